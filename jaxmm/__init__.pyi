@@ -1,0 +1,16 @@
+from . import estimators as estimators
+from . import interconnections as interconnections
+from ._core.errors import InputError as InputError
+from ._core.errors import ModelWarning as ModelWarning
+from ._core.errors import ReductionError as ReductionError
+from ._core.generators import DirectGenerator as DirectGenerator
+from ._core.generators import SwappedGenerator as SwappedGenerator
+from ._core.moments import Moments as Moments
+from ._core.moments import realize as realize
+from ._core.points import Points as Points
+from ._core.statespace import StateSpace as StateSpace
+from ._core.status import Status as Status
+from ._plants.matching import h2_error as h2_error
+from ._plants.matching import interpolate as interpolate
+from ._plants.matching import moments as moments
+from ._plants.source import AbstractMethod as AbstractMethod

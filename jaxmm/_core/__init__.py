@@ -1,0 +1,1 @@
+"""State-space models, points, moments, realizations and the H2 norm."""

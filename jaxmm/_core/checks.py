@@ -1,0 +1,94 @@
+"""Checks on what users type, shared by every constructor."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .errors import InputError
+
+
+def require_x64() -> None:
+    """Refuse to compute in single precision, where moment matching fails."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError(
+            "jaxmm needs float64, and JAX's x64 mode is off. Add this line before "
+            'making any array: jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is under `jit`, `vmap` or `grad`, so has no value to check."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """A NumPy array of numbers, or a JAX one if `value` is traced."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(
+            f"The rows of {name} differ in length. Give a rectangular array."
+        ) from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(
+            f"{name} is not numeric: it is a {type(value).__name__} of {array.dtype}. "
+            "Give an array or nested lists of numbers."
+        )
+    return array
+
+
+def as_real(value: Any, name: str) -> Any:
+    """`as_numbers` in float64, and checked to be real and finite if it has a value."""
+    array = as_numbers(value, name)
+    if array.dtype.kind == "c":
+        if is_traced(array) or np.any(array.imag != 0):
+            raise InputError(
+                f"{name} is complex, and jaxmm handles real systems only. Write the "
+                "system in real form, with the real and imaginary parts as states."
+            )
+        array = array.real
+    array = array.astype(np.float64)
+    if not is_traced(array) and not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise InputError(
+            f"{name} holds NaN or infinity, first at index {index}. "
+            "Replace it with a finite number."
+        )
+    return array
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    try:
+        number = float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{name} is {value!r}. Give a finite number above 0.")
+    return number
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    return int(value)
+
+
+def as_names(names: Any, count: int, what: str) -> tuple[str, ...] | None:
+    """One name for each of `count` channels, or None."""
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(str(name) for name in names)
+    if len(names) != count:
+        raise InputError(
+            f"There are {len(names)} names for {count} {what}. Give one name for each."
+        )
+    return names

@@ -1,0 +1,113 @@
+"""The signal generators (S, L) and (Q, R), and how points become them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .matrices import channel_matrix, square_matrix
+
+
+class DirectGenerator(eqx.Module):
+    """The generator ω′ = S ω, u = L ω, which drives the plant."""
+
+    S: Float[Array, "order order"]
+    L: Float[Array, "inputs order"]
+
+    def __init__(self, S: Any, L: Any) -> None:
+        self.S = square_matrix(S, "S", sparse=False)
+        self.L = channel_matrix(L, "L", len(self.S), axis=1)
+
+
+class SwappedGenerator(eqx.Module):
+    """The filter ϖ′ = Q ϖ + R y, which the plant drives."""
+
+    Q: Float[Array, "order order"]
+    R: Float[Array, "order outputs"]
+
+    def __init__(self, Q: Any, R: Any) -> None:
+        self.Q = square_matrix(Q, "Q", sparse=False)
+        self.R = channel_matrix(R, "R", len(self.Q), axis=0)
+
+
+class Pattern(NamedTuple):
+    """What fixes the shapes on one side, and so must be known before tracing.
+
+    Attributes:
+        real: For each entry, whether it is a real point rather than a pair.
+        parents: For each entry, the index of the earlier entry it repeats, or −1.
+    """
+
+    real: tuple[bool, ...]
+    parents: tuple[int, ...]
+
+    @property
+    def order(self) -> int:
+        return 2 * len(self.real) - sum(self.real)
+
+    @property
+    def repeats(self) -> bool:
+        return any(parent >= 0 for parent in self.parents)
+
+    def real_columns(self, columns: Any) -> Any:
+        """Turn a complex column per entry into [Re, Im] for a pair, [Re] for a real."""
+        module = np if isinstance(columns, np.ndarray) else jnp
+        parts = module.stack([columns.real, columns.imag], axis=-1)
+        parts = parts.reshape(*columns.shape[:-1], 2 * len(self.real))
+        if not any(self.real):
+            return parts
+        kept = np.column_stack([np.ones(len(self.real)), np.logical_not(self.real)])
+        return parts[..., np.flatnonzero(kept)]
+
+
+class Side(eqx.Module):
+    """One side of a set of points, in the complex form that the solves use.
+
+    Entry j has the Krylov vector vⱼ = (sⱼ − A)⁻¹ B dⱼ, or (sⱼ − A)⁻¹ v of its parent if
+    it is a repeat. Π is `pattern.real_columns` of those vectors. The swapped side is
+    the direct side of the transposed plant: Q, R and Υ are its S, L and Π, transposed.
+    """
+
+    values: Complex[Array, " entries"]
+    directions: Complex[Array, "entries channels"]
+    pattern: Pattern = eqx.field(static=True)
+
+    def matrix(self) -> Float[Array, "order order"]:
+        """S: a block [[a, b], [−b, a]] for a ± ib, and −I from parent to repeat."""
+        parents = np.array(self.pattern.parents)
+        chains = (np.arange(len(parents))[:, None] == parents).astype(float)
+        triangular = jnp.diag(self.values) - chains
+        # Column j of the complex S acts on the real and imaginary part of each vector.
+        rows = self.pattern.real_columns
+        embedding = rows(np.eye(len(parents), dtype=complex))
+        embedding = embedding + 1j * rows(1j * np.eye(len(parents)))
+        return rows(embedding.T @ triangular)
+
+    def gain(self) -> Float[Array, "channels order"]:
+        """L: the block [Re d, Im d] for a direction d, and zero for a repeat."""
+        first = np.array(self.pattern.parents) < 0
+        return self.pattern.real_columns(self.directions.T * first[None])
+
+    def krylov(
+        self,
+        solve: Callable[[Array, Array], Array],
+        B: Array,
+        mass: Array | None = None,
+    ) -> Complex[Array, "states entries"]:
+        """The Krylov vectors, given `solve(s, b)` = (sE − A)⁻¹ b and E as `mass`."""
+        starts = self.directions @ B.T
+        if not self.pattern.repeats:
+            return jax.vmap(solve)(self.values, starts).T
+
+        def step(vectors: Array, entry: tuple[Array, ...]) -> tuple[Array, None]:
+            index, parent = entry
+            previous = vectors[parent] if mass is None else mass @ vectors[parent]
+            start = jnp.where(parent < 0, starts[index], previous)
+            return vectors.at[index].set(solve(self.values[index], start)), None
+
+        entries = jnp.arange(len(starts)), jnp.array(self.pattern.parents)
+        return jax.lax.scan(step, jnp.zeros_like(starts), entries)[0].T

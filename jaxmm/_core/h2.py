@@ -1,0 +1,49 @@
+"""The H2 distance between two dense systems."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.linalg import unbatched
+from .._numerics.stein import cayley, is_contractive, series_energy
+from .statespace import StateSpace
+
+
+def _as_series(system: StateSpace, shift: Array) -> tuple[Array, Array, Array]:
+    """(stable, M, G): the squared H2 norm is Σ ‖C Mᵏ G‖². Zero M and G if unstable."""
+
+    def convert(A: Array, B: Array) -> tuple[Array, Array]:
+        return cayley(A, B, shift) if system.dt is None else (A, B)
+
+    stable = is_contractive(convert(system.A, system.B)[0])
+    stable &= jnp.isfinite(system.B).all() & jnp.isfinite(system.C).all()
+    # Replaced before anything is computed from them, so that gradients stay finite.
+    harmless = -shift * jnp.eye(system.order) if system.dt is None else 0.0
+    A, B = jnp.where(stable, system.A, harmless), jnp.where(stable, system.B, 0.0)
+    return stable, *convert(A, B)
+
+
+@jax.jit
+def relative_error(
+    plant: StateSpace, model: StateSpace
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """‖W − Wr‖ / ‖W‖ of the strictly proper parts, and whether the plant is stable.
+
+    The error is infinite if either is unstable. Neither may have an E.
+    """
+    # The geometric mean of the poles' sizes, which no choice of units can upset.
+    fixed = jax.lax.stop_gradient(plant.A)
+    shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(plant.order, 1))
+    shift = jnp.where(shift > 0, shift, 1.0)
+    plant_stable, plant_step, plant_start = _as_series(plant, shift)
+    model_stable, model_step, model_start = _as_series(model, shift)
+    norm = series_energy(plant_step, plant_start, plant.C)
+    distance = series_energy(
+        block_diag(plant_step, model_step),
+        jnp.vstack([plant_start, model_start]),
+        jnp.hstack([plant.C, -jnp.where(model_stable, model.C, 0.0)]),
+    )
+    ratio = jnp.where(distance > 0, distance, 1.0) / jnp.where(norm > 0, norm, 1.0)
+    error = jnp.where(distance > 0, jnp.where(norm > 0, jnp.sqrt(ratio), jnp.inf), 0.0)
+    return jnp.where(plant_stable & model_stable, error, jnp.inf), plant_stable

@@ -1,0 +1,20 @@
+"""Sizes past which a request is refused before anything is allocated."""
+
+from .errors import InputError
+
+# A sparse plant of up to this many states is stored dense: it is then faster, and it
+# can be traced by JAX.
+DENSE_UP_TO = 600
+
+MAX_DENSE_STATES = 10_000
+MAX_SPARSE_STATES = 5_000_000
+MAX_CHANNELS = 1_000
+MAX_ORDER = 400
+MAX_SAMPLES = 100_000_000
+MAX_FILE_BYTES = 8 * 2**30
+
+
+def check_limit(count: int, limit: int, what: str, remedy: str) -> None:
+    """Refuse `count` of `what` (a plural noun) if it is more than `limit`."""
+    if count > limit:
+        raise InputError(f"{count:,} {what} are over the limit of {limit:,}. {remedy}")

@@ -1,0 +1,109 @@
+"""The three matrices that fix a two-sided model, and the model they fix."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics.linalg import solve
+from .checks import as_positive, as_real, is_traced
+from .errors import InputError, ReductionError
+from .generators import DirectGenerator, SwappedGenerator
+from .matrices import feedthrough_matrix, to_device
+from .statespace import StateSpace
+
+
+class Moments(eqx.Module):
+    """The moments of a plant's strictly proper part at a set of points.
+
+    Π and Υ solve A Π + B L = Π S and Q Υ = Υ A + R C.
+
+    Args:
+        direct: CΠ.
+        swapped: ΥB.
+        two_sided: ΥΠ.
+        direct_generator: (S, L).
+        swapped_generator: (Q, R).
+        feedthrough: The plant's D, which the model keeps; zero by default.
+        dt: The plant's time step, or None in continuous time.
+    """
+
+    direct: Float[Array, "outputs order"]
+    swapped: Float[Array, "order inputs"]
+    two_sided: Float[Array, "order order"]
+    direct_generator: DirectGenerator
+    swapped_generator: SwappedGenerator
+    feedthrough: Float[Array, "outputs inputs"]
+    dt: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        direct: Any,
+        swapped: Any,
+        two_sided: Any,
+        direct_generator: DirectGenerator,
+        swapped_generator: SwappedGenerator,
+        feedthrough: Any = None,
+        dt: float | None = None,
+    ) -> None:
+        inputs, columns = direct_generator.L.shape
+        rows, outputs = swapped_generator.R.shape
+        self.direct = _checked(direct, "CΠ", (outputs, columns))
+        self.swapped = _checked(swapped, "ΥB", (rows, inputs))
+        self.two_sided = _checked(two_sided, "ΥΠ", (rows, columns))
+        if rows != columns:
+            raise InputError(
+                f"S has order {columns} and Q has order {rows}. Give both the same."
+            )
+        self.direct_generator = direct_generator
+        self.swapped_generator = swapped_generator
+        self.feedthrough = feedthrough_matrix(feedthrough, outputs, inputs)
+        self.dt = None if dt is None else as_positive(dt, "The time step dt")
+
+
+def _checked(value: Any, name: str, shape: tuple[int, int]) -> Array:
+    matrix = as_real(value, name)
+    if matrix.shape != shape:
+        raise InputError(
+            f"{name} has shape {matrix.shape}, but the generators call for {shape}. "
+            "Give the moments that belong to these generators."
+        )
+    return to_device(matrix)
+
+
+def singular_error() -> ReductionError:
+    """The error for points at which no model of their order exists."""
+    return ReductionError(
+        "ΥΠ is singular, so these points fix no model of their order. The plant has "
+        "fewer states than that, or points nearly coincide: use fewer points, move "
+        "them apart, or let jaxmm.reduce choose them."
+    )
+
+
+def realize(
+    moments: Moments, form: Literal["direct", "swapped"] = "direct"
+) -> StateSpace:
+    """The one model of the generators' order that matches the moments on both sides.
+
+    Args:
+        moments: CΠ, ΥB and an invertible ΥΠ.
+        form: The state coordinates. "direct" is (S − GL, G, CΠ) with G = (ΥΠ)⁻¹ ΥB,
+            and "swapped" is (Q − RH, ΥB, H) with H = CΠ (ΥΠ)⁻¹.
+    """
+    if form == "direct":
+        generator = moments.direct_generator
+        B, C = solve(moments.two_sided, moments.swapped), moments.direct
+        A = generator.S - B @ generator.L
+    elif form == "swapped":
+        filter_ = moments.swapped_generator
+        B, C = (
+            moments.swapped,
+            solve(moments.two_sided.T, moments.direct.T).T,
+        )
+        A = filter_.Q - filter_.R @ C
+    else:
+        raise InputError(f'form is {form!r}. Give "direct" or "swapped".')
+    if not is_traced(A) and not jnp.isfinite(A).all():
+        raise singular_error()
+    return StateSpace(A, B, C, moments.feedthrough, moments.dt)

@@ -1,0 +1,99 @@
+"""Read the structure of typed points: which are real, conjugate or repeated."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .generators import Pattern
+
+# Relative distances. Two entries on opposite sides of the real axis are meant as
+# conjugates even if they were rounded to single precision.
+_SAME = 1e-10
+_CONJUGATE = 1e-6
+
+
+def _close(first: np.ndarray, second: np.ndarray, tolerance: float) -> np.ndarray:
+    return np.abs(first - second) <= tolerance * np.abs(first)
+
+
+def _parallel(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two directions span the same line in every set."""
+    overlap = np.abs(np.sum(first.conj() * second, axis=-1))
+    lengths = np.linalg.norm(first, axis=-1) * np.linalg.norm(second, axis=-1)
+    return bool(np.all(overlap >= (1 - _SAME) * lengths))
+
+
+def _without_conjugates(values: np.ndarray, directions: np.ndarray) -> list[int]:
+    """The entries left when each that conjugates an earlier one is dropped."""
+    kept: list[int] = []
+    unmatched: list[int] = []
+    for j in range(values.shape[1]):
+        for i in unmatched:
+            if all(
+                _close(rows[:, i], rows[:, j].conj(), _CONJUGATE).all()
+                and (rows[:, i].imag * rows[:, j].imag < 0).all()
+                for rows in (values[:1], values)  # the first set usually decides
+            ) and _parallel(directions[:, i], directions[:, j].conj()):
+                unmatched.remove(i)
+                break
+        else:
+            kept.append(j)
+            unmatched.append(j)
+    return kept
+
+
+def _parents(
+    values: np.ndarray, directions: np.ndarray, real: np.ndarray
+) -> tuple[int, ...]:
+    """Chain the entries that coincide in any set.
+
+    In a set where they differ, a chain gives divided differences, which span the same
+    space, so one pattern serves the whole batch.
+    """
+    count = values.shape[1]
+    ordered = np.sort(values.real + np.abs(values.imag) * np.pi, axis=1)
+    suspects = values[_close(ordered[:, 1:], ordered[:, :-1], 1e-8).any(axis=1)]
+    if len(suspects) == 0:
+        return (-1,) * count
+    linked = np.zeros((count, count), bool)
+    for j in range(count):
+        same = _close(suspects[:, :j], suspects[:, j, None], _SAME).any(axis=0)
+        for i in np.flatnonzero(same & (real[:j] == real[j])):
+            linked[i, j] = _parallel(directions[:, i], directions[:, j])
+    labels = connected_components(linked, directed=False)[1]
+    earlier = (np.flatnonzero(labels[:j] == labels[j]) for j in range(count))
+    return tuple(int(indices[-1]) if len(indices) else -1 for indices in earlier)
+
+
+def _real_line(directions: np.ndarray) -> np.ndarray:
+    """The real direction nearest to a complex one, whose phase is arbitrary."""
+    phase = np.angle(np.sum(directions**2, axis=-1, keepdims=True)) / 2
+    return (directions * np.exp(-1j * phase)).real
+
+
+def classify(
+    values: np.ndarray, directions: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None, Pattern]:
+    """Tidy sets of shape (sets, entries), and find the pattern that they share.
+
+    A set that is not finite has no say in the pattern.
+    """
+    given = directions is not None
+    lines = np.ones((len(values), values.shape[1], 1)) if not given else directions
+    with np.errstate(invalid="ignore"):
+        real = np.abs(values.imag) <= _SAME * np.abs(values.real)
+    sound = np.isfinite(values).all(axis=1)
+    sound = slice(None) if sound.all() or not sound.any() else sound
+    if real.any():
+        values = np.where(real, values.real, values)
+        counts = real[sound].sum(axis=1)
+        if (real[sound] != real[sound][0]).any() and (counts == counts[0]).all():
+            order = np.argsort(real, axis=1, kind="stable")
+            values, real = (np.take_along_axis(x, order, 1) for x in (values, real))
+            lines = np.take_along_axis(lines, order[..., None], 1)
+
+    kept = _without_conjugates(values[sound], lines[sound])
+    values, lines, real = values[:, kept], lines[:, kept], real[sound].all(axis=0)[kept]
+    if given:
+        lines = np.where(real[:, None], _real_line(lines), lines)
+    parents = _parents(values[sound], lines[sound], real)
+    return values, lines if given else None, Pattern(tuple(real.tolist()), parents)

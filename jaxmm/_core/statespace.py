@@ -1,0 +1,188 @@
+"""The linear time-invariant system: a plant given by matrices, and every model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from jaxtyping import Array, Complex, Float
+
+from .._numerics.linalg import solve
+from . import response
+from .checks import as_names, as_numbers, as_positive, as_real, is_traced, require_x64
+from .errors import InputError
+from .matrices import channel_matrix, feedthrough_matrix, square_matrix, to_device
+
+
+class StateSpace(eqx.Module):
+    """The real system E x′ = A x + B u, y = C x + D u.
+
+    x′ is the derivative of the state if `dt` is None, and its next sample otherwise.
+
+    Args:
+        A: The state matrix. A `scipy.sparse` matrix of over 600 states stays sparse.
+        B: The input matrix, or a vector for one input.
+        C: The output matrix, or a vector for one output.
+        D: The feedthrough; zero by default.
+        dt: The time step of a discrete-time system; None or 0 for continuous time.
+        E: The mass matrix; None stands for the identity.
+        input_names: A name for each input.
+        output_names: A name for each output.
+    """
+
+    A: Any
+    B: Float[Array, "states inputs"]
+    C: Float[Array, "outputs states"]
+    D: Float[Array, "outputs inputs"]
+    E: Any
+    dt: float | None = eqx.field(static=True)
+    input_names: tuple[str, ...] | None = eqx.field(static=True)
+    output_names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = None,
+        dt: float | None = None,
+        *,
+        E: Any = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> None:
+        require_x64()
+        self.A = square_matrix(A, "A")
+        self.B = channel_matrix(B, "B", self.order, axis=0)
+        self.C = channel_matrix(C, "C", self.order, axis=1)
+        self.D = feedthrough_matrix(D, self.outputs, self.inputs)
+        self.E = None if E is None else square_matrix(E, "E", self.is_sparse)
+        if self.E is not None and self.E.shape != self.A.shape:
+            raise InputError(
+                f"E has {self.E.shape[0]} rows and A has {self.order}. Give E the "
+                "shape of A, or leave it out."
+            )
+        continuous = dt is None or (np.size(dt) == 1 and dt == 0)
+        self.dt = None if continuous else as_positive(dt, "The time step dt")
+        self.input_names = as_names(input_names, self.inputs, "inputs")
+        self.output_names = as_names(output_names, self.outputs, "outputs")
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return self.A.shape[-1]
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return self.B.shape[-1]
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return self.C.shape[-2]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether A and E are `scipy.sparse` matrices."""
+        return scipy.sparse.issparse(self.A)
+
+    def transfer(self, s: Any) -> Complex[Array, "*points outputs inputs"]:
+        """C (sE − A)⁻¹ B + D at complex points s, which are z in discrete time."""
+        s = as_numbers(s, "s").astype(complex)
+        matrices = self.A, self.B, self.C, self.E
+        if is_traced(self, s):
+            self._require_dense("A transfer function under jit, vmap or grad")
+            values = response.traced_transfer(*matrices, s.ravel()) + self.D
+        else:
+            values = response.host_transfer(*matrices, s.ravel()) + np.asarray(self.D)
+        return to_device(values.reshape(s.shape + self.D.shape))
+
+    def frequency_response(
+        self, frequencies: Any
+    ) -> Complex[Array, "*frequencies outputs inputs"]:
+        """The transfer function at frequencies in rad/s."""
+        s = 1j * as_real(frequencies, "The list of frequencies")
+        return self.transfer(s if self.dt is None else np.e ** (s * self.dt))
+
+    def poles(self) -> Complex[Array, " poles"]:
+        """The finite eigenvalues of the pencil (A, E)."""
+        self._require_dense("The list of all poles")
+        if is_traced(self):
+            return jnp.linalg.eigvals(without_mass(self).A)
+        values = np.asarray(scipy.linalg.eigvals(self.A, self.E), complex)
+        return to_device(values[np.isfinite(values)])
+
+    def is_stable(self) -> Any:
+        """Whether every pole is left of the axis, or inside the unit circle."""
+        poles = as_numbers(self.poles(), "poles")
+        stable = (poles.real < 0 if self.dt is None else abs(poles) < 1).all()
+        return stable if is_traced(stable) else bool(stable)
+
+    def simulate(
+        self, u: Any, dt: float | None = None, x0: Any = None
+    ) -> Float[Array, "samples outputs"]:
+        """The output at each sample of an input that is held between samples.
+
+        Args:
+            u: The input, of shape (samples,) or (samples, inputs).
+            dt: The time between samples. A discrete-time system has its own.
+            x0: The state at the first sample; zero by default.
+        """
+        self._require_dense("A simulation")
+        u = as_real(u, "u")
+        u = u[:, None] if u.ndim == 1 else u
+        x0 = np.zeros(self.order) if x0 is None else as_real(x0, "x0").ravel()
+        if u.ndim != 2 or u.shape[1] != self.inputs or len(x0) != self.order:
+            raise InputError(
+                f"u has shape {u.shape} and x0 has {len(x0)} entries. Give u as "
+                f"(samples, {self.inputs}) and x0 with {self.order} entries."
+            )
+        system = without_mass(self)
+        A, B = system.A, system.B
+        if self.dt is None:
+            A, B = response.zero_order_hold(A, B, as_positive(dt, "The time step dt"))
+        elif dt is not None and not np.isclose(dt, self.dt, rtol=1e-9, atol=0):
+            raise InputError(
+                f"dt is {dt}, but this discrete-time system steps by {self.dt}. "
+                "Leave dt out, and sample u at the system's step."
+            )
+        return response.run_recursion(A, B, self.C, self.D, u, x0)
+
+    def _require_dense(self, what: str) -> None:
+        if self.is_sparse:
+            raise InputError(
+                f"{what} needs dense matrices, and this plant is sparse with "
+                f"{self.order:,} states. Use the model from jaxmm.reduce instead."
+            )
+
+
+def replace(system: StateSpace, **changes: Any) -> StateSpace:
+    """A copy of `system` with some constructor arguments changed."""
+    names = "A", "B", "C", "D", "E", "dt", "input_names", "output_names"
+    return StateSpace(**{name: getattr(system, name) for name in names} | changes)
+
+
+def without_mass(system: StateSpace) -> StateSpace:
+    """The same dense system, with E folded into A and B."""
+    if system.E is None:
+        return system
+    if is_traced(system):
+        A, B = (solve(system.E, M) for M in (system.A, system.B))
+    else:
+        try:
+            A, B = (np.linalg.solve(system.E, M) for M in (system.A, system.B))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "E is singular, so some states obey algebraic equations. Use the model "
+                "from jaxmm.reduce, which has none."
+            ) from None
+    return replace(system, A=A, B=B, E=None)
+
+
+def host_matrices(system: StateSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A, B and C of a dense system without E, as NumPy arrays."""
+    return np.asarray(system.A), np.asarray(system.B), np.asarray(system.C)

@@ -1,0 +1,1 @@
+"""Plants, records and models in files."""

@@ -1,0 +1,1 @@
+"""Differentiable, batched linear algebra. Knows no control theory."""

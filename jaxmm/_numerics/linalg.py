@@ -1,0 +1,94 @@
+"""Solves and factorizations that are safe under `vmap`. Use these, not `jnp.linalg`.
+
+On the CPU, jaxlib 0.10 spreads a batched LAPACK call over its thread pool and blocks a
+thread of that pool to wait for it. Two such calls that do not depend on each other can
+block every thread of a small machine for good. So here a batch is a loop of single
+calls on the CPU, which is no slower per core, and stays one call on other devices.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float, Inexact
+
+
+def unbatched(kernel: Callable[..., Any], *arrays: Array) -> Any:
+    """Call a LAPACK-backed `kernel`, which is not to be differentiated, safely."""
+    return jax.lax.platform_dependent(
+        *arrays, cpu=sequential_vmap(kernel), default=kernel
+    )
+
+
+def solve(
+    matrix: Inexact[Array, "n n"], rhs: Inexact[Array, "n *columns"]
+) -> Inexact[Array, "n *columns"]:
+    """matrix⁻¹ · rhs, by LU with partial pivoting."""
+    dtype = jnp.result_type(matrix, rhs)
+    matrix, rhs = jnp.asarray(matrix, dtype), jnp.asarray(rhs, dtype)
+    factors = unbatched(jax.scipy.linalg.lu_factor, jax.lax.stop_gradient(matrix))
+
+    def substitute(trans: int) -> Callable[[Any, Array], Array]:
+        def kernel(lu: Array, pivots: Array, b: Array) -> Array:
+            return jax.scipy.linalg.lu_solve((lu, pivots), b, trans)
+
+        return lambda _, b: unbatched(kernel, *factors, b)
+
+    return jax.lax.custom_linear_solve(
+        lambda x: matrix @ x, rhs, substitute(0), substitute(1)
+    )
+
+
+def solve_upper(
+    triangular: Inexact[Array, "n n"],
+    rhs: Inexact[Array, "n *columns"],
+    transposed: bool = False,
+) -> Inexact[Array, "n *columns"]:
+    """T⁻¹ · rhs, or T⁻ᵀ · rhs, for an upper triangular T of the same type as rhs."""
+
+    def substitute(trans: bool) -> Callable[[Any, Array], Array]:
+        def kernel(matrix: Array, b: Array) -> Array:
+            return jax.scipy.linalg.solve_triangular(matrix, b, int(trans))
+
+        return lambda _, b: unbatched(kernel, triangular, b)
+
+    matrix = triangular.T if transposed else triangular
+    return jax.lax.custom_linear_solve(
+        lambda x: matrix @ x, rhs, substitute(transposed), substitute(not transposed)
+    )
+
+
+@jax.custom_jvp
+def qr(
+    matrix: Float[Array, "rows columns"],
+) -> tuple[Float[Array, "rows columns"], Float[Array, "columns columns"]]:
+    """The reduced QR factors of a tall matrix; differentiable at full column rank."""
+    return unbatched(lambda a: tuple(jnp.linalg.qr(a)), matrix)
+
+
+@qr.defjvp
+def _qr_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    Q, R = qr(*primals)
+    moved = solve_upper(R, tangents[0].T, transposed=True).T
+    inside = Q.T @ moved
+    # R must stay triangular, and Q orthonormal, which leaves it a skew rotation.
+    lower = jnp.tril(inside, -1)
+    stretch = inside - (lower - lower.T)
+    return (Q, R), (moved - Q @ stretch, stretch @ R)
+
+
+def least_squares(
+    matrix: Float[Array, "rows columns"], targets: Float[Array, "rows targets"]
+) -> Float[Array, "columns targets"]:
+    """Minimize ‖matrix · X − targets‖ for a matrix of full column rank.
+
+    QR, because normal equations square the condition number and the derivative of
+    the SVD is NaN at the equal singular values that sinusoids produce.
+    """
+    Q, R = qr(matrix)
+    return solve_upper(R, Q.T @ targets)

@@ -1,0 +1,1 @@
+"""Kinds of plant, and the methods that get moments from them."""

@@ -1,0 +1,1 @@
+"""The choice of points and of order: sweep, optimize and reduce."""

@@ -1,0 +1,1 @@
+"""The interconnections of a plant with signal generators."""

@@ -1,0 +1,93 @@
+"""Expected values computed by NumPy and SciPy alone, and plants to test on."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse
+
+import jaxmm
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+PAPER_DIRECT = np.array(
+    [2.3, 19.89, 11.77, 6.73, 17.13, 17.8, 28.77, 40.4, 33.43, 45.2]
+)
+PAPER_SWAPPED = np.array([0.01, 5.22, 10.3, 13.5, 22.2, 24.5, 36, 42.4, 55.9, 70])
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"the public benchmark {name} is not in ../shared/data")
+    return DATA / name
+
+
+def dense(matrix):
+    return np.asarray(
+        matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, float
+    )
+
+
+def read_plant(path, inputs=slice(None), outputs=slice(None)):
+    stored = scipy.io.loadmat(path)
+    B, C = dense(stored["B"])[:, inputs], dense(stored["C"])[outputs]
+    return jaxmm.StateSpace(stored["A"], B, C, E=stored.get("E"))
+
+
+def matrices(system):
+    A, B, C = dense(system.A), dense(system.B), dense(system.C)
+    if system.E is not None:
+        A, B = np.linalg.solve(dense(system.E), A), np.linalg.solve(dense(system.E), B)
+    return A, B, C
+
+
+def random_plant(seed, states=8, inputs=1, outputs=1, dt=None):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(states, states))
+    A = A - A.T + 0.3 * rng.normal(size=(states, states))
+    A -= (np.linalg.eigvals(A).real.max() + 0.3) * np.eye(states)
+    B, C = rng.normal(size=(states, inputs)), rng.normal(size=(outputs, states))
+    return jaxmm.StateSpace(A if dt is None else scipy.linalg.expm(A * dt), B, C, dt=dt)
+
+
+def transfer(system, points, derivative=0):
+    """(−1)ᵏ/k! times the k-th derivative, of shape (points, outputs, inputs)."""
+    A, B, C = matrices(system)
+    inverses = [np.linalg.inv(s * np.eye(len(A)) - A) for s in np.atleast_1d(points)]
+    values = [C @ np.linalg.matrix_power(M, derivative + 1) @ B for M in inverses]
+    return np.array(values) + (derivative == 0) * np.asarray(system.D)
+
+
+def h2_norm(A, B, C, discrete=False):
+    if discrete:
+        gramian = scipy.linalg.solve_discrete_lyapunov(A, B @ B.T)
+    else:
+        gramian = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
+    return np.sqrt(abs(np.trace(C @ gramian @ C.T)))
+
+
+def h2_error(plant, model):
+    (A, B, C), (Ar, Br, Cr) = matrices(plant), matrices(model)
+    discrete, poles = plant.dt is not None, np.linalg.eigvals(Ar)
+    if np.any(np.abs(poles) >= 1 if discrete else poles.real >= 0):
+        return np.inf
+    joint = scipy.linalg.block_diag(A, Ar), np.vstack([B, Br]), np.hstack([C, -Cr])
+    return h2_norm(*joint, discrete) / h2_norm(A, B, C, discrete)
+
+
+def sylvester(plant, direct_generator, swapped_generator):
+    """Π and Υ."""
+    A, B, C = matrices(plant)
+    S, L = dense(direct_generator.S), dense(direct_generator.L)
+    Q, R = dense(swapped_generator.Q), dense(swapped_generator.R)
+    solve = scipy.linalg.solve_sylvester
+    return solve(A, -S, -B @ L), solve(Q, -A, R @ C)
+
+
+def finite_differences(function, x, step=1e-6):
+    x = np.asarray(x, float)
+    steps = step * np.eye(x.size).reshape(x.size, *x.shape)
+    slopes = [(function(x + h) - function(x - h)) / (2 * step) for h in steps]
+    return np.reshape(slopes, x.shape)
