@@ -18,9 +18,9 @@ from jaxtyping import Array, Float, Inexact
 
 def unbatched(kernel: Callable[..., Any], *arrays: Array) -> Any:
     """Call a LAPACK-backed `kernel`, which is not to be differentiated, safely."""
-    return jax.lax.platform_dependent(
-        *arrays, cpu=sequential_vmap(kernel), default=kernel
-    )
+    # The lambda hides default arguments, which `sequential_vmap` would trace.
+    looped = sequential_vmap(lambda *arguments: kernel(*arguments))
+    return jax.lax.platform_dependent(*arrays, cpu=looped, default=kernel)
 
 
 def solve(

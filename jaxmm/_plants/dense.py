@@ -49,11 +49,10 @@ def _project(plant: StateSpace, points: Points) -> StateSpace:
 class DenseSource(AbstractSource):
     """A dense plant without E. Everything but `reference` is traceable."""
 
-    plant: StateSpace
+    estimated = False
 
-    @property
-    def estimated(self) -> bool:
-        return False
+    def __init__(self, plant: StateSpace) -> None:
+        self.plant = plant
 
     def moments(self, points: Points) -> Moments:
         return _moments(self._checked(points), points)
@@ -68,7 +67,7 @@ class DenseSource(AbstractSource):
             raise singular_error()
         return model
 
-    def reference(self) -> Reference:
+    def _build_reference(self) -> Reference:
         return Reference(*split_unstable(self.plant))
 
     def h2_error(self, model: StateSpace) -> Float[Array, ""]:

@@ -2,45 +2,41 @@
 
 from typing import Any
 
+import equinox as eqx
+
 from .._core.checks import require_x64
 from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
-from .._core.statespace import StateSpace, without_mass
-from .dense import DenseSource
-from .source import AbstractMethod, AbstractSource, Reference
+from .._core.statespace import StateSpace
+from .exact import exact_source
+from .foreign import as_plant
+from .source import AbstractMethod, AbstractSource, Reference, Replay
+
+
+class _UserReplay(eqx.Module):
+    plant: Any
+    method: AbstractMethod
+
+    def __call__(self, points: Points) -> Moments:
+        return self.method.moments(self.plant, points)
 
 
 class _UserSource(AbstractSource):
     """Moments by a user's method; errors against the plant's usual reference."""
 
-    plant: Any
-    method: AbstractMethod
-
-    @property
-    def estimated(self) -> bool:
-        return source_of(self.plant).estimated
-
-    @property
-    def replays(self) -> bool:
-        return True
+    def __init__(self, plant: Any, method: AbstractMethod) -> None:
+        self._replay, self._usual = _UserReplay(plant, method), source_of(plant)
+        self.estimated = self._usual.estimated
 
     def moments(self, points: Points) -> Moments:
-        return self.method.moments(self.plant, points)
+        return self._replay(points)
 
-    def reference(self) -> Reference:
-        return source_of(self.plant).reference()
+    def replay(self) -> Replay:
+        return self._replay
 
-
-def as_plant(plant: Any) -> Any:
-    """One of jaxmm's own kinds of plant, converted from another library's if needed."""
-    if isinstance(plant, StateSpace) or hasattr(plant, "_default_method"):
-        return plant
-    raise InputError(
-        f"A {type(plant).__name__} is not a plant. Give a jaxmm.StateSpace, Simulator "
-        "or Record, or a python-control, scipy.signal or pyMOR system; jaxmm.load "
-        "reads one from a file."
-    )
+    def _build_reference(self) -> Reference:
+        return self._usual.reference
 
 
 def source_of(plant: Any, method: AbstractMethod | None = None) -> AbstractSource:
@@ -49,7 +45,7 @@ def source_of(plant: Any, method: AbstractMethod | None = None) -> AbstractSourc
     plant = as_plant(plant)
     if method is None:
         if isinstance(plant, StateSpace):
-            return DenseSource(without_mass(plant))
+            return exact_source(plant)
         method = plant._default_method()
     if not isinstance(method, AbstractMethod):
         raise InputError(

@@ -10,7 +10,8 @@ from .._core.errors import InputError, ModelWarning
 from .._core.moments import Moments
 from .._core.points import Points
 from .._core.statespace import StateSpace, without_mass
-from .dispatch import as_plant, source_of
+from .dispatch import source_of
+from .foreign import as_plant
 from .source import AbstractMethod
 
 

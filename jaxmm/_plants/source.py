@@ -1,10 +1,12 @@
 """What the search needs from a plant, whatever its kind."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
 from .._core.algebra import host_error
@@ -17,6 +19,9 @@ from .._core.statespace import StateSpace
 # (a stable dense system, an order) -> its best model of that order in the H2 norm, or
 # of a lower order if that one is exact.
 Search = Callable[[StateSpace, int], StateSpace]
+
+# A pytree, so that new values do not compile again, that works under `jit` and `vmap`.
+Replay = Callable[[Points], Moments]
 
 
 class Reference(NamedTuple):
@@ -49,34 +54,36 @@ class Optimum(NamedTuple):
     validation: Any = None
 
 
-class AbstractSource(eqx.Module):
-    """A plant together with the way its moments are got."""
+class AbstractSource(abc.ABC):
+    """A plant together with the way its moments are got.
 
-    @property
-    def estimated(self) -> bool:
-        """Whether errors against the reference are estimates rather than exact."""
-        return True
+    A source lives for one call of the public API, on the host, and may cache.
 
-    @property
-    def replays(self) -> bool:
-        """Whether a sweep must call `moments`, which is then traceable, for each set.
+    Attributes:
+        estimated: Whether errors against the reference are estimates, not exact.
+        separation: If `moments` needs points on the imaginary axis, the least distance
+            in rad/s at which it tells two of them apart. None if any points will do.
+    """
 
-        If not, the exact moments of the reference serve, which is much faster.
-        """
-        return False
-
-    @property
-    def on_axis(self) -> bool:
-        """Whether `moments` needs points on the imaginary axis."""
-        return False
+    estimated: bool = True
+    separation: float | None = None
 
     @abc.abstractmethod
     def moments(self, points: Points) -> Moments:
         """The plant's moments at one set of points."""
 
     @abc.abstractmethod
+    def _build_reference(self) -> Reference: ...
+
+    @functools.cached_property
     def reference(self) -> Reference:
-        """Dense stand-ins for the plant. Runs on the host, and may be slow."""
+        """Dense stand-ins for the plant, computed once even if a caller is traced."""
+        with jax.ensure_compile_time_eval():
+            return self._build_reference()
+
+    def replay(self) -> Replay | None:
+        """What a sweep calls for each set; None if the reference's moments serve."""
+        return None
 
     def interpolate(self, points: Points) -> StateSpace:
         """The model that matches `moments(points)`."""
@@ -88,14 +95,14 @@ class AbstractSource(eqx.Module):
 
     def stable_reference(self) -> StateSpace:
         """The reference of a plant that the request needs to be stable."""
-        reference = self.reference()
+        reference = self.reference
         if reference.unstable is not None:
             raise unstable_plant_error()
         return reference.stable
 
     def optimum(self, order: int, search: Search) -> Optimum:
         """The best model whose order, with that of the unstable part, is `order`."""
-        reference = self.reference()
+        reference = self.reference
         return Optimum(
             search(reference.stable, stable_order(reference, order)), reference
         )
