@@ -1,0 +1,221 @@
+"""A plant known only by its measured inputs and outputs."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core import limits
+from .._core.checks import as_names, as_numbers, as_positive, is_traced
+from .._core.errors import InputError
+from .source import AbstractMethod
+
+# Times within this share of a step of an even grid were even before they were rounded.
+_EVEN = 0.01
+
+
+class Run(NamedTuple):
+    """One experiment. `times` is None where the steps are even."""
+
+    u: Float[np.ndarray, "samples inputs"]
+    y: Float[np.ndarray, "samples outputs"]
+    times: Float[np.ndarray, " samples"] | None = None
+
+
+class Record:
+    """Sampled inputs and outputs of a plant, from one experiment or several.
+
+    The plant need not start at rest, and the signals may carry constant offsets.
+
+    Args:
+        u: The input, of shape (samples,) or (samples, channels), or a list of such
+            arrays, one for each experiment. An array of shape (samples, channels,
+            realizations) or (samples, channels, realizations, periods) holds whole
+            periods of a periodic steady state.
+        y: The output, in the same layout.
+        dt: The time between samples. With no `dt` and no `times`, time is counted in
+            samples.
+        times: The time of each sample, if the steps are uneven; a list of arrays for
+            several experiments.
+        input_names: A name for each input.
+        output_names: A name for each output.
+
+    Attributes:
+        runs: For each experiment, its `u`, its `y` and, if they are uneven, `times`.
+        dt: The time step, the median one if they are uneven, or None if not known.
+        period: The number of samples in a period, or None if the data are not periodic.
+    """
+
+    def __init__(
+        self,
+        u: Any,
+        y: Any,
+        dt: float | None = None,
+        *,
+        times: Any = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> None:
+        (inputs, period), (outputs, other) = _signals(u, "u"), _signals(y, "y")
+        _check_alike(inputs, outputs, period == other)
+        self.period: int | None = period
+        self.dt = None if dt is None else as_positive(dt, "The time step dt")
+        clocks: list[Any] = [None] * len(inputs)
+        if times is not None:
+            if dt is not None or period is not None:
+                raise InputError(
+                    "times is given together with dt or with periodic data. Give dt "
+                    "for even steps, or times for uneven steps of plain experiments."
+                )
+            self.dt, clocks = _clocks(times, [len(signal) for signal in inputs])
+        self.runs = tuple(map(Run, inputs, outputs, clocks))
+        self.input_names = as_names(input_names, self.inputs, "inputs")
+        self.output_names = as_names(output_names, self.outputs, "outputs")
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return self.runs[0].u.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return self.runs[0].y.shape[1]
+
+    @property
+    def samples(self) -> int:
+        """The number of samples in all experiments together."""
+        return sum(len(run.u) for run in self.runs)
+
+    @property
+    def u(self) -> Float[np.ndarray, "samples inputs"]:
+        """The inputs, one experiment after another."""
+        return np.concatenate([run.u for run in self.runs])
+
+    @property
+    def y(self) -> Float[np.ndarray, "samples outputs"]:
+        """The outputs, one experiment after another."""
+        return np.concatenate([run.y for run in self.runs])
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all time steps are equal."""
+        return self.runs[0].times is None
+
+    def __repr__(self) -> str:
+        return (
+            f"Record(samples={self.samples}, inputs={self.inputs}, outputs="
+            f"{self.outputs}, experiments={len(self.runs)}, dt={self.dt})"
+        )
+
+    def _default_method(self) -> AbstractMethod:
+        from .fit import Fit  # which imports this module
+
+        return Fit()
+
+
+def _experiments(value: Any) -> list[Any]:
+    """The items of a list of experiments; anything else, a list of rows too, is one."""
+    if not isinstance(value, list | tuple) or not value or np.ndim(value[0]) == 0:
+        return [value]
+    several = np.ndim(value[0]) > 1 or len(value[0]) > len(value)
+    arrays = len({np.shape(item) for item in value if hasattr(item, "shape")}) > 1
+    return list(value) if several or arrays else [value]
+
+
+def _signals(value: Any, name: str) -> tuple[list[np.ndarray], int | None]:
+    """A (samples, channels) array for each experiment, and the period if any."""
+    if is_traced(value):
+        raise InputError(
+            f"{name} is traced, but a record is fitted on the host. Build the Record "
+            "outside jit, vmap and grad."
+        )
+    arrays, period = [as_numbers(item, name) for item in _experiments(value)], None
+    if len(arrays) == 1 and arrays[0].ndim in (3, 4) and arrays[0].size:
+        cube = arrays[0] if arrays[0].ndim == 4 else arrays[0][..., None]
+        period = len(cube)
+        _check_shape(cube.shape[:2], name)
+        arrays = [run.reshape(-1, cube.shape[1]) for run in cube.transpose(2, 3, 0, 1)]
+    labels = [f"{name} of experiment {index + 1}" for index in range(len(arrays))]
+    labels = labels if len(arrays) > 1 else [name]
+    arrays = [array[:, None] if array.ndim == 1 else array for array in arrays]
+    for array, label in zip(arrays, labels, strict=True):
+        _check_shape(array.shape, label)
+    limits.check_limit(
+        sum(map(len, arrays)), limits.MAX_SAMPLES, "samples", "Give a shorter record."
+    )
+    return list(map(_finite, arrays, labels)), period
+
+
+def _check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] < 2 or shape[1] == 0 or shape[1] > shape[0]:
+        transposed = len(shape) == 2 and 0 < shape[0] < shape[1]
+        raise InputError(
+            f"{name} has shape {shape}. Give two samples or more, as (samples,) or "
+            "(samples, channels)" + (": transpose it." if transposed else ".")
+        )
+    limits.check_limit(shape[1], limits.MAX_CHANNELS, "channels", "Keep fewer.")
+
+
+def _finite(array: np.ndarray, name: str) -> np.ndarray:
+    if array.dtype.kind == "c" and np.any(array.imag != 0):
+        raise InputError(f"{name} is complex. Give real samples in time.")
+    # A copy, so that later changes to the caller's array cannot undo these checks.
+    array = np.array(array.real, np.float64)
+    if not np.isfinite(array).all():
+        row, *channel = np.argwhere(~np.isfinite(array))[0] + 1
+        where = f", channel {channel[0]}" if array.size > len(array) else ""
+        raise InputError(
+            f"{name} holds NaN or infinity, first in row {row}{where} (counting from "
+            "1). Fill in the value, or split the record there into two experiments."
+        )
+    array.flags.writeable = False
+    return array
+
+
+def _check_alike(
+    inputs: list[np.ndarray], outputs: list[np.ndarray], same_period: bool
+) -> None:
+    if len(inputs) != len(outputs) or not same_period:
+        raise InputError(
+            f"u holds {len(inputs)} experiments and y {len(outputs)}, or their periods "
+            "differ. Give both in the same layout."
+        )
+    for index, (u, y) in enumerate(zip(inputs, outputs, strict=True)):
+        where = f" in experiment {index + 1}" if len(inputs) > 1 else ""
+        if len(u) != len(y):
+            raise InputError(
+                f"u has {len(u)} samples and y has {len(y)}{where}. Give one output "
+                "sample for each input sample."
+            )
+        if (u.shape[1], y.shape[1]) != (inputs[0].shape[1], outputs[0].shape[1]):
+            raise InputError(
+                f"The number of channels changes{where}. Give every experiment the "
+                "same inputs and outputs."
+            )
+
+
+def _clocks(times: Any, lengths: list[int]) -> tuple[float, list[Any]]:
+    """The time step and each experiment's times, which are None if all are even."""
+    clocks = [_finite(as_numbers(t, "times"), "times") for t in _experiments(times)]
+    clocks = clocks * len(lengths) if len(clocks) == 1 else clocks
+    clocks = [t[:, 0] if t.shape[1:] == (1,) else t for t in clocks]
+    if [clock.shape for clock in clocks] != [(length,) for length in lengths]:
+        raise InputError(
+            f"times has shape {', '.join(str(clock.shape) for clock in clocks)} for "
+            f"{', '.join(map(str, lengths))} samples. Give one time for each sample."
+        )
+    steps = [np.diff(clock) for clock in clocks]
+    for step in steps:
+        if step.min() <= 0:
+            raise InputError(
+                f"Time does not increase at row {np.argmax(step <= 0) + 2} (counting "
+                "from 1). Sort the samples and drop repeats, or split the record there "
+                "into two experiments."
+            )
+    mean = float(sum(t[-1] - t[0] for t in clocks) / sum(map(len, steps)))
+    drifts = (np.abs(t - t[0] - mean * np.arange(len(t))).max() for t in clocks)
+    if max(drifts) <= _EVEN * mean:
+        return mean, [None] * len(clocks)
+    return float(np.median(np.concatenate(steps))), clocks
