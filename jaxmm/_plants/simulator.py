@@ -1,0 +1,238 @@
+"""A plant that exists only as a vector field."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core import limits
+from .._core.checks import as_count, as_positive, as_real, is_traced, require_x64
+from .._core.errors import InputError
+from .._core.matrices import to_device
+from .source import AbstractMethod
+
+Shape = tuple[int, ...]
+
+_AMPLITUDE = 1e-4
+_MOST_INFERRED = 64
+
+
+class Simulator(eqx.Module):
+    """The plant x′ = dynamics(t, x, u), y = output(t, x, u), near an operating point.
+
+    It is a black box: an `Experiment` moves its inputs a little from `u0`, integrates
+    it with diffrax and reads its outputs. Models are of the deviations from that point.
+
+    Args:
+        dynamics: A JAX function of the time, the state and the inputs that returns
+            dx/dt. It may close over parameters, or be an equinox module.
+        output: A JAX function of the same arguments that returns a scalar or a vector.
+        x0: The state at the operating point, at or near a stable equilibrium.
+        u0: The inputs at the operating point; zero by default.
+        inputs: The number of inputs. By default it is the length of `u0`, or else the
+            least that the two functions accept. `u` is a vector of that length, or a
+            scalar if only that fits.
+        amplitude: How far the inputs are moved; by default 1e-4 times the larger of 1
+            and the largest entry of `u0`.
+        solver: An adaptive diffrax solver. The default copes with stiff plants.
+        rtol: The relative tolerance of an adaptive solver.
+
+    Attributes:
+        x0: The state at the operating point, flattened.
+        u0: The inputs at the operating point, as a vector.
+        outputs: The number of outputs.
+    """
+
+    _dynamics: Callable[..., Any]
+    _output: Callable[..., Any]
+    x0: Float[Array, " states"]
+    u0: Float[Array, " inputs"]
+    solver: Any = eqx.field(static=True)
+    outputs: int = eqx.field(static=True)
+    amplitude: float = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+    _shapes: tuple[Shape, Shape] = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any],
+        output: Callable[..., Any],
+        x0: Any,
+        *,
+        u0: Any = None,
+        inputs: int | None = None,
+        amplitude: float | None = None,
+        solver: Any = None,
+        rtol: float = 1e-9,
+    ) -> None:
+        require_x64()
+        self._dynamics = _as_pytree(dynamics, "dynamics")
+        self._output = _as_pytree(output, "output")
+        x0 = as_real(x0, "x0")
+        if x0.size == 0:
+            raise InputError("x0 is empty. Give one number for each state.")
+        u0 = _operating_inputs(u0, inputs)
+        trial = _Trial(self._dynamics, self._output, x0.shape)
+        input_shape = trial.infer() if u0 is None else trial.confirm(len(u0))
+        u0 = np.zeros(input_shape).ravel() if u0 is None else u0
+        self.x0, self.u0 = to_device(x0.ravel()), to_device(u0)
+        self._shapes = x0.shape, input_shape
+        self.outputs = trial.outputs(_abstract(input_shape))
+        if amplitude is None:
+            amplitude = _AMPLITUDE * (1 if is_traced(u0) else max(1, np.abs(u0).max()))
+        self.amplitude = as_positive(amplitude, "amplitude")
+        self.solver, self.rtol = _checked_solver(solver), as_positive(rtol, "rtol")
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return self.u0.shape[-1]
+
+    def dynamics(
+        self, t: Any, x: Float[Array, " states"], u: Float[Array, " inputs"]
+    ) -> Float[Array, " states"]:
+        """dx/dt, with every argument and the result as flat vectors."""
+        return self._call(self._dynamics, t, x, u)
+
+    def output(
+        self, t: Any, x: Float[Array, " states"], u: Float[Array, " inputs"]
+    ) -> Float[Array, " outputs"]:
+        """y, with every argument and the result as flat vectors."""
+        return self._call(self._output, t, x, u)
+
+    def _call(self, function: Callable[..., Any], t: Any, x: Array, u: Array) -> Array:
+        x, u = jnp.reshape(x, self._shapes[0]), jnp.reshape(u, self._shapes[1])
+        return jnp.asarray(function(t, x, u), float).ravel()
+
+    def _default_method(self) -> AbstractMethod:
+        from .experiment import Experiment
+
+        return Experiment()
+
+
+def _as_pytree(function: Any, name: str) -> Callable[..., Any]:
+    if not callable(function):
+        raise InputError(
+            f"{name} is a {type(function).__name__}. Give a function {name}(t, x, u), "
+            "or use jaxmm.StateSpace for matrices."
+        )
+    if not jax.tree_util.all_leaves([function]):
+        return function
+    # A new identity, or code compiled for an earlier simulator would be reused with the
+    # values that the function's global variables had then.
+    return jax.tree_util.Partial(lambda t, x, u: function(t, x, u))
+
+
+def _operating_inputs(u0: Any, inputs: int | None) -> Any:
+    """u0 as a vector, or None if the number of inputs is still to be found."""
+    if inputs is not None:
+        inputs = as_count(inputs, "inputs")
+        limits.check_limit(inputs, limits.MAX_CHANNELS, "inputs", "Keep fewer.")
+    if u0 is None:
+        return None if inputs is None else np.zeros(inputs)
+    u0 = as_real(u0, "u0")
+    if u0.ndim == 0:
+        return u0 * np.ones(inputs or 1)
+    if u0.ndim > 1 or len(u0) == 0 or inputs not in (None, len(u0)):
+        raise InputError(
+            f"u0 has shape {u0.shape} and inputs is {inputs}. Give u0 as a vector with "
+            "one entry for each input."
+        )
+    return u0
+
+
+def _checked_solver(solver: Any) -> Any:
+    if solver is None:
+        return None
+    import diffrax
+
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise InputError(
+            f"solver is {solver!r}. Leave it out, or give an instance of an adaptive "
+            "diffrax solver, such as diffrax.Tsit5() or diffrax.Kvaerno5()."
+        )
+    return solver
+
+
+def _abstract(shape: Shape) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, np.float64)
+
+
+class _Trial:
+    """Calls of the user's functions on shapes alone, to find the shape of u."""
+
+    def __init__(
+        self, dynamics: Callable[..., Any], output: Callable[..., Any], state: Shape
+    ) -> None:
+        self.functions, self.state = (dynamics, output), state
+        self.failure: Exception | None = None
+
+    def outputs(self, u: Any) -> int:
+        """The number of outputs. Raises whatever the functions raise for this u."""
+        slope, y = jax.eval_shape(
+            lambda *point: [jnp.asarray(f(*point)) for f in self.functions],
+            _abstract(()),
+            _abstract(self.state),
+            u,
+        )
+        if slope.size != np.prod(self.state):
+            raise ValueError(f"dx/dt has shape {slope.shape} and x0 {self.state}")
+        if y.size == 0 or "c" in (slope.dtype.kind, y.dtype.kind):
+            raise ValueError("a result is empty or complex")
+        return y.size
+
+    def fits(self, u: Any) -> bool:
+        try:
+            self.outputs(u)
+        except Exception as error:  # the user's code may raise anything
+            self.failure = self.failure or error
+            return False
+        return True
+
+    def confirm(self, inputs: int) -> Shape:
+        """The shape of u for a given number of inputs."""
+        shapes = [(1,), ()] if inputs == 1 else [(inputs,)]
+        shape = self._first(shapes, "Check inputs= and u0=")
+        indexed = self._indexed(shape)
+        if indexed and indexed > inputs:
+            raise InputError(
+                f"The simulator reads u[{indexed - 1}], but it is given {inputs} "
+                f"inputs. Give inputs={indexed}, and u0 that many entries."
+            )
+        return shape
+
+    def infer(self) -> Shape:
+        """The least shape of u that the functions take."""
+        larger = [(count,) for count in range(2, _MOST_INFERRED + 1)]
+        remedy = f"Give inputs= if there are over {_MOST_INFERRED}"
+        shape = self._first([(1,), (), *larger], remedy)
+        indexed = self._indexed(shape)
+        if indexed == 0:
+            raise InputError(
+                "The simulator takes a u of any length, so the number of inputs cannot "
+                "be inferred. Give it as inputs=."
+            )
+        return shape if indexed is None else (indexed,)
+
+    def _indexed(self, least: Shape) -> int | None:
+        """If u may have any length, how many entries are read by index, or 0."""
+        if not least or not all(self.fits(_abstract((least[0] + k,))) for k in (1, 2)):
+            return None
+        # JAX clamps an index that is out of range, where a tuple refuses it.
+        counts = range(1, _MOST_INFERRED + 1)
+        return next((k for k in counts if self.fits((_abstract(()),) * k)), 0)
+
+    def _first(self, shapes: list[Shape], remedy: str) -> Shape:
+        for shape in shapes:
+            if self.fits(_abstract(shape)):
+                return shape
+        cause = (str(self.failure).splitlines() or [""])[0].rstrip(".")
+        raise InputError(
+            f"The simulator fails for x of shape {self.state} and u of shape "
+            f"{shapes[0]}: {cause}. Write dynamics(t, x, u) and output(t, x, u) with "
+            f"jax.numpy, and return one derivative for each state. {remedy}."
+        ) from self.failure
