@@ -1,0 +1,84 @@
+"""The generators' signals in closed form, for distinct points on the axis.
+
+A 2×2 block is one complex number here. The generator starts at 1 in each block, so
+that u = Σ Re(dⱼ e^(sⱼt)), and block i of the filter obeys ϖᵢ′ = qᵢ ϖᵢ + rᵢᵀ y.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._core.generators import Pattern, Side
+
+# Below this value of |q − s| t, a series replaces (e^(qt) − e^(st)) / (q − s).
+_RESONANT = 1e-4
+
+
+def complex_columns(pattern: Pattern, columns: Array) -> Array:
+    """The inverse of `pattern.real_columns`."""
+    pair = ~np.array(pattern.real)
+    first = np.cumsum(1 + pair) - 1 - pair
+    if pair.all():
+        return columns[..., ::2] + 1j * columns[..., 1::2]
+    return columns[..., first] + 1j * jnp.where(pair, columns[..., first + pair], 0.0)
+
+
+def with_conjugates(pattern: Pattern, columns: Array) -> Array:
+    """A column for each entry, then the conjugate column for each pair."""
+    pairs = np.flatnonzero(~np.array(pattern.real))
+    mirrored = columns[..., pairs] if any(pattern.real) else columns
+    return jnp.concatenate([columns, mirrored.conj()], axis=-1)
+
+
+def is_pair(pattern: Pattern) -> np.ndarray:
+    """For each column of `with_conjugates`, whether it is half of a pair."""
+    pair = ~np.array(pattern.real)
+    return np.append(pair, pair[pair])
+
+
+def shares(pattern: Pattern) -> np.ndarray:
+    """The weights that turn a sum over `with_conjugates` into one of real parts."""
+    return np.where(is_pair(pattern), 0.5, 1.0)
+
+
+def phasors(
+    values: Complex[Array, " entries"], times: Float[Array, " times"]
+) -> Complex[Array, "times entries"]:
+    """e^(st) at evenly spaced times, from 2√n exponentials in place of n."""
+    stride = math.isqrt(len(times) - 1) + 1
+    coarse = jnp.exp(times[::stride, None] * values[None])
+    fine = jnp.exp((times[:stride] - times[0])[:, None] * values[None])
+    return (coarse[:, None] * fine[None]).reshape(-1, len(values))[: len(times)]
+
+
+def reciprocal(values: Array, skipped: Any = False) -> Array:
+    """1 / values, and 0 where `skipped`. Complex division is several times slower."""
+    square = jnp.where(skipped, 1.0, values.real**2 + values.imag**2)
+    return values.conj() * jnp.where(skipped, 0.0, 1 / square)
+
+
+def filter_response(
+    direct: Side,
+    swapped: Side,
+    gains: Complex[Array, "swapped_entries order"],
+    times: Float[Array, " times"],
+) -> Complex[Array, "times swapped_entries"]:
+    """The solution from rest of ϖᵢ′ = qᵢ ϖᵢ + Σⱼ shareⱼ gainsᵢⱼ e^(sⱼt).
+
+    The sum runs over the direct points and their conjugates.
+    """
+    gains = gains * shares(direct.pattern)[None]
+    gaps = (
+        swapped.values[:, None] - with_conjugates(direct.pattern, direct.values)[None]
+    )
+    resonant = (gaps.real**2 + gaps.imag**2) * times[-1] ** 2 < _RESONANT**2
+    steady, growing = gains * reciprocal(gaps, resonant), jnp.where(resonant, gains, 0)
+    t = times[:, None]
+    terms = [jnp.sum(growing * (-gaps) ** k, axis=1)[None] for k in range(3)]
+    series = t * (terms[0] + t / 2 * (terms[1] + t / 3 * terms[2]))
+    free = phasors(swapped.values, times) * (steady.sum(axis=1)[None] + series)
+    forcing = with_conjugates(direct.pattern, phasors(direct.values, times))
+    return free - forcing @ steady.T

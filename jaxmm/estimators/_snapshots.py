@@ -1,0 +1,184 @@
+"""What the two experiments record, and the built-in ways from there to moments."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.generators import DirectGenerator, Side, SwappedGenerator
+from .._core.moments import Moments
+from .._core.points import Points, sides
+from .._numerics.linalg import solve
+from ._harmonics import (
+    complex_columns,
+    filter_response,
+    is_pair,
+    reciprocal,
+    shares,
+    with_conjugates,
+)
+from ._window import estimate_direct, estimate_inverse, estimate_two_sided
+
+
+class Snapshots(eqx.Module):
+    """The record of the swapped and the two-sided experiment at one set of points.
+
+    `jaxmm.Experiment` hands one to its estimator. The points are distinct and on the
+    axis, both lists of times are evenly spaced, and the feedthrough is already taken
+    out of every signal.
+
+    Attributes:
+        points: The interpolation points.
+        impulse_times: Times over the last quarter of the swapped experiment.
+        impulse_states: ϖ at those times, a column for the impulse on each input.
+        times: The times of the window that ends the two-sided experiment.
+        generator_states: ω at those times.
+        outputs: y at those times.
+        filter_states: ϖ at those times.
+        feedthrough: The plant's D.
+    """
+
+    points: Points
+    impulse_times: Float[Array, " impulse_samples"]
+    impulse_states: Float[Array, "impulse_samples order inputs"]
+    times: Float[Array, " window"]
+    generator_states: Float[Array, "window order"]
+    outputs: Float[Array, "window outputs"]
+    filter_states: Float[Array, "window order"]
+    feedthrough: Float[Array, "outputs inputs"]
+
+    def generators(self) -> tuple[DirectGenerator, SwappedGenerator]:
+        """(S, L) and (Q, R)."""
+        return self.points.generators(*self.feedthrough.shape[::-1])
+
+    def swapped(self, sample: int = -1) -> Float[Array, "order inputs"]:
+        """The estimate e^(−Qt) ϖ(t) of ΥB at one of `impulse_times`."""
+        side = _sides(self)[1]
+        state = complex_columns(side.pattern, self.impulse_states[sample].T)
+        turn = jnp.exp(-side.values * self.impulse_times[sample])
+        return side.pattern.real_columns(state * turn[None]).T
+
+    def surrogate_states(
+        self, swapped: Float[Array, "order inputs"]
+    ) -> Float[Array, "window order"]:
+        """The state d̂ of the surrogate system at `times`, for an estimate of ΥB."""
+        right, left = _sides(self)
+        directions = with_conjugates(right.pattern, right.directions.T)
+        gains = complex_columns(left.pattern, swapped.T).T @ directions
+        states = filter_response(right, left, gains, self.times)
+        return left.pattern.real_columns(states)
+
+    def moments(
+        self,
+        direct: Float[Array, "outputs order"],
+        swapped: Float[Array, "order inputs"],
+        two_sided: Float[Array, "order order"] | None = None,
+    ) -> Moments:
+        """Estimates of CΠ, ΥB and ΥΠ as `Moments`.
+
+        If ΥΠ is left out, it follows from the other two by the Loewner identity. At a
+        point common to both sides, or nearly so, it is read from the last snapshot.
+        """
+        if two_sided is None:
+            swapped, two_sided = _complete(self, direct, swapped)
+        return Moments(direct, swapped, two_sided, *self.generators(), self.feedthrough)
+
+
+def _sides(snapshots: Snapshots) -> tuple[Side, Side]:
+    return sides(snapshots.points, *snapshots.feedthrough.shape[::-1])
+
+
+def _partners(right: Side, left: Side, gaps: Array, time: Array) -> Array:
+    """For each swapped point, the direct one that `time` cannot tell from it, if any."""
+    alike = ~np.array(left.pattern.real)[:, None] == is_pair(right.pattern)[None]
+    distance = jnp.where(alike, gaps.real**2 + gaps.imag**2, jnp.inf)
+    return (distance * time**2 < 1) & (distance == distance.min(axis=1, keepdims=True))
+
+
+def _complete(snapshots: Snapshots, direct: Array, swapped: Array) -> tuple[Array, ...]:
+    """ΥB and ΥΠ that satisfy the Loewner identity with CΠ.
+
+    Entry (i, j) of ΥΠ is (rᵢᵀ W(sⱼ) dⱼ − rᵢᵀ W(qᵢ) dⱼ) / (qᵢ − sⱼ), which is lost in
+    the errors of the two estimates as the points meet. But the transient left in ϖ
+    gives ΥΠ ω(0), one more equation a row. Where points meet, it replaces what the
+    impulse said of rᵢᵀ W(qᵢ) dⱼ.
+    """
+    right, left = _sides(snapshots)
+    pattern, end = right.pattern, snapshots.times[-1:]
+    weights, directions = shares(pattern), with_conjugates(pattern, right.directions.T)
+    values = with_conjugates(pattern, complex_columns(pattern, direct))
+    steady, rows = left.directions @ values, complex_columns(left.pattern, swapped.T).T
+    gaps = left.values[:, None] - with_conjugates(pattern, right.values)[None]
+    near = _partners(right, left, gaps, end[0])
+    inverse, misfit = reciprocal(gaps, near), steady - rows @ directions
+
+    last = complex_columns(left.pattern, snapshots.filter_states[-1])
+    transient = filter_response(right, left, steady, end)[0] - last
+    row_sums = jnp.exp(-left.values * end[0]) * transient
+
+    def at_partner(entries: Array) -> Array:
+        return jnp.where(near, entries, 0).sum(axis=1)
+
+    # ΥB moves by `shift` times `along`, which moves the row's other entries too.
+    alone = ~near.any(axis=1)
+    along = (near.astype(float) @ directions.T).conj()
+    along *= reciprocal(jnp.sum(along * along.conj(), axis=1), alone)[:, None]
+    reach = along @ directions
+    coupling, others = (inverse * reach) @ weights, (inverse * misfit) @ weights
+    gap, own = at_partner(gaps), at_partner(misfit)
+    entry = (row_sums - others + own * coupling) * reciprocal(
+        at_partner(weights[None]) + gap * coupling, alone
+    )
+    shift = (own - gap * entry)[:, None]
+    entries = jnp.where(near, entry[:, None], inverse * (misfit - shift * reach))
+    return (
+        left.pattern.real_columns((rows + shift * along).T).T,
+        _real_form(right, left, entries),
+    )
+
+
+def _real_form(right: Side, left: Side, entries: Array) -> Array:
+    """ΥΠ from its entries at the direct points and at their conjugates."""
+    pair = ~np.array(right.pattern.real)
+    own = entries[:, : len(pair)]
+    mirrored = entries[
+        :, np.where(pair, len(pair) - 1 + np.cumsum(pair), range(len(pair)))
+    ]
+    # Columns of Π are Re v and Im v; rows of Υ are then split in the same way.
+    even, odd = (own + mirrored) / 2, (own - mirrored) * -0.5j
+    real = right.pattern.real_columns(even.real + 1j * odd.real)
+    imaginary = right.pattern.real_columns(even.imag + 1j * odd.imag)
+    return left.pattern.real_columns((real + 1j * imaginary).T).T
+
+
+def _by_loewner(snapshots: Snapshots) -> Moments:
+    direct = estimate_direct(snapshots.generator_states, snapshots.outputs)
+    return snapshots.moments(direct, snapshots.swapped())
+
+
+def _paper(snapshots: Snapshots, two_sided: Callable[..., Array]) -> Moments:
+    states, swapped = snapshots.generator_states, snapshots.swapped()
+    surrogate = snapshots.surrogate_states(swapped)
+    return snapshots.moments(
+        estimate_direct(states, snapshots.outputs),
+        swapped,
+        two_sided(states, surrogate, snapshots.filter_states),
+    )
+
+
+def _by_least_squares(snapshots: Snapshots) -> Moments:
+    return _paper(snapshots, estimate_two_sided)
+
+
+def _by_inverse(snapshots: Snapshots) -> Moments:
+    identity = jnp.eye(snapshots.points.order)
+    return _paper(snapshots, lambda *data: solve(estimate_inverse(*data), identity))
+
+
+ESTIMATORS: dict[str, Callable[[Snapshots], Moments]] = {
+    "loewner": _by_loewner,
+    "least_squares": _by_least_squares,
+    "inverse": _by_inverse,
+}

@@ -1,0 +1,146 @@
+"""Estimates from one window of snapshots: plain functions of arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.checks import is_traced
+from .._core.errors import InputError
+from .._core.generators import DirectGenerator, SwappedGenerator
+from .._core.statespace import StateSpace
+from .._numerics.exponential import exponential
+from .._numerics.linalg import least_squares
+from .._numerics.sylvester import solve_sylvester
+from ._total import total_least_squares
+
+_least_squares = jax.jit(least_squares)
+_solve_sylvester = jax.jit(solve_sylvester)
+
+
+def _regress(regressors: Any, targets: Any, noise_ratio: Any = None) -> Array:
+    """The matrix that best takes each row of `regressors` to its row of `targets`."""
+    regressors, targets = jnp.asarray(regressors, float), jnp.asarray(targets, float)
+    if regressors.ndim != 2 or targets.ndim != 2 or len(regressors) != len(targets):
+        raise InputError(
+            f"The snapshots have shapes {regressors.shape} and {targets.shape}. Give "
+            "each as a matrix with one row for each time."
+        )
+    window, order = regressors.shape
+    if window < order:
+        raise InputError(
+            f"{window} snapshots cannot fix {order} unknowns. Give {order} or more."
+        )
+    if noise_ratio is None:
+        return _least_squares(regressors, targets).T
+    return total_least_squares(regressors, targets, noise_ratio).T
+
+
+def estimate_direct(
+    generator_states: Float[Array, "window order"],
+    outputs: Float[Array, "window outputs"],
+    noise_ratio: Any = None,
+) -> Float[Array, "outputs order"]:
+    """Estimate CΠ from y = CΠ ω, which holds once the transient has died out.
+
+    Args:
+        generator_states: Snapshots of ω, of which `order` are linearly independent.
+        outputs: y at the same times.
+        noise_ratio: If ω is noisy too, the standard deviation of its noise over that of
+            the noise on y. The estimate is then by scaled total least squares.
+    """
+    return _regress(generator_states, outputs, noise_ratio)
+
+
+def estimate_swapped(
+    Q: Float[Array, "order order"],
+    filter_state: Float[Array, "order *inputs"],
+    time: Any,
+) -> Float[Array, "order *inputs"]:
+    """Estimate ΥB as e^(−Qt) ϖ(t). What it lacks is e^(−Qt) Υ e^(At) B.
+
+    Args:
+        Q: The filter's matrix.
+        filter_state: ϖ at `time` after an impulse; a column for each input.
+        time: t.
+    """
+    return exponential(-jnp.asarray(Q) * time) @ filter_state
+
+
+def estimate_two_sided(
+    generator_states: Float[Array, "window order"],
+    surrogate_states: Float[Array, "window order"],
+    filter_states: Float[Array, "window order"],
+    noise_ratio: Any = None,
+) -> Float[Array, "order order"]:
+    """Estimate ΥΠ from d − ϖ = ΥΠ ω, which holds once the transient has died out.
+
+    Args:
+        generator_states: Snapshots of ω, of which `order` are linearly independent.
+        surrogate_states: d̂ at the same times, or the true d.
+        filter_states: ϖ at the same times.
+        noise_ratio: If ω is noisy too, the standard deviation of its noise over that of
+            the noise on ϖ. The estimate is then by scaled total least squares.
+    """
+    return _regress(generator_states, surrogate_states - filter_states, noise_ratio)
+
+
+def estimate_inverse(
+    generator_states: Float[Array, "window order"],
+    surrogate_states: Float[Array, "window order"],
+    filter_states: Float[Array, "window order"],
+) -> Float[Array, "order order"]:
+    """Estimate (ΥΠ)⁻¹ from ω = (ΥΠ)⁻¹ (d − ϖ), with no inversion.
+
+    It needs the error in d − ϖ to be below the least singular value of ΥΠ, and so a
+    longer experiment than `estimate_two_sided`, whose arguments it shares.
+    """
+    return _regress(surrogate_states - filter_states, generator_states)
+
+
+def realize_inverse(
+    direct: Float[Array, "outputs order"],
+    swapped: Float[Array, "order inputs"],
+    inverse: Float[Array, "order order"],
+    generator: SwappedGenerator,
+    feedthrough: Any = None,
+) -> StateSpace:
+    """The model (Q − RH, ΥB, H) with H = CΠ (ΥΠ)⁻¹, from `estimate_inverse`.
+
+    Args:
+        direct: CΠ.
+        swapped: ΥB.
+        inverse: (ΥΠ)⁻¹.
+        generator: (Q, R).
+        feedthrough: The plant's D; zero by default.
+    """
+    gain = direct @ inverse
+    return StateSpace(generator.Q - generator.R @ gain, swapped, gain, feedthrough)
+
+
+def loewner(
+    direct: Float[Array, "outputs order"],
+    swapped: Float[Array, "order inputs"],
+    direct_generator: DirectGenerator,
+    swapped_generator: SwappedGenerator,
+) -> Float[Array, "order order"]:
+    """ΥΠ from the other two moments: Q ΥΠ − ΥΠ S = R CΠ − ΥB L. It runs on the CPU.
+
+    Args:
+        direct: CΠ.
+        swapped: ΥB.
+        direct_generator: (S, L).
+        swapped_generator: (Q, R), where Q shares no eigenvalue with S.
+    """
+    S, Q = direct_generator.S, swapped_generator.Q
+    if not is_traced(S, Q):
+        s, q = np.linalg.eigvals(S), np.linalg.eigvals(Q)[:, None]
+        if np.any(np.abs(s - q) <= 1e-12 * np.abs(s)):
+            raise InputError(
+                "A point is common to both sides. ΥΠ holds a derivative there, which "
+                "CΠ and ΥB do not give: use estimate_two_sided."
+            )
+    constant = swapped_generator.R @ direct - swapped @ direct_generator.L
+    return _solve_sylvester(Q, S, constant)

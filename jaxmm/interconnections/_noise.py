@@ -1,0 +1,87 @@
+"""Noise by signal-to-noise ratio, which no choice of solver changes."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.checks import as_positive, as_real
+from .._core.errors import InputError
+
+
+class Noise(eqx.Module):
+    """Where Gaussian noise enters an interconnection, and how strong it is.
+
+    Each ratio is 10 log₁₀(mean square of the signal / variance of the noise), in dB,
+    where the signal is that of the same run without noise. None means no noise.
+
+    White noise has no finite variance, so the injected v and z are held for `hold`
+    seconds at a time: their spectral density is variance × hold, well below π / hold
+    rad/s. Each channel is measured against its own signal, over the whole run. Noise
+    on a measurement is drawn anew for each sample.
+
+    Args:
+        v: Added to the input L ω of the plant. An impulse has no mean square, so the
+            swapped interconnection takes none.
+        z: Added to the output of the plant where it enters the filter.
+        generator: Added to the measured ω, against the mean square of all its entries.
+        filter: Added to the measured ϖ, likewise.
+        output: Added to the measured y, against the mean square of each channel.
+        hold: How long v and z keep a value. By default, a tenth of the sampling time.
+    """
+
+    v: Float[Array, ""] | None
+    z: Float[Array, ""] | None
+    generator: Float[Array, ""] | None
+    filter: Float[Array, ""] | None
+    output: Float[Array, ""] | None
+    hold: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        v: Any = None,
+        z: Any = None,
+        generator: Any = None,
+        filter: Any = None,
+        output: Any = None,
+        hold: float | None = None,
+    ) -> None:
+        self.v, self.z = _decibels(v, "v"), _decibels(z, "z")
+        self.generator = _decibels(generator, "generator")
+        self.filter = _decibels(filter, "filter")
+        self.output = _decibels(output, "output")
+        self.hold = None if hold is None else as_positive(hold, "The noise's hold")
+
+
+def _decibels(value: Any, name: str) -> Any:
+    if value is None:
+        return None
+    ratio = as_real(value, f"The signal-to-noise ratio of {name}")
+    if ratio.ndim:
+        raise InputError(
+            f"The signal-to-noise ratio of {name} is an array. Give one number, in dB."
+        )
+    return ratio
+
+
+def deviation(mean_square: Array, ratio: Array | None) -> Array:
+    """The standard deviation of noise that lies `ratio` dB below a signal."""
+    if ratio is None:
+        return jnp.zeros_like(mean_square)
+    # A silent channel would give the root an infinite slope.
+    root = jnp.sqrt(jnp.where(mean_square > 0, mean_square, 1.0))
+    return jnp.where(mean_square > 0, root, 0.0) * 10 ** (-ratio / 20)
+
+
+class Disturbance(eqx.Module):
+    """One draw of v and z, each constant from one edge to the next."""
+
+    edges: Float[Array, " holds"]
+    v: Float[Array, "holds inputs"]
+    z: Float[Array, "holds outputs"]
+
+    def __call__(self, t: Any) -> tuple[Array, Array]:
+        index = jnp.searchsorted(self.edges, t, side="right") - 1
+        return self.v[index], self.z[index]

@@ -1,0 +1,238 @@
+"""Run an interconnection through diffrax, with or without noise."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._core import limits
+from .._core.checks import as_real, is_traced, require_x64
+from .._core.errors import InputError, ReductionError
+from ._exact_step import ExactStep
+from ._noise import Disturbance, Noise, deviation
+from ._port import SimulatorPort
+from ._systems import AbstractInterconnection, Signals, Swapped
+
+_MAX_STEPS = 2**20
+_MAX_HOLDS = 10**6
+_LINEAR_RTOL = 1e-10
+# States are per unit of input; one this much smaller than that needs no more digits.
+_SMALL_STATE = 1e-4
+
+
+class _Grid(NamedTuple):
+    """The times to stop at, which of them are samples, and where the noise jumps."""
+
+    stops: Any
+    samples: Any
+    edges: Any
+
+
+def simulate(
+    system: AbstractInterconnection,
+    times: Any,
+    *,
+    solver: Any = None,
+    stepsize_controller: Any = None,
+    dt0: float | None = None,
+    noise: Noise | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Signals:
+    """The signals of an interconnection that is started at time 0.
+
+    It works under `jit`, `vmap` and `grad`, where a failed solve gives NaN.
+
+    Args:
+        system: `Direct`, `Swapped`, `TwoSided` or `Surrogate`.
+        times: When to sample, increasing and not traced. They need not be even.
+        solver: Any diffrax solver. By default `ExactStep()`, or a simulator's own.
+        stepsize_controller: By default adaptive, at a simulator's own tolerance.
+        dt0: The first step; every step, for a solver with no error estimate.
+        noise: What noise to add.
+        key: The `jax.random.key` that the noise is drawn from.
+    """
+    require_x64()
+    if noise is not None and key is None:
+        raise InputError("noise is given without a key. Add key=jax.random.key(0).")
+    if noise is not None and system.port is None:
+        raise InputError("The surrogate system is computed, not measured. Drop noise.")
+    grid = _grid(_checked_times(times), noise)
+    solver, controller = _integrator(system, solver, stepsize_controller, dt0)
+    signals = _run(system, grid, solver, controller, dt0, noise, key)
+    leaves = jax.tree.leaves(signals)
+    if not is_traced(leaves) and not all(np.isfinite(x).all() for x in leaves):
+        raise diverged_error()
+    return signals
+
+
+def diverged_error() -> ReductionError:
+    """The error for a run whose signals are not finite."""
+    return ReductionError(
+        "The simulation diverged or ran out of steps. Check that the plant is stable; "
+        "if it is stiff, give it an implicit solver such as diffrax.Kvaerno5()."
+    )
+
+
+def _checked_times(times: Any) -> np.ndarray:
+    if is_traced(times):
+        raise InputError("times is traced. Make it with NumPy, outside jit and vmap.")
+    times = np.atleast_1d(as_real(times, "times"))
+    rising = times.ndim == 1 and times.size and (np.diff(times) > 0).all()
+    if not rising or times[0] < 0 or times[-1] == 0:
+        raise InputError("times must increase from 0 or later. Give them in order.")
+    return times
+
+
+def _grid(times: np.ndarray, noise: Noise | None) -> _Grid:
+    stops, edges = np.union1d(0.0, times), None
+    if noise is not None and (noise.v is not None or noise.z is not None):
+        hold = noise.hold or float(np.median(np.diff(stops))) / 10
+        count = int(np.ceil(times[-1] / hold - 1e-6))
+        limits.check_limit(count, _MAX_HOLDS, "draws of noise", "Give a longer hold.")
+        edges = hold * np.arange(max(count, 1))
+        # An edge that differs from a sample by rounding would add a step of no length.
+        nearest = stops[np.searchsorted(stops[:-1], edges - 1e-6 * hold)]
+        edges = np.where(np.abs(nearest - edges) <= 1e-6 * hold, nearest, edges)
+        stops = np.union1d(stops, edges)
+    return _Grid(stops, np.searchsorted(stops, times), edges)
+
+
+def _integrator(
+    system: AbstractInterconnection, solver: Any, controller: Any, dt0: float | None
+) -> tuple[Any, Any]:
+    """The solver and its controller, which is None for one step from stop to stop."""
+    rtol, floor = _LINEAR_RTOL, 0.0
+    if isinstance(system.port, SimulatorPort):
+        if isinstance(solver, ExactStep):
+            raise InputError(
+                "ExactStep is exact for a StateSpace only. Leave solver out, or give "
+                "a simulator another, such as diffrax.Dopri8()."
+            )
+        rtol, floor = system.port.plant.rtol, system.port.rounding()
+        solver = solver or system.port.plant.solver or diffrax.Dopri8()
+    solver = solver or ExactStep()
+    if controller is not None or (isinstance(solver, ExactStep) and dt0 is None):
+        return solver, controller
+    if isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        atol = rtol * _SMALL_STATE + floor
+        return solver, diffrax.PIDController(rtol=rtol, atol=atol)
+    if dt0 is None:
+        raise InputError(f"{type(solver).__name__} cannot choose its step. Give dt0.")
+    return solver, diffrax.ConstantStepSize()
+
+
+def _signals(t: Any, state: Any, args: Any) -> Signals:
+    return args[0].signals(t, state)
+
+
+def _field(t: Any, state: Any, args: Any) -> Any:
+    return args[0](t, state, args[1])
+
+
+def _solve(
+    system: AbstractInterconnection,
+    grid: _Grid,
+    solver: Any,
+    controller: Any,
+    dt0: float | None,
+    disturbance: Disturbance | None,
+) -> Signals:
+    """The signals at every stop."""
+    if controller is None:
+        controller, max_steps = diffrax.StepTo(grid.stops), len(grid.stops) - 1
+        saveat = diffrax.SaveAt(t0=True, steps=True, fn=_signals)
+    else:
+        max_steps = _MAX_STEPS + len(grid.stops)
+        saveat = diffrax.SaveAt(ts=grid.stops, fn=_signals)
+        adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+        if adaptive and disturbance is not None:
+            controller = diffrax.ClipStepSizeController(controller, jump_ts=grid.edges)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(_field),
+        solver,
+        grid.stops[0],
+        grid.stops[-1],
+        dt0,
+        system.initial_state(),
+        (system, disturbance),
+        saveat=saveat,
+        stepsize_controller=controller,
+        max_steps=max_steps,
+        throw=False,
+    )
+    solved = solution.result == diffrax.RESULTS.successful
+    return jax.tree.map(lambda x: jnp.where(solved, x, jnp.nan), solution.ys)
+
+
+def _mean_squares(
+    system: AbstractInterconnection, signals: Signals, stops: Array
+) -> tuple[Array, Array]:
+    """The power of u and of y in each channel, over the whole run."""
+    steps = jnp.diff(stops)[:, None]
+    outputs = signals.outputs[1:]
+    if isinstance(system, Swapped) and isinstance(system.port, SimulatorPort):
+        outputs = jnp.diff(signals.outputs, axis=0) / steps
+    inputs = jnp.zeros_like(steps) if signals.inputs is None else signals.inputs[1:]
+    weights = steps / stops[-1]
+    return jnp.sum(weights * inputs**2, axis=0), jnp.sum(weights * outputs**2, axis=0)
+
+
+def _disturbed(
+    system: Any, grid: _Grid, integrator: tuple, noise: Noise, key: PRNGKeyArray
+) -> Signals:
+    """A run without noise, to measure the signals by, then the run with it."""
+    plant, (v_key, z_key) = system.port.plant, jax.random.split(key)
+    v = jax.random.normal(v_key, (len(grid.edges), plant.inputs))
+    z = jax.random.normal(z_key, (len(grid.edges), plant.outputs))
+
+    def run(powers: tuple[Array, Array], _: None) -> tuple[tuple, Signals]:
+        sizes = deviation(powers[0], noise.v), deviation(powers[1], noise.z)
+        disturbance = Disturbance(grid.edges, v * sizes[0], z * sizes[1])
+        signals = _solve(system, grid, *integrator, disturbance)
+        input_power, output_power = _mean_squares(system, signals, grid.stops)
+        return (input_power + jnp.zeros(plant.inputs), output_power), signals
+
+    silence = jnp.zeros(plant.inputs), jnp.zeros(plant.outputs)
+    return jax.lax.scan(run, silence, length=2)[1]
+
+
+def _measured(clean: Signals, signals: Signals, noise: Noise, key: Array) -> Signals:
+    places = (
+        ("generator_states", noise.generator, None),
+        ("filter_states", noise.filter, None),
+        ("outputs", noise.output, 0),
+    )
+    for (name, ratio, axis), own in zip(places, jax.random.split(key, 3), strict=True):
+        values = getattr(signals, name)
+        if values is not None and ratio is not None:
+            size = deviation(jnp.mean(getattr(clean, name) ** 2, axis=axis), ratio)
+            error = size * jax.random.normal(own, values.shape)
+            signals = signals._replace(**{name: values + error})
+    return signals
+
+
+@eqx.filter_jit
+def _run(
+    system: AbstractInterconnection,
+    grid: _Grid,
+    solver: Any,
+    controller: Any,
+    dt0: float | None,
+    noise: Noise | None,
+    key: Any,
+) -> Signals:
+    integrator = solver, controller, dt0
+    if noise is None or grid.edges is None:
+        signals = _solve(system, grid, *integrator, None)
+        clean = signals = jax.tree.map(lambda x: x[grid.samples], signals)
+    else:
+        runs = _disturbed(system, grid, integrator, noise, jax.random.fold_in(key, 0))
+        clean = jax.tree.map(lambda x: x[0, grid.samples], runs)
+        signals = jax.tree.map(lambda x: x[1, grid.samples], runs)
+    if noise is None:
+        return signals
+    return _measured(clean, signals, noise, jax.random.fold_in(key, 1))

@@ -1,0 +1,258 @@
+"""The direct, swapped and two-sided interconnections, and the surrogate system."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.checks import as_real
+from .._core.errors import InputError
+from .._core.generators import DirectGenerator, SwappedGenerator
+from .._core.matrices import to_device
+from ._port import LinearPort, Port, port_of
+
+
+class State(NamedTuple):
+    """ω, x and ϖ; None for a part that an interconnection lacks."""
+
+    generator: Any
+    plant: Any
+    filter: Any
+
+
+class Signals(NamedTuple):
+    """What can be measured, with time along the first axis; None where it is absent.
+
+    Attributes:
+        generator_states: ω.
+        inputs: u = L ω.
+        outputs: y − D u, less the output at the operating point.
+        filter_states: ϖ, or d̂ for the surrogate system.
+    """
+
+    generator_states: Any
+    inputs: Any
+    outputs: Any
+    filter_states: Any
+
+
+class AbstractInterconnection(eqx.Module):
+    """A vector field for `diffrax.ODETerm`, with its initial state and its signals."""
+
+    port: eqx.AbstractVar[Port | None]
+
+    @abc.abstractmethod
+    def initial_state(self) -> State:
+        """The state at time 0, for `y0` in `diffrax.diffeqsolve`."""
+
+    @abc.abstractmethod
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        """The derivative of the state. `args` is None, or a function t ↦ (v, z)."""
+
+    @abc.abstractmethod
+    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+        """What is measured at one time, for `fn` in `diffrax.SaveAt`."""
+
+
+def _disturbances(t: Any, args: Any) -> tuple[Any, Any]:
+    return (0.0, 0.0) if args is None else args(t)
+
+
+def _array(value: Any, shape: tuple[int, ...], name: str) -> Array:
+    array = as_real(value, name)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}. Give it the shape {shape}.")
+    return to_device(array)
+
+
+def _start(generator: DirectGenerator, start: Any) -> Array:
+    """ω(0); by default 1 in the first state of each block of S."""
+    if start is not None:
+        return _array(start, (len(generator.S),), "start")
+    second = jnp.append(False, jnp.diagonal(generator.S, -1) != 0)
+    return jnp.where(second, 0.0, 1.0)
+
+
+def _driven_port(plant: Any, generator: DirectGenerator, start: Array) -> Port:
+    # For a normal S, no input exceeds this.
+    peak = jnp.sqrt(jnp.sum(generator.L**2, axis=1).max() * jnp.sum(start**2))
+    port = port_of(plant, peak)
+    _check_channels(len(generator.L), plant.inputs, "inputs")
+    return port
+
+
+def _check_channels(given: int, needed: int, what: str) -> None:
+    if given != needed:
+        raise InputError(
+            f"The generator is made for {given} {what}, and the plant has {needed}. "
+            "Use points.generators(plant.inputs, plant.outputs)."
+        )
+
+
+class Direct(AbstractInterconnection):
+    """ω′ = S ω, x′ = A x + B L ω. Once the transient has died out, y = CΠ ω.
+
+    Args:
+        plant: A dense continuous-time `StateSpace`, or a `Simulator`.
+        generator: (S, L).
+        start: ω(0); by default 1 in the first state of each block of S.
+    """
+
+    port: Port
+    generator: DirectGenerator
+    start: Float[Array, " order"]
+
+    def __init__(
+        self, plant: Any, generator: DirectGenerator, start: Any = None
+    ) -> None:
+        self.generator, self.start = generator, _start(generator, start)
+        self.port = _driven_port(plant, generator, self.start)
+
+    def initial_state(self) -> State:
+        return State(self.start, self.port.rest(), None)
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        u = self.generator.L @ state.generator + _disturbances(t, args)[0]
+        rate = self.port.rate(t, state.plant, u)
+        return State(self.generator.S @ state.generator, rate, None)
+
+    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+        u = self.generator.L @ state.generator
+        return Signals(state.generator, u, self.port.response(t, state.plant, u), None)
+
+
+class Swapped(AbstractInterconnection):
+    """x′ = A x + B u, ϖ′ = Q ϖ + R y, with an impulse for u. Then e^(−Qt) ϖ → ΥB.
+
+    A simulator takes no impulse, so it is given a step, and `outputs` is its step
+    response. The derivative of its filter's state is the ϖ of an impulse, and that is
+    what `filter_states` holds.
+
+    Args:
+        plant: A dense continuous-time `StateSpace`, or a `Simulator`.
+        generator: (Q, R).
+        direction: The weight of the impulse on each input; needed if there are several.
+    """
+
+    port: Port
+    generator: SwappedGenerator
+    direction: Float[Array, " inputs"]
+
+    def __init__(
+        self, plant: Any, generator: SwappedGenerator, direction: Any = None
+    ) -> None:
+        direction = np.ones(1) if direction is None else direction
+        self.port = port_of(plant, jnp.abs(jnp.asarray(direction)).max())
+        _check_channels(generator.R.shape[1], plant.outputs, "outputs")
+        self.generator = generator
+        self.direction = _array(direction, (plant.inputs,), "direction")
+
+    def initial_state(self) -> State:
+        empty = jnp.zeros(len(self.generator.Q))
+        if isinstance(self.port, LinearPort):
+            return State(None, self.port.plant.B @ self.direction, empty)
+        # The filter of a step takes the integral of z, which the first part carries.
+        return State(jnp.zeros(self.port.plant.outputs), self.port.rest(), empty)
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        z = _disturbances(t, args)[1]
+        if isinstance(self.port, LinearPort):
+            u, integrand = jnp.zeros_like(self.direction), None
+        else:
+            u, integrand = self.direction, z + jnp.zeros_like(state.generator)
+            z = state.generator
+        y = self.port.response(t, state.plant, u)
+        filtered = self.generator.Q @ state.filter + self.generator.R @ (y + z)
+        return State(integrand, self.port.rate(t, state.plant, u), filtered)
+
+    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+        y = self.port.response(t, state.plant, self.direction)
+        if isinstance(self.port, LinearPort):
+            return Signals(None, None, y, state.filter)
+        return Signals(None, None, y, self(t, state).filter)
+
+
+class TwoSided(AbstractInterconnection):
+    """The direct interconnection, with its output fed to the filter ϖ′ = Q ϖ + R y.
+
+    Args:
+        plant: A dense continuous-time `StateSpace`, or a `Simulator`.
+        direct_generator: (S, L).
+        swapped_generator: (Q, R).
+        start: ω(0); by default 1 in the first state of each block of S.
+    """
+
+    direct: Direct
+    swapped_generator: SwappedGenerator
+
+    def __init__(
+        self,
+        plant: Any,
+        direct_generator: DirectGenerator,
+        swapped_generator: SwappedGenerator,
+        start: Any = None,
+    ) -> None:
+        self.direct = Direct(plant, direct_generator, start)
+        _check_channels(swapped_generator.R.shape[1], plant.outputs, "outputs")
+        self.swapped_generator = swapped_generator
+
+    @property
+    def port(self) -> Port:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.direct.port
+
+    def initial_state(self) -> State:
+        empty = jnp.zeros(len(self.swapped_generator.Q))
+        return self.direct.initial_state()._replace(filter=empty)
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        y = self.direct.signals(t, state).outputs + _disturbances(t, args)[1]
+        Q, R = self.swapped_generator.Q, self.swapped_generator.R
+        return self.direct(t, state, args)._replace(filter=Q @ state.filter + R @ y)
+
+    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+        return self.direct.signals(t, state)._replace(filter_states=state.filter)
+
+
+class Surrogate(AbstractInterconnection):
+    """d̂′ = Q d̂ + ΥB L ω, which stands for the unmeasurable d = ϖ + Υ x.
+
+    Args:
+        swapped: An estimate of ΥB. With the exact ΥB, d̂ is d itself.
+        direct_generator: (S, L).
+        swapped_generator: (Q, R).
+        start: ω(0), as in the two-sided interconnection.
+    """
+
+    swapped: Float[Array, "order inputs"]
+    direct_generator: DirectGenerator
+    swapped_generator: SwappedGenerator
+    start: Float[Array, " order"]
+    port: None
+
+    def __init__(
+        self,
+        swapped: Any,
+        direct_generator: DirectGenerator,
+        swapped_generator: SwappedGenerator,
+        start: Any = None,
+    ) -> None:
+        shape = len(swapped_generator.Q), len(direct_generator.L)
+        self.swapped, self.port = _array(swapped, shape, "ΥB"), None
+        self.direct_generator = direct_generator
+        self.swapped_generator = swapped_generator
+        self.start = _start(direct_generator, start)
+
+    def initial_state(self) -> State:
+        return State(self.start, None, jnp.zeros(len(self.swapped)))
+
+    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+        u = self.direct_generator.L @ state.generator
+        rate = self.swapped_generator.Q @ state.filter + self.swapped @ u
+        return State(self.direct_generator.S @ state.generator, None, rate)
+
+    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+        u = self.direct_generator.L @ state.generator
+        return Signals(state.generator, u, None, state.filter)
