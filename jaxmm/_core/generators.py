@@ -53,6 +53,12 @@ class Pattern(NamedTuple):
     def repeats(self) -> bool:
         return any(parent >= 0 for parent in self.parents)
 
+    @property
+    def slots(self) -> np.ndarray:
+        """Which of the interleaved real and imaginary parts are states."""
+        pairs = np.logical_not(self.real)
+        return np.flatnonzero(np.column_stack([np.ones_like(pairs), pairs]))
+
     def real_columns(self, columns: Any) -> Any:
         """Turn a complex column per entry into [Re, Im] for a pair, [Re] for a real."""
         module = np if isinstance(columns, np.ndarray) else jnp
@@ -60,8 +66,7 @@ class Pattern(NamedTuple):
         parts = parts.reshape(*columns.shape[:-1], 2 * len(self.real))
         if not any(self.real):
             return parts
-        kept = np.column_stack([np.ones(len(self.real)), np.logical_not(self.real)])
-        return parts[..., np.flatnonzero(kept)]
+        return parts[..., self.slots]
 
 
 class Side(eqx.Module):

@@ -10,7 +10,7 @@ from .._numerics.stein import cayley, is_contractive, series_energy
 from .statespace import StateSpace
 
 
-def _as_series(system: StateSpace, shift: Array) -> tuple[Array, Array, Array]:
+def as_series(system: StateSpace, shift: Array) -> tuple[Array, Array, Array]:
     """(stable, M, G): the squared H2 norm is Σ ‖C Mᵏ G‖². Zero M and G if unstable."""
 
     def convert(A: Array, B: Array) -> tuple[Array, Array]:
@@ -36,8 +36,8 @@ def relative_error(
     fixed = jax.lax.stop_gradient(plant.A)
     shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(plant.order, 1))
     shift = jnp.where(shift > 0, shift, 1.0)
-    plant_stable, plant_step, plant_start = _as_series(plant, shift)
-    model_stable, model_step, model_start = _as_series(model, shift)
+    plant_stable, plant_step, plant_start = as_series(plant, shift)
+    model_stable, model_step, model_start = as_series(model, shift)
     norm = series_energy(plant_step, plant_start, plant.C)
     distance = series_energy(
         block_diag(plant_step, model_step),

@@ -1,5 +1,7 @@
 """Responses of a system given by its matrices, in frequency and in time."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -34,6 +36,17 @@ def traced_transfer(
     )
 
 
+def triangular_solver(triangular: np.ndarray) -> Callable[..., np.ndarray]:
+    """The function (s, rhs) -> (sI − T)⁻¹ rhs, for a complex upper triangular T."""
+    shifted, poles = np.asfortranarray(-triangular), np.diag(triangular)
+
+    def solve(s: complex, rhs: np.ndarray) -> np.ndarray:
+        np.fill_diagonal(shifted, s - poles)
+        return scipy.linalg.solve_triangular(shifted, rhs, check_finite=False)
+
+    return solve
+
+
 def host_transfer(A: Any, B: Any, C: Any, E: Any, points: np.ndarray) -> np.ndarray:
     """C (sE − A)⁻¹ B at each point, by the cheapest factorization that applies."""
     B, C = np.asarray(B, complex), np.asarray(C, complex)
@@ -55,11 +68,7 @@ def host_transfer(A: Any, B: Any, C: Any, E: Any, points: np.ndarray) -> np.ndar
         A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
         triangular, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
         B, C = basis.conj().T @ (B / scale[:, None]), (C * scale) @ basis
-        shifted, poles = -triangular, np.diag(triangular)
-
-        def solve(s: complex) -> np.ndarray:
-            np.fill_diagonal(shifted, s - poles)
-            return scipy.linalg.solve_triangular(shifted, B, check_finite=False)
+        solve = functools.partial(triangular_solver(triangular), rhs=B)
 
     for index, point in enumerate(points):
         try:

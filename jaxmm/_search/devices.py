@@ -1,0 +1,90 @@
+"""Run one function over a batch, on every device of every process."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+@eqx.filter_jit
+def _on_one_device(function: Callable[..., Any], shared: Any, batch: Any) -> Any:
+    return function(shared, batch)
+
+
+@functools.lru_cache(maxsize=64)
+def _on_mesh(function: Callable[..., Any], mesh: Mesh, static: Any) -> Any:
+    leaves, structure = static
+
+    def local(arrays: Any, batch: Any) -> Any:
+        return function(eqx.combine(arrays, structure.unflatten(leaves)), batch)
+
+    whole, split = PartitionSpec(), PartitionSpec("batch")
+    mapped = jax.shard_map(
+        local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    # Gathered, so that every process sees every result and takes the same decisions.
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))
+
+
+def launch(function: Callable[..., Any], shared: Any, batch: Any, size: int) -> Any:
+    """Start `function(shared, batch)`, with the leading axis of `batch` sharded.
+
+    The batch is padded with its first entry to `size` entries, and on to a multiple of
+    the number of devices, so that other lengths do not compile again.
+    """
+    devices = jax.devices()
+    size += -size % len(devices)
+
+    def pad(array: Any) -> np.ndarray:
+        array = np.asarray(array)
+        if len(array) == size:
+            return array
+        return np.concatenate([array, np.repeat(array[:1], size - len(array), axis=0)])
+
+    batch = jax.tree.map(pad, batch)
+    if len(devices) == 1:
+        return _on_one_device(function, shared, batch)
+    mesh = Mesh(np.array(devices), ("batch",))
+
+    def place(array: Any, *axes: str) -> jax.Array:
+        array, sharding = np.asarray(array), NamedSharding(mesh, PartitionSpec(*axes))
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return _on_mesh(function, mesh, (tuple(leaves), structure))(
+        jax.tree.map(place, arrays), jax.tree.map(lambda x: place(x, "batch"), batch)
+    )
+
+
+def collect(outputs: Any, count: int) -> Any:
+    """Wait for what `launch` started, and drop the padding."""
+    return jax.tree.map(lambda array: np.asarray(array)[:count], outputs)
+
+
+def run(function: Callable[..., Any], shared: Any, batch: Any, size: int) -> Any:
+    """`launch`, then `collect`."""
+    count = len(jax.tree.leaves(batch)[0])
+    return collect(launch(function, shared, batch, size), count)
+
+
+def overlapped(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    """`map(work, jobs)`, on every core if the one device is a CPU.
+
+    XLA runs a loop of small kernels on one core, but releases the interpreter's lock.
+    """
+    yield from map(work, jobs[:1])  # alone, so that it compiles once
+    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+        yield from map(work, jobs[1:])
+        return
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        yield from pool.map(work, jobs[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,72 @@
+"""Check a finished model against its plant, and put it in a `Result`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.algebra import host_error, parallel
+from .._core.errors import ReductionError
+from .._core.matrices import to_device
+from .._core.points import Points
+from .._core.statespace import replace
+from .._core.status import Status
+from .._plants.source import AbstractSource, Optimum
+from .diagnostics import diagnose
+from .result import Result
+
+
+def error_of(found: Optimum) -> float:
+    """The error to report for a model."""
+    if found.error is not None:
+        return float(found.error)
+    return host_error(found.reference.stable, found.model)
+
+
+def make_result(
+    source: AbstractSource,
+    found: Optimum,
+    points: Points | None,
+    order: int,
+    history: Any,
+    curve: dict[int, float] | None = None,
+    notes: tuple[str, ...] = (),
+) -> Result:
+    """The result for a model of the stable part, where `order` states were asked for."""
+    plant, unstable, reference_notes = found.reference
+    if not found.model.is_stable():
+        raise ReductionError(
+            "The best points give a stable model in the search, but not on the plant "
+            "itself. Try another order or, if this is an experiment, a longer one."
+        )
+    model = replace(
+        found.model, input_names=plant.input_names, output_names=plant.output_names
+    )
+    error, diagnosis = error_of(found), diagnose(plant, model)
+    status, notes = Status.OK, (*reference_notes, *notes)
+    if unstable is not None:
+        model = parallel(model, unstable)
+    if model.order < order:
+        status = Status.MINIMAL
+        notes += (
+            f"The plant's minimal order is {model.order}, to within the accuracy of its "
+            f"data, so the model has that order, not {order}.",
+        )
+    if unstable is not None:
+        status = Status.UNSTABLE_PART_KEPT
+        notes += (
+            f"The plant has unstable poles or integrators ({unstable.order} in all). The "
+            "model keeps that part exactly, and the errors are those of the rest.",
+        )
+    return Result(
+        model=model,
+        points=points,
+        error=error,
+        status=status,
+        estimated=source.estimated,
+        peak_error=diagnosis.peak_error,
+        optimality=diagnosis.optimality,
+        history=to_device(np.asarray(history, float)),
+        curve=dict(sorted(((curve or {}) | {model.order: error}).items())),
+        validation=found.validation,
+        notes=notes,
+    )

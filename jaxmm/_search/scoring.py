@@ -1,0 +1,188 @@
+"""The stability and H2 error of one set of points, with no eigensolver.
+
+The plant is factored once, on the host. What is left for each set is traceable and
+differentiable, and is the inner loop of `sweep` and `optimize`.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._core.algebra import continuous_twin, from_twin
+from .._core.balancing import balance, complex_schur
+from .._core.errors import ReductionError
+from .._core.generators import Side
+from .._core.h2 import as_series, relative_error
+from .._core.matrices import to_device
+from .._core.moments import realize
+from .._core.points import Points, sides
+from .._core.statespace import StateSpace, host_matrices, replace
+from .._core.status import Status
+from .._numerics.linalg import qr, solve, solve_upper
+from .._numerics.stein import solve_stein
+from .._plants.source import AbstractSource, Replay
+
+_EPS = float(np.finfo(float).eps)
+# Eigenvectors worse conditioned than this give way to Schur vectors.
+_MODAL_CONDITION = 1e3
+
+
+class Factored(eqx.Module):
+    """A stable plant in balanced coordinates, with A = basis · T · inverse.
+
+    T is triangular, or diagonal and then stored as a vector, as is `step`.
+
+    Attributes:
+        step: With `start`, the series of `as_series` in the coordinates of T.
+        energy: The squared H2 norm.
+    """
+
+    system: StateSpace
+    basis: Complex[Array, "states states"]
+    inverse: Complex[Array, "states states"]
+    T: Complex[Array, "states *columns"]
+    B: Complex[Array, "states inputs"]
+    C: Complex[Array, "outputs states"]
+    shift: Float[Array, ""]
+    step: Complex[Array, "states *columns"]
+    start: Complex[Array, "states inputs"]
+    energy: Float[Array, ""]
+
+    @property
+    def is_modal(self) -> bool:
+        return self.T.ndim == 1
+
+
+def factor(plant: StateSpace) -> Factored:
+    """Factor a stable dense plant."""
+    balanced = balance(*continuous_twin(plant))
+    if len(balanced.A) == 0:
+        raise ReductionError(
+            "The plant's strictly proper part is zero, so there is nothing to "
+            "interpolate. Check B and C; jaxmm.reduce returns the model without states."
+        )
+    system = from_twin(*balanced[:3], plant)
+    A, B, C = host_matrices(system)
+    poles, basis = np.linalg.eig(A)
+    modal = np.linalg.cond(basis) < _MODAL_CONDITION
+    T, basis = (np.diag(poles), basis) if modal else complex_schur(A)
+    inverse = np.linalg.inv(basis)
+    B, C = inverse @ B, C @ basis
+    shift, step, start = np.sqrt(np.abs(poles).min() * np.abs(poles).max()), T, B
+    if plant.dt is None:
+        resolvent = np.linalg.inv(shift * np.eye(len(A)) - T)
+        step = resolvent @ (shift * np.eye(len(A)) + T)
+        start = np.sqrt(2 * shift) * resolvent @ B
+    T, step = (np.diag(T), np.diag(step)) if modal else (T, step)
+    basis, inverse, T, B, C, step, start = (
+        to_device(x.astype(complex)) for x in (basis, inverse, T, B, C, step, start)
+    )
+    energy = to_device(np.sum(balanced.hankel * balanced.C**2))
+    return Factored(
+        system, basis, inverse, T, B, C, to_device(shift), step, start, energy
+    )
+
+
+def _basis(plant: Factored, side: Side, swapped: bool) -> tuple[Array, Array]:
+    """An orthonormal basis of Π or Υᵀ, and the least sine between a column and those
+    before it."""
+
+    def resolve(s: Array, b: Array) -> Array:
+        if plant.is_modal:
+            return b / (s - plant.T)
+        return solve_upper(s * jnp.eye(len(b)) - plant.T, b, transposed=swapped)
+
+    gain, back = (plant.C.T, plant.inverse.T) if swapped else (plant.B, plant.basis)
+    columns = side.pattern.real_columns(back @ side.krylov(resolve, gain))
+    basis, triangular = qr(columns)
+    return basis, jnp.min(
+        jnp.abs(jnp.diag(triangular)) / jnp.linalg.norm(columns, axis=0)
+    )
+
+
+def _project(plant: Factored, points: Points) -> tuple[StateSpace, Bool[Array, ""]]:
+    """The interpolating model, and whether it is more than rounding noise."""
+    system, order = plant.system, points.order
+    direct, swapped = sides(points, system.inputs, system.outputs)
+    V, direct_sine = _basis(plant, direct, swapped=False)
+    W, swapped_sine = _basis(plant, swapped, swapped=True)
+    left = solve(W.T @ V, W.T)
+    model = replace(system, A=left @ system.A @ V, B=left @ system.B, C=system.C @ V)
+    doubt = (
+        _EPS * order * jnp.linalg.norm(left) / jnp.minimum(direct_sine, swapped_sine)
+    )
+    return model, doubt < 1e-3
+
+
+class Score(NamedTuple):
+    """The verdict on a set. `doubtful` asks for a more careful route."""
+
+    error: Float[Array, "*sets"]
+    status: Int[Array, "*sets"]
+    doubtful: Bool[Array, "*sets"]
+
+
+def _squared_error(plant: Factored, model: StateSpace) -> tuple[Array, Array, Array]:
+    """1 − 2⟨W, Wr⟩ + ‖Wr‖² for ‖W‖ = 1, its rounding error, and Wr's stability."""
+    stable, step, start = as_series(model, plant.shift)
+    C = jnp.where(stable, model.C, 0.0)
+    gramian = solve_stein(step, step.T, start @ start.T)
+    cross = solve_stein(
+        plant.step, step.T.astype(complex), plant.start @ start.T.astype(complex)
+    )
+    inner = jnp.sum((plant.C @ cross).real * C)
+    squared = 1 + (jnp.sum((C @ gramian) * C) - 2 * inner) / plant.energy
+    terms = jnp.sum((jnp.abs(C) @ jnp.abs(gramian)) * jnp.abs(C)) / plant.energy
+    # Squaring a matrix that is far from normal magnifies rounding by its size squared.
+    growth = jnp.maximum(1e2, jnp.sum(step**2))
+    return squared, _EPS * growth * jnp.maximum(terms, 1.0), stable
+
+
+class Scorer(eqx.Module):
+    """Scores sets against a plant, with its exact moments or with those of `replay`.
+
+    If `precise`, an error too small for a difference of squares is computed again from
+    square roots. That is slow to compile, and on an accelerator is paid for every set.
+    """
+
+    plant: Factored
+    replay: Replay | None = None
+    precise: bool = eqx.field(static=True, default=False)
+
+    def model(self, points: Points) -> tuple[StateSpace, Bool[Array, ""]]:
+        """The model at these points, and whether rounding leaves it meaningful."""
+        if self.replay is None:
+            return _project(self.plant, points)
+        moments = self.replay(points)
+        matrix = jax.lax.stop_gradient(moments.two_sided)
+        matrix /= jnp.linalg.norm(matrix, axis=0, keepdims=True)
+        matrix /= jnp.linalg.norm(matrix, axis=1, keepdims=True)
+        condition = jnp.linalg.norm(solve(matrix, jnp.eye(len(matrix))))
+        return realize(moments), condition < 1e12
+
+    def __call__(self, points: Points) -> Score:
+        model, sound = self.model(points)
+        squared, rounding, stable = _squared_error(self.plant, model)
+        doubtful = stable & sound & ~(squared > 1e5 * rounding)
+        error = jnp.sqrt(jnp.where(squared > rounding, squared, rounding))
+        if self.precise:
+            error = jax.lax.cond(
+                doubtful,
+                lambda: relative_error(self.plant.system, model)[0],
+                lambda: error,
+            )
+            doubtful = jnp.zeros((), bool)
+        finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(points)])
+        status = jnp.where(stable & jnp.isfinite(error), Status.OK, Status.UNSTABLE)
+        status = jnp.where(sound, status, Status.ILL_CONDITIONED)
+        status = jnp.where(finite.all(), status, Status.INVALID).astype(jnp.int8)
+        return Score(jnp.where(status == Status.OK, error, jnp.inf), status, doubtful)
+
+
+def scorer_of(source: AbstractSource) -> Scorer:
+    """The scorer for a plant and its method."""
+    return Scorer(factor(source.stable_reference()), source.replay())
