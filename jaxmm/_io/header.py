@@ -1,0 +1,126 @@
+"""Read names, units and settings from the lines above the samples."""
+
+import re
+from typing import NamedTuple
+
+from .._core.errors import InputError
+from .cells import BLANK, COMMENT, is_value, is_word, split
+from .layout import Layout
+from .names import plain
+from .units import is_unit, stated_step
+
+_SETTING = re.compile(
+    r"([^\W\d_][^\d:=,;\t]{0,40}?)[\s:=,;\"]+([+-]?[.,]?\d[\d.]*(?:,\d+)?(?:[eE][+-]?\d+)?)"
+    r"(?![:\d/-])[ \t,;\"]*((?:[^\W\d]|[/()\[\]])*)"
+)
+
+
+class Header(NamedTuple):
+    """The name and the unit of each column by its index, and labelled values."""
+
+    names: dict[int, str]
+    units: dict[int, str]
+    settings: list[tuple[str, str]]
+
+
+def read_header(lines: list[str], layout: Layout) -> Header:
+    """What the lines above the first sample say."""
+    above = [line for line in lines[: layout.start] if not BLANK.match(line)]
+    settings = _settings(above, layout.separator)
+    rows: list[list[str]] = []
+    for line in reversed(above):
+        row = _header_row(line, layout)
+        if row is not None:
+            rows.append(row)
+        elif rows or not COMMENT.match(line):
+            break
+        if len(rows) == 3:
+            break
+    if not rows and above:
+        _check_commas(above[-1], lines[layout.start], layout)
+    names, units = _names_and_units(rows, list(layout.formats))
+    return Header(
+        dict(enumerate(map(plain, names))),
+        {j: plain(unit).strip("()[]") for j, unit in enumerate(units)},
+        settings,
+    )
+
+
+def _uncommented(line: str) -> str:
+    comment = COMMENT.match(line)
+    return line[comment.end() :].lstrip(" ") if comment else line
+
+
+def _header_row(line: str, layout: Layout) -> list[str] | None:
+    """The cells of a line, if it has one for each column of values."""
+    commented, line = COMMENT.match(line), _uncommented(line)
+    if layout.separator:
+        row, wanted = split(line, layout.separator), list(layout.formats)
+        filled = [j for j in wanted if j < len(row) and row[j]]
+        enough = 2 * len(filled) >= len(wanted) and len(row) > wanted[-1]
+        if enough and (len(filled) > 1 or len(wanted) == 1 or not row[0]):
+            return None if _is_setting(row) else row
+        if not commented:
+            return None
+    line = line.strip()
+    # Between spaces a name may have spaces of its own, or a unit after it.
+    guesses = (
+        split(line, None),
+        re.split(r"\s+(?![(\[\s])", line),
+        re.split(r"\s{2,}|\t", line),
+        split(line, ","),
+    )
+    row = next((row for row in guesses if len(row) == layout.width), None)
+    return None if row is None or _is_setting(row) else row
+
+
+def _is_setting(row: list[str]) -> bool:
+    if row[0].endswith((":", "=")) or any(cell in (":", "=") for cell in row):
+        return True
+    return len(row) > 1 and stated_step(row[0], row[1]) is not None
+
+
+def _names_and_units(
+    rows: list[list[str]], wanted: list[int]
+) -> tuple[list[str], list[str]]:
+    """Choose among the header's rows, of which the lowest comes first."""
+    if len(rows) < 2:
+        return rows[0] if rows else [], []
+    lowest, above = ([row[j] for j in wanted if row[j]] for row in rows[:2])
+    units = sum(map(is_unit, lowest))
+    if 2 * units > len(lowest) or (units and len(set(above)) == len(wanted)):
+        # Single letters pass for units, but not under a row of group names.
+        if len(set(above)) >= len(set(lowest)) and len(above) >= len(wanted) - 1:
+            return rows[1], rows[0]
+    if len(set(lowest)) < len(set(above)) == len(wanted):
+        return rows[1], rows[0]
+    return rows[0], []
+
+
+def _settings(lines: list[str], separator: str | None) -> list[tuple[str, str]]:
+    """Each number with the label to its left, and with the label above it."""
+    lines = [_uncommented(line)[:2000] for line in lines]
+    found = []
+    for line in lines:
+        # Between commas, "1000,1000" is one number for each channel.
+        line = line.replace(",", ";") if separator == "," else line
+        for label, number, unit in _SETTING.findall(line):
+            found.append((label, f"{number} {unit}"))
+            if not is_unit(unit) and "/" not in unit:
+                found.append((label, number))
+    rows = [split(line, separator) for line in lines]
+    for upper, lower in zip(rows, rows[1:], strict=False):
+        pairs = zip(upper, lower, strict=False)
+        found += [(a, b) for a, b in pairs if is_word(a) and is_value(b)]
+    return found
+
+
+def _check_commas(header: str, sample: str, layout: Layout) -> None:
+    names, row = split(header.rstrip(", "), ","), split(sample, ",")
+    too_wide = 1 < len(names) < len(layout.formats) and all(map(is_word, names))
+    if layout.separator == "," and too_wide and "." not in "".join(row):
+        raise InputError(
+            f"The header names {len(names)} columns, but row {layout.start + 1} has "
+            f"{len(row)} cells, as if commas marked both decimals and columns. Save "
+            "the file with semicolons between the columns, or with decimal points."
+        )

@@ -1,0 +1,143 @@
+"""Read a plant, a record or points from a file."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._core.errors import InputError
+from .arrays import sheet_of_variables
+from .files import PathLike, as_path, reading
+from .formats import is_workbook, read_variables
+from .names import Choice, entries, matches
+from .records import build_record, choose_columns, common_time, pick
+from .table import Sheet, Table
+from .text import read_text
+from .timing import understand
+from .variables import Variables, find_plant
+
+# Tables are read without JAX, whose import takes longer than most files do.
+if TYPE_CHECKING:
+    from .._core.points import Points
+    from .._core.statespace import StateSpace
+    from .._plants.record import Record
+
+
+def load(
+    path: PathLike,
+    *,
+    inputs: Choice = None,
+    outputs: Choice | PathLike = None,
+    dt: float | None = None,
+    collocated: bool = False,
+) -> "StateSpace | Record":
+    """Read matrices as a `StateSpace`, or a table of samples as a `Record`.
+
+    Matrices come from .mat, .npz or Matrix Market files, and samples from text, .xlsx,
+    .npy, .npz or .mat files. No code in a file is ever run.
+
+    Args:
+        path: The file, or a folder of Matrix Market files.
+        inputs: Numbers from 1 or names, in a list or a comma-separated string. They
+            choose a plant's inputs, or a table's columns, where numbers count every
+            column of the file, time included. By default a plant keeps every channel,
+            and a table of two signals is read as input, then output.
+        outputs: The same for the outputs; or the path of a second table, whose signals
+            are the outputs.
+        dt: The time step in seconds. It makes a plant discrete, and replaces the step
+            of a table.
+        collocated: Take C = Bᵀ, for a plant that comes without C.
+    """
+    content = read(path, inputs=inputs, dt=dt, collocated=collocated)
+    return select(content, path, inputs=inputs, outputs=outputs, dt=dt)
+
+
+def load_points(path: PathLike) -> "Points":
+    """Read the points saved with a model, or sets of points for a sweep.
+
+    Args:
+        path: A .npz or .mat file with the complex arrays `direct` and, optionally,
+            `swapped`, one row a set. Or a text file of frequencies in rad/s, one row a
+            set, which serve both sides.
+    """
+    from .points import read_points
+
+    path = as_path(path)
+    with reading(path):
+        return read_points(path)
+
+
+def read(
+    path: PathLike,
+    *,
+    inputs: Choice = None,
+    dt: float | None = None,
+    collocated: bool = False,
+) -> "StateSpace | Table":
+    """All that a file holds, before channels are chosen.
+
+    `inputs` only settles which arrays are meant, where they differ in length.
+    """
+    path = as_path(path)
+    with reading(path):
+        variables = read_variables(path)
+        if variables is not None and (fields := find_plant(variables)):
+            from .plants import build_plant
+
+            return build_plant(fields, dt, collocated)
+        if dt is not None:
+            from .._core.checks import as_positive
+
+            dt = as_positive(dt, "The time step dt")
+        named = [] if inputs is None else entries(inputs, "The list of inputs")
+        table = understand(_read_sheet(path, variables, list(map(str, named))), dt)
+        problems = [column.problem for column in table.signals if column.problem]
+        if problems and len(table.signals) - len(problems) < 2:
+            raise InputError(problems[0])
+        return table
+
+
+def _read_sheet(path: Path, variables: Variables | None, named: list[str]) -> Sheet:
+    if variables is None and is_workbook(path):
+        from .workbook import read_workbook
+
+        return read_workbook(path)
+    if variables is None:
+        return read_text(path)
+    return sheet_of_variables(variables, named)
+
+
+def select(
+    content: "StateSpace | Table",
+    path: PathLike,
+    *,
+    inputs: Choice = None,
+    outputs: Choice | PathLike = None,
+    dt: float | None = None,
+) -> "StateSpace | Record":
+    """The chosen channels of what `read` found in `path`."""
+    second = None
+    if isinstance(content, Table) and _names_a_file(outputs, content):
+        second = read(str(outputs), dt=dt)
+    with reading(as_path(path)):
+        if isinstance(content, Table) and isinstance(second, Table):
+            columns = pick(content, inputs, "inputs"), second.signals
+            return build_record(common_time(content, second), *columns)
+        if second is not None or isinstance(outputs, os.PathLike):
+            raise InputError(
+                f"The outputs are the file {outputs}, which needs samples in both "
+                "files. Give numbers or names for a plant."
+            )
+        if isinstance(content, Table):
+            return build_record(content, *choose_columns(content, inputs, outputs))
+        from .plants import choose_channels
+
+        return choose_channels(content, inputs, outputs)
+
+
+def _names_a_file(outputs: Choice | PathLike, table: Table) -> bool:
+    if not isinstance(outputs, str):
+        return isinstance(outputs, os.PathLike)
+    if outputs.isdecimal() or matches(outputs, [c.spellings for c in table.signals]):
+        return False
+    suffixes = ".npy", ".npz", ".mat", ".csv", ".txt", ".dat", ".tsv", ".xlsx"
+    return outputs.lower().endswith(suffixes) or os.path.isfile(outputs)

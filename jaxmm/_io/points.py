@@ -1,0 +1,56 @@
+"""Read interpolation points from a file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .._core.errors import InputError
+from .._core.points import Points
+from .cells import decimal_mark, is_value, split, to_number
+from .formats import read_variables
+from .layout import find_separator, is_skipped
+from .names import listing
+from .text import text_blocks
+from .variables import groups
+
+
+def read_points(path: Path) -> Points:
+    """The points in a file of arrays, or on the axis at the frequencies in a text."""
+    variables = read_variables(path)
+    if variables is None:
+        frequencies = _read_frequencies(path)
+        return Points(1j * (frequencies[0] if len(frequencies) == 1 else frequencies))
+    fields = next((g for g in groups(variables).values() if "direct" in g), None)
+    if fields is None:
+        raise InputError(
+            f"It holds {listing(variables) or 'no variables'}, but no points. Save "
+            "them as arrays named direct and swapped, one row a set."
+        )
+    sides = [fields["direct"], fields.get("swapped")]
+    directions = [fields.get(f"{side}_directions") for side in ("direct", "swapped")]
+    # MATLAB has no vectors, so there one set comes back as a matrix of one row.
+    batched = any(np.ndim(lines) == 3 for lines in directions)  # pyright: ignore[reportArgumentType]
+    if path.suffix.lower() != ".npz" and not batched:
+        sides = [x[0] if np.ndim(x) == 2 and len(x) == 1 else x for x in sides]  # pyright: ignore[reportArgumentType, reportOptionalSubscript]
+    return Points(*sides, *directions)
+
+
+def _read_frequencies(path: Path) -> np.ndarray:
+    every = (line for block in text_blocks(path) for line in block)
+    lines = {row: x for row, x in enumerate(every, 1) if not is_skipped(x)}
+    separator = find_separator(list(lines.values())[-20:])
+    rows = {row: split(x.rstrip(" \t,;"), separator) for row, x in lines.items()}
+    if rows and not any(map(is_value, rows[min(rows)])):
+        del rows[min(rows)]  # the names of the columns
+    if not rows:
+        raise InputError("It holds no numbers. Give a row of frequencies for each set.")
+    first = rows[min(rows)]
+    mark, sets = decimal_mark(first), []
+    for row, cells in rows.items():
+        sets.append([to_number(cell, mark) for cell in cells])
+        if len(cells) != len(first) or not np.isfinite(sets[-1]).all():
+            raise InputError(
+                f"Row {row} is not a list of {len(first)} numbers. Give every set the "
+                "same number of frequencies, in rad/s."
+            )
+    return np.array(sets)

@@ -1,0 +1,86 @@
+"""Write a model, with its points, to a file that other tools can open."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from .._core.errors import InputError
+from .._core.points import Points
+from .._core.statespace import StateSpace
+from .._plants.foreign import as_plant
+from .files import PathLike, as_path, atomic_write, check_writable
+from .numpy_files import SPARSE_PARTS
+from .variables import FORMAT_VERSION, Variables
+
+POINT_FIELDS = "direct", "swapped", "direct_directions", "swapped_directions"
+
+
+def save(path: PathLike, model: Any, points: Points | None = None) -> None:
+    """Write a model to a .npz or .mat file, which `load` reads back whole.
+
+    An existing file is replaced only once the new one is complete.
+
+    Args:
+        path: The file to write. Its suffix chooses the format.
+        model: A `StateSpace`, or a result with `.model` and `.points`.
+        points: Points to store with the model, for `load_points`; a result's own by
+            default.
+    """
+    path = check_model_path(path)
+    if hasattr(model, "model"):
+        points = getattr(model, "points", None) if points is None else points
+        model = model.model
+    variables = _variables(as_plant(model), points)
+    write = _write_npz if path.suffix.lower() == ".npz" else _write_mat
+    with atomic_write(path) as scratch, open(scratch, "wb") as stream:
+        write(stream, variables)
+
+
+def check_model_path(path: PathLike) -> Path:
+    """Refuse a path that `save` would, before any long work is done for it."""
+    if as_path(path).suffix.lower() not in (".npz", ".mat"):
+        raise InputError(
+            f"{path} names no format that a model is saved in. End the name with .npz "
+            "for NumPy, or with .mat for MATLAB and Octave."
+        )
+    return check_writable(path)
+
+
+def _variables(model: Any, points: Points | None) -> Variables:
+    if not isinstance(model, StateSpace):
+        raise InputError(
+            f"A {type(model).__name__} has no matrices to save. Save the result of "
+            "jaxmm.reduce instead."
+        )
+    if np.ndim(model.B) != 2:
+        raise InputError("This is a batch of models. Save one model to a file.")
+    if points is not None and not isinstance(points, Points):
+        raise InputError(f"points is a {type(points).__name__}. Give a jaxmm.Points.")
+    names = "A", "B", "C", "D", "E", "input_names", "output_names"
+    stored = {name: getattr(model, name) for name in names}
+    stored |= {name: getattr(points, name, None) for name in POINT_FIELDS}
+    stored |= {"dt": model.dt or 0.0, "format_version": FORMAT_VERSION}
+    return {
+        name: value if scipy.sparse.issparse(value) else np.asarray(value)
+        for name, value in stored.items()
+        if value is not None
+    }
+
+
+def _write_npz(stream: Any, variables: Variables) -> None:
+    arrays: Variables = {}
+    for name, value in variables.items():
+        if scipy.sparse.issparse(value):
+            arrays |= {f"{name}_{part}": getattr(value, part) for part in SPARSE_PARTS}
+        else:
+            arrays[name] = value
+    np.savez(stream, **arrays)
+
+
+def _write_mat(stream: Any, variables: Variables) -> None:
+    # As objects, names become a cell array instead of rows padded with spaces.
+    cells = {n: v.astype(object) for n, v in variables.items() if v.dtype.kind == "U"}
+    scipy.io.savemat(stream, variables | cells, oned_as="row")

@@ -1,0 +1,147 @@
+"""Read a table from delimited text."""
+
+import codecs
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from .._core import limits
+from .._core.errors import InputError
+from .arrays import sheet_of_variables
+from .body import Body
+from .cells import decimal_mark, is_number, split, to_number
+from .header import Header, read_header
+from .layout import SEPARATORS, find_layout, find_separator, is_skipped
+from .names import plain
+from .table import Column, Sheet
+from .units import split_unit
+
+_BLOCK_CHARACTERS = 2**20
+_LONGEST_LINE = 2**24
+_HEAD_LINES = 4000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_text(path: Path) -> Sheet:
+    """The columns of a text file."""
+    encoding = _encoding(path)
+    blocks = text_blocks(path)
+    head: list[str] = []
+    for block in itertools.islice(blocks, 16):
+        head += block
+        if len(head) >= _HEAD_LINES:
+            break
+    else:
+        if sheet := _lying_sheet(head):
+            return sheet
+    sheet = read_lines(head, blocks)
+    if encoding == "cp1252":
+        sheet.notes.append("The text is not Unicode; names are read as Windows-1252.")
+    return sheet
+
+
+def _encoding(path: Path) -> str:
+    with open(path, "rb") as stream:
+        opening = stream.read(2**16)
+    for mark, encoding in _MARKS.items():
+        if opening.startswith(mark):
+            return encoding
+    # Digits in UTF-16 have a zero for every other byte.
+    even, odd = opening[::2].count(0), opening[1::2].count(0)
+    if max(even, odd) > len(opening) / 4 and min(even, odd) < len(opening) / 50:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if b"\0" in opening.rstrip(b"\0"):
+        raise InputError(
+            "It is a binary file of an unknown format. Export it as CSV, .xlsx, .mat "
+            "or .npz."
+        )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(opening)
+    except UnicodeDecodeError:
+        # Code pages agree on digits and separators, so only names can come out wrong.
+        return "cp1252"
+    return "utf-8-sig"
+
+
+def text_blocks(path: Path) -> Iterator[list[str]]:
+    """The decoded lines of a file, a block at a time."""
+    with open(path, encoding=_encoding(path), errors="replace") as stream:
+        while block := stream.read(_BLOCK_CHARACTERS):
+            rest = stream.readline(_LONGEST_LINE + 1)
+            limits.check_limit(
+                len(rest), _LONGEST_LINE, "characters in a line", "Give a row a sample."
+            )
+            yield (block + rest).removesuffix("\n").split("\n")
+
+
+def _lying_sheet(lines: list[str]) -> Sheet | None:
+    """A few long rows of numbers, which are a channel each."""
+    lines = [line for line in lines if not is_skipped(line)]
+    if not 0 < len(lines) <= 16:
+        return None
+    separator = find_separator([line[:2000] for line in lines])
+    rows = [split(line.rstrip(" \t,;"), separator) for line in lines]
+    width = len(rows[0])
+    if width < 50 or any(len(row) != width for row in rows):
+        return None
+    if not all(is_number(cell) for row in rows for cell in row[:50]):
+        return None
+    mark = decimal_mark(cell for row in rows for cell in row[:50])
+    values = [[to_number(cell, mark) for cell in row] for row in rows]
+    return sheet_of_variables({"": np.array(values)})
+
+
+def read_lines(
+    head: list[str], blocks: Iterator[list[str]], separator: str | None = None
+) -> Sheet:
+    """The columns of a table, given its first lines and blocks of the others."""
+    layout = find_layout(head[:_HEAD_LINES], separator)
+    header, body = read_header(head, layout), Body(layout)
+    row = layout.start + 1
+    for block in itertools.chain([head[layout.start :]], blocks):
+        body.add(block, row)
+        row += len(block)
+    rows = body.rows()
+    if len(rows) < 2:
+        raise InputError(
+            "It holds fewer than two rows of samples. Give a table with a row for each "
+            "sample."
+        )
+    named = [j for j in range(layout.width) if header.names.get(j)]
+    columns = [_column(j, header, body) for j in sorted({*layout.formats, *named})]
+    parted = "" if separator else f", with {SEPARATORS[layout.separator]} between cells"
+    notes = [f"Samples are in rows {rows[0]} to {rows[-1]}{parted}."]
+    if any(form.mark == "," for form in layout.formats.values()):
+        notes.append("Commas in numbers are read as decimal marks.")
+    if body.footer:
+        notes.append(f"The text from row {body.footer[0]} on is left out.")
+    return Sheet(columns, rows, header.settings + layout.settings, notes)
+
+
+def _column(index: int, header: Header, body: Body) -> Column:
+    name = header.names.get(index, "")
+    base, unit = split_unit(name)
+    column = Column(index + 1, np.zeros(0), name, aliases=(base,), kind="text")
+    if index not in body.layout.formats:
+        return column
+    column.unit = body.layout.formats[index].unit or unit or header.units.get(index, "")
+    column.values, column.kind = body.take(index), "number"
+    if index in body.stamps:
+        column.kind = "date" if any(body.stamps[index].dates) else "clock"
+    if index in body.faults:
+        row, cell = body.faults[index]
+        held = (
+            f"holds {plain(cell)[:40]!r}, not a finite number" if cell else "is empty"
+        )
+        column.problem = (
+            f"Row {row}, {column.title} {held}. Fill in the missing value, or cut the "
+            "record there."
+        )
+    return column

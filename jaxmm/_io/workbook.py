@@ -1,0 +1,65 @@
+"""Read a table from an Excel workbook."""
+
+import datetime
+import itertools
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+
+from .._core.errors import InputError
+from .files import check_archive, parsing
+from .names import listing, plain
+from .table import Sheet
+from .text import read_lines
+
+# Excel's own limit. A file can claim any row, and the rows before it are then made up.
+_MAX_ROWS = 2**20
+_UNPACKS_FREELY = 2**24
+_BLOCK_ROWS = 4000
+
+
+def read_workbook(path: Path) -> Sheet:
+    """The columns of the sheet that holds the most numbers in its first rows."""
+    with parsing(".xlsx"), warnings.catch_warnings(action="ignore"):
+        check_archive(path, _UNPACKS_FREELY)
+        # An open file spares the check of the suffix. Formulas give their last result.
+        with open(path, "rb") as stream:
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            pages = book.worksheets
+            page = max(pages, key=_count_numbers) if len(pages) > 1 else pages[0]
+            if not _count_numbers(page, text=True):
+                raise InputError(
+                    "Its sheets hold no values. If they hold formulas, open the "
+                    "workbook in a spreadsheet program and save it again."
+                )
+            lines = ("\t".join(map(_text, row)) for row in _rows(page))
+            blocks = iter(lambda: list(itertools.islice(lines, _BLOCK_ROWS)), [])
+            sheet = read_lines(next(blocks), blocks, "\t")
+    if len(pages) > 1:
+        others = listing(other.title for other in pages if other is not page)
+        sheet.notes.append(f"The sheet {plain(page.title)} is read, and not {others}.")
+    return sheet
+
+
+def _rows(page: Any) -> Iterator[tuple[Any, ...]]:
+    page.reset_dimensions()  # some programs declare a wrong size
+    return itertools.islice(page.iter_rows(values_only=True), _MAX_ROWS)
+
+
+def _count_numbers(page: Any, text: bool = False) -> int:
+    kinds = (int, float, str) if text else (int, float)
+    rows = itertools.islice(_rows(page), 500)
+    return sum(isinstance(value, kinds) for row in rows for value in row)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, datetime.timedelta):
+        return f"{value.total_seconds():.17e} s"
+    if isinstance(value, float):
+        return f"{value:.17e}"  # in which the point cannot be taken for thousands
+    if isinstance(value, bool):
+        return str(int(value))
+    return "" if value is None else plain(str(value)).replace('"', "'")
