@@ -11,7 +11,7 @@ import scipy.sparse
 from jaxtyping import Array, Complex, Float
 
 from .._numerics.linalg import solve
-from . import response
+from . import exports, response
 from .checks import as_names, as_numbers, as_positive, as_real, is_traced, require_x64
 from .errors import InputError
 from .matrices import channel_matrix, feedthrough_matrix, square_matrix, to_device
@@ -151,6 +151,20 @@ class StateSpace(eqx.Module):
                 "Leave dt out, and sample u at the system's step."
             )
         return response.run_recursion(A, B, self.C, self.D, u, x0)
+
+    def to_control(self) -> Any:
+        """A python-control `StateSpace`, with the time step and the channel names."""
+        self._require_dense("A python-control system")
+        return exports.to_control(without_mass(self))
+
+    def to_scipy(self) -> Any:
+        """A `scipy.signal.StateSpace`, with the time step."""
+        self._require_dense("A scipy.signal system")
+        return exports.to_scipy(without_mass(self))
+
+    def to_pymor(self) -> Any:
+        """A pyMOR `LTIModel`, with E and the time step. Sparse matrices stay sparse."""
+        return exports.to_pymor(self)
 
     def _require_dense(self, what: str) -> None:
         if self.is_sparse:

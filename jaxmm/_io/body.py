@@ -9,12 +9,15 @@ import numpy as np
 
 from .._core import limits
 from .._core.errors import InputError
-from .cells import is_missing, is_value, is_word, split, to_number
+from .cells import is_missing, is_value, split, to_number
 from .layout import Layout, is_skipped
 from .names import plain
 from .stamps import Stamps
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
+_SUMMARY = re.compile(
+    r'[\s",;]*(?:(?:grand )?total|sum|mean|average|min|max|std|end)\b', re.IGNORECASE
+)
 _REMARK = re.compile(r"\s+[#%]\s.*")
 
 
@@ -85,10 +88,9 @@ class Body:
                 )
         except ValueError:
             return None
-        # A comment can pass for a sample whose first column is text.
-        if len(parsed) != len(lines) or (
-            0 not in formats and any(map(is_skipped, lines))
-        ):
+        # Where the first column is text, a comment or a total can pass for a sample.
+        suspects = [] if 0 in formats else lines
+        if len(parsed) != len(lines) or any(map(_is_no_sample, suspects)):
             return None
         columns = {j: parsed[str(j)].copy() for j in formats}
         for j, stamps in self.stamps.items():
@@ -116,8 +118,9 @@ class Body:
         )
         cells = found + [""] * (width - len(found))
         wanted = [cells[j] for j in self.layout.formats]
-        labelled = is_word(wanted[0]) and not any(map(str.isdigit, wanted[0]))
-        if labelled or not (any(map(is_value, wanted)) or _all_missing(wanted)):
+        if _SUMMARY.match(line) or not (
+            any(map(is_value, wanted)) or _all_missing(wanted)
+        ):
             self.footer = self.footer or (row, line)
             return None
         if self.footer:
@@ -149,3 +152,7 @@ class Body:
 
 def _all_missing(cells: list[str]) -> bool:
     return any(cells) and all(map(is_missing, cells))
+
+
+def _is_no_sample(line: str) -> bool:
+    return is_skipped(line) or _SUMMARY.match(line) is not None

@@ -88,13 +88,11 @@ def _names_and_units(
         return rows[0] if rows else [], []
     lowest, above = ([row[j] for j in wanted if row[j]] for row in rows[:2])
     units = sum(map(is_unit, lowest))
-    if 2 * units > len(lowest) or (units and len(set(above)) == len(wanted)):
-        # Single letters pass for units, but not under a row of group names.
-        if len(set(above)) >= len(set(lowest)) and len(above) >= len(wanted) - 1:
-            return rows[1], rows[0]
-    if len(set(lowest)) < len(set(above)) == len(wanted):
-        return rows[1], rows[0]
-    return rows[0], []
+    distinct = len(set(above))
+    # Single letters pass for units, but not under a row of group names.
+    mostly_units = 2 * units > len(lowest) and distinct >= len(set(lowest))
+    under_names = distinct == len(wanted) and (units or len(set(lowest)) < distinct)
+    return (rows[1], rows[0]) if mostly_units or under_names else (rows[0], [])
 
 
 def _settings(lines: list[str], separator: str | None) -> list[tuple[str, str]]:

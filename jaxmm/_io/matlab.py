@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse
+from scipy.io.matlab import MatlabOpaque
 
 from .._core import limits
 from .files import check_unpacked, parsing
@@ -46,7 +47,7 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         value = scipy.sparse.csc_array(value)
         value.check_format(full_check=True)  # a stray index would crash compiled code
         yield name, value
-    elif not isinstance(value, np.ndarray) or isinstance(value, scipy.io.matlab.MatlabOpaque):
+    elif isinstance(value, MatlabOpaque) or not isinstance(value, np.ndarray):
         return
     elif value.dtype.names:
         for index, fields in enumerate(value.ravel(order="F"), 1):

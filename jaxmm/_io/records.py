@@ -23,7 +23,7 @@ def choose_columns(
     if len(table.signals) < 2:
         raise InputError(
             f"It holds one signal, {table.signals[0].title}, and a record needs an "
-            "input and an output. Export both, or give the file of outputs as --outputs."
+            "input and an output. Export both, or give a second file as --outputs."
         )
     first, second = (
         None if choice is None else pick(table, choice, side)

@@ -29,9 +29,11 @@ def even_step(times: np.ndarray, row: Callable[[np.integer], int]) -> float | No
     usual, resolution = float(np.median(steps)), _resolution(times)
     odd = np.count_nonzero(np.abs(steps - usual) > 0.6 * usual)
     step, spread = _fit_line(times)
-    if odd == 0 and spread <= max(2 * _JITTER * step, 1.5 * resolution) and step > 0:
-        return _simplest(step, spread / len(steps))
-    if odd >= _MANY_ODD_STEPS and spread <= 1.2 * resolution:
+    rounded = odd == 0 and spread <= max(2 * _JITTER * step, 1.5 * resolution)
+    coarse = odd >= _MANY_ODD_STEPS and spread <= 1.2 * resolution
+    # Times that were summed step by step in single precision drift off any line.
+    summed = np.ptp(steps) < _JITTER * usual
+    if step > 0 and (rounded or coarse or summed):
         return _simplest(step, spread / len(steps))
     if steps.min() == 0:
         at = np.argmin(steps)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .._core.errors import InputError
-from .names import folded
+from .names import folded, listing
 from .stamps import DAY
 from .steps import even_step
 from .table import Column, Sheet, Table
@@ -21,8 +21,7 @@ _COUNT = re.compile(
     r"|i|k|n|x|nr|no|id|idx|index|row|step|seq(uence)?|samples?(no|number)?"
 )
 _SIGNAL = re.compile(r"(u|y|in|out|input|output|ch|channel)\d*|.*ramp.*")
-# Unix time in this century, by its unit.
-_EPOCH_UNITS = {"ms": 1e3, "µs": 1e6, "ns": 1e9}
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "µs": 1e6, "ns": 1e9}
 
 
 def understand(sheet: Sheet, dt: float | None = None) -> Table:
@@ -48,7 +47,8 @@ def understand(sheet: Sheet, dt: float | None = None) -> Table:
     elif times is not None:
         notes.append(f"The time steps are uneven, with a median of {step:g} s.")
     others = [column for column in sheet.columns if column not in signals]
-    notes += [f"No numbers are in {c.title}." for c in others if c.kind == "text"]
+    if text := [column.title for column in others if column.kind == "text"]:
+        notes.append(f"There are no samples in {listing(text)}.")
     notes += [column.problem for column in signals if column.problem]
     return Table(signals, others, step, times, notes)
 
@@ -202,10 +202,13 @@ def _time_unit(
     unit, word, start = column.unit.strip("-"), _word(column), column.values[0]
     if scale := seconds_in(unit) or seconds_in(word):
         return f", in {unit or word}", scale
-    if stated:
-        return ", in the unit that its stated step implies", stated / step
-    for name, per_second in _EPOCH_UNITS.items():
-        if 9e8 < start / per_second < 4e9:
+    for name, per_second in _PER_SECOND.items():
+        if stated and abs(step / per_second / stated - 1) < 0.01:
+            return f", in {name} by the stated step", 1 / per_second
+    if stated and step == 1:
+        return ", as a count of the stated steps", stated
+    for name, per_second in _PER_SECOND.items():
+        if 9e8 < start / per_second < 4e9:  # the years 1998 to 2096
             return f", as Unix time in {name}", 1 / per_second
     if dt is not None:
         return "", 1.0
