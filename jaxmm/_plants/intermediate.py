@@ -1,0 +1,235 @@
+"""A small dense model that stands for a sparse plant, refined on demand.
+
+Each round samples the plant at the mirror images of the projection's poles, heaviest
+first, skipping those that earlier points already pin down. What the projection missed
+there, before it absorbed the sample, is the estimate of its error. An unstable pole of
+the projection is sampled at close range, and kept only if the plant has it too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.balancing import Matrices
+from .._core.errors import ReductionError
+from .._core.response import host_transfer
+from .pencil import Pencil
+from .projection import Projection
+from .ritz import Ritz, kernel_norm, mirror, ritz_of
+
+MAX_STATES = 600
+MAX_LASTING = 100
+_MAX_ROUNDS = 60
+
+# An unstable pole lighter than this share of the stable part is taken for rounding.
+_HIDDEN = 1e-10
+
+
+class Parts(NamedTuple):
+    """The stable and the lasting part, and the relative H2 error estimated for them."""
+
+    stable: Matrices
+    lasting: Matrices
+    error: float
+
+
+class _Visit(NamedTuple):
+    """What is remembered of a sample.
+
+    Attributes:
+        leftover: The H2 error that the projection was left to show there.
+        clearance: The distance to the plant's nearest pole, where one was suspected.
+    """
+
+    point: complex
+    value: np.ndarray
+    rounding: float
+    leftover: float
+    clearance: float
+
+
+class _Agenda(NamedTuple):
+    """For each pole of a projection, where to sample it and its share of the norm.
+
+    Attributes:
+        kept: Which poles are lasting ones that the plant is known to have.
+        open: Which lasting poles are yet to be confirmed or refuted.
+    """
+
+    targets: np.ndarray
+    weights: np.ndarray
+    stable: np.ndarray
+    kept: np.ndarray
+    open: np.ndarray
+
+
+class Intermediate:
+    """The adaptive projection of one plant."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil, self._discrete = pencil, pencil.dt is not None
+        self._projection = Projection(pencil)
+        self._random = np.random.default_rng(0)
+        self._visits: list[_Visit] = []
+        # A lower bound on the stable part's H2 norm, and the last round's error.
+        self._norm, self._miss = 0.0, np.inf
+        # Real points many decades apart, among which any pole leaves a trace.
+        rates = 1.371 * 10.0 ** np.arange(-6, 3, 2)
+        for point in 1 + rates if self._discrete else pencil.rate * rates:
+            self._norm = max(self._norm, self._absorb(complex(point), 1e-9))
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the projection may grow no more."""
+        return self._projection.order >= MAX_STATES
+
+    @property
+    def _points(self) -> np.ndarray:
+        return np.array([visit.point for visit in self._visits], complex)
+
+    def refined(self, tolerance: float) -> Parts:
+        """Grow until the relative error seems below `tolerance`, or cannot get there."""
+        rounds, grown = 0, True
+        while True:
+            ritz = self._ritz()
+            agenda = self._agenda(ritz)
+            scores = self._scores(agenda, tolerance)
+            # If a round added nothing, what is still missed is rounding.
+            settled = self._miss <= tolerance or not grown
+            stuck = self.is_full or rounds == _MAX_ROUNDS
+            if stuck or (settled and np.all(scores <= tolerance)):
+                return self._parts(ritz, agenda, scores)
+            order = self._projection.order
+            misses = [
+                self._absorb(agenda.targets[index], tolerance, agenda.open[index])
+                for index in self._choose(agenda, scores, tolerance)
+            ]
+            misses.append(self._absorb(self._spot_check(ritz), tolerance))
+            self._miss = self._relative(misses)
+            rounds, grown = rounds + 1, self._projection.order > order
+
+    def check(self, points: np.ndarray, tolerance: float) -> float:
+        """Absorb the plant at points, and give the relative error that they showed."""
+        return self._relative([self._absorb(point, tolerance) for point in points])
+
+    def _relative(self, misses: list[float]) -> float:
+        return float(np.linalg.norm(misses)) / (self._norm or 1.0)
+
+    def _absorb(self, point: complex, tolerance: float, suspect: bool = False) -> float:
+        pencil = self._pencil
+        try:
+            factors = pencil.factor(point)
+        except np.linalg.LinAlgError:
+            point = point + 1e-7 * (abs(point) or pencil.rate)
+            factors = pencil.factor(point)
+        sample = pencil.sample(point, factors)
+        weight = float(kernel_norm(np.array(point), self._discrete))
+        room = MAX_STATES + 20 - self._projection.order
+        miss = self._projection.absorb(sample, self._floor(tolerance) / weight, room)
+        clearance = pencil.clearance(factors) if suspect else np.nan
+        rounding = float(np.linalg.norm(sample.rounding))
+        self._visits.append(
+            _Visit(point, sample.value, rounding, weight * miss.after, clearance)
+        )
+        return weight * miss.before
+
+    def _floor(self, tolerance: float) -> float:
+        # A resonance that no pole stands for yet shows only faintly at other points.
+        return 1e-3 * tolerance * self._norm
+
+    def _ritz(self) -> Ritz:
+        # Amid the points, but not at one: those beside a lasting pole nearly are poles.
+        origin = 1.0 if self._discrete else 0.0
+        distances = np.maximum(abs(self._points - origin), 1e-8 * self._pencil.rate)
+        middle = np.sqrt(distances.min() * distances.max())
+        return ritz_of(self._projection, origin + 1.0731 * middle)
+
+    def _agenda(self, ritz: Ritz) -> _Agenda:
+        poles, discrete = ritz.poles.real + 1j * np.abs(ritz.poles.imag), self._discrete
+        outward = np.exp(1j * np.angle(poles)) if discrete else 1.0
+        beside = poles + ritz.offsets * outward
+        targets = np.where(ritz.lasting, beside, mirror(poles, discrete))
+        # A real point costs less, and serves as well for a pole that barely swings.
+        blunt = np.abs(targets.imag) < 0.2 * np.abs(targets - poles)
+        targets = np.where(blunt, targets.real, targets)
+        finite = np.abs(poles) <= self._pencil.radius
+        stable, kernels = finite & ~ritz.lasting, kernel_norm(targets, discrete)
+        if stable.any():
+            self._norm = max(ritz.gains(stable, targets[stable]) * kernels[stable])
+        norms = ritz.residues() / kernels * (np.abs(targets) if discrete else 1.0)
+        weights = np.where(finite, norms, 0.0) / (self._norm or 1.0)
+        heavy = ritz.lasting & (weights > _HIDDEN)
+        examined, confirmed = self._verdicts(poles, ritz.offsets)
+        if np.sum(heavy & confirmed) > MAX_LASTING:
+            raise ReductionError(
+                f"The plant has over {MAX_LASTING} poles that are unstable or on the "
+                "boundary, and a model would have to keep them all. Add damping, or "
+                "stabilize the plant first."
+            )
+        return _Agenda(targets, weights, stable, heavy & confirmed, heavy & ~examined)
+
+    def _verdicts(
+        self, poles: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Which poles were sampled at close range, and which the plant had there."""
+        clearances = np.array([visit.clearance for visit in self._visits])
+        close = np.abs(poles[:, None] - self._points) <= 3 * offsets[:, None]
+        close &= ~np.isnan(clearances)
+        shared = close & (clearances <= 10 * offsets[:, None])
+        return close.any(axis=1), shared.any(axis=1)
+
+    def _scores(self, agenda: _Agenda, tolerance: float) -> np.ndarray:
+        """The share of the norm that each pole has, and that no sample has checked."""
+        leftovers = np.array([visit.leftover for visit in self._visits])
+        points = self._points[leftovers <= 10 * self._floor(tolerance)]
+        scores = agenda.weights * _unchecked(agenda.targets, points, self._discrete)
+        # However light it is, an unstable pole must be confirmed or refuted.
+        urgent = np.maximum(agenda.weights, 2 * tolerance)
+        return np.where(agenda.stable, scores, np.where(agenda.open, urgent, 0.0))
+
+    def _choose(
+        self, agenda: _Agenda, scores: np.ndarray, tolerance: float
+    ) -> list[int]:
+        chosen: list[int] = []
+        while len(chosen) < 3 + len(self._visits) // 4 and np.any(scores > tolerance):
+            chosen.append(int(np.argmax(scores)))
+            point = agenda.targets[chosen[-1:]]
+            scores = scores * _unchecked(agenda.targets, point, self._discrete)
+        return chosen
+
+    def _spot_check(self, ritz: Ritz) -> complex:
+        """A point near the boundary that owes little to the poles found so far."""
+        poles = ritz.poles[np.abs(ritz.poles) <= self._pencil.radius]
+        sizes = np.abs(np.log(poles + 1e-300) if self._discrete else poles)
+        sizes = sizes[sizes > 1e-12 * self._pencil.rate]
+        size = self._random.choice(sizes) if len(sizes) else self._pencil.rate
+        point = size * 2 ** self._random.uniform(-1, 1) * (0.1 + 1j)
+        return np.exp(point * min(1, 3 / abs(point))) if self._discrete else point
+
+    def _parts(self, ritz: Ritz, agenda: _Agenda, scores: np.ndarray) -> Parts:
+        """The projection less its spurious poles, judged again on every sample."""
+        stable, lasting = ritz.part(agenda.stable), ritz.part(agenda.kept)
+        points = self._points
+        values = np.array([visit.value for visit in self._visits])
+        for part in (stable, lasting):
+            values = values - host_transfer(*part, None, points)
+        # Beside a kept pole, the last digits of that pole swamp everything else.
+        gaps = np.abs(points[:, None] - ritz.poles[agenda.kept])
+        rounding = gaps**-2.0 @ (ritz.residues() * ritz.offsets)[agenda.kept]
+        rounding += [4 * visit.rounding for visit in self._visits]
+        misses = np.maximum(np.linalg.norm(values, axis=(1, 2)) - rounding, 0.0)
+        worst = self._relative([max(misses * kernel_norm(points, self._discrete))])
+        dropped = np.linalg.norm(agenda.weights[~agenda.stable & ~agenda.kept])
+        return Parts(stable, lasting, max(self._miss, worst, float(dropped)))
+
+
+def _unchecked(targets: np.ndarray, points: np.ndarray, discrete: bool) -> np.ndarray:
+    """The share of an error that survives at each target, if it has double zeros at the
+    points and their conjugates: the square of their Blaschke product."""
+    points = np.append(points, points[points.imag != 0].conj())
+    near = np.abs(targets[:, None] - points)
+    if discrete:
+        far = np.abs(1 - targets[:, None] * points.conj())
+    else:
+        far = np.abs(targets[:, None] + points.conj())
+    return np.prod(near / np.maximum(far, near + 1e-300), axis=1) ** 2
