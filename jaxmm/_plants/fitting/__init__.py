@@ -1,0 +1,1 @@
+"""Models of least simulation error for a record, found on the host."""

@@ -1,0 +1,125 @@
+"""Set data aside, so that a model is judged on samples that it has not seen."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._core.statespace import StateSpace
+from ..record import Record, Run
+from ..validation import Validation, sample_times, summary
+from .excitation import deviations, shortfall
+from .fitter import Fitter
+from .sampling import resampled
+from .simulation import simulation_errors
+from .spectrum import split_frequencies, transformed_length
+
+_BANDS = 8
+
+
+def _with_runs(record: Record, runs: Sequence[Run]) -> Record:
+    part = copy.copy(record)
+    part.runs = tuple(runs)
+    return part
+
+
+def _cut(run: Run, kept: slice) -> Run:
+    return Run(run.u[kept], run.y[kept], None if run.times is None else run.times[kept])
+
+
+def _splits(record: Record) -> list[tuple[Record, Record, str]]:
+    """Ways to split the record in time, the most telling first."""
+    runs, splits = record.runs, []
+    if len(runs) > 2:
+        kept = 3 * len(runs) // 4
+        where = f"the last {len(runs) - kept} of the {len(runs)} experiments"
+        splits.append((runs[:kept], runs[kept:], where))
+    if not record.period and min(len(run.u) for run in runs) >= 64:
+        heads = [_cut(run, slice(3 * len(run.u) // 4)) for run in runs]
+        tails = [_cut(run, slice(3 * len(run.u) // 4, None)) for run in runs]
+        splits.append((heads, tails, "the last quarter of the samples"))
+    return [
+        (_with_runs(record, a), _with_runs(record, b), where) for a, b, where in splits
+    ]
+
+
+def _band_powers(whole: Fitter, part: Record) -> np.ndarray:
+    """The variance of each input in each band, as a share of the whole record's."""
+    powers = np.zeros((part.inputs, _BANDS))
+    for run in part.runs:
+        u = resampled(run, whole.step, whole.hold).u / whole.input_scale
+        u = u[: transformed_length(len(u))]
+        power = np.abs(np.fft.rfft(u.T)[:, 1:]) ** 2 * (2 * len(run.u) / len(u) ** 2)
+        frequencies = np.arange(1, power.shape[1] + 1) / len(u)
+        # Bands grow by a factor of 2, down from the Nyquist frequency.
+        bands = np.minimum(-np.log2(2 * frequencies), _BANDS - 1).astype(int)
+        powers += [np.bincount(bands, channel, _BANDS) for channel in power]
+    return powers / part.samples
+
+
+def _is_fair(whole: Fitter, train: Record, held: Record) -> bool:
+    """Whether both parts are excited alike: not so after one blow, or in a chirp."""
+    seen, unseen = _band_powers(whole, train), _band_powers(whole, held)
+    lively = min(seen.sum(axis=1).min(), unseen.sum(axis=1).min()) > 0.2
+    moves = all(
+        deviations([run.y for run in part.runs]).all() for part in (train, held)
+    )
+    return bool(lively and moves and np.all(unseen < 5 * seen + 0.01))
+
+
+class Holdout:
+    """A record in two parts: by time if that is fair, and otherwise by frequency."""
+
+    def __init__(self, whole: Fitter) -> None:
+        self._whole = whole
+        fair = (split for split in _splits(whole.record) if _is_fair(whole, *split[:2]))
+        self._by_time = None
+        if split := next(fair, None):
+            self._by_time = Fitter(split[0], whole.hold, whole.discrete), *split[1:]
+
+    @functools.cached_property
+    def _thinned(self) -> Fitter:
+        whole = self._whole
+        return Fitter(whole.record, whole.hold, whole.discrete, thinned=True)
+
+    def trial(self, order: int, quick: bool = False) -> tuple[Fitter, Validation]:
+        """What fitted this order to one part, and how its model does on the other."""
+        if self._by_time is not None:
+            fitter, held, where = self._by_time
+            if shortfall(fitter.record, fitter.even_runs, order) is None:
+                model = fitter.model(order, quick=quick)
+                validation = self._on(held, model)
+                return fitter, dataclasses.replace(validation, held_out=where)
+        model = self._thinned.model(order, quick=quick)
+        return self._thinned, self._at_held_frequencies(model)
+
+    def _on(self, held: Record, model: StateSpace) -> Validation:
+        record, hold = self._whole.record, self._whole.hold
+        if len(held.runs) < len(record.runs):
+            return summary(held, simulation_errors(model, held, hold))
+        # The state carries on from the first part. Chosen anew, it would flatter high orders.
+        errors = simulation_errors(model, record, hold, known=3 / 4)
+        tails = [error[3 * len(error) // 4 :] for error in errors]
+        validation = summary(held, [tail - tail.mean(axis=0) for tail in tails])
+        clocks = np.split(sample_times(record), np.cumsum(list(map(len, errors)))[:-1])
+        times = np.concatenate([clock[3 * len(clock) // 4 :] for clock in clocks])
+        return dataclasses.replace(validation, times=times)
+
+    def _at_held_frequencies(self, model: StateSpace) -> Validation:
+        whole = self._whole
+        errors = simulation_errors(model, whole.record, whole.hold)
+        validation = summary(whole.record, errors)
+        runs = [
+            resampled(run._replace(y=error), whole.step, whole.hold)
+            for run, error in zip(whole.record.runs, errors, strict=True)
+        ]
+        held = split_frequencies(whole.spectrum(runs))[1]
+        error = sum(np.sum(np.abs(block.y) ** 2, axis=(1, 2)) for block in held.blocks)
+        # Against a quarter of the whole output's energy, which is 1: what falls on these
+        # frequencies is a matter of luck if the spectrum has peaks.
+        fit = 100 * (1 - np.sqrt(4 * error))
+        return dataclasses.replace(
+            validation, fit=fit, held_out="a quarter of the frequencies"
+        )

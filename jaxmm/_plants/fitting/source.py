@@ -1,0 +1,134 @@
+"""A record as the search sees it."""
+
+import functools
+import math
+
+import jax
+import numpy as np
+
+from ..._core.checks import is_traced
+from ..._core.errors import InputError
+from ..._core.moments import Moments
+from ..._core.points import Points
+from ..._core.statespace import StateSpace
+from ..dense import DenseSource
+from ..record import Record
+from ..source import AbstractSource, Optimum, Reference, Search
+from ..validation import summary
+from .excitation import check_signals, shortfall
+from .fitter import Fitter
+from .holdout import Holdout
+from .sampling import Hold
+from .simulation import simulation_errors
+
+_ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64
+# Errors within this factor of each other, or below the floor, count as equal.
+_TIE, _FLOOR = 1.02, 1e-6
+
+
+class RecordSource(AbstractSource):
+    """Moments of the richest model that a record supports, and optima from the record."""
+
+    def __init__(self, record: Record, hold: Hold, discrete: bool) -> None:
+        check_signals(record)
+        self.record, self._fitter = record, Fitter(record, hold, discrete)
+
+    @functools.cached_property
+    def _holdout(self) -> Holdout:
+        return Holdout(self._fitter)
+
+    def moments(self, points: Points) -> Moments:
+        return self._stand_in(points).moments(points)
+
+    def interpolate(self, points: Points) -> StateSpace:
+        return self._stand_in(points).interpolate(points)
+
+    def _stand_in(self, points: Points) -> DenseSource:
+        """The reference, or a larger model if ΥΠ would be singular with it."""
+        self._require(points.order)
+        if not (self._fitter.discrete or is_traced(points)) and self.record.is_even:
+            values = np.append(points.direct, points.swapped)
+            check_below_nyquist(np.abs(values.imag).max(), self._fitter.step)
+        model = self.reference.stable
+        if points.order > model.order:
+            with jax.ensure_compile_time_eval():
+                model = self._fitter.model(points.order, quick=True)
+        return DenseSource(model)
+
+    def _require(self, order: int) -> None:
+        if missing := shortfall(self.record, self._fitter.even_runs, order):
+            raise InputError(missing)
+
+    def _build_reference(self) -> Reference:
+        self._require(1)
+        model = self._fitter.reference
+        return Reference(model, notes=self._notes(model.order))
+
+    def _notes(self, order: int) -> tuple[str, ...]:
+        notes = []
+        if self.record.dt is None:
+            notes.append(
+                "The record has no time step, so time is counted in samples. Give dt (--dt) "
+                "for a model in seconds."
+            )
+        if not self.record.is_even:
+            notes.append(
+                "The time steps are uneven, so the search ran on resampled data."
+            )
+        if self._fitter.continuous:
+            shape = "constant" if self._fitter.hold == "zero" else "linear"
+            notes.append(f"The input is taken as {shape} between samples.")
+        return (*notes, *self._fitter.notes[order])
+
+    def optimum(self, order: int, search: Search) -> Optimum:
+        self._require(order)
+        trained, validation = self._holdout.trial(order)
+        reference = self.reference
+        model = self._fitter.model(order, trained.hints(order))
+        evidence = (
+            f"The error is that of a simulation, on {validation.held_out}, by a model fitted "
+            "to the rest. The model returned is fitted to the whole record."
+        )
+        reference = reference._replace(notes=(*self._notes(order), evidence))
+        return Optimum(model, reference, validation.error, validation)
+
+    def accepts(self, optimum: Optimum, model: StateSpace) -> bool:
+        if model.order != optimum.model.order or not model.is_stable():
+            return False
+        return self._error(model) <= 1.005 * self._error(optimum.model) + 1e-9
+
+    def _error(self, model: StateSpace) -> float:
+        errors = simulation_errors(model, self.record, self._fitter.hold)
+        return summary(self.record, errors).error
+
+    def natural_order(self, search: Search) -> int:
+        """The lowest order whose error on held-out data ties with the least."""
+        self._require(1)
+        errors: dict[int, float] = {}
+
+        def error(order: int) -> float:
+            return errors.setdefault(order, self._holdout.trial(order, True)[1].error)
+
+        def ties(order: int) -> bool:
+            return error(order) <= max(_TIE * min(errors.values()), _FLOOR)
+
+        most = self.reference.stable.order + 2
+        for order in _ORDERS:
+            if shortfall(self.record, self._fitter.even_runs, order):
+                break
+            if error(order) < _FLOOR or order >= most:
+                break
+        order = min(filter(ties, errors))
+        while 1 < order <= 24 and ties(order - 1):
+            order -= 1
+        return order
+
+
+def check_below_nyquist(frequency: float, dt: float) -> None:
+    """Refuse a frequency in rad/s that samples `dt` apart cannot show."""
+    if frequency > math.pi / dt:
+        raise InputError(
+            f"A point at {frequency:.6g} rad/s lies above the Nyquist frequency, "
+            f"{math.pi / dt:.6g} rad/s, of samples {dt:.6g} apart. Sample faster, or move "
+            "the point down."
+        )

@@ -1,0 +1,106 @@
+"""Exact simulation over uneven time steps, and a last descent that uses it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Complex, Float
+
+from ..record import Run
+from .evidence import is_better
+from .sampling import Hold, System
+
+# The most samples × regressors × parameters for which the descent is worth its time.
+_AFFORDABLE = 2e7
+
+
+def modes(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and eigenvectors, of a matrix within 1e-9 of A if A has too few."""
+    poles, vectors = np.linalg.eig(A)
+    if np.linalg.cond(vectors) > 1e8:
+        blur = np.random.default_rng(0).normal(size=A.shape)
+        poles, vectors = np.linalg.eig(A + 1e-9 * (np.abs(poles).max() or 1.0) * blur)
+    return poles.astype(complex), vectors
+
+
+def filtered(
+    poles: np.ndarray, run: Run, hold: Hold
+) -> Complex[np.ndarray, "poles drives samples"]:
+    """The response of 1 / (s − pole) to each input and, last, to a unit initial state."""
+    steps = np.diff(np.asarray(run.times))
+    signals = np.zeros((len(poles), run.u.shape[1] + 1, len(run.u)), complex)
+    recursion = np.zeros((2, len(run.u)), complex, order="F")
+    for pole, signal in zip(poles, signals, strict=True):
+        exponent = pole * steps
+        small = np.abs(exponent) < 1e-5
+        growth, safe = np.expm1(exponent), np.where(small, 1.0, exponent)
+        ramp = np.where(small, 1 / 2 + exponent / 6, (growth - safe) / safe**2)
+        signal[:-1, 1:] = steps * (1 + exponent * ramp) * run.u[:-1].T
+        if hold == "linear":
+            signal[:-1, 1:] += steps * ramp * np.diff(run.u.T)
+        signal[-1, 0] = 1.0
+        # A recursion with changing coefficients is a bidiagonal solve.
+        recursion[1, :-1] = -1 - growth
+        signal[:] = scipy.linalg.lapack.ztbtrs(recursion, signal.T, uplo="L", diag="U")[
+            0
+        ].T
+    return signals
+
+
+def _regress(
+    A: np.ndarray, C: np.ndarray, runs: Sequence[Run], hold: Hold, feedthrough: bool
+) -> tuple[System, Float[np.ndarray, " equations"]]:
+    """The best B and D for A and C, from free initial states, and the residual."""
+    poles, vectors = modes(A)
+    residues = (C @ vectors).T[:, :, None] * np.linalg.inv(vectors)[:, None]
+    (outputs, order), inputs, identity = C.shape, runs[0].u.shape[1], np.eye(len(C))
+    rows = []
+    for run in runs:
+        paths = np.tensordot(filtered(poles, run, hold), residues, (0, 0)).real
+        paths = paths.reshape(inputs + 1, -1, order)
+        own = np.hstack([paths[-1], np.tile(identity, (len(run.u), 1))])
+        direct = [np.kron(run.u, identity)] * feedthrough
+        shared = np.hstack([*paths[:-1], *direct, run.y.reshape(-1, 1)])
+        basis = np.linalg.qr(own)[0]
+        rows.append(shared - basis @ (basis.T @ shared))
+    rows = np.vstack(rows)
+    gains = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+    B, D = np.split(gains, [inputs * order])
+    D = D.reshape(inputs, outputs).T if feedthrough else np.zeros((outputs, inputs))
+    return (A, B.reshape(inputs, order).T, C, D), rows[:, -1] - rows[:, :-1] @ gains
+
+
+def is_affordable(runs: Sequence[Run], order: int) -> bool:
+    """Whether `polished` takes seconds rather than minutes."""
+    equations, outputs = sum(run.y.size for run in runs), runs[0].y.shape[1]
+    regressors = order * (runs[0].u.shape[1] + 1)
+    return equations * regressors * outputs * (order + outputs) <= _AFFORDABLE
+
+
+def polished(system: System, runs: Sequence[Run], hold: Hold) -> System:
+    """The nearest minimum of the simulation error at the true times, whose step is near 1."""
+    import scipy.optimize  # slow to import, and seldom needed
+
+    A, _, C, _ = system
+    outputs, order = C.shape
+    slowest = 1e-5 / max(len(run.u) for run in runs)
+
+    def moved(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        injection, mixing = np.vsplit(step.reshape(-1, outputs), [order])
+        return A + injection @ C, C + (mixing @ C if outputs > 1 else 0)
+
+    def residual(step: np.ndarray) -> np.ndarray:
+        pair = moved(step)
+        if step.any() and np.linalg.eigvals(pair[0]).real.max() > -slowest:
+            return np.full(sum(run.y.size for run in runs), 1e3)
+        return _regress(*pair, runs, hold, True)[1]
+
+    start = np.zeros((order + outputs) * outputs)
+    step = scipy.optimize.least_squares(
+        residual, start, max_nfev=20, ftol=1e-4, gtol=None
+    ).x
+    (rich, less), (plain, more) = (
+        _regress(*moved(step), runs, hold, d) for d in (True, False)
+    )
+    costs = np.mean(less**2), np.mean(more**2)
+    return rich if is_better(*map(float, costs), rich[3].size + 1, len(less)) else plain
