@@ -1,0 +1,173 @@
+"""Run the experiment on any plant, and check what it shows."""
+
+import itertools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._core import limits
+from ..._core.checks import is_traced
+from ..._core.errors import InputError, ModelWarning, ReductionError
+from ..._core.response import run_recursion
+from ..._core.statespace import StateSpace, host_matrices
+from ..simulator import Simulator
+from . import faults, sampling
+from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
+from .rigs import AbstractRig, Chunk, LinearRig, pulse_chunks
+from .tracing import as_simulator, on_host, with_values
+
+_RESOLVED_WITHIN = 0.02
+
+
+def record(
+    plant: StateSpace | Simulator, duration: float | None, dt: float | None
+) -> AbstractResponse:
+    """The plant's response, of NumPy arrays unless its parameters are traced."""
+    known, traced = with_values(plant)
+    if known is None and (duration is None or dt is None):
+        raise InputError(
+            "The plant's parameters are traced by jit or vmap, so the experiment "
+            "cannot choose its samples from the response. Give both, as "
+            "Experiment(impulse_time=..., dt=...)."
+        )
+    found = None if known is None else on_host(_host_record, known, duration, dt)
+    if found is not None and not traced:
+        return found
+    steps = _even_steps(plant, duration, dt) if found is None else found.steps
+    return traced_response(plant, steps, checked=found is None)
+
+
+def traced_response(
+    plant: StateSpace | Simulator, steps: tuple[float, ...], checked: bool
+) -> AbstractResponse:
+    """The response at given steps, differentiably; NaN if `checked` and at fault."""
+    if isinstance(plant, StateSpace) and plant.dt is not None:
+        silence = jnp.zeros((CHUNK * len(steps), plant.inputs))
+        matrices = plant.A, plant.B, plant.C, plant.D
+        pulses = jax.vmap(lambda x: run_recursion(*matrices, silence, x), 1, 2)(plant.B)
+        samples = pulses.reshape(len(steps), CHUNK, *plant.D.shape)
+        if checked:
+            samples *= _poison(_leftover(samples, steps, jnp) <= faults.DECAYED_WITHIN)
+        return DiscreteResponse(samples, plant.D, (1.0,) * len(steps))
+
+    from .simulation import traced_record
+
+    chunks = traced_record(as_simulator(plant), steps)
+    samples, mismatch = (_increments(values, steps, jnp) for values in chunks)
+    if checked:
+        decayed = _leftover(samples, steps, jnp) <= faults.DECAYED_WITHIN
+        linear = _mismatch(chunks, samples, mismatch, jnp) <= faults.LINEAR_WITHIN
+        samples *= _poison(decayed & linear)
+    return ContinuousResponse(samples, _feedthrough(plant, chunks), steps)
+
+
+def _poison(sound: Any) -> Any:
+    return jnp.where(sound, 1.0, jnp.nan)
+
+
+def _even_steps(plant: Any, duration: Any, dt: Any) -> tuple[float, ...]:
+    count = sampling.chunks_in(duration, dt)
+    most = CHUNK * sampling.chunk_limit(plant.inputs * plant.outputs)
+    remedy = "Give a longer dt or a shorter impulse_time, or leave both out."
+    limits.check_limit(CHUNK * count, most, "samples", remedy)
+    return (dt,) * count
+
+
+def _increments(values: Any, steps: tuple[float, ...], xp: Any) -> Any:
+    return xp.diff(values, axis=1) / np.sqrt(steps)[:, None, None, None]
+
+
+def _feedthrough(plant: StateSpace | Simulator, chunks: Chunk) -> Any:
+    # The rig leaves out a known D, beside which a faint response would be rounded away.
+    passed = plant.D if isinstance(plant, StateSpace) else 0.0
+    return chunks.response[0, 0] + (passed if is_traced(passed) else np.asarray(passed))
+
+
+def _leftover(samples: Any, steps: tuple[float, ...], xp: Any) -> Any:
+    """The part of the H2 norm that lies in the last quarter of the record."""
+    ends = np.cumsum(np.repeat(steps, CHUNK)).reshape(-1, CHUNK)
+    energies = xp.sum(samples**2, axis=(2, 3))
+    late = xp.sum(energies * (ends > 0.75 * ends.max()))
+    return xp.sqrt(late / (xp.sum(energies) + 1e-300))
+
+
+def _mismatch(chunks: Chunk, samples: Any, differences: Any, xp: Any) -> Any:
+    """How far the two runs differ, at their peak or in the H2 norm."""
+    peak = abs(chunks.mismatch).max() / (abs(chunks.response).max() + 1e-300)
+    energy = xp.sum(differences**2) / (xp.sum(samples**2) + 1e-300)
+    return xp.maximum(peak, xp.sqrt(energy))
+
+
+def _host_record(
+    plant: StateSpace | Simulator, duration: float | None, dt: float | None
+) -> AbstractResponse:
+    if isinstance(plant, StateSpace) and plant.dt is not None:
+        pulses = pulse_chunks(*host_matrices(plant))
+        if duration is None:
+            samples = sampling.until_decayed(pulses)
+        else:
+            steps = _even_steps(plant, duration, dt)
+            samples = np.stack(list(itertools.islice(pulses, len(steps))))
+            _check_decay(samples, steps)
+        return DiscreteResponse(samples, np.asarray(plant.D), (1.0,) * len(samples))
+
+    steps, chunks = _sample(plant, duration, dt)
+    samples, differences = (_increments(values, steps, np) for values in chunks)
+    mismatch = _mismatch(chunks, samples, differences, np)
+    if duration is not None:
+        _check_decay(samples, steps)
+    if not mismatch <= faults.LINEAR_WITHIN:
+        raise faults.nonlinear_error(min(mismatch, 1.0))
+    if isinstance(plant, Simulator) and not chunks.response.any():
+        raise ReductionError(
+            f"The outputs do not move when the inputs do, by {plant.amplitude:g}. "
+            "Check that the simulator uses u, or give it a larger amplitude=."
+        )
+    if dt is not None:
+        _check_step(chunks, samples, dt)
+    return ContinuousResponse(samples, _feedthrough(plant, chunks), steps)
+
+
+def _rig(plant: StateSpace | Simulator) -> AbstractRig:
+    if isinstance(plant, StateSpace):
+        return LinearRig(*host_matrices(plant))
+    from .simulation import SimulatorRig
+
+    return SimulatorRig(plant)
+
+
+def _sample(
+    plant: StateSpace | Simulator, duration: float | None, dt: float | None
+) -> tuple[tuple[float, ...], Chunk]:
+    rig = _rig(plant)
+    if duration is not None and dt is not None:
+        steps = _even_steps(plant, duration, dt)
+        return steps, sampling.stack(list(rig.settled(CHUNK * sum(steps)).play(steps)))
+    found = sampling.survey(rig)
+    settled = rig.settled(found.duration)
+    if settled is not rig:
+        rig, found = settled, sampling.survey(settled)
+    if dt is not None:
+        steps = _even_steps(plant, found.duration, dt)
+        return steps, sampling.stack(list(rig.play(steps)))
+    chosen, chunks = sampling.adaptive_record(rig, found, duration or found.duration)
+    return tuple(chosen), chunks
+
+
+def _check_decay(samples: np.ndarray, steps: tuple[float, ...]) -> None:
+    if not _leftover(samples, steps, np) <= faults.DECAYED_WITHIN:
+        raise faults.unfinished_error(CHUNK * sum(steps))
+
+
+def _check_step(chunks: Chunk, samples: np.ndarray, dt: float) -> None:
+    error = np.linalg.norm(sampling.roughness(chunks.response, dt))
+    if error > _RESOLVED_WITHIN * np.linalg.norm(samples):
+        warnings.warn(
+            f"Samples {dt:g} s apart do not resolve the response, so the moments may "
+            "be far off. Give a shorter dt, or leave it out.",
+            ModelWarning,
+            stacklevel=2,
+        )

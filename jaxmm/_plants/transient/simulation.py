@@ -1,0 +1,217 @@
+"""Step a `Simulator` with diffrax."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.errors import ReductionError
+from ..._core.response import zero_order_hold
+from ..simulator import Simulator
+from .responses import CHUNK
+from .rigs import LEVELS, AbstractRig, Chunk, Propagators, compare_runs
+
+# The default solver keeps a few dense matrices of the size of the state.
+_MOST_DENSE_STATES = 2000
+_MAX_STEPS = 2**18
+
+
+class _ExponentialEuler(diffrax.AbstractSolver):
+    """x ← x + ∫₀ʰ e^(Jt) dt f(x), for J the Jacobian at the operating point.
+
+    It is exact for a linear plant at any step, so neither stiffness nor light damping
+    costs anything. Its error lies in the nonlinear terms, which an experiment keeps
+    small and extrapolates away.
+    """
+
+    mean_propagator: Float[Array, "states states"]
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 1
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        args: Any,
+        solver_state: None,
+        made_jump: Any,
+    ) -> tuple[Any, None, dict[str, Any], None, Any]:
+        y1 = y0 + terms.vf(t0, y0, args) @ self.mean_propagator.T
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
+def _adaptive_solver(plant: Simulator) -> Any:
+    """The solver with error control, or None for the exponential one."""
+    large = len(plant.x0) > _MOST_DENSE_STATES
+    return diffrax.Tsit5() if plant.solver is None and large else plant.solver
+
+
+@eqx.filter_jit
+def _jacobian(plant: Simulator, origin: Array) -> Float[Array, "states states"]:
+    """∂f/∂x for the solver, by differences where JAX's derivative is missing."""
+
+    def field(x: Array) -> Array:
+        return plant.dynamics(0.0, x, plant.u0)
+
+    sizes = np.array([[1e-5], [1e-6]]) * jnp.maximum(jnp.abs(origin), 1)
+    moves = jax.lax.stop_gradient(sizes[..., None]) * jnp.eye(len(origin))
+    ahead, behind = jax.vmap(jax.vmap(jax.vmap(field)))(
+        origin + jnp.stack([moves, -moves])
+    )
+    coarse, fine = jnp.swapaxes(ahead - behind, 1, 2) / (2 * moves.sum(1)[:, None])
+    try:
+        exact = jax.jacfwd(field)(origin)
+    except Exception:  # a callback or a custom rule may refuse in any way
+        return fine
+    certain = jnp.abs(coarse - fine) < 1e-5 * jnp.abs(fine)
+    wrong = certain & (jnp.abs(exact - fine) > 1e-3 * jnp.abs(fine))
+    return jnp.where(wrong | ~jnp.isfinite(exact), fine, exact)
+
+
+def _rest(plant: Simulator) -> np.ndarray:
+    return np.zeros((1 + len(LEVELS) * plant.inputs, len(plant.x0)))
+
+
+@eqx.filter_jit
+def _advance(
+    plant: Simulator,
+    origin: Float[Array, " states"],
+    deviations: Float[Array, "runs states"],
+    times: Float[Array, " 2"],
+    integral: Float[Array, "states states"] | None,
+) -> tuple[Array, Chunk, Array]:
+    """One chunk of every run: the new deviations, the outputs and whether it worked.
+
+    The first run has no step. Subtracting it removes the offset of the outputs and any
+    drift. Time counts samples, so that the solver meets no tiny or huge numbers.
+    """
+    start, step = times
+    moves = np.vstack([np.zeros(plant.inputs), np.kron(LEVELS, np.eye(plant.inputs)).T])
+    inputs = plant.u0 + plant.amplitude * moves
+
+    def each_run(function: Any, sample: Any, x: Array) -> Array:
+        return jax.vmap(function, (None, 0, 0))(
+            start + step * sample, origin + x, inputs
+        )
+
+    def field(sample: Any, x: Array, args: None) -> Array:
+        return step * each_run(plant.dynamics, sample, x)
+
+    samples = jnp.arange(CHUNK + 1.0)
+    if integral is None:
+        size = jnp.abs(deviations).max() + jnp.abs(field(0.0, deviations, None)).max()
+        floor = 1e-15 * jnp.abs(origin).max() + 1e-300
+        atol = jax.lax.stop_gradient(plant.rtol * size + floor)
+        control = diffrax.PIDController(plant.rtol, atol)
+        control = diffrax.ClipStepSizeController(control, step_ts=samples)
+        solver, max_steps = _adaptive_solver(plant), _MAX_STEPS
+    else:
+        control = diffrax.ConstantStepSize()
+        solver, max_steps = _ExponentialEuler(integral / step), CHUNK
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        solver,
+        t0=0.0,
+        t1=float(CHUNK),
+        dt0=1.0,
+        y0=deviations,
+        saveat=diffrax.SaveAt(ts=samples),
+        stepsize_controller=control,
+        max_steps=max_steps,
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=CHUNK),
+        throw=False,
+    )
+    states: Any = solution.ys
+    outputs = jax.vmap(lambda k, x: each_run(plant.output, k, x))(samples, states)
+    moved = jnp.swapaxes(outputs[:, 1:] - outputs[:, :1], 1, 2) / plant.amplitude
+    solved = solution.result == diffrax.RESULTS.successful
+    return states[-1], compare_runs(moved), solved
+
+
+class SimulatorRig(AbstractRig):
+    """A simulator whose parameters have values, driven from the host."""
+
+    def __init__(self, plant: Simulator, origin: np.ndarray | None = None) -> None:
+        self._plant, self.rest = plant, _rest(plant)
+        self._origin = np.asarray(plant.x0) if origin is None else origin
+        self._propagators = None
+        if _adaptive_solver(plant) is None:
+            jacobian = np.asarray(_jacobian(plant, self._origin))
+            self._propagators = Propagators(jacobian, np.eye(len(jacobian)))
+        else:
+            self.resolution, self.patience = plant.rtol, 1
+
+    def run(self, state: Any, start: float, step: float) -> tuple[Any, Chunk]:
+        integral = None if self._propagators is None else self._propagators(step)[1]
+        after, chunk, solved = jax.device_get(
+            _advance(
+                self._plant, self._origin, state, np.array([start, step]), integral
+            )
+        )
+        if not solved and integral is None:
+            raise ReductionError(
+                f"The solver gave up before t = {start + CHUNK * step:.6g} s. Either "
+                "the response does not decay, or the plant is too stiff for it: leave "
+                "solver= out, or give an implicit one such as diffrax.Kvaerno5()."
+            )
+        if start == 0 and not np.isfinite(chunk.response[:2]).all() and step < 1e-16:
+            raise ReductionError(
+                "The simulator returns NaN or infinity at the operating point. Check "
+                "dynamics and output at x0 and u0."
+            )
+        return after, chunk
+
+    def settled(self, duration: float) -> AbstractRig:
+        drift = self.run(self.rest, 0.0, _waiting_step(duration))[0][0]
+        return SimulatorRig(self._plant, self._origin + drift) if drift.any() else self
+
+
+def _waiting_step(duration: float) -> float:
+    return float(2 ** np.ceil(np.log2(duration / CHUNK)))
+
+
+def traced_record(plant: Simulator, steps: Sequence[float]) -> Chunk:
+    """The chunks that a settled `SimulatorRig` plays, differentiably."""
+    return _traced_record(plant, tuple(steps))
+
+
+@eqx.filter_jit
+def _traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
+    def integrals(origin: Array, levels: np.ndarray) -> Array | None:
+        if _adaptive_solver(plant) is not None:
+            return None
+        jacobian, identity = _jacobian(plant, origin), jnp.eye(len(origin))
+        hold = jax.checkpoint(lambda step: zero_order_hold(jacobian, identity, step)[1])  # pyright: ignore[reportPrivateImportUsage]
+        return jax.lax.map(hold, levels)
+
+    def play(origin: Array, steps: np.ndarray) -> tuple[Array, Chunk]:
+        levels, indices = np.unique(steps, return_inverse=True)
+        known = integrals(origin, levels)
+
+        def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, Chunk]:
+            integral = None if known is None else known[entry[1]]
+            return _advance(plant, origin, state, entry[0], integral)[:2]
+
+        times = np.column_stack([CHUNK * (np.cumsum(steps) - steps), steps])
+        return jax.lax.scan(advance, _rest(plant), (times, indices))
+
+    wait = np.array([_waiting_step(CHUNK * sum(steps))])
+    origin = plant.x0 + play(plant.x0, wait)[0][0]
+    return play(origin, np.array(steps))[1]

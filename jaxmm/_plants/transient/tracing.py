@@ -1,0 +1,80 @@
+"""Tell whether a plant is traced, and get at its values where it has any."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import numpy as np
+from jaxtyping import Array
+
+from ..._core.checks import is_traced
+from ..._core.statespace import StateSpace
+from ..simulator import Simulator
+
+
+def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` for its values now, even if the caller is being traced."""
+    # An overflow is how an unstable plant shows, and is reported as that.
+    with jax.core.eval_context(), np.errstate(over="ignore", invalid="ignore"):  # pyright: ignore[reportAttributeAccessIssue]
+        return function(*arguments)
+
+
+def _values(tree: Any) -> Any:
+    """`tree` without the tracers of `grad`; those of `jit` and `vmap` remain."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree
+    )
+
+
+def with_values(
+    plant: StateSpace | Simulator,
+) -> tuple[StateSpace | Simulator | None, bool]:
+    """The plant with no tracer in it, if it has values, and whether it had one."""
+    if isinstance(plant, StateSpace):
+        known = _values(plant)
+        return None if is_traced(known) else known, is_traced(plant)
+
+    # What a function closes over shows only among the constants of its trace.
+    shapes = [jax.ShapeDtypeStruct(np.shape(x), float) for x in (0, plant.x0, plant.u0)]
+    traces = [
+        jax.make_jaxpr(lambda *point, f=f: f(*point))(*shapes)
+        for f in (plant.dynamics, plant.output)
+    ]
+    parameters = [plant.x0, plant.u0, *(trace.consts for trace in traces)]
+    if not is_traced(parameters, plant):
+        return plant, False
+    x0, u0, *constants = _values(parameters)
+    if is_traced(x0, u0, constants):
+        return None, True
+    dynamics, output = map(_replay, traces, constants)
+    settings = {name: getattr(plant, name) for name in ("amplitude", "solver", "rtol")}
+    return Simulator(dynamics, output, x0, u0=u0, **settings), True
+
+
+def _replay(trace: Any, constants: list[Any]) -> Callable[..., Array]:
+    closed = jax.extend.core.ClosedJaxpr(trace.jaxpr, constants)
+    inputs = trace.in_avals[2].shape
+    function = jax.extend.core.jaxpr_as_fun(closed)
+    return lambda t, x, u: function(t, x, u.reshape(inputs))[0]
+
+
+class _Linear(eqx.Module):
+    of_state: Array
+    of_input: Array
+
+    def __call__(self, t: Any, x: Array, u: Array) -> Array:
+        return self.of_state @ x + self.of_input @ u
+
+
+def as_simulator(plant: StateSpace | Simulator) -> Simulator:
+    """A continuous-time plant as a vector field; a `StateSpace` less its D."""
+    if isinstance(plant, Simulator):
+        return plant
+    return Simulator(
+        _Linear(plant.A, plant.B),
+        _Linear(plant.C, 0 * plant.D),
+        np.zeros(plant.order),
+        inputs=plant.inputs,
+    )
