@@ -23,22 +23,46 @@ def unbatched(kernel: Callable[..., Any], *arrays: Array) -> Any:
     return jax.lax.platform_dependent(*arrays, cpu=looped, default=kernel)
 
 
+def matmul(left: Array, right: Array) -> Array:
+    """left @ right from real products, as XLA's complex ones are slow on the CPU."""
+    if jnp.iscomplexobj(left):
+        real, imaginary = jnp.split(
+            matmul(jnp.vstack([left.real, left.imag]), right), 2
+        )
+        if not jnp.iscomplexobj(right):
+            return jax.lax.complex(real, imaginary)
+        return real + 1j * imaginary
+    if jnp.iscomplexobj(right):
+        return matmul(right.T, left.T).T
+    return left @ right
+
+
+def eliminate(augmented: Inexact[Array, "n columns"]) -> Inexact[Array, "n columns"]:
+    """Reduce [matrix | rhs] to [U | rhs′] by partial pivoting; ignore what is below U.
+
+    Carrying rhs along spares the permutation, which JAX is slow to form and to compile.
+    """
+    return unbatched(lambda a: jax.lax.linalg.lu(a)[0], augmented)
+
+
+def _solve(matrix: Array, rhs: Array) -> Array:
+    size = len(matrix)
+    reduced = eliminate(jnp.column_stack([matrix, rhs]))
+    kernel = jax.scipy.linalg.solve_triangular
+    return unbatched(kernel, reduced[:, :size], reduced[:, size:]).reshape(rhs.shape)
+
+
 def solve(
     matrix: Inexact[Array, "n n"], rhs: Inexact[Array, "n *columns"]
 ) -> Inexact[Array, "n *columns"]:
     """matrix⁻¹ · rhs, by LU with partial pivoting."""
     dtype = jnp.result_type(matrix, rhs)
     matrix, rhs = jnp.asarray(matrix, dtype), jnp.asarray(rhs, dtype)
-    factors = unbatched(jax.scipy.linalg.lu_factor, jax.lax.stop_gradient(matrix))
-
-    def substitute(trans: int) -> Callable[[Any, Array], Array]:
-        def kernel(lu: Array, pivots: Array, b: Array) -> Array:
-            return jax.scipy.linalg.lu_solve((lu, pivots), b, trans)
-
-        return lambda _, b: unbatched(kernel, *factors, b)
-
     return jax.lax.custom_linear_solve(
-        lambda x: matrix @ x, rhs, substitute(0), substitute(1)
+        lambda x: matrix @ x,
+        rhs,
+        solve=lambda _, b: _solve(matrix, b),
+        transpose_solve=lambda _, b: _solve(matrix.T, b),
     )
 
 

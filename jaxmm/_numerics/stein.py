@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .linalg import solve, unbatched
+from .linalg import matmul, solve, unbatched
 
 # 2**56 terms: a series that needs more has a mode within rounding of the unit circle.
 _MAX_SQUARINGS = 56
@@ -50,14 +50,14 @@ def is_contractive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
 def _times(left: Array, right: Array) -> Array:
     """The product with a matrix, or with a diagonal one given as a vector."""
     if left.ndim == 2:
-        return left @ right
+        return matmul(left, right)
     return left * right if right.ndim == 1 else left[:, None] * right
 
 
 def _sum_series(left: Array, right: Array, constant: Array) -> Array:
     def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, left, right, total = state
-        total = total + _times(left, total) @ right
+        total = total + matmul(_times(left, total), right)
         return count + 1, _times(left, left), right @ right, total
 
     return jax.lax.while_loop(
@@ -69,7 +69,7 @@ def _sum_series(left: Array, right: Array, constant: Array) -> Array:
 
 def solve_stein(
     left: Inexact[Array, "n n"] | Inexact[Array, " n"],
-    right: Inexact[Array, "r r"],
+    right: Float[Array, "r r"],
     constant: Inexact[Array, "n r"],
 ) -> Inexact[Array, "n r"]:
     """Solve X = left · X · right + constant, for contractive `left` and `right`.
@@ -77,7 +77,7 @@ def solve_stein(
     A vector `left` stands for a diagonal matrix. The derivative is another such solve.
     """
     return jax.lax.custom_linear_solve(
-        lambda x: x - _times(left, x) @ right,
+        lambda x: x - matmul(_times(left, x), right),
         constant,
         solve=lambda _, b: _sum_series(left, right, b),
         transpose_solve=lambda _, b: _sum_series(left.T, right.T, b),

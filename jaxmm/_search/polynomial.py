@@ -20,12 +20,16 @@ from .._core.generators import Pattern
 from .._core.matrices import to_device
 from .._core.points import Points, patterns
 from .._core.status import Status
-from .._numerics.stacked import solve_stacked, total
+from .._numerics.stacked import accumulate, solve_stacked
 from .scoring import Factored, Score
 
 _MAX_ORDER = 40
-_ROUNDING = 30 * float(np.finfo(float).eps)
-_AGREEMENT = 1e-5
+_ROUNDING = 10 * float(np.finfo(float).eps)
+_AGREEMENT = 3e-5
+
+
+def total(terms: Array) -> Array:
+    return terms.sum(axis=0)
 
 
 class _Complex(NamedTuple):
@@ -47,20 +51,15 @@ class _Complex(NamedTuple):
 
 
 class _Sections(NamedTuple):
-    """Polynomials c₂ s² + c₁ s + c₀, one for each index of the first axis."""
+    """Polynomials c₂ s² + c₁ s + c₀."""
 
     c2: Array
     c1: Array
     c0: Array
 
     def __call__(self, s: _Complex) -> _Complex:
-        c2, c1, c0 = (c[:, None] for c in self)
-        x, y = s.at(None)
+        (c2, c1, c0), (x, y) = (c[None] for c in self), s
         return _Complex(c2 * (x * x - y * y) + c1 * x + c0, (2 * c2 * x + c1) * y)
-
-
-def _sum(terms: _Complex) -> _Complex:
-    return _Complex(total(terms.re), total(terms.im))
 
 
 def _denominators(points: _Complex, real: np.ndarray) -> _Sections:
@@ -105,7 +104,7 @@ class FastScorer(eqx.Module):
         order, sets = len(matrix), s.re.shape[-1]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (order, 1))
         targets = _rows(at_q.at(slice(None), None), second)[:, 0], jnp.tile(signs, sets)
-        gain, response = solve_stacked(matrix, jnp.stack(targets, axis=1))
+        gain, response = solve_stacked(jnp.hstack([matrix, jnp.stack(targets, 1)]))
         gain, response = _entries(gain, first), _entries(response, first)
         noise = _ROUNDING * total(sizes * (jnp.abs(gain.re) + jnp.abs(gain.im)))
         shaken = _Complex(*(g + noise * r for g, r in zip(gain, response, strict=True)))
@@ -136,7 +135,9 @@ class FastScorer(eqx.Module):
         above, below = _numerators(poles, residues, pairs), _denominators(poles, pairs)
 
         def evaluate(s: _Complex) -> _Complex:
-            return _sum(above(s).times(below(s).inverse()))
+            return accumulate(
+                lambda k: k[0](s).times(k[1](s).inverse()), (above, below)
+            )
 
         if derivative:
             back = _Complex(-jnp.ones_like(s.re), jnp.zeros_like(s.im))
@@ -187,8 +188,12 @@ class FastScorer(eqx.Module):
         P = _denominators(s, real)
         D, N = _numerators(s, weight, real), _numerators(s, weight.times(at_s), real)
         mirrors = _Complex(-self.poles.re[:, None], -self.poles.im[:, None])
-        inverse = P(mirrors).inverse()
-        above, below = _sum(N(mirrors).times(inverse)), _sum(D(mirrors).times(inverse))
+
+        def fractions(entry: tuple[_Sections, ...]) -> tuple[_Complex, _Complex]:
+            inverse = entry[0](mirrors).inverse()
+            return entry[1](mirrors).times(inverse), entry[2](mirrors).times(inverse)
+
+        above, below = accumulate(fractions, (P, N, D))
         values = above.times(_Complex(1 + below.re, below.im).inverse())
         inner = total(self.residues.at(slice(None), None).times(values).re)
         sections = jnp.array(
@@ -226,24 +231,25 @@ def _expand(
 ) -> tuple[Array, Array]:
     """Wr's numerator and denominator in falling powers, from the sections P, D and N."""
 
-    def multiply(polynomial: Array, section: Array) -> Array:
-        padded = jnp.pad(polynomial, ((0, 2), (0, 0)))
+    def multiply(polynomials: Array, section: Array) -> Array:
+        c2, c1, c0 = (c[..., None, :] for c in section)
         return (
-            section[0] * padded[2:]
-            + section[1] * padded[1:-1]
-            + section[2] * polynomial
+            c2 * polynomials[:, 2:]
+            + c1 * polynomials[:, 1:-1]
+            + c0 * polynomials[:, :-2]
         )
 
-    def include(state: tuple[Array, ...], entry: Array) -> tuple[tuple, None]:
-        (product, denominator, numerator), (P, D, N) = state, entry
-        denominator = multiply(denominator, P) + multiply(product, D)
-        numerator = multiply(numerator, P) + multiply(product, N)
-        return (multiply(product, P), denominator, numerator), None
+    def include(state: Array, entry: Array) -> tuple[Array, None]:
+        """`state` is the product of the P so far, the denominator and the numerator."""
+        padded = jnp.pad(state, ((0, 0), (0, 2), (0, 0)))
+        padded, P, added = jax.lax.optimization_barrier(
+            (padded, entry[0, :, None], entry.at[0].set(0).swapaxes(0, 1))
+        )
+        return multiply(padded, P) + multiply(padded[:1], added), None
 
-    zero = jnp.zeros((order + 1, sections.shape[-1]))
-    one = zero.at[-1].set(1.0)
-    state, _ = jax.lax.scan(include, (one, one, zero), jnp.moveaxis(sections, 2, 0))
-    return state[2][1:], state[1]
+    state = jnp.zeros((3, order + 1, sections.shape[-1])).at[:2, -1].set(1.0)
+    state, _ = jax.lax.scan(include, state, jnp.moveaxis(sections, 2, 0))
+    return state[2, 1:], state[1]
 
 
 def _routh(numerator: Array, denominator: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ from .._core.moments import realize
 from .._core.points import Points, sides
 from .._core.statespace import StateSpace, host_matrices, replace
 from .._core.status import Status
-from .._numerics.linalg import qr, solve, solve_upper
+from .._numerics.linalg import matmul, qr, solve, solve_upper
 from .._numerics.stein import solve_stein
 from .._plants.source import AbstractSource, Replay
 
@@ -97,7 +97,7 @@ def _basis(plant: Factored, side: Side, swapped: bool) -> tuple[Array, Array]:
         return solve_upper(s * jnp.eye(len(b)) - plant.T, b, transposed=swapped)
 
     gain, back = (plant.C.T, plant.inverse.T) if swapped else (plant.B, plant.basis)
-    columns = side.pattern.real_columns(back @ side.krylov(resolve, gain))
+    columns = side.pattern.real_columns(matmul(back, side.krylov(resolve, gain)))
     basis, triangular = qr(columns)
     return basis, jnp.min(
         jnp.abs(jnp.diag(triangular)) / jnp.linalg.norm(columns, axis=0)
@@ -131,10 +131,8 @@ def _squared_error(plant: Factored, model: StateSpace) -> tuple[Array, Array, Ar
     stable, step, start = as_series(model, plant.shift)
     C = jnp.where(stable, model.C, 0.0)
     gramian = solve_stein(step, step.T, start @ start.T)
-    cross = solve_stein(
-        plant.step, step.T.astype(complex), plant.start @ start.T.astype(complex)
-    )
-    inner = jnp.sum((plant.C @ cross).real * C)
+    cross = solve_stein(plant.step, step.T, matmul(plant.start, start.T))
+    inner = jnp.sum(matmul(plant.C, cross).real * C)
     squared = 1 + (jnp.sum((C @ gramian) * C) - 2 * inner) / plant.energy
     terms = jnp.sum((jnp.abs(C) @ jnp.abs(gramian)) * jnp.abs(C)) / plant.energy
     # Squaring a matrix that is far from normal magnifies rounding by its size squared.
