@@ -18,7 +18,6 @@ _SWAP_MARKS = str.maketrans(",.", ".,")
 _SUMMARY = re.compile(
     r'[\s",;]*(?:(?:grand )?total|sum|mean|average|min|max|std|end)\b', re.IGNORECASE
 )
-_REMARK = re.compile(r"\s+[#%]\s.*")
 
 
 class Body:
@@ -113,9 +112,7 @@ class Body:
     def _cells(self, row: int, line: str) -> list[str] | None:
         """The cells of a sample, or None for a line of text such as a total."""
         width, separator = self.layout.width, self.layout.separator
-        found = split(
-            _REMARK.sub("", line) if "%" in line or "#" in line else line, separator
-        )
+        found = split(line, separator)
         cells = found + [""] * (width - len(found))
         wanted = [cells[j] for j in self.layout.formats]
         if _SUMMARY.match(line) or not (

@@ -20,6 +20,7 @@ _MISSING = re.compile(
     r"|[+-]?(?:nan|nat|inf(?:inity)?|∞)|n/?a|null|none|missing|-+|\?|\.|#.*", re.I
 )
 _ERROR_CODE = r"N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!|#+(?:[,;\t]|$)"
+_REMARK = re.compile(r"(?<=\d)[ \t]+[#%] [^\W\d][^,;\t]*$")
 COMMENT = re.compile(rf"\s*(?:#(?!{_ERROR_CODE})|%|//|!)+")
 # Nothing but separators, a rule, or a code fence.
 BLANK = re.compile(r"[\s,;|\"\x1a]*$|[\s|:+]*[-=]{3}[-=\s|:+]*$|```")
@@ -27,6 +28,8 @@ BLANK = re.compile(r"[\s,;|\"\x1a]*$|[\s|:+]*[-=]{3}[-=\s|:+]*$|```")
 
 def split(line: str, separator: str | None) -> list[str]:
     """The trimmed cells of a line. A separator of None stands for any run of spaces."""
+    if "#" in line or "%" in line:
+        line = _REMARK.sub("", line)
     if '"' not in line:
         return [cell.strip() for cell in line.split(separator)]
     line = line if separator else " ".join(line.split())

@@ -112,25 +112,27 @@ def _first_sample(
     def whole(index: int) -> bool:
         return all(map(is_value, picked(index)))
 
+    def names(index: int) -> bool:
+        return index >= 0 and all(map(is_word, picked(index)))
+
     first = next(filter(whole, range(len(lines))))
-    # A lone row of numbers above the names is a setting. Above none, it is a sample.
+    # A lone row of numbers above the names is a setting.
     pairs = (i for i in range(first, len(lines)) if whole(i) and whole(i + 1))
     paired = next(pairs, first)
-    if any(all(map(is_word, picked(i))) for i in range(first, paired)):
-        first = paired
-    while first and _is_damaged_sample(picked(first - 1)):
+    first = paired if any(map(names, range(first, paired))) else first
+    while first and _is_damaged_sample(picked(first - 1), names(first - 2)):
         first -= 1
     below = [cell for i in range(first + 1, first + 9) for cell in picked(i) if cell]
-    named = first > 0 and all(map(is_word, picked(first - 1)))
-    return first + (not named and _numbers_columns(picked(first), below))
+    return first + (not names(first - 1) and _numbers_columns(picked(first), below))
 
 
-def _is_damaged_sample(row: list[str]) -> bool:
+def _is_damaged_sample(row: list[str], under_names: bool) -> bool:
     """Whether a row above the first whole sample is a sample too, not a header."""
     values, words = list(filter(is_value, row)), list(filter(is_word, row))
     if not values:
         return not words and all(row) and not any(c.startswith("-") for c in row)
-    if all(re.search(r"\d[.,]\d|^[(+-]?\d+[)-]?$", word) for word in words):
+    digits = r"\d" if under_names else r"\d[.,]\d|^[(+-]?\d+[)-]?$"
+    if all(re.search(digits, word) for word in words):
         return True
     measured = sum(not value.isdigit() for value in values)
     return measured > len(words) and len(set(values)) > 1

@@ -45,7 +45,7 @@ def load(
             are the outputs.
         dt: The time step in seconds. It makes a plant discrete, and replaces the step
             of a table.
-        collocated: Take C = Bᵀ, for a plant that comes without C.
+        collocated: Take C = Bᵀ, as a plant that comes without C needs.
     """
     content = read(path, inputs=inputs, dt=dt, collocated=collocated)
     return select(content, path, inputs=inputs, outputs=outputs, dt=dt)

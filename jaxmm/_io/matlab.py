@@ -33,13 +33,20 @@ def read_matlab(path: Path) -> Variables:
             version = scipy.io.matlab.matfile_version(stream)[0]
         variables: Variables = dict(_survey(path)) if version == 1 else {}
         if version == 0:
-            shapes = [shape for _, shape, _ in scipy.io.whosmat(path, appendmat=False)]
-            longest = max(max(shape) for shape in shapes)
-            limits.check_limit(longest, limits.MAX_SAMPLES, "rows", "Keep fewer.")
+            _check_version_4(path)
         for name, value in scipy.io.loadmat(path, appendmat=False).items():
             if not name.startswith("__"):
                 variables.update(_flatten(name, value))
     return variables
+
+
+def _check_version_4(path: Path) -> None:
+    for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
+        if kind == "sparse":
+            remedy = "Use a coarser mesh."
+            limits.check_limit(max(shape), limits.MAX_SPARSE_STATES, "states", remedy)
+        elif math.prod(map(int, shape)) > path.stat().st_size:
+            raise ValueError(f"{name} declares more entries than it holds")
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -18,7 +18,8 @@ _STEP_NAMES = "dt", "ts", "tsam", "sampling_time"
 
 def build_plant(fields: Variables, dt: float | None, collocated: bool) -> StateSpace:
     """The plant whose matrices are in `fields`, under lower-case names."""
-    fields = {n: v for n, v in fields.items() if 0 not in getattr(v, "shape", ())}
+    fields = {n: v for n, v in fields.items() if 0 not in getattr(v, "shape", [0])}
+    fields |= {n: np.atleast_2d(v) for n, v in fields.items() if np.shape(v) == ()}
     build = _first_order if "a" in fields else _second_order
     plant = build(fields, collocated)
     changes = {

@@ -1,6 +1,7 @@
 """Choose the inputs and the outputs of a table."""
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,17 +28,18 @@ def choose_columns(
         )
     first, second = (
         None if choice is None else pick(table, choice, side)
-        for choice, side in ((inputs, "inputs"), (outputs, "outputs"))
+        for choice, side in zip(
+            _by_channel(table, inputs, outputs), ("inputs", "outputs"), strict=True
+        )
     )
     free = [c for c in table.signals if c not in (first or []) + (second or [])]
     first, second = first or _named(free, _INPUT), second or _named(free, _OUTPUT)
     rest = [column for column in free if column not in first + second]
     chosen = inputs is not None or outputs is not None
-    if len(table.signals) == 2 and not chosen and not (rest and (first or second)):
-        if not (first and second):
-            first, second = table.signals[:1], table.signals[1:]
-    elif chosen or len(rest) == 1:
+    if chosen or len(rest) == 1:
         first, second = (first or rest, second) if second else (first, rest)
+    elif len(free) == 2 and not (first and second):
+        first, second = free[:1], free[1:]
     if not first or not second:
         raise InputError(
             "Say which columns are the inputs and which the outputs, with --inputs and "
@@ -46,6 +48,18 @@ def choose_columns(
     both = first + second
     check_distinct([f"The {c.title}" for c in both], [c.number for c in both])
     return first, second
+
+
+def _by_channel(table: Table, *choices: Choice) -> Sequence[Choice]:
+    """Where channels are named 1, 2, 3, take numbers that fit no other way as names."""
+    numbers = {c.name: c.number for c in table.signals if c.name.isdecimal()}
+    if not numbers:
+        return choices
+    lists = [[] if c is None else entries(c, "A list of columns") for c in choices]
+    typed = {entry for chosen in lists for entry in chosen}
+    if typed <= {c.number for c in table.signals} or set(map(str, typed)) - {*numbers}:
+        return choices
+    return [[numbers[str(entry)] for entry in chosen] or None for chosen in lists]
 
 
 def _named(columns: list[Column], pattern: re.Pattern[str]) -> list[Column]:

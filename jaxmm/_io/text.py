@@ -2,6 +2,7 @@
 
 import codecs
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -41,6 +42,7 @@ def read_text(path: Path) -> Sheet:
     else:
         if sheet := _lying_sheet(head):
             return sheet
+    _join_quoted(head)
     sheet = read_lines(head, blocks)
     if encoding == "cp1252":
         sheet.notes.append("The text is not Unicode; names are read as Windows-1252.")
@@ -57,7 +59,8 @@ def _encoding(path: Path) -> str:
     even, odd = opening[::2].count(0), opening[1::2].count(0)
     if max(even, odd) > len(opening) / 4 and min(even, odd) < len(opening) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if b"\0" in opening.rstrip(b"\0"):
+    text = opening.rstrip(b"\0")  # a logger that lost power leaves zeros at the end
+    if sum(map(text.count, range(8))) > 2 + len(text) / 100:
         raise InputError(
             "It is a binary file of an unknown format. Export it as CSV, .xlsx, .mat "
             "or .npz."
@@ -79,6 +82,15 @@ def text_blocks(path: Path) -> Iterator[list[str]]:
                 len(rest), _LONGEST_LINE, "characters in a line", "Give a row a sample."
             )
             yield (block + rest).removesuffix("\n").split("\n")
+
+
+def _join_quoted(lines: list[str]) -> None:
+    """Put a header cell that spans two lines on one, and keep the count of lines."""
+    for i in range(min(len(lines) - 1, 100)):
+        first, second = lines[i : i + 2]
+        opens = re.search(r'(^|[,;\t])"[^"]*$', first) and first.count('"') % 2
+        if opens and not is_skipped(first) and '"' in second:
+            lines[i : i + 2] = "", f"{first} {second}"
 
 
 def _lying_sheet(lines: list[str]) -> Sheet | None:

@@ -20,6 +20,7 @@ _MAYBE_TIME = re.compile(r"t|ts|tt|x|xvalue|.*time.*")
 _COUNT = re.compile(
     r"|i|k|n|x|nr|no|id|idx|index|row|step|seq(uence)?|samples?(no|number)?"
 )
+_FREQUENCY = re.compile(r"freq(uency|uenz)?(hz)?|omega|w")
 _SIGNAL = re.compile(r"(u|y|in|out|input|output|ch|channel)\d*|.*ramp.*")
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "µs": 1e6, "ns": 1e9}
 
@@ -29,6 +30,8 @@ def understand(sheet: Sheet, dt: float | None = None) -> Table:
     notes = sheet.notes
     clocks = [column for column in sheet.columns if _is_time(column, sheet)]
     counts = [c for c in sheet.columns if c not in clocks and _is_count(c, sheet)]
+    if not clocks:
+        _refuse_spectrum(sheet.columns[0])
     if not clocks and (guess := _guess_time(sheet, counts)):
         clocks = [guess]
     numbers = [column for column in sheet.columns if column.kind == "number"]
@@ -91,7 +94,8 @@ def _is_time(column: Column, sheet: Sheet) -> bool:
     if column.unit and not seconds_in(column.unit):
         return False
     leads = column is sheet.columns[0] and word != "x" or column.name == "t"
-    return _is_ramp(column) or (leads and np.mean(_steps(column) >= 0) > 0.9)
+    falls = column.name == "t" and (_steps(column) < 0).all()
+    return _is_ramp(column) or falls or (leads and np.mean(_steps(column) >= 0) > 0.9)
 
 
 def _is_count(column: Column, sheet: Sheet) -> bool:
@@ -100,6 +104,15 @@ def _is_count(column: Column, sheet: Sheet) -> bool:
         return False
     placed = column.name or column is sheet.columns[0]
     return bool(placed) and np.mean(_steps(column) == 1) >= 0.9
+
+
+def _refuse_spectrum(column: Column) -> None:
+    named = _FREQUENCY.fullmatch(_word(column)) or folded(column.unit).endswith("hz")
+    if named and _rises(column):
+        raise InputError(
+            f"The first column, {column.name}, is a rising frequency, so this is a "
+            "spectrum. Export the input and the output against time instead."
+        )
 
 
 def _guess_time(sheet: Sheet, counts: list[Column]) -> Column | None:

@@ -10,6 +10,7 @@ from typing import Any
 import openpyxl
 
 from .._core.errors import InputError
+from .cells import is_ambiguous
 from .files import check_archive, parsing
 from .names import listing, plain
 from .table import Sheet
@@ -19,6 +20,7 @@ from .text import read_lines
 _MAX_ROWS = 2**20
 _UNPACKS_FREELY = 2**24
 _BLOCK_ROWS = 4000
+_ONE_CELL = str.maketrans('\t\r\n"', "   '")
 
 
 def read_workbook(path: Path) -> Sheet:
@@ -59,7 +61,8 @@ def _text(value: Any) -> str:
     if isinstance(value, datetime.timedelta):
         return f"{value.total_seconds():.17e} s"
     if isinstance(value, float):
-        return f"{value:.17e}"  # in which the point cannot be taken for thousands
+        # With an exponent, the point cannot be taken for a mark of thousands.
+        return f"{value}e0" if is_ambiguous(str(value)) else str(value)
     if isinstance(value, bool):
         return str(int(value))
-    return "" if value is None else plain(str(value)).replace('"', "'")
+    return "" if value is None else str(value).translate(_ONE_CELL)

@@ -109,6 +109,7 @@ def test_the_error_of_foreign_systems_matches_the_closed_form():
 def test_no_other_library_is_imported_unasked():
     code = (
         "import sys, jaxmm; jaxmm.load, jaxmm.save;"
-        "print({'control', 'pymor', 'scipy.signal', 'h5py', 'openpyxl'} & {*sys.modules})"
+        "heavy = {'control', 'pymor', 'scipy.signal', 'h5py', 'openpyxl'};"
+        "print(heavy & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"set()"

@@ -1,0 +1,120 @@
+import os
+import types
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+import jaxmm
+from jaxmm._io.files import atomic_write
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+formats = pytest.mark.parametrize("name", ["model.npz", "model.mat"])
+
+
+def example():
+    """The model and the points that the files in tests/fixtures hold."""
+    model = jaxmm.StateSpace(
+        [[0.5, 0.25, 0], [-0.25, 0.5, 0], [0, 0, 0.125]],
+        [[1, 0], [0, 2], [3, 0]],
+        [[1, 0, 4]],
+        [[0, 0.5]],
+        dt=0.01,
+        E=np.diag([1, 2, 4]),
+        input_names=["force (N)", "Δp"],
+        output_names=["tip"],
+    )
+    return model, jaxmm.Points([2 + 1j, 3], [1j, 2], [[1, 1j], [0, 1]], [[1], [2]])
+
+
+def assert_holds(path, model, points):
+    assert eqx.tree_equal(jaxmm.load(path), model)
+    assert eqx.tree_equal(jaxmm.load_points(path), points)
+
+
+@formats
+def test_save_then_load_is_the_identity(name, tmp_path):
+    smallest = jaxmm.StateSpace(-1, 1, 2), jaxmm.Points(3.0)
+    batch = smallest[0], jaxmm.Points([[1j, 2j], [3j, 4j]])
+    for model, points in (example(), smallest, batch):
+        jaxmm.save(tmp_path / name, types.SimpleNamespace(model=model, points=points))
+        assert_holds(tmp_path / name, model, points)
+    assert os.listdir(tmp_path) == [name]
+
+
+@formats
+def test_files_of_version_1_stay_readable(name):
+    assert_holds(FIXTURES / "version_1" / name, *example())
+
+
+@formats
+def test_sparse_stays_sparse(name, tmp_path):
+    A = scipy.sparse.diags_array(-np.arange(1.0, 701))
+    jaxmm.save(tmp_path / name, jaxmm.StateSpace(A, np.ones(700), np.ones(700), E=-A))
+    plant = jaxmm.load(tmp_path / name)
+    assert plant.is_sparse and (plant.A - A).nnz == (plant.E + A).nnz == 0
+    with pytest.raises(jaxmm.InputError, match="no points"):
+        jaxmm.load_points(tmp_path / name)
+
+
+def test_numpy_opens_the_file_without_pickle(tmp_path):
+    jaxmm.save(tmp_path / "a.NPZ", jaxmm.StateSpace(-1, 1, 2), jaxmm.Points(3.0))
+    with np.load(tmp_path / "a.NPZ", allow_pickle=False) as stored:
+        assert {name: value.item() for name, value in stored.items()} == {
+            **{"A": -1, "B": 1, "C": 2, "D": 0, "dt": 0},
+            **{"direct": 3, "swapped": 3, "format_version": 1},
+        }
+
+
+def test_a_later_version_is_refused(tmp_path):
+    np.savez(tmp_path / "a.npz", A=-1, B=1, C=1, direct=1, format_version=2)
+    for read in (jaxmm.load, jaxmm.load_points):
+        with pytest.raises(jaxmm.InputError, match="version 2.*Upgrade"):
+            read(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("a.csv", "End the name"), ("no/a.npz", "no folder"), ("b.mat", "is a folder")],
+)
+def test_bad_paths(name, message, tmp_path):
+    (tmp_path / "b.mat").mkdir()
+    with pytest.raises(jaxmm.InputError, match=message):
+        jaxmm.save(tmp_path / name, example()[0])
+
+
+@pytest.mark.parametrize("failure", [OSError(28, "Disk full"), KeyboardInterrupt()])
+def test_a_failed_write_leaves_the_old_file(failure, tmp_path):
+    path = tmp_path / "plot.png"
+    path.write_text("old")
+    with (
+        pytest.raises((jaxmm.InputError, KeyboardInterrupt)),
+        atomic_write(path) as new,
+    ):
+        new.write_text("half")
+        raise failure
+    assert path.read_text() == "old" and os.listdir(tmp_path) == ["plot.png"]
+
+
+def test_a_write_keeps_links_and_permissions(tmp_path):
+    (tmp_path / "real").touch(0o600)
+    (tmp_path / "link").symlink_to("real")
+    with atomic_write(tmp_path / "link") as new:
+        new.write_text("new")
+    assert (tmp_path / "real").read_text() == "new"
+    assert (tmp_path / "real").stat().st_mode & 0o777 == 0o600
+
+
+def test_sets_of_points(tmp_path):
+    sets = 1j * np.array([[1.5, 2], [3, 4], [5, 6]])
+    np.savez(tmp_path / "a.npz", direct=sets)
+    scipy.io.savemat(tmp_path / "a.mat", {"Direct": sets, "Swapped": sets})
+    (tmp_path / "a.csv").write_text("w1;w2\n1,5;2\n\n3;4\n5;6;\n")
+    for name in ("a.npz", "a.mat", "a.csv"):
+        assert eqx.tree_equal(jaxmm.load_points(tmp_path / name), jaxmm.Points(sets))
+    (tmp_path / "a.csv").write_text("1 2\n3\n")
+    with pytest.raises(jaxmm.InputError, match="Row 2"):
+        jaxmm.load_points(tmp_path / "a.csv")
