@@ -17,6 +17,7 @@ from .._core.points import Points, sides
 from .._core.statespace import StateSpace, host_matrices
 from ..estimators._harmonics import (
     filter_response,
+    generator_states,
     phasors,
     reciprocal,
     shares,
@@ -134,18 +135,25 @@ class ModalRecorder(eqx.Module):
         resolvent = self._resolvent(with_conjugates(pattern, right.values))
         columns = (self.B @ directions) * resolvent.T
         values, offset = self.C @ columns, columns @ shares(pattern)
-        waves = phasors(right.values, times)
-        steady = waves @ values[:, : len(right.values)].T
-        outputs = (steady - self.decay @ (self.C * offset[None]).T).real
-
+        states = generator_states(right, times)
+        steady = states @ pattern.real_columns(values[:, : len(right.values)]).T
+        outputs = steady - _real_product(self.decay, (self.C * offset[None]).T)
         fading = rows * offset[None]
-        filtered = (
-            filter_response(right, left, left.directions @ values, times)
-            - phasors(left.values, times) * fading.sum(axis=1)[None]
-            + self.decay @ fading.T
-        )
-        states = pattern.real_columns(waves.conj())
-        return states, outputs, left.pattern.real_columns(filtered)
+
+        def filtered(part: slice) -> Array:
+            return left.pattern.real_columns(
+                filter_response(right, left, left.directions @ values, times[part])
+                - phasors(left.values, times[part]) * fading.sum(axis=1)[None]
+                + self.decay[part] @ fading.T
+            )
+
+        # The default estimator reads the last ϖ only. Apart, the rest is not computed.
+        parts = [slice(-1)] * (len(times) > 1) + [slice(-1, None)]
+        return states, outputs, jnp.concatenate([filtered(part) for part in parts])
+
+
+def _real_product(first: Array, second: Array) -> Array:
+    return first.real @ second.real - first.imag @ second.imag
 
 
 def modal_recorder(plant: StateSpace, schedule: Schedule) -> ModalRecorder | None:

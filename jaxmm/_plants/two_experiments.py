@@ -13,7 +13,7 @@ import scipy.linalg
 
 from .._core.checks import is_traced
 from .._core.errors import InputError, ModelWarning, ReductionError
-from .._core.moments import Moments
+from .._core.moments import Moments, realize
 from .._core.points import Points, patterns
 from .._core.statespace import StateSpace, replace, without_mass
 from ..estimators._snapshots import Snapshots
@@ -121,7 +121,9 @@ class TwoExperimentSource(AbstractSource):
     def interpolate(self, points: Points) -> StateSpace:
         if not self.serves(points):
             return self._handover.interpolate(points)
-        model = super().interpolate(points)
+        # The two forms differ where ΥΠ misses the Loewner identity. This one is the
+        # paper's, and suffers far less from it.
+        model = realize(self.moments(points), "swapped")
         names = "input_names", "output_names"
         return replace(model, **{n: getattr(self.plant, n, None) for n in names})
 

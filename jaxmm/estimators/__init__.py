@@ -1,6 +1,12 @@
-"""From snapshots of the interconnections to CΠ, ΥB and ΥΠ, under jit, vmap and grad."""
+"""From snapshots of the experiments to CΠ, ΥB and ΥΠ, under jit, vmap and grad."""
 
+from ._bounds import error_bound as error_bound
+from ._bounds import stopping_tolerance as stopping_tolerance
+from ._online import OnlineSwapped as OnlineSwapped
+from ._online import OnlineTwoSided as OnlineTwoSided
 from ._snapshots import Snapshots as Snapshots
+from ._stream import Estimate as Estimate
+from ._stream import OnlineState as OnlineState
 from ._total import total_least_squares as total_least_squares
 from ._window import estimate_direct as estimate_direct
 from ._window import estimate_inverse as estimate_inverse

@@ -7,6 +7,7 @@ that u = Σ Re(dⱼ e^(sⱼt)), and block i of the filter obeys ϖᵢ′ = qᵢ 
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -15,15 +16,19 @@ from .._core.generators import Pattern, Side
 
 # Below this value of |q − s| t, a series replaces (e^(qt) − e^(st)) / (q − s).
 _RESONANT = 1e-4
+# Taylor's coefficients of the cosine and the sine in turn, exact to rounding up to π/2.
+_SERIES = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
 
 
-def complex_columns(pattern: Pattern, columns: Array) -> Array:
+def complex_columns(pattern: Pattern, columns: Any) -> Array:
     """The inverse of `pattern.real_columns`."""
     pair = ~np.array(pattern.real)
     first = np.cumsum(1 + pair) - 1 - pair
     if pair.all():
         return columns[..., ::2] + 1j * columns[..., 1::2]
-    return columns[..., first] + 1j * jnp.where(pair, columns[..., first + pair], 0.0)
+    return columns[..., first] + columns[..., first + pair] * np.array(
+        1j * pair, ndmin=columns.ndim
+    )
 
 
 def with_conjugates(pattern: Pattern, columns: Array) -> Array:
@@ -44,14 +49,30 @@ def shares(pattern: Pattern) -> np.ndarray:
     return np.where(is_pair(pattern), 0.5, 1.0)
 
 
+def _cos_sin(angles: Array) -> tuple[Array, Array]:
+    """By series, which XLA vectorizes. Its own sine would be most of a sweep's time."""
+    angles = angles - 2 * np.pi * jnp.round(angles / (2 * np.pi))
+    half, cosine, sine = angles / 2, 0.0, 0.0
+    for even, odd in zip(_SERIES[-2::-2], _SERIES[::-2], strict=True):
+        cosine, sine = cosine * half**2 + even, sine * half**2 + odd
+    return cosine**2 - (half * sine) ** 2, 2 * cosine * half * sine
+
+
 def phasors(
     values: Complex[Array, " entries"], times: Float[Array, " times"]
 ) -> Complex[Array, "times entries"]:
-    """e^(st) at evenly spaced times, from 2√n exponentials in place of n."""
-    stride = math.isqrt(len(times) - 1) + 1
-    coarse = jnp.exp(times[::stride, None] * values[None])
-    fine = jnp.exp((times[:stride] - times[0])[:, None] * values[None])
-    return (coarse[:, None] * fine[None]).reshape(-1, len(values))[: len(times)]
+    """e^(st) for s on the imaginary axis."""
+    return jax.lax.complex(*_cos_sin(times[:, None] * values.imag[None]))
+
+
+def generator_states(
+    side: Side, times: Float[Array, " times"]
+) -> Float[Array, "times order"]:
+    """ω, which is cos bt and −sin bt in the block of ± ib."""
+    ones = np.ones(len(side.values))
+    frequencies = side.pattern.real_columns(side.values.imag * (1 + 1j))
+    phases = side.pattern.real_columns(0.5j * np.pi * ones)
+    return _cos_sin(times[:, None] * frequencies[None] + phases[None])[0]
 
 
 def reciprocal(values: Array, skipped: Any = False) -> Array:

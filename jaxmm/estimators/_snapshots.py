@@ -91,7 +91,7 @@ def _sides(snapshots: Snapshots) -> tuple[Side, Side]:
 
 
 def _partners(right: Side, left: Side, gaps: Array, time: Array) -> Array:
-    """For each swapped point, the direct one that `time` cannot tell from it, if any."""
+    """For each swapped point, the direct one, if any, too near to tell from it."""
     alike = ~np.array(left.pattern.real)[:, None] == is_pair(right.pattern)[None]
     distance = jnp.where(alike, gaps.real**2 + gaps.imag**2, jnp.inf)
     return (distance * time**2 < 1) & (distance == distance.min(axis=1, keepdims=True))
@@ -141,16 +141,10 @@ def _complete(snapshots: Snapshots, direct: Array, swapped: Array) -> tuple[Arra
 
 def _real_form(right: Side, left: Side, entries: Array) -> Array:
     """ΥΠ from its entries at the direct points and at their conjugates."""
-    pair = ~np.array(right.pattern.real)
-    own = entries[:, : len(pair)]
-    mirrored = entries[
-        :, np.where(pair, len(pair) - 1 + np.cumsum(pair), range(len(pair)))
-    ]
-    # Columns of Π are Re v and Im v; rows of Υ are then split in the same way.
-    even, odd = (own + mirrored) / 2, (own - mirrored) * -0.5j
-    real = right.pattern.real_columns(even.real + 1j * odd.real)
-    imaginary = right.pattern.real_columns(even.imag + 1j * odd.imag)
-    return left.pattern.real_columns((real + 1j * imaginary).T).T
+    # The columns of Π are Re v = (v + v̄) / 2 and Im v = (v − v̄) / 2i.
+    units = complex_columns(right.pattern, np.eye(right.pattern.order))
+    halves = with_conjugates(right.pattern, units.conj()) * shares(right.pattern)[None]
+    return left.pattern.real_columns(halves @ entries.T).T
 
 
 def _by_loewner(snapshots: Snapshots) -> Moments:

@@ -12,12 +12,23 @@ from .._core.errors import InputError
 from .._core.generators import DirectGenerator, SwappedGenerator
 from .._core.statespace import StateSpace
 from .._numerics.exponential import exponential
-from .._numerics.linalg import least_squares
+from .._numerics.linalg import least_squares, solve_upper, unbatched
 from .._numerics.sylvester import solve_sylvester
 from ._total import total_least_squares
 
-_least_squares = jax.jit(least_squares)
 _solve_sylvester = jax.jit(solve_sylvester)
+
+
+@jax.custom_jvp
+def _triangular_fit(matrix: Array, targets: Array) -> Array:
+    """`least_squares` at half the cost: only a derivative needs the factor Q."""
+    order, joint = matrix.shape[1], jnp.hstack([matrix, targets])
+    factor = unbatched(lambda a: jnp.linalg.qr(a, mode="r"), joint)[:order]
+    return solve_upper(factor[:, :order], factor[:, order:])
+
+
+_triangular_fit.defjvp(lambda x, dx: jax.jvp(least_squares, x, dx))
+_least_squares = jax.jit(_triangular_fit)
 
 
 def _regress(regressors: Any, targets: Any, noise_ratio: Any = None) -> Array:

@@ -83,5 +83,5 @@ class Disturbance(eqx.Module):
     z: Float[Array, "holds outputs"]
 
     def __call__(self, t: Any) -> tuple[Array, Array]:
-        index = jnp.searchsorted(self.edges, t, side="right") - 1
+        index = jnp.searchsorted(self.edges, t, "right", method="scan_unrolled") - 1
         return self.v[index], self.z[index]

@@ -1,0 +1,145 @@
+"""What the online estimators share: their state, their loop and when they stop."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._core.checks import as_real, is_traced
+from .._core.errors import InputError
+from .._core.status import Status
+
+
+class Estimate(NamedTuple):
+    """What an online estimator has made of the samples so far.
+
+    In a history, each field has a leading axis of samples. A moment is zero until it
+    can be estimated, and None if this estimator does not give it.
+
+    Attributes:
+        time: That of the last sample used. Samples after a stop are not used.
+        status: `Status.OK` once the stopping rule has fired, `NOT_CONVERGED` before.
+            `ILL_CONDITIONED` while even the largest window fixes no estimate, and
+            `INVALID` for good after a sample that is not finite or not in order.
+        direct: CΠ.
+        swapped: ΥB.
+        two_sided: ΥΠ.
+        window: The number of snapshots in the estimate; 0 if it is not a new one.
+    """
+
+    time: Float[Array, ""]
+    status: Int[Array, ""]
+    direct: Any
+    swapped: Any
+    two_sided: Any
+    window: Int[Array, ""]
+
+
+class OnlineState(NamedTuple):
+    """All that is carried from one sample to the next. Read `estimate`."""
+
+    estimate: Estimate
+    calm: Int[Array, ""]
+    memory: Any
+
+    @property
+    def done(self) -> Any:
+        """Whether further samples would change nothing."""
+        status = self.estimate.status
+        return (status == Status.OK) | (status == Status.INVALID)
+
+
+class AbstractOnline(eqx.Module):
+    patience: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def init(self) -> OnlineState:
+        """The state before the first sample."""
+
+    @abc.abstractmethod
+    def _shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The shape of each signal in one sample."""
+
+    @abc.abstractmethod
+    def _update(self, state: OnlineState, t: Array, *sample: Array) -> tuple[Any, ...]:
+        """The next estimate and memory."""
+
+    @abc.abstractmethod
+    def _is_calm(self, old: Estimate, new: Estimate) -> Array:
+        """Whether the estimate has moved by less than the tolerance allows."""
+
+    def _advance(self, state: OnlineState, t: Array, *sample: Array) -> OnlineState:
+        old = state.estimate
+        sound = jnp.isfinite(t) & (t > old.time) & (t >= 0)
+        sound &= jnp.stack([jnp.isfinite(x).all() for x in sample]).all()
+        new, memory = self._update(state, t, *sample)
+        comparable = (old.window > 0) & (new.window > 0)
+        calm = jnp.where(comparable & self._is_calm(old, new), state.calm + 1, 0)
+        status = jnp.where(calm >= self.patience, int(Status.OK), new.status)
+        moved = OnlineState(new._replace(status=status), calm, memory)
+        refused = state._replace(estimate=old._replace(status=integer(Status.INVALID)))
+        return choose(state.done, state, choose(sound, moved, refused))
+
+    def _checked(self, batch: tuple[int, ...], signals: tuple[Any, ...]) -> list[Array]:
+        arrays = [jnp.asarray(signal, float) for signal in signals]
+        wanted = [batch + shape for shape in self._shapes()]
+        given = [array.shape for array in arrays]
+        # A last axis of one channel may be left out.
+        if len(given) != len(wanted) or not all(
+            shape in (full, full[:-1] if full[-1] == 1 else full)
+            for shape, full in zip(given, wanted, strict=True)
+        ):
+            raise InputError(f"The signals have shapes {given}. Give shapes {wanted}.")
+        return [x.reshape(shape) for x, shape in zip(arrays, wanted, strict=True)]
+
+    def step(self, state: OnlineState, time: Any, *sample: Any) -> OnlineState:
+        """Take one more sample. The cost does not depend on how many came before."""
+        return _step(self, state, jnp.asarray(time, float), *self._checked((), sample))
+
+    def run(self, times: Any, *signals: Any) -> tuple[Estimate, Estimate]:
+        """The final estimate and its history, by `lax.scan` over recorded samples."""
+        times = jnp.asarray(times, float).ravel()
+        return _scan(self, times, *self._checked(times.shape, signals))
+
+
+@eqx.filter_jit
+def _step(online: AbstractOnline, state: OnlineState, *sample: Array) -> OnlineState:
+    return online._advance(state, *sample)
+
+
+@eqx.filter_jit
+def _scan(online: AbstractOnline, *samples: Array) -> tuple[Estimate, Estimate]:
+    def advance(state: OnlineState, sample: tuple) -> tuple[OnlineState, Estimate]:
+        state = online._advance(state, *sample)
+        return state, state.estimate
+
+    state, history = jax.lax.scan(advance, online.init(), samples)
+    return state.estimate, history
+
+
+def choose(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def integer(number: int) -> Array:
+    return jnp.asarray(int(number), jnp.int64)
+
+
+def first_state(direct: Any, swapped: Any, two_sided: Any, memory: Any) -> OnlineState:
+    never, waiting = jnp.asarray(-jnp.inf, float), integer(Status.NOT_CONVERGED)
+    estimate = Estimate(never, waiting, direct, swapped, two_sided, integer(0))
+    return OnlineState(estimate, integer(0), memory)
+
+
+def within(old: Array, new: Array, allowed: Array) -> Array:
+    return jnp.linalg.norm(jax.lax.stop_gradient(new - old)) <= allowed
+
+
+def as_tolerance(value: Any, count: int) -> Array:
+    rates = as_real(value, "tolerance")
+    if rates.size not in (1, count) or (not is_traced(rates) and (rates < 0).any()):
+        raise InputError(f"tolerance is {value!r}. Give a rate of 0 or more.")
+    return jnp.broadcast_to(rates.ravel(), (count,))
