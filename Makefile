@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint docs bench
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxmm demo
+	$(BIN)/jaxmm demo --plot demo.png
 
 test: lint
 	$(BIN)/pytest -n 2 --dist loadfile

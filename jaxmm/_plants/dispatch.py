@@ -42,6 +42,8 @@ class _UserSource(AbstractSource):
 def source_of(plant: Any, method: AbstractMethod | None = None) -> AbstractSource:
     """The source for `plant` by `method`, or by the method that its kind calls for."""
     require_x64()
+    if isinstance(plant, AbstractSource):
+        return plant
     plant = as_plant(plant)
     if method is None:
         if isinstance(plant, StateSpace):

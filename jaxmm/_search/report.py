@@ -10,7 +10,8 @@ from .._core.matrices import to_device
 from .._core.points import Points
 from .._core.statespace import replace
 from .._core.status import Status
-from .._plants.source import AbstractSource, Optimum
+from .._plants.dispatch import source_of
+from .._plants.source import AbstractMethod, AbstractSource, Optimum, Reference
 from .diagnostics import diagnose
 from .result import Result
 
@@ -70,3 +71,16 @@ def make_result(
         validation=found.validation,
         notes=notes,
     )
+
+
+def result_at(plant: Any, points: Points, method: AbstractMethod | None) -> Result:
+    """The result for given points, which must give a stable model of a stable plant."""
+    source = source_of(plant, method)
+    model = source.interpolate(points)
+    if not model.is_stable():
+        raise ReductionError(
+            "The model that interpolates at these points is unstable. Move the points, "
+            "or give an order and let the search choose them."
+        )
+    found = Optimum(model, Reference(source.stable_reference()))
+    return make_result(source, found, points, points.order, ())

@@ -4,6 +4,7 @@ The plant is factored once, on the host. What is left for each set is traceable 
 differentiable, and is the inner loop of `sweep` and `optimize`.
 """
 
+import weakref
 from typing import NamedTuple
 
 import equinox as eqx
@@ -181,6 +182,13 @@ class Scorer(eqx.Module):
         return Score(jnp.where(status == Status.OK, error, jnp.inf), status, doubtful)
 
 
+_SCORERS: weakref.WeakKeyDictionary[AbstractSource, Scorer] = (
+    weakref.WeakKeyDictionary()
+)
+
+
 def scorer_of(source: AbstractSource) -> Scorer:
-    """The scorer for a plant and its method."""
-    return Scorer(factor(source.stable_reference()), source.replay())
+    """The scorer for a plant and its method, made once for each source."""
+    if source not in _SCORERS:
+        _SCORERS[source] = Scorer(factor(source.stable_reference()), source.replay())
+    return _SCORERS[source]

@@ -73,7 +73,10 @@ def random_points(
     order, sets = as_order(order), as_count(sets, "The number of sets")
     limits.check_limit(sets * order, 20 * MAX_SETS, "points", "Sweep in several parts.")
     system = source_of(plant, method).stable_reference()
-    low, high = natural_band(system, order) if band is None else band
+    band = natural_band(system, order) if band is None else band
+    if np.shape(band) != (2,):
+        raise InputError(f"The band is {band}. Give two frequencies, in rad/s.")
+    low, high = band
     if not as_positive(low, "The band's start") < as_positive(high, "The band's end"):
         raise InputError(f"The band is {band}. Give the lower frequency first.")
     rng = np.random.default_rng(as_count(seed, "seed", least=0))

@@ -1,0 +1,162 @@
+"""The commands and their options. Imports nothing heavy, so that --help is instant."""
+
+import argparse
+from typing import Any, NoReturn
+
+_EXAMPLES = {
+    "": """jaxmm demo
+jaxmm info plant.mat
+jaxmm reduce plant.mat --order 20 --save model.npz --plot bode.png
+jaxmm reduce bench.csv --inputs force --outputs position --order 4
+jaxmm sweep plant.mat --order 20 --sets 100000 --table errors.csv""",
+    "demo": "jaxmm demo --plot demo.png",
+    "info": "jaxmm info plant.mat\njaxmm info scope.csv --json",
+    "reduce": """jaxmm reduce plant.mat --order 20 --save model.npz --plot bode.png
+jaxmm reduce plant.mat --tol 0.01 --inputs 1 --outputs 2,3
+jaxmm reduce plant.mat --order 20 --method experiment
+jaxmm reduce bench.csv --inputs force --outputs position --plot fit.png""",
+    "sweep": """jaxmm sweep plant.mat --order 20 --sets 1000000 --table errors.csv
+jaxmm sweep plant.mat --points sets.npz --save best.npz""",
+    "signal": """jaxmm signal play.csv --direct 2,11 --swapped 5,20 --dt 0.01 \\
+    --settle 30 --save points.npz
+jaxmm reduce recorded.csv --points points.npz""",
+}
+_EXIT = """
+exit status: 0 for a good model, 1 if no model meets the request, 2 for bad input"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxmm: error: {message}. See `{self.prog} --help`.\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"jaxmm {version('jaxmm')}")
+        parser.exit()
+
+
+def _described(name: str, description: str) -> dict[str, Any]:
+    examples = "".join(f"  {line}\n" for line in _EXAMPLES[name].splitlines())
+    return dict(
+        description=description,
+        epilog=f"examples:\n{examples}{_EXIT}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="matrices (.mat, .npz, Matrix Market) or samples")
+    add("--inputs", metavar="LIST", help="inputs or columns: numbers from 1, or names")
+    add("--outputs", metavar="LIST", help="the same for the outputs, or a second table")
+    add(
+        "--dt",
+        metavar="T",
+        type=float,
+        help="time step in s of a table or discrete plant",
+    )
+    add("--collocated", action="store_true", help="take C as the transpose of B")
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--method",
+        choices=("exact", "experiment"),
+        help="for matrices: use them (the default), or only simulated inputs and outputs",
+    )
+    add("--discrete", action="store_true", help="for samples: a discrete-time model")
+    add(
+        "--hold",
+        choices=("zero", "linear"),
+        help="for samples: the input is held between them (the default), or smooth",
+    )
+    add("--seed", metavar="N", type=int, default=0, help="the random seed (default 0)")
+    add("--distributed", action="store_true", help="join the job's other processes")
+
+
+def _add_outputs(parser: argparse.ArgumentParser, model: str, figure: str) -> None:
+    parser.add_argument("--save", metavar="FILE", help=f"write {model} to .npz or .mat")
+    parser.add_argument(
+        "--plot", metavar="FILE", help=f"draw {figure} (.png, .pdf, .svg)"
+    )
+
+
+def _add_reduce(parser: argparse.ArgumentParser) -> None:
+    _add_file(parser)
+    size = parser.add_mutually_exclusive_group().add_argument
+    size("--order", metavar="R", type=int, help="the number of states of the model")
+    size("--tol", metavar="E", type=float, help="find the least order with this error")
+    size("--points", metavar="FILE", help="interpolate at these points, with no search")
+    parser.add_argument(
+        "--on-axis", action="store_true", help="keep the points on the axis"
+    )
+    _add_method(parser)
+    _add_outputs(parser, "the model", "the model against the plant")
+
+
+def _add_sweep(parser: argparse.ArgumentParser) -> None:
+    _add_file(parser)
+    add = parser.add_argument
+    add("--order", metavar="R", type=int, help="the number of states of each model")
+    add("--sets", metavar="N", type=int, help="how many sets to draw")
+    add(
+        "--band", metavar="LOW,HIGH", type=_numbers, help="where to draw them, in rad/s"
+    )
+    add("--points", metavar="FILE", help="your own sets, instead of random ones")
+    add("--table", metavar="FILE", help="write each error to CSV; resumes if it exists")
+    _add_method(parser)
+    _add_outputs(parser, "the best model", "a histogram of the errors")
+
+
+def _add_signal(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="the CSV file to write: time and input")
+    for side in ("direct", "swapped"):
+        text = f"the {side} frequencies in rad/s"
+        add(f"--{side}", metavar="LIST", type=_numbers, required=True, help=text)
+    add("--dt", metavar="T", type=float, required=True, help="the time step in s")
+    add("--settle", metavar="T", type=float, required=True, help="settling time in s")
+    add(
+        "--amplitude", metavar="A", type=float, default=1.0, help="the peak (default 1)"
+    )
+    add("--save", metavar="FILE", help="write the points to .npz, for reduce --points")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of numbers with commas between them"
+        ) from None
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of the `jaxmm` command."""
+    summary = "Reduce a linear system to a small model by two-sided moment matching."
+    parser = _Parser(prog="jaxmm", **_described("", summary))
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def add_demo(demo: argparse.ArgumentParser) -> None:
+        _add_outputs(demo, "the model", "a Bode plot")
+
+    for name, purpose, add_options in (
+        ("demo", "reduce a building from simulated data alone", add_demo),
+        ("info", "show what is understood of a file", _add_file),
+        ("reduce", "find the best small model of a plant or a record", _add_reduce),
+        ("sweep", "score many sets of interpolation points", _add_sweep),
+        ("signal", "write the input to play on a test bench", _add_signal),
+    ):
+        text = _described(name, purpose.capitalize() + ".")
+        command = commands.add_parser(name, help=purpose, **text)
+        add_options(command)
+        command.add_argument(
+            "--json", action="store_true", help="print one JSON object"
+        )
+    return parser

@@ -1,0 +1,55 @@
+"""The entry point: run one command, and turn how it ends into an exit status."""
+
+import importlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._core.errors import InputError, ModelWarning, ReductionError
+from .arguments import make_parser
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"jaxmm: warning: {message}", file=sys.stderr)
+
+
+def run(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, and return its exit status."""
+    parser = make_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command is None:
+        parser.print_help(sys.stderr)
+        return 2
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ModelWarning)
+            warnings.showwarning = _show_warning
+            importlib.import_module(f".{arguments.command}", __package__).run(arguments)
+    except (InputError, ReductionError) as error:
+        print(f"jaxmm: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        print("jaxmm: error: Out of memory. Ask for less at a time.", file=sys.stderr)
+        return 1
+    return 0
+
+
+def main() -> None:
+    """The `jaxmm` command."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+    try:
+        try:
+            status = run()
+        finally:
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("jaxmm: interrupted", file=sys.stderr, flush=True)
+        # A normal exit would wait for compiled work that cannot be cancelled.
+        os._exit(128 + signal.SIGINT)
+    except BrokenPipeError:
+        os._exit(141)
+    sys.exit(status)

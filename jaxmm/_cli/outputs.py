@@ -1,0 +1,79 @@
+"""The files that --save and --plot ask for: both are written, or neither."""
+
+import argparse
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jaxmm
+
+from .._core.errors import InputError
+from .._io.files import atomic_write, check_writable
+from .._io.save import check_model_path
+
+_PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
+_MAX_OUTPUTS_DRAWN = 6
+
+
+def check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse a path before any long work is done for it."""
+    if arguments.save is not None:
+        check_model_path(arguments.save)
+        source = getattr(arguments, "file", None)
+        if source and Path(arguments.save).resolve() == Path(source).resolve():
+            raise InputError(
+                f"--save would overwrite {source} itself. Give another name."
+            )
+    if (
+        arguments.plot is not None
+        and check_writable(arguments.plot).suffix.lower() not in _PICTURES
+    ):
+        raise InputError(
+            f"{arguments.plot} names no picture format. End the name with .png, .pdf or .svg."
+        )
+
+
+def write_outputs(
+    arguments: argparse.Namespace, model: Any, points: Any, draw: Callable[[], Any]
+) -> list[tuple[str, str]]:
+    """Write the model and the figure that `draw` returns; the rows that report them."""
+    with contextlib.ExitStack() as stack:
+        if arguments.plot is not None:
+            import matplotlib
+
+            matplotlib.use("Agg")
+            draw().savefig(stack.enter_context(atomic_write(arguments.plot)), dpi=130)
+        if arguments.save is not None:
+            jaxmm.save(arguments.save, model, points)
+    return [("wrote", path) for path in (arguments.save, arguments.plot) if path]
+
+
+def draw_result(plant: Any, result: jaxmm.Result, tol: float | None = None) -> Any:
+    """A figure of the evidence for a model: in time for a record, else in frequency."""
+    import matplotlib.pyplot as plt
+
+    model, evidence = result.model, result.validation
+    if evidence is not None:
+        heights = [1.2] * min(model.outputs, _MAX_OUTPUTS_DRAWN)
+    else:
+        heights = [2, 1] if model.inputs == model.outputs == 1 else [2]
+    count = len(heights)
+    heights += [1.3] * (len(result.curve) > 1)
+    figure, grid = plt.subplots(
+        len(heights),
+        figsize=(8, 0.8 + 1.7 * sum(heights)),
+        height_ratios=heights,
+        squeeze=False,
+        layout="constrained",
+    )
+    axes = grid[:, 0]
+    if evidence is not None:
+        for output in range(count):
+            jaxmm.plot.validation(evidence, output, ax=axes[output])
+    else:
+        phase = axes[1] if count == 2 else None
+        jaxmm.plot.bode(plant, model, result.points, ax=axes[0], phase_ax=phase)
+    if len(result.curve) > 1:
+        jaxmm.plot.error_against_order(result, tol, ax=axes[-1])
+    return figure

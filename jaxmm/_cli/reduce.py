@@ -1,0 +1,86 @@
+"""`jaxmm reduce`."""
+
+import argparse
+import time
+from typing import Any
+
+import jaxmm
+
+from .._search.report import result_at
+from .outputs import check_outputs, draw_result, write_outputs
+from .runtime import is_leader, load_plant, start_jax
+from .terminal import describe, progress_bar, report
+
+
+def summarize(
+    plant: Any, result: jaxmm.Result, seconds: float
+) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    """The facts of a result, and the rows that show them."""
+    model, evidence = result.model, result.validation
+    facts = {
+        "order": model.order,
+        "error": result.error,
+        "stable": model.is_stable(),
+        "status": str(result.status),
+        "estimated": result.estimated,
+        "peak_error": result.peak_error,
+        "optimality": result.optimality,
+        "dt": model.dt or 0.0,
+        "curve": result.curve,
+        "seconds": round(seconds, 3),
+        "notes": result.notes,
+    }
+    kind = "an estimate from data" if result.estimated else "exact"
+    rows = [
+        ("plant", describe(plant)),
+        (
+            "model",
+            f"order {model.order}, {'stable' if facts['stable'] else 'not stable'}",
+        ),
+    ]
+    if evidence is None:
+        rows += [
+            ("error", f"{result.error:.5g} relative, in the H2 norm ({kind})"),
+            ("peak error", f"{result.peak_error:.3g} of the peak gain"),
+            ("optimality", f"the H2 conditions hold to {result.optimality:.1e}"),
+        ]
+    else:
+        facts["fit"] = evidence.fit.tolist()
+        fits = ", ".join(f"{fit:.1f}%" for fit in evidence.fit)
+        rows[1] = "model", f"{describe(model)}, stable"
+        rows += [
+            ("fit", f"{fits} on {evidence.held_out}, which it was not fitted to"),
+            ("error", f"{result.error:.4g} relative, on those samples (an estimate)"),
+        ]
+    return facts, [*rows, ("time", f"{seconds:.1f} s")]
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Reduce the plant in a file, and report on the model."""
+    started = time.perf_counter()
+    start_jax(arguments.distributed)
+    check_outputs(arguments)
+    with progress_bar("reducing") as progress:
+        plant, method = load_plant(arguments)
+        if arguments.points is not None:
+            result = result_at(plant, jaxmm.load_points(arguments.points), method)
+        else:
+            result = jaxmm.reduce(
+                plant,
+                arguments.order,
+                tol=arguments.tol,
+                method=method,
+                seed=arguments.seed,
+                on_axis=arguments.on_axis,
+                progress=progress,
+            )
+    if not is_leader():
+        return
+    facts, rows = summarize(plant, result, time.perf_counter() - started)
+    rows += write_outputs(
+        arguments,
+        result.model,
+        result.points,
+        lambda: draw_result(plant, result, arguments.tol),
+    )
+    report(facts, rows, arguments.json)

@@ -1,0 +1,155 @@
+"""`jaxmm sweep`."""
+
+import argparse
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxmm
+
+from .._core.errors import InputError, ReductionError
+from .._io.sweep_table import SweepTable, fingerprint
+from .._plants.dispatch import source_of
+from .._search.result import Progress
+from .outputs import check_outputs, write_outputs
+from .runtime import is_leader, load_plant, start_jax
+from .terminal import counted, describe, progress_bar, report
+
+# Sets between two writes of the table. A resumed sweep starts at a whole block, so that
+# it computes exactly what an unbroken one does.
+_BLOCK = 8192
+_BEST_SHOWN = 5
+
+
+def _sets(arguments: argparse.Namespace, source: Any) -> jaxmm.Points:
+    if arguments.points is None:
+        if arguments.order is None or arguments.sets is None:
+            raise InputError(
+                "The sets are not given. Give --order and --sets to draw them, or "
+                "--points to read them from a file."
+            )
+        return jaxmm.random_points(
+            source,
+            arguments.order,
+            arguments.sets,
+            band=arguments.band,
+            seed=arguments.seed,
+        )
+    points = jaxmm.load_points(arguments.points)
+    if arguments.sets is not None or arguments.band is not None:
+        raise InputError(
+            "--sets and --band draw random sets. Leave them out, or --points."
+        )
+    if arguments.order not in (None, points.order):
+        raise InputError(
+            f"The sets in {arguments.points} have order {points.order}. Leave --order out."
+        )
+    return (
+        points if points.direct.ndim == 2 else jax.tree.map(lambda x: x[None], points)
+    )
+
+
+def _job(plant: Any, points: jaxmm.Points, arguments: argparse.Namespace) -> str:
+    data = plant.runs if isinstance(plant, jaxmm.Record) else plant
+    settings = (
+        plant.dt,
+        arguments.method == "experiment",
+        arguments.discrete,
+        arguments.hold or "zero",
+    )
+    return fingerprint(*jax.tree.leaves((data, points)), *settings)
+
+
+def _score(
+    source: Any, points: jaxmm.Points, table: SweepTable | None, progress: Progress
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """The error and status of every set, and how many were on file already."""
+    count = len(points.direct)
+    parts = [table.resume(_BLOCK) if table else (np.zeros(0), np.zeros(0, np.int8))]
+    resumed = len(parts[0][0])
+    if jax.process_count() > 1:
+        from jax.experimental import multihost_utils
+
+        # All must have read the table before the leader writes to it.
+        multihost_utils.assert_equal(resumed, "Put --table on a shared file system.")
+    for start in range(resumed, count, _BLOCK):
+        block = jaxmm.sweep(
+            source,
+            points[start : start + _BLOCK],
+            progress=lambda done, _, start=start: progress(start + done, count),
+        )
+        parts.append((np.asarray(block.error), np.asarray(block.status)))
+        if table and is_leader():
+            table.append(*parts[-1])
+    errors, statuses = map(np.concatenate, zip(*parts, strict=True))
+    return errors, statuses, resumed
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Score many sets on the plant in a file, and report on the best."""
+    started = time.perf_counter()
+    start_jax(arguments.distributed)
+    check_outputs(arguments)
+    with progress_bar("sweeping") as progress:
+        plant, method = load_plant(arguments)
+        # One source for all blocks, so that the plant is read and factored once.
+        source = source_of(plant, method)
+        points = _sets(arguments, source)
+        table = None
+        if arguments.table is not None:
+            table = SweepTable(arguments.table, _job(plant, points, arguments))
+        errors, statuses, resumed = _score(source, points, table, progress)
+    best = [
+        int(i)
+        for i in np.argsort(errors, kind="stable")[:_BEST_SHOWN]
+        if errors[i] < np.inf
+    ]
+    counts = {str(s): int(np.sum(statuses == s)) for s in jaxmm.Status if s in statuses}
+    outcome = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    if not best:
+        raise ReductionError(
+            f"No set gives a stable model ({outcome}). Try more sets, another --band or "
+            "a lower order, or let `jaxmm reduce` choose the points."
+        )
+    if not is_leader():
+        return
+    seconds, kind = (
+        time.perf_counter() - started,
+        " (estimates)" if source.estimated else "",
+    )
+    facts = {
+        "order": points.order,
+        "error": float(errors[best[0]]),
+        "stable": True,
+        "status": str(jaxmm.Status.OK),
+        "estimated": source.estimated,
+        "sets": len(errors),
+        "counts": counts,
+        "best": [{"set": index + 1, "error": float(errors[index])} for index in best],
+        "resumed": resumed,
+        "seconds": round(seconds, 3),
+    }
+    rows = [
+        ("plant", describe(plant)),
+        ("sets", f"{len(errors):,} of order {points.order}: {outcome}"),
+        ("best", f"set {best[0] + 1}, stable"),
+        (
+            "error",
+            ", then ".join(f"{errors[i]:.5g}" for i in best[:3])
+            + f": relative, in the H2 norm{kind}",
+        ),
+        (
+            "time",
+            f"{seconds:.1f} s"
+            + (f", after {counted(resumed, 'set')} on file" if resumed else ""),
+        ),
+        *([("wrote", arguments.table)] if table else []),
+    ]
+    whole = jaxmm.Sweep(errors, errors < np.inf, statuses, estimated=source.estimated)  # pyright: ignore[reportArgumentType]
+    model = jaxmm.interpolate(source, points[best[0]]) if arguments.save else None
+    rows += write_outputs(
+        arguments, model, points[best[0]], lambda: jaxmm.plot.sweep_errors(whole).figure
+    )
+    report(facts, rows, arguments.json)

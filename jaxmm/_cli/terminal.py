@@ -1,0 +1,71 @@
+"""Reports on standard output, and progress on standard error."""
+
+import contextlib
+import json
+import math
+import sys
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity and no NaN."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(
+    facts: dict[str, Any], rows: Sequence[tuple[str, str]], as_json: bool
+) -> None:
+    """Print `facts` as one JSON object, or else `rows` and the notes among the facts."""
+    if as_json:
+        print(json.dumps(_plain(facts)))
+        return
+    rows = [*rows, *(("note", note) for note in facts.get("notes", ()))]
+    width = max(len(name) for name, _ in rows) + 2
+    for name, text in rows:
+        text = "".join(c if c.isprintable() else " " for c in text)
+        lines = textwrap.wrap(
+            text, 88 - width, break_long_words=False, break_on_hyphens=False
+        )
+        print(name.ljust(width) + ("\n" + " " * width).join(lines))
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def describe(plant: Any) -> str:
+    """The size of a plant or a record."""
+    channels = f"{counted(plant.inputs, 'input')}, {counted(plant.outputs, 'output')}"
+    if hasattr(plant, "samples"):
+        return f"{counted(plant.samples, 'sample')}, {channels}"
+    time = "continuous time" if plant.dt is None else f"time step {plant.dt:g}"
+    return f"{counted(plant.order, 'state')}, {channels}, {time}"
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """A function of (done, total) that shows them, if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        title,
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(
+        *columns, console=Console(stderr=True), transient=True
+    ) as bar:
+        task = bar.add_task(title, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,105 @@
+"""The table of a long sweep: written as it goes, and picked up again after a kill."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._core.errors import InputError
+from .._core.status import Status
+from .files import PathLike, atomic_write, check_writable, reading
+
+_TITLE = b"# jaxmm sweep table, format 1, for "
+_COLUMNS = b"set,error,status\n"
+
+
+def fingerprint(*parts: Any) -> str:
+    """A digest of arrays, sparse matrices and plain values."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if scipy.sparse.issparse(part):
+            part = fingerprint(part.data, part.indices, part.indptr)
+        if hasattr(part, "shape"):
+            digest.update(np.ascontiguousarray(part).data)
+            part = part.shape
+        digest.update(repr(part).encode())
+    return digest.hexdigest()[:32]
+
+
+class SweepTable:
+    """A CSV file with a row for each finished set, numbered from 1.
+
+    Its first line holds the fingerprint of the plant, the sets and the method.
+    """
+
+    def __init__(self, path: PathLike, job: str) -> None:
+        self.path: Path = check_writable(path)
+        self._head = _TITLE + job.encode() + b"\n" + _COLUMNS
+        self._rows, self._length = 0, 0
+
+    def resume(self, block: int) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and statuses of the whole blocks on file, which is left as it is."""
+        errors, statuses = [], []
+        if self.path.exists() and self.path.stat().st_size:
+            with reading(self.path), open(self.path, "rb") as stream:
+                self._check_head(stream.read(len(self._head)))
+                self._length = length = len(self._head)
+                # A kill may have cut the last line short.
+                for line in filter(lambda line: line.endswith(b"\n"), stream):
+                    error, status = _parse(line, len(errors) + 1)
+                    errors.append(error)
+                    statuses.append(status)
+                    length += len(line)
+                    if len(errors) % block == 0:
+                        self._rows, self._length = len(errors), length
+        return np.array(errors[: self._rows]), np.array(statuses[: self._rows], np.int8)
+
+    def _check_head(self, head: bytes) -> None:
+        if head == self._head:
+            return
+        what = "a sweep of another plant, or with other sets or settings"
+        raise InputError(
+            f"It holds {what if head.startswith(_TITLE) else 'something else'}, so this "
+            "sweep cannot resume there. Give another file name, or delete the file."
+        )
+
+    def append(self, errors: np.ndarray, statuses: np.ndarray) -> None:
+        """Add the rows of the next sets, and put them on disk."""
+        if self._length == 0:
+            with atomic_write(self.path) as scratch:
+                self._length = scratch.write_bytes(self._head)
+        names = {status.value: str(status) for status in Status}
+        rows = enumerate(
+            zip(errors.tolist(), statuses.tolist(), strict=True), self._rows + 1
+        )
+        text = "".join(
+            f"{n},{error!r},{names[status]}\n" for n, (error, status) in rows
+        )
+        try:
+            with open(self.path, "r+b") as stream:
+                stream.seek(self._length)
+                stream.write(text.encode())
+                stream.truncate()
+                stream.flush()
+                os.fsync(stream.fileno())
+        except OSError as error:
+            raise InputError(
+                f"{self.path} cannot be written ({error.strerror}). Free some space and "
+                "run the same command again to resume."
+            ) from None
+        self._rows, self._length = self._rows + len(errors), self._length + len(text)
+
+
+def _parse(line: bytes, number: int) -> tuple[float, int]:
+    try:
+        index, error, status = line.decode().strip().split(",")
+        if int(index) == number:
+            return float(error), Status[status.upper()].value
+    except (ValueError, KeyError):
+        pass
+    raise InputError(
+        f"The row of set {number} is damaged. Delete it and the rows below, or the file."
+    )

@@ -1,0 +1,201 @@
+"""Figures that set a model beside its plant."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._core.algebra import parallel
+from .._core.errors import InputError
+from .._core.points import Points
+from .._core.statespace import StateSpace
+from .._plants.dispatch import source_of
+from .._plants.foreign import as_plant
+from .._plants.source import comparable
+from .._plants.validation import Validation
+from ._style import DIRECT, ERROR, MODEL, PLANT, SWAPPED, axes_or_new, finish
+
+_MAX_SAMPLES = 20_000
+
+
+def _system(plant: Any) -> tuple[StateSpace, str]:
+    """The plant, or an estimate of it if it has no matrices, and its label."""
+    plant = as_plant(plant)
+    if isinstance(plant, StateSpace):
+        return plant, "plant"
+    stable, unstable, _ = source_of(plant).reference
+    return stable if unstable is None else parallel(
+        stable, unstable
+    ), "plant (estimate)"
+
+
+def _in_s_plane(values: Any, dt: float | None) -> np.ndarray:
+    values = np.asarray(values, complex)
+    return values if dt is None else np.log(values[values != 0]) / dt
+
+
+def _grid(model: StateSpace) -> np.ndarray:
+    """Frequencies around the model's poles, with each resonance among them."""
+    poles = _in_s_plane(model.poles(), model.dt)
+    sizes = np.abs(poles)
+    sizes = sizes[sizes > 1e-9 * sizes.max()] if sizes.any() else np.ones(1)
+    high = sizes.max() * 5 if model.dt is None else np.pi / model.dt
+    low = min(sizes.min() / 5, high / 100)
+    peaks = poles.imag[(poles.imag > low) & (-poles.real > 1e-9 * poles.imag)]
+    return np.unique(np.append(np.geomspace(low, high, 400), peaks))
+
+
+def _decibels(response: np.ndarray) -> np.ndarray:
+    """The singular values at each frequency."""
+    values = np.linalg.svd(response, compute_uv=False)
+    return 20 * np.log10(np.where(values > 0, values, np.nan))
+
+
+def _sides(points: Points | None) -> list[tuple[Any, dict[str, Any]]]:
+    if points is None:
+        return []
+    return [
+        (points.direct, dict(label="direct points", marker="D", ms=4, color=DIRECT)),
+        (
+            points.swapped,
+            dict(label="swapped points", marker="o", ms=8, mfc="none", color=SWAPPED),
+        ),
+    ]
+
+
+def bode(
+    plant: Any,
+    model: Any,
+    points: Points | None = None,
+    *,
+    frequencies: Any = None,
+    ax: Axes | None = None,
+    phase_ax: Axes | None = None,
+) -> Axes:
+    """The gains of the plant, the model and their difference, against frequency.
+
+    For several channels these are singular values, and the largest of the difference.
+
+    Args:
+        plant: A plant of any kind.
+        model: Its model.
+        points: Points to mark, each at its distance from the origin of the s-plane.
+        frequencies: In rad/s; by default a range around the model's poles.
+        ax: Where to draw the gains. A new figure shows the phase too, for one channel.
+        phase_ax: Where to draw the phase of the first channel.
+    """
+    (plant, label), model = _system(plant), as_plant(model)
+    comparable(plant, model)
+    single = model.inputs == model.outputs == 1
+    if ax is None and single:
+        ax, phase_ax = plt.subplots(
+            2,
+            sharex=True,
+            figsize=(7.5, 5.6),
+            height_ratios=(2, 1),
+            layout="constrained",
+        )[1]
+    ax = axes_or_new(ax)
+    grid = _grid(model) if frequencies is None else np.sort(np.ravel(frequencies))
+    full, small = (np.asarray(x.frequency_response(grid)) for x in (plant, model))
+    lines = (
+        (full, label, dict(color=PLANT, lw=1.6)),
+        (small, f"model, order {model.order}", dict(color=MODEL, lw=1.3, ls="--")),
+    )
+    gains, errors = _decibels(full), _decibels(full - small)[:, 0]
+    for response, name, style in lines:
+        ax.semilogx(grid, _decibels(response), **style)[0].set_label(name)
+    ax.semilogx(grid, errors, color=ERROR, lw=1, label="error")
+    for values, style in _sides(points):
+        sizes = np.clip(np.abs(_in_s_plane(values, model.dt)), grid[0], grid[-1])
+        ax.plot(sizes, np.interp(sizes, grid, gains[:, 0]), ls="none", **style)
+    if np.isfinite(gains).any() and np.isfinite(errors).any():
+        top = max(np.nanmax(gains), np.nanmax(errors))
+        floor = min(np.nanmax(errors), np.nanmax(gains)) - 70
+        ax.set_ylim(max(ax.get_ylim()[0], floor), top + 5)
+    if phase_ax is not None:
+        _draw_phase(phase_ax, grid, lines)
+    names = model.input_names and model.output_names and single
+    channel = f"\n{model.input_names[0]} → {model.output_names[0]}" if names else ""
+    xlabel = "" if phase_ax is not None else "frequency (rad/s)"
+    return finish(
+        ax, xlabel, ("gain" if single else "singular values") + " (dB)" + channel
+    )
+
+
+def _draw_phase(ax: Axes, grid: np.ndarray, lines: Any) -> None:
+    """The model's phase is drawn on the turn nearest to the plant's."""
+    plant_phase = np.unwrap(np.angle(lines[0][0][:, 0, 0]))
+    for response, name, style in lines:
+        offset = np.angle(response[:, 0, 0] * np.exp(-1j * plant_phase))
+        ax.semilogx(grid, np.degrees(plant_phase + offset), label=name, **style)
+    ax.set(xlabel="frequency (rad/s)", ylabel="phase (degrees)")
+    ax.grid(alpha=0.25)
+
+
+def poles(
+    model: Any,
+    points: Points | None = None,
+    *,
+    plant: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The poles of a model and its interpolation points, in the s-plane or the z-plane.
+
+    Args:
+        model: The model.
+        points: Its points.
+        plant: A dense plant whose poles to show as well.
+        ax: Where to draw.
+    """
+    ax, model = axes_or_new(ax), as_plant(model)
+    groups = [(model.poles(), dict(label="model poles", marker="x", color=MODEL))]
+    if plant is not None:
+        system, label = _system(plant)
+        groups.insert(
+            0, (system.poles(), dict(label=f"{label} poles", marker=".", color=PLANT))
+        )
+    groups += [(np.append(v, np.conj(v)), style) for v, style in _sides(points)]
+    for values, style in groups:
+        ax.plot(np.asarray(values).real, np.asarray(values).imag, ls="none", **style)
+    if model.dt is None:
+        ax.axvline(0, color=ERROR, lw=0.8)
+        return finish(ax, "real part (1/s)", "imaginary part (rad/s)")
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    ax.plot(circle.real, circle.imag, color=ERROR, lw=0.8)
+    ax.set_aspect("equal", adjustable="datalim")
+    return finish(ax, "real part of z", "imaginary part of z")
+
+
+def validation(
+    evidence: Validation, output: int = 0, *, ax: Axes | None = None
+) -> Axes:
+    """One measured output against the model's simulation of it.
+
+    Args:
+        evidence: From `jaxmm.validate`, or the `validation` of a result.
+        output: The index of the output. Up to its first 20,000 samples are drawn.
+        ax: Where to draw.
+    """
+    if not isinstance(evidence, Validation):
+        raise InputError(
+            "There is no validation to draw. Give that of a result from a Record, or "
+            "what jaxmm.validate returns."
+        )
+    ax, shown = axes_or_new(ax), slice(_MAX_SAMPLES)
+    times = evidence.times[shown]
+    measured, simulated = (
+        evidence.measured[shown, output],
+        evidence.simulated[shown, output],
+    )
+    label = "measured, held out" if evidence.held_out else "measured"
+    ax.plot(times, measured, color=PLANT, lw=1.2, label=label)
+    fit = f"simulated, fit {evidence.fit[output]:.1f}%"
+    ax.plot(times, simulated, color=MODEL, lw=1, ls="--", label=fit)
+    name = (
+        evidence.output_names[output]
+        if evidence.output_names
+        else f"output {output + 1}"
+    )
+    return finish(ax, "time (samples)" if evidence.in_samples else "time (s)", name)
