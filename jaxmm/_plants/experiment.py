@@ -13,7 +13,8 @@ from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
 from .._core.statespace import StateSpace
-from ..estimators._snapshots import ESTIMATORS, Snapshots
+from ..estimators._named import ESTIMATORS
+from ..estimators._snapshots import Snapshots
 from .foreign import as_plant
 from .source import AbstractMethod, AbstractSource
 
@@ -41,9 +42,10 @@ class Experiment(AbstractMethod):
             last quarter of the experiment; without, it is chosen from the response.
         window: How many snapshots, ending at `time`, enter an estimate. By default,
             those of the last quarter, or 250 if `dt` is left out too.
-        estimator: How snapshots become moments: "loewner", "least_squares" (the
-            paper's), "inverse", or a function from `jaxmm.estimators.Snapshots` to
-            `Moments` that works under `jit` and `vmap`. It needs `time`.
+        estimator: With `time`, how snapshots become moments: "loewner", "joint",
+            "least_squares" (the paper's), "inverse", or a function from
+            `jaxmm.estimators.Snapshots` to `Moments` that works under `jit` and `vmap`.
+            By default "loewner", or "joint" under noise that spares the measured ϖ.
         noise: A signal-to-noise ratio in dB, for v and z with `time` and for the output
             without it; or, with `time`, a `jaxmm.interconnections.Noise`.
         key: The `jax.random.key` that the noise is drawn from.
@@ -67,7 +69,7 @@ class Experiment(AbstractMethod):
         dt: float | None = None,
         window: int | None = None,
         *,
-        estimator: str | Callable[[Snapshots], Moments] = "loewner",
+        estimator: str | Callable[[Snapshots], Moments] | None = None,
         noise: Any = None,
         key: Any = None,
         solver: Any = None,
@@ -83,8 +85,9 @@ class Experiment(AbstractMethod):
             dt, window = _sampling(time, dt, window)
         self.impulse_time, self.time = impulse_time, time
         self.dt, self.window, self.solver = dt, window, solver
-        self.estimator = _as_estimator(estimator)
         self.noise, self.key = _as_noise(noise, key), key
+        best = "joint" if _spares_the_filter(self.noise) else "loewner"
+        self.estimator = _as_estimator(best if estimator is None else estimator)
 
     def moments(self, plant: Any, points: Points) -> Moments:
         return self._source(as_plant(plant)).moments(points)
@@ -145,7 +148,7 @@ def _can_be_wired(plant: Any) -> bool:
 def _refuse_without_time(window: Any, estimator: Any, noise: Any, solver: Any) -> None:
     given = {
         "window": window is not None,
-        "estimator": not (isinstance(estimator, str) and estimator == "loewner"),
+        "estimator": estimator is not None,
         "A Noise": isinstance(noise, eqx.Module),
         "solver": solver is not None,
     }
@@ -171,6 +174,11 @@ def _sampling(time: float, dt: float | None, window: Any) -> tuple[float, int]:
             "a longer time, a smaller window or a shorter dt."
         )
     return dt, window
+
+
+def _spares_the_filter(noise: Any) -> bool:
+    """Whether there is noise, but none on the measured ϖ, which "joint" differences."""
+    return noise is not None and getattr(noise, "filter", None) is None
 
 
 def _as_estimator(estimator: Any) -> Callable[[Snapshots], Moments]:

@@ -1,5 +1,6 @@
 """The paper's two experiments as a source of moments, and the checks on their data."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -41,6 +42,10 @@ def _is_on_axis(points: Points, time: float) -> Any:
 
 def _repeats(points: Points) -> bool:
     return any(pattern.repeats for pattern in patterns(points))
+
+
+def _is_finite(tree: Any) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
 class _Replay(eqx.Module):
@@ -108,12 +113,28 @@ class TwoExperimentSource(AbstractSource):
 
     def snapshots(self, points: Points) -> Snapshots:
         """The record at one set of points that the experiments serve."""
-        return _run(self.replay(), points)[0]
+        return self._outcome(points)[0]
+
+    def _outcome(self, points: Points) -> tuple[Snapshots, Moments]:
+        outcome = _run(self.replay(), points)
+        if is_traced(outcome) or _is_finite(outcome[0]):
+            return outcome
+        from diffrax import Kvaerno5
+
+        from ..interconnections._simulate import diverged_error
+
+        # The explicit solver that a simulator gets by default gives up on a stiff one.
+        if self.method.solver is None and getattr(self.plant, "solver", False) is None:
+            self._recorder = dataclasses.replace(self._recorder, solver=Kvaerno5())
+            outcome = _run(self.replay(), points)
+        if not _is_finite(outcome[0]):
+            raise diverged_error()
+        return outcome
 
     def moments(self, points: Points) -> Moments:
         if not self.serves(points):
             return self._handover.moments(points)
-        snapshots, moments = _run(self.replay(), points)
+        snapshots, moments = self._outcome(points)
         if not is_traced(moments):
             _check(snapshots, moments, noisy=self.method.noise is not None)
         return moments
@@ -150,10 +171,6 @@ class TwoExperimentSource(AbstractSource):
 def _check(snapshots: Snapshots, moments: Moments, noisy: bool) -> None:
     """Refuse or warn of moments that the record itself shows to be poor."""
     record = jax.tree.map(np.asarray, snapshots)
-    if not all(np.isfinite(x).all() for x in jax.tree.leaves(record)):
-        from ..interconnections._simulate import diverged_error
-
-        raise diverged_error()
     lengths = scipy.linalg.svdvals(record.generator_states)
     condition = lengths[0] / max(lengths[-1], 1e-300)
     blurred = (
@@ -163,7 +180,7 @@ def _check(snapshots: Snapshots, moments: Moments, noisy: bool) -> None:
     )
     if condition > _USELESS_WINDOW:
         raise ReductionError(blurred)
-    if not all(np.isfinite(x).all() for x in jax.tree.leaves(moments)):
+    if not _is_finite(moments):
         raise ReductionError(
             "The estimator gave NaN or infinity. Check that the plant responds to its "
             'inputs, or use estimator="loewner".'

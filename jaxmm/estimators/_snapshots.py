@@ -1,6 +1,4 @@
-"""What the two experiments record, and the built-in ways from there to moments."""
-
-from collections.abc import Callable
+"""What the two experiments record, and the steps from there to moments."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +8,6 @@ from jaxtyping import Array, Float
 from .._core.generators import DirectGenerator, Side, SwappedGenerator
 from .._core.moments import Moments
 from .._core.points import Points, sides
-from .._numerics.linalg import solve
 from ._harmonics import (
     complex_columns,
     filter_response,
@@ -19,7 +16,6 @@ from ._harmonics import (
     shares,
     with_conjugates,
 )
-from ._window import estimate_direct, estimate_inverse, estimate_two_sided
 
 
 class Snapshots(eqx.Module):
@@ -145,34 +141,3 @@ def _real_form(right: Side, left: Side, entries: Array) -> Array:
     units = complex_columns(right.pattern, np.eye(right.pattern.order))
     halves = with_conjugates(right.pattern, units.conj()) * shares(right.pattern)[None]
     return left.pattern.real_columns(halves @ entries.T).T
-
-
-def _by_loewner(snapshots: Snapshots) -> Moments:
-    direct = estimate_direct(snapshots.generator_states, snapshots.outputs)
-    return snapshots.moments(direct, snapshots.swapped())
-
-
-def _paper(snapshots: Snapshots, two_sided: Callable[..., Array]) -> Moments:
-    states, swapped = snapshots.generator_states, snapshots.swapped()
-    surrogate = snapshots.surrogate_states(swapped)
-    return snapshots.moments(
-        estimate_direct(states, snapshots.outputs),
-        swapped,
-        two_sided(states, surrogate, snapshots.filter_states),
-    )
-
-
-def _by_least_squares(snapshots: Snapshots) -> Moments:
-    return _paper(snapshots, estimate_two_sided)
-
-
-def _by_inverse(snapshots: Snapshots) -> Moments:
-    identity = jnp.eye(snapshots.points.order)
-    return _paper(snapshots, lambda *data: solve(estimate_inverse(*data), identity))
-
-
-ESTIMATORS: dict[str, Callable[[Snapshots], Moments]] = {
-    "loewner": _by_loewner,
-    "least_squares": _by_least_squares,
-    "inverse": _by_inverse,
-}

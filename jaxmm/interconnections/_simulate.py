@@ -17,10 +17,10 @@ from ._noise import Disturbance, Noise, deviation
 from ._port import SimulatorPort
 from ._systems import AbstractInterconnection, Signals, Swapped
 
-_MAX_STEPS = 2**20
+_MAX_STEPS = 2**18
 _MAX_HOLDS = 10**6
 _LINEAR_RTOL = 1e-10
-# States are per unit of input; one this much smaller than that needs no more digits.
+# A state this far below the first move of the plant is held to no relative tolerance.
 _SMALL_STATE = 1e-4
 
 
@@ -61,8 +61,7 @@ def simulate(
     if noise is not None and system.port is None:
         raise InputError("The surrogate system is computed, not measured. Drop noise.")
     grid = _grid(_checked_times(times), noise)
-    solver, controller = _integrator(system, solver, stepsize_controller, dt0)
-    signals = _run(system, grid, solver, controller, dt0, noise, key)
+    signals = _run(system, grid, solver, stepsize_controller, dt0, noise, key)
     leaves = jax.tree.leaves(signals)
     if not is_traced(leaves) and not all(np.isfinite(x).all() for x in leaves):
         raise diverged_error()
@@ -103,26 +102,41 @@ def _grid(times: np.ndarray, noise: Noise | None) -> _Grid:
 
 def _integrator(
     system: AbstractInterconnection, solver: Any, controller: Any, dt0: float | None
-) -> tuple[Any, Any]:
-    """The solver and its controller, which is None for one step from stop to stop."""
-    rtol, floor = _LINEAR_RTOL, 0.0
+) -> tuple[Any, Any, float | None]:
+    """The solver, its controller (None for one step from stop to stop) and dt0."""
     if isinstance(system.port, SimulatorPort):
         if isinstance(solver, ExactStep):
             raise InputError(
                 "ExactStep is exact for a StateSpace only. Leave solver out, or give "
                 "a simulator another, such as diffrax.Dopri8()."
             )
-        rtol, floor = system.port.plant.rtol, system.port.rounding()
         solver = solver or system.port.plant.solver or diffrax.Dopri8()
     solver = solver or ExactStep()
     if controller is not None or (isinstance(solver, ExactStep) and dt0 is None):
-        return solver, controller
+        return solver, controller, dt0
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        atol = rtol * _SMALL_STATE + floor
-        return solver, diffrax.PIDController(rtol=rtol, atol=atol)
+        return solver, _adaptive_controller(system), dt0
     if dt0 is None:
         raise InputError(f"{type(solver).__name__} cannot choose its step. Give dt0.")
-    return solver, diffrax.ConstantStepSize()
+    return solver, diffrax.ConstantStepSize(), dt0
+
+
+def _adaptive_controller(system: AbstractInterconnection) -> Any:
+    """Error control that holds up when x or y is tiny in the plant's units."""
+    start = system.initial_state()
+    rtol, floor, small = _LINEAR_RTOL, 0.0, _SMALL_STATE
+    if isinstance(system.port, SimulatorPort):
+        rtol, floor = system.port.plant.rtol, system.port.rounding()
+    if start.plant is not None:
+        moved = jnp.abs(jnp.append(start.plant, system(0.0, start).plant)).max()
+        small *= jnp.where(moved > 0, jnp.minimum(moved, 1.0), 1.0)
+    longest = None
+    if start.filter is not None:
+        # However small ϖ is, a step must not outrun the filter's own rotation.
+        turned = system(0.0, start._replace(filter=start.filter + 1)).filter
+        longest = 1 / jnp.abs(turned - system(0.0, start).filter).max()
+    atol, longest = jax.lax.stop_gradient((rtol * small + floor, longest))
+    return diffrax.PIDController(rtol=rtol, atol=atol, dtmax=longest)
 
 
 def _signals(t: Any, state: Any, args: Any) -> Signals:
@@ -146,7 +160,7 @@ def _solve(
         controller, max_steps = diffrax.StepTo(grid.stops), len(grid.stops) - 1
         saveat = diffrax.SaveAt(t0=True, steps=True, fn=_signals)
     else:
-        max_steps = _MAX_STEPS + len(grid.stops)
+        max_steps = _MAX_STEPS + 8 * len(grid.stops)
         saveat = diffrax.SaveAt(ts=grid.stops, fn=_signals)
         adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
         if adaptive and disturbance is not None:
@@ -225,7 +239,7 @@ def _run(
     noise: Noise | None,
     key: Any,
 ) -> Signals:
-    integrator = solver, controller, dt0
+    integrator = _integrator(system, solver, controller, dt0)
     if noise is None or grid.edges is None:
         signals = _solve(system, grid, *integrator, None)
         clean = signals = jax.tree.map(lambda x: x[grid.samples], signals)
