@@ -28,7 +28,7 @@ def from_fractions(
         blocks.setdefault((j, A.tobytes()), empty)[2][i] = c[0]
         D[i, j] = d.item()
     As, Bs, Cs = zip(*blocks.values(), strict=True)
-    return scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), D
+    return np.asarray(scipy.linalg.block_diag(*As)), np.vstack(Bs), np.hstack(Cs), D
 
 
 def from_roots(zeros: Any, poles: Any, gain: Any) -> Matrices:

@@ -28,7 +28,7 @@ class Body:
 
     Attributes:
         faults: The row and the text of the first cell with no value, by column.
-        footer: The first row of text that no sample follows.
+        footer: The first row without values that no sample follows.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -38,6 +38,7 @@ class Body:
         self.footer: tuple[int, str] | None = None
         self._parts: dict[int, list[np.ndarray]] = {j: [] for j in layout.formats}
         self._rows: list[np.ndarray] = []
+        self._begun = False
 
     def add(self, lines: list[str], first_row: int) -> None:
         """Read a block whose first line is row `first_row` of the file."""
@@ -50,6 +51,7 @@ class Body:
         if columns is None:
             rows, columns = self._read_by_cell(rows, lines)
         if len(rows):
+            self._begun = True
             self._rows.append(np.asarray(rows, np.uint32))
             for j, values in columns.items():
                 self._parts[j].append(values)
@@ -104,6 +106,7 @@ class Body:
         for row, line in zip(rows, lines, strict=True):
             cells = self._cells(int(row), line)
             if cells is not None:
+                self._begun = True
                 kept.append(row)
                 for j, values in columns.items():
                     values.append(self._value(int(row), j, cells[j]))
@@ -115,14 +118,17 @@ class Body:
         found = split(line, separator)
         cells = found + [""] * (width - len(found))
         wanted = [cells[j] for j in self.layout.formats]
-        if _SUMMARY.match(line) or not (
-            any(map(is_value, wanted)) or _all_missing(wanted)
-        ):
+        # An oscilloscope pads both ends of a trace with rows that hold only a time.
+        padding = len(wanted) > 2 and len(found) == width and not any(wanted[1:])
+        if padding and not self._begun:
+            return None
+        measured = any(map(is_value, wanted)) or _all_missing(wanted)
+        if padding or not measured or _SUMMARY.match(line):
             self.footer = self.footer or (row, line)
             return None
         if self.footer:
             raise InputError(
-                f"Row {self.footer[0]} holds text between samples: "
+                f"Row {self.footer[0]} lacks its values, and more samples follow: "
                 f"{plain(self.footer[1])[:60]!r}. Mend or remove that row, or give "
                 "each table a file of its own."
             )

@@ -19,6 +19,8 @@ def read_hdf5(path: Path, from_matlab: bool) -> Variables:
         # This visit follows no link to another file, and meets each node once.
         nodes: dict[str, Any] = {}
         file.visititems(nodes.__setitem__)
+        if any("OCTAVE_NEW_FORMAT" in node.attrs for node in nodes.values()):
+            raise InputError("It is in Octave's HDF5 format. Save it with save -v7.")
         datasets = [node for node in nodes.values() if isinstance(node, h5py.Dataset)]
         if any(dataset.external or dataset.is_virtual for dataset in datasets):
             raise InputError("It keeps data in other files. Save it as one file.")

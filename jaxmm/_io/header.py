@@ -7,7 +7,7 @@ from .._core.errors import InputError
 from .cells import BLANK, COMMENT, is_value, is_word, split
 from .layout import Layout
 from .names import plain
-from .units import is_unit, stated_step
+from .units import is_unit, seconds_in, stated_step
 
 _SETTING = re.compile(
     r"([^\W\d_][^\d:=,;\t]{0,40}?)[\s:=,;\"]+([+-]?[.,]?\d[\d.]*(?:,\d+)?(?:[eE][+-]?\d+)?)"
@@ -27,23 +27,33 @@ def read_header(lines: list[str], layout: Layout) -> Header:
     """What the lines above the first sample say."""
     above = [line for line in lines[: layout.start] if not BLANK.match(line)]
     settings = _settings(above, layout.separator)
-    rows: list[list[str]] = []
-    for line in reversed(above):
-        row = _header_row(line, layout)
-        if row is not None:
-            rows.append(row)
-        elif rows or not COMMENT.match(line):
-            break
-        if len(rows) == 3:
-            break
+    # Names stand in comments only where no other line has them.
+    rows = _header_rows([line for line in above if not COMMENT.match(line)], layout)
+    commented = _header_rows(above, layout)
+    if not rows or (commented and all(map(is_unit, commented[0]))):
+        rows = commented
     if not rows and above:
         _check_commas(above[-1], lines[layout.start], layout)
     names, units = _names_and_units(rows, list(layout.formats))
+    if len({names[j] for j in layout.formats if names}) < 2 <= len(layout.formats):
+        names = []  # the same word over every column names none
     return Header(
         dict(enumerate(map(plain, names))),
         {j: plain(unit).strip("()[]") for j, unit in enumerate(units)},
         settings,
     )
+
+
+def _header_rows(lines: list[str], layout: Layout) -> list[list[str]]:
+    """The last two lines that fit the columns, the lower one first."""
+    rows: list[list[str]] = []
+    for line in reversed(lines):
+        row = _header_row(line, layout)
+        if row is not None:
+            rows.append(row)
+        elif rows or not COMMENT.match(line):
+            break
+    return rows[:2]
 
 
 def _uncommented(line: str) -> str:
@@ -57,8 +67,10 @@ def _header_row(line: str, layout: Layout) -> list[str] | None:
     if layout.separator:
         row, wanted = split(line, layout.separator), list(layout.formats)
         filled = [j for j in wanted if j < len(row) and row[j]]
-        enough = 2 * len(filled) >= len(wanted) and len(row) > wanted[-1]
-        if enough and (len(filled) > 1 or len(wanted) == 1 or not row[0]):
+        named = 2 * len(filled) >= len(wanted)
+        named &= len(filled) > 1 or len(wanted) == 1 or not row[0]
+        # A title fills the first cell alone, as does the unit of time.
+        if len(row) > wanted[-1] and (named or seconds_in(row[0])):
             return None if _is_setting(row) else row
         if not commented:
             return None
@@ -69,13 +81,22 @@ def _header_row(line: str, layout: Layout) -> list[str] | None:
         re.split(r"\s+(?![(\[\s])", line),
         re.split(r"\s{2,}|\t", line),
         split(line, ","),
+        # R names no column of row numbers, and one name may cover a date and a time.
+        [""] + split(line, None) if '"' in line or _opens_with_date(layout) else [],
     )
     row = next((row for row in guesses if len(row) == layout.width), None)
     return None if row is None or _is_setting(row) else row
 
 
+def _opens_with_date(layout: Layout) -> bool:
+    return all(j in layout.formats and layout.formats[j].is_stamp for j in (0, 1))
+
+
 def _is_setting(row: list[str]) -> bool:
-    if row[0].endswith((":", "=")) or any(cell in (":", "=") for cell in row):
+    if row[0].endswith((":", ";")) or ":" in row or "=" in row[0] or "=" in row:
+        return True
+    values = [cell for cell in row[1:] if cell]
+    if values and all(is_value(cell) and not cell.isdigit() for cell in values):
         return True
     return len(row) > 1 and stated_step(row[0], row[1]) is not None
 

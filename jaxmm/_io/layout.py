@@ -115,11 +115,15 @@ def _first_sample(
     def names(index: int) -> bool:
         return index >= 0 and all(map(is_word, picked(index)))
 
+    def settled(index: int) -> bool:
+        labels = split(lines[index], separator)[: pattern[0]]
+        return whole(index) and whole(index + 1) and not any(map(is_word, labels))
+
     first = next(filter(whole, range(len(lines))))
-    # A lone row of numbers above the names is a setting.
-    pairs = (i for i in range(first, len(lines)) if whole(i) and whole(i + 1))
-    paired = next(pairs, first)
-    first = paired if any(map(names, range(first, paired))) else first
+    # Above the names, a lone or a labelled row of numbers is a setting.
+    later = next(filter(settled, range(first, len(lines))), first)
+    worded = [index for index in range(first, later) if names(index)]
+    first = next(filter(whole, range(worded[-1], later + 1))) if worded else first
     while first and _is_damaged_sample(picked(first - 1), names(first - 2)):
         first -= 1
     below = [cell for i in range(first + 1, first + 9) for cell in picked(i) if cell]

@@ -15,7 +15,7 @@ from scipy.io.matlab import MatlabOpaque
 
 from .._core import limits
 from .files import check_unpacked, parsing
-from .variables import MAX_DEPTH, MatlabObject, Variables
+from .variables import MatlabObject, Variables
 
 # Element types and array classes, as numbered in MathWorks' "MAT-File Format".
 _MATRIX, _COMPRESSED = 14, 15
@@ -23,6 +23,7 @@ _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _COMPLEX_FLAG = 0x800
 _HEADER_BYTES = 128
+_MAX_DEPTH = 32
 
 
 def read_matlab(path: Path) -> Variables:
@@ -101,7 +102,8 @@ def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             kind, size, start, after = kind & 0xFFFF, kind >> 16, start - 4, start
         if kind not in _PLAIN_TYPES | {_MATRIX}:
             raise ValueError(f"it holds an element of unknown type {kind}")
-        if start + size > len(body) and kind != _MATRIX:
+        # Octave overstates the size of some nested arrays, and SciPy ignores it.
+        if start + size > min(after, len(body)) and kind != _MATRIX:
             raise ValueError("an element is longer than its variable")
         yield kind, body[start : start + size]
         position = after
@@ -113,7 +115,7 @@ def _survey_array(
     parts = list(_elements(body, order))
     if not parts:
         return
-    if depth > MAX_DEPTH or len(parts[0][1]) != 8:
+    if depth > _MAX_DEPTH or len(parts) < 3 or len(parts[0][1]) != 8:
         raise ValueError("a variable has no valid header")
     flags = struct.unpack_from(order + "I", parts[0][1])[0]
     family, nested = flags & 0xFF, [part for kind, part in parts if kind == _MATRIX]
@@ -122,7 +124,7 @@ def _survey_array(
         yield name or "sys", MatlabObject(kind)
     elif family in (_CELL, _STRUCT, _OBJECT, _CHAR):
         shape = np.frombuffer(parts[1][1], order + "u4").tolist()
-        if math.prod(shape) > len(body):
+        if len(shape) < 2 or math.prod(shape) > len(body):
             raise ValueError("a variable declares more entries than it holds")
     if family not in (_CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE):
         needed = (6 if family == _SPARSE else 4) + bool(flags & _COMPLEX_FLAG)

@@ -13,7 +13,7 @@ DAY = 86400.0
 
 _STAMP = re.compile(
     r"(?P<date>\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}"
-    r"|[a-z]{3,9} \d\d?,? \d{4})?"
+    r"|[a-z]{3,9} \d\d?,? \d{4}|\d{1,5} days?(?= \d))?"
     r"(?:(?(date)(?:T|_|,? +))(?P<hours>\d{1,4}):(?P<minutes>[0-5]\d)"
     r"(?::(?P<seconds>[0-6]\d))?(?:[.,:](?P<fraction>\d+))? ?(?P<half>[AP]M)?"
     r" ?(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<east>\d\d):?(?P<extra>\d\d)?)?)?",
@@ -77,6 +77,8 @@ def _seconds(match: re.Match[str]) -> float:
 
 def _days(dates: list[str | None], form: str) -> np.ndarray | None:
     with contextlib.suppress(ValueError):
+        if all(date and date.endswith(("day", "days")) for date in dates):
+            return np.array([int(str(date).split()[0]) for date in dates])
         spaced = (re.sub(r"[-/., ]+", " ", date or "") for date in dates)
         return np.array([datetime.strptime(date, form).toordinal() for date in spaced])
     return None

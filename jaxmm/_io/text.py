@@ -133,7 +133,7 @@ def read_lines(
     if any(form.mark == "," for form in layout.formats.values()):
         notes.append("Commas in numbers are read as decimal marks.")
     if body.footer:
-        notes.append(f"The text from row {body.footer[0]} on is left out.")
+        notes.append(f"The lines from row {body.footer[0]} on are left out.")
     return Sheet(columns, rows, header.settings + layout.settings, notes)
 
 

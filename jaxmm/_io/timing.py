@@ -35,7 +35,12 @@ def understand(sheet: Sheet, dt: float | None = None) -> Table:
     if not clocks and (guess := _guess_time(sheet, counts)):
         clocks = [guess]
     numbers = [column for column in sheet.columns if column.kind == "number"]
-    signals = [column for column in numbers if column not in clocks + counts]
+    # Some instruments repeat the time beside each channel.
+    signals = [
+        column
+        for column in numbers
+        if column not in clocks + counts and not _repeats(column, clocks, len(numbers))
+    ]
     if not signals:
         raise InputError("It holds time but no signal. Export the channels too.")
     step, times = _step_of(sheet, clocks, counts, dt)
@@ -72,7 +77,7 @@ def _steps(column: Column) -> np.ndarray:
 
 def _rises(column: Column) -> bool:
     steps = _steps(column)
-    return np.count_nonzero(steps <= 0) <= len(steps) // 20
+    return int(np.count_nonzero(steps <= 0)) <= len(steps) // 20
 
 
 def _is_ramp(column: Column) -> bool:
@@ -95,7 +100,12 @@ def _is_time(column: Column, sheet: Sheet) -> bool:
         return False
     leads = column is sheet.columns[0] and word != "x" or column.name == "t"
     falls = column.name == "t" and (_steps(column) < 0).all()
-    return _is_ramp(column) or falls or (leads and np.mean(_steps(column) >= 0) > 0.9)
+    climbs = leads and np.mean(_steps(column) >= 0) > 0.9
+    return bool(_is_ramp(column) or falls or climbs)
+
+
+def _repeats(column: Column, clocks: list[Column], columns: int) -> bool:
+    return columns > 3 and any(np.array_equal(column.values, c.values) for c in clocks)
 
 
 def _is_count(column: Column, sheet: Sheet) -> bool:
@@ -211,7 +221,8 @@ def _time_unit(
 ) -> tuple[str, float]:
     """A phrase for the unit of a column of time, and its length in seconds."""
     if column.kind != "number":
-        return "", 1.0
+        in_minutes = column.kind == "clock" and step % 60 == 0
+        return ", read with the hours first" if in_minutes else "", 1.0
     unit, word, start = column.unit.strip("-"), _word(column), column.values[0]
     if scale := seconds_in(unit) or seconds_in(word):
         return f", in {unit or word}", scale

@@ -28,12 +28,15 @@ _UNIT = re.compile(
 _BRACKETED = re.compile(r"(.*?\S)(\s*)(?:\(([^()]*)\)|\[([^\[\]]*)\]|（(.*)）)")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*|[_ .-])(\w+)")
 
+_JOINED = re.compile(r"(.*time(?:stamp)?)([a-zµ]{2,})", re.IGNORECASE)
+
 _STEP = re.compile(
     r"(sampl(e|ing)|time|x|t|horizontal)?(interval|period|increment|incr?|step)"
-    r"|sampl(e|ing)time|d(elta)?t|deltax|ts|tsamp(le)?"
+    r"|sampl(e|ing)time|d(elta)?t|deltax|ts|tsamp(le)?|abtast(zeit|intervall)"
 )
 _RATE = re.compile(
     r".*sampl(e|ing)(rate|freq(uency)?)|(scan|data)?rate|fs|sr|samplespersec(ond)?"
+    r"|abtast(rate|frequenz)"
 )
 _QUANTITY = re.compile(r"([+-]?[\d.,]*\d\.?(?:[eE][+-]?\d+)?)\s*([^\d\s:]*)")
 _PER_SECOND = re.compile(r"([kMG]?)(?i:hz|(?:s|sa|samples?|1)/s(?:ec)?|sps)|")
@@ -60,7 +63,7 @@ def split_unit(name: str) -> tuple[str, str]:
         is_node = base in ("V", "I") and not space
         if not is_node and (space or not round_ or is_unit(unit)):
             return base, unit
-    match = _SUFFIXED.fullmatch(name)
+    match = _SUFFIXED.fullmatch(name) or _JOINED.fullmatch(name)
     return (match[1], match[2]) if match and seconds_in(match[2]) else (name, "")
 
 
@@ -77,7 +80,7 @@ def stated_step(label: str, value: str) -> float | None:
         return None
     if _STEP.fullmatch(label):
         scale = seconds_in(unit) if unit else 1.0
-        return scale and number * scale
+        return scale and float(f"{number * scale:.15g}")
     rate = _PER_SECOND.fullmatch(unit.replace("K", "k"))
     if rate and _RATE.fullmatch(label.removesuffix("hz")):
         return 1 / (number * _PREFIXES[rate[1] or ""])

@@ -11,7 +11,6 @@ from .names import listing
 Variables = dict[str, Any]
 
 FORMAT_VERSION = 1
-MAX_DEPTH = 32
 
 _SAVE = "save('plant.mat','A','B','C','D','E','Ts')"
 _EXPORTS = {

@@ -57,8 +57,10 @@ def test_matlab_7_3(tmp_path):
         file["sys/A"].attrs["MATLAB_sparse"] = np.uint64(3)
         file["sys/E"] = np.zeros(2, np.uint64)
         file["sys/E"].attrs["MATLAB_empty"] = 1
-        file["sys/OutputName"] = np.array([[116], [105], [112]], np.uint16)
-        file["sys/OutputName"].attrs["MATLAB_class"] = np.bytes_("char")
+        file["#refs#/a"] = np.array([[116], [105], [112]], np.uint16)
+        file["#refs#/a"].attrs["MATLAB_class"] = np.bytes_("char")
+        file["sys/OutputName"] = np.array([[file["#refs#/a"].ref]], h5py.ref_dtype)
+        file["sys/OutputName"].attrs["MATLAB_class"] = np.bytes_("cell")
     with open(path, "r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file")
     plant = jaxmm.load(path)
@@ -144,6 +146,14 @@ def test_an_unknown_element_type_does_not_reach_scipy(tmp_path):
     path = mat(tmp_path, PLANT)
     path.write_bytes(path.read_bytes().replace(b"\x09\0\0\0\x48", b"\x99\0\0\0\x48"))
     with pytest.raises(jaxmm.InputError, match="unknown type 153"):
+        jaxmm.load(path)
+
+
+def test_text_with_no_dimensions_does_not_reach_scipy(tmp_path):
+    path = mat(tmp_path, {"name": "seventeen letters"})
+    shape, none = struct.pack("<4i", 5, 8, 1, 17), struct.pack("<4i", 5, 0, 1, 0)
+    path.write_bytes(path.read_bytes().replace(shape, none))
+    with pytest.raises(jaxmm.InputError, match="damaged"):
         jaxmm.load(path)
 
 

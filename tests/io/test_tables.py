@@ -99,6 +99,15 @@ LAYOUTS = {
     "step after a label": "Sample interval (ms);10\nf;x\n" + rows("{u};{y}"),
     "step and no names": "dt,0.01\n" + rows("{u},{y}"),
     "rate": "# Sampling rate: 0.1 kHz, 2 channels\n" + rows("{u},{y}"),
+    "settings for each channel": "Samples\t40\t40\nGain\t2\t2\nUnit\tV\tV\n"
+    "Delta_X\t0.01\t0.01\nX_Value\tf\tx\n" + rows("\t{u}\t{y}"),
+    "padded ends": "t,f,x\n-0.02,,\n-0.01,,\n" + rows() + "0.4,,\n",
+    "unit joined to the name": "timeMs,f,x\n" + rows("{ms},{u},{y}"),
+    "unit of time alone": "t,f,x\nms,,\n" + rows("{ms},{u},{y}"),
+    "comment below the names": "t,f,x\n# a, b, c\n" + rows(),
+    "time beside each channel": "t1,f,t2,x\n" + rows("{t},{u},{t},{y}"),
+    "durations": "t,f,x\n" + rows("0 days 00:00:{t:05.2f},{u},{y}"),
+    "row names": '"t" "f" "x"\n' + rows('"{k}" {t} {u} {y}'),
     "rate before decimation": "fs = 1000\n" + CLEAN,
     "settings beside": "\n".join(
         map(",,".join, zip(BESIDE, rows().split(), strict=False))
@@ -124,6 +133,7 @@ def test_rows_are_counted_across_blocks(tmp_path, monkeypatch):
     [
         (with_row(CLEAN, 2, "0.0,,1.0"), r"Row 2, column 2 \(force\) is empty"),
         (with_row(CLEAN, 2, "0.0,about 5,1"), "Row 2, column 2 .* 'about 5'"),
+        (with_row(CLEAN, 9, "0.07,,"), "Row 9 lacks its values"),
         (with_row(CLEAN, 9, "#N/A,1,1"), "Row 9, column 1"),
         (with_row(CLEAN, 9, "0.07,1,NaN"), "Row 9, column 3"),
         (with_row(CLEAN, 9, "0.07,1,5 mm"), "Row 9, column 3"),
@@ -135,7 +145,7 @@ def test_rows_are_counted_across_blocks(tmp_path, monkeypatch):
         ("n,f,x\n" + with_row(rows("{k},{u},{y}"), 9, None), "gap at row 10"),
         (with_row(CLEAN, 9, "0.06,1,1"), "stands still at row 9"),
         (CLEAN + rows(), "goes back at row 42"),
-        (CLEAN + CLEAN, "Row 42 holds text"),
+        (CLEAN + CLEAN, "Row 42 lacks its values"),
         ("t,f,x\n" + commas(rows()), "commas marked both"),
         ("f\tx\n" + "1,250\t3\n900\t4\n" * 9, "decimals or thousands"),
         ("time (ticks),f,x\n" + rows(), "'ticks', is not known"),
