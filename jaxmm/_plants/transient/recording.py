@@ -20,12 +20,16 @@ from .rigs import AbstractRig, Chunk, LinearRig, pulse_chunks
 from .tracing import as_simulator, on_host, with_values
 
 _RESOLVED_WITHIN = 0.02
+_NOISY_CHUNKS = 512
 
 
 def record(
-    plant: StateSpace | Simulator, duration: float | None, dt: float | None
+    plant: StateSpace | Simulator, duration: float | None, dt: float | None, noisy: bool
 ) -> AbstractResponse:
-    """The plant's response, of NumPy arrays unless its parameters are traced."""
+    """The plant's response, of NumPy arrays unless its parameters are traced.
+
+    If noise is to be added, a free step is chosen shorter, to average it out.
+    """
     known, traced = with_values(plant)
     if known is None and (duration is None or dt is None):
         raise InputError(
@@ -33,7 +37,7 @@ def record(
             "cannot choose its samples from the response. Give both, as "
             "Experiment(impulse_time=..., dt=...)."
         )
-    found = None if known is None else on_host(_host_record, known, duration, dt)
+    found = None if known is None else on_host(_host_record, known, duration, dt, noisy)
     if found is not None and not traced:
         return found
     steps = _even_steps(plant, duration, dt) if found is None else found.steps
@@ -102,7 +106,7 @@ def _mismatch(chunks: Chunk, samples: Any, differences: Any, xp: Any) -> Any:
 
 
 def _host_record(
-    plant: StateSpace | Simulator, duration: float | None, dt: float | None
+    plant: StateSpace | Simulator, duration: float | None, dt: float | None, noisy: bool
 ) -> AbstractResponse:
     if isinstance(plant, StateSpace) and plant.dt is not None:
         pulses = pulse_chunks(*host_matrices(plant))
@@ -114,7 +118,7 @@ def _host_record(
             _check_decay(samples, steps)
         return DiscreteResponse(samples, np.asarray(plant.D), (1.0,) * len(samples))
 
-    steps, chunks = _sample(plant, duration, dt)
+    steps, chunks = _sample(plant, duration, dt, noisy)
     samples, differences = (_increments(values, steps, np) for values in chunks)
     mismatch = _mismatch(chunks, samples, differences, np)
     if duration is not None:
@@ -140,7 +144,7 @@ def _rig(plant: StateSpace | Simulator) -> AbstractRig:
 
 
 def _sample(
-    plant: StateSpace | Simulator, duration: float | None, dt: float | None
+    plant: StateSpace | Simulator, duration: float | None, dt: float | None, noisy: bool
 ) -> tuple[tuple[float, ...], Chunk]:
     rig = _rig(plant)
     if duration is not None and dt is not None:
@@ -154,6 +158,10 @@ def _sample(
         steps = _even_steps(plant, found.duration, dt)
         return steps, sampling.stack(list(rig.play(steps)))
     chosen, chunks = sampling.adaptive_record(rig, found, duration or found.duration)
+    if noisy and 2 * len(chosen) <= _NOISY_CHUNKS:
+        parts = 2 ** int(np.log2(_NOISY_CHUNKS / len(chosen)))
+        chosen = (np.repeat(chosen, parts) / parts).tolist()
+        chunks = sampling.stack(list(rig.play(chosen)))
     return tuple(chosen), chunks
 
 

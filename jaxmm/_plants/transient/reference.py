@@ -1,34 +1,32 @@
 """A stable system of moderate order that reproduces a recorded response.
 
-The Loewner matrix at points zᵢ is the Hankel operator of the response in the basis
-e^(−zᵢt). In an orthonormal basis of that span its singular vectors give the balanced
-truncation, as far as the span holds the plant's modes. So the poles of each round are
-the points of the next, and the samples themselves judge every candidate.
+Each round interpolates the record at the mirrored poles of the last and where that
+one was furthest off. The samples themselves judge every candidate.
 """
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from ..._core.algebra import from_twin, split_unstable
+from ..._core.algebra import continuous_twin, from_twin, split_unstable
 from ..._core.balancing import Balanced
+from ..._core.response import host_transfer
 from ..._core.statespace import StateSpace, host_matrices
+from .loewner import balanced_interpolant, thinned
+from .modes import significant_modes
 from .responses import AbstractResponse, ContinuousResponse
 from .rigs import LinearRig, pulse_chunks
 
-# The real parts of the points of each round's grid, relative to their size.
-_DAMPINGS = (0.5, 0.2, 0.1, 0.05, 0.03, 0.02, 0.015, 0.01)
 _GOAL = 1e-7
-_MOST_ROWS = 1500
-# Directions in which the exponentials are more nearly dependent would amplify rounding.
-_INDEPENDENT = 1e-5
-_NEAREST = 0.15
+_ROUNDS = 12
+# Frequencies a decade at which the error of a round is probed.
+_PROBES = 40
+_MOST_ROWS = 2400
 # What a parameter must gain, in noise variances. Akaike's 2 is too little here, since a
 # pole can move to wherever the noise happens to be strongest.
-_PARAMETER_COST = 4.0
+_PARAMETER_COST = 5.0
+_POLISHING_STEPS = 3
 
 
 class Fitted(NamedTuple):
@@ -48,121 +46,125 @@ class Fitted(NamedTuple):
 def fit_response(
     response: AbstractResponse, like: StateSpace, variance: float
 ) -> Fitted:
-    """The best model, with the feedthrough, step and names of `like`, of order 0.
+    """The best model of a record whose samples have noise of this variance.
 
-    `variance` is that of the noise on each sample.
+    `like` has no states, and gives the feedthrough, the time step and the names.
     """
     best = _judge(like, response, variance)
     if not np.any(response.samples):
         return best
     poles, stalls = np.zeros(0, complex), 0
-    for damping in _DAMPINGS:
-        points = _spread(response, poles, damping)
-        balanced = _loewner(points, *response.laplace(points))
-        fitted, rank = _best_truncation(balanced, response, like, variance)
-        poles = np.linalg.eigvals(balanced.A[:rank, :rank])
-        stalls = 0 if _improves(fitted, best, variance) else stalls + 1
+    for done in range(_ROUNDS):
+        damping = 0.5 / (1 + min(done, 1) + stalls)
+        points = np.append(_mirrored(response, poles), _grid(response, damping))
+        if variance:
+            balanced = _interpolant(response, np.append(points, _between(poles)))
+            fitted, poles = _denoised(balanced, len(poles), response, like, variance)
+            improved = fitted.score < best.score - 4 * _PARAMETER_COST
+        else:
+            known = len(poles)
+            extra = _where_missed(response, best.model, min(known, 150))
+            balanced = _interpolant(response, np.append(points, extra))
+            fitted, poles = _truncated(balanced, response, like)
+            # Of many close resonances, most must be found before the misfit falls.
+            growing = len(poles) > 1.1 * known and best.misfit > 0.1
+            improved = growing or fitted.misfit < 0.7 * best.misfit
+        stalls = 0 if improved else stalls + 1
         best = min(best, fitted, key=lambda candidate: candidate.score)
-        # While much is unexplained, a finer grid may yet find it.
-        if best.misfit <= _GOAL or stalls >= (1 if best.misfit < 1e-5 else 2):
+        if best.misfit <= _GOAL or stalls >= (1 if best.misfit < 10 * _GOAL else 2):
             break
     return best
 
 
-def _improves(new: Fitted, old: Fitted, variance: float) -> bool:
-    if variance:
-        return new.score < old.score - 10 * _PARAMETER_COST
-    return new.misfit < 0.7 * old.misfit or new.model.order > 1.2 * old.model.order
-
-
-def _spread(
-    response: AbstractResponse, poles: np.ndarray, damping: float
-) -> np.ndarray:
-    """The mirrored poles and then a grid, less those that are close to another."""
+def _mirrored(response: AbstractResponse, poles: np.ndarray) -> np.ndarray:
     low, high = response.band()
-    room = _MOST_ROWS // max(response.feedthrough.shape)
     poles = poles[(poles.imag >= 0) & (abs(poles) < 10 * high)]
-    mirrored = np.maximum(abs(poles.real), low / 4) + 1j * poles.imag
-    mirrored = np.where(poles.imag < _NEAREST * mirrored.real, mirrored.real, mirrored)
-    span = np.log(high / low)
-    count = min(span / (1.5 * damping), max(room - 2 * len(poles), room / 3) / 2)
-    sizes = np.geomspace(low, high, int(count) + 2)
-    grid = np.maximum(sizes * max(damping, span / count / 1.5), low) + 1j * sizes
-    kept = np.zeros(0, complex)
-    for point in np.concatenate([mirrored, grid]):
-        if np.all(abs(kept - point) > _NEAREST * abs(kept + point.conjugate())):
-            kept = np.append(kept, point)
-    return kept[: max(room, 16)]
+    return np.maximum(abs(poles.real), low / 4) + 1j * poles.imag
 
 
-def _loewner(points: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Balanced:
-    """The balanced system that has these values and slopes, there and at conjugates."""
-    pairs = points.imag != 0
-    z, values, slopes = (
-        np.concatenate([x, x[pairs].conj()]) for x in (points, values, slopes)
+def _grid(response: AbstractResponse, damping: float) -> np.ndarray:
+    """Points across the whole band, with real parts `damping` times their size."""
+    low, high = response.band()
+    sizes = np.geomspace(low, high, int(np.log(high / low) / (1.5 * damping)) + 2)
+    return np.maximum(sizes * damping, low) + 1j * sizes
+
+
+def _between(poles: np.ndarray) -> np.ndarray:
+    """Three points in each gap between resonances, where more of them may hide."""
+    frequencies = np.unique(poles.imag[poles.imag > abs(poles.real)])
+    gaps = np.diff(frequencies)
+    points = 1j * frequencies[:-1] + gaps * (0.125 + 1j * np.c_[[0.5, 0.25, 0.75]])
+    return points.ravel()
+
+
+def _where_missed(
+    response: AbstractResponse, model: StateSpace, count: int
+) -> np.ndarray:
+    """Points as dense along the axis as the model's error is great."""
+    if count < 2:
+        return np.zeros(0)
+    low, high = response.band()
+    frequencies = np.geomspace(low, high, int(_PROBES * np.log10(high / low)))
+    probes = low + 1j * frequencies
+    errors = response.laplace(probes)[0] - host_transfer(
+        *continuous_twin(model), None, probes
     )
-    basis = _orthonormal_basis(z, pairs)
-    gaps = (z - z[:, None] + np.eye(len(z)))[..., None, None]
+    weights = np.linalg.norm(errors, axis=(1, 2)) * np.sqrt(frequencies)
+    # A probe may fall on a peak or between two, so neighbours share their findings.
+    shares = np.cumsum(np.convolve(weights, np.ones(7), "same"))
+    chosen = np.interp(np.linspace(0, shares[-1], count + 2)[1:-1], shares, frequencies)
+    return np.gradient(chosen) / 2 + 1j * chosen
 
-    def operator(f: np.ndarray, derivative: np.ndarray) -> np.ndarray:
-        entries = (f[:, None] - f) / gaps
-        entries[np.diag_indices(len(z))] = -derivative
-        blocks = (basis.T @ entries.transpose(2, 3, 0, 1) @ basis).real
-        return blocks.transpose(2, 0, 3, 1).reshape(basis.shape[1] * f.shape[1], -1)
 
-    weights = z[:, None, None]
-    left, hankel, right = scipy.linalg.svd(operator(values, slopes), False)
-    rank = int(np.sum(hankel > 1e-14 * hankel[0]))
-    root = np.sqrt(hankel[:rank])
-    W, V = left[:, :rank] / root, right[:rank].T / root
-    series = np.tensordot(basis.T, values, 1).real
-    return Balanced(
-        W.T @ operator(weights * values, values + weights * slopes) @ V,
-        W.T @ np.vstack(list(series)),
-        np.hstack(list(series)) @ V,
-        hankel[:rank],
+def _interpolant(response: AbstractResponse, points: np.ndarray) -> Balanced:
+    points = np.maximum(points.real, response.band()[0] / 4) + 1j * points.imag
+    points = thinned(
+        points, max(_MOST_ROWS // (2 * max(response.feedthrough.shape)), 8)
     )
+    return balanced_interpolant(points, *response.laplace(points))
 
 
-def _orthonormal_basis(z: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """Columns that combine the e^(−zt) into real, orthonormal functions of time."""
-    first, second = np.flatnonzero(pairs), np.arange(len(pairs), len(z))
-    real = np.eye(len(z), dtype=complex)
-    real[second, first], real[first, second], real[second, second] = 1, 1j, -1j
-    real *= np.sqrt(z.real)[:, None]
-    sizes, directions = np.linalg.eigh((real.T @ (1 / (z[:, None] + z)) @ real).real)
-    kept = sizes > _INDEPENDENT
-    return real @ (directions[:, kept] / np.sqrt(sizes[kept]))
-
-
-def _ranks(balanced: Balanced, noisy: bool) -> Iterator[int]:
-    """The orders to try: from the least up with noise, else from the greatest down."""
-    if noisy:
-        ranks = np.geomspace(1, max(len(balanced.hankel), 1), 60).round().astype(int)
-    else:
-        ranks = np.sum(balanced.tails() > np.logspace(-7.5, -0.5, 8)[:, None], axis=1)
-    return iter(dict.fromkeys(ranks.tolist()))
-
-
-def _best_truncation(
-    balanced: Balanced, response: AbstractResponse, like: StateSpace, variance: float
-) -> tuple[Fitted, int]:
-    """The best truncation, and the order whose poles should guide the next round."""
-    tails, tried = balanced.tails(), {}
-    for rank in _ranks(balanced, variance > 0):
+def _truncated(
+    balanced: Balanced, response: AbstractResponse, like: StateSpace
+) -> tuple[Fitted, np.ndarray]:
+    """The best truncation for a record free of noise, and the poles of the longest."""
+    tails, tried = balanced.tails(), []
+    ranks = np.sum(tails > np.logspace(-7.5, -1.5, 7)[:, None], axis=1)
+    for rank in np.unique(ranks)[::-1]:
         A, B, C = balanced.A[:rank, :rank], balanced.B[:rank], balanced.C[:, :rank]
         stable = split_unstable(StateSpace(A, B, C))[0]
-        model = from_twin(*host_matrices(stable), like)
-        tried[rank] = _judge(model, response, variance)
-        chosen = min(tried, key=lambda order: tried[order].score)
-        if variance:
-            hopeless = rank > 1.5 * chosen + 12
-        else:
-            hopeless = 30 * tails[rank] > tried[chosen].misfit or tails[rank] > 1e-3
-            hopeless |= tried[chosen].misfit <= _GOAL
-        if hopeless:
+        tried.append(_judge(from_twin(*host_matrices(stable), like), response, 0.0))
+        # Where the span is too small, nothing was discarded and less cannot be better.
+        least = min(fitted.misfit for fitted in tried)
+        complete = stable.order == rank and least > 0.02
+        if complete or least <= max(_GOAL, 30 * tails[rank]):
             break
-    return min(tried.values(), key=lambda fitted: fitted.score), max(tried)
+    poles = np.linalg.eigvals(balanced.A[: ranks[0], : ranks[0]])
+    return min(tried, key=lambda fitted: fitted.score), poles
+
+
+def _denoised(
+    balanced: Balanced,
+    order: int,
+    response: AbstractResponse,
+    like: StateSpace,
+    variance: float,
+) -> tuple[Fitted, np.ndarray]:
+    """The best choice of modes for a noisy record, and their poles.
+
+    Interpolating again at the mirrored poles moves them towards the least squares.
+    """
+    cost = _PARAMETER_COST * variance * (like.inputs + like.outputs)
+    rank, tried = 2 * order + 120, []
+    for _ in range(1 + _POLISHING_STEPS):
+        A, B = balanced.A[:rank, :rank], balanced.B[:rank]
+        A, B, C = significant_modes(A, B, response, cost)
+        poles, rank = np.linalg.eigvals(A), len(A)
+        tried.append((_judge(from_twin(A, B, C, like), response, variance), poles))
+        if not rank:
+            break
+        balanced = _interpolant(response, _mirrored(response, poles))
+    return min(tried, key=lambda pair: pair[0].score)
 
 
 def _judge(model: StateSpace, response: AbstractResponse, variance: float) -> Fitted:

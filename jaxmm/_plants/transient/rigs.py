@@ -15,7 +15,8 @@ from .responses import CHUNK
 LEVELS = (1.0, -0.6)
 
 _CACHED = 12
-_TAYLOR_TERMS = 15
+# Up to this norm of A h, three terms of the exponential series are exact to rounding.
+_SERIES_REACH = 1e-5
 
 
 class Chunk(NamedTuple):
@@ -44,12 +45,14 @@ class AbstractRig(abc.ABC):
     Attributes:
         rest: The state before the step.
         resolution: The relative accuracy of the outputs.
+        stillness: How far settled outputs may wander, as a share of their peak.
         patience: How many doublings of time to wait, once the outputs are still, for a
             slower mode to show.
     """
 
     rest: Any
     resolution: float = 1e-14
+    stillness: float = 1e-12
     patience: int = 8
 
     @abc.abstractmethod
@@ -76,32 +79,41 @@ class Propagators:
     """
 
     def __init__(self, A: np.ndarray, B: np.ndarray) -> None:
-        self._A, self._B = A, B
-        self._norm = np.abs(A).sum(axis=0).max(initial=0)
+        self._norm = np.abs(A).sum(axis=0).max(initial=0) or 1.0
+        unit = A / self._norm
+        square = unit @ unit
+        self._powers = unit, square, square @ unit
+        self._gains = B, unit @ B, square @ B
         self._known: dict[float, tuple[np.ndarray, np.ndarray]] = {}
 
     def __call__(self, step: float) -> tuple[np.ndarray, np.ndarray]:
         if step in self._known:
             pair = self._known.pop(step)
-        elif step / 2 in self._known or self._norm * step > 0.5:
+        elif self._norm * step > _SERIES_REACH:
             change, gain = self(step / 2)
             pair = 2 * change + change @ change, 2 * gain + change @ gain
         else:
-            pair = self._series(step)
+            size = self._norm * step
+            weights = np.array([1, size / 2, size**2 / 6])
+            pair = (
+                _combine(size * weights, self._powers),
+                _combine(step * weights, self._gains),
+            )
         self._known[step] = pair
         if len(self._known) > _CACHED:
             del self._known[next(iter(self._known))]
         return pair
 
-    def _series(self, step: float) -> tuple[np.ndarray, np.ndarray]:
-        scaled = self._A * step
-        mean = term = np.eye(len(scaled))
-        for k in range(2, _TAYLOR_TERMS + 1):
-            if np.abs(term).max(initial=0) * self._norm * step < 1e-18:
-                break
-            term = term @ scaled / k
-            mean = mean + term
-        return scaled @ mean, step * mean @ self._B
+
+def _combine(weights: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
+    return weights[0] * terms[0] + weights[1] * terms[1] + weights[2] * terms[2]
+
+
+def _times(stacked: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """stacked @ matrix as one product, where NumPy would make one for each layer."""
+    layers, rows, columns = stacked.shape
+    flat = stacked.reshape(layers * rows, columns) @ matrix
+    return flat.reshape(layers, rows, matrix.shape[1])
 
 
 class LinearRig(AbstractRig):
@@ -118,7 +130,7 @@ class LinearRig(AbstractRig):
         if step != self._step:
             self._step, self._maps = step, self._chunk_maps(step)
         free, forced, change, gain = self._maps
-        outputs = (free @ state).reshape(forced.shape) + forced
+        outputs = _times(free, state) + forced
         return state + (change @ state + gain), compare_runs(outputs)
 
     def _chunk_maps(self, step: float) -> tuple[np.ndarray, ...]:
@@ -129,9 +141,9 @@ class LinearRig(AbstractRig):
             if len(free) == CHUNK:
                 break
             forced = np.concatenate([forced, forced + free @ gain])
-            free = np.concatenate([free, free + np.tensordot(free, change, 1)])
+            free = np.concatenate([free, free + _times(free, change)])
         forced = np.concatenate([forced, free[:1] @ gain])
-        free = np.vstack([*free, self._C + self._C @ change])
+        free = np.concatenate([free, free[:1] + free[:1] @ change])
         return free, forced @ self._inputs, change, gain @ self._inputs
 
 
@@ -139,7 +151,7 @@ def pulse_chunks(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[np.nda
     """The outputs of x⁺ = A x + B u, y = C x after a unit pulse, a chunk at a time."""
     free, leap, state = C[None], A, B
     while len(free) < CHUNK:
-        free, leap = np.concatenate([free, np.tensordot(free, leap, 1)]), leap @ leap
+        free, leap = np.concatenate([free, _times(free, leap)]), leap @ leap
     while True:
-        yield np.tensordot(free, state, 1)
+        yield _times(free, state)
         state = leap @ state

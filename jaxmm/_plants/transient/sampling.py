@@ -87,7 +87,7 @@ def _trial_runs(rig: AbstractRig) -> Chunk:
         peaks = np.maximum(peaks, np.ptp(chunk.response, axis=0))
         sizes = channel_sizes(peaks)
         spread, doubt = (np.ptp(values[CHUNK // 2 :], axis=0) for values in chunk)
-        allowed = 10 * rig.resolution * sizes + np.minimum(_DOUBT * doubt, 1e-3 * sizes)
+        allowed = rig.stillness * sizes + np.minimum(_DOUBT * doubt, 1e-3 * sizes)
         still = still + 1 if peaks.any() and np.all(spread <= allowed) else 0
         if still >= rig.patience:
             break
@@ -114,8 +114,8 @@ def survey(rig: AbstractRig) -> Survey:
     norms = channel_sizes(np.sqrt(energies.max(axis=0)))
 
     sizes = channel_sizes(np.ptp(response, axis=1).max(axis=0))
-    allowed = max(_ENDED, 10 * rig.resolution) * sizes
-    allowed = allowed + _DOUBT * np.ptp(mismatch[-1, CHUNK // 2 :], axis=0)
+    wander = sum(np.ptp(values[-1, CHUNK // 2 :], axis=0) for values in trials)
+    allowed = _ENDED * sizes + _DOUBT * wander
     moving = (np.abs(response - response[-1, -1]) > allowed).any(axis=(2, 3))
     times = steps[:, None] * np.arange(1, CHUNK + 2)
     duration = times[moving].max(initial=CHUNK * steps[0])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.errors import ReductionError
+from ..._core.errors import InputError, ReductionError
 from ..._core.response import zero_order_hold
 from ..simulator import Simulator
 from .responses import CHUNK
@@ -94,15 +94,16 @@ def _advance(
     plant: Simulator,
     origin: Float[Array, " states"],
     deviations: Float[Array, "runs states"],
-    times: Float[Array, " 2"],
+    scales: Float[Array, " 3"],
     integral: Float[Array, "states states"] | None,
 ) -> tuple[Array, Chunk, Array]:
     """One chunk of every run: the new deviations, the outputs and whether it worked.
 
     The first run has no step. Subtracting it removes the offset of the outputs and any
     drift. Time counts samples, so that the solver meets no tiny or huge numbers.
+    `scales` holds the start time, the step, and the largest deviation so far.
     """
-    start, step = times
+    start, step, reach = scales
     moves = np.vstack([np.zeros(plant.inputs), np.kron(LEVELS, np.eye(plant.inputs)).T])
     inputs = plant.u0 + plant.amplitude * moves
 
@@ -116,7 +117,7 @@ def _advance(
 
     samples = jnp.arange(CHUNK + 1.0)
     if integral is None:
-        size = jnp.abs(deviations).max() + jnp.abs(field(0.0, deviations, None)).max()
+        size = jnp.where(reach > 0, reach, jnp.abs(field(0.0, deviations, None)).max())
         floor = 1e-15 * jnp.abs(origin).max() + 1e-300
         atol = jax.lax.stop_gradient(plant.rtol * size + floor)
         control = diffrax.PIDController(plant.rtol, atol)
@@ -151,18 +152,27 @@ class SimulatorRig(AbstractRig):
     def __init__(self, plant: Simulator, origin: np.ndarray | None = None) -> None:
         self._plant, self.rest = plant, _rest(plant)
         self._origin = np.asarray(plant.x0) if origin is None else origin
-        self._propagators = None
+        self._propagators, self._reach = None, 0.0
         if _adaptive_solver(plant) is None:
             jacobian = np.asarray(_jacobian(plant, self._origin))
+            if not np.isfinite(jacobian).all():
+                raise _undefined_error()
             self._propagators = Propagators(jacobian, np.eye(len(jacobian)))
         else:
-            self.resolution, self.patience = plant.rtol, 1
+            # At the edge of its stability, an explicit solver far exceeds its tolerance,
+            # and every doubling of time doubles its work.
+            self.resolution, self.patience = plant.rtol, 2
+            self.stillness = min(1e4 * plant.rtol, 1e-2)
 
     def run(self, state: Any, start: float, step: float) -> tuple[Any, Chunk]:
         integral = None if self._propagators is None else self._propagators(step)[1]
         after, chunk, solved = jax.device_get(
             _advance(
-                self._plant, self._origin, state, np.array([start, step]), integral
+                self._plant,
+                self._origin,
+                state,
+                np.array([start, step, self._reach]),
+                integral,
             )
         )
         if not solved and integral is None:
@@ -172,15 +182,20 @@ class SimulatorRig(AbstractRig):
                 "solver= out, or give an implicit one such as diffrax.Kvaerno5()."
             )
         if start == 0 and not np.isfinite(chunk.response[:2]).all() and step < 1e-16:
-            raise ReductionError(
-                "The simulator returns NaN or infinity at the operating point. Check "
-                "dynamics and output at x0 and u0."
-            )
+            raise _undefined_error()
+        self._reach = max(self._reach, np.abs(after).max())
         return after, chunk
 
     def settled(self, duration: float) -> AbstractRig:
         drift = self.run(self.rest, 0.0, _waiting_step(duration))[0][0]
         return SimulatorRig(self._plant, self._origin + drift) if drift.any() else self
+
+
+def _undefined_error() -> InputError:
+    return InputError(
+        "The simulator returns NaN or infinity at or beside the operating point. Check "
+        "dynamics and output at x0 and u0."
+    )
 
 
 def _waiting_step(duration: float) -> float:
@@ -207,7 +222,8 @@ def _traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
 
         def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, Chunk]:
             integral = None if known is None else known[entry[1]]
-            return _advance(plant, origin, state, entry[0], integral)[:2]
+            scales = jnp.append(entry[0], jnp.abs(jax.lax.stop_gradient(state)).max())
+            return _advance(plant, origin, state, scales, integral)[:2]
 
         times = np.column_stack([CHUNK * (np.cumsum(steps) - steps), steps])
         return jax.lax.scan(advance, _rest(plant), (times, indices))

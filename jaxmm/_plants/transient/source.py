@@ -66,7 +66,7 @@ class TransientSource(AbstractSource):
     @functools.cached_property
     def _recorded(self) -> tuple[AbstractResponse, Any]:
         """The response, and the mean variance of the noise on its samples."""
-        response = record(self.plant, self._duration, self._dt)
+        response = record(self.plant, self._duration, self._dt, self._snr is not None)
         if self._snr is None:
             return response, 0.0
         if is_traced(response, self._snr, self._key):

@@ -1,6 +1,7 @@
 """Tell whether a plant is traced, and get at its values where it has any."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -16,9 +17,19 @@ from ..simulator import Simulator
 
 def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` for its values now, even if the caller is being traced."""
-    # An overflow is how an unstable plant shows, and is reported as that.
-    with jax.core.eval_context(), np.errstate(over="ignore", invalid="ignore"):  # pyright: ignore[reportAttributeAccessIssue]
-        return function(*arguments)
+
+    def call() -> Any:
+        # An overflow is how an unstable plant shows, and is reported as that.
+        with jax.enable_x64(True), np.errstate(over="ignore", invalid="ignore"):
+            return function(*arguments)
+
+    # JAX keeps its traces by thread. `ensure_compile_time_eval` is no substitute: it
+    # would fire every error check inside diffrax while that is being compiled.
+    executor = ThreadPoolExecutor(1)
+    try:
+        return executor.submit(call).result()
+    finally:
+        executor.shutdown(wait=False)
 
 
 def _values(tree: Any) -> Any:
