@@ -1,6 +1,7 @@
 """Read a set of Matrix Market files, one for each matrix of a plant."""
 
 import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from .._core import limits
 from .._core.errors import InputError
 from .files import check_readable, parsing
 from .names import listing
+from .text import text_blocks
 from .variables import Variables
 
 # A.mtx, plant_A.mtx, plant.A.mtx and plant.A; then A_plant.mtx.
@@ -18,13 +20,16 @@ _NAMINGS = (
     re.compile(rf"(?:(?P<set>.*)[._-])?{_MATRIX}(?:\.mtx|\.mm)?", re.IGNORECASE),
     re.compile(rf"{_MATRIX}[._-](?P<set>.*)\.(?:mtx|mm)", re.IGNORECASE),
 )
+_COMMENT = re.compile(r"%.*")
+_STRAY = re.compile(r"[^0-9+\-.eE \t\n]")
+_EXPONENTS = str.maketrans("dD", "ee")
 _HOW_TO_NAME = "Name the files A.mtx, B.mtx, C.mtx, or plant.A, plant.B, plant.C."
 
 
 def is_market(path: Path) -> bool:
     """Whether the file opens with the Matrix Market banner."""
     with open(path, "rb") as stream:
-        return b"%%matrixmarket" in stream.read(32).lower()
+        return b"%%matrixmarket" in stream.read(64).replace(b"\0", b"").lower()
 
 
 def read_market(path: Path) -> Variables:
@@ -56,33 +61,50 @@ def read_market(path: Path) -> Variables:
 def _read_matrix(path: Path) -> Any:
     try:
         check_readable(path)
-        # SciPy's reader can abort the interpreter if given an open file, so pass paths.
-        with parsing("Matrix Market"):
-            rows, columns, stored, layout, _, symmetry = scipy.io.mminfo(str(path))
-            limits.check_limit(
-                max(rows, columns),
-                limits.MAX_SPARSE_STATES,
-                "states",
-                "Use a coarser mesh.",
-            )
-            if layout == "array":
-                stored = rows * (columns if symmetry == "general" else columns // 2 - 1)
-            if 2 * stored > path.stat().st_size:
-                raise ValueError(f"it is too short for its {stored:,} entries")
-            _check_text(path)
-            return scipy.io.mmread(str(path))
+        # SciPy's reader can end the interpreter if given an open file, or a last line
+        # with no line end, so it gets the path of a tidy copy.
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, "matrix.mtx")
+            _write_tidy(path, copy)
+            with parsing("Matrix Market"):
+                _check_size(copy)
+                return scipy.io.mmread(str(copy))
     except InputError as error:
         raise InputError(f"In {path.name}: {error}") from None
 
 
-def _check_text(path: Path) -> None:
-    """Refuse numbers of which SciPy would silently read only the first digits."""
-    with open(path, "rb") as stream:
-        line = next((x for x in stream if x.strip() and b"%" not in x), b"")
-        while line:
-            if stray := line.translate(None, b"0123456789+-.eE \t\r\n"):
+def _write_tidy(path: Path, copy: Path) -> None:
+    """Copy the banner and the numbers, in ASCII."""
+    banner = None
+    with open(copy, "w", encoding="ascii", errors="replace", newline="") as stream:
+        for lines in text_blocks(path):
+            if banner is None:
+                # SciPy would cut off the fractions of a file that claims integers.
+                banner = " ".join(lines.pop(0).split()).replace("integer", "real")
+                stream.write(banner + "\n")
+            text = _COMMENT.sub("", "\n".join(lines)).translate(_EXPONENTS)
+            # SciPy would silently read the digits up to such a character.
+            if stray := _STRAY.search(text):
                 raise InputError(
-                    f"A number holds the character {chr(stray[0])!r}. Write finite "
-                    "numbers with a decimal point, such as -1.5e-3."
+                    f"A number holds the character {stray[0]!r}. Write finite numbers "
+                    "with a decimal point, such as -1.5e-3."
                 )
-            line = stream.read(2**24)
+            stream.write(text + "\n")
+
+
+def _check_size(path: Path) -> None:
+    rows, columns, stored, layout, _, symmetry = scipy.io.mminfo(str(path))
+    remedy = "Use a coarser mesh."
+    limits.check_limit(max(rows, columns), limits.MAX_SPARSE_STATES, "states", remedy)
+    if symmetry != "general" and rows != columns:
+        raise ValueError(f"it is {symmetry} but not square")
+    if layout == "array":
+        stored = rows * columns if symmetry == "general" else rows * (rows - 1) // 2
+    if 2 * stored > path.stat().st_size:
+        raise ValueError(f"it is too short for its {stored:,} entries")
+    if layout == "array":
+        # SciPy fills a short triangle with zeros, and crashes on a matrix with no rows.
+        stored += rows * (symmetry in ("symmetric", "hermitian"))
+        filled = sum(bool(line.strip()) for b in text_blocks(path) for line in b) - 2
+        if filled != stored or not rows * columns:
+            raise ValueError(f"it has {filled:,} of its {stored:,} entries")

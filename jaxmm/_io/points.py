@@ -1,5 +1,7 @@
 """Read interpolation points from a file."""
 
+import itertools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from .formats import read_variables
 from .layout import find_separator, is_skipped
 from .names import listing
 from .text import text_blocks
+from .units import PREFIXES
 from .variables import groups
 
 
@@ -40,8 +43,10 @@ def _read_frequencies(path: Path) -> np.ndarray:
     lines = {row: x for row, x in enumerate(every, 1) if not is_skipped(x)}
     separator = find_separator(list(lines.values())[-20:])
     rows = {row: split(x.rstrip(" \t,;"), separator) for row, x in lines.items()}
-    if rows and not any(map(is_value, rows[min(rows)])):
-        del rows[min(rows)]  # the names of the columns
+    header = list(itertools.takewhile(lambda r: not any(map(is_value, rows[r])), rows))
+    hertz = re.search(r"(?<![a-z])([kMG]?)[Hh]z\b", " ".join(lines[r] for r in header))
+    scale = 2 * np.pi * PREFIXES[hertz[1]] if hertz else 1.0
+    rows = dict(list(rows.items())[len(header) :])
     if not rows:
         raise InputError("It holds no numbers. Give a row of frequencies for each set.")
     first = rows[min(rows)]
@@ -53,4 +58,4 @@ def _read_frequencies(path: Path) -> np.ndarray:
                 f"Row {row} is not a list of {len(first)} numbers. Give every set the "
                 "same number of frequencies, in rad/s."
             )
-    return np.array(sets)
+    return scale * np.array(sets)

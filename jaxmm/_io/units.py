@@ -40,7 +40,7 @@ _RATE = re.compile(
 )
 _QUANTITY = re.compile(r"([+-]?[\d.,]*\d\.?(?:[eE][+-]?\d+)?)\s*([^\d\s:]*)")
 _PER_SECOND = re.compile(r"([kMG]?)(?i:hz|(?:s|sa|samples?|1)/s(?:ec)?|sps)|")
-_PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
+PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 
 
 def seconds_in(unit: str) -> float | None:
@@ -83,5 +83,5 @@ def stated_step(label: str, value: str) -> float | None:
         return scale and float(f"{number * scale:.15g}")
     rate = _PER_SECOND.fullmatch(unit.replace("K", "k"))
     if rate and _RATE.fullmatch(label.removesuffix("hz")):
-        return 1 / (number * _PREFIXES[rate[1] or ""])
+        return 1 / (number * PREFIXES[rate[1] or ""])
     return None

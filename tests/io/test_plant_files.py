@@ -82,6 +82,20 @@ def test_matrix_market(naming, tmp_path):
             jaxmm.load(tmp_path)
 
 
+@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
+def test_matrix_market_as_typed(encoding, tmp_path):
+    scipy.io.mmwrite(tmp_path / "A.mtx", A)
+    scipy.io.mmwrite(tmp_path / "B.mtx", B)
+    typed = "%%MatrixMarket matrix array real general\r\n1 3\r\n1\r\n% x\r\n0\r\n.4D1 "
+    (tmp_path / "C.mtx").write_bytes(typed.encode(encoding))
+    assert_is_the_plant(jaxmm.load(tmp_path / "C.mtx"))
+    (tmp_path / "A.mtx").write_text(
+        "%%MatrixMarket matrix array real symmetric\n3 3\n1"
+    )
+    with pytest.raises(jaxmm.InputError, match="1 of its 6 entries"):
+        jaxmm.load(tmp_path)
+
+
 @pytest.mark.parametrize("damping", ["D", "E"])
 def test_second_order(damping, tmp_path):
     M, K, s = np.diag([1.0, 2, 3]), A @ A.T, 0.5j

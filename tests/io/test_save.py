@@ -115,6 +115,9 @@ def test_sets_of_points(tmp_path):
     (tmp_path / "a.csv").write_text("w1;w2\n1,5;2\n\n3;4\n5;6;\n")
     for name in ("a.npz", "a.mat", "a.csv"):
         assert eqx.tree_equal(jaxmm.load_points(tmp_path / name), jaxmm.Points(sets))
+    (tmp_path / "a.csv").write_text("Peaks\nf1 (kHz),f2 (kHz)\n1,2\n")
+    found = jaxmm.load_points(tmp_path / "a.csv").direct
+    np.testing.assert_allclose(found, [2000j * np.pi, 4000j * np.pi])
     (tmp_path / "a.csv").write_text("1 2\n3\n")
     with pytest.raises(jaxmm.InputError, match="Row 2"):
         jaxmm.load_points(tmp_path / "a.csv")
