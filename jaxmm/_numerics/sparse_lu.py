@@ -77,7 +77,10 @@ class SparseLU:
         if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
             raise np.linalg.LinAlgError("A row or a column is zero.")
         try:
-            self._factors = scipy.sparse.linalg.splu(even, **_ordering(sizes))
+            # By default supernodes are padded with zeros, which can triple the factors.
+            self._factors = scipy.sparse.linalg.splu(
+                even, relax=1, panel_size=8, **_ordering(sizes)
+            )
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
 

@@ -6,7 +6,7 @@ whatever the index or the structure. Positive powers make the plant improper, th
 constant is feedthrough, and the coefficient of 1/s projects out the algebraic states.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -144,14 +144,14 @@ def _improper_error(
     )
 
 
-def check_split(plant: Pencil, proper: Pencil) -> None:
+def check_split(plant: Pencil, proper: Pencil, radius: float) -> None:
     """Refuse a proper part that does not have the plant's own transfer function."""
     misses, sizes = [], []
-    for size in (1e-4 * plant.rate, 0.1 * plant.rate, 0.1 * proper.radius):
+    for size in (1e-4 * plant.rate, 0.1 * plant.rate, 0.1 * radius):
         point = size * np.exp(0.7j)
-        factors = plant.factor(point)
-        whole, part = plant.sample(point, factors), proper.sample(point, factors)
-        miss = np.abs(whole.value + plant.D - part.value - proper.D)
+        whole = plant.sample(point)
+        part = proper.sample(point).value if len(proper.B) else 0.0
+        miss = np.abs(whole.value + plant.D - part - proper.D)
         misses.append((miss - 100 * whole.rounding).max())
         sizes.append(np.abs(whole.value).max())
     if max(misses) > 1e-6 * max(sizes):
@@ -168,22 +168,28 @@ def _blurred_error() -> ReductionError:
 
 def eliminate(pencil: Pencil, number: int) -> Matrices:
     """Dense (A, B, C) without E for the `number` finite poles of a proper part."""
-    E, identity = pencil.E.toarray(), np.eye(len(pencil.B))
-    residue = sum(
-        (point * pencil.factor(point).solve(identity)).real / len(_TURNS)
-        for point in pencil.radius * _TURNS
-    )
-    # Columns of the two spectral projectors keep the plant's own states. An orthonormal
-    # basis would mix slow states with fast ones, whose rounding would swamp them.
-    V, W = (_leading_columns(P, number) for P in (residue @ E, (E @ residue).T))
-    pulled = W.T @ np.hstack([pencil.A @ V, pencil.B])
-    solved = solve_mass(W.T @ E @ V, pulled)
+    A, identity = pencil.A, np.eye(len(pencil.B))
+    constant = np.zeros_like(identity)
+    for point in pencil.radius * _TURNS:
+        constant += pencil.factor(point).solve(identity).real / len(_TURNS)
+    V, W = _finite_basis(constant, A, number), _finite_basis(constant.T, A.T, number)
+    solved = solve_mass(W.T @ (pencil.E @ V), W.T @ np.hstack([A @ V, pencil.B]))
     return solved[:, :number], solved[:, number:], pencil.C @ V
 
 
-def _leading_columns(projector: np.ndarray, rank: int) -> np.ndarray:
+def _finite_basis(constant: np.ndarray, A: Any, number: int) -> np.ndarray:
+    """Columns of I + constant · A, the projector that removes the algebraic states.
+
+    They keep the plant's own states. An orthonormal basis would mix slow states with
+    fast ones, whose rounding would swamp them.
+    """
+    projector = np.eye(len(constant)) + constant @ A
     order = scipy.linalg.qr(projector, mode="r", pivoting=True)[1]
-    return projector[:, np.sort(order[:rank])]
+    basis = projector[:, np.sort(order[:number])]
+    # So far out, A is partly lost in the rounding of sE. Projecting again mends that.
+    for _ in range(2):
+        basis = basis + constant @ (A @ basis)
+    return basis
 
 
 def solve_mass(E: np.ndarray, rhs: np.ndarray) -> np.ndarray:

@@ -43,8 +43,10 @@ def _descriptor_source(plant: StateSpace) -> AbstractSource:
     pencil = pencil_of(plant)
     number, radius = finite_poles(pencil)
     proper = proper_part(pencil, radius)
-    check_split(pencil, proper)
     if plant.is_sparse:
+        check_split(pencil, proper, radius)
         return SparseSource(plant, proper)
     A, B, C = eliminate(proper, number)
-    return DenseSource(replace(plant, A=A, B=B, C=C, D=proper.D, E=None))
+    regular = replace(plant, A=A, B=B, C=C, D=proper.D, E=None)
+    check_split(pencil, pencil_of(regular), radius)
+    return DenseSource(regular)

@@ -26,11 +26,17 @@ _HIDDEN = 1e-10
 
 
 class Parts(NamedTuple):
-    """The stable and the lasting part, and the relative H2 error estimated for them."""
+    """The stable and the lasting part of a plant.
+
+    Attributes:
+        error: An estimate of the stable part's relative H2 error.
+        blurred: Whether the lasting part has resonances that may in truth be stable.
+    """
 
     stable: Matrices
     lasting: Matrices
     error: float
+    blurred: bool
 
 
 class _Visit(NamedTuple):
@@ -75,7 +81,8 @@ class Intermediate:
         self._norm, self._miss = 0.0, np.inf
         # Real points many decades apart, among which any pole leaves a trace.
         rates = 1.371 * 10.0 ** np.arange(-6, 3, 2)
-        for point in 1 + rates if self._discrete else pencil.rate * rates:
+        both_ends = np.append(1 + rates, -1 - rates[1:3])
+        for point in both_ends if self._discrete else pencil.rate * rates:
             self._norm = max(self._norm, self._absorb(complex(point), 1e-9))
 
     @property
@@ -88,7 +95,7 @@ class Intermediate:
         return np.array([visit.point for visit in self._visits], complex)
 
     def refined(self, tolerance: float) -> Parts:
-        """Grow until the relative error seems below `tolerance`, or cannot get there."""
+        """Grow until the relative error seems below `tolerance`, or is stuck."""
         rounds, grown = 0, True
         while True:
             ritz = self._ritz()
@@ -131,7 +138,8 @@ class Intermediate:
         self._visits.append(
             _Visit(point, sample.value, rounding, weight * miss.after, clearance)
         )
-        return weight * miss.before
+        # Beside a pole the miss tells where that pole is, and nothing of the norm.
+        return 0.0 if suspect else weight * miss.before
 
     def _floor(self, tolerance: float) -> float:
         # A resonance that no pole stands for yet shows only faintly at other points.
@@ -157,9 +165,9 @@ class Intermediate:
         if stable.any():
             self._norm = max(ritz.gains(stable, targets[stable]) * kernels[stable])
         norms = ritz.residues() / kernels * (np.abs(targets) if discrete else 1.0)
-        weights = np.where(finite, norms, 0.0) / (self._norm or 1.0)
+        examined, confirmed, faint = self._verdicts(ritz)
+        weights = np.where(finite & ~faint, norms, 0.0) / (self._norm or 1.0)
         heavy = ritz.lasting & (weights > _HIDDEN)
-        examined, confirmed = self._verdicts(poles, ritz.offsets)
         if np.sum(heavy & confirmed) > MAX_LASTING:
             raise ReductionError(
                 f"The plant has over {MAX_LASTING} poles that are unstable or on the "
@@ -168,15 +176,19 @@ class Intermediate:
             )
         return _Agenda(targets, weights, stable, heavy & confirmed, heavy & ~examined)
 
-    def _verdicts(
-        self, poles: np.ndarray, offsets: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Which poles were sampled at close range, and which the plant had there."""
-        clearances = np.array([visit.clearance for visit in self._visits])
-        close = np.abs(poles[:, None] - self._points) <= 3 * offsets[:, None]
-        close &= ~np.isnan(clearances)
-        shared = close & (clearances <= 10 * offsets[:, None])
-        return close.any(axis=1), shared.any(axis=1)
+    def _verdicts(self, ritz: Ritz) -> np.ndarray:
+        """Which lasting poles were sampled at close range, which of those the plant
+        has too, and which show no more than rounding there, so are hidden."""
+        verdicts = np.zeros((3, len(ritz.poles)), bool)
+        for visit in self._visits:
+            gaps = np.abs(ritz.poles[:, None] - [visit.point, np.conj(visit.point)])
+            close = ritz.lasting & (gaps.min(axis=1) <= 3 * ritz.offsets)
+            if close.any() and not np.isnan(visit.clearance):
+                gain = ritz.gains(close, np.array([visit.point]))[0]
+                verdicts[0] |= close
+                verdicts[1] |= close & (visit.clearance <= 10 * ritz.offsets)
+                verdicts[2, close] = gain <= 4 * visit.rounding
+        return verdicts
 
     def _scores(self, agenda: _Agenda, tolerance: float) -> np.ndarray:
         """The share of the norm that each pole has, and that no sample has checked."""
@@ -219,8 +231,10 @@ class Intermediate:
         rounding += [4 * visit.rounding for visit in self._visits]
         misses = np.maximum(np.linalg.norm(values, axis=(1, 2)) - rounding, 0.0)
         worst = self._relative([max(misses * kernel_norm(points, self._discrete))])
-        dropped = np.linalg.norm(agenda.weights[~agenda.stable & ~agenda.kept])
-        return Parts(stable, lasting, max(self._miss, worst, float(dropped)))
+        unproven = np.where(agenda.stable, scores, agenda.weights)[~agenda.kept]
+        error = np.linalg.norm([self._miss, worst, *unproven])
+        blurred = np.any(ritz.blurred() & agenda.kept)
+        return Parts(stable, lasting, float(error), bool(blurred))
 
 
 def _unchecked(targets: np.ndarray, points: np.ndarray, discrete: bool) -> np.ndarray:

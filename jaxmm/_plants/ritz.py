@@ -59,6 +59,13 @@ class Ritz(NamedTuple):
             self.outputs, axis=1
         )
 
+    def blurred(self) -> Bool[np.ndarray, " order"]:
+        """Which resonances are on the boundary only since rounding hides their side."""
+        sizes = np.abs(self.poles.imag)
+        return (
+            self.lasting & (1e-3 * sizes < self.offsets) & (self.offsets < 10 * sizes)
+        )
+
     def gains(self, chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The size at each point of the chosen poles' part of the transfer function."""
         inputs, outputs = self.inputs[chosen], self.outputs[chosen].T
@@ -108,7 +115,7 @@ def ritz_of(projection: Projection, shift: float) -> Ritz:
     # The rows of `duals` are left eigenvectors y of the pencil, with yᵀ E x = 1.
     duals = left @ before / values[:, None]
     own = noise * np.linalg.norm(left, axis=1) / np.abs(values) ** 2
-    uncertainty = own + _plant_uncertainty(projection, poles, after @ right, duals)
+    uncertainty = 5 * own + _plant_uncertainty(projection, poles, after @ right, duals)
     discrete = projection.pencil.dt is not None
     margins = margin(poles, discrete)
     on_boundary = _on_boundary(projection.pencil, poles, uncertainty)
@@ -150,7 +157,7 @@ def _on_boundary(
     """
     margins = np.abs(margin(poles, bool(pencil.dt)))
     nearest = np.exp(1j * abs(np.angle(poles))) if pencil.dt else 1j * abs(poles.imag)
-    found = margins <= np.minimum(10 * uncertainty, 1e-4 * (pencil.rate + abs(poles)))
+    found = margins <= np.minimum(2 * uncertainty, 1e-4 * (pencil.rate + abs(poles)))
     for point in np.unique(nearest[found]):
         if pencil.doubt(point) < 1e-3:
             found[nearest == point] = False

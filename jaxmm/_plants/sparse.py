@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.algebra import continuous_twin, from_twin, host_error
-from .._core.balancing import Balanced, Matrices, balance
+from .._core.balancing import Matrices, balance
 from .._core.checks import is_traced
 from .._core.errors import ModelWarning
 from .._core.moments import Moments, singular_error
@@ -30,6 +30,12 @@ _LEAST_TOLERANCE = 1e-12
 # The reference's error is kept below this share of a model's, if it can be.
 _SHARE = 1e-3
 _SEARCH_STATES = 300
+
+_BLURRED = (
+    "The plant is so ill-conditioned that rounding its matrices could move some of its "
+    "resonances across the boundary of stability. They are kept as if unstable, and "
+    "their frequencies are uncertain too. A coarser mesh would be more accurate."
+)
 
 _generators = jax.jit(Points.generators, static_argnums=(1, 2))
 
@@ -100,7 +106,8 @@ class SparseSource(AbstractSource):
         return Intermediate(self._pencil)
 
     def _build_reference(self) -> Reference:
-        stable, lasting, self._own_error = self._intermediate.refined(self._tolerance)
+        parts = self._intermediate.refined(self._tolerance)
+        stable, lasting, self._own_error, blurred = parts
         self._balanced = balance(*continuous_twin(self._dense(stable)))
         reference = self._truncated(0.01 * self._tolerance, len(self._balanced.A))
         unstable = replace(self._dense(lasting), D=None) if len(lasting[0]) else None
@@ -109,11 +116,11 @@ class SparseSource(AbstractSource):
             f"states, whose own relative error is about "
             f"{max(self._own_error, 0.01 * self._tolerance):.0e}."
         )
-        return Reference(reference, unstable, (note,))
+        return Reference(reference, unstable, (note, _BLURRED) if blurred else (note,))
 
     def _truncated(self, error: float, most: int) -> StateSpace:
         """The smallest balanced truncation within `error`, of at most `most` states."""
-        balanced: Balanced = self._balanced
+        balanced = self._balanced
         order = min(int(np.argmax(balanced.tails() <= error)), most)
         like = self._dense(balanced[:3])
         return from_twin(*balanced.truncate(order)[:3], like)
@@ -140,12 +147,13 @@ class SparseSource(AbstractSource):
         return True
 
     def _doubts(self, error: float) -> tuple[str, ...]:
-        if self._own_error <= max(0.1 * error, 100 * _LEAST_TOLERANCE):
+        if self._own_error <= max(0.03 * error, 100 * _LEAST_TOLERANCE):
             return ()
         return (
             "The intermediate model that stands for this sparse plant could not be "
-            f"made more accurate than about {self._own_error:.1g}, so the error is a "
-            "rough figure. Compare the frequency responses in the band that you need.",
+            f"made more accurate than about {self._own_error:.1g} and may lack sharp "
+            "resonances, so the error is a rough figure. Compare the frequency "
+            "responses in the band that you need.",
         )
 
     def _vectors(self, points: Points) -> tuple[Any, Any]:
