@@ -1,0 +1,124 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+from two_sided_case import case
+
+import jaxmm
+from jaxmm.interconnections import (
+    Direct,
+    ExactStep,
+    Noise,
+    Surrogate,
+    Swapped,
+    TwoSided,
+    simulate,
+)
+
+UNEVEN = np.array([0.0, 0.3, 0.6, 0.9, 2.0, 2.05, 7.0])
+
+
+@pytest.mark.parametrize("solver", [None, diffrax.Dopri8()], ids=["exact", "dopri8"])
+def test_two_sided_signals(solver):
+    c = case()
+    found = simulate(TwoSided(c.plant, *c.generators), UNEVEN, solver=solver)
+    omega, y, varpi, _ = c.signals(UNEVEN)
+    for signal, exact in zip(found, (omega, omega @ c.L.T, y, varpi), strict=True):
+        assert_allclose(signal, exact, atol=1e-12 if solver is None else 1e-7)
+
+
+def test_surrogate_with_the_exact_moment_is_the_true_d():
+    c = case()
+    found = simulate(Surrogate(c.swapped, *c.generators), UNEVEN)
+    assert_allclose(found.filter_states, c.signals(UNEVEN)[3], atol=1e-12)
+
+
+def test_diffeqsolve_takes_a_system_and_exact_step_agrees_with_dopri8():
+    c = case()
+    system = Direct(c.plant, c.generators[0])
+
+    def outputs(solver, step):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(system),
+            solver,
+            0.0,
+            7.0,
+            step,
+            system.initial_state(),
+            saveat=diffrax.SaveAt(ts=UNEVEN, fn=system.signals),
+        ).ys.outputs
+
+    # Most of the samples fall inside the long steps.
+    exact = outputs(ExactStep(), 3.5)
+    assert_allclose(exact, outputs(diffrax.Dopri8(), 0.01), atol=1e-11)
+    assert_allclose(exact, c.signals(UNEVEN)[1], atol=1e-12)
+
+
+def test_exact_step_on_a_stiff_forced_system_and_backwards():
+    def solve(rates, t0, t1):
+        term = diffrax.ODETerm(lambda t, y, args: args * y + 1.0)
+        step = (t1 - t0) / 4
+        return diffrax.diffeqsolve(
+            term, ExactStep(), t0, t1, step, jnp.ones(2), rates
+        ).ys[-1]
+
+    solve = jax.jit(solve)
+    for rates, span in ((np.array([-1e9, -0.5]), 2.0), (np.array([-1.0, 0.5]), -2.0)):
+        exact = (1 + 1 / rates) * np.exp(rates * span) - 1 / rates
+        assert_allclose(solve(rates, 1.0, 1.0 + span), exact, rtol=1e-12)
+
+
+def test_injected_noise_has_its_ratio_and_does_not_depend_on_the_solver():
+    # With Q = 0 the filter sums what it takes in, so each hold's z can be read off.
+    plant = jaxmm.StateSpace(-2.0, 2.0, 1.0)
+    generators = jaxmm.Points(0.0).generators()
+    system, hold = TwoSided(plant, *generators), 0.05
+    times, key = hold * np.arange(1, 2001), jax.random.key(0)
+
+    def run(v, z, **options):
+        noise = Noise(v=v, z=z, hold=hold)
+        found = simulate(system, times, noise=noise, key=key, **options)
+        return np.ravel(found.outputs), np.ravel(found.filter_states)
+
+    (y, varpi), (_, with_z) = run(400, 400), run(400, 20)
+    z = np.diff(with_z - varpi) / hold
+    assert z.var() / np.mean(y**2) == pytest.approx(0.01, rel=0.1)
+
+    moved, decay = run(10, 400)[0] - y, np.exp(-2 * hold)
+    v = (moved[1:] - decay * moved[:-1]) / (1 - decay)
+    assert v.var() == pytest.approx(0.1, rel=0.1)
+    assert abs(np.corrcoef(v, z)[0, 1]) < 0.1
+    assert_allclose(run(10, 20, solver=diffrax.Tsit5()), run(10, 20), atol=1e-7)
+
+
+def test_measurement_noise_has_its_ratio():
+    c, times = case(), 0.1 * np.arange(1, 1001)
+    noise = Noise(generator=10, filter=20, output=30)
+    system = TwoSided(c.plant, *c.generators)
+    found = simulate(system, times, noise=noise, key=jax.random.key(1))
+    signals = found.generator_states, found.outputs, found.filter_states
+    for signal, exact, ratio in zip(
+        signals, c.signals(times), (10, 30, 20), strict=False
+    ):
+        measured = 10 * np.log10(np.mean(exact**2) / np.mean((signal - exact) ** 2))
+        assert measured == pytest.approx(ratio, abs=0.5)
+
+
+def test_bad_requests():
+    c = case()
+    system = TwoSided(c.plant, *c.generators)
+    discrete = oracles.random_plant(0, 4, 2, 2, dt=0.1)
+    for message, call in {
+        "must increase": lambda: simulate(system, [1.0, 0.5]),
+        "without a key": lambda: simulate(system, [1.0], noise=Noise(v=20)),
+        "Give dt0": lambda: simulate(system, [1.0], solver=diffrax.Euler()),
+        "continuous time": lambda: Direct(discrete, c.generators[0]),
+        "made for 1 inputs": lambda: Direct(c.plant, jaxmm.Points(1j).generators()[0]),
+        "direction has shape": lambda: Swapped(c.plant, c.generators[1]),
+        "NaN": lambda: Noise(z=np.nan),
+    }.items():
+        with pytest.raises(jaxmm.InputError, match=message):
+            call()
