@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .pairs import Pair, normal_pair
 from .regression import (
     EXACT,
     Problem,
@@ -86,3 +87,16 @@ def descend(
         slow = slow + 1 if gain < tolerance * merit else 0
         solution = trial
     return solution
+
+
+def descend_from(
+    problem: Problem, pair: Pair, steps: int, tolerance: float = 1e-4
+) -> Solution | None:
+    """`descend` from a pair, or from a nearby one if the problem does not allow it."""
+    start, rng = regress(problem, pair), np.random.default_rng(0)
+    # A delay is a multiple pole at zero, which has no logarithm until it is scattered.
+    for scatter in (0.0, *np.geomspace(1e-3, 0.3, 8)):
+        if start is None:
+            moved = pair.moved(scatter * rng.normal(size=pair.C.size))
+            start = regress(problem, normal_pair(*moved, positive=True))
+    return start and descend(problem, start, steps, tolerance)

@@ -81,7 +81,7 @@ def most_states(record: Record) -> int:
 
 
 def _line_rank(signals: Sequence[np.ndarray], below: int) -> int | None:
-    """Twice the number of sinusoids that make up a signal, if that is under `below`.
+    """Twice the number of sinusoids in a signal of unit spread, if that is under `below`.
 
     Delayed copies of k sinusoids span 2k dimensions, however the delays are chosen.
     """
@@ -95,13 +95,12 @@ def _line_rank(signals: Sequence[np.ndarray], below: int) -> int | None:
         copies = signal[np.add.outer(times, lags)]
         rows.append(copies - copies.mean(axis=0))
     copies = np.vstack(rows)
-    sizes = np.linalg.norm(copies, axis=0)
-    if sizes.min() <= 0.3 * sizes.max():  # a blow or a step, not a lasting signal
+    if copies.std(axis=0).min() < 0.3:  # a blow or a step, not a lasting signal
         return None
     values = np.linalg.svd(copies, compute_uv=False)
     noise = max(3 * values[len(values) * 3 // 4], 1e-10 * values[0])
     rank = int(np.sum(values > noise))
-    return rank if 0 < rank < below and values[rank] < 0.1 * values[rank - 1] else None
+    return rank if 1 < rank < below and values[rank] < 0.1 * values[rank - 1] else None
 
 
 def shortfall(record: Record, runs: Sequence[Run], order: int) -> str | None:

@@ -1,6 +1,8 @@
 """From a record to models in its own units and time."""
 
 import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +22,24 @@ from .spectrum import Spectrum, energy, split_frequencies, transform
 # The share of the output's energy that resampling uneven steps may well add.
 _RESAMPLING_ERROR = 1e-3
 
+_AT_REST = (
+    "The input acts too early to be told from an initial state, so the plant is taken "
+    "to start at rest. The gains rely on that; the poles do not."
+)
+_SWINGS = (
+    "The model follows the samples but swings between them, as happens with a delay, "
+    "so its frequency response holds only once it is sampled. Ask for a higher order, "
+    "or for a discrete-time model: method=jaxmm.Fit(discrete=True)."
+)
+
+
+class Fitted(NamedTuple):
+    """A model, its pair as a start for similar data, and what the user should know."""
+
+    model: StateSpace
+    pair: Pair
+    notes: tuple[str, ...]
+
 
 class Fitter:
     """The models of one record, each fitted once.
@@ -29,9 +49,6 @@ class Fitter:
         hold: What the input does between samples.
         discrete: Whether the models are in discrete time.
         thinned: Whether to leave out a quarter of the frequencies.
-
-    Attributes:
-        notes: For each order fitted so far, what the user should know of that model.
     """
 
     def __init__(
@@ -43,9 +60,7 @@ class Fitter:
         self.input_scale = deviations([run.u for run in record.runs])
         self.output_scale = deviations([run.y for run in record.runs])
         self.continuous = not (discrete and record.is_even)
-        self.notes: dict[int, list[str]] = {}
-        self._models: dict[tuple[int, bool], StateSpace] = {}
-        self._pairs: dict[int, Pair] = {}
+        self._models: dict[tuple[int, bool], Fitted] = {}
 
     @functools.cached_property
     def even_runs(self) -> list[Run]:
@@ -67,78 +82,55 @@ class Fitter:
         )
 
     @functools.cached_property
-    def reference(self) -> StateSpace:
+    def reference(self) -> Fitted:
         """The model with every state that the record gives evidence of."""
         resolution = 0.0 if self.record.is_even else _RESAMPLING_ERROR
-        pair = self.search.significant(
-            max(most_states(self.record) // 2, 1), resolution
-        )
-        return self.model(pair.order, [pair], quick=pair.order > 12)
-
-    def hints(self, order: int) -> list[Pair]:
-        """The pair of this order, if one was fitted, as a start for similar data."""
-        return [self._pairs[order]] if order in self._pairs else []
+        most = max(most_states(self.record) // 2, 1)
+        return self._finished(self.search.richest(most, resolution))
 
     def model(
-        self, order: int, hints: list[Pair] | None = None, quick: bool = False
-    ) -> StateSpace:
+        self, order: int, hints: Sequence[Pair] = (), quick: bool = False
+    ) -> Fitted:
         """The stable model of exactly this order with the least simulation error."""
-        if known := self._models.get((order, False)) or self._models.get(
-            (order, quick)
-        ):
-            return known
-        solution = self.search.best(order, hints or [], quick)
-        self._pairs[order], self.notes[order] = solution.pair, []
-        solution = self._settled(solution)
-        radius = self.search.fine.radius
-        system = (
-            solution.pair.A * radius,
-            solution.B * radius,
-            solution.pair.C,
-            solution.D,
-        )
-        if self.continuous:
-            system = self._in_continuous_time(system, solution)
-        self._models[order, quick] = self._in_units(system)
+        if (order, quick) not in self._models:
+            solution = self.search.best(order, hints, quick)
+            self._models[order, quick] = self._finished(solution)
         return self._models[order, quick]
 
-    def _settled(self, solution: Solution) -> Solution:
+    def _finished(self, free: Solution) -> Fitted:
+        rest = self._at_rest(free)
+        solution, radius = rest or free, self.search.fine.radius
+        A, C = solution.pair
+        system = A * radius, solution.B * radius, C, solution.D
+        if self.continuous:
+            system = self._in_continuous_time(system, solution)
+        if not (self.record.is_even or self.thinned or rest):
+            system = self._at_true_times(system)
+        notes = [_AT_REST] * bool(rest) + [_SWINGS] * solution.swings
+        return Fitted(self._in_units(system), solution.pair, tuple(notes))
+
+    def _at_rest(self, solution: Solution) -> Solution | None:
         if self.record.period:
-            return solution
+            return None
         runs = [run._replace(u=run.u / self.input_scale) for run in self.even_runs]
-        rest = at_rest(self.search.fine, runs, solution)
-        if rest is not None:
-            self.notes[solution.pair.order].append(
-                "The input acts too early to be told from an initial state, so the plant "
-                "is taken to start at rest."
-            )
-        return rest or solution
+        return at_rest(self.search.fine, runs, solution, self.search.feedthrough)
 
     def _in_continuous_time(self, discrete: System, solution: Solution) -> System:
         """The continuous-time model, with the step as the unit of time."""
-        order, notes = solution.pair.order, self.notes[solution.pair.order]
-        settled = bool(notes)
         A, B, C, D = unsampled(discrete, 1.0, self.hold)
         again = sampled((A, B, C, D), 1.0, self.hold)
         if not np.abs(again[0] - discrete[0]).max() < 1e-6:
             raise ReductionError(
-                f"The best model of order {order} has no accurate form in continuous time. "
-                "Try another order, or method=jaxmm.Fit(discrete=True)."
+                f"The best model of order {len(A)} has no accurate form in continuous "
+                "time. Try another order, or method=jaxmm.Fit(discrete=True)."
             )
         if self.hold == "linear" and not self._needs(solution, D):
             D = np.zeros_like(D)
-        if solution.ripple and energy(solution.ripple.matrix @ solution.B) > 2 * energy(
-            solution.B
-        ):
-            notes.append(
-                "The model follows the samples but swings between them, as happens with a "
-                "delay. Trust its frequency response only after sampling, or ask for a "
-                "discrete-time model: method=jaxmm.Fit(discrete=True)."
-            )
-        if self.record.is_even or self.thinned or settled:
-            return A, B, C, D
-        if not uneven.is_affordable(self.record.runs, order):
-            return A, B, C, D
+        return A, B, C, D
+
+    def _at_true_times(self, system: System) -> System:
+        if not uneven.is_affordable(self.record.runs, len(system[0])):
+            return system
         runs = [
             Run(
                 u / self.input_scale,
@@ -147,7 +139,7 @@ class Fitter:
             )
             for u, y, times in self.record.runs
         ]
-        return uneven.polished((A, B, C, D), runs, self.hold)
+        return uneven.polished(system, runs, self.hold)
 
     def _needs(self, solution: Solution, D: np.ndarray) -> bool:
         """Whether the part `D` of the solution's feedthrough is significant."""

@@ -11,7 +11,7 @@ from ..._core.statespace import StateSpace
 from ..record import Record, Run
 from ..validation import Validation, sample_times, summary
 from .excitation import deviations, shortfall
-from .fitter import Fitter
+from .fitter import Fitted, Fitter
 from .sampling import resampled
 from .simulation import simulation_errors
 from .spectrum import split_frequencies, transformed_length
@@ -34,7 +34,7 @@ def _splits(record: Record) -> list[tuple[Record, Record, str]]:
     runs, splits = record.runs, []
     if len(runs) > 2:
         kept = 3 * len(runs) // 4
-        where = f"the last {len(runs) - kept} of the {len(runs)} experiments"
+        where = f"{len(runs) - kept} of the {len(runs)} experiments"
         splits.append((runs[:kept], runs[kept:], where))
     if not record.period and min(len(run.u) for run in runs) >= 64:
         heads = [_cut(run, slice(3 * len(run.u) // 4)) for run in runs]
@@ -84,16 +84,16 @@ class Holdout:
         whole = self._whole
         return Fitter(whole.record, whole.hold, whole.discrete, thinned=True)
 
-    def trial(self, order: int, quick: bool = False) -> tuple[Fitter, Validation]:
-        """What fitted this order to one part, and how its model does on the other."""
+    def trial(self, order: int, quick: bool = False) -> tuple[Fitted, Validation]:
+        """The model of this order for one part, and how it does on the other."""
         if self._by_time is not None:
             fitter, held, where = self._by_time
             if shortfall(fitter.record, fitter.even_runs, order) is None:
-                model = fitter.model(order, quick=quick)
-                validation = self._on(held, model)
-                return fitter, dataclasses.replace(validation, held_out=where)
-        model = self._thinned.model(order, quick=quick)
-        return self._thinned, self._at_held_frequencies(model)
+                fitted = fitter.model(order, quick=quick)
+                validation = self._on(held, fitted.model)
+                return fitted, dataclasses.replace(validation, held_out=where)
+        fitted = self._thinned.model(order, quick=quick)
+        return fitted, self._at_held_frequencies(fitted.model)
 
     def _on(self, held: Record, model: StateSpace) -> Validation:
         record, hold = self._whole.record, self._whole.hold

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from ..._core.balancing import complex_schur
+# Past this size of `Ripple.matrix`, rounding spoils the logarithm of A.
+_WILDEST = 1e3
 
 
 class Pair(NamedTuple):
@@ -41,7 +42,7 @@ def _signed_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return basis * signs, factor * signs[:, None]
 
 
-def _diagonal_blocks(triangular: np.ndarray) -> Iterator[np.ndarray]:
+def diagonal_blocks(triangular: np.ndarray) -> Iterator[np.ndarray]:
     """Views of the 1×1 and 2×2 blocks of a real Schur form."""
     starts = np.flatnonzero(np.append(True, np.diag(triangular, -1) == 0))
     for start, stop in zip(starts, [*starts[1:], len(triangular)], strict=True):
@@ -55,7 +56,7 @@ def normal_pair(A: np.ndarray, C: np.ndarray, positive: bool = False) -> Pair:
     """
     A, basis = scipy.linalg.schur(A)  # pyright: ignore[reportAssignmentType]
     C = C @ basis
-    for index, block in enumerate(_diagonal_blocks(A)):
+    for index, block in enumerate(diagonal_blocks(A)):
         radius = abs(np.linalg.det(block)) ** (1 / len(block))
         if radius > 1 - 1e-10:
             block *= min(1 / radius, 1 - 1e-10) / radius
@@ -84,7 +85,7 @@ def resolvent(
     drive: Complex[np.ndarray, "order columns #bands"],
 ) -> Complex[np.ndarray, "order columns bands"]:
     """(z − A)⁻¹ drive at every z at once."""
-    triangular, basis = complex_schur(A)
+    triangular, basis = scipy.linalg.schur(A + 0j)  # pyright: ignore[reportAssignmentType]
     drive = np.tensordot(basis.conj().T, drive, 1)
     solved = np.empty((*drive.shape[:2], len(z)), complex)
     flat = solved.reshape(len(A), -1)
@@ -122,8 +123,9 @@ class Ripple(NamedTuple):
 
 
 def ripple_of(pair: Pair) -> Ripple | None:
-    """The pair's ripple, or None if no continuous-time model has its poles."""
+    """The pair's ripple, or None if no sound continuous-time model has its poles."""
     poles, vectors = np.linalg.eig(pair.A)
     if np.any((poles.imag == 0) & (poles.real <= 0)) or np.linalg.cond(vectors) > 1e12:
         return None
-    return Ripple(vectors, np.linalg.inv(vectors), np.sqrt(poles.astype(complex)))
+    ripple = Ripple(vectors, np.linalg.inv(vectors), np.sqrt(poles.astype(complex)))
+    return ripple if np.abs(ripple.matrix).max() < _WILDEST else None

@@ -20,11 +20,12 @@ _IDLE = 1e-3
 
 
 class Problem(NamedTuple):
-    """The data, and which models may be fitted to them."""
+    """The data, which models may be fitted to them, and any extra price on ripple."""
 
     spectrum: Spectrum
     feedthrough: bool = True
     continuous: bool = False
+    calm: float = 0.0
 
 
 class Weights(NamedTuple):
@@ -44,6 +45,15 @@ class Solution(NamedTuple):
     transients: list[np.ndarray]
     cost: float
     ripple: Ripple | None
+    calm: float
+
+    @property
+    def swings(self) -> bool:
+        """Whether the ripple between samples is about as large as the response itself."""
+        ripple = self.ripple
+        return ripple is not None and energy(ripple.matrix @ self.B) > 2 * energy(
+            self.B
+        )
 
     def penalty(self, weights: Weights) -> float:
         total = weights.size * (energy(self.B) + energy(self.D))
@@ -59,7 +69,7 @@ class Solution(NamedTuple):
         """
         gain = energy(self.B) + energy(self.D)
         size = 4 * self.cost / spectrum.count / (gain + spectrum.energy)
-        ripple = _RIPPLE_PRICE * self.cost
+        ripple = _RIPPLE_PRICE * self.cost + self.calm
         return Weights(size, ripple / max(gain, 1e-6), _IDLE * ripple)
 
     def merit(self, spectrum: Spectrum) -> float:
@@ -79,6 +89,11 @@ class Solution(NamedTuple):
         """The spectrum of the state in each experiment."""
         for index, block in enumerate(spectrum.blocks):
             yield resolvent(self.pair.A, block.z, self.drive(index, block))
+
+    def covariance(self, spectrum: Spectrum) -> Float[np.ndarray, "order order"]:
+        """The mean of x xᵀ over the record."""
+        flats = (x.reshape(len(x), -1).view(float) for x in self.states(spectrum))
+        return np.sum([flat @ flat.T for flat in flats], axis=0)
 
     def residual(self, block: Block, states: np.ndarray) -> np.ndarray:
         direct = np.tensordot(self.D, block.u[: self.D.shape[1]], 1)
@@ -178,7 +193,7 @@ def regress(
         gains = solve_gram(form, matrix[:-1, -1:])[:, 0]
         transients = [each @ np.append(-gains, 1.0) for each in maps]
         B, D = unpack(problem, pair.order, gains)
-        solution = Solution(pair, B, D, transients, 0.0, ripple)
+        solution = Solution(pair, B, D, transients, 0.0, ripple, problem.calm)
         # From the residual itself: the normal equations keep half the digits.
         cost = spectrum.floor + EXACT
         for index, block in enumerate(spectrum.blocks):

@@ -5,7 +5,7 @@ poles are well determined and B is not. Rest settles it, if the data allow rest.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,19 +14,22 @@ from .evidence import independent_count, is_better
 from .regression import (
     Problem,
     Solution,
-    eliminate,
     gram,
+    prices,
     responses,
     solve_gram,
     unpack,
+    without_transients,
 )
 from .spectrum import Spectrum, energy, transformed_length
 
-# The share of the input's effect that an initial state cannot mimic, below which it is
-# too little to go by.
-_DISTINCT = 0.2
+# The share of the input's effect that an initial state cannot mimic: below the first,
+# rest is worth a try, and below the second there is little else to go by.
+_DISTINCT, _MIMICKED = 0.7, 0.2
 # A free initial state also absorbs what the order leaves out, so must win clearly.
 _MARGIN = 1.1
+# With this relative uncertainty, a B from a free initial state is no use even if it wins.
+_UNCERTAIN = 0.1
 
 
 def _power_series(A: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -42,48 +45,83 @@ def _power_series(A: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return total
 
 
-def _from_rest(
-    problem: Problem, free: Solution, grams: list[np.ndarray], inputs: list[np.ndarray]
-) -> Solution:
-    """The best B and D if each experiment starts from a zero state."""
-    spectrum, order = problem.spectrum, free.pair.order
-    count, A = len(grams[0]) - order, free.pair.A * spectrum.radius
+def _tied(
+    free: Solution, radius: float, grams: list[np.ndarray], inputs: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The Gram matrix if each experiment starts from a zero state, and the maps to t."""
+    count = len(grams[0]) - free.pair.order
     matrix, maps = np.zeros((count, count)), []
     for each, u in zip(grams, inputs, strict=True):
         # t is then minus the last state, which is linear in B.
-        last = np.hstack([_power_series(A, channel[::-1]) for channel in u.T])
-        maps.append(np.pad(-last / np.sqrt(len(u)), ((0, 0), (0, count - free.B.size))))
-        tie = np.vstack([maps[-1], np.eye(count)])
+        sums = [_power_series(free.pair.A * radius, channel[::-1]) for channel in u.T]
+        maps.append(-np.hstack(sums) / np.sqrt(len(u)))
+        tie = np.pad(maps[-1], ((0, 0), (0, count - free.B.size)))
+        tie = np.vstack([tie, np.eye(count)])
         matrix += tie.T @ each @ tie
-    gains = solve_gram(matrix[:-1, :-1], matrix[:-1, -1:])[:, 0]
+    return matrix, maps
+
+
+def _from_rest(
+    problem: Problem, free: Solution, matrix: np.ndarray, maps: list[np.ndarray]
+) -> Solution:
+    spectrum, order = problem.spectrum, free.pair.order
+    form = prices(problem, order, free.ripple, free.weights(spectrum))
+    count = len(form)
+    gains = solve_gram(matrix[:count, :count] + form, matrix[:count, -1:])[:, 0]
     B, D = unpack(problem, order, gains)
-    rest = free._replace(B=B, D=D, transients=[each[:, :-1] @ gains for each in maps])
-    return rest._replace(
-        cost=spectrum.floor + sum(map(energy, rest.residuals(spectrum)))
-    )
+    rest = free._replace(B=B, D=D, transients=[each @ B.T.ravel() for each in maps])
+    cost = spectrum.floor + sum(map(energy, rest.residuals(spectrum)))
+    return rest._replace(cost=cost)
 
 
-def at_rest(spectrum: Spectrum, runs: Sequence[Run], free: Solution) -> Solution | None:
-    """`free` refitted from rest, or None if that is not needed or does not fit."""
-    problem, order = Problem(spectrum, bool(free.D.any())), free.pair.order
+def at_rest(
+    spectrum: Spectrum, runs: Sequence[Run], free: Solution, feedthrough: bool
+) -> Solution | None:
+    """`free` refitted from rest, or None if the data settle B without that.
+
+    With `feedthrough`, D is kept even where it is not significant.
+    """
+    problem, order, gains = Problem(spectrum), free.pair.order, slice(free.B.size)
     grams = [
-        gram(problem, b, responses(free.pair, b), b.y[None]) for b in spectrum.blocks
+        gram(problem, block, responses(free.pair, block), block.y[None])
+        for block in spectrum.blocks
     ]
-    gains = slice(order, order + free.B.size)
-    whole = sum(np.diag(each)[gains] for each in grams)
-    distinct = sum(np.diag(eliminate(each, order)[0])[: free.B.size] for each in grams)
-    if np.all((distinct - _DISTINCT * whole).reshape(-1, order).sum(axis=1) > 0):
+    whole = np.sum(grams, axis=0)[order:, order:][gains, gains]
+    distinct = without_transients(problem, order, grams)[0][gains, gains]
+    # Each state counts by how much of the output it carries.
+    weights, states = np.linalg.eigh(free.covariance(spectrum))
+    weights *= np.sum((free.pair.C @ states) ** 2, axis=0)
+    basis = np.kron(np.eye(spectrum.inputs), states)
+    shares = np.diag(basis.T @ distinct @ basis) / np.diag(basis.T @ whole @ basis)
+    share = np.min(shares.reshape(-1, order) @ weights) / (weights.sum() or 1.0)
+    if share > _DISTINCT:
         return None
-    # Before a blow the input sat where it sits after it; before a step, where it starts.
-    # Where the data cannot tell which, the level nearer to zero is the likelier.
+    margin = _MARGIN if share < _MIMICKED else 1.0
+    count, fits = independent_count(spectrum, free), []
+    for inputs in _departures(runs):
+        tied = _tied(free, spectrum.radius, grams, inputs)
+        rich = _from_rest(problem, free, *tied)
+        plain = _from_rest(problem._replace(feedthrough=False), free, *tied)
+        keep = feedthrough or is_better(rich.cost, plain.cost, rich.D.size + 1, count)
+        fits.append(rich if keep else plain)
+        if not is_better(margin * free.cost, fits[-1].cost, order * len(runs), count):
+            return fits[-1]
+    values = np.maximum(np.linalg.eigvalsh(distinct), 1e-15 * np.trace(whole))
+    variance = free.cost / count * np.sum(1 / values)
+    if share > _MIMICKED or variance < _UNCERTAIN**2 * energy(free.B):
+        return None
+    return fits[1] if _MARGIN * fits[1].cost < fits[0].cost else fits[0]
+
+
+def _departures(runs: Sequence[Run]) -> Iterator[list[np.ndarray]]:
+    """The inputs less each level at which they may have rested, the likelier first.
+
+    Before a blow the input sat where it sits after it; before a step, where it starts.
+    Where the data cannot tell which, the level nearer to zero is meant.
+    """
     levels = [[np.median(run.u, axis=0) for run in runs], [run.u[0] for run in runs]]
-    count = independent_count(spectrum, free)
     for level in sorted(levels, key=lambda each: np.abs(each).sum()):
-        inputs = [
+        yield [
             (run.u - before)[: transformed_length(len(run.u))]
             for run, before in zip(runs, level, strict=True)
         ]
-        rest = _from_rest(problem, free, grams, inputs)
-        if not is_better(_MARGIN * free.cost, rest.cost, order * len(runs), count):
-            return rest
-    return None

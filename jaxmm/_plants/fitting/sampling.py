@@ -1,5 +1,6 @@
 """Between continuous time and samples, for either way of filling in the input."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Literal
@@ -7,6 +8,7 @@ from typing import Literal
 import numpy as np
 import scipy.linalg
 
+from ..._core.errors import InputError
 from ..record import Run
 
 Hold = Literal["zero", "linear"]
@@ -71,3 +73,13 @@ def resampled(run: Run, dt: float, hold: Hold) -> Run:
     areas = np.cumsum(run.u[:-1] * np.diff(times)[:, None], axis=0)
     u = [np.diff(np.interp(edges, times, np.append(0, area))) / dt for area in areas.T]
     return Run(np.column_stack(u), y)
+
+
+def check_below_nyquist(frequency: float, dt: float) -> None:
+    """Refuse a frequency in rad/s that samples `dt` apart cannot show."""
+    if frequency > math.pi / dt:
+        raise InputError(
+            f"A point at {frequency:.6g} rad/s lies above the Nyquist frequency, "
+            f"{math.pi / dt:.6g} rad/s, of samples {dt:.6g} apart. Sample faster, or move "
+            "the point down."
+        )

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 
 from ..._core.errors import ReductionError
 from . import starts
-from .descent import descend
+from .descent import descend, descend_from
 from .evidence import RESOLUTION, criterion, independent_count, is_better
-from .pairs import Pair, normal_pair
-from .regression import Problem, Solution, regress
+from .pairs import Pair
+from .regression import Problem, Solution
+from .restraint import calmed, calmed_if_cheap, damped
 from .spectrum import Spectrum, merged
 
 # The numbers of complex equations that the search and the last descent work on.
@@ -52,11 +53,25 @@ class Search:
             merits = (each.merit(self.fine) for each in (solution, plain))
             if not is_better(*merits, parameters=solution.D.size + 1, count=count):
                 solution = plain
-        self._found[order] = solution
-        return solution
+        problem = Problem(self.fine, bool(solution.D.any()), self.continuous)
+        self._found[order] = damped(problem, calmed_if_cheap(problem, solution))
+        return self._found[order]
 
-    def significant(self, most: int, resolution: float = 0.0) -> Pair:
-        """A pair with every state, up to `most`, that the data give evidence of."""
+    def richest(self, most: int, resolution: float) -> Solution:
+        """The model with every state, up to `most`, that the data give evidence of.
+
+        Errors that differ by less than `resolution` count as equal.
+        """
+        pair = self._significant(most, resolution)
+        solution = self.best(pair.order, [pair], quick=pair.order > 12)
+        if not solution.swings:
+            return solution
+        # Its moments are wanted, and with more states a delay needs no swings.
+        wider = self.best(min(pair.order + 4 + pair.order // 4, 2 * most), quick=True)
+        problem = Problem(self.fine, bool(wider.D.any()), self.continuous)
+        return damped(problem, calmed(problem, wider))
+
+    def _significant(self, most: int, resolution: float) -> Pair:
         orders = [order for order in _LADDER if order < most] + [min(most, _LADDER[-1])]
         top, idle = self._rough(orders[0]), 0
         for order in orders[1:]:
@@ -78,7 +93,7 @@ class Search:
         while top.pair.order > 1 and worse < 3:
             order = top.pair.order - max(1, top.pair.order // 16 * 2)
             top = (
-                self._descended(problem, starts.truncated(self.coarse, top, order), 2)
+                descend_from(problem, starts.truncated(self.coarse, top, order), 2)
                 or top
             )
             scores = [self._score(each, count, resolution) for each in (top, best)]
@@ -123,14 +138,6 @@ class Search:
     def _grown(self, solution: Solution, extra: int) -> Pair:
         return starts.grown(self.coarse, solution, extra)
 
-    def _descended(
-        self, problem: Problem, pair: Pair, steps: int, tolerance: float = 1e-4
-    ) -> Solution | None:
-        start = regress(problem, pair) or regress(
-            problem, normal_pair(*pair, positive=True)
-        )
-        return start and descend(problem, start, steps, tolerance)
-
     def _race(
         self, problem: Problem, pairs: Iterable[Pair], quick: bool
     ) -> list[Solution]:
@@ -139,7 +146,7 @@ class Search:
         def merit(solution: Solution) -> float:
             return solution.merit(self.coarse)
 
-        trials = (self._descended(problem, pair, 6 if quick else 15) for pair in pairs)
+        trials = (descend_from(problem, pair, 6 if quick else 15) for pair in pairs)
         ranked = sorted(filter(None, trials), key=merit)
         if not ranked:
             raise ReductionError(
@@ -156,10 +163,10 @@ class Search:
         for _ in range(rounds):
             if solution.cost < RESOLUTION:
                 break
-            wide = self._descended(free, self._grown(solution, 4), 5) or solution
+            wide = descend_from(free, self._grown(solution, 4), 5) or solution
             pairs = [starts.truncated(data, wide, order)]
             for fewer in (1, 2)[: order - 1]:
-                narrow = self._descended(
+                narrow = descend_from(
                     free, starts.truncated(data, solution, order - fewer), 2
                 )
                 pairs.append(self._grown(narrow or solution, fewer))
@@ -173,4 +180,4 @@ class Search:
     def _finish(self, problem: Problem, solution: Solution) -> Solution:
         steps = 10 if self._is_dear(solution.pair.order) else 30
         fine = problem._replace(spectrum=self.fine)
-        return self._descended(fine, solution.pair, steps, 1e-6) or solution
+        return descend_from(fine, solution.pair, steps, 1e-6) or solution

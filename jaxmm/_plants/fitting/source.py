@@ -1,7 +1,6 @@
 """A record as the search sees it."""
 
 import functools
-import math
 
 import jax
 import numpy as np
@@ -18,12 +17,14 @@ from ..validation import summary
 from .excitation import check_signals, shortfall
 from .fitter import Fitter
 from .holdout import Holdout
-from .sampling import Hold
+from .sampling import Hold, check_below_nyquist
 from .simulation import simulation_errors
 
 _ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64
 # Errors within this factor of each other, or below the floor, count as equal.
 _TIE, _FLOOR = 1.02, 1e-6
+# Past this relative error, under half of the output's variance is explained.
+_POOR = 0.7
 
 
 class RecordSource(AbstractSource):
@@ -49,11 +50,11 @@ class RecordSource(AbstractSource):
         if not (self._fitter.discrete or is_traced(points)) and self.record.is_even:
             values = np.append(points.direct, points.swapped)
             check_below_nyquist(np.abs(values.imag).max(), self._fitter.step)
-        model = self.reference.stable
-        if points.order > model.order:
-            with jax.ensure_compile_time_eval():
-                model = self._fitter.model(points.order, quick=True)
-        return DenseSource(model)
+        with jax.ensure_compile_time_eval():
+            fitted = self._fitter.reference
+            if points.order > fitted.model.order:
+                fitted = self._fitter.model(points.order, quick=True)
+        return DenseSource(fitted.model)
 
     def _require(self, order: int) -> None:
         if missing := shortfall(self.record, self._fitter.even_runs, order):
@@ -61,10 +62,10 @@ class RecordSource(AbstractSource):
 
     def _build_reference(self) -> Reference:
         self._require(1)
-        model = self._fitter.reference
-        return Reference(model, notes=self._notes(model.order))
+        fitted = self._fitter.reference
+        return Reference(fitted.model, notes=(*self._assumptions(), *fitted.notes))
 
-    def _notes(self, order: int) -> tuple[str, ...]:
+    def _assumptions(self) -> list[str]:
         notes = []
         if self.record.dt is None:
             notes.append(
@@ -78,19 +79,25 @@ class RecordSource(AbstractSource):
         if self._fitter.continuous:
             shape = "constant" if self._fitter.hold == "zero" else "linear"
             notes.append(f"The input is taken as {shape} between samples.")
-        return (*notes, *self._fitter.notes[order])
+        return notes
 
     def optimum(self, order: int, search: Search) -> Optimum:
         self._require(order)
         trained, validation = self._holdout.trial(order)
         reference = self.reference
-        model = self._fitter.model(order, trained.hints(order))
-        evidence = (
-            f"The error is that of a simulation, on {validation.held_out}, by a model fitted "
-            "to the rest. The model returned is fitted to the whole record."
+        fitted = self._fitter.model(order, [trained.pair])
+        notes = [*self._assumptions(), *fitted.notes]
+        notes.append(
+            f"The error is that of a simulation on {validation.held_out}, by a model "
+            "fitted to the rest. The model returned is fitted to the whole record."
         )
-        reference = reference._replace(notes=(*self._notes(order), evidence))
-        return Optimum(model, reference, validation.error, validation)
+        if validation.error > _POOR:
+            notes.append(
+                "The model explains little of the held-out output. The order may be too "
+                "low, the output mostly noise, or the plant unstable or far from linear."
+            )
+        reference = reference._replace(notes=tuple(notes))
+        return Optimum(fitted.model, reference, validation.error, validation)
 
     def accepts(self, optimum: Optimum, model: StateSpace) -> bool:
         if model.order != optimum.model.order or not model.is_stable():
@@ -122,13 +129,3 @@ class RecordSource(AbstractSource):
         while 1 < order <= 24 and ties(order - 1):
             order -= 1
         return order
-
-
-def check_below_nyquist(frequency: float, dt: float) -> None:
-    """Refuse a frequency in rad/s that samples `dt` apart cannot show."""
-    if frequency > math.pi / dt:
-        raise InputError(
-            f"A point at {frequency:.6g} rad/s lies above the Nyquist frequency, "
-            f"{math.pi / dt:.6g} rad/s, of samples {dt:.6g} apart. Sample faster, or move "
-            "the point down."
-        )

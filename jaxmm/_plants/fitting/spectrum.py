@@ -34,19 +34,24 @@ class Spectrum(NamedTuple):
         blocks: The experiments.
         inputs: The number of inputs.
         count: The number of real equations before merging.
-        radius: The factor on A and B that keeps poles strictly inside the unit circle.
+        length: The number of samples in the longest experiment, or in a period.
         floor: The part of the squared error that merging has taken out of sight.
     """
 
     blocks: tuple[Block, ...]
     inputs: int
     count: int
-    radius: float
+    length: int
     floor: float = 0.0
 
     @property
     def outputs(self) -> int:
         return len(self.blocks[0].y)
+
+    @property
+    def radius(self) -> float:
+        """The factor on A and B that keeps poles strictly inside the unit circle."""
+        return 1 - 1e-4 / min(self.length, 1e6)
 
     @property
     def energy(self) -> float:
@@ -67,7 +72,8 @@ def transformed_length(samples: int) -> int:
 def transform(runs: Sequence[Run], period: int | None) -> Spectrum:
     """The spectrum of evenly sampled experiments, in which unit variance has energy 1."""
     inputs, total = runs[0].u.shape[1], sum(period or len(run.u) for run in runs)
-    radius = 1 - 1e-4 / min(max(period or len(run.u) for run in runs), 1e6)
+    longest = max(period or len(run.u) for run in runs)
+    empty = Spectrum((), inputs, total * runs[0].y.shape[1], longest)
     blocks = []
     for run in runs:
         length = period or transformed_length(len(run.u))
@@ -76,11 +82,13 @@ def transform(runs: Sequence[Run], period: int | None) -> Spectrum:
         u = u if period else np.vstack([u, z * np.sqrt(length)])
         weights = np.full(len(z), np.sqrt(2 / (length * total)))
         weights[-1] /= np.sqrt(2 - length % 2)  # Nyquist's has no conjugate
-        blocks.append(Block(z / radius, (u * weights)[:, None], (y * weights)[:, None]))
+        blocks.append(
+            Block(z / empty.radius, (u * weights)[:, None], (y * weights)[:, None])
+        )
     if period:
         u, y = (np.hstack([block[side] for block in blocks]) for side in (1, 2))
         blocks = [Block(blocks[0].z, u, y)]
-    return Spectrum(tuple(blocks), inputs, total * runs[0].y.shape[1], radius)
+    return empty._replace(blocks=tuple(blocks))
 
 
 def _coefficients(signal: np.ndarray, length: int, periodic: bool) -> np.ndarray:

@@ -64,8 +64,7 @@ def relocated(spectrum: Spectrum, pair: Pair, steps: int = 8) -> Solution:
 
 def truncated(spectrum: Spectrum, solution: Solution, order: int) -> Pair:
     """Balanced truncation weighted by the input: the states that the record moves most."""
-    flats = (x.reshape(len(x), -1).view(float) for x in solution.states(spectrum))
-    kept = np.linalg.eigh(sum(flat @ flat.T for flat in flats))[1][:, -order:]
+    kept = np.linalg.eigh(solution.covariance(spectrum))[1][:, -order:]
     return normal_pair(kept.T @ solution.pair.A @ kept, solution.pair.C @ kept)
 
 
