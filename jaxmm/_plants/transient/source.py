@@ -15,7 +15,9 @@ from ..._core.checks import as_positive, as_real, is_traced
 from ..._core.errors import InputError, ReductionError
 from ..._core.moments import Moments
 from ..._core.points import Points
-from ..._core.statespace import StateSpace, replace, without_mass
+from ..._core.statespace import StateSpace, replace
+from ..dense import DenseSource
+from ..exact import exact_source
 from ..simulator import Simulator
 from ..source import AbstractSource, Optimum, Reference, Search, comparable
 from .distance import recorded_error
@@ -144,7 +146,9 @@ def _steppable(plant: Any) -> StateSpace | Simulator:
             )
         E = plant.E.toarray() if scipy.sparse.issparse(plant.E) else plant.E
         plant = replace(plant, A=plant.A.toarray(), E=E)
-    return without_mass(plant)
+    # Folding E in, or removing algebraic states, is part of simulating the plant.
+    source = exact_source(plant)
+    return source.plant if isinstance(source, DenseSource) else plant
 
 
 def _sampling_step(dt: float | None, own: float | None) -> float | None:
