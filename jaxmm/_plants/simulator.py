@@ -36,8 +36,9 @@ class Simulator(eqx.Module):
         inputs: The number of inputs. By default it is the length of `u0`, or else the
             least that the two functions accept. `u` is a vector of that length, or a
             scalar if only that fits.
-        amplitude: How far the inputs are moved; by default 1e-4 times the larger of 1
-            and the largest entry of `u0`.
+        amplitude: How far the inputs are moved. By default it is 1e-4 times the larger
+            of 1 and the largest entry of `u0`, and a transient experiment adjusts it
+            from there to where the outputs are most nearly linear.
         solver: An adaptive diffrax solver. The default copes with stiff plants.
         rtol: The relative tolerance of an adaptive solver.
 
@@ -55,6 +56,7 @@ class Simulator(eqx.Module):
     outputs: int = eqx.field(static=True)
     amplitude: float = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
+    _adjustable: bool = eqx.field(static=True, repr=False)
     _shapes: tuple[Shape, Shape] = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -82,6 +84,7 @@ class Simulator(eqx.Module):
         self.x0, self.u0 = to_device(x0.ravel()), to_device(u0)
         self._shapes = x0.shape, input_shape
         self.outputs = trial.outputs(_abstract(input_shape))
+        self._adjustable = amplitude is None
         if amplitude is None:
             amplitude = _AMPLITUDE * (1 if is_traced(u0) else max(1, np.abs(u0).max()))
         self.amplitude = as_positive(amplitude, "amplitude")

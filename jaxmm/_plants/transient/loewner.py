@@ -12,7 +12,8 @@ from ..._core.balancing import Balanced
 
 # Directions in which the exponentials are more nearly dependent would amplify rounding.
 _INDEPENDENT = 1e-5
-# The least distance between two points, as a share of that to each other's mirror image.
+# The least distance between two points, relative to that from one to the other's
+# mirror image.
 _NEAREST = 0.15
 
 

@@ -90,11 +90,20 @@ def _feedthrough(plant: StateSpace | Simulator, chunks: Chunk) -> Any:
     return chunks.response[0, 0] + (passed if is_traced(passed) else np.asarray(passed))
 
 
-def _leftover(samples: Any, steps: tuple[float, ...], xp: Any) -> Any:
-    """The part of the H2 norm that lies in the last quarter of the record."""
+def unrecorded(response: AbstractResponse) -> float:
+    """About the part of the H2 norm that comes after a record, if it decays evenly."""
+    samples, steps = response.samples, response.steps
+    half, quarter = (_leftover(samples, steps, np, since) for since in (0.5, 0.75))
+    return float(quarter**2 / half) if half else 0.0
+
+
+def _leftover(
+    samples: Any, steps: tuple[float, ...], xp: Any, since: float = 0.75
+) -> Any:
+    """The part of the H2 norm that lies after the share `since` of the record."""
     ends = np.cumsum(np.repeat(steps, CHUNK)).reshape(-1, CHUNK)
     energies = xp.sum(samples**2, axis=(2, 3))
-    late = xp.sum(energies * (ends > 0.75 * ends.max()))
+    late = xp.sum(energies * (ends > since * ends.max()))
     return xp.sqrt(late / (xp.sum(energies) + 1e-300))
 
 
@@ -150,10 +159,7 @@ def _sample(
     if duration is not None and dt is not None:
         steps = _even_steps(plant, duration, dt)
         return steps, sampling.stack(list(rig.settled(CHUNK * sum(steps)).play(steps)))
-    found = sampling.survey(rig)
-    settled = rig.settled(found.duration)
-    if settled is not rig:
-        rig, found = settled, sampling.survey(settled)
+    rig, found = sampling.prepare(rig)
     if dt is not None:
         steps = _even_steps(plant, found.duration, dt)
         return steps, sampling.stack(list(rig.play(steps)))

@@ -63,6 +63,10 @@ class AbstractRig(abc.ABC):
         """The rig after a wait with no step; itself if that changes nothing."""
         return self
 
+    def rescaled(self, factor: float) -> "AbstractRig | None":
+        """The rig with steps `factor` times as high, if their height is free."""
+        return None
+
     def play(self, steps: Sequence[float]) -> Iterator[Chunk]:
         """One chunk for each of `steps`, from rest."""
         state, start = self.rest, 0.0

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.errors import ReductionError
 from .faults import LINEAR_WITHIN, lasting_error, nonlinear_error, rough_error
 from .responses import CHUNK, STENCIL
 from .rigs import AbstractRig, Chunk
@@ -21,6 +22,9 @@ _DIFFERENCE_GAIN = 200.0
 _ENDED = 1e-11
 # What is within this multiple of the mismatch between two runs may be rounding.
 _DOUBT = 4.0
+# The amplitude moves by this factor at a time, until the mismatch is this small.
+_AMPLITUDE_FACTOR = 100.0
+_CLEAN = 1e-10
 _MAX_CHUNKS = 2**15
 _MAX_NUMBERS = 2**24
 
@@ -32,11 +36,13 @@ class Survey(NamedTuple):
         step: A sampling interval that resolves the start of the response.
         duration: The time by which the response has ended.
         norms: For each channel, a size in the H2 norm to measure errors against.
+        mismatch: How far the runs at two amplitudes differ, as a share of their peak.
     """
 
     step: float
     duration: float
     norms: np.ndarray
+    mismatch: float
 
 
 def chunk_limit(channels: int) -> int:
@@ -106,7 +112,7 @@ def survey(rig: AbstractRig) -> Survey:
     response, mismatch = trials
     steps = _TRIAL_STEPS[: len(response)]
     if not np.ptp(response, axis=1).any():
-        return Survey(1.0, CHUNK, np.ones(response.shape[2:]))
+        return Survey(1.0, CHUNK, np.ones(response.shape[2:]), 0.0)
 
     doubt = _DOUBT * np.abs(np.diff(mismatch, axis=1)).max(axis=1, keepdims=True)
     sure = np.maximum(np.abs(np.diff(response, axis=1)) - doubt, 0)
@@ -126,7 +132,30 @@ def survey(rig: AbstractRig) -> Survey:
         if not resolved or CHUNK * step > duration:
             break
         first = step
-    return Survey(float(first), float(duration), norms)
+    share = np.abs(mismatch).max() / np.ptp(response, axis=1).max()
+    return Survey(float(first), float(duration), norms, float(share))
+
+
+def prepare(rig: AbstractRig) -> tuple[AbstractRig, Survey]:
+    """Let the plant settle, and find an amplitude between rounding and nonlinearity."""
+    found = survey(rig)
+    settled = rig.settled(found.duration)
+    if settled is not rig:
+        rig, found = settled, survey(settled)
+    for factor in (_AMPLITUDE_FACTOR, 1 / _AMPLITUDE_FACTOR):
+        start = rig
+        while found.mismatch > _CLEAN and (other := rig.rescaled(factor)):
+            try:
+                tried = survey(other)
+            except ReductionError:
+                break
+            # No mismatch at all means that the response has been rounded away.
+            if not 0 < tried.mismatch < found.mismatch / 3:
+                break
+            rig, found = other, tried
+        if rig is not start:
+            break
+    return rig, found
 
 
 def adaptive_record(

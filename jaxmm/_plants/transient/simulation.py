@@ -1,5 +1,6 @@
 """Step a `Simulator` with diffrax."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -94,18 +95,19 @@ def _advance(
     plant: Simulator,
     origin: Float[Array, " states"],
     deviations: Float[Array, "runs states"],
-    scales: Float[Array, " 3"],
+    scales: Float[Array, " 4"],
     integral: Float[Array, "states states"] | None,
 ) -> tuple[Array, Chunk, Array]:
     """One chunk of every run: the new deviations, the outputs and whether it worked.
 
     The first run has no step. Subtracting it removes the offset of the outputs and any
     drift. Time counts samples, so that the solver meets no tiny or huge numbers.
-    `scales` holds the start time, the step, and the largest deviation so far.
+    `scales` holds the start time, the step, the amplitude and the largest deviation so
+    far.
     """
-    start, step, reach = scales
+    start, step, amplitude, reach = scales
     moves = np.vstack([np.zeros(plant.inputs), np.kron(LEVELS, np.eye(plant.inputs)).T])
-    inputs = plant.u0 + plant.amplitude * moves
+    inputs = plant.u0 + amplitude * moves
 
     def each_run(function: Any, sample: Any, x: Array) -> Array:
         return jax.vmap(function, (None, 0, 0))(
@@ -141,7 +143,7 @@ def _advance(
     )
     states: Any = solution.ys
     outputs = jax.vmap(lambda k, x: each_run(plant.output, k, x))(samples, states)
-    moved = jnp.swapaxes(outputs[:, 1:] - outputs[:, :1], 1, 2) / plant.amplitude
+    moved = jnp.swapaxes(outputs[:, 1:] - outputs[:, :1], 1, 2) / amplitude
     solved = solution.result == diffrax.RESULTS.successful
     return states[-1], compare_runs(moved), solved
 
@@ -152,15 +154,15 @@ class SimulatorRig(AbstractRig):
     def __init__(self, plant: Simulator, origin: np.ndarray | None = None) -> None:
         self._plant, self.rest = plant, _rest(plant)
         self._origin = np.asarray(plant.x0) if origin is None else origin
-        self._propagators, self._reach = None, 0.0
+        self._propagators, self._amplitude, self._reach = None, plant.amplitude, 0.0
         if _adaptive_solver(plant) is None:
             jacobian = np.asarray(_jacobian(plant, self._origin))
             if not np.isfinite(jacobian).all():
                 raise _undefined_error()
             self._propagators = Propagators(jacobian, np.eye(len(jacobian)))
         else:
-            # At the edge of its stability, an explicit solver far exceeds its tolerance,
-            # and every doubling of time doubles its work.
+            # At the edge of its stability an explicit solver far exceeds its
+            # tolerance, and every doubling of time doubles its work.
             self.resolution, self.patience = plant.rtol, 2
             self.stillness = min(1e4 * plant.rtol, 1e-2)
 
@@ -171,7 +173,7 @@ class SimulatorRig(AbstractRig):
                 self._plant,
                 self._origin,
                 state,
-                np.array([start, step, self._reach]),
+                np.array([start, step, self._amplitude, self._reach]),
                 integral,
             )
         )
@@ -185,6 +187,13 @@ class SimulatorRig(AbstractRig):
             raise _undefined_error()
         self._reach = max(self._reach, np.abs(after).max())
         return after, chunk
+
+    def rescaled(self, factor: float) -> AbstractRig | None:
+        if not self._plant._adjustable:
+            return None
+        other = copy.copy(self)
+        other._amplitude, other._reach = self._amplitude * factor, 0.0
+        return other
 
     def settled(self, duration: float) -> AbstractRig:
         drift = self.run(self.rest, 0.0, _waiting_step(duration))[0][0]
@@ -225,7 +234,8 @@ def _traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
             scales = jnp.append(entry[0], jnp.abs(jax.lax.stop_gradient(state)).max())
             return _advance(plant, origin, state, scales, integral)[:2]
 
-        times = np.column_stack([CHUNK * (np.cumsum(steps) - steps), steps])
+        starts = CHUNK * (np.cumsum(steps) - steps)
+        times = np.column_stack([starts, steps, np.full(len(steps), plant.amplitude)])
         return jax.lax.scan(advance, _rest(plant), (times, indices))
 
     wait = np.array([_waiting_step(CHUNK * sum(steps))])

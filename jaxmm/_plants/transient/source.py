@@ -21,7 +21,7 @@ from ..exact import exact_source
 from ..simulator import Simulator
 from ..source import AbstractSource, Optimum, Reference, Search, comparable
 from .distance import recorded_error
-from .recording import record
+from .recording import record, unrecorded
 from .reference import Fitted, fit_response
 from .responses import AbstractResponse, ContinuousResponse
 from .tracing import on_host
@@ -93,7 +93,9 @@ class TransientSource(AbstractSource):
                 "given, lower the noise, and check that the plant does not vary with "
                 "time."
             )
-        return fitted
+        if self._duration is None or variance:
+            return fitted
+        return fitted._replace(misfit=np.hypot(fitted.misfit, unrecorded(response)))
 
     def _static_gain(self, D: Any) -> StateSpace:
         empty = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
