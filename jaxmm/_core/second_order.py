@@ -49,11 +49,10 @@ def second_order(
     C, velocity = _outputs(C, velocity, K.shape[0])
     xp = jnp if is_traced(M, damping, K, B, C, velocity) else np
     frequency, weights = _scales(M, damping, K)
-    if scipy.sparse.issparse(K):
-        link, join = scipy.sparse.diags_array(weights), scipy.sparse.block_array
-        zero = None
-    else:
-        link, join, zero = xp.diag(weights), xp.block, np.zeros(K.shape)
+    sparse = scipy.sparse.issparse(K)
+    join: Any = scipy.sparse.block_array if sparse else xp.block
+    link = scipy.sparse.diags_array(weights) if sparse else xp.diag(weights)
+    zero = None if sparse else np.zeros(K.shape)
     B, C, velocity = (xp.asarray(matrix) for matrix in (B, C, velocity))
     return StateSpace(
         join([[zero, frequency * link], [-K, -frequency * damping]]),

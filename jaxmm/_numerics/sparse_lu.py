@@ -89,8 +89,8 @@ class SparseLU:
     ) -> Inexact[np.ndarray, "n *columns"]:
         """matrix⁻¹ · rhs, or matrix⁻ᵀ · rhs, without conjugation."""
         if np.iscomplexobj(rhs) and self._matrix.dtype.kind != "c":
-            real, imag = (self.solve(part, transposed) for part in (rhs.real, rhs.imag))
-            return real + 1j * imag
+            real = self.solve(np.real(rhs), transposed)
+            return real + 1j * self.solve(np.imag(rhs), transposed)
         if transposed:
             return (self._factors.solve(rhs, "T").T * self._rows).T
         return self._factors.solve((rhs.T * self._rows).T)

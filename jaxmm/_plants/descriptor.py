@@ -171,7 +171,7 @@ def eliminate(pencil: Pencil, number: int) -> Matrices:
     A, identity = pencil.A, np.eye(len(pencil.B))
     constant = np.zeros_like(identity)
     for point in pencil.radius * _TURNS:
-        constant += pencil.factor(point).solve(identity).real / len(_TURNS)
+        constant += np.real(pencil.factor(point).solve(identity)) / len(_TURNS)
     V, W = _finite_basis(constant, A, number), _finite_basis(constant.T, A.T, number)
     solved = solve_mass(W.T @ (pencil.E @ V), W.T @ np.hstack([A @ V, pencil.B]))
     return solved[:, :number], solved[:, number:], pencil.C @ V
@@ -184,7 +184,7 @@ def _finite_basis(constant: np.ndarray, A: Any, number: int) -> np.ndarray:
     fast ones, whose rounding would swamp them.
     """
     projector = np.eye(len(constant)) + constant @ A
-    order = scipy.linalg.qr(projector, mode="r", pivoting=True)[1]
+    order: Any = scipy.linalg.qr(projector, mode="r", pivoting=True)[-1]
     basis = projector[:, np.sort(order[:number])]
     # So far out, A is partly lost in the rounding of sE. Projecting again mends that.
     for _ in range(2):

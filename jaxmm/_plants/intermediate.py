@@ -153,13 +153,16 @@ class Intermediate:
         return ritz_of(self._projection, origin + 1.0731 * middle)
 
     def _agenda(self, ritz: Ritz) -> _Agenda:
-        poles, discrete = ritz.poles.real + 1j * np.abs(ritz.poles.imag), self._discrete
+        poles, discrete = (
+            np.real(ritz.poles) + 1j * np.abs(np.imag(ritz.poles)),
+            self._discrete,
+        )
         outward = np.exp(1j * np.angle(poles)) if discrete else 1.0
         beside = poles + ritz.offsets * outward
         targets = np.where(ritz.lasting, beside, mirror(poles, discrete))
         # A real point costs less, and serves as well for a pole that barely swings.
-        blunt = np.abs(targets.imag) < 0.2 * np.abs(targets - poles)
-        targets = np.where(blunt, targets.real, targets)
+        blunt = np.abs(np.imag(targets)) < 0.2 * np.abs(targets - poles)
+        targets = np.where(blunt, np.real(targets), targets)
         finite = np.abs(poles) <= self._pencil.radius
         stable, kernels = finite & ~ritz.lasting, kernel_norm(targets, discrete)
         if stable.any():
@@ -240,7 +243,7 @@ class Intermediate:
 def _unchecked(targets: np.ndarray, points: np.ndarray, discrete: bool) -> np.ndarray:
     """The share of an error that survives at each target, if it has double zeros at the
     points and their conjugates: the square of their Blaschke product."""
-    points = np.append(points, points[points.imag != 0].conj())
+    points = np.append(points, points[np.imag(points) != 0].conj())
     near = np.abs(targets[:, None] - points)
     if discrete:
         far = np.abs(1 - targets[:, None] * points.conj())

@@ -1,6 +1,6 @@
 """A two-sided projection of a sparse plant, which grows one point at a time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -88,9 +88,9 @@ def _new_directions(basis: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Orthonormal real columns for what `vectors` add to `basis`, largest first."""
     vectors = vectors / np.linalg.norm(vectors, axis=0)
     if np.iscomplexobj(vectors):
-        vectors = np.hstack([vectors.real, vectors.imag])
-    rest, triangle, _ = scipy.linalg.qr(  # pyright: ignore[reportAssignmentType]
+        vectors = np.hstack([np.real(vectors), np.imag(vectors)])
+    factors: Any = scipy.linalg.qr(
         vectors - basis @ (basis.T @ vectors), mode="economic", pivoting=True
     )
-    rest = rest[:, np.abs(np.diag(triangle)) > _DEPENDENT]
+    rest = factors[0][:, np.abs(np.diag(factors[1])) > _DEPENDENT]
     return np.linalg.qr(rest - basis @ (basis.T @ rest))[0]

@@ -61,7 +61,7 @@ class Ritz(NamedTuple):
 
     def blurred(self) -> Bool[np.ndarray, " order"]:
         """Which resonances are on the boundary only since rounding hides their side."""
-        sizes = np.abs(self.poles.imag)
+        sizes = np.abs(np.imag(self.poles))
         return (
             self.lasting & (1e-3 * sizes < self.offsets) & (self.offsets < 10 * sizes)
         )
@@ -144,7 +144,7 @@ def _plant_uncertainty(
 
 
 def _lifted(basis: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    return np.hypot(basis @ vector.real, basis @ vector.imag)
+    return np.hypot(basis @ np.real(vector), basis @ np.imag(vector))
 
 
 def _on_boundary(
@@ -156,7 +156,9 @@ def _on_boundary(
     plant is asked whether it is singular at the nearest point of the boundary.
     """
     margins = np.abs(margin(poles, bool(pencil.dt)))
-    nearest = np.exp(1j * abs(np.angle(poles))) if pencil.dt else 1j * abs(poles.imag)
+    nearest = (
+        np.exp(1j * abs(np.angle(poles))) if pencil.dt else 1j * abs(np.imag(poles))
+    )
     found = margins <= np.minimum(2 * uncertainty, 1e-4 * (pencil.rate + abs(poles)))
     for point in np.unique(nearest[found]):
         if pencil.doubt(point) < 1e-3:

@@ -56,8 +56,8 @@ class SparseSource(AbstractSource):
         right, left = self._vectors(points)
         mass: Any = Product(pencil.E) if is_traced(points) else pencil.E
         products = pencil.C @ right, left.T @ pencil.B, left.T @ (mass @ right)
-        generators = _generators(points, self.plant.inputs, self.plant.outputs)
-        return Moments(*products, *generators, pencil.D, pencil.dt)
+        direct, swapped = _generators(points, self.plant.inputs, self.plant.outputs)
+        return Moments(*products, direct, swapped, pencil.D, pencil.dt)
 
     def interpolate(self, points: Points) -> StateSpace:
         pencil, vectors = self._pencil, self._vectors(points)
@@ -68,7 +68,8 @@ class SparseSource(AbstractSource):
             xp, qr, solve = np, np.linalg.qr, _host_solve
             A, E = pencil.A, pencil.E
         V, W = (qr(columns)[0] for columns in vectors)
-        solved: Any = solve(W.T @ (E @ V), W.T @ xp.hstack([A @ V, pencil.B]))
+        mass: Any = W.T @ (E @ V)
+        solved: Any = solve(mass, W.T @ xp.hstack([A @ V, pencil.B]))
         order = points.order
         return self._dense((solved[:, :order], solved[:, order:], pencil.C @ V))
 
@@ -88,7 +89,7 @@ class SparseSource(AbstractSource):
         # The model is optimal for the plant if the reference holds at its mirrored
         # poles, since the optimality conditions and the error involve no other point.
         poles = np.asarray(model.poles())
-        points = mirror(poles[poles.imag >= 0], self.plant.dt is not None)
+        points = mirror(poles[np.imag(poles) >= 0], self.plant.dt is not None)
         miss = self._intermediate.check(points, self._tolerance)
         if miss > max(10 * _SHARE * error, _LEAST_TOLERANCE):
             self._tolerance = max(
