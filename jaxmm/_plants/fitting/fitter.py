@@ -34,10 +34,18 @@ _SWINGS = (
 
 
 class Fitted(NamedTuple):
-    """A model, its pair as a start for similar data, and what the user should know."""
+    """A model and what goes with it.
+
+    Attributes:
+        model: The model, in the record's units.
+        pair: Its poles and directions, as a start for similar data.
+        luck: The share by which fitting this very record may have lowered its error.
+        notes: What the user should know of it.
+    """
 
     model: StateSpace
     pair: Pair
+    luck: float
     notes: tuple[str, ...]
 
 
@@ -107,7 +115,10 @@ class Fitter:
         if not (self.record.is_even or self.thinned or rest):
             system = self._at_true_times(system)
         notes = [_AT_REST] * bool(rest) + [_SWINGS] * solution.swings
-        return Fitted(self._in_units(system), solution.pair, tuple(notes))
+        luck = (
+            2 * (solution.B.size + C.size) / independent_count(self.search.fine, free)
+        )
+        return Fitted(self._in_units(system), solution.pair, luck, tuple(notes))
 
     def _at_rest(self, solution: Solution) -> Solution | None:
         if self.record.period:

@@ -14,6 +14,7 @@ from .evidence import independent_count, is_better
 from .regression import (
     Problem,
     Solution,
+    Weights,
     gram,
     prices,
     responses,
@@ -65,13 +66,18 @@ def _from_rest(
     problem: Problem, free: Solution, matrix: np.ndarray, maps: list[np.ndarray]
 ) -> Solution:
     spectrum, order = problem.spectrum, free.pair.order
-    form = prices(problem, order, free.ripple, free.weights(spectrum))
-    count = len(form)
-    gains = solve_gram(matrix[:count, :count] + form, matrix[:count, -1:])[:, 0]
-    B, D = unpack(problem, order, gains)
-    rest = free._replace(B=B, D=D, transients=[each @ B.T.ravel() for each in maps])
-    cost = spectrum.floor + sum(map(energy, rest.residuals(spectrum)))
-    return rest._replace(cost=cost)
+
+    def solved(weights: Weights) -> Solution:
+        form = prices(problem, order, free.ripple, weights)
+        count = len(form)
+        gains = solve_gram(matrix[:count, :count] + form, matrix[:count, -1:])[:, 0]
+        B, D = unpack(problem, order, gains)
+        rest = free._replace(B=B, D=D, transients=[each @ B.T.ravel() for each in maps])
+        cost = spectrum.floor + sum(map(energy, rest.residuals(spectrum)))
+        return rest._replace(cost=cost)
+
+    # The prices of `free` are no guide, as its B may be anything.
+    return solved(solved(Weights()).weights(spectrum))
 
 
 def at_rest(

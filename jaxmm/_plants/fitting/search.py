@@ -63,7 +63,7 @@ class Search:
         Errors that differ by less than `resolution` count as equal.
         """
         pair = self._significant(most, resolution)
-        solution = self.best(pair.order, [pair], quick=pair.order > 12)
+        solution = self.best(pair.order, [pair], quick=True)
         if not solution.swings:
             return solution
         # Its moments are wanted, and with more states a delay needs no swings.

@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 
+from ..._core.algebra import host_error
 from ..._core.checks import is_traced
 from ..._core.errors import InputError
 from ..._core.moments import Moments
@@ -100,9 +101,12 @@ class RecordSource(AbstractSource):
         return Optimum(fitted.model, reference, validation.error, validation)
 
     def accepts(self, optimum: Optimum, model: StateSpace) -> bool:
-        if model.order != optimum.model.order or not model.is_stable():
+        error = self._error(optimum.model)
+        # Compared directly too, since a free initial state can hide a wrong gain.
+        if host_error(optimum.model, model) > error / 2 + _FLOOR:
             return False
-        return self._error(model) <= 1.005 * self._error(optimum.model) + 1e-9
+        luck = np.clip(self._fitter.model(optimum.model.order).luck, 0.005, 0.03)
+        return self._error(model) <= (1 + luck) * error + 1e-9
 
     def _error(self, model: StateSpace) -> float:
         errors = simulation_errors(model, self.record, self._fitter.hold)
