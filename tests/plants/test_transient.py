@@ -219,12 +219,14 @@ def test_the_gradient_of_the_error_in_parameters_needs_no_settings():
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
-def test_gradients_in_the_matrices_of_a_discrete_plant():
-    def loss(pole):
-        plant = jaxmm.StateSpace(pole, 1.0, 1.0, dt=1)
-        return jaxmm.moments(plant, jaxmm.Points(2.0), EXPERIMENT).direct[0, 0]
+@pytest.mark.parametrize(("pole", "dt"), [(0.5, 1.0), (-0.5, None)])
+def test_gradients_in_the_matrices(pole, dt):
+    def value_at_two(pole):
+        plant = jaxmm.StateSpace(pole, 1.0, 1.0, dt=dt)
+        method = jaxmm.Experiment(impulse_time=60.0, dt=dt or 0.2)
+        return jaxmm.moments(plant, jaxmm.Points(2.0), method).direct[0, 0]
 
-    assert jax.grad(loss)(0.5) == pytest.approx(1 / 1.5**2)
+    assert jax.jit(jax.grad(value_at_two))(pole) == pytest.approx((2 - pole) ** -2)
 
 
 @pytest.mark.parametrize(

@@ -2,19 +2,21 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.statespace import StateSpace, replace
 from ..._numerics.stein import cayley, is_contractive, series_energy
-from .recording import traced_response
 from .responses import AbstractResponse
+from .tracing import linear_samples
 
 # A smaller share of a model's energy may be missing from its samples by quadrature.
 _RESOLUTION = 1e-6
 
 
+@jax.jit
 def recorded_error(response: AbstractResponse, model: StateSpace) -> Float[Array, ""]:
     """The relative H2 distance of a model from the record; infinite if unstable."""
     shift = np.sqrt(np.prod(response.band()))
@@ -27,7 +29,7 @@ def recorded_error(response: AbstractResponse, model: StateSpace) -> Float[Array
     stable = is_contractive(series(model.A)[0])
     harmless = -shift * np.eye(model.order) if model.dt is None else 0.0
     model = replace(model, A=jnp.where(stable, model.A, harmless))
-    own = traced_response(model, response.steps, checked=False)
+    own = dataclasses.replace(response, samples=linear_samples(model, response.steps))
     difference = dataclasses.replace(response, samples=response.samples - own.samples)
     # What the model does after the record, or between its samples, is error too.
     whole = series_energy(*series(model.A), model.C)

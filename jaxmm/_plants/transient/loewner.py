@@ -19,7 +19,9 @@ _NEAREST = 0.15
 
 def thinned(points: np.ndarray, most: int) -> np.ndarray:
     """The first points that are not close to an earlier one, nor to their conjugate."""
-    points = np.where(points.imag < _NEAREST * points.real, points.real, points)
+    points = np.where(
+        np.imag(points) < _NEAREST * np.real(points), np.real(points), points
+    )
     kept = np.zeros(0, complex)
     for point in points:
         if np.all(abs(kept - point) > _NEAREST * abs(kept + point.conjugate())):
@@ -43,14 +45,14 @@ def real_parts(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 def real_form(matrix: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """A bilinear form on complex functions, on their real and imaginary parts."""
     rows = real_parts(matrix, pairs).swapaxes(0, 1)
-    return real_parts(rows, pairs).swapaxes(0, 1).real
+    return np.real(real_parts(rows, pairs)).swapaxes(0, 1)
 
 
 def balanced_interpolant(
     points: np.ndarray, values: np.ndarray, slopes: np.ndarray
 ) -> Balanced:
     """The balanced system with these values and slopes, there and at the conjugates."""
-    pairs = points.imag != 0
+    pairs = np.imag(points) != 0
     z, values, slopes = (with_conjugates(x, pairs) for x in (points, values, slopes))
     basis = _orthonormal_basis(z, pairs)
     gaps = (z - z[:, None] + np.eye(len(z)))[..., None, None]
@@ -67,7 +69,7 @@ def balanced_interpolant(
     rank = int(np.sum(hankel > 1e-14 * hankel[0]))
     root = np.sqrt(hankel[:rank])
     W, V = left[:, :rank] / root, right[:rank].T / root
-    series = np.tensordot(basis.T, real_parts(values, pairs).real, 1)
+    series = np.tensordot(basis.T, np.real(real_parts(values, pairs)), 1)
     return Balanced(
         W.T @ operator(weights * values, values + weights * slopes) @ V,
         W.T @ np.vstack(list(series)),

@@ -20,11 +20,11 @@ def significant_modes(
     poles, vectors = np.linalg.eig(A)
     gains = np.linalg.solve(vectors, B).astype(complex)
     low, high = response.band()
-    kept = (poles.imag >= 0) & (abs(poles) < high) & gains.any(axis=1)
-    poles = -np.maximum(abs(poles.real[kept]), low / 4) + 1j * poles.imag[kept]
-    pairs = poles.imag != 0
-    gains = np.where(pairs[:, None], gains[kept], gains[kept].real)
-    gains *= (np.sqrt(-poles.real) / np.linalg.norm(gains, axis=1))[:, None]
+    kept = (np.imag(poles) >= 0) & (abs(poles) < high) & gains.any(axis=1)
+    poles = -np.maximum(abs(np.real(poles)[kept]), low / 4) + 1j * np.imag(poles)[kept]
+    pairs = np.imag(poles) != 0
+    gains = np.where(pairs[:, None], gains[kept], np.real(gains[kept]))
+    gains *= (np.sqrt(-np.real(poles)) / np.linalg.norm(gains, axis=1))[:, None]
     if not len(poles):
         return A[:0, :0], B[:0], np.zeros((len(response.feedthrough), 0))
 
@@ -32,13 +32,16 @@ def significant_modes(
     overlaps = np.einsum("kpm,km->kp", response.laplace(-poles)[0], gains)
     z, b, overlaps = (with_conjugates(x, pairs) for x in (poles, gains, overlaps))
     gram = real_form(b @ b.T / -(z[:, None] + z), pairs)
-    b, overlaps = real_parts(b, pairs).real, real_parts(overlaps, pairs).real
+    b, overlaps = (np.real(real_parts(x, pairs)) for x in (b, overlaps))
     owners = with_conjugates(np.arange(len(poles)), pairs)
     states = _forward_selection(gram, overlaps, owners, cost)
 
-    dynamics = np.diag(z.real)
+    dynamics = np.diag(np.real(z))
     first, second = np.flatnonzero(pairs), np.arange(len(pairs), len(z))
-    dynamics[first, second], dynamics[second, first] = z.imag[second], z.imag[first]
+    dynamics[first, second], dynamics[second, first] = (
+        np.imag(z)[second],
+        np.imag(z)[first],
+    )
     chosen = np.ix_(states, states)
     return (
         dynamics[chosen],

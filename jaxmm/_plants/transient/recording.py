@@ -4,20 +4,17 @@ import itertools
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..._core import limits
-from ..._core.checks import is_traced
 from ..._core.errors import InputError, ModelWarning, ReductionError
-from ..._core.response import run_recursion
 from ..._core.statespace import StateSpace, host_matrices
 from ..simulator import Simulator
 from . import faults, sampling
 from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
 from .rigs import AbstractRig, Chunk, LinearRig, pulse_chunks
-from .tracing import as_simulator, on_host, with_values
+from .tracing import linear_samples, on_host, with_values
 
 _RESOLVED_WITHIN = 0.02
 _NOISY_CHUNKS = 512
@@ -41,35 +38,35 @@ def record(
     if found is not None and not traced:
         return found
     steps = _even_steps(plant, duration, dt) if found is None else found.steps
-    return traced_response(plant, steps, checked=found is None)
+    return _traced_response(plant, steps, found is None)
 
 
-def traced_response(
-    plant: StateSpace | Simulator, steps: tuple[float, ...], checked: bool
+def _traced_response(
+    plant: StateSpace | Simulator, steps: tuple[float, ...], unchecked: bool
 ) -> AbstractResponse:
-    """The response at given steps, differentiably; NaN if `checked` and at fault."""
-    if isinstance(plant, StateSpace) and plant.dt is not None:
-        silence = jnp.zeros((CHUNK * len(steps), plant.inputs))
-        matrices = plant.A, plant.B, plant.C, plant.D
-        pulses = jax.vmap(lambda x: run_recursion(*matrices, silence, x), 1, 2)(plant.B)
-        samples = pulses.reshape(len(steps), CHUNK, *plant.D.shape)
-        if checked:
-            samples *= _poison(_leftover(samples, steps, jnp) <= faults.DECAYED_WITHIN)
-        return DiscreteResponse(samples, plant.D, (1.0,) * len(steps))
+    """The response at given steps, differentiably; NaN if `unchecked` and unsound."""
+    if isinstance(plant, StateSpace):
+        samples = linear_samples(plant, steps)
+        samples = _if_sound(samples, 0.0, steps) if unchecked else samples
+        if plant.dt is not None:
+            return DiscreteResponse(samples, plant.D, (1.0,) * len(steps))
+        return ContinuousResponse(samples, plant.D, steps)
 
     from .simulation import traced_record
 
-    chunks = traced_record(as_simulator(plant), steps)
-    samples, mismatch = (_increments(values, steps, jnp) for values in chunks)
-    if checked:
-        decayed = _leftover(samples, steps, jnp) <= faults.DECAYED_WITHIN
-        linear = _mismatch(chunks, samples, mismatch, jnp) <= faults.LINEAR_WITHIN
-        samples *= _poison(decayed & linear)
-    return ContinuousResponse(samples, _feedthrough(plant, chunks), steps)
+    chunks = traced_record(plant, steps)
+    samples, differences = (_increments(values, steps, jnp) for values in chunks)
+    if unchecked:
+        mismatch = _mismatch(chunks, samples, differences, jnp)
+        samples = _if_sound(samples, mismatch, steps)
+    return ContinuousResponse(samples, chunks.response[0, 0], steps)
 
 
-def _poison(sound: Any) -> Any:
-    return jnp.where(sound, 1.0, jnp.nan)
+def _if_sound(samples: Any, mismatch: Any, steps: tuple[float, ...]) -> Any:
+    decayed = _leftover(samples, steps, jnp) <= faults.DECAYED_WITHIN
+    return samples * jnp.where(
+        decayed & (mismatch <= faults.LINEAR_WITHIN), 1.0, jnp.nan
+    )
 
 
 def _even_steps(plant: Any, duration: Any, dt: Any) -> tuple[float, ...]:
@@ -82,12 +79,6 @@ def _even_steps(plant: Any, duration: Any, dt: Any) -> tuple[float, ...]:
 
 def _increments(values: Any, steps: tuple[float, ...], xp: Any) -> Any:
     return xp.diff(values, axis=1) / np.sqrt(steps)[:, None, None, None]
-
-
-def _feedthrough(plant: StateSpace | Simulator, chunks: Chunk) -> Any:
-    # The rig leaves out a known D, beside which a faint response would be rounded away.
-    passed = plant.D if isinstance(plant, StateSpace) else 0.0
-    return chunks.response[0, 0] + (passed if is_traced(passed) else np.asarray(passed))
 
 
 def unrecorded(response: AbstractResponse) -> float:
@@ -141,7 +132,9 @@ def _host_record(
         )
     if dt is not None:
         _check_step(chunks, samples, dt)
-    return ContinuousResponse(samples, _feedthrough(plant, chunks), steps)
+    # A known D is left out of the runs, or a faint response would be rounded away.
+    D = np.asarray(plant.D) if isinstance(plant, StateSpace) else chunks.response[0, 0]
+    return ContinuousResponse(samples, D, steps)
 
 
 def _rig(plant: StateSpace | Simulator) -> AbstractRig:

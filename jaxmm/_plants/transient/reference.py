@@ -78,8 +78,8 @@ def fit_response(
 
 def _mirrored(response: AbstractResponse, poles: np.ndarray) -> np.ndarray:
     low, high = response.band()
-    poles = poles[(poles.imag >= 0) & (abs(poles) < 10 * high)]
-    return np.maximum(abs(poles.real), low / 4) + 1j * poles.imag
+    poles = poles[(np.imag(poles) >= 0) & (abs(poles) < 10 * high)]
+    return np.maximum(abs(np.real(poles)), low / 4) + 1j * np.imag(poles)
 
 
 def _grid(response: AbstractResponse, damping: float) -> np.ndarray:
@@ -91,7 +91,7 @@ def _grid(response: AbstractResponse, damping: float) -> np.ndarray:
 
 def _between(poles: np.ndarray) -> np.ndarray:
     """Three points in each gap between resonances, where more of them may hide."""
-    frequencies = np.unique(poles.imag[poles.imag > abs(poles.real)])
+    frequencies = np.unique(np.imag(poles)[np.imag(poles) > abs(np.real(poles))])
     gaps = np.diff(frequencies)
     points = 1j * frequencies[:-1] + gaps * (0.125 + 1j * np.c_[[0.5, 0.25, 0.75]])
     return points.ravel()
@@ -117,7 +117,7 @@ def _where_missed(
 
 
 def _interpolant(response: AbstractResponse, points: np.ndarray) -> Balanced:
-    points = np.maximum(points.real, response.band()[0] / 4) + 1j * points.imag
+    points = np.maximum(np.real(points), response.band()[0] / 4) + 1j * np.imag(points)
     points = thinned(
         points, max(_MOST_ROWS // (2 * max(response.feedthrough.shape)), 8)
     )

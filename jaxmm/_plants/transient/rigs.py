@@ -127,7 +127,8 @@ class LinearRig(AbstractRig):
         A, B, self._C = equilibrate(A, B, C) if len(A) else (A, B, C)
         self._propagators = Propagators(A, B)
         self._inputs = np.kron(LEVELS, np.eye(B.shape[1]))
-        self._step, self._maps = 0.0, ()
+        self._step = 0.0
+        self._maps: Any = None
         self.rest = np.zeros((len(A), self._inputs.shape[1]))
 
     def run(self, state: Any, start: float, step: float) -> tuple[Any, Chunk]:

@@ -1,7 +1,6 @@
 """Step a `Simulator` with diffrax."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import diffrax
@@ -16,6 +15,9 @@ from ..._core.response import zero_order_hold
 from ..simulator import Simulator
 from .responses import CHUNK
 from .rigs import LEVELS, AbstractRig, Chunk, Propagators, compare_runs
+from .tracing import holds
+
+_AnyArray = Array | np.ndarray
 
 # The default solver keeps a few dense matrices of the size of the state.
 _MOST_DENSE_STATES = 2000
@@ -65,10 +67,10 @@ def _adaptive_solver(plant: Simulator) -> Any:
 
 
 @eqx.filter_jit
-def _jacobian(plant: Simulator, origin: Array) -> Float[Array, "states states"]:
+def _jacobian(plant: Simulator, origin: _AnyArray) -> Float[Array, "states states"]:
     """∂f/∂x for the solver, by differences where JAX's derivative is missing."""
 
-    def field(x: Array) -> Array:
+    def field(x: Any) -> Array:
         return plant.dynamics(0.0, x, plant.u0)
 
     sizes = np.array([[1e-5], [1e-6]]) * jnp.maximum(jnp.abs(origin), 1)
@@ -93,10 +95,10 @@ def _rest(plant: Simulator) -> np.ndarray:
 @eqx.filter_jit
 def _advance(
     plant: Simulator,
-    origin: Float[Array, " states"],
-    deviations: Float[Array, "runs states"],
-    scales: Float[Array, " 4"],
-    integral: Float[Array, "states states"] | None,
+    origin: Float[_AnyArray, " states"],
+    deviations: Float[_AnyArray, "runs states"],
+    scales: Float[_AnyArray, " 4"],
+    integral: Float[_AnyArray, "states states"] | None,
 ) -> tuple[Array, Chunk, Array]:
     """One chunk of every run: the new deviations, the outputs and whether it worked.
 
@@ -114,7 +116,7 @@ def _advance(
             start + step * sample, origin + x, inputs
         )
 
-    def field(sample: Any, x: Array, args: None) -> Array:
+    def field(sample: Any, x: Any, args: None) -> Array:
         return step * each_run(plant.dynamics, sample, x)
 
     samples = jnp.arange(CHUNK + 1.0)
@@ -127,7 +129,7 @@ def _advance(
         solver, max_steps = _adaptive_solver(plant), _MAX_STEPS
     else:
         control = diffrax.ConstantStepSize()
-        solver, max_steps = _ExponentialEuler(integral / step), CHUNK
+        solver, max_steps = _ExponentialEuler(jnp.asarray(integral) / step), CHUNK
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         solver,
@@ -211,33 +213,37 @@ def _waiting_step(duration: float) -> float:
     return float(2 ** np.ceil(np.log2(duration / CHUNK)))
 
 
-def traced_record(plant: Simulator, steps: Sequence[float]) -> Chunk:
-    """The chunks that a settled `SimulatorRig` plays, differentiably."""
-    return _traced_record(plant, tuple(steps))
-
-
 @eqx.filter_jit
-def _traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
-    def integrals(origin: Array, levels: np.ndarray) -> Array | None:
-        if _adaptive_solver(plant) is not None:
-            return None
-        jacobian, identity = _jacobian(plant, origin), jnp.eye(len(origin))
-        hold = jax.checkpoint(lambda step: zero_order_hold(jacobian, identity, step)[1])  # pyright: ignore[reportPrivateImportUsage]
-        return jax.lax.map(hold, levels)
+def traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
+    """The chunks that a settled `SimulatorRig` plays, differentiably."""
+    origin = _traced_origin(plant, _waiting_step(CHUNK * sum(steps)))
+    levels, indices = np.unique(steps, return_inverse=True)
+    integrals = None
+    if _adaptive_solver(plant) is None:
+        integrals = holds(_jacobian(plant, origin), jnp.eye(len(origin)), levels)[1]
 
-    def play(origin: Array, steps: np.ndarray) -> tuple[Array, Chunk]:
-        levels, indices = np.unique(steps, return_inverse=True)
-        known = integrals(origin, levels)
+    def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, Chunk]:
+        integral = None if integrals is None else integrals[entry[1]]
+        scales = jnp.append(entry[0], jnp.abs(jax.lax.stop_gradient(state)).max())
+        return _advance(plant, origin, state, scales, integral)[:2]
 
-        def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, Chunk]:
-            integral = None if known is None else known[entry[1]]
-            scales = jnp.append(entry[0], jnp.abs(jax.lax.stop_gradient(state)).max())
-            return _advance(plant, origin, state, scales, integral)[:2]
+    starts = CHUNK * (np.cumsum(steps) - steps)
+    times = np.column_stack([starts, steps, np.full(len(steps), plant.amplitude)])
+    entries = jnp.asarray(times), jnp.asarray(indices)
+    return jax.lax.scan(advance, jnp.asarray(_rest(plant)), entries)[1]
 
-        starts = CHUNK * (np.cumsum(steps) - steps)
-        times = np.column_stack([starts, steps, np.full(len(steps), plant.amplitude)])
-        return jax.lax.scan(advance, _rest(plant), (times, indices))
 
-    wait = np.array([_waiting_step(CHUNK * sum(steps))])
-    origin = plant.x0 + play(plant.x0, wait)[0][0]
-    return play(origin, np.array(steps))[1]
+def _traced_origin(plant: Simulator, step: float) -> Float[Array, " states"]:
+    """The state after one chunk with no step, as in `SimulatorRig.settled`."""
+    if _adaptive_solver(plant) is not None:
+        scales = jnp.array([0.0, step, plant.amplitude, 0.0])
+        return plant.x0 + _advance(plant, plant.x0, _rest(plant), scales, None)[0][0]
+    # An equilibrium does not depend on the Jacobian that led there, and a plain loop
+    # spares compiling the derivative of a second solve.
+    jacobian = jax.lax.stop_gradient(_jacobian(plant, plant.x0))
+    integral = zero_order_hold(jacobian, jnp.eye(len(jacobian)), step)[1]
+
+    def relax(x: Array, t: Array) -> tuple[Array, None]:
+        return x + integral @ plant.dynamics(t, x, plant.u0), None
+
+    return jax.lax.scan(relax, plant.x0, step * jnp.arange(float(CHUNK)))[0]

@@ -1,18 +1,20 @@
-"""Tell whether a plant is traced, and get at its values where it has any."""
+"""Plants whose parameters are traced: their values, if any, and their responses."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._core.checks import is_traced
+from ..._core.response import zero_order_hold
 from ..._core.statespace import StateSpace
 from ..simulator import Simulator
+from .responses import CHUNK
 
 
 def on_host(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -71,21 +73,27 @@ def _replay(trace: Any, constants: list[Any]) -> Callable[..., Array]:
     return lambda t, x, u: function(t, x, u.reshape(inputs))[0]
 
 
-class _Linear(eqx.Module):
-    of_state: Array
-    of_input: Array
-
-    def __call__(self, t: Any, x: Array, u: Array) -> Array:
-        return self.of_state @ x + self.of_input @ u
+def holds(A: Array, B: Array, steps: np.ndarray) -> tuple[Array, Array]:
+    """The exact propagators of each step under a constant input, differentiably."""
+    hold = jax.checkpoint(lambda step: zero_order_hold(A, B, step))  # pyright: ignore[reportPrivateImportUsage]
+    return jax.lax.map(hold, steps)
 
 
-def as_simulator(plant: StateSpace | Simulator) -> Simulator:
-    """A continuous-time plant as a vector field; a `StateSpace` less its D."""
-    if isinstance(plant, Simulator):
-        return plant
-    return Simulator(
-        _Linear(plant.A, plant.B),
-        _Linear(plant.C, 0 * plant.D),
-        np.zeros(plant.order),
-        inputs=plant.inputs,
-    )
+@jax.jit(static_argnums=1)
+def linear_samples(
+    system: StateSpace, steps: tuple[float, ...]
+) -> Float[Array, "chunks intervals outputs inputs"]:
+    """The samples of a response, for a system whose matrices may be traced."""
+    levels, indices = np.unique(steps, return_inverse=True)
+    if system.dt is None:
+        # The state is that of the impulse response, and the sensor integrates it.
+        leaps, sensors = holds(system.A.T, system.C.T, levels)
+        leaps, sensors = leaps.mT, sensors.mT / np.sqrt(levels)[:, None, None]
+    else:
+        leaps, sensors = system.A[None], system.C[None]
+
+    def chunk(state: Array, level: Array) -> tuple[Array, Array]:
+        leap, sensor = leaps[level], sensors[level]
+        return jax.lax.scan(lambda x, _: (leap @ x, sensor @ x), state, length=CHUNK)
+
+    return jax.lax.scan(chunk, system.B, jnp.asarray(indices))[1]
