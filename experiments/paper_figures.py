@@ -13,7 +13,7 @@ _SURFACE_CURVES = 70
 
 
 def _frequencies(lowest: float, *points: jaxmm.Points) -> np.ndarray:
-    marked = np.abs([np.append(p.direct, p.swapped) for p in points])
+    marked = np.abs(np.hstack([np.append(p.direct, p.swapped) for p in points]))
     return np.union1d(np.geomspace(lowest, 200, 700), marked[marked >= lowest])
 
 
@@ -48,7 +48,7 @@ def errors_over_time(history: History) -> Figure:
         axes.semilogy(history.times, errors)
         axes.set_ylabel(f"normalized error in {name}")
         axes.grid(alpha=0.3)
-    panels[0].set_title("Algorithm 1, with ΥB from an impulse of 25 s")
+    panels[0].set_title("Algorithm 1, with ΥB from 25 s of impulse response")
     panels[1].set_xlabel("time (s)")
     return figure
 
@@ -71,7 +71,7 @@ def magnitude_surface(study: Study, history: History) -> Figure:
     axes.set_title(f"The model from {times[0, 0]:g} s to {times[-1, 0]:g} s")
     axes.set_ylim(times[-1, 0], times[0, 0])
     axes.view_init(elev=28, azim=-68)
-    axes.legend()
+    axes.legend(loc="upper right")
     return figure
 
 
@@ -109,7 +109,7 @@ def points_compared(study: Study, best: jaxmm.Result) -> Figure:
         ),
         (best.points, best.model, f"Optimized points: H2 error {best.error:.4f}"),
     )
-    frequencies = _frequencies(1.0, study.points)
+    frequencies = _frequencies(1.0, study.points, *filter(None, [best.points]))
     full = _response(study.plant, frequencies)
     figure = Figure(figsize=(11, 5), layout="constrained")
     panels = figure.subplots(1, 2, sharex=True, sharey=True)

@@ -80,7 +80,9 @@ class _Replay(eqx.Module):
             )
         valid = _is_on_axis(snapshots.points, self.recorder.schedule.time)
         return eqx.tree_at(
-            lambda m: m.direct, moments, jnp.where(valid, moments.direct, jnp.nan)
+            lambda m: (m.direct, m.swapped, m.two_sided),
+            moments,
+            replace_fn=lambda moment: jnp.where(valid, moment, jnp.nan),
         )
 
 

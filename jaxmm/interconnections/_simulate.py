@@ -150,12 +150,11 @@ def _field(t: Any, state: Any, args: Any) -> Any:
 def _solve(
     system: AbstractInterconnection,
     grid: _Grid,
-    solver: Any,
-    controller: Any,
-    dt0: float | None,
+    integrator: tuple[Any, Any, float | None],
     disturbance: Disturbance | None,
 ) -> Signals:
     """The signals at every stop."""
+    solver, controller, dt0 = integrator
     if controller is None:
         controller, max_steps = diffrax.StepTo(grid.stops), len(grid.stops) - 1
         saveat = diffrax.SaveAt(t0=True, steps=True, fn=_signals)
@@ -195,37 +194,47 @@ def _mean_squares(
     return jnp.sum(weights * inputs**2, axis=0), jnp.sum(weights * outputs**2, axis=0)
 
 
+def _draws(system: Any, grid: _Grid, key: PRNGKeyArray) -> dict[str, Array]:
+    """Unit noise for v, z and every signal, in one draw, since each compiles slowly."""
+    plant, holds = system.port.plant, 0 if grid.edges is None else len(grid.edges)
+    shapes = {"v": (holds, plant.inputs), "z": (holds, plant.outputs)}
+    sample = jax.eval_shape(system.signals, 0.0, system.initial_state())
+    for name, signal in sample._asdict().items():
+        if signal is not None:
+            shapes[name] = len(grid.samples), *signal.shape
+    ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
+    parts = jnp.split(jax.random.normal(key, (ends[-1],)), ends[:-1])
+    return {n: x.reshape(shapes[n]) for n, x in zip(shapes, parts, strict=True)}
+
+
 def _disturbed(
-    system: Any, grid: _Grid, integrator: tuple, noise: Noise, key: PRNGKeyArray
+    system: Any, grid: _Grid, integrator: Any, noise: Noise, draws: dict[str, Array]
 ) -> Signals:
     """A run without noise, to measure the signals by, then the run with it."""
-    plant, (v_key, z_key) = system.port.plant, jax.random.split(key)
-    v = jax.random.normal(v_key, (len(grid.edges), plant.inputs))
-    z = jax.random.normal(z_key, (len(grid.edges), plant.outputs))
+    silence = jnp.zeros(draws["v"].shape[1]), jnp.zeros(draws["z"].shape[1])
 
     def run(powers: tuple[Array, Array], _: None) -> tuple[tuple, Signals]:
-        sizes = deviation(powers[0], noise.v), deviation(powers[1], noise.z)
-        disturbance = Disturbance(grid.edges, v * sizes[0], z * sizes[1])
-        signals = _solve(system, grid, *integrator, disturbance)
+        v = draws["v"] * deviation(powers[0], noise.v)[None]
+        z = draws["z"] * deviation(powers[1], noise.z)[None]
+        signals = _solve(system, grid, integrator, Disturbance(grid.edges, v, z))
         input_power, output_power = _mean_squares(system, signals, grid.stops)
-        return (input_power + jnp.zeros(plant.inputs), output_power), signals
+        return (input_power + silence[0], output_power), signals
 
-    silence = jnp.zeros(plant.inputs), jnp.zeros(plant.outputs)
     return jax.lax.scan(run, silence, length=2)[1]
 
 
-def _measured(clean: Signals, signals: Signals, noise: Noise, key: Array) -> Signals:
-    places = (
+def _measured(
+    clean: Signals, signals: Signals, noise: Noise, draws: dict[str, Array]
+) -> Signals:
+    for name, ratio, axis in (
         ("generator_states", noise.generator, None),
         ("filter_states", noise.filter, None),
         ("outputs", noise.output, 0),
-    )
-    for (name, ratio, axis), own in zip(places, jax.random.split(key, 3), strict=True):
-        values = getattr(signals, name)
-        if values is not None and ratio is not None:
-            size = deviation(jnp.mean(getattr(clean, name) ** 2, axis=axis), ratio)
-            error = size * jax.random.normal(own, values.shape)
-            signals = signals._replace(**{name: values + error})
+    ):
+        if name in draws and ratio is not None:
+            power = jnp.mean(getattr(clean, name) ** 2, axis=axis, keepdims=True)
+            noisy = getattr(signals, name) + deviation(power, ratio) * draws[name]
+            signals = signals._replace(**{name: noisy})
     return signals
 
 
@@ -240,13 +249,12 @@ def _run(
     key: Any,
 ) -> Signals:
     integrator = _integrator(system, solver, controller, dt0)
+    draws = {} if noise is None else _draws(system, grid, key)
     if noise is None or grid.edges is None:
-        signals = _solve(system, grid, *integrator, None)
+        signals = _solve(system, grid, integrator, None)
         clean = signals = jax.tree.map(lambda x: x[grid.samples], signals)
     else:
-        runs = _disturbed(system, grid, integrator, noise, jax.random.fold_in(key, 0))
+        runs = _disturbed(system, grid, integrator, noise, draws)
         clean = jax.tree.map(lambda x: x[0, grid.samples], runs)
         signals = jax.tree.map(lambda x: x[1, grid.samples], runs)
-    if noise is None:
-        return signals
-    return _measured(clean, signals, noise, jax.random.fold_in(key, 1))
+    return signals if noise is None else _measured(clean, signals, noise, draws)

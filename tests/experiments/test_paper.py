@@ -1,0 +1,113 @@
+import hashlib
+import http.server
+import io
+import threading
+import types
+
+import jax
+import matplotlib.image
+import numpy as np
+import oracles
+import pytest
+import scipy.io
+from rich.console import Console
+
+import jaxmm
+from experiments import building as download
+from experiments import paper
+from experiments.paper_study import Study
+
+AT = 1j * np.append(oracles.PAPER_DIRECT, oracles.PAPER_SWAPPED)
+PAYLOAD = b"stands for build.mat"
+CHECKSUM = hashlib.sha256(PAYLOAD).hexdigest()
+
+
+def miss(plant, model):
+    published = scipy.io.loadmat(oracles.data_file("slicot/build.mat"))["mag"]
+    errors = oracles.transfer(plant, AT) - oracles.transfer(model, AT)
+    return np.abs(errors).max() / published.max()
+
+
+@pytest.mark.parametrize("estimator", [None, "least_squares"])
+def test_the_two_experiments_match_at_the_papers_points(building, estimator):
+    method = jaxmm.Experiment(25.0, 40.0, 0.1, 60, estimator=estimator)
+    with pytest.warns(jaxmm.ModelWarning) as caught:
+        model = jaxmm.interpolate(building, jaxmm.Points(AT[:10], AT[10:]), method)
+    assert ["unstable" in str(warning.message) for warning in caught] == [True]
+    assert miss(building, model) <= 2e-3
+
+
+def test_the_default_estimator_at_20_db(building):
+    study = Study(building)
+    default = jaxmm.Experiment(time=40.0, noise=20, key=jax.random.key(0))
+    estimate = jax.jit(lambda record: jaxmm.realize(default.estimator(record)))
+    misses = [miss(building, estimate(record)) for record in study.noisy_records()]
+    assert len(set(misses)) == 10
+    assert np.median(misses) <= 0.02
+
+
+def test_the_report_and_the_four_figures(building, tmp_path, monkeypatch):
+    # The search has tests of its own, and would be most of the time of this one.
+    def search(plant, order, on_axis):
+        points, lag = jaxmm.Points(AT[10:], AT[:10]), jaxmm.StateSpace(-1, 1, 0.01)
+        return types.SimpleNamespace(points=points, model=lag, error=0.25)
+
+    monkeypatch.setattr(jaxmm, "reduce", search)
+    text = io.StringIO()
+    paper.reproduce(building, tmp_path / "new", Console(file=text, width=200))
+    for phrase in ("7.7e-06", "off by 0.71", "4 unstable poles", "6.69", "0.2500"):
+        assert phrase in text.getvalue()
+    for name in ("errors", "surface", "bode", "points"):
+        assert matplotlib.image.imread(tmp_path / "new" / f"{name}.png").std() > 0.05
+
+
+def test_a_missing_file_is_one_line(tmp_path, capsys):
+    arguments = ["--data", str(tmp_path / "none.mat"), "--out", str(tmp_path / "out")]
+    assert paper.main(arguments) == 2
+    assert "none.mat" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """The address of a server on loopback that holds one file, and its requests."""
+    requests = []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            requests.append(self.path)
+            if self.path == "/build.mat":  # any other request is hung up on
+                self.send_response(200)
+                self.end_headers()
+                self.wfile.write(PAYLOAD)
+
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as running:
+        threading.Thread(target=running.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{running.server_port}", requests
+        running.shutdown()
+
+
+def test_a_download_is_cached_and_a_spoilt_copy_replaced(server, tmp_path):
+    address, requests = server
+    for _ in range(2):
+        path = download.fetch(tmp_path, f"{address}/build.mat", CHECKSUM)
+    assert len(requests) == 1
+    path.write_bytes(b"spoilt")
+    assert download.fetch(tmp_path, f"{address}/build.mat", CHECKSUM) == path
+    assert path.read_bytes() == PAYLOAD
+
+
+@pytest.mark.parametrize(
+    "name, cause", [("build.mat", "checksum is wrong"), ("gone", "ConnectionError")]
+)
+def test_a_failed_download_says_which_file_to_put_where(server, tmp_path, name, cause):
+    with pytest.raises(jaxmm.InputError, match=cause) as caught:
+        download.fetch(tmp_path, f"{server[0]}/{name}")
+    assert str(tmp_path / "build.mat") in str(caught.value)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_checksum_is_that_of_the_benchmark():
+    data = oracles.data_file("slicot/build.mat").read_bytes()
+    assert hashlib.sha256(data).hexdigest() == download.SHA256
