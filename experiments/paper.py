@@ -21,7 +21,7 @@ Scores = dict[str, tuple[Score, Score]]
 
 
 def _stability(model: jaxmm.StateSpace) -> str:
-    parts = np.asarray(model.poles()).real
+    parts = np.real(np.asarray(model.poles()))
     if parts.max() < 0:
         return "stable"
     return f"{np.sum(parts >= 0)} unstable poles, real part up to {parts.max():.2f}"

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import jaxmm
 
-from .paper_study import SNR, History, Study
+from .paper_study import SNR, History, Study, model_of
 
 _SURFACE_CURVES = 70
 
@@ -57,7 +57,7 @@ def magnitude_surface(study: Study, history: History) -> Figure:
     """The model's magnitude as the experiment goes on, and that from exact moments."""
     frequencies = np.geomspace(1, 100, 250)
     chosen = np.linspace(0, len(history.times) - 1, _SURFACE_CURVES).round().astype(int)
-    models = [jaxmm.realize(history.moments[k], "swapped") for k in chosen]
+    models = [model_of(history.moments[k]) for k in chosen]
     surface = np.array([_decibels(_response(m, frequencies)) for m in models])
     decades, times = np.meshgrid(np.log10(frequencies), history.times[chosen])
 

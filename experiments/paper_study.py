@@ -37,6 +37,12 @@ def relative(estimate: Any, exact: Any) -> float:
     return float(np.linalg.norm(np.subtract(estimate, exact)) / np.linalg.norm(exact))
 
 
+@jax.jit
+def model_of(moments: jaxmm.Moments) -> jaxmm.StateSpace:
+    """The model in the paper's form, (Q − RH, ΥB, H)."""
+    return jaxmm.realize(moments, "swapped")
+
+
 class Study:
     """A plant at the paper's points, with its exact moments."""
 
@@ -49,8 +55,8 @@ class Study:
         self.plant = plant
         self.points = jaxmm.Points(1j * DIRECT, 1j * SWAPPED)
         self.exact = jaxmm.moments(plant, self.points)
-        self.exact_model = jaxmm.realize(self.exact, "swapped")
-        resonances = np.abs(np.asarray(plant.poles()).imag)
+        self.exact_model = model_of(self.exact)
+        resonances = np.abs(np.imag(np.asarray(plant.poles())))
         nearby = np.outer(resonances, np.linspace(0.98, 1.02, 41))
         self.peak = float(np.abs(plant.frequency_response(nearby)).max())
         self.record = self.snapshots()
@@ -68,13 +74,13 @@ class Study:
         """The largest error at the points, over the peak gain."""
         at = np.append(DIRECT, SWAPPED)
         values = [system.frequency_response(at) for system in (model, self.plant)]
-        return float(np.abs(np.subtract(*values)).max() / self.peak)
+        return float(np.abs(np.subtract(values[0], values[1])).max() / self.peak)
 
     def score(self, name: str, records: list[estimators.Snapshots]) -> Score:
         """The estimator of that name on these records, and its first model."""
         estimate = jaxmm.Experiment(time=TIME, estimator=name).estimator
         found = [_apply(estimate, record) for record in records]
-        models = [jaxmm.realize(moments, "swapped") for moments in found]
+        models = [model_of(moments) for moments in found]
         errors = [relative(m.two_sided, self.exact.two_sided) for m in found]
         misses = [self.miss(model) for model in models]
         return Score(float(np.median(errors)), float(np.median(misses)), models[0])

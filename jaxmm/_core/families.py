@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float
@@ -62,7 +64,7 @@ def _parameter(
     if gain.shape[1] != len(L):
         raise InputError(
             f"{name} is made for {gain.shape[1]} channels, and the moments for "
-            f"{len(L)}. Give it one row of weights for each state, of that length."
+            f"{len(L)}. Give one weight for each state and channel."
         )
     return gain
 
@@ -78,13 +80,18 @@ def _target(poles: Any, order: int, channels: int) -> Side:
     side = sides(points, channels, channels)[0]
     # Several channels leave the eigenvectors free, and almost any choice will do.
     directions = np.random.default_rng(0).normal(size=side.directions.shape)
-    return Side(side.values, side.directions * 0 + directions, side.pattern)
+    return Side(side.values, jnp.asarray(directions, complex), side.pattern)
+
+
+@jax.jit
+def _similar_gain(S: Array, L: Array, target: Side) -> tuple[Array, Array]:
+    """G and F, with S − GL similar to F: if Y S − F Y = K L, then G = Y⁻¹ K."""
+    F, K = target.matrix().T, target.gain().T
+    return solve(solve_sylvester(F, S, -K @ L), K), F
 
 
 def _assign(S: Array, L: Array, target: Side) -> Array:
-    """G with S − GL similar to F: if Y S − F Y = K L, then G = Y⁻¹ K."""
-    F, K = target.matrix().T, target.gain().T
-    gain = solve(solve_sylvester(F, S, -K @ L), K)
+    gain, F = _similar_gain(S, L, target)
     if not is_traced(gain):
         _confirm(np.asarray(S), np.asarray(S - gain @ L), np.asarray(F), target)
     return gain

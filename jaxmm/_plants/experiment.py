@@ -167,13 +167,13 @@ def _sampling(time: float, dt: float | None, window: Any) -> tuple[float, int]:
         window = max(quarter, 1)
     window = as_count(window, "window")
     limits.check_limit(window, _MAX_WINDOW, "snapshots", "Give a smaller window.")
-    dt = dt or time / (4 * window)
-    if (window - 1) * dt > time * (1 + 1e-12):
+    step: float = dt or time / (4 * window)
+    if (window - 1) * step > time * (1 + 1e-12):
         raise InputError(
-            f"{window} snapshots {dt:g} s apart do not fit into time={time:g} s. Give "
+            f"{window} snapshots {step:g} s apart do not fit in time={time:g} s. Give "
             "a longer time, a smaller window or a shorter dt."
         )
-    return dt, window
+    return step, window
 
 
 def _spares_the_filter(noise: Any) -> bool:
@@ -185,12 +185,13 @@ def _as_estimator(estimator: Any) -> Callable[[Snapshots], Moments]:
     """The estimator as a pytree with no leaf but arrays, so that `jit` takes it."""
     if isinstance(estimator, str) and estimator in ESTIMATORS:
         estimator = ESTIMATORS[estimator]
+    function: Any = estimator
     if not callable(estimator):
         raise InputError(
             f"estimator is {estimator!r}. Give one of {', '.join(ESTIMATORS)}, or a "
             "function from jaxmm.estimators.Snapshots to jaxmm.Moments."
         )
-    return _Function(estimator) if jax.tree_util.all_leaves([estimator]) else estimator
+    return _Function(function) if jax.tree_util.all_leaves([function]) else function
 
 
 class _Function(eqx.Module):

@@ -164,7 +164,7 @@ def modal_recorder(plant: StateSpace, schedule: Schedule) -> ModalRecorder | Non
     poles, vectors = scipy.linalg.eig(A)  # pyright: ignore[reportAssignmentType]
     lengths = np.linalg.svd(vectors, compute_uv=False)
     # A pole on the axis may be one of the points, where the closed form is 0 / 0.
-    stable = poles.real.max() * schedule.time < -1e-6
+    stable = np.real(poles).max() * schedule.time < -1e-6
     if not stable or lengths[0] > _MAX_EIGENVECTOR_CONDITION * lengths[-1]:
         return None
     vectors = vectors.astype(complex)
@@ -176,4 +176,4 @@ def modal_recorder(plant: StateSpace, schedule: Schedule) -> ModalRecorder | Non
         np.exp(np.outer(schedule.impulse_times(), poles)),
         np.exp(np.outer(schedule.times(), poles)),
     )
-    return ModalRecorder(*map(to_device, arrays), schedule)
+    return ModalRecorder(*map(to_device, arrays), schedule=schedule)

@@ -114,7 +114,7 @@ def _complete(snapshots: Snapshots, direct: Array, swapped: Array) -> tuple[Arra
     transient = filter_response(right, left, steady, end)[0] - last
     row_sums = jnp.exp(-left.values * end[0]) * transient
 
-    def at_partner(entries: Array) -> Array:
+    def at_partner(entries: Array | np.ndarray) -> Array:
         return jnp.where(near, entries, 0).sum(axis=1)
 
     # ΥB moves by `shift` times `along`, which moves the row's other entries too.

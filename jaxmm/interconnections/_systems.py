@@ -42,7 +42,7 @@ class Signals(NamedTuple):
 class AbstractInterconnection(eqx.Module):
     """A vector field for `diffrax.ODETerm`, with its initial state and its signals."""
 
-    port: eqx.AbstractVar[Port | None]
+    port: eqx.AbstractVar[Any]
 
     @abc.abstractmethod
     def initial_state(self) -> State:
