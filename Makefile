@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+DATA ?= ../shared/data
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs bench
@@ -7,7 +8,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/jaxmm demo --plot demo.png
 
-test: lint
+test: lint docs
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev
@@ -15,6 +16,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict --quiet
+
+bench: $(VENV)/.installed-dev
+	$(BIN)/python -m experiments.bench --data $(DATA) --write
+	$(BIN)/python -m experiments.compare --data $(DATA) --write
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -18,6 +18,7 @@ from ._core.status import Status as Status
 from ._io.load import load as load
 from ._io.load import load_points as load_points
 from ._io.save import save as save
+from ._plants.bench import bench_input as bench_input
 from ._plants.experiment import Experiment as Experiment
 from ._plants.fit import Fit as Fit
 from ._plants.matching import h2_error as h2_error

@@ -11,7 +11,7 @@ __all__ = ["heat_rod", "penzl", "shear_building"]
 
 
 def shear_building(storeys: int = 30) -> StateSpace:
-    """A lightly damped building, from ground acceleration to the roof's acceleration.
+    """A lightly damped building, from ground acceleration to the sway of the roof.
 
     Each storey is a mass of 200 t on a spring. The springs soften from 600 MN/m at the
     ground to half that at the roof. Rayleigh damping is 2% in the first mode and at ten
@@ -27,9 +27,9 @@ def shear_building(storeys: int = 30) -> StateSpace:
     return StateSpace(
         np.vstack([np.eye(storeys, 2 * storeys, k=storeys), forces]),
         np.repeat([0.0, -1.0], storeys),
-        forces[-1],
+        np.eye(2 * storeys)[storeys - 1],
         input_names=["ground acceleration"],
-        output_names=["roof acceleration"],
+        output_names=["roof sway"],
     )
 
 

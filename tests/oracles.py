@@ -91,3 +91,35 @@ def finite_differences(function, x, step=1e-6):
     steps = step * np.eye(x.size).reshape(x.size, *x.shape)
     slopes = [(function(x + h) - function(x - h)) / (2 * step) for h in steps]
     return np.reshape(slopes, x.shape)
+
+
+def balanced_truncation(plant, order):
+    A, B, C = matrices(plant)
+    factors = []
+    for a, b in ((A, B), (A.T, C.T)):
+        values, vectors = np.linalg.eigh(
+            scipy.linalg.solve_continuous_lyapunov(a, -b @ b.T)
+        )
+        factors.append(vectors * np.sqrt(np.abs(values)))
+    left, hankel, right = np.linalg.svd(factors[1].T @ factors[0])
+    V = factors[0] @ right[:order].T / np.sqrt(hankel[:order])
+    W = factors[1] @ left[:, :order] / np.sqrt(hankel[:order])
+    return jaxmm.StateSpace(W.T @ A @ V, W.T @ B, C @ V)
+
+
+def projection(plant, direct, swapped):
+    """The one-channel model on orthonormal bases, and the condition number of ΥΠ."""
+    A, B, C = matrices(plant)
+
+    def krylov(a, b, points):
+        vectors = [
+            np.linalg.solve(s * np.eye(len(a)) - a, b) for s in np.asarray(points)
+        ]
+        parts = [[v.real, v.imag] if v.imag.any() else [v.real] for v in vectors]
+        return np.hstack(sum(parts, []))
+
+    right, left = krylov(A, B, direct), krylov(A.T, C.T, swapped)
+    V, W = np.linalg.qr(right)[0], np.linalg.qr(left)[0]
+    W = np.linalg.solve(W.T @ V, W.T)
+    model = jaxmm.StateSpace(W @ A @ V, W @ B, C @ V, dt=plant.dt)
+    return model, np.linalg.cond(left.T @ right)

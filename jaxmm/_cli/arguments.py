@@ -67,7 +67,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=("exact", "experiment"),
-        help="for matrices: use them (the default), or only simulated inputs and outputs",
+        help="for matrices: use them (the default), or only simulate them",
     )
     add("--discrete", action="store_true", help="for samples: a discrete-time model")
     add(

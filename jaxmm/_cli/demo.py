@@ -10,7 +10,7 @@ from .reduce import summarize
 from .runtime import start_jax
 from .terminal import progress_bar, report
 
-_ORDER = 10
+_ORDER = 16
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> None:
     started = time.perf_counter()
     start_jax()
     check_outputs(arguments)
-    plant = jaxmm.examples.shear_building()
+    plant = jaxmm.examples.shear_building(storeys=60)
     with progress_bar("reducing") as progress:
         result = jaxmm.reduce(
             plant, _ORDER, method=jaxmm.Experiment(), progress=progress

@@ -30,7 +30,8 @@ def check_outputs(arguments: argparse.Namespace) -> None:
         and check_writable(arguments.plot).suffix.lower() not in _PICTURES
     ):
         raise InputError(
-            f"{arguments.plot} names no picture format. End the name with .png, .pdf or .svg."
+            f"{arguments.plot} names no picture format. End the name with .png, .pdf "
+            "or .svg."
         )
 
 

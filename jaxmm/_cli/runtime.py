@@ -63,7 +63,8 @@ def load_plant(arguments: argparse.Namespace) -> tuple[Any, Any]:
         return plant, jaxmm.Experiment() if arguments.method == "experiment" else None
     if arguments.method == "exact":
         raise InputError(
-            "Exact moments need matrices, and this file holds samples. Leave --method out."
+            "Exact moments need matrices, and this file holds samples. Leave --method "
+            "out."
         )
     return plant, jaxmm.Fit(
         discrete=arguments.discrete or None, hold=arguments.hold or "zero"

@@ -44,7 +44,8 @@ def _sets(arguments: argparse.Namespace, source: Any) -> jaxmm.Points:
         )
     if arguments.order not in (None, points.order):
         raise InputError(
-            f"The sets in {arguments.points} have order {points.order}. Leave --order out."
+            f"The sets in {arguments.points} have order {points.order}. Leave --order "
+            "out."
         )
     return (
         points if points.direct.ndim == 2 else jax.tree.map(lambda x: x[None], points)
@@ -110,8 +111,8 @@ def run(arguments: argparse.Namespace) -> None:
     outcome = ", ".join(f"{count:,} {name}" for name, count in counts.items())
     if not best:
         raise ReductionError(
-            f"No set gives a stable model ({outcome}). Try more sets, another --band or "
-            "a lower order, or let `jaxmm reduce` choose the points."
+            f"No set gives a stable model ({outcome}). Try more sets, another --band "
+            "or a lower order, or let `jaxmm reduce` choose the points."
         )
     if not is_leader():
         return

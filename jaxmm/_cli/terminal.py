@@ -21,7 +21,8 @@ def _plain(value: Any) -> Any:
 def report(
     facts: dict[str, Any], rows: Sequence[tuple[str, str]], as_json: bool
 ) -> None:
-    """Print `facts` as one JSON object, or else `rows` and the notes among the facts."""
+    """Print `facts` as one JSON object, or else `rows` and the notes among the
+    facts."""
     if as_json:
         print(json.dumps(_plain(facts)))
         return

@@ -35,7 +35,7 @@ def from_twin(
 
 
 def _side_by_side(first: Matrices, second: Matrices) -> Matrices:
-    A = scipy.linalg.block_diag(first[0], second[0])
+    A = np.asarray(scipy.linalg.block_diag(first[0], second[0]))
     return A, np.vstack([first[1], second[1]]), np.hstack([first[2], second[2]])
 
 
@@ -57,7 +57,7 @@ def host_error(plant: StateSpace, model: StateSpace) -> float:
 def _lasting(A: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues, and which of them are not stable beyond doubt."""
     values, left, right = scipy.linalg.eig(A, left=True)  # pyright: ignore[reportAssignmentType]
-    margin = 1 - np.abs(values) if discrete else -values.real
+    margin = 1 - np.abs(values) if discrete else -np.real(values)
     rounding = 4 * _EPS * np.linalg.norm(A, 1)
     lasting = margin <= rounding
     # Rounding scatters a multiple pole on the axis into a ring, partly on the stable

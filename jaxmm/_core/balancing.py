@@ -23,7 +23,11 @@ def equilibrate(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
         for edge, weights in ((joint[:-1, -1], B), (joint[-1, :-1], C.T)):
             edge[:] = np.abs(weights).max(axis=1)
             edge /= edge.max(initial=0) or 1.0
-        scale = scipy.linalg.matrix_balance(joint, permute=False, separate=True)[1][0]
+        # SciPy also casts the scales to integers, which extreme ones overflow.
+        with np.errstate(invalid="ignore"):
+            scale = scipy.linalg.matrix_balance(joint, permute=False, separate=True)[1][
+                0
+            ]
         scale = scale[:-1] / scale[-1]
         A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
         size = np.abs(A).max(initial=0) or 1.0
@@ -32,7 +36,8 @@ def equilibrate(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
 
 def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Upper triangular T and unitary U with A = U T Uᴴ."""
-    return scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
+    quasi, basis = scipy.linalg.schur(A)[:2]
+    return scipy.linalg.rsf2csf(quasi, basis)
 
 
 def gramian_factor(triangular: np.ndarray, B: np.ndarray) -> np.ndarray:
@@ -63,7 +68,9 @@ def gramian_factor(triangular: np.ndarray, B: np.ndarray) -> np.ndarray:
 
 
 def _real_factor(factor: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(np.hstack([factor.real, factor.imag]).T, mode="r").T
+    return np.transpose(
+        np.linalg.qr(np.hstack([np.real(factor), np.imag(factor)]).T, "r")
+    )
 
 
 def gramian_factors(

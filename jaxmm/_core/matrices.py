@@ -56,7 +56,10 @@ def square_matrix(value: Any, name: str, sparse: bool | None = None) -> Any:
 def to_device(array: Any) -> jax.Array:
     """A JAX array, which stays concrete inside `jit` if `array` has a value."""
     with jax.ensure_compile_time_eval():
-        return jax.numpy.asarray(array)
+        # `jnp.asarray` would compile a program for each new shape.
+        return (
+            array if isinstance(array, jax.Array) else jax.device_put(np.asarray(array))
+        )
 
 
 def _dense(value: Any, name: str) -> Any:

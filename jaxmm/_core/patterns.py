@@ -30,7 +30,7 @@ def _without_conjugates(values: np.ndarray, directions: np.ndarray) -> list[int]
         for i in unmatched:
             if all(
                 _close(rows[:, i], rows[:, j].conj(), _CONJUGATE).all()
-                and (rows[:, i].imag * rows[:, j].imag < 0).all()
+                and (np.imag(rows[:, i]) * np.imag(rows[:, j]) < 0).all()
                 for rows in (values[:1], values)  # the first set usually decides
             ) and _parallel(directions[:, i], directions[:, j].conj()):
                 unmatched.remove(i)
@@ -50,7 +50,7 @@ def _parents(
     space, so one pattern serves the whole batch.
     """
     count = values.shape[1]
-    ordered = np.sort(values.real + np.abs(values.imag) * np.pi, axis=1)
+    ordered = np.sort(np.real(values) + np.abs(np.imag(values)) * np.pi, axis=1)
     suspects = values[_close(ordered[:, 1:], ordered[:, :-1], 1e-8).any(axis=1)]
     if len(suspects) == 0:
         return (-1,) * count
@@ -80,11 +80,11 @@ def classify(
     given = directions is not None
     lines = np.ones((len(values), values.shape[1], 1)) if not given else directions
     with np.errstate(invalid="ignore"):
-        real = np.abs(values.imag) <= _SAME * np.abs(values.real)
+        real = np.abs(np.imag(values)) <= _SAME * np.abs(np.real(values))
     sound = np.isfinite(values).all(axis=1)
     sound = slice(None) if sound.all() or not sound.any() else sound
     if real.any():
-        values = np.where(real, values.real, values)
+        values = np.where(real, np.real(values), values)
         counts = real[sound].sum(axis=1)
         if (real[sound] != real[sound][0]).any() and (counts == counts[0]).all():
             order = np.argsort(real, axis=1, kind="stable")
@@ -92,7 +92,12 @@ def classify(
             lines = np.take_along_axis(lines, order[..., None], 1)
 
     kept = _without_conjugates(values[sound], lines[sound])
-    values, lines, real = values[:, kept], lines[:, kept], real[sound].all(axis=0)[kept]
+    values, lines, real = (
+        values[:, kept],
+        lines[:, kept],
+        real[sound][:, kept].all(axis=0),
+    )
+    real = np.asarray(real)
     if given:
         lines = np.where(real[:, None], _real_line(lines), lines)
     parents = _parents(values[sound], lines[sound], real)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 from jaxtyping import Array, Complex, Float
 
 from .._numerics import linalg
 from .._numerics.exponential import exponential
+from .._numerics.sparse_lu import SparseLU
+from .balancing import complex_schur, equilibrate
 from .errors import InputError
 
 
@@ -57,7 +58,7 @@ def host_transfer(A: Any, B: Any, C: Any, E: Any, points: np.ndarray) -> np.ndar
         mass = scipy.sparse.eye_array(len(B), format="csc") if E is None else E
 
         def solve(s: complex) -> np.ndarray:
-            return scipy.sparse.linalg.splu(s * mass - A).solve(B)
+            return SparseLU(s * mass - A, abs(s) * abs(mass) + abs(A)).solve(B)
 
     elif E is not None:
 
@@ -65,15 +66,15 @@ def host_transfer(A: Any, B: Any, C: Any, E: Any, points: np.ndarray) -> np.ndar
             return np.linalg.solve(s * np.asarray(E) - np.asarray(A), B)
 
     else:
-        A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-        triangular, basis = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
-        B, C = basis.conj().T @ (B / scale[:, None]), (C * scale) @ basis
+        A, B, C = equilibrate(np.asarray(A), B, C)
+        triangular, basis = complex_schur(A)
+        B, C = basis.conj().T @ B, C @ basis
         solve = functools.partial(triangular_solver(triangular), rhs=B)
 
     for index, point in enumerate(points):
         try:
             values[index] = C @ solve(point)
-        except (np.linalg.LinAlgError, RuntimeError):
+        except np.linalg.LinAlgError:
             raise pole_error(point) from None
     return values
 

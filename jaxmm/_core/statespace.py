@@ -11,6 +11,7 @@ import scipy.sparse
 from jaxtyping import Array, Complex, Float
 
 from .._numerics.linalg import solve
+from .._numerics.sparse_lu import is_singular
 from . import exports, response
 from .checks import as_names, as_numbers, as_positive, as_real, is_traced, require_x64
 from .errors import InputError
@@ -184,16 +185,13 @@ def without_mass(system: StateSpace) -> StateSpace:
     """The same dense system, with E folded into A and B."""
     if system.E is None:
         return system
-    if is_traced(system):
-        A, B = (solve(system.E, M) for M in (system.A, system.B))
-    else:
-        try:
-            A, B = (np.linalg.solve(system.E, M) for M in (system.A, system.B))
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "E is singular, so some states obey algebraic equations. Use the model "
-                "from jaxmm.reduce, which has none."
-            ) from None
+    if not is_traced(system.E) and system.order and is_singular(np.asarray(system.E)):
+        raise InputError(
+            "E is singular, so some states obey algebraic equations. Use the model "
+            "from jaxmm.reduce, which has none."
+        )
+    divide = solve if is_traced(system) else np.linalg.solve
+    A, B = divide(system.E, system.A), divide(system.E, system.B)
     return replace(system, A=A, B=B, E=None)
 
 

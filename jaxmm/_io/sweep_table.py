@@ -24,7 +24,7 @@ def fingerprint(*parts: Any) -> str:
             part = fingerprint(part.data, part.indices, part.indptr)
         if hasattr(part, "shape"):
             digest.update(np.ascontiguousarray(part).data)
-            part = part.shape
+            part = np.shape(part)
         digest.update(repr(part).encode())
     return digest.hexdigest()[:32]
 
@@ -41,7 +41,8 @@ class SweepTable:
         self._rows, self._length = 0, 0
 
     def resume(self, block: int) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and statuses of the whole blocks on file, which is left as it is."""
+        """The errors and statuses of the whole blocks on file, which is left as it
+        is."""
         errors, statuses = [], []
         if self.path.exists() and self.path.stat().st_size:
             with reading(self.path), open(self.path, "rb") as stream:
@@ -62,8 +63,9 @@ class SweepTable:
             return
         what = "a sweep of another plant, or with other sets or settings"
         raise InputError(
-            f"It holds {what if head.startswith(_TITLE) else 'something else'}, so this "
-            "sweep cannot resume there. Give another file name, or delete the file."
+            f"It holds {what if head.startswith(_TITLE) else 'something else'}, so "
+            "this sweep cannot resume there. Give another file name, or delete the "
+            "file."
         )
 
     def append(self, errors: np.ndarray, statuses: np.ndarray) -> None:
@@ -87,8 +89,8 @@ class SweepTable:
                 os.fsync(stream.fileno())
         except OSError as error:
             raise InputError(
-                f"{self.path} cannot be written ({error.strerror}). Free some space and "
-                "run the same command again to resume."
+                f"{self.path} cannot be written ({error.strerror}). Free some space "
+                "and run the same command again to resume."
             ) from None
         self._rows, self._length = self._rows + len(errors), self._length + len(text)
 
@@ -101,5 +103,6 @@ def _parse(line: bytes, number: int) -> tuple[float, int]:
     except (ValueError, KeyError):
         pass
     raise InputError(
-        f"The row of set {number} is damaged. Delete it and the rows below, or the file."
+        f"The row of set {number} is damaged. Delete it and the rows below, or the "
+        "file."
     )

@@ -7,10 +7,16 @@ from .._core.errors import InputError
 from .._core.statespace import StateSpace, replace, without_mass
 from .._numerics.sparse_lu import is_singular
 from .dense import DenseSource
-from .descriptor import check_split, eliminate, finite_poles, proper_part, solve_mass
-from .pencil import pencil_of
+from .pencils.descriptor import (
+    check_split,
+    eliminate,
+    finite_poles,
+    proper_part,
+    solve_mass,
+)
+from .pencils.pencil import pencil_of
+from .pencils.source import SparseSource
 from .source import AbstractSource
-from .sparse import SparseSource
 
 
 def exact_source(plant: StateSpace) -> AbstractSource:

@@ -138,7 +138,8 @@ def stable_order(reference: Reference, order: int) -> int:
     if kept > order:
         raise ReductionError(
             f"The plant has {kept} poles that are unstable or on the boundary, and a "
-            f"model of order {order} cannot keep them. Ask for order {kept} or more."
+            f"model of order {order} cannot keep them. Ask for order {kept} or more "
+            "or, if the plant is in discrete time, give its step (dt=, --dt)."
         )
     return order - kept
 
@@ -147,7 +148,8 @@ def unstable_plant_error() -> InputError:
     """The error for an H2 norm that does not exist."""
     return InputError(
         "The plant is unstable or has an integrator, so its H2 norm is infinite. Use "
-        "jaxmm.reduce, which keeps that part exactly and reduces the rest."
+        "jaxmm.reduce, which keeps that part exactly and reduces the rest. If the "
+        "plant is in discrete time, give its step (dt=, --dt)."
     )
 
 

@@ -102,7 +102,8 @@ class Chart(eqx.Module):
 
 
 def spread(frequencies: Float[Array, " points"], gap: Array) -> Float[Array, " points"]:
-    """Push frequencies apart until `gap` lies between any two, and between them and 0."""
+    """Push frequencies apart until `gap` lies between any two, and between them
+    and 0."""
     ranking = jnp.argsort(frequencies)
     steps = gap * jnp.arange(1, len(frequencies) + 1)
     slack = frequencies[ranking] - steps

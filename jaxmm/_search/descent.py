@@ -4,7 +4,7 @@ A model is held as an input-normal pair: A + Aᵀ + B Bᵀ = 0. Such a pair is s
 any B, and its states' impulse responses are orthonormal, so the best C is a projection:
 the model that matches the plant's moments at the mirror images of the poles of A. What
 the projection leaves is C (sI − A)⁻¹ Z of the plant, times an all-pass factor, with
-Z = B − X Bᵣ and X the cross Gramian. Its norm is a sum of squares, with no cancellation.
+Z = B − X Bᵣ and X the cross Gramian. Its norm is a plain sum of squares.
 
 A step K moves the pair to (A − K Bᵀ − K Kᵀ/2, B + K), which is input-normal again. In K
 the Gauss-Newton matrix is the model's observability Gramian; it preconditions L-BFGS.
@@ -20,6 +20,7 @@ from .._numerics.linalg import solve
 from .target import Target
 
 _MEMORY = 8
+_RANGE = 1e3
 
 
 class Pair(NamedTuple):
@@ -74,7 +75,10 @@ def _evaluate(target: Target, pair: Pair) -> _Iterate:
 
 
 def _move(pair: Pair, step: Array) -> Pair:
-    return Pair(pair.A - step @ (pair.B + step / 2).T, pair.B + step)
+    A, B = pair.A - step @ (pair.B + step / 2).T, pair.B + step
+    # The symmetric part is formed anew, so that rounding does not build up in it.
+    padding = (jnp.diag(pair.A) == -1) & jnp.all(pair.B == 0, axis=1)
+    return Pair((A - A.T - B @ B.T) / 2 - jnp.diag(padding.astype(float)), B)
 
 
 def _direction(here: _Iterate, moves: Array, changes: Array) -> Array:
@@ -117,13 +121,15 @@ class _State(NamedTuple):
     length: Array
     moves: Array
     changes: Array
-    count: Array
+    steps: Array
 
 
 def _advance(target: Target, state: _State) -> _State:
     here, step = state.here, state.length * state.direction
     there = _evaluate(target, _move(here.fitted.pair, step))
-    better = there.fitted.cost < here.fitted.cost
+    # Far beyond the plant's poles, rounding would pass for a gain.
+    in_range = jnp.abs(there.fitted.pair.A).max() < _RANGE * target.fastest
+    better = (there.fitted.cost < here.fitted.cost) & in_range
     change = here.downhill - there.downhill
     # A rejected step that came from the memory discredits it.
     remembered = jnp.any(state.moves != 0)
@@ -135,7 +141,7 @@ def _advance(target: Target, state: _State) -> _State:
     shrunk = state.length * jnp.where(remembered, 0.5, 0.25)
     length = jnp.where(better, jnp.minimum(1.0, 2.5 * state.length), shrunk)
     direction = _direction(here, moves, changes)
-    return _State(here, direction, length, moves, changes, state.count + 1)
+    return _State(here, direction, length, moves, changes, state.steps + 1)
 
 
 def descend(target: Target, budget: Budget, pair: Pair) -> tuple[Fitted, Array]:
@@ -146,7 +152,7 @@ def descend(target: Target, budget: Budget, pair: Pair) -> tuple[Fitted, Array]:
         promise = jnp.sum(state.here.downhill * state.direction)
         wanted = jnp.maximum(budget.tolerance * cost, 1e-2 * (cost - budget.rival))
         going = (promise > wanted) & (state.length > 1e-6)
-        return (state.count == 0) | (going & (state.count < budget.steps))
+        return (state.steps == 0) | (going & (state.steps < budget.steps))
 
     # The first pass takes a step of zero, so that `_evaluate` is compiled only once.
     shapes = jax.eval_shape(_evaluate, target, pair)
@@ -155,7 +161,7 @@ def descend(target: Target, budget: Budget, pair: Pair) -> tuple[Fitted, Array]:
     memory = jnp.zeros((_MEMORY, *pair.B.shape))
     state = _State(blank, blank.downhill, jnp.ones(()), memory, memory, jnp.array(0))
     state = jax.lax.while_loop(unfinished, lambda s: _advance(target, s), state)
-    return state.here.fitted, state.count
+    return state.here.fitted, state.steps
 
 
 def descend_batch(shared: tuple[Target, Budget], pairs: Pair) -> tuple[Fitted, Array]:

@@ -18,7 +18,7 @@ def _mirrors(model: StateSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     A, B, C = host_matrices(model)
     poles, vectors = np.linalg.eig(A)
     right, left = np.linalg.lstsq(vectors, B, rcond=1e-30)[0], (C @ vectors).T
-    kept = np.flatnonzero(poles.imag <= 0)
+    kept = np.flatnonzero(np.imag(poles) <= 0)
     kept = kept[np.argsort(np.abs(poles[kept]))]
     poles = poles[kept].astype(complex)
     if model.dt is None:
@@ -88,7 +88,7 @@ def _peak_error(plant: _Evaluator, model: _Evaluator, discrete: bool) -> float:
     poles = np.log(poles[poles != 0]) if discrete else poles
     sizes = np.append(np.abs(poles), [np.pi] if discrete else [])
     sweep = np.geomspace(sizes.min() / 10, np.pi if discrete else sizes.max() * 10, 80)
-    grid = np.unique(np.concatenate([[0], sweep, poles.imag[poles.imag > 0]]))
+    grid = np.unique(np.concatenate([[0], sweep, np.imag(poles)[np.imag(poles) > 0]]))
 
     def gains(frequencies: np.ndarray) -> np.ndarray:
         s = np.exp(1j * frequencies) if discrete else 1j * frequencies

@@ -31,7 +31,7 @@ def _frequencies(
     if plant.dt is not None:
         poles = np.log(np.where(poles == 0, 1e-8, poles)) / plant.dt
     shape = _SETS, len(poles)
-    width = -poles.real / np.abs(poles) * rng.uniform(0.5, 3, (_SETS, 1))
+    width = -np.real(poles) / np.abs(poles) * rng.uniform(0.5, 3, (_SETS, 1))
     near = np.abs(poles) * np.exp(np.minimum(width, 1.5) * rng.normal(size=shape))
     low, high = natural_band(plant, len(poles))
     anywhere = np.exp(rng.uniform(np.log(low), np.log(high), shape))
@@ -66,7 +66,7 @@ def best_axis_points(
     # Steps are relative, and must be small beside the width of a resonance.
     poles = np.asarray(optimum.poles())
     damping = (
-        np.median(np.abs(poles.real / np.abs(poles))) if plant.dt is None else 0.05
+        np.median(np.abs(np.real(poles) / np.abs(poles))) if plant.dt is None else 0.05
     )
     rate = optax.cosine_decay_schedule(float(np.clip(damping / 4, 1e-3, 5e-2)), _STEPS)
     optimizer, least = optax.adam(rate), float(errors.min())

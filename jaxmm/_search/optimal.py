@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.algebra import continuous_twin, from_twin
 from .._core.balancing import Balanced, balance
+from .._core.matrices import to_device
 from .._core.statespace import StateSpace
 from . import devices
 from .descent import Budget, Pair, descend_batch
@@ -33,8 +34,10 @@ def _descend(
     A = np.tile(-np.eye(size), (len(pairs), 1, 1))
     B = np.zeros((len(pairs), size, inputs))
     A[:, :order, :order], B[:, :order] = zip(*pairs, strict=True)
-    budget = Budget(*map(np.array, (steps, tolerance, rival)))
-    ends, _ = devices.run(descend_batch, (target, budget), Pair(A, B), len(pairs))
+    budget = Budget(*map(to_device, (np.int64(steps), *np.array([tolerance, rival]))))
+    ends, _ = devices.run(
+        descend_batch, (target, budget), Pair._make((A, B)), len(pairs)
+    )
     found = [
         ((A[:order, :order], B[:order], C[:, :order], residual), float(cost))
         for A, B, C, residual, cost in zip(*ends.pair, *ends[1:], strict=True)

@@ -23,7 +23,8 @@ from .result import Progress, Result
 from .scoring import Scorer, scorer_of
 from .sweep import score_sets
 
-# Below this error at the start, the descent may reach errors that need the precise route.
+# Below this error at the start, the descent may reach errors that need the precise
+# route.
 _SMALL = 1e-2
 _RESCUE_SETS = 256
 
@@ -36,7 +37,7 @@ def make_chart(
     discrete = system.dt is not None
     if on_axis and not is_traced(points):
         values = np.append(points.direct, points.swapped)
-        offsets = np.abs(values) - 1 if discrete else values.real
+        offsets = np.abs(values) - 1 if discrete else np.real(values)
         if np.any(np.abs(offsets) > 1e-12 * np.abs(values)):
             raise InputError(
                 "The points are to be held on the imaginary axis (the unit circle in "
@@ -122,11 +123,12 @@ def optimize(
     on_axis: bool = False,
     progress: Progress | None = None,
 ) -> Result:
-    """Move the points, and any tangential directions, down the gradient of the H2 error.
+    """Move the points, and any directions, down the gradient of the H2 error.
 
     The optimizer sees the logarithm of the error as a function of each point's log-size
-    and angle, so a step of 1e-2 moves a point by about 1%. A step into an unstable model
-    is taken back and shortened. The best stable model met is returned.
+    and angle, so a step of 1e-2 moves a point by about 1%. A step into an unstable
+    model is taken back, and steps are shortened while the error rises. The best stable
+    model met is returned.
 
     Args:
         plant: A stable plant of any kind. It must not be traced; the points may be, and

@@ -74,7 +74,8 @@ def _denominators(points: _Complex, real: np.ndarray) -> _Sections:
 
 
 def _numerators(points: _Complex, weights: _Complex, real: np.ndarray) -> _Sections:
-    """The numerator of Re[w / (s − p)], the real part taken coefficient by coefficient."""
+    """The numerator of Re[w / (s − p)], the real part taken coefficient by
+    coefficient."""
     mixed = -(weights.re * points.re + weights.im * points.im)
     return _Sections(
         jnp.zeros_like(mixed),
@@ -229,7 +230,8 @@ def _entries(vector: Array, pattern: Pattern) -> _Complex:
 def _expand(
     sections: Float[Array, "3 3 entries sets"], order: int
 ) -> tuple[Array, Array]:
-    """Wr's numerator and denominator in falling powers, from the sections P, D and N."""
+    """Wr's numerator and denominator in falling powers, from the sections P, D and
+    N."""
 
     def multiply(polynomials: Array, section: Array) -> Array:
         c2, c1, c0 = (c[..., None, :] for c in section)
@@ -278,7 +280,8 @@ def _routh(numerator: Array, denominator: Array) -> tuple[Array, Array]:
         jnp.zeros(sets),
         jnp.ones(sets, bool),
     )
-    return jax.lax.scan(step, state, length=len(numerator))[0][4:]
+    *_, energy, stable = jax.lax.scan(step, state, length=len(numerator))[0]
+    return energy, stable
 
 
 def fast_scorer(plant: Factored, points: Points) -> FastScorer | None:
@@ -296,11 +299,13 @@ def fast_scorer(plant: Factored, points: Points) -> FastScorer | None:
     poles, rate = np.asarray(plant.T), float(plant.shift)
     residues = np.asarray(plant.C)[0] * np.asarray(plant.B)[:, 0]
     residues = (
-        residues * np.where(poles.imag > 0, 2, 1) / np.sqrt(rate * float(plant.energy))
+        residues
+        * np.where(np.imag(poles) > 0, 2, 1)
+        / np.sqrt(rate * float(plant.energy))
     )
     poles, residues = (
-        _Complex(to_device(x.real), to_device(x.imag))
-        for x in (poles[poles.imag >= 0] / rate, residues[poles.imag >= 0])
+        _Complex(to_device(np.real(x)), to_device(np.imag(x)))
+        for x in (poles[np.imag(poles) >= 0] / rate, residues[np.imag(poles) >= 0])
     )
     hermite = np.isin(np.asarray(points.direct)[0], np.asarray(points.swapped)[0]).any()
     return FastScorer(poles, residues, plant.shift, bool(hermite))

@@ -76,7 +76,7 @@ def reduce(
     on_axis: bool = False,
     progress: Progress | None = None,
 ) -> Result:
-    """Choose the points for the least H2 error, and return the model that matches there.
+    """Choose the points of least H2 error, and return the model that matches there.
 
     Batches of starts descend to local optima, and the best is refined. The model is
     stable, except for unstable poles of the plant itself, which it keeps exactly, as it
@@ -129,7 +129,8 @@ def reduce(
 def _order_for(
     tol: float, source: AbstractSource, search: OptimalSearch, error_at: Any
 ) -> tuple[int, dict[int, float]]:
-    """The order for a tolerance, sought from where balanced truncation would meet it."""
+    """The order for a tolerance, sought from where balanced truncation would meet
+    it."""
     plant, unstable, _ = source.reference
     kept = 0 if unstable is None else unstable.order
     tails = search.balanced(plant).tails()

@@ -32,7 +32,8 @@ def make_result(
     curve: dict[int, float] | None = None,
     notes: tuple[str, ...] = (),
 ) -> Result:
-    """The result for a model of the stable part, where `order` states were asked for."""
+    """The result for a model of the stable part, where `order` states were asked
+    for."""
     plant, unstable, reference_notes = found.reference
     if not found.model.is_stable():
         raise ReductionError(
@@ -49,14 +50,14 @@ def make_result(
     if model.order < order:
         status = Status.MINIMAL
         notes += (
-            f"The plant's minimal order is {model.order}, to within the accuracy of its "
-            f"data, so the model has that order, not {order}.",
+            f"The plant's minimal order is {model.order}, to within the accuracy of "
+            f"its data, so the model has that order, not {order}.",
         )
     if unstable is not None:
         status = Status.UNSTABLE_PART_KEPT
         notes += (
-            f"The plant has unstable poles or integrators ({unstable.order} in all). The "
-            "model keeps that part exactly, and the errors are those of the rest.",
+            f"The plant has unstable poles or integrators ({unstable.order} in all). "
+            "The model keeps that part exactly, and the errors are those of the rest.",
         )
     return Result(
         model=model,

@@ -32,7 +32,8 @@ class Result(eqx.Module):
         optimality: The largest relative miss in the first-order conditions of H2
             optimality: that W and W′ are matched at the mirror images of the poles.
         history: The error after each step of `optimize`, infinite for a step into an
-            unstable model, or after each round of `reduce`.
+            unstable model; or after each round of `reduce`, where all but the last
+            are measured on a truncation of the plant.
         curve: The error at each order that `reduce` tried.
         validation: For a `Record`, the `Validation` on held-out samples.
         notes: What else you should know about this result.

@@ -98,11 +98,10 @@ def _basis(plant: Factored, side: Side, swapped: bool) -> tuple[Array, Array]:
         return solve_upper(s * jnp.eye(len(b)) - plant.T, b, transposed=swapped)
 
     gain, back = (plant.C.T, plant.inverse.T) if swapped else (plant.B, plant.basis)
-    columns = side.pattern.real_columns(matmul(back, side.krylov(resolve, gain)))
-    basis, triangular = qr(columns)
-    return basis, jnp.min(
-        jnp.abs(jnp.diag(triangular)) / jnp.linalg.norm(columns, axis=0)
-    )
+    vectors = matmul(back, side.krylov(resolve, gain))
+    basis, triangular = qr(side.pattern.real_columns(vectors))
+    lengths = jnp.linalg.norm(vectors, axis=0)[side.pattern.slots // 2]
+    return basis, jnp.min(jnp.abs(jnp.diag(triangular)) / lengths)
 
 
 def _project(plant: Factored, points: Points) -> tuple[StateSpace, Bool[Array, ""]]:

@@ -34,7 +34,7 @@ def natural_band(system: StateSpace, order: int) -> tuple[float, float]:
 
 
 def axis_points(frequencies: np.ndarray, odd: bool, dt: float | None) -> Points:
-    """Sets on the axis or the unit circle; an `odd` order adds frequency 0 to each side.
+    """Sets on the axis or the unit circle; an `odd` order adds 0 rad/s to each side.
 
     Sorting and dealing alternately to the sides gives stable models most often.
     """

@@ -1,7 +1,7 @@
 """Starting models for the descent: truncations, with some poles exchanged.
 
 A model is an input-normal pair (A, B), as in `descent`. It stays one when poles are
-taken out by projection, or put in by a series connection, so no step is ill-conditioned.
+taken out by projection, or put in by a series connection. Both are well-conditioned.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.balancing import Balanced
 
-HostPair = tuple[np.ndarray, np.ndarray]
+HostPair = tuple[np.ndarray, ...]
 
 
 def truncation(system: Balanced, order: int) -> tuple[np.ndarray, ...]:
@@ -30,11 +30,11 @@ def _append(pair: HostPair, pole: complex, direction: np.ndarray) -> HostPair:
     """Connect a real pole or a conjugate pair in series behind the model."""
     A, B = pair
     if pole.imag == 0:
-        line = direction.real if direction.real.any() else direction.imag
+        line = np.real(direction) if np.real(direction).any() else np.imag(direction)
         gain = line[None] * np.sqrt(-2 * pole.real) / np.linalg.norm(line)
         turn = np.zeros((1, 1))
     else:
-        gain = np.array([direction.real, direction.imag])
+        gain = np.array([np.real(direction), np.imag(direction)])
         gain *= np.sqrt(-4 * pole.real) / np.linalg.norm(gain)
         speed = np.sqrt(max(abs(pole) ** 2 - np.linalg.det(gain @ gain.T) / 4, 0))
         turn = np.array([[0, -speed], [speed, 0]])
@@ -80,14 +80,14 @@ class Parent:
         self.pair, self.pool = (A, B), pool
         poles, vectors = np.linalg.eig(A)
         self.modes = [
-            np.column_stack([v.real, v.imag] if pole.imag else [v.real])
+            np.column_stack([np.real(v), np.imag(v)] if pole.imag else [np.real(v)])
             for pole, v in zip(poles, vectors.T, strict=True)
             if pole.imag >= 0
         ]
         bases = [np.linalg.qr(mode)[0] for mode in self.modes]
         self.losses = np.array([np.sum((C @ Q) ** 2) / Q.shape[1] for Q in bases])
         _, strengths, directions = np.linalg.svd(pool.resolvents @ residual)
-        self.gains = -2 * pool.poles.real * strengths[:, 0] ** 2
+        self.gains = -2 * np.real(pool.poles) * strengths[:, 0] ** 2
         self.directions = directions[:, 0].conj()
 
     def child(
@@ -111,10 +111,12 @@ class Parent:
             A, B = kept.T @ A @ kept, kept.T @ B
         ranking = _ranking(self.gains, heat, rng)
         while len(A) < order:
-            fits = (self.pool.poles[ranking].imag == 0) | (order - len(A) > 1)
+            fits = (np.imag(self.pool.poles[ranking]) == 0) | (order - len(A) > 1)
             index = ranking[np.argmax(fits)]
             ranking = np.append(ranking[ranking != index], index)
-            A, B = _append((A, B), self.pool.poles[index], self.directions[index])
+            A, B = _append(
+                (A, B), complex(self.pool.poles[index]), self.directions[index]
+            )
         return A, B
 
 

@@ -19,6 +19,8 @@ from .scoring import Scorer
 
 # Steps in one compiled call. More steps are more calls, not another compilation.
 _BLOCK = 50
+# A step that raises the logarithm of the error by more is taken back.
+_MAX_RISE = 0.2
 
 
 def _fingerprint(value: Any, depth: int = 0) -> Hashable:
@@ -80,9 +82,9 @@ def _block(
         # The logarithm, so that one learning rate suits large and small errors.
         return jnp.log(scorer(chart.points(coordinates)).error)
 
-    def propose(state: _State) -> tuple[Coordinates, Any]:
+    def propose(state: _State) -> tuple[Any, Any]:
         here = state.here
-        return optax.with_extra_args_support(optimizer.rule).update(  # pyright: ignore[reportReturnType]
+        return optax.with_extra_args_support(optimizer.rule).update(
             here.gradient,
             state.memory,
             here.coordinates,
@@ -108,13 +110,14 @@ def _block(
         finite = jnp.stack(
             [jnp.isfinite(x).all() for x in jax.tree.leaves(there)]
         ).all()
-        # A model near the edge of stability is as bad a place to go on from as one past it.
-        sound = finite & (there.loss < state.here.loss + 0.5)
+        # The edge of stability is as bad a place to go on from as one past it.
+        sound = finite & (there.loss < state.here.loss + _MAX_RISE)
+        factor = jnp.where(there.loss > state.here.loss, 0.8, 1.25)
         state = _State(
             _choose(sound, there, state.here),
             _choose(finite & (there.loss < state.best.loss), there, state.best),
             memory,
-            jnp.where(sound, jnp.minimum(1.0, 1.5 * state.damping), state.damping / 3),
+            jnp.minimum(1.0, state.damping * jnp.where(sound, factor, 0.3)),
         )
         return state, history.at[index].set(jnp.exp(there.loss))
 
@@ -123,8 +126,9 @@ def _block(
 
 def take_steps(
     scorer: Scorer, chart: Chart, rule: Any, steps: int, progress: Progress | None
-) -> tuple[Coordinates, Array, Any]:
-    """The best coordinates met, their error, and the errors of the start and each step."""
+) -> tuple[Coordinates, Any, Any]:
+    """The best coordinates met, their error, and the errors of the start and each
+    step."""
     optimizer = _Optimizer(_fingerprint(rule), rule)
     state, parts = _begin(chart, optimizer), []
     module = jnp if is_traced(state) else np
@@ -138,4 +142,4 @@ def take_steps(
         state.best.coordinates,
         module.exp(state.best.loss),
         module.concatenate(parts),
-    )  # pyright: ignore[reportReturnType]
+    )

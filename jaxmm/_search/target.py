@@ -34,6 +34,7 @@ class Target(NamedTuple):
     """A balanced plant and its Cayley transform M = (I − A)⁻¹ (I + A), zero-padded.
 
     Attributes:
+        fastest: A bound on the size of the poles.
         powers: M, M², M⁴, …; those from index `squarings` on are negligible.
         start: √2 (I − A)⁻¹ B.
         probe: √2 C (I − A)⁻¹.
@@ -42,6 +43,7 @@ class Target(NamedTuple):
     B: Float[Array, "states inputs"]
     C: Float[Array, "outputs states"]
     hankel: Float[Array, " states"]
+    fastest: Float[Array, ""]
     powers: Float[Array, "powers states states"]
     squarings: Int[Array, ""]
     start: Float[Array, "states inputs"]
@@ -64,6 +66,7 @@ def make_target(system: Balanced, states: int) -> Target:
         np.pad(system.B, rows),
         np.pad(system.C, columns),
         np.pad(system.hankel, (0, extra)),
+        np.linalg.norm(system.A),
         table,
         np.array(len(powers)),
         np.pad(np.sqrt(2) * inverse @ system.B, rows),

@@ -14,7 +14,8 @@ def _error_label(estimated: bool, kind: str = "H2") -> str:
 
 
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The error at each step of `optimize` or round of `reduce`, and the best so far."""
+    """The error at each step of `optimize` or round of `reduce`, and the best so
+    far."""
     ax, history = axes_or_new(ax), np.asarray(result.history)
     steps, stable = np.arange(len(history)), np.isfinite(history)
     ax.semilogy(steps[stable], history[stable], ".", color=ERROR, label="each step")
@@ -31,7 +32,8 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
 def error_against_order(
     result: Result, tol: float | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The error at each order that `reduce` tried, with the chosen one and `tol` marked."""
+    """The error at each order that `reduce` tried, with the chosen one and `tol`
+    marked."""
     ax, curve = axes_or_new(ax), result.curve
     ax.semilogy(
         list(curve), list(curve.values()), ".-", color=PLANT, label="best model"

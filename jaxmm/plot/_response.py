@@ -42,7 +42,9 @@ def _grid(model: StateSpace) -> np.ndarray:
     sizes = sizes[sizes > 1e-9 * sizes.max()] if sizes.any() else np.ones(1)
     high = sizes.max() * 5 if model.dt is None else np.pi / model.dt
     low = min(sizes.min() / 5, high / 100)
-    peaks = poles.imag[(poles.imag > low) & (-poles.real > 1e-9 * poles.imag)]
+    peaks = np.imag(poles)[
+        (np.imag(poles) > low) & (-np.real(poles) > 1e-9 * np.imag(poles))
+    ]
     return np.unique(np.append(np.geomspace(low, high, 400), peaks))
 
 
@@ -125,11 +127,12 @@ def bode(
 
 
 def _draw_phase(ax: Axes, grid: np.ndarray, lines: Any) -> None:
-    """The model's phase is drawn on the turn nearest to the plant's."""
-    plant_phase = np.unwrap(np.angle(lines[0][0][:, 0, 0]))
-    for response, name, style in lines:
-        offset = np.angle(response[:, 0, 0] * np.exp(-1j * plant_phase))
-        ax.semilogx(grid, np.degrees(plant_phase + offset), label=name, **style)
+    """Both phases are unwrapped, and put on the same turn at the plant's peak."""
+    peak = np.argmax(np.abs(lines[0][0][:, 0, 0]))
+    phases = [np.degrees(np.unwrap(np.angle(line[0][:, 0, 0]))) for line in lines]
+    for phase, (_, name, style) in zip(phases, lines, strict=True):
+        turns = np.round((phases[0][peak] - phase[peak]) / 360)
+        ax.semilogx(grid, phase + 360 * turns, label=name, **style)
     ax.set(xlabel="frequency (rad/s)", ylabel="phase (degrees)")
     ax.grid(alpha=0.25)
 
@@ -150,7 +153,9 @@ def poles(
         ax: Where to draw.
     """
     ax, model = axes_or_new(ax), as_plant(model)
-    groups = [(model.poles(), dict(label="model poles", marker="x", color=MODEL))]
+    groups: list[tuple[Any, dict[str, Any]]] = [
+        (model.poles(), dict(label="model poles", marker="x", color=MODEL))
+    ]
     if plant is not None:
         system, label = _system(plant)
         groups.insert(
@@ -158,12 +163,12 @@ def poles(
         )
     groups += [(np.append(v, np.conj(v)), style) for v, style in _sides(points)]
     for values, style in groups:
-        ax.plot(np.asarray(values).real, np.asarray(values).imag, ls="none", **style)
+        ax.plot(np.real(values), np.imag(values), ls="none", **style)
     if model.dt is None:
         ax.axvline(0, color=ERROR, lw=0.8)
         return finish(ax, "real part (1/s)", "imaginary part (rad/s)")
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-    ax.plot(circle.real, circle.imag, color=ERROR, lw=0.8)
+    ax.plot(np.real(circle), np.imag(circle), color=ERROR, lw=0.8)
     ax.set_aspect("equal", adjustable="datalim")
     return finish(ax, "real part of z", "imaginary part of z")
 

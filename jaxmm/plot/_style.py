@@ -20,7 +20,8 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    """Add the labels, which may hold channel names and so are plain text, and a legend."""
+    """Add the labels, which may hold channel names and so are plain text, and a
+    legend."""
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     ax.grid(alpha=0.25)

@@ -10,8 +10,8 @@ import jaxmm
 from jaxmm._core.algebra import host_error, parallel
 from jaxmm._core.balancing import balance
 from jaxmm._core.second_order import second_order
-from jaxmm._plants import intermediate
 from jaxmm._plants.exact import exact_source
+from jaxmm._plants.pencils import intermediate
 
 SIZE = 605
 ONE = sparse.eye_array(SIZE)

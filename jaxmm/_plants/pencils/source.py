@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.algebra import continuous_twin, from_twin, host_error
-from .._core.balancing import Matrices, balance
-from .._core.checks import is_traced
-from .._core.errors import ModelWarning
-from .._core.moments import Moments, singular_error
-from .._core.points import Points, sides
-from .._core.statespace import StateSpace, replace
-from .._numerics import linalg
+from ..._core.algebra import continuous_twin, from_twin, host_error
+from ..._core.balancing import Matrices, balance
+from ..._core.checks import is_traced
+from ..._core.errors import ModelWarning
+from ..._core.moments import Moments, singular_error
+from ..._core.points import Points, sides
+from ..._core.statespace import StateSpace, replace
+from ..._numerics import linalg
+from ..source import AbstractSource, Optimum, Reference, Search, stable_order
 from .intermediate import Intermediate
 from .pencil import Pencil
 from .ritz import mirror
-from .source import AbstractSource, Optimum, Reference, Search, stable_order
 from .sparse_krylov import Product, host_vectors, traced_vectors
 
 # The relative error of the first reference, and the least that rounding lets it reach.

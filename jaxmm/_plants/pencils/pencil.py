@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Inexact
 
-from .._core.statespace import StateSpace
-from .._numerics.sparse_lu import SparseLU, equalizers, scaled
+from ..._core.statespace import StateSpace
+from ..._numerics.sparse_lu import SparseLU, equalizers, scaled
 
 _EPS = np.finfo(float).eps
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._core.balancing import Matrices
-from .._core.errors import InputError, ReductionError
-from .._numerics.sparse_lu import equalizers
+from ..._core.balancing import Matrices
+from ..._core.errors import InputError, ReductionError
+from ..._numerics.sparse_lu import equalizers
 from .pencil import Pencil
 
 # The upper half of 16 points on the unit circle; the others are their conjugates. With

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.generators import Side
-from .._core.response import pole_error
-from .._numerics.sparse_lu import SparseLU
+from ..._core.generators import Side
+from ..._core.response import pole_error
+from ..._numerics.sparse_lu import SparseLU
 from .pencil import Pencil
 
 

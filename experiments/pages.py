@@ -1,0 +1,92 @@
+"""What the benchmarks share: their options, their clock, and how they write the
+docs."""
+
+import argparse
+import importlib.metadata
+import os
+import platform
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxmm
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def options(description: str | None, *needed: str) -> argparse.Namespace:
+    """Parse --data and --write, and check that the `needed` files are in the folder."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--data",
+        type=Path,
+        default=Path("../shared/data"),
+        help="the folder of benchmarks",
+    )
+    parser.add_argument(
+        "--write", action="store_true", help="put the tables in the docs"
+    )
+    arguments = parser.parse_args()
+    for name in needed:
+        if not (arguments.data / name).exists():
+            parser.error(
+                f"{name} is not in {arguments.data}. See docs/contributing.md."
+            )
+    jax.config.update("jax_enable_x64", True)
+    return arguments
+
+
+def load_plant(path: Path, **channels: Any) -> jaxmm.StateSpace:
+    """The plant in a file that must hold matrices."""
+    plant = jaxmm.load(path, **channels)
+    if not isinstance(plant, jaxmm.StateSpace):
+        raise jaxmm.InputError(f"{path} holds samples. Give the benchmark's matrices.")
+    return plant
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result of `work`, and the least wall time of several calls."""
+    result, best = None, float("inf")
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = jax.block_until_ready(work())
+        best = min(best, time.perf_counter() - started)
+    return result, best
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def setting() -> str:
+    """The hardware and the versions."""
+    info = Path("/proc/cpuinfo")
+    names = re.findall(
+        r"model name\s*: (.*)", info.read_text() if info.exists() else ""
+    )
+    versions = ", ".join(
+        f"{name} {importlib.metadata.version(name)}"
+        for name in ("jax", "numpy", "scipy", "pymor")
+    )
+    return (
+        f"Measured on {os.cpu_count()} cores of {(names or [platform.machine()])[0]}, "
+        f"with JAX on {jax.device_count()} {jax.devices()[0].device_kind} device(s); "
+        f"Python {platform.python_version()}, {versions}."
+    )
+
+
+def publish(page: str, name: str, text: str, write: bool) -> None:
+    """Print `text` and, if `write`, put it between a page's two `name` markers."""
+    print(f"\n{text}\n", flush=True)
+    if write:
+        marker = f"<!-- {name} -->"
+        before, _, after = (DOCS / page).read_text("utf-8").split(marker)
+        (DOCS / page).write_text(
+            f"{before}{marker}\n\n{text}\n\n{marker}{after}", "utf-8"
+        )

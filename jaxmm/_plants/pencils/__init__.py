@@ -1,0 +1,1 @@
+"""Plants that are large and sparse, or have a singular E."""

@@ -1,0 +1,41 @@
+site_name: jaxmm
+theme:
+  name: readthedocs
+  highlightjs: true
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+            merge_init_into_class: true
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+nav:
+  - index.md
+  - Guides:
+      - guides/matrices.md
+      - guides/simulator.md
+      - guides/measurement.md
+      - guides/points.md
+      - guides/estimator.md
+  - Reference:
+      - command-line.md
+      - api.md
+      - formats.md
+      - large-plants.md
+      - limits.md
+      - accuracy.md
+      - performance.md
+      - paper.md
+  - Development:
+      - architecture.md
+      - contributing.md

@@ -1,0 +1,68 @@
+"""The public names, arguments and flags are kept for good: public_api.txt only
+grows."""
+
+import dataclasses
+import enum
+import inspect
+from pathlib import Path
+
+import jaxmm
+from jaxmm._cli.arguments import make_parser
+
+
+def signature(function):
+    parameters = [
+        p.replace(annotation=p.empty, default=p.default if is_plain(p.default) else ...)
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self"
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def is_plain(default):
+    return default is inspect.Parameter.empty or isinstance(
+        default, str | int | float | None
+    )
+
+
+def members(kind):
+    names = (
+        {field.name for field in dataclasses.fields(kind)}
+        if dataclasses.is_dataclass(kind)
+        else set()
+    )
+    for base in kind.__mro__:
+        names |= set(vars(base)) if base.__module__.startswith("jaxmm") else set()
+    for name in sorted(name for name in names if not name.startswith("_")):
+        member = inspect.getattr_static(kind, name, None)
+        member = getattr(member, "method", member)
+        yield name + (signature(member) if inspect.isfunction(member) else "")
+
+
+def surface(module):
+    names = getattr(module, "__all__", None) or [n for n in vars(module) if n[0] != "_"]
+    for name in sorted(names):
+        value, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(value):
+            yield from surface(value)
+        elif not inspect.isclass(value):
+            yield path + signature(value)
+        elif issubclass(value, enum.Enum):
+            yield from (f"{path}.{member.name} = {member.value}" for member in value)
+        elif issubclass(value, Exception):
+            yield f"{path}({value.__base__.__name__})"
+        else:
+            yield path + signature(value.__init__)
+            yield from (f"{path}.{member}" for member in members(value))
+
+
+def flags():
+    commands = next(a for a in make_parser()._actions if a.dest == "command").choices
+    for name, parser in commands.items():
+        for action in parser._actions:
+            yield f"jaxmm {name} {(action.option_strings or [action.metavar])[-1]}"
+
+
+def test_the_public_api_is_as_pinned():
+    pinned = Path(__file__).with_name("public_api.txt").read_text("utf-8").splitlines()
+    assert [*surface(jaxmm), *flags()] == pinned
