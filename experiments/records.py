@@ -29,7 +29,8 @@ Reduce = Callable[[jaxmm.Record], jaxmm.StateSpace]
 def sampled(system: jaxmm.StateSpace, dt: float) -> tuple[Any, ...]:
     """A, B, C and D from one sample to the next, under a held input."""
     matrices = tuple(map(np.asarray, (system.A, system.B, system.C, system.D)))
-    return matrices if system.dt else scipy.signal.cont2discrete(matrices, dt)[:4]
+    held: Any = matrices if system.dt else scipy.signal.cont2discrete(matrices, dt)
+    return held[:4]
 
 
 def daisy(name: str, dt: float | None, data: Path, reduce: Reduce) -> float:
@@ -44,7 +45,7 @@ def daisy(name: str, dt: float | None, data: Path, reduce: Reduce) -> float:
     return float(100 * (1 - np.sqrt(np.mean(error**2)) / y[half:].std()))
 
 
-def _h2_norm(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> float:
+def _h2_norm(A: Any, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> float:
     gramian = scipy.linalg.solve_discrete_lyapunov(A, B @ B.T)
     return float(np.sqrt(np.trace(C @ gramian @ C.T + D @ D.T)))
 

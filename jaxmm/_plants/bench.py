@@ -40,8 +40,8 @@ def bench_input(
         settling_time: How long the plant's transient takes to die out.
         amplitude: The largest absolute value of the signal.
         window: How long to play on after settling; a longer one averages more noise. By
-            default it holds two beats of the closest frequencies, and is no shorter than
-            `settling_time`.
+            default it holds two beats of the closest frequencies, and is no shorter
+            than `settling_time`.
         inputs: The number of inputs of the plant.
     """
     dt, settling_time = (
@@ -70,15 +70,16 @@ def _frequencies(points: Points, settling_time: float, dt: float) -> np.ndarray:
     """The distinct frequencies to play, from the lowest."""
     if points.direct.ndim != 1:
         raise InputError(
-            f"These points hold {len(points.direct)} sets, and a bench plays one. Pick it "
-            "with points[i]."
+            f"These points hold {len(points.direct)} sets, and a bench plays one. "
+            "Pick it with points[i]."
         )
     values = np.append(points.direct, points.swapped)
-    off_axis = values[np.abs(values.real) > 1e-9 * np.abs(values)]
+    off_axis = values[np.abs(np.real(values)) > 1e-9 * np.abs(values)]
     if len(off_axis):
         raise InputError(
-            f"The point {off_axis[0]:.6g} is off the imaginary axis, so its signal would grow "
-            "or fade. Give points 1j * frequency, or use jaxmm.reduce(..., on_axis=True)."
+            f"The point {off_axis[0]:.6g} is off the imaginary axis, so its signal "
+            "would grow or fade. Give points 1j * frequency, such as those of "
+            "jaxmm.reduce(..., on_axis=True)."
         )
     check_below_nyquist(np.abs(values).max(), dt)
     frequencies, repeats = np.unique(np.abs(values), return_counts=True)

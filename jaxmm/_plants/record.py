@@ -159,10 +159,10 @@ def _check_shape(shape: tuple[int, ...], name: str) -> None:
 
 
 def _finite(array: np.ndarray, name: str) -> np.ndarray:
-    if array.dtype.kind == "c" and np.any(array.imag != 0):
+    if array.dtype.kind == "c" and np.any(np.imag(array) != 0):
         raise InputError(f"{name} is complex. Give real samples in time.")
     # A copy, so that later changes to the caller's array cannot undo these checks.
-    array = np.array(array.real, np.float64)
+    array = np.array(np.real(array), np.float64)
     if not np.isfinite(array).all():
         row, *channel = np.argwhere(~np.isfinite(array))[0] + 1
         where = f", channel {channel[0]}" if array.size > len(array) else ""

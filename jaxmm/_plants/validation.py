@@ -25,7 +25,7 @@ class Validation:
             better than a constant. It is NaN for an output that is constant.
         times: The time of each sample since the record's first.
         measured: y.
-        simulated: ŷ, from the initial state and the offsets that suit each experiment best.
+        simulated: ŷ, from each experiment's best initial state and offsets.
         starts: The index at which each experiment starts.
         output_names: The record's names for the outputs.
         in_samples: Whether `times` counts samples, as the record has no time step.
@@ -52,8 +52,8 @@ def validate(model: Any, record: Record, method: Fit | None = None) -> Validatio
     """Simulate a model on a record's input, and compare the outputs.
 
     Args:
-        model: A dense `StateSpace`, or another library's system. In discrete time it must
-            have the record's step, if the record has one.
+        model: A dense `StateSpace`, or another library's system. In discrete time it
+            must have the record's step, if the record has one.
         record: Best of all, data that the model was not fitted to.
         method: Its `hold` says what the input does between samples; held by default.
     """
@@ -64,14 +64,14 @@ def validate(model: Any, record: Record, method: Fit | None = None) -> Validatio
         or model.is_sparse
     ):
         raise InputError(
-            "validate takes a dense StateSpace and then a Record. Give them in that order."
+            "validate takes a dense StateSpace and a Record. Give them in that order."
         )
     if not isinstance(method, Fit | None):
         raise InputError(f"method is {method!r}. Leave it out, or give a jaxmm.Fit.")
     if (model.inputs, model.outputs) != (record.inputs, record.outputs):
         raise InputError(
-            f"The model has {model.inputs} inputs and {model.outputs} outputs, and the record "
-            f"{record.inputs} and {record.outputs}. Compare the same channels."
+            f"The model has {model.inputs} inputs and {model.outputs} outputs, and the "
+            f"record {record.inputs} and {record.outputs}. Compare the same channels."
         )
     if (
         model.dt

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
+import scipy.linalg
 import scipy.signal
 from records import (
     DT,
@@ -67,10 +68,13 @@ def test_the_order_and_the_error_come_from_held_out_data(noisy):
 
 
 def test_a_reduced_model_matches_the_records_moments():
-    record = Record(WHITE, response(PLANT, WHITE, START), DT)
-    result = jaxmm.reduce(record, 2)
-    assert miss(PLANT, result.model, np.asarray(result.points.direct)) < 1e-7
-    assert oracles.h2_error(PLANT, result.model) > 0.01
+    # A weak third mode, which order 4 has to leave out.
+    A, B, C = oracles.matrices(PLANT)
+    A = scipy.linalg.block_diag(A, -6.0)
+    plant = jaxmm.StateSpace(A, np.append(B, 1), np.append(C, 1))
+    result = jaxmm.reduce(Record(WHITE, response(plant, WHITE), DT), 4)
+    assert miss(plant, result.model, np.asarray(result.points.direct)) < 1e-7
+    assert oracles.h2_error(plant, result.model) > 0.01
 
 
 def test_spare_states_do_no_harm(noisy):

@@ -17,8 +17,7 @@ from records import (
 )
 
 import jaxmm
-from jaxmm import InputError, Points, Record, validate
-from jaxmm._plants.bench import bench_input
+from jaxmm import InputError, Points, Record, bench_input, validate
 
 RECORD = Record(WHITE, response(PLANT, WHITE, START) + 7, DT)
 POINTS = Points(1j * np.array([0.5, 3.0]), 1j * np.array([1.5, 5.0]))

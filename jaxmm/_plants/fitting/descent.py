@@ -26,7 +26,7 @@ def _grams(problem: Problem, solution: Solution) -> Iterator[np.ndarray]:
     into_state, into_output = np.vsplit(pair.complement(), [pair.order])
     for block, states in zip(spectrum.blocks, solution.states(spectrum), strict=True):
         response = responses(pair, block)
-        # A step X changes the output by Θ X x, with Θ the all-pass that completes the pair.
+        # A step X adds Θ X x to the output; Θ is the all-pass that completes the pair.
         all_pass = np.tensordot(into_state.T, response, 1) + into_output.T[..., None]
         slopes = products(all_pass, states)
         yield gram(

@@ -15,7 +15,7 @@ def independent_count(spectrum: Spectrum, solution: Solution) -> float:
     power = np.concatenate([np.abs(each.ravel()) ** 2 for each in residuals])
     power = power[power > 0] / (power.max() or 1.0)
     flatness = 2 * power.mean() ** 2 / np.mean(power**2) if len(power) else 1.0
-    return max(spectrum.count * float(np.clip(flatness, 0.01, 1.0)), 8.0)
+    return max(spectrum.equations * float(np.clip(flatness, 0.01, 1.0)), 8.0)
 
 
 def criterion(cost: float, parameters: float, count: float) -> float:

@@ -35,19 +35,19 @@ def check_signals(record: Record) -> None:
     if shortest < _LEAST_SAMPLES:
         raise InputError(
             f"An experiment has only {shortest} samples, too few to fit a model to. "
-            f"Record {_LEAST_SAMPLES} samples at the very least, and hundreds if you can."
+            f"Record {_LEAST_SAMPLES} samples at least, and hundreds if you can."
         )
     inputs = [run.u for run in record.runs]
     for index in _constant(inputs):
         raise InputError(
             f"{_label('Input', index, record.input_names)} is constant, so its effect "
-            "cannot be told from an offset and an initial state. Vary it (noise, steps, "
-            "a chirp), include samples from before a step, or leave it out."
+            "cannot be told from an offset and an initial state. Vary it (noise, "
+            "steps, a chirp), include samples from before a step, or leave it out."
         )
     for index in _constant([run.y for run in record.runs]):
         raise InputError(
-            f"{_label('Output', index, record.output_names)} is constant, so it shows no "
-            "response to fit. Check the sensor and the choice of columns, or leave it out."
+            f"{_label('Output', index, record.output_names)} is constant, so it has "
+            "no response to fit. Check the sensor and the columns, or leave it out."
         )
     scale = deviations(inputs)
     centred = ((u - u.mean(axis=0)) / scale for u in inputs)
@@ -81,7 +81,7 @@ def most_states(record: Record) -> int:
 
 
 def _line_rank(signals: Sequence[np.ndarray], below: int) -> int | None:
-    """Twice the number of sinusoids in a signal of unit spread, if that is under `below`.
+    """Twice the number of sinusoids in a signal of unit spread, if under `below`.
 
     Delayed copies of k sinusoids span 2k dimensions, however the delays are chosen.
     """
@@ -122,7 +122,7 @@ def shortfall(record: Record, runs: Sequence[Run], order: int) -> str | None:
             return (
                 f"{_label('Input', index, record.input_names)} holds only "
                 f"{'one sinusoid' if lines == 1 else f'{lines} sinusoids'}, and order "
-                f"{order} needs {(needed + 1) // 2} frequencies to excite it. Use a richer "
-                "input (noise, steps, a chirp, more sinusoids) or a lower order."
+                f"{order} needs {(needed + 1) // 2} frequencies to excite it. Use a "
+                "richer input (noise, steps, a chirp, more sinusoids) or a lower order."
             )
     return None

@@ -84,7 +84,7 @@ class Fitter:
     def search(self) -> Search:
         spectrum = self.spectrum(self.even_runs)
         spectrum = split_frequencies(spectrum)[0] if self.thinned else spectrum
-        # Under a linear hold the sampled system has a feedthrough even if the plant has none.
+        # Under a linear hold the sampled system has a D even if the plant has none.
         return Search(
             spectrum, self.continuous, self.continuous and self.hold == "linear"
         )
@@ -157,7 +157,7 @@ class Fitter:
         data = self.search.fine
         without = solution._replace(D=solution.D - D).residuals(data)
         cost = data.floor + sum(map(energy, without))
-        # With nothing refitted, even a D that is pure noise costs several parameters' worth.
+        # With nothing refitted, even a D that is only noise seems worth several terms.
         return is_better(
             solution.cost, cost, 4 * D.size, independent_count(data, solution)
         )
@@ -180,7 +180,7 @@ class Fitter:
         )
         if not model.is_stable():
             raise ReductionError(
-                f"The best model of order {model.order} has a pole on the edge of stability. "
-                "Remove any drift from the record, or try a lower order."
+                f"The best model of order {model.order} has a pole on the edge of "
+                "stability. Remove any drift from the record, or try a lower order."
             )
         return model

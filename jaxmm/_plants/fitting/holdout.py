@@ -99,7 +99,7 @@ class Holdout:
         record, hold = self._whole.record, self._whole.hold
         if len(held.runs) < len(record.runs):
             return summary(held, simulation_errors(model, held, hold))
-        # The state carries on from the first part. Chosen anew, it would flatter high orders.
+        # The state carries on. Chosen anew, it would flatter high orders.
         errors = simulation_errors(model, record, hold, known=3 / 4)
         tails = [error[3 * len(error) // 4 :] for error in errors]
         validation = summary(held, [tail - tail.mean(axis=0) for tail in tails])
@@ -117,7 +117,7 @@ class Holdout:
         ]
         held = split_frequencies(whole.spectrum(runs))[1]
         error = sum(np.sum(np.abs(block.y) ** 2, axis=(1, 2)) for block in held.blocks)
-        # Against a quarter of the whole output's energy, which is 1: what falls on these
+        # Against a quarter of the output's whole energy, 1: what falls on these
         # frequencies is a matter of luck if the spectrum has peaks.
         fit = 100 * (1 - np.sqrt(4 * error))
         return dataclasses.replace(

@@ -26,7 +26,7 @@ class Pair(NamedTuple):
         return len(self.A)
 
     def complement(self) -> Float[np.ndarray, "rows outputs"]:
-        """The directions in which the stack can move other than by a change of basis."""
+        """The directions in which the stack can move, other than changes of basis."""
         return np.linalg.qr(np.vstack(self), mode="complete")[0][:, self.order :]
 
     def moved(self, step: Float[np.ndarray, " coordinates"]) -> "Pair":
@@ -65,7 +65,7 @@ def normal_pair(A: np.ndarray, C: np.ndarray, positive: bool = False) -> Pair:
     # The factor of the observability Gramian, over a horizon that doubles.
     factor, power = np.vstack([C, np.zeros_like(A)]), A
     for _ in range(45):
-        factor = np.linalg.qr(np.vstack([factor, factor @ power]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, factor @ power]), mode="r"))
         power = power @ power
         if not 1e-17 < np.abs(power).max() < 1e50:
             break
@@ -75,7 +75,7 @@ def normal_pair(A: np.ndarray, C: np.ndarray, positive: bool = False) -> Pair:
 
 def joined(first: Pair, second: Pair) -> Pair:
     """The pair with the poles and directions of both."""
-    A = scipy.linalg.block_diag(first.A, second.A)
+    A = np.asarray(scipy.linalg.block_diag(first.A, second.A))
     return normal_pair(A, np.hstack([first.C, second.C]))
 
 
@@ -125,7 +125,10 @@ class Ripple(NamedTuple):
 def ripple_of(pair: Pair) -> Ripple | None:
     """The pair's ripple, or None if no sound continuous-time model has its poles."""
     poles, vectors = np.linalg.eig(pair.A)
-    if np.any((poles.imag == 0) & (poles.real <= 0)) or np.linalg.cond(vectors) > 1e12:
+    if (
+        np.any((np.imag(poles) == 0) & (np.real(poles) <= 0))
+        or np.linalg.cond(vectors) > 1e12
+    ):
         return None
     ripple = Ripple(vectors, np.linalg.inv(vectors), np.sqrt(poles.astype(complex)))
     return ripple if np.abs(ripple.matrix).max() < _WILDEST else None

@@ -37,7 +37,7 @@ class Weights(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A discrete-time model, with each experiment's transient t and the squared error."""
+    """A discrete-time model, each experiment's transient t, and the squared error."""
 
     pair: Pair
     B: Float[np.ndarray, "order inputs"]
@@ -49,7 +49,7 @@ class Solution(NamedTuple):
 
     @property
     def swings(self) -> bool:
-        """Whether the ripple between samples is about as large as the response itself."""
+        """Whether the ripple between samples is as large as the response itself."""
         ripple = self.ripple
         return ripple is not None and energy(ripple.matrix @ self.B) > 2 * energy(
             self.B
@@ -68,7 +68,7 @@ class Solution(NamedTuple):
         That of size is worth a few samples: it only settles what no input excites.
         """
         gain = energy(self.B) + energy(self.D)
-        size = 4 * self.cost / spectrum.count / (gain + spectrum.energy)
+        size = 4 * self.cost / spectrum.equations / (gain + spectrum.energy)
         ripple = _RIPPLE_PRICE * self.cost + self.calm
         return Weights(size, ripple / max(gain, 1e-6), _IDLE * ripple)
 
@@ -139,7 +139,7 @@ def solve_gram(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def eliminate(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A Gram matrix with its first `count` regressors projected out, and their weights."""
+    """A Gram matrix less its first `count` regressors, and the weights they take."""
     weights = solve_gram(matrix[:count, :count], matrix[:count, count:])
     return matrix[count:, count:] - matrix[count:, :count] @ weights, weights
 

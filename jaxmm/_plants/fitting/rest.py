@@ -29,7 +29,7 @@ from .spectrum import Spectrum, energy, transformed_length
 _DISTINCT, _MIMICKED = 0.7, 0.2
 # A free initial state also absorbs what the order leaves out, so must win clearly.
 _MARGIN = 1.1
-# With this relative uncertainty, a B from a free initial state is no use even if it wins.
+# With this relative uncertainty, the B of a free initial state is of no use.
 _UNCERTAIN = 0.1
 
 
@@ -49,7 +49,7 @@ def _power_series(A: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _tied(
     free: Solution, radius: float, grams: list[np.ndarray], inputs: list[np.ndarray]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The Gram matrix if each experiment starts from a zero state, and the maps to t."""
+    """The Gram matrix if each experiment starts from zero, and the maps to t."""
     count = len(grams[0]) - free.pair.order
     matrix, maps = np.zeros((count, count)), []
     for each, u in zip(grams, inputs, strict=True):

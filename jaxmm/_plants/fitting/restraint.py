@@ -1,4 +1,4 @@
-"""Take back what the samples cannot justify: swings between them, ringing after them."""
+"""Take back what samples cannot justify: swings between them, ringing after them."""
 
 import numpy as np
 import scipy.linalg
@@ -29,8 +29,8 @@ def calmed_if_cheap(problem: Problem, solution: Solution) -> Solution:
 def damped(problem: Problem, solution: Solution) -> Solution:
     """The solution with no pole that outlasts the record, unless the data call for it.
 
-    A spare pair of poles tends to fit a sinusoid in the noise. Within the record that is
-    harmless, but with next to no damping it dwarfs the rest of the frequency response.
+    A spare pair of poles tends to fit a sinusoid in the noise. Within the record that
+    is harmless, but with next to no damping it dwarfs the rest of the response.
     """
     spectrum = problem.spectrum
     limit = np.exp(-4 / spectrum.length)

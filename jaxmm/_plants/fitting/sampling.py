@@ -80,6 +80,6 @@ def check_below_nyquist(frequency: float, dt: float) -> None:
     if frequency > math.pi / dt:
         raise InputError(
             f"A point at {frequency:.6g} rad/s lies above the Nyquist frequency, "
-            f"{math.pi / dt:.6g} rad/s, of samples {dt:.6g} apart. Sample faster, or move "
-            "the point down."
+            f"{math.pi / dt:.6g} rad/s, of samples {dt:.6g} apart. Sample faster, or "
+            "move the point down."
         )

@@ -105,7 +105,7 @@ class Search:
         each = self.coarse.inputs + self.coarse.outputs + drives
         parameters = solution.pair.order * each
         # In a short record each parameter buys more than the criterion allows for.
-        price = 0.75 / max(1 - 2 * parameters / self.coarse.count, 0.1)
+        price = 0.75 / max(1 - 2 * parameters / self.coarse.equations, 0.1)
         return criterion(solution.cost + resolution, price * parameters, count)
 
     def _is_dear(self, order: int) -> bool:
@@ -158,7 +158,7 @@ class Search:
         return sorted(ranked, key=merit)
 
     def _hop(self, problem: Problem, solution: Solution, rounds: int) -> Solution:
-        """Leave a local minimum by trading the weakest states for ones that are missing."""
+        """Leave a local minimum by trading the weakest states for missing ones."""
         data, order, free = self.coarse, solution.pair.order, Problem(self.coarse)
         for _ in range(rounds):
             if solution.cost < RESOLUTION:

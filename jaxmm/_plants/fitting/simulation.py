@@ -16,14 +16,14 @@ from .uneven import filtered, modes
 # The number of samples whose free response is in memory at once.
 _CHUNK = 2**14
 
-# Yields the response to each initial state, of shape (samples, outputs, states), in chunks.
+# Yields the response to each initial state, in chunks of (samples, outputs, states).
 Free = Callable[[], Iterator[np.ndarray]]
 
 
 def simulation_errors(
     model: StateSpace, record: Record, hold: Hold, known: float = 1.0
 ) -> list[np.ndarray]:
-    """y − ŷ in each experiment, whose first `known` share sets its state and offsets."""
+    """y − ŷ in each experiment, whose first `known` share sets state and offsets."""
     spread = deviations([run.y for run in record.runs])
     scale = np.where(spread > 0, spread, 1.0)
     A, B, C = host_matrices(model)
@@ -59,14 +59,14 @@ def _uneven_responses(system: System, run: Run, hold: Hold) -> tuple[np.ndarray,
     left, right = C @ vectors, np.linalg.inv(vectors)
     forced, times = run.u @ D.T, np.asarray(run.times)
     for pole, column, row in zip(poles, left.T, right @ B, strict=True):
-        forced += np.outer(
-            row @ filtered(np.array([pole]), run, hold)[0, :-1], column
-        ).real
+        forced += np.real(
+            np.outer(row @ filtered(np.array([pole]), run, hold)[0, :-1], column)
+        )
 
     def free() -> Iterator[np.ndarray]:
         for start in range(0, len(times), _CHUNK):
             decays = np.exp(np.outer(times[start : start + _CHUNK] - times[0], poles))
-            yield np.tensordot(decays[:, None] * left, right, 1).real
+            yield np.real(np.tensordot(decays[:, None] * left, right, 1))
 
     return forced, free
 
@@ -95,11 +95,11 @@ def _error(system: System, run: Run, hold: Hold, known: int) -> np.ndarray:
     for regressors, part in chunks():
         rows = np.column_stack([regressors, part.ravel()])[: max(known, 0) * outputs]
         known -= len(part)
-        factor = np.linalg.qr(np.vstack([factor, rows]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
     if not np.isfinite(factor).all():
         raise InputError(
-            "The model is unstable, and its simulation overflows. Validate a stable model, "
-            "such as one from jaxmm.reduce."
+            "The model is unstable, and its simulation overflows. Validate a stable "
+            "model, such as one from jaxmm.reduce."
         )
     sizes = np.abs(factor[:, :-1]).max(axis=0) + 1e-300
     weights = (

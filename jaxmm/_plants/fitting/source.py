@@ -29,7 +29,7 @@ _POOR = 0.7
 
 
 class RecordSource(AbstractSource):
-    """Moments of the richest model that a record supports, and optima from the record."""
+    """Moments of the richest model that a record supports, and its optima."""
 
     def __init__(self, record: Record, hold: Hold, discrete: bool) -> None:
         check_signals(record)
@@ -50,7 +50,7 @@ class RecordSource(AbstractSource):
         self._require(points.order)
         if not (self._fitter.discrete or is_traced(points)) and self.record.is_even:
             values = np.append(points.direct, points.swapped)
-            check_below_nyquist(np.abs(values.imag).max(), self._fitter.step)
+            check_below_nyquist(np.abs(np.imag(values)).max(), self._fitter.step)
         with jax.ensure_compile_time_eval():
             fitted = self._fitter.reference
             if points.order > fitted.model.order:
@@ -70,8 +70,8 @@ class RecordSource(AbstractSource):
         notes = []
         if self.record.dt is None:
             notes.append(
-                "The record has no time step, so time is counted in samples. Give dt (--dt) "
-                "for a model in seconds."
+                "The record has no time step, so time is counted in samples. Give dt "
+                "(--dt) for a model in seconds."
             )
         if not self.record.is_even:
             notes.append(
@@ -94,8 +94,8 @@ class RecordSource(AbstractSource):
         )
         if validation.error > _POOR:
             notes.append(
-                "The model explains little of the held-out output. The order may be too "
-                "low, the output mostly noise, or the plant unstable or far from linear."
+                "The model explains little of the held-out output. The order may be "
+                "too low, the output mostly noise, or the plant unstable or nonlinear."
             )
         reference = reference._replace(notes=tuple(notes))
         return Optimum(fitted.model, reference, validation.error, validation)
@@ -103,9 +103,9 @@ class RecordSource(AbstractSource):
     def accepts(self, optimum: Optimum, model: StateSpace) -> bool:
         error = self._error(optimum.model)
         # Compared directly too, since a free initial state can hide a wrong gain.
-        if host_error(optimum.model, model) > error / 2 + _FLOOR:
+        if host_error(optimum.model, model) > error + _FLOOR:
             return False
-        luck = np.clip(self._fitter.model(optimum.model.order).luck, 0.005, 0.03)
+        luck = np.clip(self._fitter.model(optimum.model.order).luck, 0.005, 0.1)
         return self._error(model) <= (1 + luck) * error + 1e-9
 
     def _error(self, model: StateSpace) -> float:

@@ -33,14 +33,14 @@ class Spectrum(NamedTuple):
     Attributes:
         blocks: The experiments.
         inputs: The number of inputs.
-        count: The number of real equations before merging.
+        equations: The number of real equations before merging.
         length: The number of samples in the longest experiment, or in a period.
         floor: The part of the squared error that merging has taken out of sight.
     """
 
     blocks: tuple[Block, ...]
     inputs: int
-    count: int
+    equations: int
     length: int
     floor: float = 0.0
 
@@ -65,12 +65,13 @@ def energy(array: np.ndarray) -> float:
 
 def transformed_length(samples: int) -> int:
     """How many samples of an experiment that is not periodic are used."""
-    trimmed = samples > _TRIMMED_FROM
-    return scipy.fft.prev_fast_len(samples, real=True) if trimmed else samples
+    if samples <= _TRIMMED_FROM:
+        return samples
+    return scipy.fft.prev_fast_len(samples, real=True) or samples
 
 
 def transform(runs: Sequence[Run], period: int | None) -> Spectrum:
-    """The spectrum of evenly sampled experiments, in which unit variance has energy 1."""
+    """The spectrum of evenly sampled experiments; unit variance has energy 1."""
     inputs, total = runs[0].u.shape[1], sum(period or len(run.u) for run in runs)
     longest = max(period or len(run.u) for run in runs)
     empty = Spectrum((), inputs, total * runs[0].y.shape[1], longest)
@@ -108,14 +109,14 @@ def split_frequencies(spectrum: Spectrum) -> tuple[Spectrum, Spectrum]:
         for part, kept in zip(parts, (~held, held), strict=True):
             part.append(Block(*(np.compress(kept, x, axis=-1) for x in block)))
     first, second = (
-        spectrum._replace(blocks=tuple(part), count=spectrum.count * share // 4)
+        spectrum._replace(blocks=tuple(part), equations=spectrum.equations * share // 4)
         for part, share in zip(parts, (3, 1), strict=True)
     )
     return first, second
 
 
 def merged(spectrum: Spectrum, bands: int) -> Spectrum:
-    """The spectrum with about `bands` bands, in each of which W is taken as constant."""
+    """The spectrum in about `bands` bands, with W taken as constant in each."""
     bands = max(bands // len(spectrum.blocks), 240)
     blocks = tuple(_merged(block, bands, spectrum.inputs) for block in spectrum.blocks)
     lost = sum(

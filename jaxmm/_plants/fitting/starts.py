@@ -32,7 +32,7 @@ def spread(spectrum: Spectrum, order: int, emphasis: float = 1.0) -> Pair:
     if order % 2:
         blocks.append(np.exp(-np.interp(mass[-1] / 2, mass, angles[ranks])))
     directions = np.random.default_rng(order).normal(size=(spectrum.outputs, order))
-    return normal_pair(scipy.linalg.block_diag(*blocks), directions)
+    return normal_pair(np.asarray(scipy.linalg.block_diag(*blocks)), directions)
 
 
 def delays(spectrum: Spectrum, order: int) -> Pair:
@@ -63,7 +63,7 @@ def relocated(spectrum: Spectrum, pair: Pair, steps: int = 8) -> Solution:
 
 
 def truncated(spectrum: Spectrum, solution: Solution, order: int) -> Pair:
-    """Balanced truncation weighted by the input: the states that the record moves most."""
+    """Balanced truncation weighted by the input: the states that move most."""
     kept = np.linalg.eigh(solution.covariance(spectrum))[1][:, -order:]
     return normal_pair(kept.T @ solution.pair.A @ kept, solution.pair.C @ kept)
 

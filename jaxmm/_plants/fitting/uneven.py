@@ -1,6 +1,7 @@
 """Exact simulation over uneven time steps, and a last descent that uses it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -26,10 +27,11 @@ def modes(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def filtered(
     poles: np.ndarray, run: Run, hold: Hold
 ) -> Complex[np.ndarray, "poles drives samples"]:
-    """The response of 1 / (s − pole) to each input and, last, to a unit initial state."""
+    """The response of 1 / (s − pole) to each input and, last, to an initial state."""
     steps = np.diff(np.asarray(run.times))
     signals = np.zeros((len(poles), run.u.shape[1] + 1, len(run.u)), complex)
     recursion = np.zeros((2, len(run.u)), complex, order="F")
+    solve_banded: Any = scipy.linalg.get_lapack_funcs("tbtrs", (recursion,))
     for pole, signal in zip(poles, signals, strict=True):
         exponent = pole * steps
         small = np.abs(exponent) < 1e-5
@@ -41,9 +43,7 @@ def filtered(
         signal[-1, 0] = 1.0
         # A recursion with changing coefficients is a bidiagonal solve.
         recursion[1, :-1] = -1 - growth
-        signal[:] = scipy.linalg.lapack.ztbtrs(recursion, signal.T, uplo="L", diag="U")[
-            0
-        ].T
+        signal[:] = solve_banded(recursion, signal.T, uplo="L", diag="U")[0].T
     return signals
 
 
@@ -56,7 +56,7 @@ def _regress(
     (outputs, order), inputs, identity = C.shape, runs[0].u.shape[1], np.eye(len(C))
     rows = []
     for run in runs:
-        paths = np.tensordot(filtered(poles, run, hold), residues, (0, 0)).real
+        paths = np.real(np.tensordot(filtered(poles, run, hold), residues, (0, 0)))
         paths = paths.reshape(inputs + 1, -1, order)
         own = np.hstack([paths[-1], np.tile(identity, (len(run.u), 1))])
         direct = [np.kron(run.u, identity)] * feedthrough
@@ -78,7 +78,7 @@ def is_affordable(runs: Sequence[Run], order: int) -> bool:
 
 
 def polished(system: System, runs: Sequence[Run], hold: Hold) -> System:
-    """The nearest minimum of the simulation error at the true times, whose step is near 1."""
+    """The nearest minimum of the error at the true times, whose steps are near 1."""
     import scipy.optimize  # slow to import, and seldom needed
 
     A, _, C, _ = system
@@ -97,10 +97,10 @@ def polished(system: System, runs: Sequence[Run], hold: Hold) -> System:
 
     start = np.zeros((order + outputs) * outputs)
     step = scipy.optimize.least_squares(
-        residual, start, max_nfev=20, ftol=1e-4, gtol=None
+        residual, start, max_nfev=20, ftol=1e-4, gtol=1e-15
     ).x
     (rich, less), (plain, more) = (
         _regress(*moved(step), runs, hold, d) for d in (True, False)
     )
-    costs = np.mean(less**2), np.mean(more**2)
-    return rich if is_better(*map(float, costs), rich[3].size + 1, len(less)) else plain
+    costs = float(np.mean(less**2)), float(np.mean(more**2))
+    return rich if is_better(*costs, rich[3].size + 1, len(less)) else plain
