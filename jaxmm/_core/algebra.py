@@ -1,12 +1,16 @@
 """Sums, splits and changes of time axis of dense systems, on the host."""
 
+import weakref
+
 import numpy as np
 import scipy.linalg
 
-from .balancing import Matrices, equilibrate, h2_norm
+from .schur import Matrices, SchurForm
 from .statespace import StateSpace, host_matrices, replace
 
 _EPS = np.finfo(float).eps
+# A pole further from the boundary than this many roundings is not suspected by itself.
+_DOUBT = 1e3
 
 
 def continuous_twin(system: StateSpace) -> Matrices:
@@ -34,37 +38,55 @@ def from_twin(
     return replace(like, A=A, B=B, C=C, E=None)
 
 
-def _side_by_side(first: Matrices, second: Matrices) -> Matrices:
-    A = np.asarray(scipy.linalg.block_diag(first[0], second[0]))
-    return A, np.vstack([first[1], second[1]]), np.hstack([first[2], second[2]])
+_FORMS: dict[int, dict[bool, SchurForm]] = {}
+
+
+def schur_form(system: StateSpace, twin: bool = False) -> SchurForm:
+    """The Schur form of a system or of its `continuous_twin`, kept while it lives."""
+    twin = twin and system.dt is not None
+    if id(system) not in _FORMS:
+        _FORMS[id(system)] = {}
+        weakref.finalize(system, _FORMS.pop, id(system))
+    forms = _FORMS[id(system)]
+    if twin not in forms:
+        forms[twin] = SchurForm(*(continuous_twin if twin else host_matrices)(system))
+    return forms[twin]
 
 
 def parallel(first: StateSpace, second: StateSpace) -> StateSpace:
     """The system whose transfer function is the sum of the two."""
-    A, B, C = _side_by_side(host_matrices(first), host_matrices(second))
-    return replace(first, A=A, B=B, C=C, D=np.add(first.D, np.asarray(second.D)))
+    A, B, C = zip(host_matrices(first), host_matrices(second), strict=True)
+    D = np.asarray(first.D) + np.asarray(second.D)
+    return replace(
+        first, A=scipy.linalg.block_diag(*A), B=np.vstack(B), C=np.hstack(C), D=D
+    )
 
 
 def host_error(plant: StateSpace, model: StateSpace) -> float:
     """The relative H2 error against a stable plant, with nothing to compile."""
     if not model.is_stable():
         return np.inf
-    full, (A, B, C) = continuous_twin(plant), continuous_twin(model)
-    distance, norm = h2_norm(*_side_by_side(full, (A, B, -C))), h2_norm(*full)
+    full = schur_form(plant, twin=True)
+    distance, norm = full.distance(schur_form(model, twin=True)), full.norm()
     return distance / norm if norm else (np.inf if distance else 0.0)
 
 
-def _lasting(A: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
+def _margins(poles: np.ndarray, discrete: bool) -> np.ndarray:
+    return 1 - np.abs(poles) if discrete else -np.real(poles)
+
+
+def _lasting(
+    A: np.ndarray, discrete: bool, rounding: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues, and which of them are not stable beyond doubt."""
     values, left, right = scipy.linalg.eig(A, left=True)  # pyright: ignore[reportAssignmentType]
-    margin = 1 - np.abs(values) if discrete else -np.real(values)
-    rounding = 4 * _EPS * np.linalg.norm(A, 1)
+    margin = _margins(values, discrete)
     lasting = margin <= rounding
     # Rounding scatters a multiple pole on the axis into a ring, partly on the stable
     # side. Those are told by being within their own uncertainty of a lasting pole.
     overlap = np.abs(np.sum(left.conj() * right, axis=0))
     uncertainty = rounding / np.maximum(overlap, _EPS ** (3 / 4))
-    lasting |= margin <= np.minimum(uncertainty, 1e3 * rounding)
+    lasting |= margin <= np.minimum(uncertainty, _DOUBT * rounding)
     if lasting.any():
         distance = np.abs(values[:, None] - values[lasting]).min(axis=1)
         lasting |= (distance <= 4 * uncertainty) & (margin <= 2 * distance)
@@ -75,8 +97,12 @@ def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace | None]:
     """The stable part, with D, and the rest: unstable poles and integrators, if any."""
     if system.order == 0:
         return system, None
-    A, B, C = equilibrate(*host_matrices(system))
-    values, lasting = _lasting(A, system.dt is not None)
+    form, discrete = schur_form(system), system.dt is not None
+    A, B, C = form.scaled
+    rounding = float(4 * _EPS * np.linalg.norm(A, 1))
+    if _margins(form.poles, discrete).min() > _DOUBT * rounding:
+        return system, None
+    values, lasting = _lasting(A, discrete, rounding)
     if not lasting.any():
         return system, None
 

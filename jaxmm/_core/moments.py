@@ -82,14 +82,15 @@ def singular_error() -> ReductionError:
 
 
 def realize(
-    moments: Moments, form: Literal["direct", "swapped"] = "direct"
+    moments: Moments, form: Literal["swapped", "direct"] = "swapped"
 ) -> StateSpace:
     """The one model of the generators' order that matches the moments on both sides.
 
     Args:
         moments: CΠ, ΥB and an invertible ΥΠ.
-        form: The state coordinates. "direct" is (S − GL, G, CΠ) with G = (ΥΠ)⁻¹ ΥB,
-            and "swapped" is (Q − RH, ΥB, H) with H = CΠ (ΥΠ)⁻¹.
+        form: "swapped" is (Q − RH, ΥB, H) with H = CΠ (ΥΠ)⁻¹, and "direct" is
+            (S − GL, G, CΠ) with G = (ΥΠ)⁻¹ ΥB. With exact moments they differ only in
+            coordinates; the first suffers far less from an error in ΥΠ.
     """
     if form == "direct":
         generator = moments.direct_generator

@@ -1,7 +1,5 @@
 """Responses of a system given by its matrices, in frequency and in time."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,8 +12,8 @@ from jaxtyping import Array, Complex, Float
 from .._numerics import linalg
 from .._numerics.exponential import exponential
 from .._numerics.sparse_lu import SparseLU
-from .balancing import complex_schur, equilibrate
 from .errors import InputError
+from .schur import SchurForm
 
 
 def pole_error(point: complex) -> InputError:
@@ -37,43 +35,30 @@ def traced_transfer(
     )
 
 
-def triangular_solver(triangular: np.ndarray) -> Callable[..., np.ndarray]:
-    """The function (s, rhs) -> (sI − T)⁻¹ rhs, for a complex upper triangular T."""
-    shifted, poles = np.asfortranarray(-triangular), np.diag(triangular)
-
-    def solve(s: complex, rhs: np.ndarray) -> np.ndarray:
-        np.fill_diagonal(shifted, s - poles)
-        return scipy.linalg.solve_triangular(shifted, rhs, check_finite=False)
-
-    return solve
-
-
 def host_transfer(A: Any, B: Any, C: Any, E: Any, points: np.ndarray) -> np.ndarray:
     """C (sE − A)⁻¹ B at each point, by the cheapest factorization that applies."""
-    B, C = np.asarray(B, complex), np.asarray(C, complex)
+    B, C = np.asarray(B), np.asarray(C)
     values = np.zeros((len(points), len(C), B.shape[1]), complex)
     if len(B) == 0:
         return values
     if scipy.sparse.issparse(A):
         mass = scipy.sparse.eye_array(len(B), format="csc") if E is None else E
 
-        def solve(s: complex) -> np.ndarray:
-            return SparseLU(s * mass - A, abs(s) * abs(mass) + abs(A)).solve(B)
+        def value(s: complex) -> np.ndarray:
+            factors = SparseLU(s * mass - A, abs(s) * abs(mass) + abs(A))
+            return C @ factors.solve(B.astype(complex))
 
     elif E is not None:
 
-        def solve(s: complex) -> np.ndarray:
-            return np.linalg.solve(s * np.asarray(E) - np.asarray(A), B)
+        def value(s: complex) -> np.ndarray:
+            return C @ np.linalg.solve(s * np.asarray(E) - np.asarray(A), B)
 
     else:
-        A, B, C = equilibrate(np.asarray(A), B, C)
-        triangular, basis = complex_schur(A)
-        B, C = basis.conj().T @ B, C @ basis
-        solve = functools.partial(triangular_solver(triangular), rhs=B)
+        value = SchurForm(np.asarray(A), B, C).transfer
 
     for index, point in enumerate(points):
         try:
-            values[index] = C @ solve(point)
+            values[index] = value(point)
         except np.linalg.LinAlgError:
             raise pole_error(point) from None
     return values

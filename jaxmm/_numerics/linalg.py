@@ -6,6 +6,7 @@ block every thread of a small machine for good. So here a batch is a loop of sin
 calls on the CPU, which is no slower per core, and stays one call on other devices.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,7 @@ def _solve(matrix: Array, rhs: Array) -> Array:
     return unbatched(kernel, reduced[:, :size], reduced[:, size:]).reshape(rhs.shape)
 
 
+@jax.jit
 def solve(
     matrix: Inexact[Array, "n n"], rhs: Inexact[Array, "n *columns"]
 ) -> Inexact[Array, "n *columns"]:
@@ -66,6 +68,7 @@ def solve(
     )
 
 
+@functools.partial(jax.jit, static_argnames="transposed")
 def solve_upper(
     triangular: Inexact[Array, "n n"],
     rhs: Inexact[Array, "n *columns"],
@@ -106,6 +109,7 @@ def _qr_jvp(
     return (Q, R), (moved - Q @ stretch, stretch @ R)
 
 
+@jax.jit
 def least_squares(
     matrix: Float[Array, "rows columns"], targets: Float[Array, "rows targets"]
 ) -> Float[Array, "columns targets"]:

@@ -1,49 +1,38 @@
 """Exact moments of a plant given by dense matrices."""
 
+import copy
+import warnings
+
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._core.algebra import split_unstable
-from .._core.balancing import equilibrate
+from .._core.algebra import schur_form, split_unstable
 from .._core.checks import is_traced
+from .._core.errors import ModelWarning
 from .._core.h2 import relative_error
+from .._core.matrices import to_device
 from .._core.moments import Moments, singular_error
-from .._core.points import Points, sides
+from .._core.points import Points, patterns
+from .._core.projection import Resolvent
 from .._core.response import pole_error
-from .._core.statespace import StateSpace, host_matrices, replace
-from .._numerics.linalg import qr, solve
+from .._core.statespace import StateSpace, replace
 from .source import AbstractSource, Reference, comparable, unstable_plant_error
 
 
-def sylvester_solutions(
-    plant: StateSpace, points: Points
-) -> tuple[Float[Array, "states order"], Float[Array, "order states"]]:
-    """Π and Υ, which solve A Π + B L = Π S and Q Υ = Υ A + R C."""
-    direct, swapped = sides(points, plant.inputs, plant.outputs)
-    identity = jnp.eye(plant.order)
-    right = direct.krylov(lambda s, b: solve(s * identity - plant.A, b), plant.B)
-    left = swapped.krylov(lambda s, c: solve(s * identity - plant.A.T, c), plant.C.T)
-    return direct.pattern.real_columns(right), swapped.pattern.real_columns(left).T
-
-
 @jax.jit
-def _moments(plant: StateSpace, points: Points) -> Moments:
-    right, left = sylvester_solutions(plant, points)
+def _moments(resolvent: Resolvent, points: Points) -> Moments:
+    plant, pairs = (
+        resolvent.system,
+        zip(patterns(points), resolvent.vectors(points), strict=True),
+    )
+    right, left = (pattern.real_columns(vectors) for pattern, vectors in pairs)
     generators = points.generators(plant.inputs, plant.outputs)
-    products = plant.C @ right, left @ plant.B, left @ right
+    products = plant.C @ right, left.T @ plant.B, left.T @ right
     return Moments(*products, *generators, plant.D, plant.dt)
 
 
-@jax.jit
-def _project(plant: StateSpace, points: Points) -> StateSpace:
-    right, left = sylvester_solutions(plant, points)
-    V, W = qr(right)[0], qr(left.T)[0]
-    solved = solve(W.T @ V, W.T @ jnp.hstack([plant.A @ V, plant.B]))
-    A, B = solved[:, : points.order], solved[:, points.order :]
-    return replace(plant, A=A, B=B, C=plant.C @ V)
+_project = jax.jit(Resolvent.project)
 
 
 class DenseSource(AbstractSource):
@@ -52,19 +41,27 @@ class DenseSource(AbstractSource):
     estimated = False
 
     def __init__(self, plant: StateSpace) -> None:
-        self.plant = plant
+        # A copy, so that its Schur form is dropped with the source.
+        self.plant = copy.copy(plant)
 
     def moments(self, points: Points) -> Moments:
-        return _moments(self._checked(points), points)
+        return _moments(self._resolvent(points), points)
 
     def interpolate(self, points: Points) -> StateSpace:
-        # The model of `realize`, in the coordinates of orthonormal bases of Π and Υ.
-        # Forming ΥΠ would multiply their condition numbers.
         if points.order > self.plant.order:
             raise singular_error()
-        model = _project(self._checked(points), points)
-        if not is_traced(model) and not np.isfinite(model.A).all():
+        model, sound = _project(self._resolvent(points), points)
+        if is_traced(model):
+            return model
+        if not np.isfinite(model.A).all():
             raise singular_error()
+        if not sound:
+            warnings.warn(
+                "ΥΠ is singular to working precision, so rounding decides part of this "
+                "model. Use fewer points, or move them apart.",
+                ModelWarning,
+                stacklevel=3,
+            )
         return model
 
     def _build_reference(self) -> Reference:
@@ -76,15 +73,18 @@ class DenseSource(AbstractSource):
             raise unstable_plant_error()
         return error
 
-    def _checked(self, points: Points) -> StateSpace:
-        """The plant in well-scaled states, once no point is known to be a pole."""
-        if is_traced(self.plant):
-            return self.plant
-        A, B, C = equilibrate(*host_matrices(self.plant))
-        if not is_traced(points) and len(A):
-            poles = scipy.linalg.eigvals(A)
-            rounding = 1e-12 * np.abs(poles) + 1e-15 * np.abs(poles).max()
+    def _resolvent(self, points: Points) -> Resolvent:
+        """The factored plant, once no point is known to be a pole."""
+        if is_traced(self.plant) or self.plant.order == 0:
+            return Resolvent(self.plant)
+        form = schur_form(self.plant)
+        if not is_traced(points):
+            sizes = np.abs(form.poles)
             for point in np.append(points.direct, points.swapped):
-                if np.any(np.abs(poles - point) <= rounding):
+                if np.any(
+                    np.abs(form.poles - point) <= 1e-12 * sizes + 1e-15 * sizes.max()
+                ):
                     raise pole_error(point)
-        return replace(self.plant, A=A, B=B, C=C)
+        A, B, C = form.scaled
+        factors = form.T, form.basis, form.basis.conj().T
+        return Resolvent(replace(self.plant, A=A, B=B, C=C), *map(to_device, factors))

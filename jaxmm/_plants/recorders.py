@@ -10,10 +10,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Complex, Float
 
-from .._core.balancing import equilibrate
 from .._core.generators import Side
 from .._core.matrices import to_device
 from .._core.points import Points, sides
+from .._core.schur import equilibrate
 from .._core.statespace import StateSpace, host_matrices
 from ..estimators._harmonics import (
     filter_response,

@@ -144,9 +144,7 @@ class TwoExperimentSource(AbstractSource):
     def interpolate(self, points: Points) -> StateSpace:
         if not self.serves(points):
             return self._handover.interpolate(points)
-        # The two forms differ where ΥΠ misses the Loewner identity. This one is the
-        # paper's, and suffers far less from it.
-        model = realize(self.moments(points), "swapped")
+        model = realize(self.moments(points))
         names = "input_names", "output_names"
         return replace(model, **{n: getattr(self.plant, n, None) for n in names})
 

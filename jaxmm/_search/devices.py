@@ -74,13 +74,17 @@ def run(function: Callable[..., Any], shared: Any, batch: Any, size: int) -> Any
     return collect(launch(function, shared, batch, size), count)
 
 
+def _is_one_cpu() -> bool:
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
+
+
 def overlapped(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
     """`map(work, jobs)`, on every core if the one device is a CPU.
 
     XLA runs a loop of small kernels on one core, but releases the interpreter's lock.
     """
     yield from map(work, jobs[:1])  # alone, so that it compiles once
-    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+    if len(jobs) < 3 or not _is_one_cpu():
         yield from map(work, jobs[1:])
         return
     pool = ThreadPoolExecutor(os.cpu_count())
@@ -88,3 +92,17 @@ def overlapped(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]
         yield from pool.map(work, jobs[1:])
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def run_each(function: Callable[..., Any], shared: Any, batch: Any) -> Any:
+    """`run` for a few long jobs, which the cores of one CPU take one at a time."""
+    count = len(jax.tree.leaves(batch)[0])
+    if not _is_one_cpu():
+        return run(function, shared, batch, count)
+
+    def work(index: int) -> Any:
+        return run(function, shared, jax.tree.map(lambda x: x[index, None], batch), 1)
+
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts), *overlapped(work, range(count))
+    )

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.balancing import complex_schur, equilibrate
+from .._core.algebra import schur_form
 from .._core.points import Points
-from .._core.response import triangular_solver
+from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, host_matrices
 
 # The mirror image of a discrete pole at 0 is at infinity; this is as good.
@@ -44,20 +44,8 @@ def mirror_points(model: StateSpace) -> Points:
     )
 
 
-class _Evaluator:
-    """The strictly proper part of a dense system, factored for many evaluations."""
-
-    def __init__(self, system: StateSpace) -> None:
-        A, B, C = equilibrate(*host_matrices(system))
-        triangular, basis = complex_schur(A)
-        self.poles, self.solve = np.diag(triangular), triangular_solver(triangular)
-        self.B, self.C = basis.conj().T @ B, C @ basis
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self.C @ self.solve(s, self.B) for s in points])
-
-    def slopes(self, points: np.ndarray) -> np.ndarray:
-        return np.array([self.C @ self.solve(s, self.solve(s, self.B)) for s in points])
+def _values(form: SchurForm, points: np.ndarray, power: int = 1) -> np.ndarray:
+    return np.array([form.transfer(point, power) for point in points])
 
 
 class Diagnosis(NamedTuple):
@@ -67,10 +55,13 @@ class Diagnosis(NamedTuple):
     optimality: float
 
 
-def _optimality(plant: _Evaluator, model: _Evaluator, system: StateSpace) -> float:
+def _optimality(plant: SchurForm, model: SchurForm, system: StateSpace) -> float:
     points, right, left = _mirrors(system)
-    values, slopes = plant.values(points), plant.slopes(points)
-    miss, slope_miss = values - model.values(points), slopes - model.slopes(points)
+    values, slopes = _values(plant, points), _values(plant, points, 2)
+    miss, slope_miss = (
+        values - _values(model, points),
+        slopes - _values(model, points, 2),
+    )
     size, slope_size = (
         np.linalg.norm(x, axis=(1, 2)) + 1e-300 for x in (values, slopes)
     )
@@ -82,7 +73,7 @@ def _optimality(plant: _Evaluator, model: _Evaluator, system: StateSpace) -> flo
     return float(np.max(misses))
 
 
-def _peak_error(plant: _Evaluator, model: _Evaluator, discrete: bool) -> float:
+def _peak_error(plant: SchurForm, model: SchurForm, discrete: bool) -> float:
     """From a grid that holds every resonance, refined around its highest points."""
     poles = np.append(plant.poles, model.poles)
     poles = np.log(poles[poles != 0]) if discrete else poles
@@ -92,8 +83,8 @@ def _peak_error(plant: _Evaluator, model: _Evaluator, discrete: bool) -> float:
 
     def gains(frequencies: np.ndarray) -> np.ndarray:
         s = np.exp(1j * frequencies) if discrete else 1j * frequencies
-        values = plant.values(s)
-        return np.linalg.norm([values, values - model.values(s)], 2, axis=(2, 3))
+        values = _values(plant, s)
+        return np.linalg.norm([values, values - _values(model, s)], 2, axis=(2, 3))
 
     curves = gains(grid)
     for _ in range(3):
@@ -110,6 +101,6 @@ def diagnose(plant: StateSpace, model: StateSpace) -> Diagnosis:
     """The peak error and the optimality of a stable model of a stable dense plant."""
     if plant.order == 0:
         return Diagnosis(0.0, 0.0)
-    full, small = _Evaluator(plant), _Evaluator(model)
+    full, small = schur_form(plant), schur_form(model)
     optimality = _optimality(full, small, model) if model.order else 0.0
     return Diagnosis(_peak_error(full, small, plant.dt is not None), optimality)

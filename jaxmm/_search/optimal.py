@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.algebra import continuous_twin, from_twin
+from .._core.algebra import from_twin, schur_form
 from .._core.balancing import Balanced, balance
 from .._core.matrices import to_device
 from .._core.statespace import StateSpace
@@ -15,9 +15,11 @@ from .starts import HostPair, Parent, Pool, make_pool, truncation
 from .target import Target, bucket, make_target, normalize
 
 _STARTS = 16
-_MAX_ROUNDS = 12
-# Rounds without a gain after which the best model is taken to be the global optimum.
-_PATIENCE = 2
+_PARENTS = 3
+_MAX_ROUNDS = 24
+# Rounds without a gain after which the best model is taken to be the global optimum:
+# usually, and where other local minima come close to it.
+_PATIENCE, _RUGGED_PATIENCE = 2, 6
 # States that add less than this to the relative H2 norm are rounding noise.
 _EXACT = 1e-11
 
@@ -35,9 +37,7 @@ def _descend(
     B = np.zeros((len(pairs), size, inputs))
     A[:, :order, :order], B[:, :order] = zip(*pairs, strict=True)
     budget = Budget(*map(to_device, (np.int64(steps), *np.array([tolerance, rival]))))
-    ends, _ = devices.run(
-        descend_batch, (target, budget), Pair._make((A, B)), len(pairs)
-    )
+    ends, _ = devices.run_each(descend_batch, (target, budget), Pair._make((A, B)))
     found = [
         ((A[:order, :order], B[:order], C[:, :order], residual), float(cost))
         for A, B, C, residual, cost in zip(*ends.pair, *ends[1:], strict=True)
@@ -63,7 +63,7 @@ def _distinct(found: list[_Found]) -> list[_Found]:
     for end in sorted(found, key=lambda end: end[1]):
         if not kept or end[1] > 1.001 * kept[-1][1]:
             kept.append(end)
-    return kept[:3]
+    return kept[:_PARENTS]
 
 
 def _explore(
@@ -91,7 +91,8 @@ def _explore(
         ]
         best = _distinct(best + _descend(target, starts, 40, 1e-5, record))
         stalled = stalled + 1 if best[0][1] > 0.999 * record else 0
-        if stalled == _PATIENCE:
+        rugged = len(best) == _PARENTS and best[-1][1] < 1.2 * best[0][1]
+        if stalled >= (_RUGGED_PATIENCE if rugged else _PATIENCE):
             break
     return best
 
@@ -131,7 +132,7 @@ class OptimalSearch:
     def balanced(self, plant: StateSpace) -> Balanced:
         """The plant's minimal balanced realization, in continuous time."""
         if self._latest is None or self._latest[0] is not plant:
-            system = balance(*continuous_twin(plant))
+            system = balance(schur_form(plant, twin=True))
             self._latest = (
                 plant,
                 system.truncate(int(np.argmax(system.tails() <= _EXACT))),

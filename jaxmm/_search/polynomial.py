@@ -296,8 +296,11 @@ def fast_scorer(plant: Factored, points: Points) -> FastScorer | None:
         or any(p.repeats for p in patterns(points))
     ):
         return None
-    poles, rate = np.asarray(plant.T), float(plant.shift)
-    residues = np.asarray(plant.C)[0] * np.asarray(plant.B)[:, 0]
+    poles, rate = np.asarray(plant.resolvent.T), float(plant.shift)
+    residues = (
+        np.asarray(plant.C)[0]
+        * (np.asarray(plant.resolvent.inverse) @ np.asarray(system.B))[:, 0]
+    )
     residues = (
         residues
         * np.where(np.imag(poles) > 0, 2, 1)

@@ -1,13 +1,14 @@
 """From a plant to its best model, with nothing to tune."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import limits
 from .._core.checks import as_count, as_positive
-from .._core.errors import InputError, ReductionError
+from .._core.errors import InputError, ModelWarning, ReductionError
 from .._core.points import Points
 from .._plants.dense import DenseSource
 from .._plants.dispatch import source_of
@@ -43,7 +44,9 @@ def _at_mirrored_poles(
     """
     points = mirror_points(optimum.model)
     try:
-        model = _interpolator(source, optimum).interpolate(points)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ModelWarning)  # `accepts` is the check
+            model = _interpolator(source, optimum).interpolate(points)
     except ReductionError:
         return optimum, points
     if model.order == optimum.model.order and source.accepts(optimum, model):

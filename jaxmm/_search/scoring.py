@@ -5,7 +5,7 @@ differentiable, and is the inner loop of `sweep` and `optimize`.
 """
 
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._core.algebra import continuous_twin, from_twin
-from .._core.balancing import balance, complex_schur
+from .._core.algebra import from_twin, schur_form
+from .._core.balancing import balance
 from .._core.errors import ReductionError
-from .._core.generators import Side
 from .._core.h2 import as_series, relative_error
 from .._core.matrices import to_device
 from .._core.moments import realize
-from .._core.points import Points, sides
-from .._core.statespace import StateSpace, host_matrices, replace
+from .._core.points import Points
+from .._core.projection import Resolvent
+from .._core.schur import complex_schur
+from .._core.statespace import StateSpace, host_matrices
 from .._core.status import Status
-from .._numerics.linalg import matmul, qr, solve, solve_upper
+from .._numerics.linalg import matmul, solve
 from .._numerics.stein import solve_stein
 from .._plants.source import AbstractSource, Replay
 
@@ -33,34 +34,33 @@ _MODAL_CONDITION = 1e3
 
 
 class Factored(eqx.Module):
-    """A stable plant in balanced coordinates, with A = basis · T · inverse.
-
-    T is triangular, or diagonal and then stored as a vector, as is `step`.
+    """A stable plant in balanced coordinates, factored as its `resolvent` says.
 
     Attributes:
-        step: With `start`, the series of `as_series` in the coordinates of T.
+        step: With `start` and `C`, the series of `as_series` in the coordinates of the
+            resolvent's T; a vector if T is.
         energy: The squared H2 norm.
     """
 
-    system: StateSpace
-    basis: Complex[Array, "states states"]
-    inverse: Complex[Array, "states states"]
-    T: Complex[Array, "states *columns"]
-    B: Complex[Array, "states inputs"]
-    C: Complex[Array, "outputs states"]
+    resolvent: Resolvent
     shift: Float[Array, ""]
     step: Complex[Array, "states *columns"]
     start: Complex[Array, "states inputs"]
+    C: Complex[Array, "outputs states"]
     energy: Float[Array, ""]
 
     @property
+    def system(self) -> StateSpace:
+        return self.resolvent.system
+
+    @property
     def is_modal(self) -> bool:
-        return self.T.ndim == 1
+        return self.step.ndim == 1
 
 
 def factor(plant: StateSpace) -> Factored:
     """Factor a stable dense plant."""
-    balanced = balance(*continuous_twin(plant))
+    balanced = balance(schur_form(plant, twin=True))
     if len(balanced.A) == 0:
         raise ReductionError(
             "The plant's strictly proper part is zero, so there is nothing to "
@@ -79,43 +79,12 @@ def factor(plant: StateSpace) -> Factored:
         step = resolvent @ (shift * np.eye(len(A)) + T)
         start = np.sqrt(2 * shift) * resolvent @ B
     T, step = (np.diag(T), np.diag(step)) if modal else (T, step)
-    basis, inverse, T, B, C, step, start = (
-        to_device(x.astype(complex)) for x in (basis, inverse, T, B, C, step, start)
+    T, basis, inverse, step, start, C = (
+        to_device(x.astype(complex)) for x in (T, basis, inverse, step, start, C)
     )
     energy = to_device(np.sum(balanced.hankel * balanced.C**2))
-    return Factored(
-        system, basis, inverse, T, B, C, to_device(shift), step, start, energy
-    )
-
-
-def _basis(plant: Factored, side: Side, swapped: bool) -> tuple[Array, Array]:
-    """An orthonormal basis of Π or Υᵀ, and the least sine between a column and those
-    before it."""
-
-    def resolve(s: Array, b: Array) -> Array:
-        if plant.is_modal:
-            return b / (s - plant.T)
-        return solve_upper(s * jnp.eye(len(b)) - plant.T, b, transposed=swapped)
-
-    gain, back = (plant.C.T, plant.inverse.T) if swapped else (plant.B, plant.basis)
-    vectors = matmul(back, side.krylov(resolve, gain))
-    basis, triangular = qr(side.pattern.real_columns(vectors))
-    lengths = jnp.linalg.norm(vectors, axis=0)[side.pattern.slots // 2]
-    return basis, jnp.min(jnp.abs(jnp.diag(triangular)) / lengths)
-
-
-def _project(plant: Factored, points: Points) -> tuple[StateSpace, Bool[Array, ""]]:
-    """The interpolating model, and whether it is more than rounding noise."""
-    system, order = plant.system, points.order
-    direct, swapped = sides(points, system.inputs, system.outputs)
-    V, direct_sine = _basis(plant, direct, swapped=False)
-    W, swapped_sine = _basis(plant, swapped, swapped=True)
-    left = solve(W.T @ V, W.T)
-    model = replace(system, A=left @ system.A @ V, B=left @ system.B, C=system.C @ V)
-    doubt = (
-        _EPS * order * jnp.linalg.norm(left) / jnp.minimum(direct_sine, swapped_sine)
-    )
-    return model, doubt < 1e-3
+    resolvent = Resolvent(system, T, basis, inverse)
+    return Factored(resolvent, to_device(shift), step, start, C, energy)
 
 
 class Score(NamedTuple):
@@ -124,6 +93,11 @@ class Score(NamedTuple):
     error: Float[Array, "*sets"]
     status: Int[Array, "*sets"]
     doubtful: Bool[Array, "*sets"]
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Whether no array in a pytree holds NaN or infinity."""
+    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
 
 
 def _squared_error(plant: Factored, model: StateSpace) -> tuple[Array, Array, Array]:
@@ -151,19 +125,22 @@ class Scorer(eqx.Module):
     replay: Replay | None = None
     precise: bool = eqx.field(static=True, default=False)
 
-    def model(self, points: Points) -> tuple[StateSpace, Bool[Array, ""]]:
-        """The model at these points, and whether rounding leaves it meaningful."""
+    def _model(self, points: Points) -> tuple[StateSpace, Array, Array]:
+        """The model, whether its data are finite, and whether it is more than noise."""
         if self.replay is None:
-            return _project(self.plant, points)
+            model, sound = self.plant.resolvent.project(points)
+            return model, all_finite(points), sound
         moments = self.replay(points)
         matrix = jax.lax.stop_gradient(moments.two_sided)
         matrix /= jnp.linalg.norm(matrix, axis=0, keepdims=True)
         matrix /= jnp.linalg.norm(matrix, axis=1, keepdims=True)
-        condition = jnp.linalg.norm(solve(matrix, jnp.eye(len(matrix))))
-        return realize(moments), condition < 1e12
+        # One step of inverse iteration gives the condition number's magnitude.
+        probe = np.random.default_rng(0).normal(size=len(matrix))
+        condition = jnp.linalg.norm(solve(matrix, probe))
+        return realize(moments), all_finite(moments), condition < 1e12
 
     def __call__(self, points: Points) -> Score:
-        model, sound = self.model(points)
+        model, finite, sound = self._model(points)
         squared, rounding, stable = _squared_error(self.plant, model)
         doubtful = stable & sound & ~(squared > 1e5 * rounding)
         error = jnp.sqrt(jnp.where(squared > rounding, squared, rounding))
@@ -174,10 +151,9 @@ class Scorer(eqx.Module):
                 lambda: error,
             )
             doubtful = jnp.zeros((), bool)
-        finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(points)])
         status = jnp.where(stable & jnp.isfinite(error), Status.OK, Status.UNSTABLE)
         status = jnp.where(sound, status, Status.ILL_CONDITIONED)
-        status = jnp.where(finite.all(), status, Status.INVALID).astype(jnp.int8)
+        status = jnp.where(finite, status, Status.INVALID).astype(jnp.int8)
         return Score(jnp.where(status == Status.OK, error, jnp.inf), status, doubtful)
 
 

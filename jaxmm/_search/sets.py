@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core import limits
-from .._core.algebra import continuous_twin
+from .._core.algebra import schur_form
 from .._core.balancing import balance
 from .._core.checks import as_count, as_positive
 from .._core.errors import InputError
@@ -26,7 +26,9 @@ def as_order(order: Any) -> int:
 
 def natural_band(system: StateSpace, order: int) -> tuple[float, float]:
     """The frequencies, in rad/s, that a model of this order has reason to cover."""
-    poles = np.linalg.eigvals(balance(*continuous_twin(system)).truncate(order + 2).A)
+    poles = np.linalg.eigvals(
+        balance(schur_form(system, twin=True)).truncate(order + 2).A
+    )
     sizes = np.abs(poles) if len(poles) else np.ones(1)
     band = np.array([sizes.min() / 1.7, sizes.max() * 1.4])
     low, high = band if system.dt is None else 2 * np.arctan(band) / system.dt

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._core.checks import is_traced
 from .chart import Chart, Coordinates
 from .result import Progress
-from .scoring import Scorer
+from .scoring import Scorer, all_finite
 
 # Steps in one compiled call. More steps are more calls, not another compilation.
 _BLOCK = 50
@@ -107,9 +107,7 @@ def _block(
         )
         trial = chart.confine(trial)
         there = _Place(trial, *jax.value_and_grad(loss)(trial))
-        finite = jnp.stack(
-            [jnp.isfinite(x).all() for x in jax.tree.leaves(there)]
-        ).all()
+        finite = all_finite(there)
         # The edge of stability is as bad a place to go on from as one past it.
         sound = finite & (there.loss < state.here.loss + _MAX_RISE)
         factor = jnp.where(there.loss > state.here.loss, 0.8, 1.25)

@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 import scipy.sparse.linalg
 
 import jaxmm
-from jaxmm._core.algebra import host_error, parallel
+from jaxmm._core.algebra import host_error, parallel, schur_form
 from jaxmm._core.balancing import balance
 from jaxmm._core.second_order import second_order
 from jaxmm._plants.exact import exact_source
@@ -66,7 +66,7 @@ def assert_same_response(plant, model, points, tolerance):
 
 
 def truncation(system, order):
-    return jaxmm.StateSpace(*balance(*oracles.matrices(system)).truncate(order)[:3])
+    return jaxmm.StateSpace(*balance(schur_form(system)).truncate(order)[:3])
 
 
 @pytest.fixture(scope="module")

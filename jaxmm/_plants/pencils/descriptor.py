@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..._core.balancing import Matrices
 from ..._core.errors import InputError, ReductionError
+from ..._core.schur import Matrices
 from ..._numerics.sparse_lu import equalizers
 from .pencil import Pencil
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.balancing import Matrices
 from ..._core.errors import ReductionError
 from ..._core.response import host_transfer
+from ..._core.schur import Matrices
 from .pencil import Pencil
 from .projection import Projection
 from .ritz import Ritz, kernel_norm, mirror, ritz_of

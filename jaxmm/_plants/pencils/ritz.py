@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Complex, Float
 
-from ..._core.balancing import Matrices
+from ..._core.schur import Matrices
 from .pencil import Pencil
 from .projection import Projection
 

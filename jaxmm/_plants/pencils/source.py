@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.algebra import continuous_twin, from_twin, host_error
-from ..._core.balancing import Matrices, balance
+from ..._core.algebra import from_twin, host_error, schur_form
+from ..._core.balancing import balance
 from ..._core.checks import is_traced
 from ..._core.errors import ModelWarning
 from ..._core.moments import Moments, singular_error
 from ..._core.points import Points, sides
+from ..._core.schur import Matrices
 from ..._core.statespace import StateSpace, replace
 from ..._numerics import linalg
 from ..source import AbstractSource, Optimum, Reference, Search, stable_order
@@ -109,7 +110,7 @@ class SparseSource(AbstractSource):
     def _build_reference(self) -> Reference:
         parts = self._intermediate.refined(self._tolerance)
         stable, lasting, self._own_error, blurred = parts
-        self._balanced = balance(*continuous_twin(self._dense(stable)))
+        self._balanced = balance(schur_form(self._dense(stable), twin=True))
         reference = self._truncated(0.01 * self._tolerance, len(self._balanced.A))
         unstable = replace(self._dense(lasting), D=None) if len(lasting[0]) else None
         note = (

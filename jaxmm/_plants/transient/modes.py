@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._core.balancing import Matrices
+from ..._core.schur import Matrices
 from .loewner import real_form, real_parts, with_conjugates
 from .responses import AbstractResponse
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._core.balancing import equilibrate
+from ..._core.schur import equilibrate
 from .responses import CHUNK
 
 # Each input is stepped twice, to these multiples of the amplitude. Their ratio is no
