@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .schur import SchurForm, equilibrate  # noqa: F401
+from .schur import SchurForm
 
 # Hankel singular values below this share of the largest are rounding noise.
 _NOISE = 1e-14

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._core.balancing import equilibrate
 from ..._core.errors import InputError
 from ..._core.response import run_recursion
+from ..._core.schur import equilibrate
 from ..._core.statespace import StateSpace, host_matrices
 from ..record import Record, Run
 from .excitation import deviations
