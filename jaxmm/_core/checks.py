@@ -25,6 +25,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def is_staging() -> bool:
+    """Whether this is inside `jit`, where even results from constants have no value."""
+    return is_traced(jax.device_put(np.zeros(())))
+
+
 def as_numbers(value: Any, name: str) -> Any:
     """A NumPy array of numbers, or a JAX one if `value` is traced."""
     if is_traced(value):

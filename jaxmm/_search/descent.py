@@ -144,8 +144,8 @@ def _advance(target: Target, state: _State) -> _State:
     return _State(here, direction, length, moves, changes, state.steps + 1)
 
 
-def descend(target: Target, budget: Budget, pair: Pair) -> tuple[Fitted, Array]:
-    """The local minimum that `pair` leads to, and the number of evaluations."""
+def descend(target: Target, budget: Budget, pair: Pair) -> Fitted:
+    """The local minimum that `pair` leads to."""
 
     def unfinished(state: _State) -> Array:
         cost = state.here.fitted.cost
@@ -161,14 +161,14 @@ def descend(target: Target, budget: Budget, pair: Pair) -> tuple[Fitted, Array]:
     memory = jnp.zeros((_MEMORY, *pair.B.shape))
     state = _State(blank, blank.downhill, jnp.ones(()), memory, memory, jnp.array(0))
     state = jax.lax.while_loop(unfinished, lambda s: _advance(target, s), state)
-    return state.here.fitted, state.steps
+    return state.here.fitted
 
 
-def descend_batch(shared: tuple[Target, Budget], pairs: Pair) -> tuple[Fitted, Array]:
+def descend_batch(shared: tuple[Target, Budget], pairs: Pair) -> Fitted:
     """`descend` from each pair: in lockstep on an accelerator, in turn on a CPU, where
     it is cheaper to let each stop when it is done."""
 
-    def one(pair: Pair) -> tuple[Fitted, Array]:
+    def one(pair: Pair) -> Fitted:
         return descend(*shared, pair)
 
     if jax.default_backend() == "cpu":

@@ -32,12 +32,7 @@ def _on_mesh(function: Callable[..., Any], mesh: Mesh, static: Any) -> Any:
     return jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))
 
 
-def launch(function: Callable[..., Any], shared: Any, batch: Any, size: int) -> Any:
-    """Start `function(shared, batch)`, with the leading axis of `batch` sharded.
-
-    The batch is padded with its first entry to `size` entries, and on to a multiple of
-    the number of devices, so that other lengths do not compile again.
-    """
+def _launch(function: Callable[..., Any], shared: Any, batch: Any, size: int) -> Any:
     devices = jax.devices()
     size += -size % len(devices)
 
@@ -63,15 +58,17 @@ def launch(function: Callable[..., Any], shared: Any, batch: Any, size: int) -> 
     )
 
 
-def collect(outputs: Any, count: int) -> Any:
-    """Wait for what `launch` started, and drop the padding."""
-    return jax.tree.map(lambda array: np.asarray(array)[:count], outputs)
-
-
 def run(function: Callable[..., Any], shared: Any, batch: Any, size: int) -> Any:
-    """`launch`, then `collect`."""
-    count = len(jax.tree.leaves(batch)[0])
-    return collect(launch(function, shared, batch, size), count)
+    """`function(shared, batch)` as NumPy arrays, with the batch sharded.
+
+    The batch is padded with its first entry to `size` entries, and on to a multiple of
+    the number of devices, so that other lengths do not compile again.
+    """
+    count, outputs = (
+        len(jax.tree.leaves(batch)[0]),
+        _launch(function, shared, batch, size),
+    )
+    return jax.tree.map(lambda array: np.asarray(array)[:count], outputs)
 
 
 def _is_one_cpu() -> bool:

@@ -37,7 +37,7 @@ def _descend(
     B = np.zeros((len(pairs), size, inputs))
     A[:, :order, :order], B[:, :order] = zip(*pairs, strict=True)
     budget = Budget(*map(to_device, (np.int64(steps), *np.array([tolerance, rival]))))
-    ends, _ = devices.run_each(descend_batch, (target, budget), Pair._make((A, B)))
+    ends = devices.run_each(descend_batch, (target, budget), Pair._make((A, B)))
     found = [
         ((A[:order, :order], B[:order], C[:, :order], residual), float(cost))
         for A, B, C, residual, cost in zip(*ends.pair, *ends[1:], strict=True)

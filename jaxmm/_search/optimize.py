@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.checks import as_count, is_traced
+from .._core.checks import as_count, is_staging, is_traced
 from .._core.errors import InputError, ReductionError
 from .._core.matrices import to_device
 from .._core.moments import singular_error
@@ -148,7 +148,7 @@ def optimize(
         raise singular_error()
     on_axis = on_axis or source.separation is not None
     chart = make_chart(scorer, points, on_axis, source.separation)
-    if is_traced(points, scorer, to_device(np.zeros(())) + 0):
+    if is_traced(points, scorer) or is_staging():
         found = descend_points(scorer, chart, 0.0, optimizer, steps)
         return _traced_result(source, *found)
 

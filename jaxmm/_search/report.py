@@ -15,6 +15,8 @@ from .._plants.source import AbstractMethod, AbstractSource, Optimum, Reference
 from .diagnostics import diagnose
 from .result import Result
 
+_MATCHED = 0.02
+
 
 def error_of(found: Optimum) -> float:
     """The error to report for a model."""
@@ -45,6 +47,11 @@ def make_result(
     )
     error, diagnosis = error_of(found), diagnose(plant, model)
     status, notes = Status.OK, (*reference_notes, *notes)
+    if found.validation is not None and diagnosis.optimality > _MATCHED:
+        notes += (
+            "The model of least simulation error is returned. It misses the record's "
+            f"moments at its points by up to {diagnosis.optimality:.0%}.",
+        )
     if unstable is not None:
         model = parallel(model, unstable)
     if model.order < order:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.checks import as_count, is_traced
+from .._core.checks import as_count, is_staging, is_traced
 from .._core.matrices import to_device
 from .._core.points import Points, sides
 from .._core.statespace import StateSpace
@@ -151,7 +151,7 @@ def sweep(
         points = jax.tree.map(lambda x: x[None], points)
     scorer = scorer_of(source)
     sides(points[0], scorer.plant.system.inputs, scorer.plant.system.outputs)
-    if is_traced(points, scorer):
+    if is_traced(points, scorer) or is_staging():
         error, status, _ = _score_chunk(
             dataclasses.replace(scorer, precise=True), points
         )

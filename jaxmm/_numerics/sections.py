@@ -1,0 +1,121 @@
+"""Rational functions in bulk, as sums of sections of first and second order.
+
+Every array has the batch on its last axis, so that each line is one vectorized loop.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+class Split(NamedTuple):
+    """A complex array in two parts: XLA does not vectorize its own on the CPU."""
+
+    re: Array
+    im: Array
+
+    def at(self, *index: object) -> "Split":
+        return Split(self.re[index], self.im[index])
+
+    def times(self, other: "Split") -> "Split":
+        (a, b), (c, d) = self, other
+        return Split(a * c - b * d, a * d + b * c)
+
+    def inverse(self) -> "Split":
+        scale = 1 / (self.re**2 + self.im**2)
+        return Split(self.re * scale, -self.im * scale)
+
+
+class Sections(NamedTuple):
+    """Polynomials c₂ s² + c₁ s + c₀."""
+
+    c2: Array
+    c1: Array
+    c0: Array
+
+    def __call__(self, s: Split) -> Split:
+        (c2, c1, c0), (x, y) = (c[None] for c in self), s
+        return Split(c2 * (x * x - y * y) + c1 * x + c0, (2 * c2 * x + c1) * y)
+
+
+def denominators(points: Split, real: np.ndarray) -> Sections:
+    """(s − p)(s − p̄) for a pair, and s − p for a real point."""
+    x, y = points
+    ones = jnp.ones_like(x)
+    return Sections(
+        jnp.where(real, 0.0, ones),
+        jnp.where(real, 1.0, -2 * x),
+        jnp.where(real, -x, x * x + y * y),
+    )
+
+
+def numerators(points: Split, weights: Split, real: np.ndarray) -> Sections:
+    """The numerator of w / (s − p) averaged with its conjugate section."""
+    mixed = -(weights.re * points.re + weights.im * points.im)
+    return Sections(
+        jnp.zeros_like(mixed),
+        jnp.where(real, 0.0, weights.re),
+        jnp.where(real, weights.re, mixed),
+    )
+
+
+def expand(
+    sections: Float[Array, "3 3 entries sets"], order: int
+) -> tuple[Array, Array]:
+    """Numerator and denominator of Σ N/P / (1 + Σ D/P), in falling powers.
+
+    `sections` holds P, D and N, each as its three coefficients.
+    """
+
+    def multiply(polynomials: Array, section: Array) -> Array:
+        c2, c1, c0 = (c[..., None, :] for c in section)
+        return (
+            c2 * polynomials[:, 2:]
+            + c1 * polynomials[:, 1:-1]
+            + c0 * polynomials[:, :-2]
+        )
+
+    def include(state: Array, entry: Array) -> tuple[Array, None]:
+        """`state` is the product of the P so far, the denominator and the numerator."""
+        padded = jnp.pad(state, ((0, 0), (0, 2), (0, 0)))
+        padded, P, added = jax.lax.optimization_barrier(
+            (padded, entry[0, :, None], entry.at[0].set(0).swapaxes(0, 1))
+        )
+        return multiply(padded, P) + multiply(padded[:1], added), None
+
+    state = jnp.zeros((3, order + 1, sections.shape[-1])).at[:2, -1].set(1.0)
+    state, _ = jax.lax.scan(include, state, jnp.moveaxis(sections, 2, 0))
+    return state[2, 1:], state[1]
+
+
+def routh(numerator: Array, denominator: Array) -> tuple[Array, Array]:
+    """The squared H2 norm of a quotient and its stability, by Åström's recursion."""
+    size = (len(denominator) + 1) // 2
+
+    def halves(polynomial: Array) -> tuple[Array, Array]:
+        padded = jnp.pad(polynomial, ((0, 2 * size - len(polynomial)), (0, 0)))
+        return padded[::2], padded[1::2]
+
+    def eliminate(row: Array, pivot: Array) -> tuple[Array, Array]:
+        ratio = row[0] / pivot[0]
+        return ratio, jnp.pad(row[1:] - ratio * pivot[1:], ((0, 1), (0, 0)))
+
+    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        upper, lower, first, second, energy, stable = state
+        alpha, upper = eliminate(upper, lower)
+        beta, first = eliminate(first, lower)
+        energy += beta**2 / (2 * alpha)
+        return (lower, upper, second, first, energy, stable & (alpha > 0)), None
+
+    sets = numerator.shape[-1]
+    state = (
+        *halves(denominator),
+        *halves(numerator),
+        jnp.zeros(sets),
+        jnp.ones(sets, bool),
+    )
+    *_, energy, stable = jax.lax.scan(step, state, length=len(numerator))[0]
+    return energy, stable
