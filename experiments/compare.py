@@ -14,7 +14,7 @@ from pymor.reductors.h2 import IRKAReductor
 
 import jaxmm
 
-from .pages import load_plant, options, publish, setting, table, timed
+from .pages import load_plant, options, publish, setting, table, timed, timed_peer
 from .peers import from_pymor, scipy_error
 
 
@@ -40,8 +40,8 @@ def _run_row(data: Path, row: dict[str, str]) -> tuple[list[float], list[float]]
     _, first = timed(lambda: jaxmm.reduce(plant, order))
     runs = (
         timed(lambda: jaxmm.reduce(plant, order).model),
-        timed(lambda: from_pymor(IRKAReductor(_for_pymor(plant)).reduce(order))),
-        timed(lambda: from_pymor(BTReductor(_for_pymor(plant)).reduce(order))),
+        timed_peer(lambda: from_pymor(IRKAReductor(_for_pymor(plant)).reduce(order))),
+        timed_peer(lambda: from_pymor(BTReductor(_for_pymor(plant)).reduce(order))),
     )
     return [scipy_error(plant, m) for m, _ in runs], [t for _, t in runs] + [first]
 
@@ -82,7 +82,7 @@ def _sparse_row(data: Path) -> str:
     result, seconds = timed(lambda: jaxmm.reduce(plant, 20))
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     full = _for_pymor(plant)
-    irka, irka_seconds = timed(lambda: from_pymor(IRKAReductor(full).reduce(20)))
+    irka, irka_seconds = timed_peer(lambda: from_pymor(IRKAReductor(full).reduce(20)))
     return (
         f"The sparse rail_5177 at order 20: jaxmm reaches {result.error:.4f} in "
         f"{seconds:.1f} s with compilation and {memory:.2f} GB; IRKA reaches "

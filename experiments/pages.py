@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 import jaxmm
 
@@ -56,6 +57,12 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
         result = jax.block_until_ready(work())
         best = min(best, time.perf_counter() - started)
     return result, best
+
+
+def timed_peer(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """`timed` with one BLAS thread, which is the quickest on matrices this small."""
+    with threadpool_limits(1, "blas"):
+        return timed(work, repeats)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -54,7 +54,7 @@ def scale_table(building: jaxmm.StateSpace) -> str:
             48,
             lambda n: lambda: jaxmm.reduce(_modes(n // 2), ORDER),
         ),
-        ("`reduce` on a record", "samples", 60000, lambda n: _fit(building, n)),
+        ("`reduce` on a record", "samples", 6000, lambda n: _fit(building, n)),
     )
     rows = []
     for name, size, usual, make in cases:

@@ -14,7 +14,7 @@ import numpy as np
 import jaxmm
 
 from .. import peers
-from ..pages import table, timed
+from ..pages import table, timed, timed_peer
 
 ORDER, BAND = 20, (3.0, 90.0)
 PAPER = dict(impulse_time=25.0, time=40.0, dt=0.1, window=60)
@@ -73,10 +73,10 @@ def _exact(plant: jaxmm.StateSpace) -> tuple[list[list[str]], str]:
     points = jaxmm.random_points(plant, ORDER, count, band=BAND)
     direct, swapped = np.asarray(points.direct), np.asarray(points.swapped)
     errors, seconds, compiling = _compiled(lambda: jaxmm.sweep(plant, points).error)
-    by_numpy, numpy_seconds = timed(
+    by_numpy, numpy_seconds = timed_peer(
         lambda: peers.numpy_sweep(plant, direct, swapped), 3
     )
-    by_pymor, pymor_seconds = timed(
+    by_pymor, pymor_seconds = timed_peer(
         lambda: peers.pymor_sweep(plant, direct[:_SAMPLE], swapped[:_SAMPLE])
     )
     work, each, rate = f"`sweep`, exact, {count} sets", seconds / count, _product_rate()
@@ -102,7 +102,9 @@ def _by_experiments(plant: jaxmm.StateSpace) -> list[str]:
     _, seconds, compiling = _compiled(lambda: jaxmm.sweep(plant, points, method).error)
     matrices = jax.tree.leaves(jax.jit(jax.vmap(lambda p: p.generators()))(points))
     generators = list(zip(*map(np.asarray, matrices), strict=True))
-    _, lsim_seconds = timed(lambda: peers.lsim_experiments(plant, generators, method))
+    _, lsim_seconds = timed_peer(
+        lambda: peers.lsim_experiments(plant, generators, method)
+    )
     work = f"`sweep`, the two experiments, {count} sets"
     return _row(
         work, "`scipy.signal.lsim`", seconds / count, lsim_seconds / count, compiling

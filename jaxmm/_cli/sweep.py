@@ -19,7 +19,7 @@ from .terminal import counted, describe, progress_bar, report
 
 # Sets between two writes of the table. A resumed sweep starts at a whole block, so that
 # it computes exactly what an unbroken one does.
-_BLOCK = 8192
+_BLOCK = 32768
 _BEST_SHOWN = 5
 
 

@@ -9,6 +9,9 @@ from .generators import Pattern
 # conjugates even if they were rounded to single precision.
 _SAME = 1e-10
 _CONJUGATE = 1e-6
+# Tight, since one chance repeat among a million sets would slow them all down.
+_REPEATED = 1e-14
+_CHUNK = 65536
 
 
 def _close(first: np.ndarray, second: np.ndarray, tolerance: float) -> np.ndarray:
@@ -41,6 +44,12 @@ def _without_conjugates(values: np.ndarray, directions: np.ndarray) -> list[int]
     return kept
 
 
+def _with_ties(values: np.ndarray) -> np.ndarray:
+    """The sets in which two entries may coincide, found by sorting."""
+    ordered = np.sort(np.real(values) + np.abs(np.imag(values)) * np.pi, axis=1)
+    return values[_close(ordered[:, 1:], ordered[:, :-1], 1e-8).any(axis=1)]
+
+
 def _parents(
     values: np.ndarray, directions: np.ndarray, real: np.ndarray
 ) -> tuple[int, ...]:
@@ -50,13 +59,14 @@ def _parents(
     space, so one pattern serves the whole batch.
     """
     count = values.shape[1]
-    ordered = np.sort(np.real(values) + np.abs(np.imag(values)) * np.pi, axis=1)
-    suspects = values[_close(ordered[:, 1:], ordered[:, :-1], 1e-8).any(axis=1)]
+    suspects = np.concatenate(
+        [_with_ties(values[k : k + _CHUNK]) for k in range(0, len(values), _CHUNK)]
+    )
     if len(suspects) == 0:
         return (-1,) * count
     linked = np.zeros((count, count), bool)
     for j in range(count):
-        same = _close(suspects[:, :j], suspects[:, j, None], _SAME).any(axis=0)
+        same = _close(suspects[:, :j], suspects[:, j, None], _REPEATED).any(axis=0)
         for i in np.flatnonzero(same & (real[:j] == real[j])):
             linked[i, j] = _parallel(directions[:, i], directions[:, j])
     labels = connected_components(linked, directed=False)[1]
@@ -78,7 +88,7 @@ def classify(
     A set that is not finite has no say in the pattern.
     """
     given = directions is not None
-    lines = np.ones((len(values), values.shape[1], 1)) if not given else directions
+    lines = directions if given else np.broadcast_to(1.0, (*values.shape, 1))
     with np.errstate(invalid="ignore"):
         real = np.abs(np.imag(values)) <= _SAME * np.abs(np.real(values))
     sound = np.isfinite(values).all(axis=1)
@@ -92,12 +102,9 @@ def classify(
             lines = np.take_along_axis(lines, order[..., None], 1)
 
     kept = _without_conjugates(values[sound], lines[sound])
-    values, lines, real = (
-        values[:, kept],
-        lines[:, kept],
-        real[sound][:, kept].all(axis=0),
-    )
-    real = np.asarray(real)
+    real = np.asarray(real[sound].all(axis=0))[kept]
+    if len(kept) < values.shape[1]:
+        values, lines = values[:, kept], lines[:, kept]
     if given:
         lines = np.where(real[:, None], _real_line(lines), lines)
     parents = _parents(values[sound], lines[sound], real)

@@ -34,7 +34,9 @@ def matmul(left: Array, right: Array) -> Array:
             return jax.lax.complex(real, imaginary)
         return real + 1j * imaginary
     if jnp.iscomplexobj(right):
-        return matmul(right.T, left.T).T
+        return jax.lax.complex(
+            *jnp.hsplit(left @ jnp.hstack([right.real, right.imag]), 2)
+        )
     return left @ right
 
 

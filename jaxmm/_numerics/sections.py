@@ -70,25 +70,27 @@ def expand(
     `sections` holds P, D and N, each as its three coefficients.
     """
 
-    def multiply(polynomials: Array, section: Array) -> Array:
-        c2, c1, c0 = (c[..., None, :] for c in section)
-        return (
-            c2 * polynomials[:, 2:]
-            + c1 * polynomials[:, 1:-1]
-            + c0 * polynomials[:, :-2]
-        )
+    def multiply(padded: Array, section: Array) -> Array:
+        c2, c1, c0 = section
+        return c2 * padded[2:] + c1 * padded[1:-1] + c0 * padded[:-2]
 
-    def include(state: Array, entry: Array) -> tuple[Array, None]:
-        """`state` is the product of the P so far, the denominator and the numerator."""
-        padded = jnp.pad(state, ((0, 0), (0, 2), (0, 0)))
-        padded, P, added = jax.lax.optimization_barrier(
-            (padded, entry[0, :, None], entry.at[0].set(0).swapaxes(0, 1))
+    # Unrolled, as the early products are short. The barriers keep padding and
+    # arithmetic
+    # in loops of their own, which XLA then vectorizes.
+    ones = jnp.ones((1, sections.shape[-1]))
+    state = ones, ones, 0 * ones
+    for P, D, N in jnp.moveaxis(sections, 2, 0):
+        product, below, above = jax.lax.optimization_barrier(
+            [jnp.pad(polynomial, ((2, 2), (0, 0))) for polynomial in state]
         )
-        return multiply(padded, P) + multiply(padded[:1], added), None
-
-    state = jnp.zeros((3, order + 1, sections.shape[-1])).at[:2, -1].set(1.0)
-    state, _ = jax.lax.scan(include, state, jnp.moveaxis(sections, 2, 0))
-    return state[2, 1:], state[1]
+        state = jax.lax.optimization_barrier(
+            (
+                multiply(product, P),
+                multiply(below, P) + multiply(product, D),
+                multiply(above, P) + multiply(product, N),
+            )
+        )
+    return state[2][-order:], state[1][-order - 1 :]
 
 
 def routh(numerator: Array, denominator: Array) -> tuple[Array, Array]:

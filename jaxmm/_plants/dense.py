@@ -11,7 +11,6 @@ from .._core.algebra import schur_form, split_unstable
 from .._core.checks import is_traced
 from .._core.errors import ModelWarning
 from .._core.h2 import relative_error
-from .._core.matrices import to_device
 from .._core.moments import Moments, singular_error
 from .._core.points import Points, patterns
 from .._core.projection import Resolvent
@@ -86,5 +85,4 @@ class DenseSource(AbstractSource):
                 ):
                     raise pole_error(point)
         A, B, C = form.scaled
-        factors = form.T, form.basis, form.basis.conj().T
-        return Resolvent(replace(self.plant, A=A, B=B, C=C), *map(to_device, factors))
+        return Resolvent(replace(self.plant, A=A, B=B, C=C), form.T, form.basis)

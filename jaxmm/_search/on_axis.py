@@ -53,7 +53,7 @@ def best_axis_points(
     frequencies = _frequencies(plant, optimum, np.random.default_rng(seed))
     if separation is not None:
         apart = jax.jit(jax.vmap(spread, in_axes=(0, None)))
-        frequencies = np.asarray(apart(frequencies, separation))
+        frequencies = np.array(apart(frequencies, separation))
     sets = axis_points(frequencies, optimum.order % 2 == 1, plant.dt)
     errors = score_sets(scorer, sets).error
     finalists = [i for i in np.argsort(errors)[:_FINALISTS] if np.isfinite(errors[i])]

@@ -22,6 +22,7 @@ from .report import make_result
 from .result import Progress, Result
 from .scoring import Scorer, scorer_of
 from .sweep import score_sets
+from .threads import single_threaded_blas
 
 # Below this error at the start, the descent may reach errors that need the precise
 # route.
@@ -113,6 +114,7 @@ def _traced_result(
     )
 
 
+@single_threaded_blas
 def optimize(
     plant: Any,
     points: Points,

@@ -66,19 +66,13 @@ class FastScorer(eqx.Module):
         gain, response = solve_stacked(jnp.hstack([matrix, jnp.stack(targets, 1)]))
         gain, response = _entries(gain, first), _entries(response, first)
         noise = _ROUNDING * _total(sizes * (jnp.abs(gain.re) + jnp.abs(gain.im)))
-        shaken = Split(*(g + noise * r for g, r in zip(gain, response, strict=True)))
 
-        def both(one: Split, other: Split) -> Split:
-            return Split(*(jnp.hstack(pair) for pair in zip(one, other, strict=True)))
+        def score(trial: Array) -> tuple[Array, Array]:
+            parts = zip(gain, response, strict=True)
+            shaken = Split(*(g + trial * noise * r for g, r in parts))
+            return self._score(s, shaken, at_s, 1 + trial * 2**-0.5, first)
 
-        stretch = np.repeat([1.0, 1.0 + 2**-0.5], sets)
-        squared, stable = self._score(
-            both(s, s), both(gain, shaken), both(at_s, at_s), stretch, first
-        )
-        (squared, again), (stable, still) = (
-            squared.reshape(2, -1),
-            stable.reshape(2, -1),
-        )
+        (squared, again), (stable, still) = jax.lax.map(score, np.array([0.0, 1.0]))
         size, shake = (_total(jnp.abs(x.re) + jnp.abs(x.im)) for x in (gain, response))
         agree = jnp.abs(squared - again) + 1e-14 < _AGREEMENT * squared
         trusted = (stable == still) & (noise * shake < 1e-2 * size) & (agree | ~stable)
@@ -133,7 +127,7 @@ class FastScorer(eqx.Module):
         s: Split,
         gain: Split,
         at_s: Split,
-        stretch: np.ndarray,
+        stretch: Array,
         pattern: Pattern,
     ) -> tuple[Array, Array]:
         """The squared error and the stability of Wr = Σ N/P / (1 + Σ D/P).
@@ -191,7 +185,7 @@ def fast_scorer(plant: Factored, points: Points) -> FastScorer | None:
     if points.order > _MAX_ORDER or any(side.repeats for side in patterns(points)):
         return None
     rate, poles = float(plant.shift), np.asarray(resolvent.T)
-    gains = np.asarray(resolvent.inverse) @ np.asarray(system.B)
+    gains = np.asarray(resolvent.frames[0].gain)
     residues = np.ravel(plant.C) * gains.ravel() / np.sqrt(rate * float(plant.energy))
     residues *= np.where(np.imag(poles) > 0, 2, 1)
 

@@ -19,6 +19,7 @@ from .orders import smallest_order
 from .report import error_of, make_result
 from .result import Progress, Result
 from .sets import as_order
+from .threads import single_threaded_blas
 
 
 class _Candidate(NamedTuple):
@@ -69,6 +70,7 @@ def _on_axis(
     return _Candidate(Optimum(model, optimum.reference), points, history)
 
 
+@single_threaded_blas
 def reduce(
     plant: Any,
     order: int | None = None,

@@ -71,19 +71,16 @@ def factor(plant: StateSpace) -> Factored:
     poles, basis = np.linalg.eig(A)
     modal = np.linalg.cond(basis) < _MODAL_CONDITION
     T, basis = (np.diag(poles), basis) if modal else complex_schur(A)
-    inverse = np.linalg.inv(basis)
-    B, C = inverse @ B, C @ basis
+    B, C = np.linalg.solve(basis, B), C @ basis
     shift, step, start = np.sqrt(np.abs(poles).min() * np.abs(poles).max()), T, B
     if plant.dt is None:
         resolvent = np.linalg.inv(shift * np.eye(len(A)) - T)
         step = resolvent @ (shift * np.eye(len(A)) + T)
         start = np.sqrt(2 * shift) * resolvent @ B
     T, step = (np.diag(T), np.diag(step)) if modal else (T, step)
-    T, basis, inverse, step, start, C = (
-        to_device(x.astype(complex)) for x in (T, basis, inverse, step, start, C)
-    )
+    step, start, C = (to_device(x.astype(complex)) for x in (step, start, C))
     energy = to_device(np.sum(balanced.hankel * balanced.C**2))
-    resolvent = Resolvent(system, T, basis, inverse)
+    resolvent = Resolvent(system, T, basis)
     return Factored(resolvent, to_device(shift), step, start, C, energy)
 
 

@@ -13,6 +13,7 @@ from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._plants.dispatch import source_of
 from .._plants.source import AbstractMethod
+from .threads import single_threaded_blas
 
 MAX_SETS = 20_000_000
 
@@ -38,9 +39,10 @@ def natural_band(system: StateSpace, order: int) -> tuple[float, float]:
 def axis_points(frequencies: np.ndarray, odd: bool, dt: float | None) -> Points:
     """Sets on the axis or the unit circle; an `odd` order adds 0 rad/s to each side.
 
-    Sorting and dealing alternately to the sides gives stable models most often.
+    Sorting and dealing alternately to the sides gives stable models most often. The
+    array of frequencies is sorted in place.
     """
-    frequencies = np.sort(frequencies, axis=-1)
+    frequencies.sort(axis=-1)
 
     def side(values: np.ndarray) -> np.ndarray:
         s = 1j * np.pad(values, ((0, 0), (0, int(odd))))
@@ -49,6 +51,7 @@ def axis_points(frequencies: np.ndarray, odd: bool, dt: float | None) -> Points:
     return Points(side(frequencies[:, ::2]), side(frequencies[:, 1::2]))
 
 
+@single_threaded_blas
 def random_points(
     plant: Any,
     order: int,

@@ -21,6 +21,7 @@ from . import devices
 from .polynomial import FastScorer, fast_scorer
 from .result import Progress
 from .scoring import Score, Scorer, scorer_of
+from .threads import single_threaded_blas
 
 # Sets a device gets in one call, on the fast and on the careful route.
 _CPU_CHUNKS = 1024, 32
@@ -123,6 +124,7 @@ def score_sets(
     return score
 
 
+@single_threaded_blas
 def sweep(
     plant: Any,
     points: Points,
