@@ -24,7 +24,7 @@ def standard(system: jaxmm.StateSpace) -> tuple[np.ndarray, ...]:
 def scipy_error(plant: jaxmm.StateSpace, model: jaxmm.StateSpace) -> float:
     """The relative H2 error by SciPy's Lyapunov solver; infinite if unstable."""
     (A, B, C), (Ar, Br, Cr) = standard(plant), standard(model)
-    if np.linalg.eigvals(Ar).real.max() >= 0:
+    if np.real(np.linalg.eigvals(Ar)).max() >= 0:
         return np.inf
     gain, probe, size = np.vstack([B, Br]), np.hstack([C, -Cr]), len(A)
     P = scipy.linalg.solve_continuous_lyapunov(
@@ -93,7 +93,7 @@ def _numpy_chunk(modal: Modal, s: np.ndarray, q: np.ndarray) -> np.ndarray:
     A, even = np.zeros_like(loewner), np.arange(0, loewner.shape[1], 2)
     A[:, even, even + 1], A[:, even + 1, even] = np.imag(s), -np.imag(s)
     A[:, :, ::2] -= G
-    stable = np.linalg.eigvals(A).real.max(axis=1) < 0
+    stable = np.real(np.linalg.eigvals(A)).max(axis=1) < 0
     poles, vectors = np.linalg.eig(A[stable])
     residues = (C[stable, None] @ vectors)[:, 0] * np.linalg.solve(vectors, G[stable])[
         ..., 0

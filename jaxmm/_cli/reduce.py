@@ -20,7 +20,8 @@ def summarize(
     facts = {
         "order": model.order,
         "error": result.error,
-        "stable": model.is_stable(),
+        # Not from the poles: rounding may put a kept integrator left of the axis.
+        "stable": result.status != jaxmm.Status.UNSTABLE_PART_KEPT,
         "status": str(result.status),
         "estimated": result.estimated,
         "peak_error": result.peak_error,

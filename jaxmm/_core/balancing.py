@@ -24,7 +24,7 @@ class Balanced(NamedTuple):
 
         A cut between two equal Hankel singular values may leave a pole on the axis.
         """
-        while order and np.linalg.eigvals(self.A[:order, :order]).real.max() >= 0:
+        while order and np.real(np.linalg.eigvals(self.A[:order, :order])).max() >= 0:
             order -= 1
         kept = slice(order)
         return Balanced(

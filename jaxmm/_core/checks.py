@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,7 +23,7 @@ def require_x64() -> None:
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is under `jit`, `vmap` or `grad`, so has no value to check."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def is_staging() -> bool:

@@ -77,7 +77,7 @@ def _parents(
 def _real_line(directions: np.ndarray) -> np.ndarray:
     """The real direction nearest to a complex one, whose phase is arbitrary."""
     phase = np.angle(np.sum(directions**2, axis=-1, keepdims=True)) / 2
-    return (directions * np.exp(-1j * phase)).real
+    return np.real(directions * np.exp(-1j * phase))
 
 
 def classify(

@@ -41,7 +41,10 @@ class Resolvent(eqx.Module):
             inverse, (_, B, C) = np.linalg.inv(basis), host_matrices(system)
             self.T = to_device(T.astype(complex))
             self.frames = tuple(
-                _Frame(to_device(gain), to_device(np.vstack([back.real, back.imag])))
+                _Frame(
+                    to_device(gain),
+                    to_device(np.vstack([np.real(back), np.imag(back)])),
+                )
                 for gain, back in ((inverse @ B, basis), ((C @ basis).T, inverse.T))
             )
 

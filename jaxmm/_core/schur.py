@@ -2,6 +2,7 @@
 its poles, responses, Gramians and distances to models are cheap."""
 
 import functools
+import math
 
 import numpy as np
 import scipy.linalg
@@ -111,4 +112,4 @@ class SchurForm:
         joint = np.asarray(scipy.linalg.block_diag(self.T, other.T))
         factor, rest = _gramian_factor(joint, np.vstack([self.B, other.B]), len(self.T))
         parts = np.hstack([self.C, -other.C]) @ factor, rest.conj().T @ self.observe
-        return float(np.hypot(*map(np.linalg.norm, parts)))
+        return math.hypot(*map(np.linalg.norm, parts))

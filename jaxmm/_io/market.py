@@ -68,7 +68,7 @@ def _read_matrix(path: Path) -> Any:
             _write_tidy(path, copy)
             with parsing("Matrix Market"):
                 _check_size(copy)
-                return scipy.io.mmread(str(copy))
+                return scipy.io.mmread(str(copy), spmatrix=False)
     except InputError as error:
         raise InputError(f"In {path.name}: {error}") from None
 

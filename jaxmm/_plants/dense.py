@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._core.algebra import schur_form, split_unstable
 from .._core.checks import is_traced
-from .._core.errors import ModelWarning
+from .._core.errors import InputError, ModelWarning
 from .._core.h2 import relative_error
 from .._core.moments import Moments, singular_error
 from .._core.points import Points, patterns
@@ -64,6 +64,11 @@ class DenseSource(AbstractSource):
         return model
 
     def _build_reference(self) -> Reference:
+        if is_traced(self.plant):
+            raise InputError(
+                "sweep, optimize and reduce factor the plant on the host, so its "
+                "matrices cannot be traced. Build the plant outside jit, vmap and grad."
+            )
         return Reference(*split_unstable(self.plant))
 
     def h2_error(self, model: StateSpace) -> Float[Array, ""]:

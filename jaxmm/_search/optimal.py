@@ -100,9 +100,8 @@ def _explore(
 def _within(system: Balanced, order: int, share: float) -> Balanced:
     """A truncation whose error is `share` of that of the models sought."""
     tails = system.tails()
-    return system.truncate(
-        max(int(np.argmax(tails <= share * tails[order])), order + 1)
-    )
+    smaller = system.truncate(int(np.argmax(tails <= share * tails[order])))
+    return smaller if len(smaller.A) > order else system
 
 
 def _polish(system: Balanced, order: int, best: list[_Found]) -> _Found:

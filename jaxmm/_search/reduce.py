@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core import limits
-from .._core.checks import as_count, as_positive
+from .._core.checks import as_count, as_positive, is_staging
 from .._core.errors import InputError, ModelWarning, ReductionError
 from .._core.points import Points
 from .._plants.dense import DenseSource
@@ -103,6 +103,11 @@ def reduce(
         InputError: If the plant or the request is malformed.
         ReductionError: If no model meets the request.
     """
+    if is_staging():
+        raise InputError(
+            "reduce decides on the host between its batches, so it cannot run under "
+            "jit. Call it outside; it compiles its own loops."
+        )
     if order is not None and tol is not None:
         raise InputError("Both an order and a tolerance are given. Give only one.")
     order = None if order is None else as_order(order)

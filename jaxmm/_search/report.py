@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.algebra import host_error, parallel
+from .._core.algebra import host_error, parallel, schur_form
 from .._core.errors import ReductionError
 from .._core.matrices import to_device
 from .._core.points import Points
-from .._core.statespace import replace
+from .._core.statespace import StateSpace, replace
 from .._core.status import Status
 from .._plants.dispatch import source_of
 from .._plants.source import AbstractMethod, AbstractSource, Optimum, Reference
@@ -23,6 +23,21 @@ def error_of(found: Optimum) -> float:
     if found.error is not None:
         return float(found.error)
     return host_error(found.reference.stable, found.model)
+
+
+def _on_kept_part(
+    stable: StateSpace, unstable: StateSpace, states: int
+) -> tuple[str, ...]:
+    notes = ()
+    if states == 0 and stable.order:
+        notes += ("No state is left for the stable part. Ask for a higher order.",)
+    poles = np.append(schur_form(stable).poles, schur_form(unstable).poles)
+    if stable.dt is None and np.abs(poles).max() < 1 and np.real(poles).max() > 1e-3:
+        notes += (
+            "Every pole lies inside the unit circle. If the plant is in discrete time, "
+            "give its step (dt=, --dt).",
+        )
+    return notes
 
 
 def make_result(
@@ -66,6 +81,7 @@ def make_result(
             f"The plant has unstable poles or integrators ({unstable.order} in all). "
             "The model keeps that part exactly, and the errors are those of the rest.",
         )
+        notes += _on_kept_part(plant, unstable, found.model.order)
     return Result(
         model=model,
         points=points,

@@ -58,7 +58,7 @@ def make_pool(system: Balanced) -> Pool:
     own = np.linalg.eigvals(system.A)
     sizes = np.geomspace(np.abs(own).min() / 2, np.abs(own).max() * 2, 16)
     damped = np.outer(sizes, [-1, -0.5 + 0.87j]).ravel()
-    poles = np.concatenate([own[own.imag >= 0], damped])
+    poles = np.concatenate([own[np.imag(own) >= 0], damped])
     identity = np.eye(len(system.A))
     rows = [
         np.linalg.solve(-pole * identity - system.A.T, system.C.T).T for pole in poles

@@ -54,7 +54,7 @@ class Sweep(eqx.Module):
             return "Sweep(traced)"
         error, status = np.ravel(self.error), np.ravel(self.status)
         counts = [f"{np.sum(status == s):,} {s}" for s in Status if (status == s).any()]
-        text = f"Sweep of {len(error):,} sets: {', '.join(counts)}"
+        text = f"Sweep of {len(error):,} set(s): {', '.join(counts)}"
         if np.isfinite(error).any():
             kind = "estimated H2 error" if self.estimated else "H2 error"
             text += (

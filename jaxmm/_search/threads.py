@@ -9,7 +9,8 @@ from threadpoolctl import ThreadpoolController
 
 from .._core.statespace import StateSpace
 
-_P, _R = ParamSpec("_P"), TypeVar("_R")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 # From this many states on, factoring a dense plant gains more from threads than the
 # search loses.

@@ -137,7 +137,7 @@ def test_own_sets_and_the_best_model(facts):
 
 @pytest.mark.parametrize("how, status", [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_a_stopped_sweep_resumes_to_the_same_table(facts, capsys, how, status):
-    line, table = "sweep plant.mat --order 4 --sets 300001 --table", Path("broken.csv")
+    line, table = "sweep plant.mat --order 4 --sets 400001 --table", Path("broken.csv")
     # A background job ignores SIGINT, and would pass that on to its children.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     process = subprocess.Popen(
@@ -145,13 +145,13 @@ def test_a_stopped_sweep_resumes_to_the_same_table(facts, capsys, how, status):
         stderr=subprocess.PIPE,
     )
     while process.poll() is None and not (
-        table.exists() and table.stat().st_size > 400_000
+        table.exists() and table.stat().st_size > 2_000_000
     ):
         time.sleep(0.002)
     process.send_signal(how)
     assert b"Traceback" not in process.communicate()[1] and process.returncode == status
     table.write_bytes(table.read_bytes()[:-7])
-    assert 0 < facts(line, table)["resumed"] < 300001
+    assert 0 < facts(line, table)["resumed"] < 400001
     facts(line, "whole.csv")
     assert table.read_bytes() == Path("whole.csv").read_bytes()
     assert run([*line.split(), str(table), "--seed", "1"]) == 2

@@ -1,5 +1,6 @@
 import csv
 
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -114,7 +115,14 @@ def test_too_many_unstable_poles():
     plant = StateSpace(np.diag([1, 2, -1]), [1, 1, 1], [1, 1, 1])
     with pytest.raises(jaxmm.ReductionError, match="order 2 or more"):
         jaxmm.reduce(plant, 1)
-    assert_allclose(np.sort(jaxmm.reduce(plant, 2).model.poles()), [1, 2])
+    result = jaxmm.reduce(plant, 2)
+    assert_allclose(np.sort(result.model.poles()), [1, 2])
+    assert result.error == pytest.approx(1) and "No state is left" in result.notes[1]
+
+
+def test_a_forgotten_time_step_is_suggested():
+    plant = StateSpace(np.diag([0.9, -0.5]), [1, 1], [1, 1])
+    assert "--dt" in jaxmm.reduce(plant, 2).notes[-1]
 
 
 @pytest.mark.parametrize("order", [4, 9])
@@ -173,3 +181,11 @@ def test_discrete_delay_line():
 def test_bad_requests(request_, message):
     with pytest.raises(jaxmm.InputError, match=message):
         jaxmm.reduce(oracles.random_plant(0), **request_)
+
+
+def test_tracing_is_refused_with_a_remedy():
+    plant = oracles.random_plant(0)
+    with pytest.raises(jaxmm.InputError, match="Call it outside"):
+        jax.jit(lambda: jaxmm.reduce(plant, 2).error)()
+    with pytest.raises(jaxmm.InputError, match="outside jit"):
+        jax.jit(lambda p: jaxmm.sweep(p, jaxmm.Points([[1j]], [[2j]])).error)(plant)

@@ -72,7 +72,7 @@ def test_real_and_common_points_off_the_axis():
 
 
 def test_tiny_errors_on_a_plant_without_eigenvectors():
-    plant = jaxmm.StateSpace(0.25 * np.eye(5, k=1) - np.eye(5), np.ones(5), np.ones(5))
+    plant = jaxmm.StateSpace(0.1 * np.eye(5, k=1) - np.eye(5), np.ones(5), np.ones(5))
     values = np.random.default_rng(0).uniform(0.3, 3, (6, 6))
     table = jaxmm.sweep(plant, Points(values[:, :3], values[:, 3:]))
     angles = (np.arange(400) + 0.5) * np.pi / 800

@@ -91,7 +91,7 @@ def polished(system: System, runs: Sequence[Run], hold: Hold) -> System:
 
     def residual(step: np.ndarray) -> np.ndarray:
         pair = moved(step)
-        if step.any() and np.linalg.eigvals(pair[0]).real.max() > -slowest:
+        if step.any() and np.real(np.linalg.eigvals(pair[0])).max() > -slowest:
             return np.full(sum(run.y.size for run in runs), 1e3)
         return _regress(*pair, runs, hold, True)[1]
 

@@ -1,11 +1,12 @@
 """Plants whose parameters are traced: their values, if any, and their responses."""
 
+import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.extend.core
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -67,9 +68,8 @@ def with_values(
 
 
 def _replay(trace: Any, constants: list[Any]) -> Callable[..., Array]:
-    closed = jax.extend.core.ClosedJaxpr(trace.jaxpr, constants)
     inputs = trace.in_avals[2].shape
-    function = jax.extend.core.jaxpr_as_fun(closed)
+    function = functools.partial(jax.core.eval_jaxpr, trace.jaxpr, constants)
     return lambda t, x, u: function(t, x, u.reshape(inputs))[0]
 
 
