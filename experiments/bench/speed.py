@@ -22,7 +22,7 @@ PAPER = dict(impulse_time=25.0, time=40.0, dt=0.1, window=60)
 _SAMPLE = 1024
 
 
-def _compiled(work: Any, repeats: int = 5) -> tuple[Any, float, float]:
+def _compiled(work: Any, repeats: int = 15) -> tuple[Any, float, float]:
     """The result, the time once compiled, and what the first call took beyond that."""
     _, first = timed(work)
     result, seconds = timed(work, repeats)
@@ -145,27 +145,26 @@ def run_command(*arguments: object, cache: str) -> tuple[float, float]:
     return seconds, kilobytes / 2**20
 
 
+def _cold_then_warm(options: str, path: Path) -> tuple[float, float, float]:
+    with tempfile.TemporaryDirectory() as cache:
+        (first, memory), (second, _) = (
+            run_command(*options.split(), path, cache=cache) for _ in range(2)
+        )
+    return first, second, memory
+
+
 def command_table(path: Path) -> str:
     """Whole commands, with an empty compilation cache and then again."""
     rows = []
-    for options in (
-        "reduce --order 20",
-        "reduce --order 20 --method experiment",
-        "sweep --order 20 --sets 1000000",
+    for options, repeats in (
+        ("reduce --order 20", 3),
+        ("reduce --order 20 --method experiment", 3),
+        ("sweep --order 20 --sets 1000000", 1),
     ):
-        with tempfile.TemporaryDirectory() as cache:
-            (first, memory), (second, _) = (
-                run_command(*options.split(), path, cache=cache) for _ in range(2)
-            )
-        rows.append(
-            [
-                f"`jaxmm {options}`",
-                f"{first:.1f} s",
-                f"{second:.1f} s",
-                f"{second / first:.2f}",
-                f"{memory:.2f} GB",
-            ]
-        )
+        runs = [_cold_then_warm(options, path) for _ in range(repeats)]
+        first, second, memory = np.median(runs, axis=0)
+        times = f"{first:.1f} s", f"{second:.1f} s", f"{second / first:.2f}"
+        rows.append([f"`jaxmm {options}`", *times, f"{memory:.2f} GB"])
     return table(["Command", "First run", "Second run", "Ratio", "Peak memory"], rows)
 
 

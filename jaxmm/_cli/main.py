@@ -1,5 +1,6 @@
 """The entry point: run one command, and turn how it ends into an exit status."""
 
+import gc
 import importlib
 import os
 import signal
@@ -41,6 +42,8 @@ def main() -> None:
     """The `jaxmm` command."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+    # Importing JAX and tracing make many objects and little garbage.
+    gc.set_threshold(200_000)
     try:
         try:
             status = run()
@@ -52,4 +55,5 @@ def main() -> None:
         os._exit(128 + signal.SIGINT)
     except BrokenPipeError:
         os._exit(141)
+    gc.freeze()  # so that the exit does not visit them all again
     sys.exit(status)

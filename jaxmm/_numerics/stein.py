@@ -5,6 +5,8 @@ summed. That takes matrix products only, so it batches and runs on any device, w
 a Schur form does not. A Lyapunov equation becomes a Stein equation by `cayley`.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
@@ -54,33 +56,51 @@ def _times(left: Array, right: Array) -> Array:
     return left * right if right.ndim == 1 else left[:, None] * right
 
 
-def _sum_series(left: Array, right: Array, constant: Array) -> Array:
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, left, right, total = state
-        total = total + matmul(_times(left, total), right)
-        return count + 1, _times(left, left), right @ right, total
+_Gramians = tuple[Array, Array | None]
 
-    return jax.lax.while_loop(
-        lambda state: _unfinished(state[0], _size(state[1]) * _size(state[2])),
-        double,
-        (jnp.array(0), left, right, constant),
-    )[3]
+
+def _sum_series(step: Array, other: Array | None, constants: _Gramians) -> _Gramians:
+    def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, step, other, (own, cross) = state
+        own = own + step @ own @ step.T
+        if other is not None:
+            cross = cross + matmul(_times(other, cross), step.T)
+            other = _times(other, other)
+        return count + 1, step @ step, other, (own, cross)
+
+    def unfinished(state: tuple[Any, ...]) -> Array:
+        count, step, other, _ = state
+        size = _size(step)
+        larger = size if other is None else jnp.maximum(size, _size(other))
+        return _unfinished(count, size * larger)
+
+    return jax.lax.while_loop(unfinished, double, (0, step, other, constants))[3]
 
 
 def solve_stein(
-    left: Inexact[Array, "n n"] | Inexact[Array, " n"],
-    right: Float[Array, "r r"],
-    constant: Inexact[Array, "n r"],
-) -> Inexact[Array, "n r"]:
-    """Solve X = left · X · right + constant, for contractive `left` and `right`.
+    step: Float[Array, "r r"],
+    constant: Float[Array, "r r"],
+    other: Inexact[Array, "n *columns"] | None = None,
+    other_constant: Inexact[Array, "n r"] | None = None,
+) -> tuple[Float[Array, "r r"], Any]:
+    """Solve X = step · X · stepᵀ + constant and, in the same loop, any second equation
+    Y = other · Y · stepᵀ + other_constant. Both matrices are contractive.
 
-    A vector `left` stands for a diagonal matrix. The derivative is another such solve.
+    A vector `other` stands for a diagonal matrix. The derivative is another such solve.
     """
+
+    def apply(unknowns: _Gramians) -> _Gramians:
+        own, cross = unknowns
+        if other is not None and cross is not None:
+            cross = cross - matmul(_times(other, cross), step.T)
+        return own - step @ own @ step.T, cross
+
+    transposed = None if other is None else other.T
     return jax.lax.custom_linear_solve(
-        lambda x: x - matmul(_times(left, x), right),
-        constant,
-        solve=lambda _, b: _sum_series(left, right, b),
-        transpose_solve=lambda _, b: _sum_series(left.T, right.T, b),
+        apply,
+        (constant, other_constant),
+        solve=lambda _, b: _sum_series(step, other, b),
+        transpose_solve=lambda _, b: _sum_series(step.T, transposed, b),
     )
 
 
@@ -116,8 +136,8 @@ def _series_energy_jvp(
     primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[Array, Array]:
     matrix, start, probe = primals
-    forward = solve_stein(matrix, matrix.T, start @ start.T)
-    backward = solve_stein(matrix.T, matrix, probe.T @ probe)
+    forward = solve_stein(matrix, start @ start.T)[0]
+    backward = solve_stein(matrix.T, probe.T @ probe)[0]
     gradients = backward @ matrix @ forward, backward @ start, probe @ forward
     terms = [jnp.sum(g * t) for g, t in zip(gradients, tangents, strict=True)]
     return series_energy(*primals), 2 * (terms[0] + terms[1] + terms[2])

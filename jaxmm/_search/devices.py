@@ -2,7 +2,8 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -11,10 +12,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+_jitted = eqx.filter_jit(lambda function, shared, batch: function(shared, batch))
+_COMPILING = threading.Lock()
+_compiled: set[Hashable] = set()
 
-@eqx.filter_jit
+
 def _on_one_device(function: Callable[..., Any], shared: Any, batch: Any) -> Any:
-    return function(shared, batch)
+    """A new program is first run by one thread alone, so that it compiles only once."""
+    leaves, structure = jax.tree.flatten((shared, batch))
+    key = function, structure, tuple(getattr(leaf, "shape", None) for leaf in leaves)
+    with _COMPILING:
+        if key not in _compiled:
+            outputs = _jitted(function, shared, batch)
+            _compiled.add(key)
+            return outputs
+    return _jitted(function, shared, batch)
 
 
 @functools.lru_cache(maxsize=64)
@@ -80,13 +92,12 @@ def overlapped(work: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]
 
     XLA runs a loop of small kernels on one core, but releases the interpreter's lock.
     """
-    yield from map(work, jobs[:1])  # alone, so that it compiles once
-    if len(jobs) < 3 or not _is_one_cpu():
-        yield from map(work, jobs[1:])
+    if len(jobs) < 2 or not _is_one_cpu():
+        yield from map(work, jobs)
         return
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
-        yield from pool.map(work, jobs[1:])
+        yield from pool.map(work, jobs)
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -101,8 +101,9 @@ def _squared_error(plant: Factored, model: StateSpace) -> tuple[Array, Array, Ar
     """1 − 2⟨W, Wr⟩ + ‖Wr‖² for ‖W‖ = 1, its rounding error, and Wr's stability."""
     stable, step, start = as_series(model, plant.shift)
     C = jnp.where(stable, model.C, 0.0)
-    gramian = solve_stein(step, step.T, start @ start.T)
-    cross = solve_stein(plant.step, step.T, matmul(plant.start, start.T))
+    gramian, cross = solve_stein(
+        step, start @ start.T, plant.step, matmul(plant.start, start.T)
+    )
     inner = jnp.sum(matmul(plant.C, cross).real * C)
     squared = 1 + (jnp.sum((C @ gramian) * C) - 2 * inner) / plant.energy
     terms = jnp.sum((jnp.abs(C) @ jnp.abs(gramian)) * jnp.abs(C)) / plant.energy

@@ -36,7 +36,7 @@ def test_least_squares_is_differentiable_at_equal_singular_values():
 def test_stein_solution_and_gradient():
     matrix, constant = 0.3 * rng.normal(size=(4, 4)), rng.normal(size=(4, 4))
     total, gradient = jax.jit(
-        jax.value_and_grad(lambda m: solve_stein(m, m.T, constant).sum())
+        jax.value_and_grad(lambda m: solve_stein(m, constant)[0].sum())
     )(matrix)
 
     def expected(m):
