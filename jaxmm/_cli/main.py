@@ -43,7 +43,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
     # Importing JAX and tracing make many objects and little garbage.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     try:
         try:
             status = run()

@@ -45,6 +45,7 @@ class _Iterate(NamedTuple):
     inverse_metric: Float[Array, "order order"]
 
 
+@jax.jit
 def _evaluate(target: Target, pair: Pair) -> _Iterate:
     identity = jnp.eye(len(pair.A))
     inverse = solve(identity - pair.A, identity)
