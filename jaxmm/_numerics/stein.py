@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .linalg import matmul, solve, unbatched
 
 # 2**56 terms: a series that needs more has a mode within rounding of the unit circle.
-_MAX_SQUARINGS = 56
+MAX_SQUARINGS = 56
 # Far below rounding, to allow for badly scaled states; it costs one more squaring.
 _NEGLIGIBLE = 1e-30
 _DIVERGED = 1e100
@@ -36,7 +36,7 @@ def _size(power: Array) -> Array:
 
 
 def _unfinished(count: Array, size: Array) -> Array:
-    return (count < _MAX_SQUARINGS) & (size > _NEGLIGIBLE) & (size < _DIVERGED)
+    return (count < MAX_SQUARINGS) & (size > _NEGLIGIBLE) & (size < _DIVERGED)
 
 
 def is_contractive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:

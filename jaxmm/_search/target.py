@@ -7,8 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core.balancing import Balanced
 from .._core.matrices import to_device
-
-_MAX_SQUARINGS = 56
+from .._numerics.stein import MAX_SQUARINGS
 
 
 def bucket(size: int) -> int:
@@ -56,9 +55,9 @@ def make_target(system: Balanced, states: int) -> Target:
     inverse = np.linalg.inv(np.eye(order) - system.A)
     powers = [2 * inverse - np.eye(order)]
     # A balanced M is a contraction, so the size of a power bounds all that follows.
-    while np.abs(powers[-1]).max() > 1e-15 and len(powers) < _MAX_SQUARINGS:
+    while np.abs(powers[-1]).max() > 1e-15 and len(powers) < MAX_SQUARINGS:
         powers.append(powers[-1] @ powers[-1])
-    table = np.zeros((24 if len(powers) <= 24 else _MAX_SQUARINGS, states, states))
+    table = np.zeros((24 if len(powers) <= 24 else MAX_SQUARINGS, states, states))
     table[: len(powers), :order, :order] = powers
     table[np.abs(table) < 1e-100] = 0  # subnormal numbers are slow
     rows, columns = ((0, extra), (0, 0)), ((0, 0), (0, extra))
