@@ -7,13 +7,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from .._core.errors import InputError, ModelWarning, ReductionError
 from .arguments import make_parser
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"jaxmm: warning: {message}", file=sys.stderr)
 
 
@@ -42,6 +41,10 @@ def main() -> None:
     """The `jaxmm` command."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
+    # On some CPUs XLA logs a false error for each program that it loads from the cache
+    # (jax-ml/jax#38445). True failures are raised. "1" is the level that JAX sets.
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     # Importing JAX and tracing make many objects and little garbage.
     gc.set_threshold(1_000_000)
     try:
