@@ -16,6 +16,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/check_imports.py
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict --quiet

@@ -17,7 +17,10 @@ def standard(system: jaxmm.StateSpace) -> tuple[np.ndarray, ...]:
     """Dense A, B and C, with E folded in."""
     A, B, C = (np.asarray(x) for x in (system.A, system.B, system.C))
     if system.E is not None:
-        A, B = np.linalg.solve(system.E, A), np.linalg.solve(system.E, B)
+        A, B = (
+            np.linalg.solve(np.asarray(system.E), A),
+            np.linalg.solve(np.asarray(system.E), B),
+        )
     return A, B, C
 
 

@@ -51,6 +51,5 @@ def heat_rod(nodes: int = 200) -> StateSpace:
     slope = scipy.sparse.diags_array([-ones, ones[1:]], offsets=[0, 1]) * nodes  # pyright: ignore[reportArgumentType]
     B, C = np.zeros(nodes), np.zeros(nodes)
     B[0], C[nodes // 3] = nodes, 1
-    return StateSpace(
-        -slope.T @ slope, B, C, input_names=["heat flow"], output_names=["temperature"]
-    )
+    A = -slope.T @ slope
+    return StateSpace(A, B, C, input_names=["heat flow"], output_names=["temperature"])

@@ -4,6 +4,7 @@ grows."""
 import dataclasses
 import enum
 import inspect
+import typing
 from pathlib import Path
 
 import jaxmm
@@ -45,6 +46,8 @@ def surface(module):
         value, path = getattr(module, name), f"{module.__name__}.{name}"
         if inspect.ismodule(value):
             yield from surface(value)
+        elif typing.get_args(value):
+            yield path
         elif not inspect.isclass(value):
             yield path + signature(value)
         elif issubclass(value, enum.Enum):

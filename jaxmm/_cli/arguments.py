@@ -31,7 +31,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(
+        self, parser: argparse.ArgumentParser, *_: object, **__: object
+    ) -> None:
         from importlib.metadata import version
 
         print(f"jaxmm {version('jaxmm')}")
@@ -53,12 +55,8 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="matrices (.mat, .npz, Matrix Market) or samples")
     add("--inputs", metavar="LIST", help="inputs or columns: numbers from 1, or names")
     add("--outputs", metavar="LIST", help="the same for the outputs, or a second table")
-    add(
-        "--dt",
-        metavar="T",
-        type=float,
-        help="time step in s of a table or discrete plant",
-    )
+    step = "time step in s of a table or discrete plant"
+    add("--dt", metavar="T", type=float, help=step)
     add("--collocated", action="store_true", help="take C as the transpose of B")
 
 
@@ -80,21 +78,18 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_outputs(parser: argparse.ArgumentParser, model: str, figure: str) -> None:
-    parser.add_argument("--save", metavar="FILE", help=f"write {model} to .npz or .mat")
-    parser.add_argument(
-        "--plot", metavar="FILE", help=f"draw {figure} (.png, .pdf, .svg)"
-    )
+    add = parser.add_argument
+    add("--save", metavar="FILE", help=f"write {model} to .npz or .mat")
+    add("--plot", metavar="FILE", help=f"draw {figure} (.png, .pdf, .svg)")
 
 
 def _add_reduce(parser: argparse.ArgumentParser) -> None:
     _add_file(parser)
-    size = parser.add_mutually_exclusive_group().add_argument
+    add, size = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
     size("--order", metavar="R", type=int, help="the number of states of the model")
     size("--tol", metavar="E", type=float, help="find the least order with this error")
     size("--points", metavar="FILE", help="interpolate at these points, with no search")
-    parser.add_argument(
-        "--on-axis", action="store_true", help="keep the points on the axis"
-    )
+    add("--on-axis", action="store_true", help="keep the points on the axis")
     _add_method(parser)
     _add_outputs(parser, "the model", "the model against the plant")
 
@@ -104,9 +99,7 @@ def _add_sweep(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--order", metavar="R", type=int, help="the number of states of each model")
     add("--sets", metavar="N", type=int, help="how many sets to draw")
-    add(
-        "--band", metavar="LOW,HIGH", type=_numbers, help="where to draw them, in rad/s"
-    )
+    add("--band", metavar="LOW,HIGH", type=_numbers, help="where to draw, in rad/s")
     add("--points", metavar="FILE", help="your own sets, instead of random ones")
     add("--table", metavar="FILE", help="write each error to CSV; resumes if it exists")
     _add_method(parser)
@@ -121,9 +114,7 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
         add(f"--{side}", metavar="LIST", type=_numbers, required=True, help=text)
     add("--dt", metavar="T", type=float, required=True, help="the time step in s")
     add("--settle", metavar="T", type=float, required=True, help="settling time in s")
-    add(
-        "--amplitude", metavar="A", type=float, default=1.0, help="the peak (default 1)"
-    )
+    add("--amplitude", metavar="A", type=float, default=1.0, help="peak (default 1)")
     add("--save", metavar="FILE", help="write the points to .npz, for reduce --points")
 
 
@@ -156,7 +147,5 @@ def make_parser() -> argparse.ArgumentParser:
         text = _described(name, purpose.capitalize() + ".")
         command = commands.add_parser(name, help=purpose, **text)
         add_options(command)
-        command.add_argument(
-            "--json", action="store_true", help="print one JSON object"
-        )
+        command.add_argument("--json", action="store_true", help="print a JSON object")
     return parser

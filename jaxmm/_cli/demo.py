@@ -5,7 +5,7 @@ import time
 
 import jaxmm
 
-from .outputs import check_outputs, draw_result, write_outputs
+from .outputs import check_outputs, write_result
 from .reduce import summarize
 from .runtime import start_jax
 from .terminal import progress_bar, report
@@ -20,14 +20,11 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments)
     plant = jaxmm.examples.shear_building(storeys=60)
     with progress_bar("reducing") as progress:
-        result = jaxmm.reduce(
-            plant, _ORDER, method=jaxmm.Experiment(), progress=progress
-        )
+        method = jaxmm.Experiment()
+        result = jaxmm.reduce(plant, _ORDER, method=method, progress=progress)
         exact = float(jaxmm.h2_error(plant, result.model))
     facts, rows = summarize(plant, result, time.perf_counter() - started)
     rows.insert(0, ("demo", "a shear building, reduced from its step response alone"))
     rows.insert(4, ("check", f"{exact:.5g} against the building's own matrices"))
-    rows += write_outputs(
-        arguments, result.model, result.points, lambda: draw_result(plant, result)
-    )
+    rows += write_result(arguments, plant, result)
     report(facts | {"exact_error": exact}, rows, arguments.json)

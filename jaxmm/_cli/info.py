@@ -1,18 +1,18 @@
 """`jaxmm info`."""
 
 import argparse
-from typing import Any
+from typing import cast
+
+import jaxmm
 
 from .._core.errors import InputError
 from .._io.load import read, select
-from .._io.table import Table
+from .._io.tables.table import Table
 from .runtime import start_jax
-from .terminal import counted, describe, report
-
-_Summary = tuple[dict[str, Any], list[tuple[str, str]]]
+from .terminal import Facts, Rows, counted, describe, report
 
 
-def _of_table(table: Table) -> _Summary:
+def _of_table(table: Table) -> tuple[Facts, Rows]:
     problems = [column.problem for column in table.signals if column.problem]
     facts = {
         "kind": "record",
@@ -25,9 +25,8 @@ def _of_table(table: Table) -> _Summary:
     }
     step = "not given, so time is counted in samples (set it with --dt)"
     if table.dt is not None:
-        step = f"{table.dt:.6g} s" + (
-            "" if table.is_even else " (the median of uneven steps)"
-        )
+        step = f"{table.dt:.6g} s"
+        step += "" if table.is_even else " (the median of uneven steps)"
     rows = [("record", counted(table.samples, "sample")), ("time step", step)]
     for column in table.signals:
         unit = f" [{column.unit}]" if column.unit else ""
@@ -35,7 +34,7 @@ def _of_table(table: Table) -> _Summary:
     return facts, rows
 
 
-def _of_plant(plant: Any) -> _Summary:
+def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
     stable, verdict = None, "not checked, as the plant is large and sparse"
     if not plant.is_sparse:
         try:
@@ -53,9 +52,8 @@ def _of_plant(plant: Any) -> _Summary:
         "mass_matrix": plant.E is not None,
         "stable": stable,
     }
-    storage = ("sparse" if plant.is_sparse else "dense") + (
-        ", with E" if plant.E is not None else ""
-    )
+    storage = "sparse" if plant.is_sparse else "dense"
+    storage += "" if plant.E is None else ", with E"
     rows = [("plant", describe(plant)), ("matrices", storage), ("stable", verdict)]
     for name, names in (("inputs", plant.input_names), ("outputs", plant.output_names)):
         rows += [(name, ", ".join(names))] if names else []
@@ -70,9 +68,9 @@ def run(arguments: argparse.Namespace) -> None:
     chosen = content
     if arguments.inputs is not None or arguments.outputs is not None:
         chosen = select(content, arguments.file, outputs=arguments.outputs, **options)
-    facts, rows = (
-        _of_table(content) if isinstance(content, Table) else _of_plant(chosen)
-    )
-    if isinstance(content, Table) and chosen is not content:
-        rows.append(("chosen", describe(chosen)))
+    if isinstance(content, Table):
+        facts, rows = _of_table(content)
+        rows += [] if isinstance(chosen, Table) else [("chosen", describe(chosen))]
+    else:
+        facts, rows = _of_plant(cast("jaxmm.StateSpace", chosen))
     report(facts, rows, arguments.json)

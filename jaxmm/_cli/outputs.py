@@ -2,15 +2,21 @@
 
 import argparse
 import contextlib
+import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jaxmm
 
 from .._core.errors import InputError
 from .._io.files import atomic_write, check_writable
 from .._io.save import check_model_path
+from .runtime import Loaded
+from .terminal import Rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, SubFigure
 
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
 _MAX_OUTPUTS_DRAWN = 6
@@ -22,13 +28,9 @@ def check_outputs(arguments: argparse.Namespace) -> None:
         check_model_path(arguments.save)
         source = getattr(arguments, "file", None)
         if source and Path(arguments.save).resolve() == Path(source).resolve():
-            raise InputError(
-                f"--save would overwrite {source} itself. Give another name."
-            )
-    if (
-        arguments.plot is not None
-        and check_writable(arguments.plot).suffix.lower() not in _PICTURES
-    ):
+            raise InputError(f"--save would overwrite {source}. Give another name.")
+    picture = arguments.plot
+    if picture is not None and check_writable(picture).suffix.lower() not in _PICTURES:
         raise InputError(
             f"{arguments.plot} names no picture format. End the name with .png, .pdf "
             "or .svg."
@@ -36,22 +38,37 @@ def check_outputs(arguments: argparse.Namespace) -> None:
 
 
 def write_outputs(
-    arguments: argparse.Namespace, model: Any, points: Any, draw: Callable[[], Any]
-) -> list[tuple[str, str]]:
+    arguments: argparse.Namespace,
+    model: jaxmm.StateSpace | None,
+    points: jaxmm.Points | None,
+    draw: Callable[[], "Figure | SubFigure"],
+) -> Rows:
     """Write the model and the figure that `draw` returns; the rows that report them."""
     with contextlib.ExitStack() as stack:
         if arguments.plot is not None:
             import matplotlib
 
             matplotlib.use("Agg")
-            draw().savefig(stack.enter_context(atomic_write(arguments.plot)), dpi=130)
-        if arguments.save is not None:
+            scratch = stack.enter_context(atomic_write(arguments.plot))
+            draw().figure.savefig(scratch, dpi=130)
+        if arguments.save is not None and model is not None:
             jaxmm.save(arguments.save, model, points)
     return [("wrote", path) for path in (arguments.save, arguments.plot) if path]
 
 
-def draw_result(plant: Any, result: jaxmm.Result, tol: float | None = None) -> Any:
-    """A figure of the evidence for a model: in time for a record, else in frequency."""
+def write_result(
+    arguments: argparse.Namespace,
+    plant: Loaded,
+    result: jaxmm.Result,
+    tol: float | None = None,
+) -> Rows:
+    """`write_outputs` for a result, with a figure of the evidence for it."""
+    draw = functools.partial(_draw_result, plant, result, tol)
+    return write_outputs(arguments, result.model, result.points, draw)
+
+
+def _draw_result(plant: Loaded, result: jaxmm.Result, tol: float | None) -> "Figure":
+    """In time for a record, and in frequency for matrices."""
     import matplotlib.pyplot as plt
 
     model, evidence = result.model, result.validation

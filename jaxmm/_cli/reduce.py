@@ -2,19 +2,18 @@
 
 import argparse
 import time
-from typing import Any
 
 import jaxmm
 
 from .._search.report import result_at
-from .outputs import check_outputs, draw_result, write_outputs
-from .runtime import is_leader, load_plant, start_jax
-from .terminal import describe, progress_bar, report
+from .outputs import check_outputs, write_result
+from .runtime import Loaded, is_leader, load_plant, start_jax
+from .terminal import Facts, Rows, describe, progress_bar, report
 
 
 def summarize(
-    plant: Any, result: jaxmm.Result, seconds: float
-) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    plant: Loaded, result: jaxmm.Result, seconds: float
+) -> tuple[Facts, Rows]:
     """The facts of a result, and the rows that show them."""
     model, evidence = result.model, result.validation
     facts = {
@@ -34,10 +33,7 @@ def summarize(
     kind = "an estimate from data" if result.estimated else "exact"
     rows = [
         ("plant", describe(plant)),
-        (
-            "model",
-            f"order {model.order}, {'stable' if facts['stable'] else 'not stable'}",
-        ),
+        ("model", f"order {model.order}, {'' if facts['stable'] else 'not '}stable"),
     ]
     if evidence is None:
         rows += [
@@ -78,10 +74,5 @@ def run(arguments: argparse.Namespace) -> None:
     if not is_leader():
         return
     facts, rows = summarize(plant, result, time.perf_counter() - started)
-    rows += write_outputs(
-        arguments,
-        result.model,
-        result.points,
-        lambda: draw_result(plant, result, arguments.tol),
-    )
+    rows += write_result(arguments, plant, result, arguments.tol)
     report(facts, rows, arguments.json)

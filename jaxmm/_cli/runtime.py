@@ -3,13 +3,16 @@
 import argparse
 import os
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import jax
 
 import jaxmm
 
 from .._core.errors import InputError
+
+# What `jaxmm.load` finds in a file.
+Loaded: TypeAlias = "jaxmm.StateSpace | jaxmm.Record"
 
 
 def start_jax(distributed: bool = False) -> None:
@@ -31,9 +34,8 @@ def start_jax(distributed: bool = False) -> None:
 
 def _cache_folder() -> str | None:
     try:
-        folder = Path(
-            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxmm"
-        )
+        caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = Path(caches, "jaxmm")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
@@ -45,7 +47,9 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
-def load_plant(arguments: argparse.Namespace) -> tuple[Any, Any]:
+def load_plant(
+    arguments: argparse.Namespace,
+) -> tuple[Loaded, "jaxmm.AbstractMethod | None"]:
     """The plant in the file, and the method that the options ask for."""
     plant = jaxmm.load(
         arguments.file,
@@ -66,6 +70,5 @@ def load_plant(arguments: argparse.Namespace) -> tuple[Any, Any]:
             "Exact moments need matrices, and this file holds samples. Leave --method "
             "out."
         )
-    return plant, jaxmm.Fit(
-        discrete=arguments.discrete or None, hold=arguments.hold or "zero"
-    )
+    hold = arguments.hold or "zero"
+    return plant, jaxmm.Fit(discrete=arguments.discrete or None, hold=hold)

@@ -18,40 +18,25 @@ def run(arguments: argparse.Namespace) -> None:
     """Write the input to play for a set of points, and the points themselves."""
     start_jax()
     if arguments.save is not None and Path(arguments.save).suffix.lower() != ".npz":
-        raise InputError(
-            f"Points cannot be saved as {arguments.save}. End it with .npz."
-        )
+        raise InputError(f"{arguments.save} cannot hold points. End it with .npz.")
     if Path(arguments.file).suffix.lower() not in (".csv", ".txt"):
-        raise InputError(
-            f"The signal is text, unlike {arguments.file}. End it with .csv."
-        )
-    points = jaxmm.Points(
-        1j * np.array(arguments.direct), 1j * np.array(arguments.swapped)
-    )
-    signal = jaxmm.bench_input(
-        points, arguments.dt, arguments.settle, amplitude=arguments.amplitude
-    )
-    table = np.column_stack([arguments.dt * np.arange(len(signal)), signal])
+        raise InputError(f"{arguments.file} is no text file. End it with .csv.")
+    sides = 1j * np.array(arguments.direct), 1j * np.array(arguments.swapped)
+    points, dt, peak = jaxmm.Points(*sides), arguments.dt, arguments.amplitude
+    signal = jaxmm.bench_input(points, dt, arguments.settle, amplitude=peak)
+    table = np.column_stack([dt * np.arange(len(signal)), signal])
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(atomic_write(arguments.file))
         np.savetxt(scratch, table, "%.15g", ",", header="time (s),input", comments="")
         if arguments.save is not None:
-            with open(
-                stack.enter_context(atomic_write(arguments.save)), "wb"
-            ) as stream:
+            scratch = stack.enter_context(atomic_write(arguments.save))
+            with open(scratch, "wb") as stream:
                 np.savez(stream, direct=points.direct, swapped=points.swapped)
-    duration = len(signal) * arguments.dt
-    facts = {"order": points.order, "samples": len(signal), "dt": arguments.dt}
+    length = f"{counted(len(signal), 'sample')}, {len(signal) * dt:.6g} s"
+    facts = {"order": points.order, "samples": len(signal), "dt": dt}
     rows = [
-        (
-            "signal",
-            f"{counted(len(signal), 'sample')}, {duration:.6g} s, for order "
-            f"{points.order}",
-        ),
+        ("signal", f"{length}, for order {points.order}"),
         *(("wrote", path) for path in (arguments.file, arguments.save) if path),
-        (
-            "next",
-            "hold each sample for one step, and record the output beside the input",
-        ),
+        ("next", "hold each sample for a step, and record the output beside the input"),
     ]
     report(facts, rows, arguments.json)

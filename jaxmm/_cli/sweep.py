@@ -2,7 +2,6 @@
 
 import argparse
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,11 +9,16 @@ import numpy as np
 import jaxmm
 
 from .._core.errors import InputError, ReductionError
+from .._core.points import as_batch
 from .._io.sweep_table import SweepTable, fingerprint
-from .._plants.dispatch import source_of
+from .._methods.source import AbstractSource
 from .._search.result import Progress
+from .._search.sweep.by_projection import Scorer, scorer_of
+from .._search.sweep.random_sets import draw_sets
+from .._search.sweep.sweep import best_sets, score_sets
+from .._search.threads import searching
 from .outputs import check_outputs, write_outputs
-from .runtime import is_leader, load_plant, start_jax
+from .runtime import Loaded, is_leader, load_plant, start_jax
 from .terminal import counted, describe, progress_bar, report
 
 # Sets between two writes of the table. A resumed sweep starts at a whole block, so that
@@ -23,20 +27,15 @@ _BLOCK = 32768
 _BEST_SHOWN = 5
 
 
-def _sets(arguments: argparse.Namespace, source: Any) -> jaxmm.Points:
+def _sets(arguments: argparse.Namespace, source: AbstractSource) -> jaxmm.Points:
     if arguments.points is None:
         if arguments.order is None or arguments.sets is None:
             raise InputError(
                 "The sets are not given. Give --order and --sets to draw them, or "
                 "--points to read them from a file."
             )
-        return jaxmm.random_points(
-            source,
-            arguments.order,
-            arguments.sets,
-            band=arguments.band,
-            seed=arguments.seed,
-        )
+        sizes = arguments.order, arguments.sets
+        return draw_sets(source, *sizes, arguments.band, arguments.seed)
     points = jaxmm.load_points(arguments.points)
     if arguments.sets is not None or arguments.band is not None:
         raise InputError(
@@ -47,24 +46,18 @@ def _sets(arguments: argparse.Namespace, source: Any) -> jaxmm.Points:
             f"The sets in {arguments.points} have order {points.order}. Leave --order "
             "out."
         )
-    return (
-        points if points.direct.ndim == 2 else jax.tree.map(lambda x: x[None], points)
-    )
+    return as_batch(points)
 
 
-def _job(plant: Any, points: jaxmm.Points, arguments: argparse.Namespace) -> str:
+def _job(plant: Loaded, points: jaxmm.Points, arguments: argparse.Namespace) -> str:
     data = plant.runs if isinstance(plant, jaxmm.Record) else plant
-    settings = (
-        plant.dt,
-        arguments.method == "experiment",
-        arguments.discrete,
-        arguments.hold or "zero",
-    )
+    method = arguments.method == "experiment", arguments.discrete
+    settings = plant.dt, *method, arguments.hold or "zero"
     return fingerprint(*jax.tree.leaves((data, points)), *settings)
 
 
 def _score(
-    source: Any, points: jaxmm.Points, table: SweepTable | None, progress: Progress
+    scorer: Scorer, points: jaxmm.Points, table: SweepTable | None, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The error and status of every set, and how many were on file already."""
     count = len(points.direct)
@@ -76,11 +69,8 @@ def _score(
         # All must have read the table before the leader writes to it.
         multihost_utils.assert_equal(resumed, "Put --table on a shared file system.")
     for start in range(resumed, count, _BLOCK):
-        block = jaxmm.sweep(
-            source,
-            points[start : start + _BLOCK],
-            progress=lambda done, _, start=start: progress(start + done, count),
-        )
+        sets = points[start : start + _BLOCK]
+        block = score_sets(scorer, sets, lambda k, _, s=start: progress(s + k, count))
         parts.append((np.asarray(block.error), np.asarray(block.status)))
         if table and is_leader():
             table.append(*parts[-1])
@@ -96,17 +86,13 @@ def run(arguments: argparse.Namespace) -> None:
     with progress_bar("sweeping") as progress:
         plant, method = load_plant(arguments)
         # One source for all blocks, so that the plant is read and factored once.
-        source = source_of(plant, method)
-        points = _sets(arguments, source)
-        table = None
-        if arguments.table is not None:
-            table = SweepTable(arguments.table, _job(plant, points, arguments))
-        errors, statuses, resumed = _score(source, points, table, progress)
-    best = [
-        int(i)
-        for i in np.argsort(errors, kind="stable")[:_BEST_SHOWN]
-        if errors[i] < np.inf
-    ]
+        with searching(plant, method) as source:
+            points, table = _sets(arguments, source), None
+            if arguments.table is not None:
+                table = SweepTable(arguments.table, _job(plant, points, arguments))
+            scorer = scorer_of(source)
+            errors, statuses, resumed = _score(scorer, points, table, progress)
+    best = best_sets(errors, _BEST_SHOWN)
     counts = {str(s): int(np.sum(statuses == s)) for s in jaxmm.Status if s in statuses}
     outcome = ", ".join(f"{count:,} {name}" for name, count in counts.items())
     if not best:
@@ -116,10 +102,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if not is_leader():
         return
-    seconds, kind = (
-        time.perf_counter() - started,
-        " (estimates)" if source.estimated else "",
-    )
+    seconds = time.perf_counter() - started
     facts = {
         "order": points.order,
         "error": float(errors[best[0]]),
@@ -132,24 +115,19 @@ def run(arguments: argparse.Namespace) -> None:
         "resumed": resumed,
         "seconds": round(seconds, 3),
     }
+    least = ", then ".join(f"{errors[i]:.5g}" for i in best[:3])
+    kind = " (estimates)" if source.estimated else ""
+    on_file = f", after {counted(resumed, 'set')} on file" if resumed else ""
     rows = [
         ("plant", describe(plant)),
         ("sets", f"{len(errors):,} of order {points.order}: {outcome}"),
         ("best", f"set {best[0] + 1}, stable"),
-        (
-            "error",
-            ", then ".join(f"{errors[i]:.5g}" for i in best[:3])
-            + f": relative, in the H2 norm{kind}",
-        ),
-        (
-            "time",
-            f"{seconds:.1f} s"
-            + (f", after {counted(resumed, 'set')} on file" if resumed else ""),
-        ),
+        ("error", f"{least}: relative, in the H2 norm{kind}"),
+        ("time", f"{seconds:.1f} s{on_file}"),
         *([("wrote", arguments.table)] if table else []),
     ]
     whole = jaxmm.Sweep(errors, errors < np.inf, statuses, estimated=source.estimated)  # pyright: ignore[reportArgumentType]
-    model = jaxmm.interpolate(source, points[best[0]]) if arguments.save else None
+    model = source.interpolate(points[best[0]]) if arguments.save else None
     rows += write_outputs(
         arguments, model, points[best[0]], lambda: jaxmm.plot.sweep_errors(whole).figure
     )

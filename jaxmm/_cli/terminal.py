@@ -5,11 +5,19 @@ import json
 import math
 import sys
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jaxmm
 
-def _plain(value: Any) -> Any:
+from .runtime import Loaded
+
+# What a command reports: for JSON, any values by name; for people, labelled lines.
+Facts = dict[str, Any]
+Rows = list[tuple[str, str]]
+
+
+def _plain(value: object) -> object:
     """JSON has no infinity and no NaN."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
@@ -18,11 +26,8 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def report(
-    facts: dict[str, Any], rows: Sequence[tuple[str, str]], as_json: bool
-) -> None:
-    """Print `facts` as one JSON object, or else `rows` and the notes among the
-    facts."""
+def report(facts: Facts, rows: Rows, as_json: bool) -> None:
+    """Print `facts` as one JSON object, or else `rows` and any notes in the facts."""
     if as_json:
         print(json.dumps(_plain(facts)))
         return
@@ -41,10 +46,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def describe(plant: Any) -> str:
+def describe(plant: Loaded) -> str:
     """The size of a plant or a record."""
     channels = f"{counted(plant.inputs, 'input')}, {counted(plant.outputs, 'output')}"
-    if hasattr(plant, "samples"):
+    if isinstance(plant, jaxmm.Record):
         return f"{counted(plant.samples, 'sample')}, {channels}"
     time = "continuous time" if plant.dt is None else f"time step {plant.dt:g}"
     return f"{counted(plant.order, 'state')}, {channels}, {time}"

@@ -5,19 +5,23 @@ import weakref
 import numpy as np
 import scipy.linalg
 
-from .schur import Matrices, SchurForm
-from .statespace import StateSpace, host_matrices, replace
+from .._numerics import EPS
+from .arrays import Matrices
+from .poles import stability_margin
+from .schur import SchurForm, split_spectrum
+from .statespace import StateSpace, host_matrices, replace, with_matrices
 
-_EPS = np.finfo(float).eps
-# A pole further from the boundary than this many roundings is not suspected by itself.
-_DOUBT = 1e3
+# A pole within this many roundings of the boundary has its condition number examined.
+# More would take slow stable poles for integrators; less would miss multiple ones.
+_NEAR_BOUNDARY = 1e3
 
 
-def continuous_twin(system: StateSpace) -> Matrices:
+def bilinear_transform(system: StateSpace) -> Matrices:
     """(A, B, C) in continuous time, with the same order, stability and H2 norm.
 
-    With z = (1 + s)/(1 − s), a discrete W(z) is (1 − s)/√2 times its twin's W(s). The
-    map keeps H2 inner products and interpolation, so the search needs one time axis.
+    With z = (1 + s)/(1 − s), a discrete W(z) is (1 − s)/√2 times this system's W(s).
+    The map keeps H2 inner products and interpolation, so the search needs one time
+    axis.
     """
     A, B, C = host_matrices(system)
     if system.dt is None:
@@ -27,70 +31,66 @@ def continuous_twin(system: StateSpace) -> Matrices:
     return inverse @ (A - identity), np.sqrt(2) * inverse @ B, C
 
 
-def from_twin(
+def from_bilinear(
     A: np.ndarray, B: np.ndarray, C: np.ndarray, like: StateSpace
 ) -> StateSpace:
-    """The inverse of `continuous_twin`, with the D, step and names of `like`."""
+    """The inverse of `bilinear_transform`, with the D, step and names of `like`."""
     if like.dt is not None:
         identity = np.eye(len(A))
         inverse = np.linalg.inv(identity - A)
         A, B = inverse @ (identity + A), np.sqrt(2) * inverse @ B
-    return replace(like, A=A, B=B, C=C, E=None)
+    return with_matrices(like, (A, B, C))
 
 
 _FORMS: dict[int, dict[bool, SchurForm]] = {}
 
 
-def schur_form(system: StateSpace, twin: bool = False) -> SchurForm:
-    """The Schur form of a system or of its `continuous_twin`, kept while it lives."""
-    twin = twin and system.dt is not None
+def schur_form(system: StateSpace, continuous: bool = False) -> SchurForm:
+    """The Schur form of a system or its `bilinear_transform`, kept while it lives."""
+    continuous = continuous and system.dt is not None
     if id(system) not in _FORMS:
         _FORMS[id(system)] = {}
         weakref.finalize(system, _FORMS.pop, id(system))
     forms = _FORMS[id(system)]
-    if twin not in forms:
-        forms[twin] = SchurForm(*(continuous_twin if twin else host_matrices)(system))
-    return forms[twin]
+    if continuous not in forms:
+        matrices = bilinear_transform if continuous else host_matrices
+        forms[continuous] = SchurForm(*matrices(system))
+    return forms[continuous]
 
 
 def parallel(first: StateSpace, second: StateSpace) -> StateSpace:
     """The system whose transfer function is the sum of the two."""
     A, B, C = zip(host_matrices(first), host_matrices(second), strict=True)
     D = np.asarray(first.D) + np.asarray(second.D)
-    return replace(
-        first, A=scipy.linalg.block_diag(*A), B=np.vstack(B), C=np.hstack(C), D=D
-    )
+    A, B, C = scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C)
+    return replace(first, A=A, B=B, C=C, D=D)
 
 
 def host_error(plant: StateSpace, model: StateSpace) -> float:
     """The relative H2 error against a stable plant, with nothing to compile."""
     if not model.is_stable():
         return np.inf
-    full = schur_form(plant, twin=True)
-    distance, norm = full.distance(schur_form(model, twin=True)), full.norm()
+    full, small = (schur_form(each, continuous=True) for each in (plant, model))
+    distance, norm = full.distance(small), full.norm()
     return distance / norm if norm else (np.inf if distance else 0.0)
 
 
-def _margins(poles: np.ndarray, discrete: bool) -> np.ndarray:
-    return 1 - np.abs(poles) if discrete else -np.real(poles)
-
-
-def _lasting(
+def _unstable_poles(
     A: np.ndarray, discrete: bool, rounding: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues, and which of them are not stable beyond doubt."""
+    """The eigenvalues, and which of them are not certain to be stable."""
     values, left, right = scipy.linalg.eig(A, left=True)  # pyright: ignore[reportAssignmentType]
-    margin = _margins(values, discrete)
-    lasting = margin <= rounding
+    margin = stability_margin(values, discrete)
+    unstable = margin <= rounding
     # Rounding scatters a multiple pole on the axis into a ring, partly on the stable
-    # side. Those are told by being within their own uncertainty of a lasting pole.
+    # side. Those are told by being within their own uncertainty of a unstable pole.
     overlap = np.abs(np.sum(left.conj() * right, axis=0))
-    uncertainty = rounding / np.maximum(overlap, _EPS ** (3 / 4))
-    lasting |= margin <= np.minimum(uncertainty, _DOUBT * rounding)
-    if lasting.any():
-        distance = np.abs(values[:, None] - values[lasting]).min(axis=1)
-        lasting |= (distance <= 4 * uncertainty) & (margin <= 2 * distance)
-    return values, lasting
+    uncertainty = rounding / np.maximum(overlap, EPS ** (3 / 4))
+    unstable |= margin <= np.minimum(uncertainty, _NEAR_BOUNDARY * rounding)
+    if unstable.any():
+        distance = np.abs(values[:, None] - values[unstable]).min(axis=1)
+        unstable |= (distance <= 4 * uncertainty) & (margin <= 2 * distance)
+    return values, unstable
 
 
 def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace | None]:
@@ -98,29 +98,15 @@ def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace | None]:
     if system.order == 0:
         return system, None
     form, discrete = schur_form(system), system.dt is not None
-    A, B, C = form.scaled
-    rounding = float(4 * _EPS * np.linalg.norm(A, 1))
-    if _margins(form.poles, discrete).min() > _DOUBT * rounding:
+    rounding = float(4 * EPS * np.linalg.norm(form.scaled[0], 1))
+    if stability_margin(form.poles, discrete).min() > _NEAR_BOUNDARY * rounding:
         return system, None
-    values, lasting = _lasting(A, discrete, rounding)
-    if not lasting.any():
+    values, unstable = _unstable_poles(form.scaled[0], discrete, rounding)
+    if not unstable.any():
         return system, None
 
     def is_stable(real: float, imag: float) -> bool:
-        return not lasting[np.argmin(np.abs(values - complex(real, imag)))]
+        return not unstable[np.argmin(np.abs(values - complex(real, imag)))]
 
-    T, basis, count = scipy.linalg.schur(A, sort=is_stable)  # pyright: ignore[reportAssignmentType]
-    B, C = basis.T @ B, C @ basis
-    head, tail = slice(count), slice(count, None)
-    coupling = np.zeros((0, len(A)))
-    if count:
-        coupling = scipy.linalg.solve_sylvester(
-            T[head, head], -T[tail, tail], -T[head, tail]
-        )
-    stable = replace(
-        system, A=T[head, head], B=B[head] - coupling @ B[tail], C=C[:, head]
-    )
-    rest = replace(
-        system, A=T[tail, tail], B=B[tail], C=C[:, tail] + C[:, head] @ coupling, D=None
-    )
-    return stable, rest
+    stable, rest = split_spectrum(form.scaled, is_stable)
+    return with_matrices(system, stable), replace(with_matrices(system, rest), D=None)

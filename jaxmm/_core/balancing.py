@@ -1,4 +1,9 @@
-"""Balanced coordinates and balanced truncation, on the host."""
+"""Balanced coordinates and balanced truncation, by the square-root method, on the host.
+
+With Gramians F Fᵀ and G Gᵀ, and GᵀF = U Σ Vᵀ, the bases F V Σ^(−1/2) and G U Σ^(−1/2)
+make both Gramians Σ. Working on factors resolves Hankel singular values down to
+rounding, where the product of the Gramians would stop at its square root.
+"""
 
 from typing import NamedTuple
 
@@ -27,9 +32,8 @@ class Balanced(NamedTuple):
         while order and np.real(np.linalg.eigvals(self.A[:order, :order])).max() >= 0:
             order -= 1
         kept = slice(order)
-        return Balanced(
-            self.A[kept, kept], self.B[kept], self.C[:, kept], self.hankel[kept]
-        )
+        A, B, C = self.A[kept, kept], self.B[kept], self.C[:, kept]
+        return Balanced(A, B, C, self.hankel[kept])
 
     def tails(self) -> np.ndarray:
         """For each order from 0, roughly the relative H2 error of truncating there."""

@@ -2,14 +2,18 @@
 
 import math
 import numbers
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .arrays import AnyArray, is_traced
 from .errors import InputError
+
+Names = Sequence[str] | None
 
 
 def require_x64() -> None:
@@ -21,17 +25,7 @@ def require_x64() -> None:
         )
 
 
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is under `jit`, `vmap` or `grad`, so has no value to check."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_staging() -> bool:
-    """Whether this is inside `jit`, where even results from constants have no value."""
-    return is_traced(jax.device_put(np.zeros(())))
-
-
-def as_numbers(value: Any, name: str) -> Any:
+def as_numbers(value: object, name: str) -> AnyArray:
     """A NumPy array of numbers, or a JAX one if `value` is traced."""
     if is_traced(value):
         return jnp.asarray(value)
@@ -49,16 +43,16 @@ def as_numbers(value: Any, name: str) -> Any:
     return array
 
 
-def as_real(value: Any, name: str) -> Any:
+def as_real(value: object, name: str) -> AnyArray:
     """`as_numbers` in float64, and checked to be real and finite if it has a value."""
     array = as_numbers(value, name)
     if array.dtype.kind == "c":
-        if is_traced(array) or np.any(array.imag != 0):
+        if is_traced(array) or np.any(np.imag(array) != 0):
             raise InputError(
                 f"{name} is complex, and jaxmm handles real systems only. Write the "
                 "system in real form, with the real and imaginary parts as states."
             )
-        array = array.real
+        array = np.real(array)
     array = array.astype(np.float64)
     if not is_traced(array) and not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
@@ -69,7 +63,7 @@ def as_real(value: Any, name: str) -> Any:
     return array
 
 
-def as_positive(value: Any, name: str) -> float:
+def as_positive(value: object, name: str) -> float:
     """A finite number above zero."""
     try:
         number = float(np.asarray(value).item())
@@ -80,15 +74,15 @@ def as_positive(value: Any, name: str) -> float:
     return number
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: object, name: str, least: int = 1) -> int:
     """A whole number of at least `least`."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or int(value) < least:
+    if not whole or (count := int(cast(int, value))) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
-    return int(value)
+    return count
 
 
-def as_names(names: Any, count: int, what: str) -> tuple[str, ...] | None:
+def as_names(names: Names, count: int, what: str) -> tuple[str, ...] | None:
     """One name for each of `count` channels, or None."""
     if names is None:
         return None

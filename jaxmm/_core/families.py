@@ -1,16 +1,21 @@
-"""The models that match the moments on one side, and so have a free parameter."""
+"""The models that match the moments on one side, and so have a free parameter.
 
-from typing import Any
+Pole placement picks that parameter, by the Sylvester-equation method of Bhattacharyya
+and de Souza, which unlike Ackermann's formula is differentiable and serves any
+channels.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from .._numerics.linalg import solve
 from .._numerics.sylvester import solve_sylvester
-from .checks import as_numbers, is_traced
+from .arrays import MatrixLike, is_traced
+from .checks import as_numbers
 from .errors import InputError, ReductionError
 from .generators import Side
 from .matrices import channel_matrix
@@ -19,10 +24,13 @@ from .points import Points, sides
 from .statespace import StateSpace
 
 # How far an assigned pole may be off, relative to its size or to that of the points.
+# Placement is ill-conditioned at high orders, so less would refuse useful models.
 _MISPLACED = 1e-4
 
 
-def direct_model(moments: Moments, G: Any = None, *, poles: Any = None) -> StateSpace:
+def direct_model(
+    moments: Moments, G: MatrixLike | None = None, *, poles: ArrayLike | None = None
+) -> StateSpace:
     """The model (S − GL, G, CΠ), which matches the moments at the direct points.
 
     It does so for every G that puts no pole on a point. Give either G or the poles.
@@ -37,7 +45,9 @@ def direct_model(moments: Moments, G: Any = None, *, poles: Any = None) -> State
     return StateSpace(S - G @ L, G, moments.direct, moments.feedthrough, moments.dt)
 
 
-def swapped_model(moments: Moments, H: Any = None, *, poles: Any = None) -> StateSpace:
+def swapped_model(
+    moments: Moments, H: MatrixLike | None = None, *, poles: ArrayLike | None = None
+) -> StateSpace:
     """The model (Q − RH, ΥB, H), which matches the moments at the swapped points.
 
     It does so for every H that puts no pole on a point. Give either H or the poles.
@@ -54,7 +64,7 @@ def swapped_model(moments: Moments, H: Any = None, *, poles: Any = None) -> Stat
 
 
 def _parameter(
-    S: Array, L: Array, gain: Any, poles: Any, name: str
+    S: Array, L: Array, gain: MatrixLike | None, poles: ArrayLike | None, name: str
 ) -> Float[Array, "order channels"]:
     if (gain is None) == (poles is None):
         raise InputError(f"A one-sided model needs {name} or poles. Give exactly one.")
@@ -69,7 +79,7 @@ def _parameter(
     return gain
 
 
-def _target(poles: Any, order: int, channels: int) -> Side:
+def _target(poles: object, order: int, channels: int) -> Side:
     """A generator whose eigenvalues are the poles."""
     points = Points(as_numbers(poles, "poles"))
     if points.order != order:

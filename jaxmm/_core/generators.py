@@ -1,7 +1,8 @@
 """The signal generators (S, L) and (Q, R), and how points become them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .arrays import AnyArray, ArrayT, MatrixLike, Operator
 from .matrices import channel_matrix, square_matrix
 
 
@@ -18,8 +20,8 @@ class DirectGenerator(eqx.Module):
     S: Float[Array, "order order"]
     L: Float[Array, "inputs order"]
 
-    def __init__(self, S: Any, L: Any) -> None:
-        self.S = square_matrix(S, "S", sparse=False)
+    def __init__(self, S: MatrixLike, L: MatrixLike) -> None:
+        self.S = cast(Array, square_matrix(S, "S", sparse=False))
         self.L = channel_matrix(L, "L", len(self.S), axis=1)
 
 
@@ -29,8 +31,8 @@ class SwappedGenerator(eqx.Module):
     Q: Float[Array, "order order"]
     R: Float[Array, "order outputs"]
 
-    def __init__(self, Q: Any, R: Any) -> None:
-        self.Q = square_matrix(Q, "Q", sparse=False)
+    def __init__(self, Q: MatrixLike, R: MatrixLike) -> None:
+        self.Q = cast(Array, square_matrix(Q, "Q", sparse=False))
         self.R = channel_matrix(R, "R", len(self.Q), axis=0)
 
 
@@ -59,14 +61,12 @@ class Pattern(NamedTuple):
         pairs = np.logical_not(self.real)
         return np.flatnonzero(np.column_stack([np.ones_like(pairs), pairs]))
 
-    def real_columns(self, columns: Any) -> Any:
+    def real_columns(self, columns: ArrayT) -> ArrayT:
         """Turn a complex column per entry into [Re, Im] for a pair, [Re] for a real."""
-        module = np if isinstance(columns, np.ndarray) else jnp
-        parts = module.stack([columns.real, columns.imag], axis=-1)
-        parts = parts.reshape(*columns.shape[:-1], 2 * len(self.real))
-        if not any(self.real):
-            return parts
-        return parts[..., self.slots]
+        xp: ModuleType = np if isinstance(columns, np.ndarray) else jnp
+        parts = xp.stack([xp.real(columns), xp.imag(columns)], axis=-1)
+        parts = xp.reshape(parts, (*columns.shape[:-1], 2 * len(self.real)))
+        return cast(ArrayT, parts[..., self.slots] if any(self.real) else parts)
 
 
 class Side(eqx.Module):
@@ -100,8 +100,8 @@ class Side(eqx.Module):
     def krylov(
         self,
         solve: Callable[[Array, Array], Array],
-        B: Array,
-        mass: Array | None = None,
+        B: AnyArray,
+        mass: Operator | None = None,
     ) -> Complex[Array, "states entries"]:
         """The Krylov vectors, given `solve(s, b)` = (sE − A)⁻¹ b and E as `mass`."""
         starts = self.directions @ B.T

@@ -1,4 +1,8 @@
-"""The H2 distance between two dense systems."""
+"""The H2 distance between two dense systems, differentiably.
+
+It is the norm of their difference as one system, summed as a series by `series_energy`.
+The usual ‖W‖² − 2⟨W, Wr⟩ + ‖Wr‖² cannot resolve relative errors below about 1e-7.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.linalg import unbatched
 from .._numerics.stein import cayley, is_contractive, series_energy
-from .statespace import StateSpace
+from .arrays import all_finite
+from .statespace import StateSpace, dense_matrices
 
 
 def as_series(system: StateSpace, shift: Array) -> tuple[Array, Array, Array]:
@@ -16,12 +21,11 @@ def as_series(system: StateSpace, shift: Array) -> tuple[Array, Array, Array]:
     def convert(A: Array, B: Array) -> tuple[Array, Array]:
         return cayley(A, B, shift) if system.dt is None else (A, B)
 
-    stable = is_contractive(convert(system.A, system.B)[0])
-    stable &= jnp.isfinite(system.B).all() & jnp.isfinite(system.C).all()
+    A, B, C = dense_matrices(system)
+    stable = is_contractive(convert(A, B)[0]) & all_finite((B, C))
     # Replaced before anything is computed from them, so that gradients stay finite.
     harmless = -shift * jnp.eye(system.order) if system.dt is None else 0.0
-    A, B = jnp.where(stable, system.A, harmless), jnp.where(stable, system.B, 0.0)
-    return stable, *convert(A, B)
+    return stable, *convert(jnp.where(stable, A, harmless), jnp.where(stable, B, 0.0))
 
 
 @jax.jit
@@ -33,7 +37,7 @@ def relative_error(
     The error is infinite if either is unstable. Neither may have an E.
     """
     # The geometric mean of the poles' sizes, which no choice of units can upset.
-    fixed = jax.lax.stop_gradient(plant.A)
+    fixed = jax.lax.stop_gradient(dense_matrices(plant)[0])
     shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(plant.order, 1))
     shift = jnp.where(shift > 0, shift, 1.0)
     plant_stable, plant_step, plant_start = as_series(plant, shift)

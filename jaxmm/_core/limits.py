@@ -6,6 +6,7 @@ from .errors import InputError
 # can be traced by JAX.
 DENSE_UP_TO = 600
 
+# Each is far above ordinary use, and keeps one array within some gigabytes.
 MAX_DENSE_STATES = 10_000
 MAX_SPARSE_STATES = 5_000_000
 MAX_CHANNELS = 1_000
@@ -18,3 +19,8 @@ def check_limit(count: int, limit: int, what: str, remedy: str) -> None:
     """Refuse `count` of `what` (a plural noun) if it is more than `limit`."""
     if count > limit:
         raise InputError(f"{count:,} {what} are over the limit of {limit:,}. {remedy}")
+
+
+def check_sparse_states(count: int) -> None:
+    """Refuse a sparse matrix of more rows or columns than a plant may have states."""
+    check_limit(count, MAX_SPARSE_STATES, "states", "Use a coarser mesh.")

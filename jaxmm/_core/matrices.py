@@ -1,87 +1,73 @@
 """Turn what people type for A, B, C, D and E into checked matrices."""
 
-from typing import Any
+import math
 
 import jax
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csc_array
 
 from . import limits
+from .arrays import AnyArray, MatrixLike, SquareMatrix, shape_of, to_device
 from .checks import as_real
 from .errors import InputError
 
-
-def _shape(value: Any) -> str:
-    return "×".join(map(str, value.shape)) or "a scalar"
+_FEWER_CHANNELS = "Keep fewer inputs and outputs."
 
 
-def square_matrix(value: Any, name: str, sparse: bool | None = None) -> Any:
+def _size(shape: tuple[int, ...]) -> str:
+    return "×".join(map(str, shape)) or "a scalar"
+
+
+def square_matrix(
+    value: MatrixLike, name: str, sparse: bool | None = None
+) -> SquareMatrix:
     """A float64 square matrix: SciPy CSC if large and sparse, else a JAX array.
 
     `sparse` overrides that choice, so that E can follow A.
     """
-    given_sparse = scipy.sparse.issparse(value)
-    if given_sparse:
-        limits.check_limit(
-            max(value.shape), limits.MAX_SPARSE_STATES, "states", "Use a coarser mesh."
-        )
-    else:
-        limits.check_limit(
-            max(getattr(value, "shape", ()), default=0),
-            limits.MAX_DENSE_STATES,
-            "states in a dense matrix",
-            f"Give {name} as a scipy.sparse matrix.",
-        )
-        value = as_real(value, name)
-        value = value.reshape(1, 1) if value.size == 1 else value
-    if value.ndim != 2 or value.shape[0] != value.shape[1]:
+    states = max(shape_of(value), default=0)
+    if scipy.sparse.issparse(value):
+        limits.check_sparse_states(states)
+        _check_square(shape_of(value), name)
+        if states > limits.DENSE_UP_TO if sparse is None else sparse:
+            return _compressed(value, name)
+        remedy = "Give A as sparse too."
+        limits.check_limit(states, limits.MAX_DENSE_STATES, "states", remedy)
+        return to_device(as_real(csc_array(value).toarray(), name))
+    what, remedy = "states in a dense matrix", f"Give {name} as a scipy.sparse matrix."
+    limits.check_limit(states, limits.MAX_DENSE_STATES, what, remedy)
+    matrix = as_real(value, name)
+    matrix = matrix.reshape(1, 1) if matrix.size == 1 else matrix
+    _check_square(matrix.shape, name)
+    return _compressed(matrix, name) if sparse else to_device(matrix)
+
+
+def _check_square(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
         raise InputError(
-            f"{name} is {_shape(value)}, not square. Give one row and one column for "
+            f"{name} is {_size(shape)}, not square. Give one row and one column for "
             "each state."
         )
-    if sparse is None:
-        sparse = given_sparse and value.shape[0] > limits.DENSE_UP_TO
-    if sparse:
-        value = scipy.sparse.csc_array(value, copy=True)
-        value.data = as_real(value.data, f"The list of nonzero entries of {name}")
-        return value
-    if given_sparse:
-        limits.check_limit(
-            value.shape[0], limits.MAX_DENSE_STATES, "states", "Give A as sparse too."
-        )
-        value = as_real(value.toarray(), name)
-    return to_device(value)
 
 
-def to_device(array: Any) -> jax.Array:
-    """A JAX array, which stays concrete inside `jit` if `array` has a value."""
-    with jax.ensure_compile_time_eval():
-        # `jnp.asarray` would compile a program for each new shape.
-        return (
-            array if isinstance(array, jax.Array) else jax.device_put(np.asarray(array))
-        )
+def _compressed(value: MatrixLike, name: str) -> csc_array:
+    matrix, entries = csc_array(value, copy=True), "The list of nonzero entries of "
+    matrix.data = np.asarray(as_real(matrix.data, entries + name))
+    return matrix
 
 
-def _dense(value: Any, name: str) -> Any:
+def _dense(value: MatrixLike, name: str) -> AnyArray:
     if scipy.sparse.issparse(value):
-        _check_channels(min(value.shape))
-        limits.check_limit(
-            int(np.prod(value.shape, dtype=float)),
-            limits.MAX_DENSE_STATES**2,
-            f"entries in {name}",
-            "Keep fewer inputs and outputs.",
-        )
-        value = value.toarray()
+        shape, remedy = shape_of(value), _FEWER_CHANNELS
+        limits.check_limit(min(shape), limits.MAX_CHANNELS, "channels", remedy)
+        most = limits.MAX_DENSE_STATES**2
+        limits.check_limit(math.prod(shape), most, f"entries in {name}", remedy)
+        value = scipy.sparse.coo_array(value).toarray()
     return as_real(value, name)
 
 
-def _check_channels(count: int) -> None:
-    limits.check_limit(
-        count, limits.MAX_CHANNELS, "channels", "Keep fewer inputs and outputs."
-    )
-
-
-def channel_matrix(value: Any, name: str, states: int, axis: int) -> jax.Array:
+def channel_matrix(value: MatrixLike, name: str, states: int, axis: int) -> jax.Array:
     """B (`axis` 0) or C (`axis` 1), where a vector is a single channel."""
     matrix = _dense(value, name)
     if matrix.ndim < 2:
@@ -89,19 +75,19 @@ def channel_matrix(value: Any, name: str, states: int, axis: int) -> jax.Array:
     if matrix.ndim != 2 or matrix.shape[axis] != states or not matrix.shape[1 - axis]:
         line, other = ("rows", "input") if axis == 0 else ("columns", "output")
         transposed = matrix.ndim == 2 and matrix.shape[1 - axis] == states
+        remedy = f"Give {name} {states} {line} and at least one {other}."
         raise InputError(
-            f"{name} is {_shape(matrix)}, but A has {states} states. "
-            + (
-                f"Transpose {name}."
-                if transposed
-                else f"Give {name} {states} {line} and at least one {other}."
-            )
+            f"{name} is {_size(matrix.shape)}, but A has {states} states. "
+            + (f"Transpose {name}." if transposed else remedy)
         )
-    _check_channels(matrix.shape[1 - axis])
+    channels = matrix.shape[1 - axis]
+    limits.check_limit(channels, limits.MAX_CHANNELS, "channels", _FEWER_CHANNELS)
     return to_device(matrix)
 
 
-def feedthrough_matrix(value: Any, outputs: int, inputs: int) -> jax.Array:
+def feedthrough_matrix(
+    value: MatrixLike | None, outputs: int, inputs: int
+) -> jax.Array:
     """D, where None, an empty array and a lone 0 all mean no feedthrough."""
     matrix = np.zeros(0) if value is None else _dense(value, "D")
     lone_zero = isinstance(matrix, np.ndarray) and matrix.size == 1 and not matrix.any()
@@ -112,7 +98,7 @@ def feedthrough_matrix(value: Any, outputs: int, inputs: int) -> jax.Array:
         matrix = matrix.reshape(outputs, inputs) if fits else matrix
     if matrix.shape != (outputs, inputs):
         raise InputError(
-            f"D is {_shape(matrix)}, but C and B give {outputs} outputs and {inputs} "
-            f"inputs. Give D as {outputs}×{inputs}, or leave it out."
+            f"D is {_size(matrix.shape)}, but C and B give {outputs} outputs and "
+            f"{inputs} inputs. Give D as {outputs}×{inputs}, or leave it out."
         )
     return to_device(matrix)

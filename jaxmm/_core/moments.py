@@ -1,16 +1,18 @@
 """The three matrices that fix a two-sided model, and the model they fix."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from .._numerics.linalg import solve
-from .checks import as_positive, as_real, is_traced
+from .arrays import MatrixLike, is_traced, to_device
+from .checks import as_positive, as_real
 from .errors import InputError, ReductionError
 from .generators import DirectGenerator, SwappedGenerator
-from .matrices import feedthrough_matrix, to_device
+from .matrices import feedthrough_matrix
 from .statespace import StateSpace
 
 
@@ -39,12 +41,12 @@ class Moments(eqx.Module):
 
     def __init__(
         self,
-        direct: Any,
-        swapped: Any,
-        two_sided: Any,
+        direct: ArrayLike,
+        swapped: ArrayLike,
+        two_sided: ArrayLike,
         direct_generator: DirectGenerator,
         swapped_generator: SwappedGenerator,
-        feedthrough: Any = None,
+        feedthrough: MatrixLike | None = None,
         dt: float | None = None,
     ) -> None:
         inputs, columns = direct_generator.L.shape
@@ -62,7 +64,7 @@ class Moments(eqx.Module):
         self.dt = None if dt is None else as_positive(dt, "The time step dt")
 
 
-def _checked(value: Any, name: str, shape: tuple[int, int]) -> Array:
+def _checked(value: ArrayLike, name: str, shape: tuple[int, int]) -> Array:
     matrix = as_real(value, name)
     if matrix.shape != shape:
         raise InputError(
@@ -98,10 +100,7 @@ def realize(
         A = generator.S - B @ generator.L
     elif form == "swapped":
         filter_ = moments.swapped_generator
-        B, C = (
-            moments.swapped,
-            solve(moments.two_sided.T, moments.direct.T).T,
-        )
+        B, C = moments.swapped, solve(moments.two_sided.T, moments.direct.T).T
         A = filter_.Q - filter_.R @ C
     else:
         raise InputError(f'form is {form!r}. Give "direct" or "swapped".')

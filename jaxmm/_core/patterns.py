@@ -11,6 +11,7 @@ _SAME = 1e-10
 _CONJUGATE = 1e-6
 # Tight, since one chance repeat among a million sets would slow them all down.
 _REPEATED = 1e-14
+# Sets that are sorted at a time, to bound the memory of a large sweep.
 _CHUNK = 65536
 
 

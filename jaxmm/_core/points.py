@@ -1,17 +1,19 @@
 """Where a model interpolates its plant."""
 
-from typing import Any
+from typing import cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
+from numpy.typing import ArrayLike
 
 from . import limits
-from .checks import as_numbers, is_traced, require_x64
+from .arrays import namespace, to_device
+from .checks import as_numbers, require_x64
 from .errors import InputError
 from .generators import DirectGenerator, Pattern, Side, SwappedGenerator
-from .matrices import to_device
 from .patterns import classify
 
 
@@ -44,10 +46,10 @@ class Points(eqx.Module):
 
     def __init__(
         self,
-        direct: Any,
-        swapped: Any = None,
-        direct_directions: Any = None,
-        swapped_directions: Any = None,
+        direct: ArrayLike,
+        swapped: ArrayLike | None = None,
+        direct_directions: ArrayLike | None = None,
+        swapped_directions: ArrayLike | None = None,
     ) -> None:
         require_x64()
         swapped = direct if swapped is None else swapped
@@ -75,19 +77,13 @@ class Points(eqx.Module):
         """The number of states of the model that interpolates here."""
         return self._patterns[0].order
 
-    def __getitem__(self, index: Any) -> "Points":
+    def __getitem__(self, index: ArrayLike | slice) -> "Points":
         """One set of a batch, or several."""
         if self.direct.ndim < 2:
             raise InputError("These points are one set. Index a batch of sets instead.")
-        traced = is_traced(self, index)
-        index = index if traced or isinstance(index, slice) else np.asarray(index)
-        return eqx.tree_at(
-            _arrays,
-            self,
-            replace_fn=lambda x: (
-                x[index] if traced else to_device(np.asarray(x)[index])
-            ),
-        )
+        xp = namespace(self, index)
+        index = index if xp is jnp or isinstance(index, slice) else np.asarray(index)
+        return jax.tree.map(lambda x: to_device(xp.asarray(x)[index]), self)
 
     def generators(
         self, inputs: int = 1, outputs: int = 1
@@ -104,13 +100,8 @@ class Points(eqx.Module):
         )
 
 
-def _arrays(points: Points) -> list[Array]:
-    directions = points.direct_directions, points.swapped_directions
-    return [points.direct, points.swapped, *(d for d in directions if d is not None)]
-
-
 def _read_side(
-    values: Any, directions: Any, name: str
+    values: ArrayLike, directions: ArrayLike | None, name: str
 ) -> tuple[Array, Array | None, Pattern]:
     values = as_numbers(values, f"The list of {name} points")
     values = values.reshape(1) if values.ndim == 0 else values
@@ -128,12 +119,12 @@ def _read_side(
                 f"{name}_directions has shape {directions.shape} for points of shape "
                 f"{values.shape}. Give each point one row, with a weight per channel."
             )
-    if is_traced(values):
+    if isinstance(values, Array):  # so it is traced
         pattern = Pattern((values.dtype.kind != "c",) * entries, (-1,) * entries)
         lines = None if directions is None else jnp.asarray(directions)
         return values.astype(complex), lines, pattern
 
-    lines = None if is_traced(directions) else directions
+    lines = directions if isinstance(directions, np.ndarray) else None
     if values.ndim == 1:
         _check_one_set(values, lines, name)
     batch = values.shape[:-1]
@@ -146,7 +137,7 @@ def _read_side(
     elif directions is not None:
         # Traced directions may differ, and then equal points are not repeats.
         pattern = pattern._replace(parents=(-1,) * len(pattern.real))
-    return to_device(values.reshape(*batch, -1)), directions, pattern
+    return to_device(values.reshape(*batch, -1)), cast(Array, directions), pattern
 
 
 def _check_one_set(values: np.ndarray, lines: np.ndarray | None, name: str) -> None:
@@ -192,3 +183,19 @@ def _side(
             f"{channels} {what}. Give one weight for each."
         )
     return Side(values, directions, pattern)
+
+
+def as_points(points: object) -> Points:
+    """`points`, once it is known to be `Points`."""
+    if not isinstance(points, Points):
+        raise InputError(
+            f"points is a {type(points).__name__}. Wrap the values as "
+            "jaxmm.Points(direct=..., swapped=...)."
+        )
+    return points
+
+
+def as_batch(points: Points) -> Points:
+    """The same sets with a leading axis, which one set lacks."""
+    single = points.direct.ndim == 1
+    return jax.tree.map(lambda x: x[None], points) if single else points

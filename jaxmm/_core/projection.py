@@ -1,91 +1,59 @@
-"""Π and Υ of a dense plant, and the model that projection on them gives."""
+"""The moments of a plant with matrices, and its Petrov–Galerkin projection.
 
-from typing import Any, NamedTuple
+Both follow from Π and Υ, however those were solved for. With V and W orthonormal bases
+of Π and Υᵀ, the model is ((Wᵀ E V)⁻¹ Wᵀ A V, (Wᵀ E V)⁻¹ Wᵀ B, C V). It is the model of
+`realize` in other coordinates: forming ΥΠ would multiply two condition numbers.
+"""
 
-import equinox as eqx
-import jax.numpy as jnp
+from types import ModuleType
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
 
-from .._numerics.linalg import matmul, qr, solve, solve_upper
-from .generators import Side
-from .matrices import to_device
-from .points import Points, patterns, sides
-from .statespace import StateSpace, host_matrices, replace
-
-_EPS = float(np.finfo(float).eps)
+from .._numerics import linalg
+from .arrays import AnyArray, Operator, namespace
 
 
-class _Frame(NamedTuple):
-    """B in the coordinates of T, and the way back with its parts stacked."""
+class Operators(NamedTuple):
+    """A plant's matrices; E is None for the identity."""
 
-    gain: Complex[Array, "states channels"]
-    back: Float[Array, "two_states states"]
+    A: Operator
+    B: AnyArray
+    C: AnyArray
+    E: Operator | None = None
+
+    def products(
+        self, right: AnyArray, left: AnyArray
+    ) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """CΠ, ΥB and ΥΠ from Π and (Υ E⁻¹)ᵀ, or the same for any two bases."""
+        weighted = right if self.E is None else self.E @ right
+        return self.C @ right, left.T @ self.B, left.T @ weighted
 
 
-class Resolvent(eqx.Module):
-    """A dense system with A = basis · T · basis⁻¹, so that (sI − A)⁻¹ is cheap.
+class Projection(NamedTuple):
+    """A projected (A, B, C), and what shows how far rounding has decided it.
 
-    T is upper triangular, or diagonal and then given as a vector. A traced system has
-    no such factors, and takes an LU factorization for each point.
+    Attributes:
+        heights: For Π and Υᵀ, the distance of each column from those before it.
+        obliqueness: ‖(Wᵀ E V)⁻¹‖.
     """
 
-    system: StateSpace
-    T: Complex[Array, "states *columns"] | None
-    frames: tuple[_Frame, ...]
+    matrices: tuple[AnyArray, AnyArray, AnyArray]
+    heights: tuple[AnyArray, AnyArray]
+    obliqueness: AnyArray
 
-    def __init__(self, system: StateSpace, T: Any = None, basis: Any = None) -> None:
-        self.system, self.T, self.frames = system, None, ()
-        if T is not None:
-            basis = basis.astype(complex)
-            inverse, (_, B, C) = np.linalg.inv(basis), host_matrices(system)
-            self.T = to_device(T.astype(complex))
-            self.frames = tuple(
-                _Frame(
-                    to_device(gain),
-                    to_device(np.vstack([np.real(back), np.imag(back)])),
-                )
-                for gain, back in ((inverse @ B, basis), ((C @ basis).T, inverse.T))
-            )
 
-    def _krylov(self, side: Side, swapped: bool) -> Complex[Array, "states entries"]:
-        system, T, identity = self.system, self.T, jnp.eye(self.system.order)
-        if T is None:
-            A, gain = (system.A.T, system.C.T) if swapped else (system.A, system.B)
-            return side.krylov(lambda s, b: solve(s * identity - A, b), gain)
+def project(plant: Operators, right: AnyArray, left: AnyArray) -> Projection:
+    """The plant projected on Π along Υ: by NumPy, unless those are traced.
 
-        def resolve(s: Array, b: Array) -> Array:
-            if T.ndim == 1:
-                return b / (s - T)
-            return solve_upper(s * identity - T, b, transposed=swapped)
-
-        gain, back = self.frames[swapped]
-        real, imaginary = jnp.split(matmul(back, side.krylov(resolve, gain)), 2)
-        return real + 1j * imaginary
-
-    def vectors(self, points: Points) -> tuple[Array, Array]:
-        """The complex Krylov vectors whose real columns are Π and Υᵀ."""
-        direct, swapped = sides(points, self.system.inputs, self.system.outputs)
-        return self._krylov(direct, swapped=False), self._krylov(swapped, swapped=True)
-
-    def project(self, points: Points) -> tuple[StateSpace, Bool[Array, ""]]:
-        """The interpolating model, and whether it is more than rounding noise.
-
-        It is the model of `realize`, in coordinates where Π and Υ are orthonormal.
-        Forming ΥΠ would multiply their condition numbers.
-        """
-        bases, sines = [], []
-        for vectors, pattern in zip(
-            self.vectors(points), patterns(points), strict=True
-        ):
-            basis, triangular = qr(pattern.real_columns(vectors))
-            lengths = jnp.linalg.norm(vectors, axis=0)[pattern.slots // 2]
-            bases.append(basis)
-            sines.append(jnp.min(jnp.abs(jnp.diag(triangular)) / lengths))
-        (V, W), system = bases, self.system
-        left = solve(W.T @ V, W.T)
-        model = replace(
-            system, A=left @ system.A @ V, B=left @ system.B, C=system.C @ V
-        )
-        doubt = _EPS * points.order * jnp.linalg.norm(left) / jnp.minimum(*sines)
-        return model, doubt < 1e-3
+    Raises:
+        numpy.linalg.LinAlgError: From NumPy, if Wᵀ E V is singular.
+    """
+    xp, order = namespace(right, left), right.shape[1]
+    library: ModuleType = np.linalg if xp is np else linalg
+    (V, first), (W, second) = library.qr(right), library.qr(left)
+    C, B, E = plant.products(V, W)
+    solved = library.solve(E, xp.hstack([W.T @ (plant.A @ V), B, xp.eye(order)]))
+    A, B, inverse = xp.hsplit(solved, [order, order + B.shape[1]])
+    heights = abs(xp.diag(first)), abs(xp.diag(second))
+    return Projection((A, B, C), heights, xp.linalg.norm(inverse))

@@ -3,11 +3,12 @@ its poles, responses, Gramians and distances to models are cheap."""
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 
-Matrices = tuple[np.ndarray, np.ndarray, np.ndarray]
+from .arrays import Matrices
 
 
 def equilibrate(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
@@ -24,19 +25,42 @@ def equilibrate(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
             edge /= edge.max(initial=0) or 1.0
         # SciPy also casts the scales to integers, which extreme ones overflow.
         with np.errstate(invalid="ignore"):
-            scale = scipy.linalg.matrix_balance(joint, permute=False, separate=True)[1][
-                0
-            ]
-        scale = scale[:-1] / scale[-1]
+            scales = scipy.linalg.matrix_balance(joint, permute=False, separate=True)[1]
+        scale = scales[0][:-1] / scales[0][-1]
         A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
         size = np.abs(A).max(initial=0) or 1.0
     return A, B, C
 
 
+def real_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """T, upper triangular but for 2×2 blocks, and orthogonal U with A = U T Uᵀ."""
+    return scipy.linalg.schur(A)[:2]
+
+
 def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Upper triangular T and unitary U with A = U T Uᴴ."""
-    quasi, basis = scipy.linalg.schur(A)[:2]
-    return scipy.linalg.rsf2csf(quasi, basis)
+    return scipy.linalg.rsf2csf(*real_schur(A))
+
+
+def split_spectrum(
+    system: Matrices, is_first: Callable[[float, float], bool]
+) -> tuple[Matrices, Matrices]:
+    """Two systems that sum to this one; the first has the eigenvalues of A whose real
+    and imaginary part satisfy `is_first`.
+
+    An ordered Schur form, then a Sylvester equation for the block that couples the two
+    (Bavely and Stewart). Unlike eigenvectors, this allows repeated poles within a part.
+    """
+    A, B, C = system
+    T, basis, count = scipy.linalg.schur(A, sort=is_first)  # pyright: ignore[reportAssignmentType]
+    B, C, head, tail = basis.T @ B, C @ basis, slice(count), slice(count, None)
+    if 0 < count < len(T):
+        coupling, scale, _ = scipy.linalg.lapack.dtrsyl(  # pyright: ignore[reportAttributeAccessIssue]
+            T[head, head], T[tail, tail], -T[head, tail], isgn=-1
+        )
+        B[head] -= coupling @ B[tail] / scale
+        C[:, tail] += C[:, head] @ coupling / scale
+    return (T[head, head], B[head], C[:, head]), (T[tail, tail], B[tail], C[:, tail])
 
 
 def _gramian_factor(

@@ -1,21 +1,35 @@
 """The linear time-invariant system: a plant given by matrices, and every model."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
+from numpy.typing import ArrayLike
 
+from .._numerics.exponential import zero_order_hold
 from .._numerics.linalg import solve
-from .._numerics.sparse_lu import is_singular
-from . import exports, response
-from .checks import as_names, as_numbers, as_positive, as_real, is_traced, require_x64
+from .._numerics.sparse_lu import is_singular, solve_equilibrated
+from .arrays import (
+    AnyArray,
+    MatrixLike,
+    SquareMatrix,
+    is_traced,
+    namespace,
+    shape_of,
+    to_device,
+)
+from .checks import as_names, as_numbers, as_positive, as_real, require_x64
+from .discretization import run_recursion
 from .errors import InputError
-from .matrices import channel_matrix, feedthrough_matrix, square_matrix, to_device
+from .exports import control_labels, copies, peer_library
+from .matrices import channel_matrix, feedthrough_matrix, square_matrix
+from .poles import stability_margin
+from .transfer import host_transfer, traced_transfer
 
 
 class StateSpace(eqx.Module):
@@ -34,24 +48,24 @@ class StateSpace(eqx.Module):
         output_names: A name for each output.
     """
 
-    A: Any
+    A: SquareMatrix
     B: Float[Array, "states inputs"]
     C: Float[Array, "outputs states"]
     D: Float[Array, "outputs inputs"]
-    E: Any
+    E: SquareMatrix | None
     dt: float | None = eqx.field(static=True)
     input_names: tuple[str, ...] | None = eqx.field(static=True)
     output_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        D: Any = None,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike,
+        D: MatrixLike | None = None,
         dt: float | None = None,
         *,
-        E: Any = None,
+        E: MatrixLike | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
@@ -63,7 +77,7 @@ class StateSpace(eqx.Module):
         self.E = None if E is None else square_matrix(E, "E", self.is_sparse)
         if self.E is not None and self.E.shape != self.A.shape:
             raise InputError(
-                f"E has {self.E.shape[0]} rows and A has {self.order}. Give E the "
+                f"E has {shape_of(self.E)[0]} rows and A has {self.order}. Give E the "
                 "shape of A, or leave it out."
             )
         continuous = dt is None or (np.size(dt) == 1 and dt == 0)
@@ -74,7 +88,7 @@ class StateSpace(eqx.Module):
     @property
     def order(self) -> int:
         """The number of states."""
-        return self.A.shape[-1]
+        return shape_of(self.A)[-1]
 
     @property
     def inputs(self) -> int:
@@ -91,19 +105,19 @@ class StateSpace(eqx.Module):
         """Whether A and E are `scipy.sparse` matrices."""
         return scipy.sparse.issparse(self.A)
 
-    def transfer(self, s: Any) -> Complex[Array, "*points outputs inputs"]:
+    def transfer(self, s: ArrayLike) -> Complex[Array, "*points outputs inputs"]:
         """C (sE − A)⁻¹ B + D at complex points s, which are z in discrete time."""
         s = as_numbers(s, "s").astype(complex)
         matrices = self.A, self.B, self.C, self.E
         if is_traced(self, s):
             self._require_dense("A transfer function under jit, vmap or grad")
-            values = response.traced_transfer(*matrices, s.ravel()) + self.D
+            values = traced_transfer(*matrices, s.ravel()) + self.D
         else:
-            values = response.host_transfer(*matrices, s.ravel()) + np.asarray(self.D)
+            values = host_transfer(*matrices, np.ravel(s)) + np.asarray(self.D)
         return to_device(values.reshape(s.shape + self.D.shape))
 
     def frequency_response(
-        self, frequencies: Any
+        self, frequencies: ArrayLike
     ) -> Complex[Array, "*frequencies outputs inputs"]:
         """The transfer function at frequencies in rad/s."""
         s = 1j * as_real(frequencies, "The list of frequencies")
@@ -113,18 +127,17 @@ class StateSpace(eqx.Module):
         """The finite eigenvalues of the pencil (A, E)."""
         self._require_dense("The list of all poles")
         if is_traced(self):
-            return jnp.linalg.eigvals(without_mass(self).A)
+            return jnp.linalg.eigvals(dense_matrices(without_mass(self))[0])
         values = np.asarray(scipy.linalg.eigvals(self.A, self.E), complex)
         return to_device(values[np.isfinite(values)])
 
-    def is_stable(self) -> Any:
+    def is_stable(self) -> bool | Bool[Array, ""]:
         """Whether every pole is left of the axis, or inside the unit circle."""
-        poles = as_numbers(self.poles(), "poles")
-        stable = (poles.real < 0 if self.dt is None else abs(poles) < 1).all()
+        stable = (stability_margin(self.poles(), self.dt is not None) > 0).all()
         return stable if is_traced(stable) else bool(stable)
 
     def simulate(
-        self, u: Any, dt: float | None = None, x0: Any = None
+        self, u: ArrayLike, dt: float | None = None, x0: ArrayLike | None = None
     ) -> Float[Array, "samples outputs"]:
         """The output at each sample of an input that is held between samples.
 
@@ -142,30 +155,37 @@ class StateSpace(eqx.Module):
                 f"u has shape {u.shape} and x0 has {len(x0)} entries. Give u as "
                 f"(samples, {self.inputs}) and x0 with {self.order} entries."
             )
-        system = without_mass(self)
-        A, B = system.A, system.B
+        A, B, _ = dense_matrices(without_mass(self))
         if self.dt is None:
-            A, B = response.zero_order_hold(A, B, as_positive(dt, "The time step dt"))
+            A, B = zero_order_hold(A, B, as_positive(dt, "The time step dt"))
         elif dt is not None and not np.isclose(dt, self.dt, rtol=1e-9, atol=0):
             raise InputError(
                 f"dt is {dt}, but this discrete-time system steps by {self.dt}. "
                 "Leave dt out, and sample u at the system's step."
             )
-        return response.run_recursion(A, B, self.C, self.D, u, x0)
+        return run_recursion(A, B, self.C, self.D, u, x0)
 
     def to_control(self) -> Any:
         """A python-control `StateSpace`, with the time step and the channel names."""
         self._require_dense("A python-control system")
-        return exports.to_control(without_mass(self))
+        labels = control_labels(inputs=self.input_names, outputs=self.output_names)
+        matrices = copies(*dense_matrices(without_mass(self)), self.D)
+        build = peer_library("control", "control").ss
+        return build(*matrices, self.dt or 0, remove_useless_states=False, **labels)
 
     def to_scipy(self) -> Any:
         """A `scipy.signal.StateSpace`, with the time step."""
         self._require_dense("A scipy.signal system")
-        return exports.to_scipy(without_mass(self))
+        matrices = copies(*dense_matrices(without_mass(self)), self.D)
+        step = {} if self.dt is None else {"dt": self.dt}
+        return peer_library("scipy.signal", "scipy").StateSpace(*matrices, **step)
 
     def to_pymor(self) -> Any:
         """A pyMOR `LTIModel`, with E and the time step. Sparse matrices stay sparse."""
-        return exports.to_pymor(self)
+        D = self.D if np.any(np.asarray(self.D)) else None
+        build = peer_library("pymor.models.iosys", "pymor").LTIModel.from_matrices
+        matrices = copies(self.A, self.B, self.C, D, self.E)
+        return build(*matrices, sampling_time=self.dt or 0)
 
     def _require_dense(self, what: str) -> None:
         if self.is_sparse:
@@ -181,6 +201,12 @@ def replace(system: StateSpace, **changes: Any) -> StateSpace:
     return StateSpace(**{name: getattr(system, name) for name in names} | changes)
 
 
+def with_matrices(system: StateSpace, matrices: Sequence[AnyArray]) -> StateSpace:
+    """The system (A, B, C) without E, with the D, step and names of `system`."""
+    A, B, C = matrices
+    return replace(system, A=A, B=B, C=C, E=None)
+
+
 def without_mass(system: StateSpace) -> StateSpace:
     """The same dense system, with E folded into A and B."""
     if system.E is None:
@@ -190,9 +216,15 @@ def without_mass(system: StateSpace) -> StateSpace:
             "E is singular, so some states obey algebraic equations. Use the model "
             "from jaxmm.reduce, which has none."
         )
-    divide = solve if is_traced(system) else np.linalg.solve
-    A, B = divide(system.E, system.A), divide(system.E, system.B)
-    return replace(system, A=A, B=B, E=None)
+    divide = solve if is_traced(system) else solve_equilibrated
+    joint = namespace(system).hstack([system.A, system.B])
+    solved, order = divide(cast(Array, system.E), joint), system.order
+    return with_matrices(system, (solved[:, :order], solved[:, order:], system.C))
+
+
+def dense_matrices(system: StateSpace) -> tuple[Array, Array, Array]:
+    """A, B and C of a dense system without E, as JAX arrays."""
+    return cast(Array, system.A), system.B, system.C
 
 
 def host_matrices(system: StateSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

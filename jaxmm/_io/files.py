@@ -46,12 +46,10 @@ def check_readable(path: Path) -> None:
 def check_unpacked(unpacked: int, path: Path, free: int = _UNPACKS_FREELY) -> None:
     """Refuse contents that are declared to be far larger than their file."""
     size = path.stat().st_size
-    limits.check_limit(
-        unpacked,
-        min(limits.MAX_FILE_BYTES, max(free, _MAX_PACKING_RATIO * size)),
-        f"bytes declared by a file of {size:,} bytes",
-        "Store large matrices as sparse, or save the file without compression.",
-    )
+    most = min(limits.MAX_FILE_BYTES, max(free, _MAX_PACKING_RATIO * size))
+    what = f"bytes declared by a file of {size:,} bytes"
+    remedy = "Store large matrices as sparse, or save the file without compression."
+    limits.check_limit(unpacked, most, what, remedy)
 
 
 def check_archive(path: Path, free: int = _UNPACKS_FREELY) -> None:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from .._core.errors import InputError
 from .files import check_readable, parsing
-from .market import is_market, read_market
-from .matlab import read_matlab
-from .numpy_files import read_npy, read_npz
-from .variables import Variables, check_version
+from .matrices.market import is_market, read_market
+from .matrices.matlab import read_matlab
+from .matrices.numpy_files import read_npy, read_npz
+from .matrices.variables import Variables, check_version
 
 _ZIP, _HDF5 = b"PK", b"\x89HDF"
 _REFUSED = {
@@ -52,7 +52,7 @@ def _read_by_signature(path: Path) -> Variables | None:
             raise InputError(message)
     from_matlab = opening.startswith(b"MATLAB 7.3") or opening[512:516] == _HDF5
     if from_matlab or opening.startswith(_HDF5):
-        from .hdf5 import read_hdf5
+        from .matrices.hdf5 import read_hdf5
 
         return read_hdf5(path, from_matlab)
     if opening.startswith((_ZIP + b"\x03\x04", _ZIP + b"\x05\x06")):

@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._core.errors import InputError
-from .arrays import sheet_of_variables
 from .files import PathLike, as_path, reading
 from .formats import is_workbook, read_variables
+from .matrices.variables import Variables, find_plant
 from .names import Choice, entries, matches
-from .records import build_record, choose_columns, common_time, pick
-from .table import Sheet, Table
-from .text import read_text
-from .timing import understand
-from .variables import Variables, find_plant
+from .tables.arrays import sheet_of_variables
+from .tables.records import build_record, choose_columns, common_time, pick
+from .tables.table import Sheet, Table
+from .tables.text import read_text
+from .tables.timing import understand
 
 # Tables are read without JAX, whose import takes longer than most files do.
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def read(
     with reading(path):
         variables = read_variables(path)
         if variables is not None and (fields := find_plant(variables)):
-            from .plants import build_plant
+            from .matrices.plants import build_plant
 
             return build_plant(fields, dt, collocated)
         if dt is not None:
@@ -98,7 +98,7 @@ def read(
 
 def _read_sheet(path: Path, variables: Variables | None, named: list[str]) -> Sheet:
     if variables is None and is_workbook(path):
-        from .workbook import read_workbook
+        from .tables.workbook import read_workbook
 
         return read_workbook(path)
     if variables is None:
@@ -129,7 +129,7 @@ def select(
             )
         if isinstance(content, Table):
             return build_record(content, *choose_columns(content, inputs, outputs))
-        from .plants import choose_channels
+        from .matrices.plants import choose_channels
 
         return choose_channels(content, inputs, outputs)
 

@@ -4,7 +4,6 @@ import difflib
 import numbers
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from .._core.errors import InputError
 
@@ -36,7 +35,7 @@ def suggestion(typed: str, names: Iterable[str]) -> str:
     return f"Did you mean {known[near[0]]!r}?" if near else ""
 
 
-def entries(choice: Any, what: str, names: Iterable[str] = ()) -> list[str | int]:
+def entries(choice: object, what: str, names: Iterable[str] = ()) -> list[str | int]:
     """The numbers and names in a list, or in a comma-separated string."""
     if isinstance(choice, str):
         whole = folded(choice) in map(folded, names)  # a name may hold a comma

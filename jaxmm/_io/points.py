@@ -8,13 +8,13 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._core.points import Points
-from .cells import decimal_mark, is_value, split, to_number
+from .decoding import text_blocks
 from .formats import read_variables
-from .layout import find_separator, is_skipped
+from .matrices.variables import groups
 from .names import listing
-from .text import text_blocks
-from .units import PREFIXES
-from .variables import groups
+from .tables.cells import decimal_mark, is_value, split, to_number
+from .tables.layout import find_separator, is_skipped
+from .tables.units import PREFIXES
 
 
 def read_points(path: Path) -> Points:

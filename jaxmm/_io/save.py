@@ -1,7 +1,7 @@
 """Write a model, with its points, to a file that other tools can open."""
 
 from pathlib import Path
-from typing import Any
+from typing import IO, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.io
@@ -10,15 +10,25 @@ import scipy.sparse
 from .._core.errors import InputError
 from .._core.points import Points
 from .._core.statespace import StateSpace
-from .._plants.foreign import as_plant
+from .._plants.plant import System, as_system
 from .files import PathLike, as_path, atomic_write, check_writable
-from .numpy_files import SPARSE_PARTS
-from .variables import FORMAT_VERSION, Variables
+from .matrices.numpy_files import SPARSE_PARTS
+from .matrices.variables import FORMAT_VERSION, Variables
 
 POINT_FIELDS = "direct", "swapped", "direct_directions", "swapped_directions"
 
 
-def save(path: PathLike, model: Any, points: Points | None = None) -> None:
+@runtime_checkable
+class HasModel(Protocol):
+    """A `Result`, or anything else that holds a model and, it may be, its points."""
+
+    @property
+    def model(self) -> System: ...
+
+
+def save(
+    path: PathLike, model: System | HasModel, points: Points | None = None
+) -> None:
     """Write a model to a .npz or .mat file, which `load` reads back whole.
 
     An existing file is replaced only once the new one is complete.
@@ -30,10 +40,10 @@ def save(path: PathLike, model: Any, points: Points | None = None) -> None:
             default.
     """
     path = check_model_path(path)
-    if hasattr(model, "model"):
+    if isinstance(model, HasModel):
         points = getattr(model, "points", None) if points is None else points
         model = model.model
-    variables = _variables(as_plant(model), points)
+    variables = _variables(as_system(model, "Save the result of jaxmm.reduce."), points)
     write = _write_npz if path.suffix.lower() == ".npz" else _write_mat
     with atomic_write(path) as scratch, open(scratch, "wb") as stream:
         write(stream, variables)
@@ -49,12 +59,7 @@ def check_model_path(path: PathLike) -> Path:
     return check_writable(path)
 
 
-def _variables(model: Any, points: Points | None) -> Variables:
-    if not isinstance(model, StateSpace):
-        raise InputError(
-            f"A {type(model).__name__} has no matrices to save. Save the result of "
-            "jaxmm.reduce instead."
-        )
+def _variables(model: StateSpace, points: Points | None) -> Variables:
     if np.ndim(model.B) != 2:
         raise InputError("This is a batch of models. Save one model to a file.")
     if points is not None and not isinstance(points, Points):
@@ -70,7 +75,7 @@ def _variables(model: Any, points: Points | None) -> Variables:
     }
 
 
-def _write_npz(stream: Any, variables: Variables) -> None:
+def _write_npz(stream: IO[bytes], variables: Variables) -> None:
     arrays: Variables = {}
     for name, value in variables.items():
         if scipy.sparse.issparse(value):
@@ -80,7 +85,7 @@ def _write_npz(stream: Any, variables: Variables) -> None:
     np.savez(stream, **arrays)
 
 
-def _write_mat(stream: Any, variables: Variables) -> None:
+def _write_mat(stream: IO[bytes], variables: Variables) -> None:
     # As objects, names become a cell array instead of rows padded with spaces.
     cells = {n: v.astype(object) for n, v in variables.items() if v.dtype.kind == "U"}
     scipy.io.savemat(stream, variables | cells, oned_as="row")

@@ -1,13 +1,14 @@
 """The table of a long sweep: written as it goes, and picked up again after a kill."""
 
 import hashlib
+import itertools
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .._core.arrays import AnyArray
 from .._core.errors import InputError
 from .._core.status import Status
 from .files import PathLike, atomic_write, check_writable, reading
@@ -16,15 +17,15 @@ _TITLE = b"# jaxmm sweep table, format 1, for "
 _COLUMNS = b"set,error,status\n"
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: object) -> str:
     """A digest of arrays, sparse matrices and plain values."""
     digest = hashlib.sha256()
     for part in parts:
-        if scipy.sparse.issparse(part):
+        if isinstance(part, scipy.sparse.csc_array):
             part = fingerprint(part.data, part.indices, part.indptr)
-        if hasattr(part, "shape"):
+        if isinstance(part, AnyArray):
             digest.update(np.ascontiguousarray(part).data)
-            part = np.shape(part)
+            part = part.shape
         digest.update(repr(part).encode())
     return digest.hexdigest()[:32]
 
@@ -41,8 +42,7 @@ class SweepTable:
         self._rows, self._length = 0, 0
 
     def resume(self, block: int) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and statuses of the whole blocks on file, which is left as it
-        is."""
+        """The errors and statuses of the whole blocks on file, which is not changed."""
         errors, statuses = [], []
         if self.path.exists() and self.path.stat().st_size:
             with reading(self.path), open(self.path, "rb") as stream:
@@ -74,12 +74,8 @@ class SweepTable:
             with atomic_write(self.path) as scratch:
                 self._length = scratch.write_bytes(self._head)
         names = {status.value: str(status) for status in Status}
-        rows = enumerate(
-            zip(errors.tolist(), statuses.tolist(), strict=True), self._rows + 1
-        )
-        text = "".join(
-            f"{n},{error!r},{names[status]}\n" for n, (error, status) in rows
-        )
+        rows = zip(itertools.count(self._rows + 1), errors.tolist(), statuses.tolist())
+        text = "".join(f"{n},{error!r},{names[status]}\n" for n, error, status in rows)
         try:
             with open(self.path, "r+b") as stream:
                 stream.seek(self._length)

@@ -4,11 +4,13 @@ On the CPU, jaxlib 0.10 spreads a batched LAPACK call over its thread pool and b
 thread of that pool to wait for it. Two such calls that do not depend on each other can
 block every thread of a small machine for good. So here a batch is a loop of single
 calls on the CPU, which is no slower per core, and stays one call on other devices.
+lineax makes the batched calls, and its derivatives raise on one singular set of a
+batch.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,27 +18,30 @@ import jax.scipy.linalg
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Inexact
 
+_Result = TypeVar("_Result")
 
-def unbatched(kernel: Callable[..., Any], *arrays: Array) -> Any:
+
+def unbatched(kernel: Callable[..., _Result], *arrays: Array) -> _Result:
     """Call a LAPACK-backed `kernel`, which is not to be differentiated, safely."""
     # The lambda hides default arguments, which `sequential_vmap` would trace.
     looped = sequential_vmap(lambda *arguments: kernel(*arguments))
     return jax.lax.platform_dependent(*arrays, cpu=looped, default=kernel)
 
 
+def triangular_factor(matrix: Float[Array, "rows n"]) -> Float[Array, "kept n"]:
+    """The R of a QR factorization, at half the cost of both; not differentiable."""
+    return unbatched(lambda a: jnp.linalg.qr(a, mode="r"), matrix)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """left @ right from real products, as XLA's complex ones are slow on the CPU."""
     if jnp.iscomplexobj(left):
-        real, imaginary = jnp.split(
-            matmul(jnp.vstack([left.real, left.imag]), right), 2
-        )
-        if not jnp.iscomplexobj(right):
-            return jax.lax.complex(real, imaginary)
-        return real + 1j * imaginary
+        real, imag = jnp.split(matmul(jnp.vstack([left.real, left.imag]), right), 2)
+        both = jnp.iscomplexobj(right)
+        return real + 1j * imag if both else jax.lax.complex(real, imag)
     if jnp.iscomplexobj(right):
-        return jax.lax.complex(
-            *jnp.hsplit(left @ jnp.hstack([right.real, right.imag]), 2)
-        )
+        parts = left @ jnp.hstack([right.real, right.imag])
+        return jax.lax.complex(*jnp.hsplit(parts, 2))
     return left @ right
 
 
@@ -78,7 +83,7 @@ def solve_upper(
 ) -> Inexact[Array, "n *columns"]:
     """T⁻¹ · rhs, or T⁻ᵀ · rhs, for an upper triangular T of the same type as rhs."""
 
-    def substitute(trans: bool) -> Callable[[Any, Array], Array]:
+    def substitute(trans: bool) -> Callable[[object, Array], Array]:
         def kernel(matrix: Array, b: Array) -> Array:
             return jax.scipy.linalg.solve_triangular(matrix, b, int(trans))
 
@@ -95,7 +100,7 @@ def qr(
     matrix: Float[Array, "rows columns"],
 ) -> tuple[Float[Array, "rows columns"], Float[Array, "columns columns"]]:
     """The reduced QR factors of a tall matrix; differentiable at full column rank."""
-    return unbatched(lambda a: tuple(jnp.linalg.qr(a)), matrix)
+    return unbatched(lambda a: jnp.linalg.qr(a)[:2], matrix)
 
 
 @qr.defjvp
@@ -111,7 +116,7 @@ def _qr_jvp(
     return (Q, R), (moved - Q @ stretch, stretch @ R)
 
 
-@jax.jit
+@jax.custom_jvp
 def least_squares(
     matrix: Float[Array, "rows columns"], targets: Float[Array, "rows targets"]
 ) -> Float[Array, "columns targets"]:
@@ -120,5 +125,15 @@ def least_squares(
     QR, because normal equations square the condition number and the derivative of
     the SVD is NaN at the equal singular values that sinusoids produce.
     """
+    columns = matrix.shape[1]
+    factor = triangular_factor(jnp.hstack([matrix, targets]))[:columns]
+    return solve_upper(factor[:, :columns], factor[:, columns:])
+
+
+def _least_squares_with_q(matrix: Array, targets: Array) -> Array:
     Q, R = qr(matrix)
     return solve_upper(R, Q.T @ targets)
+
+
+# Only a derivative needs the factor Q.
+least_squares.defjvp(lambda x, dx: jax.jvp(_least_squares_with_q, x, dx))

@@ -1,8 +1,11 @@
-"""Integrals of e^(−zx) f(x), and divided differences, for sampled functions."""
+"""Integrals of e^(−zx) f(x), and divided differences, for sampled functions.
+
+The quadrature is Filon's: f is replaced by a polynomial, which is integrated against
+the exponential exactly. A plain Gauss rule would need nodes in proportion to |z|.
+"""
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,14 +70,13 @@ def _weight_tables(count: int) -> tuple[np.ndarray, ...]:
     return fine, inside @ series, at_zero @ series, at_one @ series
 
 
-def exponential_weights(z: Any, count: int, xp: Any) -> Any:
+def exponential_weights(z: Array | np.ndarray, count: int) -> Array | np.ndarray:
     """w with Σ wⱼ f(xⱼ) = ∫₀¹ e^(−zx) f(x) dx, at the nodes of `gauss_rule(count)`.
 
     The rule is exact for polynomials of degree below `count` and any z with Re z ≥ 0,
-    however fast the exponential turns. `xp` is `numpy` or `jax.numpy`.
-    """
+    however fast the exponential turns."""
     fine, inside, at_zero, at_one = _weight_tables(count)
-    z = z[..., None]
+    z, xp = z[..., None], np if isinstance(z, np.ndarray) else jnp
     near = abs(z) <= _GAUSS_REACH
     small, large = xp.where(near, z, 0), xp.where(near, _GAUSS_REACH, z)
     powers = xp.exp(-xp.log(large) * np.arange(1.0, count + 1))
@@ -88,7 +90,7 @@ def divided_difference(
     radii: Float[Array, " nodes"],
     used: Int[Array, " nodes"],
 ) -> Complex[Array, ""]:
-    """f[z₀, …, zₖ] over the nodes at which `used` is 1, which may coincide.
+    """f[z₀, …, zₖ] over the nodes at which `used` is 1, by Newton's table.
 
     `taylor` holds f⁽ᵏ⁾/k! at each node. Nodes within `radii` of each other count as
     one; the mean of their coefficients is then right to second order in the distance,

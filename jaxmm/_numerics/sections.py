@@ -75,8 +75,7 @@ def expand(
         return c2 * padded[2:] + c1 * padded[1:-1] + c0 * padded[:-2]
 
     # Unrolled, as the early products are short. The barriers keep padding and
-    # arithmetic
-    # in loops of their own, which XLA then vectorizes.
+    # arithmetic in loops of their own, which XLA then vectorizes.
     ones = jnp.ones((1, sections.shape[-1]))
     state = ones, ones, 0 * ones
     for P, D, N in jnp.moveaxis(sections, 2, 0):
@@ -113,11 +112,7 @@ def routh(numerator: Array, denominator: Array) -> tuple[Array, Array]:
         return (lower, upper, second, first, energy, stable & (alpha > 0)), None
 
     sets = numerator.shape[-1]
-    state = (
-        *halves(denominator),
-        *halves(numerator),
-        jnp.zeros(sets),
-        jnp.ones(sets, bool),
-    )
+    totals = jnp.zeros(sets), jnp.ones(sets, bool)
+    state = *halves(denominator), *halves(numerator), *totals
     *_, energy, stable = jax.lax.scan(step, state, length=len(numerator))[0]
     return energy, stable

@@ -1,13 +1,12 @@
 """SciPy's sparse LU, with the scaling, ordering and error estimate that it lacks."""
 
-from typing import Any
-
 import numpy as np
-import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Float, Inexact
+from numpy.typing import ArrayLike
+from scipy.sparse import csc_array
 
-_EPS = np.finfo(float).eps
+from . import EPS
 
 
 def _power_of_two(values: np.ndarray) -> np.ndarray:
@@ -19,12 +18,12 @@ def _or_one(values: np.ndarray) -> np.ndarray:
 
 
 def equalizers(
-    matrix: Any,
+    matrix: csc_array | np.ndarray,
 ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " columns"]]:
     """Powers of two for the rows and the columns, which bring their sums near 1.
 
-    The sweeps are few on purpose. They undo a choice of units, but to convergence they
-    would also make a convective operator symmetric, by factors that overflow.
+    This is Ruiz's equilibration, with few sweeps. They undo a choice of units, but to
+    convergence they would make a convective operator symmetric, by huge factors.
     """
     sizes = abs(matrix)
     rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[1])
@@ -34,14 +33,21 @@ def equalizers(
     return _power_of_two(rows), _power_of_two(columns)
 
 
-def scaled(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> Any:
+def solve_equilibrated(matrix: ArrayLike, rhs: np.ndarray) -> np.ndarray:
+    """A dense solve, with pivots that do not depend on the units of the equations."""
+    matrix = np.asarray(matrix)
+    rows = equalizers(matrix)[0][:, None]
+    return np.linalg.solve(rows * matrix, rows * rhs)
+
+
+def scaled(matrix: csc_array, rows: np.ndarray, columns: np.ndarray) -> csc_array:
     """diag(rows) · matrix · diag(columns), in compressed columns."""
-    result = scipy.sparse.csc_array(matrix, copy=True)
+    result = csc_array(matrix, copy=True)
     result.data *= rows[result.indices] * np.repeat(columns, np.diff(result.indptr))
     return result
 
 
-def _ordering(sizes: Any) -> dict[str, Any]:
+def _ordering(sizes: csc_array) -> dict[str, object]:
     """Options for `splu`, given the sizes of the entries.
 
     Minimum degree on A + Aᵀ halves the fill on a mesh, but only while pivots stay on
@@ -68,7 +74,7 @@ class SparseLU:
         numpy.linalg.LinAlgError: If a pivot is exactly zero.
     """
 
-    def __init__(self, matrix: Any, terms: Any) -> None:
+    def __init__(self, matrix: csc_array, terms: csc_array) -> None:
         self._matrix, self.terms = matrix, terms
         self._rows = 1 / _power_of_two(_or_one(terms.sum(axis=1)))
         even = scaled(matrix, self._rows, np.ones(len(self._rows)))
@@ -99,7 +105,7 @@ class SparseLU:
         """log |det matrix|."""
         return float(np.log(np.abs(self._factors.U.diagonal()) / self._rows).sum())
 
-    def doubt(self) -> float:
+    def sensitivity(self) -> float:
         """The relative change in a solution if each entry is rounded once more.
 
         Near 1, the matrix is singular to working precision. Unlike a condition number,
@@ -109,17 +115,17 @@ class SparseLU:
         rhs = probes / self._rows[:, None]
         with np.errstate(all="ignore"):
             solution = self.solve(rhs)
-            rounding = _EPS * signs * (self.terms @ np.abs(solution))
+            rounding = EPS * signs * (self.terms @ np.abs(solution))
             change = self.solve(rounding + (rhs - self._matrix @ solution))
-            doubt = np.abs(change).max() / np.abs(solution).max()
-        return float(doubt) if np.isfinite(doubt) else np.inf
+            sensitivity = np.abs(change).max() / np.abs(solution).max()
+        return float(sensitivity) if np.isfinite(sensitivity) else np.inf
 
 
-def is_singular(matrix: Any) -> bool:
+def is_singular(matrix: csc_array | ArrayLike) -> bool:
     """Whether no scaling of rows and columns saves a matrix from being singular."""
-    matrix = scipy.sparse.csc_array(matrix)
+    matrix = csc_array(matrix)
     matrix = scaled(matrix, *equalizers(matrix))
     try:
-        return SparseLU(matrix, abs(matrix)).doubt() > 1e-3
+        return SparseLU(matrix, abs(matrix)).sensitivity() > 1e-3
     except np.linalg.LinAlgError:
         return True

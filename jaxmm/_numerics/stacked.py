@@ -1,16 +1,15 @@
 """Small sums and linear systems in bulk, with the batch on the last axis."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .linalg import eliminate
 
 
-def accumulate(term: Callable[[Any], Any], items: Any) -> Any:
+def accumulate(term: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
     """Σ term(item) over the first axis of `items`.
 
     A loop of elementwise sums, which XLA vectorizes where it would not a reduction.
@@ -18,7 +17,7 @@ def accumulate(term: Callable[[Any], Any], items: Any) -> Any:
     shapes = jax.eval_shape(lambda: term(jax.tree.map(lambda x: x[0], items)))
     zero = jax.tree.map(lambda shape: jnp.zeros(shape.shape), shapes)
 
-    def add(total: Any, item: Any) -> tuple[Any, None]:
+    def add(total: PyTree, item: PyTree) -> tuple[PyTree, None]:
         # Fused with the slicing of `items`, the term would not vectorize either.
         item = jax.lax.optimization_barrier(item)
         return jax.tree.map(jnp.add, total, term(item)), None
@@ -39,6 +38,5 @@ def solve_stacked(
         return known - column[None] * value[:, None], value
 
     steps = jnp.arange(size), columns[:size]
-    return jax.lax.scan(substitute, columns[size:], steps, reverse=True)[1].swapaxes(
-        0, 1
-    )
+    solved = jax.lax.scan(substitute, columns[size:], steps, reverse=True)[1]
+    return solved.swapaxes(0, 1)

@@ -1,22 +1,22 @@
-"""Stein equations X = M X N + F, by repeated squaring.
+"""Stein equations X = M X N + F, by the squared Smith iteration.
 
 The solution is the series Σ Mᵏ F Nᵏ, and each squaring doubles the number of terms
-summed. That takes matrix products only, so it batches and runs on any device, which
-a Schur form does not. A Lyapunov equation becomes a Stein equation by `cayley`.
+summed. That takes matrix products only, so it batches and runs on any device, which the
+Schur form of Bartels and Stewart does not. A Lyapunov equation becomes a Stein equation
+by the Cayley transform, `cayley`.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .linalg import matmul, solve, unbatched
+from .linalg import matmul, solve, triangular_factor
 
 # 2**56 terms: a series that needs more has a mode within rounding of the unit circle.
 MAX_SQUARINGS = 56
 # Far below rounding, to allow for badly scaled states; it costs one more squaring.
 _NEGLIGIBLE = 1e-30
+# A power this large is taken to grow for good; two more squarings would overflow.
 _DIVERGED = 1e100
 
 
@@ -60,7 +60,7 @@ _Gramians = tuple[Array, Array | None]
 
 
 def _sum_series(step: Array, other: Array | None, constants: _Gramians) -> _Gramians:
-    def double(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def double(state: PyTree) -> PyTree:
         count, step, other, (own, cross) = state
         own = own + step @ own @ step.T
         if other is not None:
@@ -68,7 +68,7 @@ def _sum_series(step: Array, other: Array | None, constants: _Gramians) -> _Gram
             other = _times(other, other)
         return count + 1, step @ step, other, (own, cross)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
+    def unfinished(state: PyTree) -> Array:
         count, step, other, _ = state
         size = _size(step)
         larger = size if other is None else jnp.maximum(size, _size(other))
@@ -82,7 +82,7 @@ def solve_stein(
     constant: Float[Array, "r r"],
     other: Inexact[Array, "n *columns"] | None = None,
     other_constant: Inexact[Array, "n r"] | None = None,
-) -> tuple[Float[Array, "r r"], Any]:
+) -> tuple[Float[Array, "r r"], Array | None]:
     """Solve X = step · X · stepᵀ + constant and, in the same loop, any second equation
     Y = other · Y · stepᵀ + other_constant. Both matrices are contractive.
 
@@ -115,14 +115,12 @@ def series_energy(
     """
     size = len(matrix)
 
-    def compress(rows: Array) -> Array:
-        return unbatched(lambda a: jnp.linalg.qr(a, mode="r"), rows)
-
     def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, power, rows = state
-        return count + 1, power @ power, compress(jnp.vstack([rows, rows @ power.T]))
+        rows = triangular_factor(jnp.vstack([rows, rows @ power.T]))
+        return count + 1, power @ power, rows
 
-    rows = compress(jnp.vstack([start.T, jnp.zeros((size, size))]))
+    rows = triangular_factor(jnp.vstack([start.T, jnp.zeros((size, size))]))
     _, _, rows = jax.lax.while_loop(
         lambda state: _unfinished(state[0], _size(state[1])),
         double,

@@ -1,4 +1,7 @@
-"""The Sylvester equation, for matrices with any spectra that do not meet."""
+"""The Sylvester equation, for matrices with any spectra that do not meet.
+
+This is the Bartels–Stewart method with the smaller matrix alone made triangular.
+"""
 
 import jax
 import jax.numpy as jnp

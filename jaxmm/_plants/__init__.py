@@ -1,1 +1,1 @@
-"""Kinds of plant, and the methods that get moments from them."""
+"""What a user has: checked data, with no algorithms and no knowledge of any method."""

@@ -1,39 +1,44 @@
-"""Accept other libraries' systems wherever a plant is."""
+"""Convert the linear systems of python-control, SciPy and pyMOR.
+
+None of those libraries need be installed, so their objects have no static type here.
+"""
 
 import sys
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from .._core.arrays import Quadruple
+from .._core.checks import Names
 from .._core.errors import InputError
-from .._core.fractions import Matrices, from_fractions, from_roots
-from .._core.second_order import second_order
 from .._core.statespace import StateSpace
+from .fractions import from_fractions, from_roots
+from .second_order import second_order
 
 
-def as_plant(plant: Any) -> Any:
-    """One of jaxmm's own kinds of plant, converted from another library's if needed."""
-    if isinstance(plant, StateSpace) or hasattr(plant, "_default_method"):
-        return plant
+@runtime_checkable
+class ForeignSystem(Protocol):
+    """A linear system of python-control, `scipy.signal` or pyMOR: all have poles."""
+
+    @property
+    def poles(self) -> object: ...
+
+
+def from_foreign(system: object) -> StateSpace | None:
+    """The same system as a `StateSpace`, or None if it is of no library known here."""
     for module, name, convert in _CONVERTERS:
         # Whoever holds such a system has imported its library, so none is imported.
-        if module in sys.modules and isinstance(
-            plant, getattr(sys.modules[module], name, ())
-        ):
-            return convert(plant)
-    raise InputError(
-        f"A {type(plant).__name__} is not a plant. Give a jaxmm.StateSpace, Simulator "
-        "or Record, or a linear python-control, scipy.signal or pyMOR system; "
-        "jaxmm.load reads one from a file."
-    )
+        if isinstance(system, getattr(sys.modules.get(module), name, ())):
+            return convert(system)
+    return None
 
 
-def _step(dt: Any) -> float | None:
+def _step(dt: float | None) -> float | None:
     """True, for discrete time with no stated step, counts time in samples."""
     return float(dt) if dt else None
 
 
-def _system(matrices: Matrices, dt: Any, **names: Any) -> StateSpace:
+def _system(matrices: Quadruple, dt: float | None, **names: Names) -> StateSpace:
     if np.size(matrices[0]) == 0:
         raise InputError(
             "This system is a constant gain, with no states to reduce. Give a system "
@@ -42,7 +47,7 @@ def _system(matrices: Matrices, dt: Any, **names: Any) -> StateSpace:
     return StateSpace(*matrices, _step(dt), **names)
 
 
-def _labels(system: Any) -> dict[str, Any]:
+def _labels(system: Any) -> dict[str, Names]:
     """The signal names of a python-control system, unless they are its defaults."""
 
     def chosen(labels: list[str], letter: str) -> list[str] | None:
@@ -56,9 +61,8 @@ def _labels(system: Any) -> dict[str, Any]:
 
 
 def _from_control_matrices(system: Any) -> StateSpace:
-    return _system(
-        (system.A, system.B, system.C, system.D), system.dt, **_labels(system)
-    )
+    matrices = system.A, system.B, system.C, system.D
+    return _system(matrices, system.dt, **_labels(system))
 
 
 def _from_control_fractions(system: Any) -> StateSpace:
@@ -68,9 +72,10 @@ def _from_control_fractions(system: Any) -> StateSpace:
 
 
 def _from_scipy(system: Any) -> StateSpace:
-    if hasattr(system, "A"):
+    signal = sys.modules["scipy.signal"]
+    if isinstance(system, signal.StateSpace):
         matrices = system.A, system.B, system.C, system.D
-    elif hasattr(system, "num"):
+    elif isinstance(system, signal.TransferFunction):
         numerators = [[row] for row in np.atleast_2d(system.num)]
         matrices = from_fractions(numerators, [[system.den]] * len(numerators))
     else:

@@ -1,18 +1,24 @@
 """A plant known only by its measured inputs and outputs."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from .._core import limits
-from .._core.checks import as_names, as_numbers, as_positive, is_traced
+from .._core.arrays import AnyArray, is_traced
+from .._core.checks import as_names, as_numbers, as_positive
 from .._core.errors import InputError
-from .source import AbstractMethod
 
 # Times within this share of a step of an even grid were even before they were rounded.
+# Ignoring such jitter shifts the phase at the Nyquist frequency by under 2°.
 _EVEN = 0.01
+
+
+# The samples of one experiment, or a list of those of several.
+Signal = ArrayLike | Sequence[ArrayLike]
 
 
 class Run(NamedTuple):
@@ -49,11 +55,11 @@ class Record:
 
     def __init__(
         self,
-        u: Any,
-        y: Any,
+        u: Signal,
+        y: Signal,
         dt: float | None = None,
         *,
-        times: Any = None,
+        times: Signal | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
@@ -61,7 +67,7 @@ class Record:
         _check_alike(inputs, outputs, period == other)
         self.period: int | None = period
         self.dt = None if dt is None else as_positive(dt, "The time step dt")
-        clocks: list[Any] = [None] * len(inputs)
+        clocks = [None] * len(inputs)
         if times is not None:
             if dt is not None or period is not None:
                 raise InputError(
@@ -109,22 +115,17 @@ class Record:
             f"{self.outputs}, experiments={len(self.runs)}, dt={self.dt})"
         )
 
-    def _default_method(self) -> AbstractMethod:
-        from .fit import Fit  # which imports this module
 
-        return Fit()
-
-
-def _experiments(value: Any) -> list[Any]:
+def _experiments(value: Signal) -> Sequence[object]:
     """The items of a list of experiments; anything else, a list of rows too, is one."""
     if not isinstance(value, list | tuple) or not value or np.ndim(value[0]) == 0:
         return [value]
-    several = np.ndim(value[0]) > 1 or len(value[0]) > len(value)
+    several = np.ndim(value[0]) > 1 or np.size(value[0]) > len(value)
     arrays = len({np.shape(item) for item in value if hasattr(item, "shape")}) > 1
     return list(value) if several or arrays else [value]
 
 
-def _signals(value: Any, name: str) -> tuple[list[np.ndarray], int | None]:
+def _signals(value: Signal, name: str) -> tuple[list[np.ndarray], int | None]:
     """A (samples, channels) array for each experiment, and the period if any."""
     if is_traced(value):
         raise InputError(
@@ -142,9 +143,8 @@ def _signals(value: Any, name: str) -> tuple[list[np.ndarray], int | None]:
     arrays = [array[:, None] if array.ndim == 1 else array for array in arrays]
     for array, label in zip(arrays, labels, strict=True):
         _check_shape(array.shape, label)
-    limits.check_limit(
-        sum(map(len, arrays)), limits.MAX_SAMPLES, "samples", "Give a shorter record."
-    )
+    samples = sum(map(len, arrays))
+    limits.check_limit(samples, limits.MAX_SAMPLES, "samples", "Give a shorter record.")
     return list(map(_finite, arrays, labels)), period
 
 
@@ -158,7 +158,7 @@ def _check_shape(shape: tuple[int, ...], name: str) -> None:
     limits.check_limit(shape[1], limits.MAX_CHANNELS, "channels", "Keep fewer.")
 
 
-def _finite(array: np.ndarray, name: str) -> np.ndarray:
+def _finite(array: AnyArray, name: str) -> np.ndarray:
     if array.dtype.kind == "c" and np.any(np.imag(array) != 0):
         raise InputError(f"{name} is complex. Give real samples in time.")
     # A copy, so that later changes to the caller's array cannot undo these checks.
@@ -196,7 +196,9 @@ def _check_alike(
             )
 
 
-def _clocks(times: Any, lengths: list[int]) -> tuple[float, list[Any]]:
+def _clocks(
+    times: Signal, lengths: list[int]
+) -> tuple[float, Sequence[np.ndarray | None]]:
     """The time step and each experiment's times, which are None if all are even."""
     clocks = [_finite(as_numbers(t, "times"), "times") for t in _experiments(times)]
     clocks = clocks * len(lengths) if len(clocks) == 1 else clocks
@@ -219,3 +221,12 @@ def _clocks(times: Any, lengths: list[int]) -> tuple[float, list[Any]]:
     if max(drifts) <= _EVEN * mean:
         return mean, [None] * len(clocks)
     return float(np.median(np.concatenate(steps))), clocks
+
+
+def deviations(signals: Sequence[np.ndarray]) -> np.ndarray:
+    """The root mean square of each channel about each experiment's own mean."""
+    spans = np.max([np.ptp(signal, axis=0) for signal in signals], axis=0)
+    # Scaled first, since the square of a value in extreme units over- or underflows.
+    units = np.where(spans > 0, spans, 1.0)
+    squares = sum(len(signal) * np.var(signal / units, axis=0) for signal in signals)
+    return spans * np.sqrt(squares / sum(map(len, signals)))

@@ -1,23 +1,31 @@
 """A plant that exists only as a vector field."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
 from .._core import limits
-from .._core.checks import as_count, as_positive, as_real, is_traced, require_x64
+from .._core.arrays import AnyArray, Scalar, is_traced, to_device
+from .._core.checks import as_count, as_positive, as_real, require_x64
 from .._core.errors import InputError
-from .._core.matrices import to_device
-from .source import AbstractMethod
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver
 
 Shape = tuple[int, ...]
+# A function of (t, x, u). It may return an array, a number or a list of either.
+VectorField = Callable[[Array, Array, Array], ArrayLike]
 
+# The default size of a step in the inputs. Larger steps excite the nonlinear terms, and
+# smaller ones are lost in rounding beside the operating point.
 _AMPLITUDE = 1e-4
+# The most inputs that are found by trial. Each trial traces the user's functions.
 _MOST_INFERRED = 64
 
 
@@ -48,11 +56,11 @@ class Simulator(eqx.Module):
         outputs: The number of outputs.
     """
 
-    _dynamics: Callable[..., Any]
-    _output: Callable[..., Any]
+    _dynamics: VectorField
+    _output: VectorField
     x0: Float[Array, " states"]
     u0: Float[Array, " inputs"]
-    solver: Any = eqx.field(static=True)
+    solver: "AbstractSolver | None" = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
     amplitude: float = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
@@ -61,14 +69,14 @@ class Simulator(eqx.Module):
 
     def __init__(
         self,
-        dynamics: Callable[..., Any],
-        output: Callable[..., Any],
-        x0: Any,
+        dynamics: VectorField,
+        output: VectorField,
+        x0: ArrayLike,
         *,
-        u0: Any = None,
+        u0: ArrayLike | None = None,
         inputs: int | None = None,
         amplitude: float | None = None,
-        solver: Any = None,
+        solver: "AbstractSolver | None" = None,
         rtol: float = 1e-9,
     ) -> None:
         require_x64()
@@ -88,7 +96,9 @@ class Simulator(eqx.Module):
         if amplitude is None:
             amplitude = _AMPLITUDE * (1 if is_traced(u0) else max(1, np.abs(u0).max()))
         self.amplitude = as_positive(amplitude, "amplitude")
-        self.solver, self.rtol = _checked_solver(solver), as_positive(rtol, "rtol")
+        if solver is not None:
+            _check_solver(solver)
+        self.solver, self.rtol = solver, as_positive(rtol, "rtol")
 
     @property
     def inputs(self) -> int:
@@ -96,28 +106,23 @@ class Simulator(eqx.Module):
         return self.u0.shape[-1]
 
     def dynamics(
-        self, t: Any, x: Float[Array, " states"], u: Float[Array, " inputs"]
+        self, t: Scalar, x: Float[Array, " states"], u: Float[Array, " inputs"]
     ) -> Float[Array, " states"]:
         """dx/dt, with every argument and the result as flat vectors."""
         return self._call(self._dynamics, t, x, u)
 
     def output(
-        self, t: Any, x: Float[Array, " states"], u: Float[Array, " inputs"]
+        self, t: Scalar, x: Float[Array, " states"], u: Float[Array, " inputs"]
     ) -> Float[Array, " outputs"]:
         """y, with every argument and the result as flat vectors."""
         return self._call(self._output, t, x, u)
 
-    def _call(self, function: Callable[..., Any], t: Any, x: Array, u: Array) -> Array:
+    def _call(self, function: VectorField, t: Scalar, x: Array, u: Array) -> Array:
         x, u = jnp.reshape(x, self._shapes[0]), jnp.reshape(u, self._shapes[1])
-        return jnp.asarray(function(t, x, u), float).ravel()
-
-    def _default_method(self) -> AbstractMethod:
-        from .experiment import Experiment
-
-        return Experiment()
+        return jnp.asarray(function(cast(Array, t), x, u), float).ravel()
 
 
-def _as_pytree(function: Any, name: str) -> Callable[..., Any]:
+def _as_pytree(function: VectorField, name: str) -> VectorField:
     if not callable(function):
         raise InputError(
             f"{name} is a {type(function).__name__}. Give a function {name}(t, x, u), "
@@ -130,7 +135,7 @@ def _as_pytree(function: Any, name: str) -> Callable[..., Any]:
     return jax.tree_util.Partial(lambda t, x, u: function(t, x, u))
 
 
-def _operating_inputs(u0: Any, inputs: int | None) -> Any:
+def _operating_inputs(u0: ArrayLike | None, inputs: int | None) -> AnyArray | None:
     """u0 as a vector, or None if the number of inputs is still to be found."""
     if inputs is not None:
         inputs = as_count(inputs, "inputs")
@@ -148,17 +153,14 @@ def _operating_inputs(u0: Any, inputs: int | None) -> Any:
     return u0
 
 
-def _checked_solver(solver: Any) -> Any:
-    if solver is None:
-        return None
-    import diffrax
+def _check_solver(solver: object) -> None:
+    import diffrax  # slow to import, and not needed for the default
 
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise InputError(
             f"solver is {solver!r}. Leave it out, or give an instance of an adaptive "
             "diffrax solver, such as diffrax.Tsit5() or diffrax.Kvaerno5()."
         )
-    return solver
 
 
 def _abstract(shape: Shape) -> jax.ShapeDtypeStruct:
@@ -169,12 +171,12 @@ class _Trial:
     """Calls of the user's functions on shapes alone, to find the shape of u."""
 
     def __init__(
-        self, dynamics: Callable[..., Any], output: Callable[..., Any], state: Shape
+        self, dynamics: VectorField, output: VectorField, state: Shape
     ) -> None:
         self.functions, self.state = (dynamics, output), state
         self.failure: Exception | None = None
 
-    def outputs(self, u: Any) -> int:
+    def outputs(self, u: PyTree) -> int:
         """The number of outputs. Raises whatever the functions raise for this u."""
         slope, y = jax.eval_shape(
             lambda *point: [jnp.asarray(f(*point)) for f in self.functions],
@@ -188,7 +190,7 @@ class _Trial:
             raise ValueError("a result is empty or complex")
         return y.size
 
-    def fits(self, u: Any) -> bool:
+    def fits(self, u: PyTree) -> bool:
         try:
             self.outputs(u)
         except Exception as error:  # the user's code may raise anything

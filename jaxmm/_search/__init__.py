@@ -1,1 +1,1 @@
-"""The choice of points and of order: sweep, optimize and reduce."""
+"""The choice of points and order: a folder for each command, and what they share."""

@@ -1,4 +1,9 @@
-"""What a model's poles say of it: its points, its optimality and its peak error."""
+"""What a model's poles say of it: its points, its optimality and its peak error.
+
+For Wr = Σ c bᵀ / (s − λ), the first-order conditions of H2 optimality are that W b, cᵀ
+W and cᵀ W′ b are matched at each −λ (Meier and Luenberger; Gugercin, Antoulas and
+Beattie).
+"""
 
 from typing import NamedTuple
 
@@ -6,42 +11,30 @@ import numpy as np
 
 from .._core.algebra import schur_form
 from .._core.points import Points
+from .._core.poles import diagonalize, in_s_plane, mirror
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, host_matrices
-
-# The mirror image of a discrete pole at 0 is at infinity; this is as good.
-_FAR = 1e8
 
 
 def _mirrors(model: StateSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mirrored poles, one of each pair, and their residues' unit directions."""
-    A, B, C = host_matrices(model)
-    poles, vectors = np.linalg.eig(A)
-    right, left = np.linalg.lstsq(vectors, B, rcond=1e-30)[0], (C @ vectors).T
+    poles, B, C, *_ = diagonalize(*host_matrices(model))
     kept = np.flatnonzero(np.imag(poles) <= 0)
     kept = kept[np.argsort(np.abs(poles[kept]))]
-    poles = poles[kept].astype(complex)
-    if model.dt is None:
-        points = -poles
-    else:
-        points = 1 / np.where(np.abs(poles) * _FAR > 1, poles, 1 / _FAR)
+    points = mirror(poles[kept].conj(), model.dt is not None)
 
     def unit(rows: np.ndarray) -> np.ndarray:
         rows = np.where(rows.any(axis=1, keepdims=True), rows, 1.0)
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
-    return points, unit(right[kept]), unit(left[kept])
+    return points, unit(B[kept]), unit(C.T[kept])
 
 
 def mirror_points(model: StateSpace) -> Points:
     """Where an H2-optimal model matches its plant, on both sides."""
     points, right, left = _mirrors(model)
-    return Points(
-        points,
-        points,
-        right if model.inputs > 1 else None,
-        left if model.outputs > 1 else None,
-    )
+    directions = (rows if rows.shape[1] > 1 else None for rows in (right, left))
+    return Points(points, points, *directions)
 
 
 def _values(form: SchurForm, points: np.ndarray, power: int = 1) -> np.ndarray:
@@ -58,13 +51,9 @@ class Diagnosis(NamedTuple):
 def _optimality(plant: SchurForm, model: SchurForm, system: StateSpace) -> float:
     points, right, left = _mirrors(system)
     values, slopes = _values(plant, points), _values(plant, points, 2)
-    miss, slope_miss = (
-        values - _values(model, points),
-        slopes - _values(model, points, 2),
-    )
-    size, slope_size = (
-        np.linalg.norm(x, axis=(1, 2)) + 1e-300 for x in (values, slopes)
-    )
+    miss = values - _values(model, points)
+    slope_miss = slopes - _values(model, points, 2)
+    size, slope_size = np.linalg.norm([values, slopes], axis=(2, 3)) + 1e-300
     misses = (
         np.linalg.norm(np.einsum("kpm,km->kp", miss, right), axis=1) / size,
         np.linalg.norm(np.einsum("kpm,kp->km", miss, left), axis=1) / size,
@@ -75,8 +64,7 @@ def _optimality(plant: SchurForm, model: SchurForm, system: StateSpace) -> float
 
 def _peak_error(plant: SchurForm, model: SchurForm, discrete: bool) -> float:
     """From a grid that holds every resonance, refined around its highest points."""
-    poles = np.append(plant.poles, model.poles)
-    poles = np.log(poles[poles != 0]) if discrete else poles
+    poles = in_s_plane(np.append(plant.poles, model.poles), 1.0 if discrete else None)
     sizes = np.append(np.abs(poles), [np.pi] if discrete else [])
     sweep = np.geomspace(sizes.min() / 10, np.pi if discrete else sizes.max() * 10, 80)
     grid = np.unique(np.concatenate([[0], sweep, np.imag(poles)[np.imag(poles) > 0]]))

@@ -1,20 +1,21 @@
 """Check a finished model against its plant, and put it in a `Result`."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._core.algebra import host_error, parallel, schur_form
+from .._core.arrays import to_device
 from .._core.errors import ReductionError
-from .._core.matrices import to_device
 from .._core.points import Points
 from .._core.statespace import StateSpace, replace
 from .._core.status import Status
-from .._plants.dispatch import source_of
-from .._plants.source import AbstractMethod, AbstractSource, Optimum, Reference
+from .._methods.dispatch import source_of
+from .._methods.source import AbstractMethod, AbstractSource, Optimum, Reference
+from .._plants.plant import Plant
 from .diagnostics import diagnose
 from .result import Result
 
+# A record's model that misses the moments at its points by more than this gets a note.
 _MATCHED = 0.02
 
 
@@ -45,21 +46,19 @@ def make_result(
     found: Optimum,
     points: Points | None,
     order: int,
-    history: Any,
+    history: ArrayLike,
     curve: dict[int, float] | None = None,
     notes: tuple[str, ...] = (),
 ) -> Result:
-    """The result for a model of the stable part, where `order` states were asked
-    for."""
+    """The result for a model of the stable part; `order` states were asked for."""
     plant, unstable, reference_notes = found.reference
     if not found.model.is_stable():
         raise ReductionError(
             "The best points give a stable model in the search, but not on the plant "
             "itself. Try another order or, if this is an experiment, a longer one."
         )
-    model = replace(
-        found.model, input_names=plant.input_names, output_names=plant.output_names
-    )
+    names = {"input_names": plant.input_names, "output_names": plant.output_names}
+    model = replace(found.model, **names)
     error, diagnosis = error_of(found), diagnose(plant, model)
     status, notes = Status.OK, (*reference_notes, *notes)
     if found.validation is not None and diagnosis.optimality > _MATCHED:
@@ -97,7 +96,7 @@ def make_result(
     )
 
 
-def result_at(plant: Any, points: Points, method: AbstractMethod | None) -> Result:
+def result_at(plant: Plant, points: Points, method: AbstractMethod | None) -> Result:
     """The result for given points, which must give a stable model of a stable plant."""
     source = source_of(plant, method)
     model = source.interpolate(points)

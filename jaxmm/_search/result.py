@@ -1,15 +1,15 @@
 """What `optimize` and `reduce` return."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._core.checks import is_traced
+from .._core.arrays import is_traced
 from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._core.status import Status
+from .._methods.validation import Validation
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], None]
@@ -48,7 +48,7 @@ class Result(eqx.Module):
     peak_error: float | None = None
     optimality: float | None = None
     curve: dict[int, float] = eqx.field(default_factory=dict)
-    validation: Any = None
+    validation: Validation | None = None
     notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __repr__(self) -> str:

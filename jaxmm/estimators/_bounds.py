@@ -1,13 +1,13 @@
 """What the paper promises: a bound on the error in ΥΠ, and a stop under noise."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
-from .._core.checks import as_real, is_traced
+from .._core.arrays import Scalar, is_traced
+from .._core.checks import as_real
 from .._core.errors import InputError
 from .._core.generators import DirectGenerator, SwappedGenerator
 from ._window import estimate_direct
@@ -31,7 +31,7 @@ def _frequencies(matrix: Array) -> Float[Array, " order"]:
 
 def error_bound(
     generator_states: Float[Array, "window order"],
-    swapped_error: Any,
+    swapped_error: Scalar,
     direct_generator: DirectGenerator,
     swapped_generator: SwappedGenerator,
 ) -> Float[Array, ""]:
@@ -56,10 +56,10 @@ def error_bound(
 
 def stopping_tolerance(
     generator: SwappedGenerator,
-    density: Any,
-    dt: Any,
-    probability: Any,
-    transient: Any = 0.0,
+    density: ArrayLike,
+    dt: Scalar,
+    probability: Scalar,
+    transient: Scalar = 0.0,
 ) -> Float[Array, ""]:
     """η₁ + η₂, the tolerance at which `OnlineSwapped` stops in spite of the noise z.
 

@@ -5,7 +5,6 @@ that u = Σ Re(dⱼ e^(sⱼt)), and block i of the filter obeys ϖᵢ′ = qᵢ 
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +13,21 @@ from jaxtyping import Array, Complex, Float
 
 from .._core.generators import Pattern, Side
 
-# Below this value of |q − s| t, a series replaces (e^(qt) − e^(st)) / (q − s).
+# Below this value of |q − s| t, three terms of a series replace (e^(qt) − e^(st)) / (q
+# − s). There the series' error and the quotient's rounding are both about 1e-12.
 _RESONANT = 1e-4
 # Taylor's coefficients of the cosine and the sine in turn, exact to rounding up to π/2.
 _SERIES = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
 
 
-def complex_columns(pattern: Pattern, columns: Any) -> Array:
+def complex_columns(pattern: Pattern, columns: Array) -> Array:
     """The inverse of `pattern.real_columns`."""
     pair = ~np.array(pattern.real)
     first = np.cumsum(1 + pair) - 1 - pair
     if pair.all():
         return columns[..., ::2] + 1j * columns[..., 1::2]
-    return columns[..., first] + columns[..., first + pair] * np.array(
-        1j * pair, ndmin=columns.ndim
-    )
+    unit = np.array(1j * pair, ndmin=columns.ndim)
+    return columns[..., first] + columns[..., first + pair] * unit
 
 
 def with_conjugates(pattern: Pattern, columns: Array) -> Array:
@@ -75,7 +74,7 @@ def generator_states(
     return _cos_sin(times[:, None] * frequencies[None] + phases[None])[0]
 
 
-def reciprocal(values: Array, skipped: Any = False) -> Array:
+def reciprocal(values: Array, skipped: Array | bool = False) -> Array:
     """1 / values, and 0 where `skipped`. Complex division is several times slower."""
     square = jnp.where(skipped, 1.0, values.real**2 + values.imag**2)
     return values.conj() * jnp.where(skipped, 0.0, 1 / square)
@@ -92,9 +91,8 @@ def filter_response(
     The sum runs over the direct points and their conjugates.
     """
     gains = gains * shares(direct.pattern)[None]
-    gaps = (
-        swapped.values[:, None] - with_conjugates(direct.pattern, direct.values)[None]
-    )
+    tones = with_conjugates(direct.pattern, direct.values)
+    gaps = swapped.values[:, None] - tones[None]
     resonant = (gaps.real**2 + gaps.imag**2) * times[-1] ** 2 < _RESONANT**2
     steady, growing = gains * reciprocal(gaps, resonant), jnp.where(resonant, gains, 0)
     t = times[:, None]

@@ -13,6 +13,8 @@ from ._harmonics import complex_columns, phasors, shares, with_conjugates
 from ._snapshots import Snapshots
 from ._window import estimate_direct, estimate_inverse, estimate_two_sided
 
+Estimator = Callable[[Snapshots], Moments]
+
 
 def _by_loewner(snapshots: Snapshots) -> Moments:
     direct = estimate_direct(snapshots.generator_states, snapshots.outputs)
@@ -35,9 +37,8 @@ def _by_joint_fit(snapshots: Snapshots) -> Moments:
 
     # The mean of e^(q (dt − τ)) e^(sτ) over one step, for each pair of points.
     q, s = left.values[:, None], with_conjugates(pattern, right.values)[None]
-    kernel = jnp.exp((q + s) * dt[0] / 2) * jnp.sinc(
-        (q - s).imag * dt[0] / (2 * jnp.pi)
-    )
+    beats = (q - s).imag * dt[0] / (2 * jnp.pi)
+    kernel = jnp.exp((q + s) * dt[0] / 2) * jnp.sinc(beats)
     waves = with_conjugates(pattern, phasors(right.values, snapshots.times[:-1]))
 
     def stacked(y: Array, intake: Array) -> Array:
@@ -73,7 +74,7 @@ def _by_inverse(snapshots: Snapshots) -> Moments:
     return _paper(snapshots, lambda *data: solve(estimate_inverse(*data), identity))
 
 
-ESTIMATORS: dict[str, Callable[[Snapshots], Moments]] = {
+ESTIMATORS: dict[str, Estimator] = {
     "loewner": _by_loewner,
     "joint": _by_joint_fit,
     "least_squares": _by_least_squares,

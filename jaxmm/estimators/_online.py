@@ -1,12 +1,14 @@
 """The swapped estimate and Algorithm 1, sample by sample."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
+from .._core.arrays import Scalar, select, to_device
 from .._core.checks import as_count, as_positive, as_real
 from .._core.generators import SwappedGenerator
 from .._core.status import Status
@@ -16,8 +18,8 @@ from ._stream import (
     AbstractOnline,
     Estimate,
     OnlineState,
+    Update,
     as_tolerance,
-    choose,
     first_state,
     integer,
     within,
@@ -53,14 +55,14 @@ class OnlineSwapped(AbstractOnline):
     def __init__(
         self,
         generator: SwappedGenerator,
-        tolerance: Any,
+        tolerance: ArrayLike,
         *,
         inputs: int = 1,
-        earliest: Any = 0.0,
+        earliest: Scalar = 0.0,
         patience: int = 1,
     ) -> None:
         self.Q, self.tolerance = generator.Q, as_tolerance(tolerance, 1)
-        self.earliest = as_real(earliest, "earliest")
+        self.earliest = to_device(as_real(earliest, "earliest"))
         self.inputs = as_count(inputs, "inputs")
         self.patience = as_count(patience, "patience")
 
@@ -70,11 +72,11 @@ class OnlineSwapped(AbstractOnline):
     def _shapes(self) -> tuple[tuple[int, ...], ...]:
         return ((len(self.Q), self.inputs),)
 
-    def _update(self, state: OnlineState, t: Array, *sample: Array) -> tuple[Any, ...]:
+    def _update(self, state: OnlineState, t: Array, *sample: Array) -> Update:
         swapped = estimate_swapped(self.Q, sample[0], t)
         return state.estimate._replace(time=t, swapped=swapped, window=integer(1)), None
 
-    def _is_calm(self, old: Estimate, new: Estimate) -> Array:
+    def _has_settled(self, old: Estimate, new: Estimate) -> Array:
         allowed = self.tolerance[0] * (new.time - old.time)
         return within(old.swapped, new.swapped, allowed) & (new.time >= self.earliest)
 
@@ -119,12 +121,12 @@ class OnlineTwoSided(AbstractOnline):
     def __init__(
         self,
         surrogate: "Surrogate",
-        tolerance: Any,
+        tolerance: ArrayLike,
         *,
         window: int | None = None,
         max_window: int | None = None,
         max_condition: float = 30.0,
-        earliest: Any = 0.0,
+        earliest: Scalar = 0.0,
         patience: int = 1,
     ) -> None:
         order = len(surrogate.start)
@@ -133,7 +135,7 @@ class OnlineTwoSided(AbstractOnline):
         largest = max(8 * order, self.window) if max_window is None else max_window
         self.max_window = as_count(largest, "max_window", self.window)
         self.max_condition = as_positive(max_condition, "max_condition")
-        self.earliest = as_real(earliest, "earliest")
+        self.earliest = to_device(as_real(earliest, "earliest"))
         self.patience = as_count(patience, "patience")
 
     def init(self) -> OnlineState:
@@ -154,12 +156,11 @@ class OnlineTwoSided(AbstractOnline):
         joint = jnp.block([[Q, drive], [jnp.zeros_like(Q), direct.S]])
         return exponential(joint * step) @ state
 
-    def _update(self, state: OnlineState, t: Array, *sample: Array) -> tuple[Any, ...]:
+    def _update(self, state: OnlineState, t: Array, *sample: Array) -> Update:
         (omega, y, varpi), old, memory = sample, state.estimate, state.memory
         order, window = len(omega), memory.window
-        surrogate = self._surrogate_after(
-            memory.surrogate, t - jnp.maximum(old.time, 0)
-        )
+        step = t - jnp.maximum(old.time, 0)
+        surrogate = self._surrogate_after(memory.surrogate, step)
         row = jnp.concatenate([omega, y, surrogate[:order] - varpi])
         rows, seen = jnp.vstack([row, memory.rows[:-1]]), memory.seen + 1
         used = jnp.where(jnp.arange(self.max_window)[:, None] < window, rows, 0.0)
@@ -173,16 +174,13 @@ class OnlineTwoSided(AbstractOnline):
         fresh = old._replace(direct=both[: len(y)], two_sided=both[len(y) :])
 
         stuck = full & ~usable & (window == self.max_window)
-        new = choose(usable, fresh, old)._replace(
-            time=t,
-            status=jnp.where(
-                stuck, integer(Status.ILL_CONDITIONED), integer(Status.NOT_CONVERGED)
-            ),
-            window=jnp.where(usable, window, 0),
+        statuses = integer(Status.ILL_CONDITIONED), integer(Status.NOT_CONVERGED)
+        new = select(usable, fresh, old)._replace(
+            time=t, status=select(stuck, *statuses), window=jnp.where(usable, window, 0)
         )
         return new, _Memory(surrogate, rows, seen, window + (full & ~usable & ~stuck))
 
-    def _is_calm(self, old: Estimate, new: Estimate) -> Array:
+    def _has_settled(self, old: Estimate, new: Estimate) -> Array:
         allowed = self.tolerance * (new.time - old.time)
         return (
             within(old.direct, new.direct, allowed[0])

@@ -129,15 +129,13 @@ def _complete(snapshots: Snapshots, direct: Array, swapped: Array) -> tuple[Arra
     )
     shift = (own - gap * entry)[:, None]
     entries = jnp.where(near, entry[:, None], inverse * (misfit - shift * reach))
-    return (
-        left.pattern.real_columns((rows + shift * along).T).T,
-        _real_form(right, left, entries),
-    )
+    swapped = left.pattern.real_columns((rows + shift * along).T).T
+    return swapped, _real_form(right, left, entries)
 
 
 def _real_form(right: Side, left: Side, entries: Array) -> Array:
     """ΥΠ from its entries at the direct points and at their conjugates."""
     # The columns of Π are Re v = (v + v̄) / 2 and Im v = (v − v̄) / 2i.
-    units = complex_columns(right.pattern, np.eye(right.pattern.order))
+    units = complex_columns(right.pattern, jnp.eye(right.pattern.order))
     halves = with_conjugates(right.pattern, units.conj()) * shares(right.pattern)[None]
     return left.pattern.real_columns(halves @ entries.T).T

@@ -1,14 +1,17 @@
 """What the online estimators share: their state, their loop and when they stop."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
+from numpy.typing import ArrayLike
 
-from .._core.checks import as_real, is_traced
+from .._core.arrays import Scalar, all_finite, is_traced, select
+from .._core.checks import as_real
 from .._core.errors import InputError
 from .._core.status import Status
 
@@ -32,24 +35,29 @@ class Estimate(NamedTuple):
 
     time: Float[Array, ""]
     status: Int[Array, ""]
-    direct: Any
-    swapped: Any
-    two_sided: Any
+    direct: Float[Array, "outputs order"] | None
+    swapped: Float[Array, "order inputs"] | None
+    two_sided: Float[Array, "order order"] | None
     window: Int[Array, ""]
 
 
 class OnlineState(NamedTuple):
-    """All that is carried from one sample to the next. Read `estimate`."""
+    """All that is carried from one sample to the next. Read `estimate`; `calm` counts
+    the samples in a row that have met the stopping rule."""
 
     estimate: Estimate
     calm: Int[Array, ""]
-    memory: Any
+    memory: PyTree
 
     @property
-    def done(self) -> Any:
+    def done(self) -> Bool[Array, ""]:
         """Whether further samples would change nothing."""
         status = self.estimate.status
         return (status == Status.OK) | (status == Status.INVALID)
+
+
+# The next estimate, and the next `OnlineState.memory`.
+Update = tuple[Estimate, PyTree]
 
 
 class AbstractOnline(eqx.Module):
@@ -64,26 +72,27 @@ class AbstractOnline(eqx.Module):
         """The shape of each signal in one sample."""
 
     @abc.abstractmethod
-    def _update(self, state: OnlineState, t: Array, *sample: Array) -> tuple[Any, ...]:
+    def _update(self, state: OnlineState, t: Array, *sample: Array) -> Update:
         """The next estimate and memory."""
 
     @abc.abstractmethod
-    def _is_calm(self, old: Estimate, new: Estimate) -> Array:
+    def _has_settled(self, old: Estimate, new: Estimate) -> Array:
         """Whether the estimate has moved by less than the tolerance allows."""
 
     def _advance(self, state: OnlineState, t: Array, *sample: Array) -> OnlineState:
         old = state.estimate
-        sound = jnp.isfinite(t) & (t > old.time) & (t >= 0)
-        sound &= jnp.stack([jnp.isfinite(x).all() for x in sample]).all()
+        sound = all_finite((t, sample)) & (t > old.time) & (t >= 0)
         new, memory = self._update(state, t, *sample)
         comparable = (old.window > 0) & (new.window > 0)
-        calm = jnp.where(comparable & self._is_calm(old, new), state.calm + 1, 0)
+        calm = jnp.where(comparable & self._has_settled(old, new), state.calm + 1, 0)
         status = jnp.where(calm >= self.patience, int(Status.OK), new.status)
         moved = OnlineState(new._replace(status=status), calm, memory)
         refused = state._replace(estimate=old._replace(status=integer(Status.INVALID)))
-        return choose(state.done, state, choose(sound, moved, refused))
+        return select(state.done, state, select(sound, moved, refused))
 
-    def _checked(self, batch: tuple[int, ...], signals: tuple[Any, ...]) -> list[Array]:
+    def _checked(
+        self, batch: tuple[int, ...], signals: Sequence[ArrayLike]
+    ) -> list[Array]:
         arrays = [jnp.asarray(signal, float) for signal in signals]
         wanted = [batch + shape for shape in self._shapes()]
         given = [array.shape for array in arrays]
@@ -95,11 +104,11 @@ class AbstractOnline(eqx.Module):
             raise InputError(f"The signals have shapes {given}. Give shapes {wanted}.")
         return [x.reshape(shape) for x, shape in zip(arrays, wanted, strict=True)]
 
-    def step(self, state: OnlineState, time: Any, *sample: Any) -> OnlineState:
+    def step(self, state: OnlineState, time: Scalar, *sample: ArrayLike) -> OnlineState:
         """Take one more sample. The cost does not depend on how many came before."""
         return _step(self, state, jnp.asarray(time, float), *self._checked((), sample))
 
-    def run(self, times: Any, *signals: Any) -> tuple[Estimate, Estimate]:
+    def run(self, times: ArrayLike, *signals: ArrayLike) -> tuple[Estimate, Estimate]:
         """The final estimate and its history, by `lax.scan` over recorded samples."""
         times = jnp.asarray(times, float).ravel()
         return _scan(self, times, *self._checked(times.shape, signals))
@@ -120,25 +129,24 @@ def _scan(online: AbstractOnline, *samples: Array) -> tuple[Estimate, Estimate]:
     return state.estimate, history
 
 
-def choose(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
-
-
 def integer(number: int) -> Array:
     return jnp.asarray(int(number), jnp.int64)
 
 
-def first_state(direct: Any, swapped: Any, two_sided: Any, memory: Any) -> OnlineState:
+def first_state(
+    direct: Array | None, swapped: Array | None, two_sided: Array | None, memory: PyTree
+) -> OnlineState:
     never, waiting = jnp.asarray(-jnp.inf, float), integer(Status.NOT_CONVERGED)
     estimate = Estimate(never, waiting, direct, swapped, two_sided, integer(0))
     return OnlineState(estimate, integer(0), memory)
 
 
-def within(old: Array, new: Array, allowed: Array) -> Array:
-    return jnp.linalg.norm(jax.lax.stop_gradient(new - old)) <= allowed
+def within(old: Array | None, new: Array | None, allowed: Array) -> Array:
+    change = jax.tree.map(jnp.subtract, new, old)
+    return jnp.linalg.norm(jax.lax.stop_gradient(change)) <= allowed
 
 
-def as_tolerance(value: Any, count: int) -> Array:
+def as_tolerance(value: ArrayLike, count: int) -> Array:
     rates = as_real(value, "tolerance")
     if rates.size not in (1, count) or (not is_traced(rates) and (rates < 0).any()):
         raise InputError(f"tolerance is {value!r}. Give a rate of 0 or more.")

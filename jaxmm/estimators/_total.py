@@ -1,11 +1,10 @@
 """Scaled total least squares, for snapshots with noise on both sides."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.arrays import Scalar
 from .._numerics.linalg import solve, unbatched
 
 
@@ -13,7 +12,7 @@ from .._numerics.linalg import solve, unbatched
 def total_least_squares(
     matrix: Float[Array, "rows columns"],
     targets: Float[Array, "rows targets"],
-    noise_ratio: Any = 1.0,
+    noise_ratio: Scalar = 1.0,
 ) -> Float[Array, "columns targets"]:
     """The X for which the least change to both sides makes matrix · X = targets.
 
@@ -41,13 +40,10 @@ def _leading_space(joint: Array, rank: int) -> Array:
     turned by first-order perturbation, which is zero in value.
     """
 
-    def decompose(a: Array) -> tuple[Array, ...]:
-        return tuple(jnp.linalg.svd(a, full_matrices=False))
-
     rows, columns = joint.shape
     joint = jnp.pad(joint, ((0, max(columns - rows, 0)), (0, 0)))
     fixed = jax.lax.stop_gradient(joint)
-    left, values, right = unbatched(decompose, fixed)
+    left, values, right = unbatched(lambda a: jnp.linalg.svd(a, False)[:3], fixed)
     change = left.T @ (joint - fixed) @ right.T
     large, small = values[None, :rank], values[rank:, None]
     coupling = small * change[rank:, :rank] + large * change[:rank, rank:].T

@@ -1,37 +1,28 @@
-"""Estimates from one window of snapshots: plain functions of arrays."""
+"""The paper's estimates from one window of snapshots: plain functions of arrays.
 
-from typing import Any
+Each is linear least squares on an identity of the steady state, given in its docstring.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.checks import is_traced
+from .._core.arrays import AnyArray, MatrixLike, Scalar, is_traced
 from .._core.errors import InputError
 from .._core.generators import DirectGenerator, SwappedGenerator
 from .._core.statespace import StateSpace
 from .._numerics.exponential import exponential
-from .._numerics.linalg import least_squares, solve_upper, unbatched
+from .._numerics.linalg import least_squares
 from .._numerics.sylvester import solve_sylvester
 from ._total import total_least_squares
 
-_solve_sylvester = jax.jit(solve_sylvester)
+_least_squares, _solve_sylvester = jax.jit(least_squares), jax.jit(solve_sylvester)
 
 
-@jax.custom_jvp
-def _triangular_fit(matrix: Array, targets: Array) -> Array:
-    """`least_squares` at half the cost: only a derivative needs the factor Q."""
-    order, joint = matrix.shape[1], jnp.hstack([matrix, targets])
-    factor = unbatched(lambda a: jnp.linalg.qr(a, mode="r"), joint)[:order]
-    return solve_upper(factor[:, :order], factor[:, order:])
-
-
-_triangular_fit.defjvp(lambda x, dx: jax.jvp(least_squares, x, dx))
-_least_squares = jax.jit(_triangular_fit)
-
-
-def _regress(regressors: Any, targets: Any, noise_ratio: Any = None) -> Array:
+def _regress(
+    regressors: AnyArray, targets: AnyArray, noise_ratio: Scalar | None = None
+) -> Array:
     """The matrix that best takes each row of `regressors` to its row of `targets`."""
     regressors, targets = jnp.asarray(regressors, float), jnp.asarray(targets, float)
     if regressors.ndim != 2 or targets.ndim != 2 or len(regressors) != len(targets):
@@ -52,7 +43,7 @@ def _regress(regressors: Any, targets: Any, noise_ratio: Any = None) -> Array:
 def estimate_direct(
     generator_states: Float[Array, "window order"],
     outputs: Float[Array, "window outputs"],
-    noise_ratio: Any = None,
+    noise_ratio: Scalar | None = None,
 ) -> Float[Array, "outputs order"]:
     """Estimate CΠ from y = CΠ ω, which holds once the transient has died out.
 
@@ -68,7 +59,7 @@ def estimate_direct(
 def estimate_swapped(
     Q: Float[Array, "order order"],
     filter_state: Float[Array, "order *inputs"],
-    time: Any,
+    time: Scalar,
 ) -> Float[Array, "order *inputs"]:
     """Estimate ΥB as e^(−Qt) ϖ(t). What it lacks is e^(−Qt) Υ e^(At) B.
 
@@ -84,7 +75,7 @@ def estimate_two_sided(
     generator_states: Float[Array, "window order"],
     surrogate_states: Float[Array, "window order"],
     filter_states: Float[Array, "window order"],
-    noise_ratio: Any = None,
+    noise_ratio: Scalar | None = None,
 ) -> Float[Array, "order order"]:
     """Estimate ΥΠ from d − ϖ = ΥΠ ω, which holds once the transient has died out.
 
@@ -116,7 +107,7 @@ def realize_inverse(
     swapped: Float[Array, "order inputs"],
     inverse: Float[Array, "order order"],
     generator: SwappedGenerator,
-    feedthrough: Any = None,
+    feedthrough: MatrixLike | None = None,
 ) -> StateSpace:
     """The model (Q − RH, ΥB, H) with H = CΠ (ΥΠ)⁻¹, from `estimate_inverse`.
 

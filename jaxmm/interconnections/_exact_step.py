@@ -1,7 +1,7 @@
-"""A diffrax solver that makes no error on linear systems."""
+"""A diffrax solver that makes no error on linear systems: an exponential integrator."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .._core.response import zero_order_hold
+from .._core.arrays import AnyArray, Scalar
+from .._numerics import EPS
+from .._numerics.exponential import zero_order_hold
 
-_ROUNDING = 16 * float(jnp.finfo(jnp.float64).eps)
+# Steps that differ by this share of the time are equal but for rounding.
+_ROUNDING = 16 * EPS
 
 
 class _Propagator(NamedTuple):
@@ -23,29 +26,30 @@ class _Propagator(NamedTuple):
     integral: Float[Array, "n n"]
 
 
-def _propagator(matrix: Array, step: Any) -> _Propagator:
+def _propagator(matrix: Array, step: Scalar) -> _Propagator:
     step = jnp.asarray(step, float)
     matrices = zero_order_hold(matrix, jnp.eye(len(matrix)), step)
     return _Propagator(matrix, step, *matrices)
 
 
 class _ExactInterpolation(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
+    t1: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
     y0: PyTree
     y1: PyTree
     matrix: Float[Array, "n n"]
     forcing: Float[Array, " n"]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
+    def evaluate(
+        self, t0: Scalar, t1: Scalar | None = None, left: bool = True
+    ) -> PyTree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
 
         def inside() -> PyTree:
             start, restore = ravel_pytree(self.y0)
-            free, forced = zero_order_hold(
-                self.matrix, self.forcing[:, None], t0 - self.t0
-            )
+            forcing, elapsed = self.forcing[:, None], t0 - self.t0
+            free, forced = zero_order_hold(self.matrix, forcing, elapsed)
             return restore(free @ start + forced[:, 0])
 
         return jax.lax.cond(t0 == self.t1, lambda: self.y1, inside)
@@ -61,9 +65,18 @@ class ExactStep(diffrax.AbstractSolver):
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = _ExactInterpolation
+    interpolation_cls: ClassVar[Callable[..., _ExactInterpolation]] = (
+        _ExactInterpolation
+    )
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> _Propagator:
+    def init(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Scalar,
+        t1: Scalar,
+        y0: PyTree,
+        args: PyTree,
+    ) -> _Propagator:
         start, restore = ravel_pytree(y0)
 
         def rate(state: Array) -> Array:
@@ -75,14 +88,14 @@ class ExactStep(diffrax.AbstractSolver):
 
     def step(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
+        terms: diffrax.AbstractTerm,
+        t0: Scalar,
+        t1: Scalar,
         y0: PyTree,
-        args: Any,
+        args: PyTree,
         solver_state: _Propagator,
-        made_jump: Any,
-    ) -> tuple[PyTree, None, dict[str, Any], _Propagator, Any]:
+        made_jump: bool | AnyArray,
+    ) -> tuple[PyTree, None, dict[str, PyTree], _Propagator, diffrax.RESULTS]:
         rounding = _ROUNDING * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
         propagator = jax.lax.cond(
             jnp.abs(t1 - t0 - solver_state.step) <= rounding,
@@ -96,5 +109,7 @@ class ExactStep(diffrax.AbstractSolver):
         dense = dict(y0=y0, y1=y1, matrix=propagator.matrix, forcing=forcing)
         return y1, None, dense, propagator, diffrax.RESULTS.successful
 
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+    def func(
+        self, terms: diffrax.AbstractTerm, t0: Scalar, y0: PyTree, args: PyTree
+    ) -> PyTree:
         return terms.vf(t0, y0, args)

@@ -1,11 +1,10 @@
 """Noise by signal-to-noise ratio, which no choice of solver changes."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.arrays import AnyArray, Scalar
 from .._core.checks import as_positive, as_real
 from .._core.errors import InputError
 
@@ -31,21 +30,21 @@ class Noise(eqx.Module):
         hold: How long v and z keep a value. By default, a tenth of the sampling time.
     """
 
-    v: Float[Array, ""] | None
-    z: Float[Array, ""] | None
-    generator: Float[Array, ""] | None
-    filter: Float[Array, ""] | None
-    output: Float[Array, ""] | None
+    v: AnyArray | None
+    z: AnyArray | None
+    generator: AnyArray | None
+    filter: AnyArray | None
+    output: AnyArray | None
     hold: float | None = eqx.field(static=True)
 
     def __init__(
         self,
         *,
-        v: Any = None,
-        z: Any = None,
-        generator: Any = None,
-        filter: Any = None,
-        output: Any = None,
+        v: Scalar | None = None,
+        z: Scalar | None = None,
+        generator: Scalar | None = None,
+        filter: Scalar | None = None,
+        output: Scalar | None = None,
         hold: float | None = None,
     ) -> None:
         self.v, self.z = _decibels(v, "v"), _decibels(z, "z")
@@ -55,7 +54,7 @@ class Noise(eqx.Module):
         self.hold = None if hold is None else as_positive(hold, "The noise's hold")
 
 
-def _decibels(value: Any, name: str) -> Any:
+def _decibels(value: Scalar | None, name: str) -> AnyArray | None:
     if value is None:
         return None
     ratio = as_real(value, f"The signal-to-noise ratio of {name}")
@@ -66,7 +65,7 @@ def _decibels(value: Any, name: str) -> Any:
     return ratio
 
 
-def deviation(mean_square: Array, ratio: Array | None) -> Array:
+def deviation(mean_square: Array, ratio: AnyArray | None) -> Array:
     """The standard deviation of noise that lies `ratio` dB below a signal."""
     if ratio is None:
         return jnp.zeros_like(mean_square)
@@ -82,6 +81,6 @@ class Disturbance(eqx.Module):
     v: Float[Array, "holds inputs"]
     z: Float[Array, "holds outputs"]
 
-    def __call__(self, t: Any) -> tuple[Array, Array]:
+    def __call__(self, t: Scalar) -> tuple[Array, Array]:
         index = jnp.searchsorted(self.edges, t, "right", method="scan_unrolled") - 1
         return self.v[index], self.z[index]

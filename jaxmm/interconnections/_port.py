@@ -1,14 +1,17 @@
 """One view of every plant: a strictly proper system at rest, x′ = f(x, u), y = g(x)."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.arrays import Scalar
 from .._core.errors import InputError
-from .._core.statespace import StateSpace, without_mass
+from .._core.statespace import StateSpace, dense_matrices, without_mass
+from .._plants.plant import Drivable
+from .._plants.simulator import Simulator
 
 
 class LinearPort(eqx.Module):
@@ -19,10 +22,10 @@ class LinearPort(eqx.Module):
     def rest(self) -> Array:
         return jnp.zeros(self.plant.order)
 
-    def rate(self, t: Any, x: Array, u: Array) -> Array:
-        return self.plant.A @ x + self.plant.B @ u
+    def rate(self, t: Scalar, x: Array, u: Array) -> Array:
+        return dense_matrices(self.plant)[0] @ x + self.plant.B @ u
 
-    def response(self, t: Any, x: Array, u: Array) -> Array:
+    def response(self, t: Scalar, x: Array, u: Array) -> Array:
         return self.plant.C @ x
 
     def feedthrough(self) -> Float[Array, "outputs inputs"]:
@@ -40,27 +43,29 @@ class SimulatorPort(eqx.Module):
         gain: What the plant is given for an input of 1.
     """
 
-    plant: Any
+    plant: Simulator
     gain: Array
 
     def rest(self) -> Array:
         return jnp.zeros((2, len(self.plant.x0)))
 
-    def _both(self, function: Any, t: Any, x: Array, u: Array) -> Array:
+    def _both(
+        self, function: Callable[..., Array], t: Scalar, x: Array, u: Array
+    ) -> Array:
         def copy(deviation: Array, push: Array) -> Array:
             state = self.plant.x0 + self.gain * deviation
             return function(t, state, self.plant.u0 + self.gain * push)
 
         return jax.vmap(copy)(x, jnp.stack([u, -u])) / self.gain
 
-    def rate(self, t: Any, x: Array, u: Array) -> Array:
+    def rate(self, t: Scalar, x: Array, u: Array) -> Array:
         return self._both(self.plant.dynamics, t, x, u)
 
-    def _output(self, t: Any, x: Array, u: Array) -> Array:
+    def _output(self, t: Scalar, x: Array, u: Array) -> Array:
         plus, minus = self._both(self.plant.output, t, x, u)
         return (plus - minus) / 2
 
-    def response(self, t: Any, x: Array, u: Array) -> Array:
+    def response(self, t: Scalar, x: Array, u: Array) -> Array:
         return self._output(t, x, u) - self.feedthrough() @ u
 
     def feedthrough(self) -> Float[Array, "outputs inputs"]:
@@ -78,7 +83,7 @@ class SimulatorPort(eqx.Module):
 Port = LinearPort | SimulatorPort
 
 
-def port_of(plant: Any, peak: Any = 1.0) -> Port:
+def port_of(plant: Drivable, peak: Scalar = 1.0) -> Port:
     """The port for inputs up to `peak`, which a simulator gets as its amplitude."""
     if isinstance(plant, StateSpace):
         if plant.dt is not None or plant.is_sparse:
@@ -87,7 +92,7 @@ def port_of(plant: Any, peak: Any = 1.0) -> Port:
                 "other, use jaxmm.moments(plant, points, jaxmm.Experiment())."
             )
         return LinearPort(without_mass(plant))
-    if not hasattr(plant, "dynamics"):
+    if not isinstance(plant, Simulator):
         raise InputError(
             f"A {type(plant).__name__} cannot be driven by a generator. Give a "
             "jaxmm.StateSpace or a jaxmm.Simulator."

@@ -1,43 +1,53 @@
 """Run an interconnection through diffrax, with or without noise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
+from numpy.typing import ArrayLike
 
 from .._core import limits
-from .._core.checks import as_real, is_traced, require_x64
+from .._core.arrays import Scalar, is_traced
+from .._core.checks import as_real, require_x64
 from .._core.errors import InputError, ReductionError
 from ._exact_step import ExactStep
 from ._noise import Disturbance, Noise, deviation
 from ._port import SimulatorPort
-from ._systems import AbstractInterconnection, Signals, Swapped
+from ._systems import AbstractInterconnection, Signals, State, Swapped
 
+# Steps after which an adaptive solver is taken to have met a stiff or unstable plant.
 _MAX_STEPS = 2**18
+# The most values of a held noise. Each is a step of the solver, and is stored.
 _MAX_HOLDS = 10**6
+# An adaptive solver's tolerance on matrices. ΥΠ may magnify its error a millionfold.
 _LINEAR_RTOL = 1e-10
 # A state this far below the first move of the plant is held to no relative tolerance.
 _SMALL_STATE = 1e-4
 
 
+Controller = diffrax.AbstractStepSizeController
+# The solver, its controller (None for one step from stop to stop) and the first step.
+_Integrator = tuple[diffrax.AbstractSolver, Controller | None, float | None]
+
+
 class _Grid(NamedTuple):
     """The times to stop at, which of them are samples, and where the noise jumps."""
 
-    stops: Any
-    samples: Any
-    edges: Any
+    stops: Array
+    samples: Array
+    edges: Array | None
 
 
 def simulate(
     system: AbstractInterconnection,
-    times: Any,
+    times: ArrayLike,
     *,
-    solver: Any = None,
-    stepsize_controller: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    stepsize_controller: Controller | None = None,
     dt0: float | None = None,
     noise: Noise | None = None,
     key: PRNGKeyArray | None = None,
@@ -76,7 +86,7 @@ def diverged_error() -> ReductionError:
     )
 
 
-def _checked_times(times: Any) -> np.ndarray:
+def _checked_times(times: ArrayLike) -> np.ndarray:
     if is_traced(times):
         raise InputError("times is traced. Make it with NumPy, outside jit and vmap.")
     times = np.atleast_1d(as_real(times, "times"))
@@ -97,13 +107,15 @@ def _grid(times: np.ndarray, noise: Noise | None) -> _Grid:
         nearest = stops[np.searchsorted(stops[:-1], edges - 1e-6 * hold)]
         edges = np.where(np.abs(nearest - edges) <= 1e-6 * hold, nearest, edges)
         stops = np.union1d(stops, edges)
-    return _Grid(stops, np.searchsorted(stops, times), edges)
+    return _Grid._make((stops, np.searchsorted(stops, times), edges))
 
 
 def _integrator(
-    system: AbstractInterconnection, solver: Any, controller: Any, dt0: float | None
-) -> tuple[Any, Any, float | None]:
-    """The solver, its controller (None for one step from stop to stop) and dt0."""
+    system: AbstractInterconnection,
+    solver: diffrax.AbstractSolver | None,
+    controller: Controller | None,
+    dt0: float | None,
+) -> _Integrator:
     if isinstance(system.port, SimulatorPort):
         if isinstance(solver, ExactStep):
             raise InputError(
@@ -121,7 +133,7 @@ def _integrator(
     return solver, diffrax.ConstantStepSize(), dt0
 
 
-def _adaptive_controller(system: AbstractInterconnection) -> Any:
+def _adaptive_controller(system: AbstractInterconnection) -> Controller:
     """Error control that holds up when x or y is tiny in the plant's units."""
     start = system.initial_state()
     rtol, floor, small = _LINEAR_RTOL, 0.0, _SMALL_STATE
@@ -139,18 +151,18 @@ def _adaptive_controller(system: AbstractInterconnection) -> Any:
     return diffrax.PIDController(rtol=rtol, atol=atol, dtmax=longest)
 
 
-def _signals(t: Any, state: Any, args: Any) -> Signals:
+def _signals(t: Scalar, state: State, args: PyTree) -> Signals:
     return args[0].signals(t, state)
 
 
-def _field(t: Any, state: Any, args: Any) -> Any:
+def _field(t: PyTree, state: PyTree, args: PyTree) -> State:
     return args[0](t, state, args[1])
 
 
 def _solve(
     system: AbstractInterconnection,
     grid: _Grid,
-    integrator: tuple[Any, Any, float | None],
+    integrator: _Integrator,
     disturbance: Disturbance | None,
 ) -> Signals:
     """The signals at every stop."""
@@ -194,7 +206,9 @@ def _mean_squares(
     return jnp.sum(weights * inputs**2, axis=0), jnp.sum(weights * outputs**2, axis=0)
 
 
-def _draws(system: Any, grid: _Grid, key: PRNGKeyArray) -> dict[str, Array]:
+def _draws(
+    system: AbstractInterconnection, grid: _Grid, key: PRNGKeyArray
+) -> dict[str, Array]:
     """Unit noise for v, z and every signal, in one draw, since each compiles slowly."""
     plant, holds = system.port.plant, 0 if grid.edges is None else len(grid.edges)
     shapes = {"v": (holds, plant.inputs), "z": (holds, plant.outputs)}
@@ -208,7 +222,11 @@ def _draws(system: Any, grid: _Grid, key: PRNGKeyArray) -> dict[str, Array]:
 
 
 def _disturbed(
-    system: Any, grid: _Grid, integrator: Any, noise: Noise, draws: dict[str, Array]
+    system: AbstractInterconnection,
+    grid: _Grid,
+    integrator: _Integrator,
+    noise: Noise,
+    draws: dict[str, Array],
 ) -> Signals:
     """A run without noise, to measure the signals by, then the run with it."""
     silence = jnp.zeros(draws["v"].shape[1]), jnp.zeros(draws["z"].shape[1])
@@ -216,7 +234,8 @@ def _disturbed(
     def run(powers: tuple[Array, Array], _: None) -> tuple[tuple, Signals]:
         v = draws["v"] * deviation(powers[0], noise.v)[None]
         z = draws["z"] * deviation(powers[1], noise.z)[None]
-        signals = _solve(system, grid, integrator, Disturbance(grid.edges, v, z))
+        disturbance = Disturbance(cast(Array, grid.edges), v, z)
+        signals = _solve(system, grid, integrator, disturbance)
         input_power, output_power = _mean_squares(system, signals, grid.stops)
         return (input_power + silence[0], output_power), signals
 
@@ -242,14 +261,14 @@ def _measured(
 def _run(
     system: AbstractInterconnection,
     grid: _Grid,
-    solver: Any,
-    controller: Any,
+    solver: diffrax.AbstractSolver | None,
+    controller: Controller | None,
     dt0: float | None,
     noise: Noise | None,
-    key: Any,
+    key: PRNGKeyArray | None,
 ) -> Signals:
     integrator = _integrator(system, solver, controller, dt0)
-    draws = {} if noise is None else _draws(system, grid, key)
+    draws = {} if noise is None or key is None else _draws(system, grid, key)
     if noise is None or grid.edges is None:
         signals = _solve(system, grid, integrator, None)
         clean = signals = jax.tree.map(lambda x: x[grid.samples], signals)

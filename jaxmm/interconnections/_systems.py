@@ -1,26 +1,32 @@
 """The direct, swapped and two-sided interconnections, and the surrogate system."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
 
+from .._core.arrays import Scalar, to_device
 from .._core.checks import as_real
 from .._core.errors import InputError
 from .._core.generators import DirectGenerator, SwappedGenerator
-from .._core.matrices import to_device
+from .._plants.plant import Drivable
 from ._port import LinearPort, Port, port_of
+
+# The noise v and z as a function of time, if there is any.
+Disturbances = Callable[[Scalar], tuple[Array, Array]] | None
 
 
 class State(NamedTuple):
     """ω, x and ϖ; None for a part that an interconnection lacks."""
 
-    generator: Any
-    plant: Any
-    filter: Any
+    generator: PyTree
+    plant: PyTree
+    filter: PyTree
 
 
 class Signals(NamedTuple):
@@ -33,42 +39,42 @@ class Signals(NamedTuple):
         filter_states: ϖ, or d̂ for the surrogate system.
     """
 
-    generator_states: Any
-    inputs: Any
-    outputs: Any
-    filter_states: Any
+    generator_states: PyTree
+    inputs: PyTree
+    outputs: PyTree
+    filter_states: PyTree
 
 
 class AbstractInterconnection(eqx.Module):
     """A vector field for `diffrax.ODETerm`, with its initial state and its signals."""
 
-    port: eqx.AbstractVar[Any]
+    port: eqx.AbstractVar[PyTree]  # a `Port`, or None for the surrogate system
 
     @abc.abstractmethod
     def initial_state(self) -> State:
         """The state at time 0, for `y0` in `diffrax.diffeqsolve`."""
 
     @abc.abstractmethod
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
-        """The derivative of the state. `args` is None, or a function t ↦ (v, z)."""
+    def __call__(self, t: Scalar, state: State, args: Disturbances = None) -> State:
+        """The derivative of the state."""
 
     @abc.abstractmethod
-    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+    def signals(self, t: Scalar, state: State, args: Disturbances = None) -> Signals:
         """What is measured at one time, for `fn` in `diffrax.SaveAt`."""
 
 
-def _disturbances(t: Any, args: Any) -> tuple[Any, Any]:
+def _disturbances(t: Scalar, args: Disturbances) -> tuple[Scalar, Scalar]:
     return (0.0, 0.0) if args is None else args(t)
 
 
-def _array(value: Any, shape: tuple[int, ...], name: str) -> Array:
+def _array(value: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
     array = as_real(value, name)
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}. Give it the shape {shape}.")
     return to_device(array)
 
 
-def _start(generator: DirectGenerator, start: Any) -> Array:
+def _start(generator: DirectGenerator, start: ArrayLike | None) -> Array:
     """ω(0); by default 1 in the first state of each block of S."""
     if start is not None:
         return _array(start, (len(generator.S),), "start")
@@ -76,7 +82,7 @@ def _start(generator: DirectGenerator, start: Any) -> Array:
     return jnp.where(second, 0.0, 1.0)
 
 
-def _driven_port(plant: Any, generator: DirectGenerator, start: Array) -> Port:
+def _driven_port(plant: Drivable, generator: DirectGenerator, start: Array) -> Port:
     # For a normal S, no input exceeds this.
     peak = jnp.sqrt(jnp.sum(generator.L**2, axis=1).max() * jnp.sum(start**2))
     port = port_of(plant, peak)
@@ -106,7 +112,10 @@ class Direct(AbstractInterconnection):
     start: Float[Array, " order"]
 
     def __init__(
-        self, plant: Any, generator: DirectGenerator, start: Any = None
+        self,
+        plant: Drivable,
+        generator: DirectGenerator,
+        start: ArrayLike | None = None,
     ) -> None:
         self.generator, self.start = generator, _start(generator, start)
         self.port = _driven_port(plant, generator, self.start)
@@ -114,12 +123,12 @@ class Direct(AbstractInterconnection):
     def initial_state(self) -> State:
         return State(self.start, self.port.rest(), None)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: Scalar, state: State, args: Disturbances = None) -> State:
         u = self.generator.L @ state.generator + _disturbances(t, args)[0]
         rate = self.port.rate(t, state.plant, u)
         return State(self.generator.S @ state.generator, rate, None)
 
-    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+    def signals(self, t: Scalar, state: State, args: Disturbances = None) -> Signals:
         u = self.generator.L @ state.generator
         return Signals(state.generator, u, self.port.response(t, state.plant, u), None)
 
@@ -142,7 +151,10 @@ class Swapped(AbstractInterconnection):
     direction: Float[Array, " inputs"]
 
     def __init__(
-        self, plant: Any, generator: SwappedGenerator, direction: Any = None
+        self,
+        plant: Drivable,
+        generator: SwappedGenerator,
+        direction: ArrayLike | None = None,
     ) -> None:
         direction = np.ones(1) if direction is None else direction
         self.port = port_of(plant, jnp.abs(jnp.asarray(direction)).max())
@@ -157,7 +169,7 @@ class Swapped(AbstractInterconnection):
         # The filter of a step takes the integral of z, which the first part carries.
         return State(jnp.zeros(self.port.plant.outputs), self.port.rest(), empty)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: Scalar, state: State, args: Disturbances = None) -> State:
         z = _disturbances(t, args)[1]
         if isinstance(self.port, LinearPort):
             u, integrand = jnp.zeros_like(self.direction), None
@@ -168,7 +180,7 @@ class Swapped(AbstractInterconnection):
         filtered = self.generator.Q @ state.filter + self.generator.R @ (y + z)
         return State(integrand, self.port.rate(t, state.plant, u), filtered)
 
-    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+    def signals(self, t: Scalar, state: State, args: Disturbances = None) -> Signals:
         y = self.port.response(t, state.plant, self.direction)
         if isinstance(self.port, LinearPort):
             return Signals(None, None, y, state.filter)
@@ -190,10 +202,10 @@ class TwoSided(AbstractInterconnection):
 
     def __init__(
         self,
-        plant: Any,
+        plant: Drivable,
         direct_generator: DirectGenerator,
         swapped_generator: SwappedGenerator,
-        start: Any = None,
+        start: ArrayLike | None = None,
     ) -> None:
         self.direct = Direct(plant, direct_generator, start)
         _check_channels(swapped_generator.R.shape[1], plant.outputs, "outputs")
@@ -207,12 +219,12 @@ class TwoSided(AbstractInterconnection):
         empty = jnp.zeros(len(self.swapped_generator.Q))
         return self.direct.initial_state()._replace(filter=empty)
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: Scalar, state: State, args: Disturbances = None) -> State:
         y = self.direct.signals(t, state).outputs + _disturbances(t, args)[1]
         Q, R = self.swapped_generator.Q, self.swapped_generator.R
         return self.direct(t, state, args)._replace(filter=Q @ state.filter + R @ y)
 
-    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+    def signals(self, t: Scalar, state: State, args: Disturbances = None) -> Signals:
         return self.direct.signals(t, state)._replace(filter_states=state.filter)
 
 
@@ -234,10 +246,10 @@ class Surrogate(AbstractInterconnection):
 
     def __init__(
         self,
-        swapped: Any,
+        swapped: ArrayLike,
         direct_generator: DirectGenerator,
         swapped_generator: SwappedGenerator,
-        start: Any = None,
+        start: ArrayLike | None = None,
     ) -> None:
         shape = len(swapped_generator.Q), len(direct_generator.L)
         self.swapped, self.port = _array(swapped, shape, "ΥB"), None
@@ -248,11 +260,11 @@ class Surrogate(AbstractInterconnection):
     def initial_state(self) -> State:
         return State(self.start, None, jnp.zeros(len(self.swapped)))
 
-    def __call__(self, t: Any, state: State, args: Any = None) -> State:
+    def __call__(self, t: Scalar, state: State, args: Disturbances = None) -> State:
         u = self.direct_generator.L @ state.generator
         rate = self.swapped_generator.Q @ state.filter + self.swapped @ u
         return State(self.direct_generator.S @ state.generator, None, rate)
 
-    def signals(self, t: Any, state: State, args: Any = None) -> Signals:
+    def signals(self, t: Scalar, state: State, args: Disturbances = None) -> Signals:
         u = self.direct_generator.L @ state.generator
         return Signals(state.generator, u, None, state.filter)

@@ -1,5 +1,4 @@
-"""Figures. Each function draws on the axes it is given, or on new ones, and
-returns them."""
+"""Figures. Each function draws on the axes given, or on new ones, and returns them."""
 
 from ._progress import convergence, error_against_order, sweep_errors
 from ._response import bode, poles, validation

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._search.result import Result
-from .._search.sweep import Sweep
+from .._search.sweep.sweep import Sweep
 from ._style import ERROR, MODEL, PLANT, axes_or_new, finish
 
 
@@ -14,8 +14,7 @@ def _error_label(estimated: bool, kind: str = "H2") -> str:
 
 
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The error at each step of `optimize` or round of `reduce`, and the best so
-    far."""
+    """The error at each step of `optimize` or round of `reduce`, and the best yet."""
     ax, history = axes_or_new(ax), np.asarray(result.history)
     steps, stable = np.arange(len(history)), np.isfinite(history)
     ax.semilogy(steps[stable], history[stable], ".", color=ERROR, label="each step")
@@ -32,12 +31,10 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
 def error_against_order(
     result: Result, tol: float | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The error at each order that `reduce` tried, with the chosen one and `tol`
-    marked."""
+    """The error at each order that `reduce` tried, with the choice and `tol` marked."""
     ax, curve = axes_or_new(ax), result.curve
-    ax.semilogy(
-        list(curve), list(curve.values()), ".-", color=PLANT, label="best model"
-    )
+    orders, errors = list(curve), list(curve.values())
+    ax.semilogy(orders, errors, ".-", color=PLANT, label="best model")
     chosen = f"chosen: order {result.model.order}"
     ax.semilogy([result.model.order], [result.error], "o", color=MODEL, label=chosen)
     if tol is not None:
@@ -53,9 +50,8 @@ def sweep_errors(table: Sweep, *, ax: Axes | None = None) -> Axes:
     stable = np.maximum(errors[np.isfinite(errors)], 1e-16)
     low, high = (stable.min(), stable.max()) if len(stable) else (0.1, 1.0)
     bins = np.geomspace(low / 1.05, high * 1.05, 60).tolist()
-    ax.hist(
-        stable, bins, color=PLANT, label=f"stable: {len(stable):,} of {len(errors):,}"
-    )
+    label = f"stable: {len(stable):,} of {len(errors):,}"
+    ax.hist(stable, bins, color=PLANT, label=label)
     if len(stable):
         ax.axvline(low, color=MODEL, label=f"least error {low:.4g}")
     ax.set_xscale("log")

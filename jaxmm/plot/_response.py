@@ -1,50 +1,47 @@
 """Figures that set a model beside its plant."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from .._core.algebra import parallel
+from .._core.arrays import AnyArray
 from .._core.errors import InputError
 from .._core.points import Points
+from .._core.poles import in_s_plane
 from .._core.statespace import StateSpace
-from .._plants.dispatch import source_of
-from .._plants.foreign import as_plant
-from .._plants.source import comparable
-from .._plants.validation import Validation
-from ._style import DIRECT, ERROR, MODEL, PLANT, SWAPPED, axes_or_new, finish
+from .._methods.dispatch import source_of
+from .._methods.source import comparable
+from .._methods.validation import Validation
+from .._plants.plant import Plant, System, as_plant, as_system
+from ._style import DIRECT, ERROR, MODEL, PLANT, SWAPPED, Style, axes_or_new, finish
 
+# More samples than this would only blacken a figure, and slow it down.
 _MAX_SAMPLES = 20_000
 
 
-def _system(plant: Any) -> tuple[StateSpace, str]:
+def _system(plant: Plant) -> tuple[StateSpace, str]:
     """The plant, or an estimate of it if it has no matrices, and its label."""
     plant = as_plant(plant)
     if isinstance(plant, StateSpace):
         return plant, "plant"
     stable, unstable, _ = source_of(plant).reference
-    return stable if unstable is None else parallel(
-        stable, unstable
-    ), "plant (estimate)"
-
-
-def _in_s_plane(values: Any, dt: float | None) -> np.ndarray:
-    values = np.asarray(values, complex)
-    return values if dt is None else np.log(values[values != 0]) / dt
+    whole = stable if unstable is None else parallel(stable, unstable)
+    return whole, "plant (estimate)"
 
 
 def _grid(model: StateSpace) -> np.ndarray:
     """Frequencies around the model's poles, with each resonance among them."""
-    poles = _in_s_plane(model.poles(), model.dt)
+    poles = in_s_plane(model.poles(), model.dt)
     sizes = np.abs(poles)
     sizes = sizes[sizes > 1e-9 * sizes.max()] if sizes.any() else np.ones(1)
     high = sizes.max() * 5 if model.dt is None else np.pi / model.dt
     low = min(sizes.min() / 5, high / 100)
-    peaks = np.imag(poles)[
-        (np.imag(poles) > low) & (-np.real(poles) > 1e-9 * np.imag(poles))
-    ]
+    peaks = np.imag(poles)
+    peaks = peaks[(peaks > low) & (-np.real(poles) > 1e-9 * peaks)]
     return np.unique(np.append(np.geomspace(low, high, 400), peaks))
 
 
@@ -54,24 +51,20 @@ def _decibels(response: np.ndarray) -> np.ndarray:
     return 20 * np.log10(np.where(values > 0, values, np.nan))
 
 
-def _sides(points: Points | None) -> list[tuple[Any, dict[str, Any]]]:
+def _sides(points: Points | None) -> list[tuple[AnyArray, Style]]:
     if points is None:
         return []
-    return [
-        (points.direct, dict(label="direct points", marker="D", ms=4, color=DIRECT)),
-        (
-            points.swapped,
-            dict(label="swapped points", marker="o", ms=8, mfc="none", color=SWAPPED),
-        ),
-    ]
+    direct = dict(label="direct points", marker="D", ms=4, color=DIRECT)
+    swapped = dict(label="swapped points", marker="o", ms=8, mfc="none", color=SWAPPED)
+    return [(points.direct, direct), (points.swapped, swapped)]
 
 
 def bode(
-    plant: Any,
-    model: Any,
+    plant: Plant,
+    model: System,
     points: Points | None = None,
     *,
-    frequencies: Any = None,
+    frequencies: ArrayLike | None = None,
     ax: Axes | None = None,
     phase_ax: Axes | None = None,
 ) -> Axes:
@@ -87,21 +80,16 @@ def bode(
         ax: Where to draw the gains. A new figure shows the phase too, for one channel.
         phase_ax: Where to draw the phase of the first channel.
     """
-    (plant, label), model = _system(plant), as_plant(model)
+    (plant, label), model = _system(plant), as_system(model)
     comparable(plant, model)
     single = model.inputs == model.outputs == 1
     if ax is None and single:
-        ax, phase_ax = plt.subplots(
-            2,
-            sharex=True,
-            figsize=(7.5, 5.6),
-            height_ratios=(2, 1),
-            layout="constrained",
-        )[1]
+        figure = plt.figure(figsize=(7.5, 5.6), layout="constrained")
+        ax, phase_ax = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     ax = axes_or_new(ax)
     grid = _grid(model) if frequencies is None else np.sort(np.ravel(frequencies))
     full, small = (np.asarray(x.frequency_response(grid)) for x in (plant, model))
-    lines = (
+    lines: Sequence[tuple[np.ndarray, str, Style]] = (
         (full, label, dict(color=PLANT, lw=1.6)),
         (small, f"model, order {model.order}", dict(color=MODEL, lw=1.3, ls="--")),
     )
@@ -110,7 +98,7 @@ def bode(
         ax.semilogx(grid, _decibels(response), **style)[0].set_label(name)
     ax.semilogx(grid, errors, color=ERROR, lw=1, label="error")
     for values, style in _sides(points):
-        sizes = np.clip(np.abs(_in_s_plane(values, model.dt)), grid[0], grid[-1])
+        sizes = np.clip(np.abs(in_s_plane(values, model.dt)), grid[0], grid[-1])
         ax.plot(sizes, np.interp(sizes, grid, gains[:, 0]), ls="none", **style)
     if np.isfinite(gains).any() and np.isfinite(errors).any():
         top = max(np.nanmax(gains), np.nanmax(errors))
@@ -118,15 +106,15 @@ def bode(
         ax.set_ylim(max(ax.get_ylim()[0], floor), top + 5)
     if phase_ax is not None:
         _draw_phase(phase_ax, grid, lines)
-    names = model.input_names and model.output_names and single
-    channel = f"\n{model.input_names[0]} → {model.output_names[0]}" if names else ""
-    xlabel = "" if phase_ax is not None else "frequency (rad/s)"
-    return finish(
-        ax, xlabel, ("gain" if single else "singular values") + " (dB)" + channel
-    )
+    ylabel = "gain (dB)" if single else "singular values (dB)"
+    if model.input_names and model.output_names and single:
+        ylabel += f"\n{model.input_names[0]} → {model.output_names[0]}"
+    return finish(ax, "" if phase_ax is not None else "frequency (rad/s)", ylabel)
 
 
-def _draw_phase(ax: Axes, grid: np.ndarray, lines: Any) -> None:
+def _draw_phase(
+    ax: Axes, grid: np.ndarray, lines: Sequence[tuple[np.ndarray, str, Style]]
+) -> None:
     """Both phases are unwrapped, and put on the same turn at the plant's peak."""
     peak = np.argmax(np.abs(lines[0][0][:, 0, 0]))
     phases = [np.degrees(np.unwrap(np.angle(line[0][:, 0, 0]))) for line in lines]
@@ -138,10 +126,10 @@ def _draw_phase(ax: Axes, grid: np.ndarray, lines: Any) -> None:
 
 
 def poles(
-    model: Any,
+    model: System,
     points: Points | None = None,
     *,
-    plant: Any = None,
+    plant: Plant | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The poles of a model and its interpolation points, in the s-plane or the z-plane.
@@ -152,15 +140,14 @@ def poles(
         plant: A dense plant whose poles to show as well.
         ax: Where to draw.
     """
-    ax, model = axes_or_new(ax), as_plant(model)
-    groups: list[tuple[Any, dict[str, Any]]] = [
+    ax, model = axes_or_new(ax), as_system(model)
+    groups: list[tuple[AnyArray, Style]] = [
         (model.poles(), dict(label="model poles", marker="x", color=MODEL))
     ]
     if plant is not None:
         system, label = _system(plant)
-        groups.insert(
-            0, (system.poles(), dict(label=f"{label} poles", marker=".", color=PLANT))
-        )
+        style = dict(label=f"{label} poles", marker=".", color=PLANT)
+        groups.insert(0, (system.poles(), style))
     groups += [(np.append(v, np.conj(v)), style) for v, style in _sides(points)]
     for values, style in groups:
         ax.plot(np.real(values), np.imag(values), ls="none", **style)
@@ -190,17 +177,12 @@ def validation(
         )
     ax, shown = axes_or_new(ax), slice(_MAX_SAMPLES)
     times = evidence.times[shown]
-    measured, simulated = (
-        evidence.measured[shown, output],
-        evidence.simulated[shown, output],
-    )
+    measured = evidence.measured[shown, output]
+    simulated = evidence.simulated[shown, output]
     label = "measured, held out" if evidence.held_out else "measured"
     ax.plot(times, measured, color=PLANT, lw=1.2, label=label)
     fit = f"simulated, fit {evidence.fit[output]:.1f}%"
     ax.plot(times, simulated, color=MODEL, lw=1, ls="--", label=fit)
-    name = (
-        evidence.output_names[output]
-        if evidence.output_names
-        else f"output {output + 1}"
-    )
+    names = evidence.output_names
+    name = names[output] if names else f"output {output + 1}"
     return finish(ax, "time (samples)" if evidence.in_samples else "time (s)", name)

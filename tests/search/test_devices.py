@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmm
-from jaxmm._search.polynomial import fast_scorer
-from jaxmm._search.scoring import factor
+from jaxmm._search.sweep.by_polynomials import polynomial_scorer
+from jaxmm._search.sweep.by_projection import factor
 
 WORKER = """
 import json, sys
@@ -93,5 +93,5 @@ def test_inner_loops_lower_for_cuda_without_eigensolvers(kind):
 def test_the_fast_route_lowers_for_cuda():
     plant = oracles.random_plant(0)
     sets = jaxmm.random_points(plant, 4, 5)
-    calls = cuda_calls(fast_scorer(factor(plant), sets).__call__, sets)
+    calls = cuda_calls(polynomial_scorer(factor(plant), sets).__call__, sets)
     assert re.fullmatch(r"(cu\w*(getrf|pivots)\w* ?)+", calls)

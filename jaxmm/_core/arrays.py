@@ -1,0 +1,69 @@
+"""The arrays that jaxmm takes and passes on: on the host, on a device, or traced."""
+
+from types import ModuleType
+from typing import Any, Protocol, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Bool, PyTree
+from numpy.typing import ArrayLike
+
+# A JAX array, traced or not, or a NumPy array on the host.
+AnyArray = Array | np.ndarray
+ArrayT = TypeVar("ArrayT", Array, np.ndarray)
+# A number that may be traced.
+Scalar = float | AnyArray
+# What people give as a matrix: an array, nested lists, a number or a sparse matrix.
+MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
+# A or E of a system: dense, or sparse and then in compressed columns.
+SquareMatrix = Array | scipy.sparse.csc_array
+# (A, B, C) of a dense system on the host, and the same with D.
+Matrices = tuple[np.ndarray, np.ndarray, np.ndarray]
+Quadruple = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is under `jit`, `vmap` or `grad`, so has no value to check."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Whether this is inside `jit`, where even results from constants have no value."""
+    return is_traced(jax.device_put(np.zeros(())))
+
+
+def to_device(array: ArrayLike) -> jax.Array:
+    """A JAX array, which stays concrete inside `jit` if `array` has a value."""
+    with jax.ensure_compile_time_eval():
+        # `jnp.asarray` would compile a program for each new shape.
+        return array if isinstance(array, Array) else jax.device_put(np.asarray(array))
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """`jax.numpy` if anything is traced, else `numpy`, which has nothing to compile."""
+    return jnp if is_traced(trees) else np
+
+
+def shape_of(matrix: MatrixLike) -> tuple[int, ...]:
+    """The shape of a dense or sparse matrix; empty for lists and numbers."""
+    return getattr(matrix, "shape", ())
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    """Whether no array in a pytree holds NaN or infinity."""
+    xp = namespace(tree)
+    return xp.stack([xp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
+
+
+def select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    """`jnp.where` on each leaf of two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+class Operator(Protocol):
+    """A dense or sparse matrix, as far as projection needs one."""
+
+    def __matmul__(self, vectors: Any, /) -> Any: ...

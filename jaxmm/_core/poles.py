@@ -1,0 +1,59 @@
+"""Poles on the host: their place in either time axis, and the modal form."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex
+from numpy.typing import ArrayLike
+
+from .._numerics import EPS
+from .arrays import ArrayT, namespace
+
+
+def stability_margin(points: ArrayT, discrete: bool) -> ArrayT:
+    """How far each point lies on the stable side of the axis or the unit circle."""
+    xp = namespace(points)
+    return 1 - xp.abs(points) if discrete else -xp.real(points)
+
+
+def mirror(poles: np.ndarray, discrete: bool, farthest: float = 1e8) -> np.ndarray:
+    """The mirror images −λ̄ or 1/λ̄ of stable poles; unstable ones stay where they are.
+
+    An H2-optimal model matches its plant at those of its own poles (Meier and
+    Luenberger). The image of z = 0 is at infinity, for which `farthest` stands.
+    """
+    if not discrete:
+        return np.abs(np.real(poles)) + 1j * np.imag(poles)
+    sizes = np.maximum(np.abs(poles), 1 / farthest)
+    return np.where(poles == 0, 1, np.sign(poles + 0j)) * np.maximum(sizes, 1 / sizes)
+
+
+def in_s_plane(values: ArrayLike, dt: float | None) -> np.ndarray:
+    """Values of s as they are, and those of z = e^(s dt) as s; z = 0 is left out."""
+    values = np.asarray(values, complex)
+    return values if dt is None else np.log(values[values != 0]) / dt
+
+
+class ModalForm(NamedTuple):
+    """W(s) = C (s − diag(poles))⁻¹ B, where the columns of `basis` are eigenvectors.
+
+    A sum over the modes loses about the factor `condition` in precision, so each caller
+    sets a limit on it, and has another route for plants beyond that.
+    """
+
+    poles: Complex[np.ndarray, " modes"]
+    B: Complex[np.ndarray, "modes inputs"]
+    C: Complex[np.ndarray, "outputs modes"]
+    basis: Complex[np.ndarray, "states modes"]
+    condition: float
+
+
+def diagonalize(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> ModalForm:
+    """The modal form of a dense system."""
+    poles, basis = np.linalg.eig(A)
+    condition = float(np.linalg.cond(basis)) if len(A) else 1.0
+    if condition < 1 / EPS:
+        B = np.linalg.solve(basis, B)
+    else:  # a Jordan block has too few eigenvectors
+        B = np.linalg.lstsq(basis, B, rcond=1e-30)[0]
+    return ModalForm(poles + 0j, B + 0j, C @ basis + 0j, basis + 0j, condition)

@@ -1,0 +1,13 @@
+"""The one fit of a stable model to weighted samples of a transfer function.
+
+The model is W(z) = C (z − A)⁻¹ B + D, with its poles inside the unit circle, and its
+error is Σ ‖L (Y − W(z) U)‖² over the samples. A record gives U and Y as the spectra of
+its signals; `transfer_samples` makes them from values of W and their weights.
+
+1. `starts` proposes pairs (A, C), held in the stable form of `output_normal`.
+2. `regression` solves for the best B and D of a pair, which enter linearly.
+3. `levenberg_marquardt` moves the pair downhill.
+4. `multistart` runs many such descents, and `order_selection` compares orders.
+
+A caller adds terms of its own, or rules pairs out, by a `regression.AbstractPenalty`.
+"""

@@ -1,0 +1,100 @@
+"""The Levenberg–Marquardt method on the pair (A, C), after variable projection.
+
+Each step solves (JᵀJ + damping) step = Jᵀ residual. J is Kaufman's approximation: the
+derivative in the pair, less what a change in B, D and the transients could do as well.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .output_normal import OutputNormalPair
+from .regression import (
+    EXACT,
+    Multipliers,
+    Problem,
+    Solution,
+    eliminate,
+    gram,
+    penalty_form,
+    products,
+    regress,
+    responses,
+    without_transients,
+)
+
+
+def _grams(problem: Problem, solution: Solution) -> Iterator[np.ndarray]:
+    """For each block, the Gram matrix of the Jacobian and the residual."""
+    pair, samples = solution.pair, problem.samples
+    into_state, into_output = np.vsplit(pair.complement(), [pair.order])
+    for block, states in zip(samples.blocks, solution.states(samples), strict=True):
+        response, residual = responses(pair, block), solution.residual(block, states)
+        # A step X adds Θ X x to the output; Θ is the all-pass that completes the pair.
+        all_pass = np.tensordot(into_state.T, response, 1) + into_output.T[..., None]
+        yield gram(problem, block, response, products(all_pass, states), residual[None])
+
+
+def _quadratic_model(
+    problem: Problem, solution: Solution, factors: Multipliers
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss–Newton matrix and the downhill gradient in the pair's coordinates."""
+    order, term, B = solution.pair.order, solution.term, solution.B
+    matrix = without_transients(problem, order, _grams(problem, solution))[0]
+    form = penalty_form(problem, order, term, factors)
+    count = len(form)
+    matrix[:count, :count] += form
+    matrix[:count, -1] -= form @ np.append(B.T, solution.D.T)[:count]
+    if term is not None:
+        M, slopes = term.matrix, term.slopes()
+        driven = slopes @ B
+        cross = factors.driven * (M.T @ driven).transpose(2, 1, 0).reshape(B.size, -1)
+        matrix[: B.size, count:-1] += cross
+        matrix[count:-1, : B.size] += cross.T
+        terms = (factors.driven, driven, M @ B), (factors.undriven, slopes, M)
+        for factor, rows, value in terms:
+            rows = rows.reshape(len(slopes), -1)
+            matrix[count:-1, count:-1] += factor * rows @ rows.T
+            matrix[count:-1, -1] -= factor * rows @ value.ravel()
+    reduced = eliminate(matrix, count)[0]
+    return reduced[:-1, :-1], reduced[:-1, -1]
+
+
+def descend(
+    problem: Problem, solution: Solution, steps: int, tolerance: float = 1e-4
+) -> Solution:
+    """Descend until two steps in a row each gain less than `tolerance` of the error."""
+    damping, slow = solution.cost, 0
+    for _ in range(steps):
+        if slow == 2 or solution.cost < 10 * EXACT:
+            break
+        factors = solution.multipliers(problem.samples)
+        merit = solution.penalized(factors)
+        matrix, gradient = _quadratic_model(problem, solution, factors)
+        values, vectors = np.linalg.eigh(matrix)
+        values, along = np.abs(values), vectors.T @ gradient
+        for attempt in range(10):
+            step = vectors @ (along / (values + damping))
+            trial = regress(problem, solution.pair.moved(step), factors)
+            if trial and (gain := merit - trial.penalized(factors)) > 0:
+                break
+            damping *= 4 * 2**attempt
+        else:
+            break
+        damping /= 5 if gain > 0.5 * step @ gradient else 1
+        slow = slow + 1 if gain < tolerance * merit else 0
+        solution = trial
+    return solution
+
+
+def descend_from(
+    problem: Problem, pair: OutputNormalPair, steps: int, tolerance: float = 1e-4
+) -> Solution | None:
+    """`descend` from a pair, or from a nearby one if the problem does not allow it."""
+    start, rng = regress(problem, pair), np.random.default_rng(0)
+    # A multiple pole, such as a delay's, may be allowed only once it is scattered.
+    for scatter in (0.0, *np.geomspace(1e-3, 0.3, 8)):
+        if start is None and problem.penalty is not None:
+            moved = pair.moved(scatter * rng.normal(size=pair.C.size))
+            start = regress(problem, problem.penalty.repaired(moved))
+    return start and descend(problem, start, steps, tolerance)

@@ -1,0 +1,134 @@
+"""The best model of each order for one set of samples, by a multistart search.
+
+Every start gets a few steps on coarsely merged samples, and the best get many. Basin
+hopping then trades the winner's weakest states for ones that its residual calls for,
+and a last descent runs on the fine samples.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+
+from . import starts
+from .levenberg_marquardt import descend, descend_from
+from .output_normal import OutputNormalPair
+from .regression import AbstractPenalty, Problem, Solution
+from .samples import Samples, merged
+from .significance import RESOLUTION, effective_equations, is_better
+
+# The numbers of complex equations that the search and the last descent work on. More
+# cost time in proportion; fewer blur sharp resonances.
+_COARSE, _FINE = 6_000, 60_000
+# Where one step takes more multiplications than this, fewer starts are tried: a fit of
+# many states and channels then ends in about a minute, at some risk of a local minimum.
+_EXPENSIVE = 5e8
+
+
+class MultiStart:
+    """Fits to one set of samples, each remembered as a start for later ones.
+
+    Args:
+        samples: The data.
+        feedthrough: Whether models have a D; None if only where it is significant.
+        penalty: What else counts in the error, and which pairs are allowed.
+        refine: A last change to each winner, given the problem on the fine samples.
+    """
+
+    def __init__(
+        self,
+        samples: Samples,
+        feedthrough: bool | None = None,
+        penalty: AbstractPenalty | None = None,
+        refine: Callable[[Problem, Solution], Solution] = lambda _, winner: winner,
+    ) -> None:
+        signals = samples.outputs * len(samples.blocks[0].u)
+        self.fine = merged(samples, _FINE // signals)
+        self.coarse = merged(self.fine, _COARSE // signals)
+        self.feedthrough, self.penalty, self._refine = feedthrough, penalty, refine
+        self.rough = functools.cache(self._rough)
+        self._found: dict[int, Solution] = {}
+
+    def best(
+        self, order: int, hints: Sequence[OutputNormalPair] = (), quick: bool = False
+    ) -> Solution:
+        """The model of least error. `hints` are further starts; `quick` tries fewer."""
+        problem = Problem(self.coarse, self.feedthrough is not False, self.penalty)
+        quick = quick or self._is_expensive(order)
+        leaders = self._screen(problem, [*hints, *self._starts(order, quick)], quick)
+        leaders.insert(0, self._hop(problem, leaders[0], 1 if quick else 4))
+        solution = self._polish(problem, leaders[0])
+        if self.feedthrough is None:
+            problem = problem._replace(feedthrough=False)
+            pairs = [each.pair for each in leaders[: 1 if quick else None]]
+            plain = self._polish(problem, self._screen(problem, pairs, quick)[0])
+            count = effective_equations(self.fine, solution)
+            merits = (each.merit(self.fine) for each in (solution, plain))
+            if not is_better(*merits, parameters=solution.D.size + 1, count=count):
+                solution = plain
+        self._found[order] = self._refine(self.problem_of(solution), solution)
+        return self._found[order]
+
+    def problem_of(self, solution: Solution) -> Problem:
+        """The problem on the fine samples, with a D if this solution has one."""
+        return Problem(self.fine, bool(solution.D.any()), self.penalty)
+
+    def _is_expensive(self, order: int) -> bool:
+        rows = sum(block.y.size for block in self.coarse.blocks)
+        columns = order * (len(self.coarse.blocks[0].u) + self.coarse.outputs)
+        return 2 * rows * columns**2 > _EXPENSIVE
+
+    def _rough(self, order: int) -> Solution:
+        """A fit with no penalty, by relocation and a few steps of descent."""
+        data = self.coarse
+        pairs = [starts.spread(data, order), starts.delays(data, order)]
+        fits = [starts.relocated(data, pair) for pair in pairs]
+        return descend(Problem(data), min(fits, key=lambda each: each.merit(data)), 8)
+
+    def _starts(self, order: int, quick: bool) -> list[OutputNormalPair]:
+        data, pairs = self.coarse, [self.rough(order).pair]
+        larger = [each for size, each in self._found.items() if size > order][-1:]
+        if smaller := [size for size in self._found if size < order]:
+            below = self._found[max(smaller)]
+            pairs.append(starts.grown(data, below, order - below.pair.order))
+        larger.append(self.rough(order + max(4, order // 3)))
+        if not quick:
+            larger.append(self.rough(2 * order + 10))
+            seeds = [starts.spread(data, order, power) for power in (0.0, 2.0)]
+            seeds.append(starts.delays(data, order))
+            pairs += [seeds[0], *(starts.relocated(data, seed).pair for seed in seeds)]
+        return pairs + [starts.truncated(data, each, order) for each in larger]
+
+    def _screen(
+        self, problem: Problem, pairs: Iterable[OutputNormalPair], quick: bool
+    ) -> list[Solution]:
+        """A few steps from every start and many from the best, which come first."""
+        trials = (descend_from(problem, pair, 6 if quick else 15) for pair in pairs)
+        ranked = sorted(filter(None, trials), key=lambda each: each.merit(self.coarse))
+        if not ranked and problem.penalty is not None:
+            raise problem.penalty.infeasible_error()
+        count = 1 if quick else 3
+        ranked[:count] = [descend(problem, each, 40) for each in ranked[:count]]
+        return sorted(ranked, key=lambda each: each.merit(self.coarse))
+
+    def _hop(self, problem: Problem, solution: Solution, rounds: int) -> Solution:
+        """Leave a local minimum by trading the weakest states for missing ones."""
+        data, order, free = self.coarse, solution.pair.order, Problem(self.coarse)
+        for _ in range(rounds):
+            if solution.cost < RESOLUTION:
+                break
+            wide = descend_from(free, starts.grown(data, solution, 4), 5) or solution
+            pairs = [starts.truncated(data, wide, order)]
+            for fewer in (1, 2)[: order - 1]:
+                cut = starts.truncated(data, solution, order - fewer)
+                narrow = descend_from(free, cut, 2) or solution
+                pairs.append(starts.grown(data, narrow, fewer))
+            trial = self._screen(problem, [solution.pair, *pairs], True)[0]
+            gain = trial.merit(data) / solution.merit(data)
+            solution = trial if gain < 1 else solution
+            if gain > 0.999:
+                break
+        return solution
+
+    def _polish(self, problem: Problem, solution: Solution) -> Solution:
+        steps = 10 if self._is_expensive(solution.pair.order) else 30
+        fine = problem._replace(samples=self.fine)
+        return descend_from(fine, solution.pair, steps, 1e-6) or solution

@@ -1,0 +1,100 @@
+"""Poles and output directions, held as an output-normal pair: AᵀA + CᵀC = I.
+
+Such a pair is stable by construction, and its responses C (z − A)⁻¹ are orthonormal, so
+the regression on them is well conditioned. It passes smoothly through repeated poles
+and delays, where a modal form breaks down. Steps are taken across the changes of basis,
+which move no transfer function: these are data-driven local coordinates.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Complex, Float
+
+from .._core.schur import real_schur
+
+# Poles stay this far inside the unit circle, so that the Gramian exists. Any nearer,
+# and it would keep too few digits for the pair to be orthonormal.
+_LARGEST_RADIUS = 1 - 1e-10
+
+
+class OutputNormalPair(NamedTuple):
+    """A and C, whose stack has orthonormal columns."""
+
+    A: Float[np.ndarray, "order order"]
+    C: Float[np.ndarray, "outputs order"]
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    def complement(self) -> Float[np.ndarray, "rows outputs"]:
+        """The directions in which the stack can move, other than changes of basis."""
+        return np.linalg.qr(np.vstack(self), mode="complete")[0][:, self.order :]
+
+    def moved(self, step: Float[np.ndarray, " coordinates"]) -> "OutputNormalPair":
+        """The pair after a step along `complement`."""
+        change = self.complement() @ step.reshape(self.order, -1).T
+        left, _, right = np.linalg.svd(np.vstack(self) + change, full_matrices=False)
+        return OutputNormalPair(*np.vsplit(left @ right, [self.order]))
+
+
+def _signed_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    basis, factor = np.linalg.qr(matrix)
+    signs = np.where(np.diag(factor) < 0, -1.0, 1.0)
+    return basis * signs, factor * signs[:, None]
+
+
+def diagonal_blocks(triangular: np.ndarray) -> Iterator[np.ndarray]:
+    """Views of the 1×1 and 2×2 blocks of a real Schur form."""
+    starts = np.flatnonzero(np.append(True, np.diag(triangular, -1) == 0))
+    for start, stop in zip(starts, [*starts[1:], len(triangular)], strict=True):
+        yield triangular[start:stop, start:stop]
+
+
+def block_radius(block: np.ndarray) -> float:
+    """The size of the pole, or of the conjugate poles, of such a block."""
+    return abs(np.linalg.det(block)) ** (1 / len(block))
+
+
+def output_normal(A: np.ndarray, C: np.ndarray) -> OutputNormalPair:
+    """The pair similar to (A, C), with unstable poles reflected in the unit circle."""
+    A, basis = real_schur(A)
+    C = C @ basis
+    for block in diagonal_blocks(A):
+        if (radius := block_radius(block)) > _LARGEST_RADIUS:
+            block *= min(1 / radius, _LARGEST_RADIUS) / radius
+    # The factor of the observability Gramian, over a horizon that doubles.
+    factor, power = np.vstack([C, np.zeros_like(A)]), A
+    for _ in range(45):
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, factor @ power]), mode="r"))
+        power = power @ power
+        if not 1e-17 < np.abs(power).max() < 1e50:
+            break
+    factor = _signed_qr(factor)[1]
+    stack = _signed_qr(np.vstack([factor @ A, C]))[0]
+    return OutputNormalPair(*np.vsplit(stack, [len(A)]))
+
+
+def joined(first: OutputNormalPair, second: OutputNormalPair) -> OutputNormalPair:
+    """The pair with the poles and directions of both."""
+    A = np.asarray(scipy.linalg.block_diag(first.A, second.A))
+    return output_normal(A, np.hstack([first.C, second.C]))
+
+
+def resolvent(
+    A: np.ndarray,
+    z: Complex[np.ndarray, " bands"],
+    drive: Complex[np.ndarray, "order columns #bands"],
+) -> Complex[np.ndarray, "order columns bands"]:
+    """(z − A)⁻¹ drive at every z at once."""
+    triangular, basis = scipy.linalg.schur(A + 0j)  # pyright: ignore[reportAssignmentType]
+    drive = np.tensordot(basis.conj().T, drive, 1)
+    solved = np.empty((*drive.shape[:2], len(z)), complex)
+    flat = solved.reshape(len(A), -1)
+    for k in reversed(range(len(A))):
+        coupled = (triangular[k, k + 1 :] @ flat[k + 1 :]).reshape(solved.shape[1:])
+        np.multiply(drive[k] + coupled, 1 / (z - triangular[k, k]), out=solved[k])
+    return np.tensordot(basis, solved, 1)

@@ -1,0 +1,237 @@
+"""Variable projection: the B, D and transients that go best with a pair (A, C).
+
+These enter the model linearly, so a linear least-squares problem eliminates them, and
+the descent has the pair alone to move (Golub and Pereyra). It is solved by normal
+equations, which are summed block by block in bounded memory. The orthonormal responses
+of the pair keep them well conditioned, and the error is taken from the residual itself.
+"""
+
+import abc
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .output_normal import OutputNormalPair, resolvent
+from .samples import Block, Samples, energy
+
+# Errors below this share of the output's energy are rounding, and a descent stops
+# there.
+EXACT = 1e-22
+
+
+class PenaltyMatrix(Protocol):
+    """The M of a penalty at one pair."""
+
+    @property
+    def matrix(self) -> Float[np.ndarray, "order order"]: ...
+
+    def slopes(self) -> Float[np.ndarray, "coordinates order order"]:
+        """The derivative of M in each coordinate of `OutputNormalPair.moved`."""
+        ...
+
+
+class AbstractPenalty(abc.ABC):
+    """A caller's terms a ‖M B‖² + b ‖M‖² in the error, where M depends on the pair.
+
+    It is also a constraint, as it may rule a pair out.
+    """
+
+    @abc.abstractmethod
+    def at(self, pair: OutputNormalPair) -> PenaltyMatrix | None:
+        """M, or None if the pair is not allowed."""
+
+    @abc.abstractmethod
+    def repaired(self, pair: OutputNormalPair) -> OutputNormalPair:
+        """A nearby pair that has a better chance of being allowed."""
+
+    @abc.abstractmethod
+    def multipliers(self, cost: float, gain: float) -> tuple[float, float]:
+        """a and b for a model of this squared error and this ‖B‖² + ‖D‖²."""
+
+    @abc.abstractmethod
+    def infeasible_error(self) -> Exception:
+        """What to raise if no start leads to a pair that is allowed."""
+
+
+class Problem(NamedTuple):
+    """The data, whether the model has a D, and any penalty."""
+
+    samples: Samples
+    feedthrough: bool = True
+    penalty: AbstractPenalty | None = None
+
+
+class Multipliers(NamedTuple):
+    """The factors on ‖B‖² + ‖D‖², and on the ‖M B‖² and ‖M‖² of a penalty."""
+
+    ridge: float = 0.0
+    driven: float = 0.0
+    undriven: float = 0.0
+
+
+class Solution(NamedTuple):
+    """A model, each block's transient t, the squared error, and a penalty's M there."""
+
+    pair: OutputNormalPair
+    B: Float[np.ndarray, "order inputs"]
+    D: Float[np.ndarray, "outputs inputs"]
+    transients: list[np.ndarray]
+    cost: float
+    penalty: AbstractPenalty | None
+    term: PenaltyMatrix | None
+
+    def penalized(self, factors: Multipliers) -> float:
+        """The squared error with its penalties."""
+        total = factors.ridge * (energy(self.B) + energy(self.D))
+        if self.term is not None:
+            M = self.term.matrix
+            total += factors.driven * energy(M @ self.B) + factors.undriven * energy(M)
+        return self.cost + total
+
+    def multipliers(self, samples: Samples) -> Multipliers:
+        """Factors in proportion to the error, so that an exact fit stays exact.
+
+        The ridge is worth four equations: it only settles what no input excites.
+        """
+        gain = energy(self.B) + energy(self.D)
+        ridge = 4 * self.cost / samples.equations / (gain + samples.energy)
+        others = self.penalty.multipliers(self.cost, gain) if self.penalty else ()
+        return Multipliers(ridge, *others)
+
+    def merit(self, samples: Samples) -> float:
+        """What candidates are ranked by: `penalized` at the model's own multipliers."""
+        return self.penalized(self.multipliers(samples))
+
+    def drive(self, index: int, block: Block) -> np.ndarray:
+        """B U, and what t adds to it, in one block."""
+        transients = self.transients[index].reshape(-1, len(self.B))
+        return np.tensordot(np.column_stack([self.B, *transients]), block.u, 1)
+
+    def states(self, samples: Samples) -> Iterator[np.ndarray]:
+        """The samples of the state in each block."""
+        for index, block in enumerate(samples.blocks):
+            yield resolvent(self.pair.A, block.z, self.drive(index, block))
+
+    def covariance(self, samples: Samples) -> Float[np.ndarray, "order order"]:
+        """The sum of x xᵀ over the samples: the input-weighted Gramian."""
+        flats = (x.reshape(len(x), -1).view(float) for x in self.states(samples))
+        return np.sum([flat @ flat.T for flat in flats], axis=0)
+
+    def residual(self, block: Block, states: np.ndarray) -> np.ndarray:
+        """Y − W U in one block, not yet weighted."""
+        direct = np.tensordot(self.D, block.u[: self.D.shape[1]], 1)
+        return block.y - np.tensordot(self.pair.C, states, 1) - direct
+
+    def residuals(self, samples: Samples) -> list[np.ndarray]:
+        """The weighted misfit in each block."""
+        pairs = zip(samples.blocks, self.states(samples), strict=True)
+        return [block.weighted(self.residual(block, x)) for block, x in pairs]
+
+    def error(self, samples: Samples) -> float:
+        """The squared error on these samples, computed anew."""
+        return samples.floor + sum(map(energy, self.residuals(samples)))
+
+
+def responses(
+    pair: OutputNormalPair, block: Block
+) -> Complex[np.ndarray, "order outputs bands"]:
+    """C (z − A)⁻¹, transposed."""
+    return resolvent(pair.A.T, block.z, pair.C.T[..., None])
+
+
+def products(
+    response: Complex[np.ndarray, "order outputs bands"],
+    signals: Complex[np.ndarray, "signals excitations bands"],
+) -> Complex[np.ndarray, "columns outputs excitations bands"]:
+    """The regressor for each signal passed through each response."""
+    columns = response[None, :, :, None] * signals[:, None, None]
+    return columns.reshape(-1, *columns.shape[2:])
+
+
+def gram(
+    problem: Problem, block: Block, response: np.ndarray, *extra: np.ndarray
+) -> np.ndarray:
+    """Inner products of the regressors for t, B and D, and then of `extra`."""
+    inputs, outputs = problem.samples.inputs, problem.samples.outputs
+    columns = [products(response, np.roll(block.u, -inputs, axis=0))]
+    if problem.feedthrough:
+        columns.append(products(np.eye(outputs)[..., None], block.u[:inputs]))
+    stacked = block.weighted(np.concatenate([*columns, *extra]))
+    flat = stacked.reshape(len(stacked), -1).view(float)
+    return flat @ flat.T
+
+
+def solve_gram(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve normal equations that may be singular to rounding."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.maximum(scale, 1e-6 * scale.max(initial=0) + 1e-100)[:, None]
+    unit = matrix / scale / scale.T + 1e-13 * np.eye(len(matrix))
+    return np.linalg.solve(unit, right / scale) / scale
+
+
+def eliminate(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Schur complement of a Gram matrix's first `count` regressors, and the
+    coefficients of the others on those."""
+    coefficients = solve_gram(matrix[:count, :count], matrix[:count, count:])
+    return matrix[count:, count:] - matrix[count:, :count] @ coefficients, coefficients
+
+
+def without_transients(
+    problem: Problem, order: int, grams: Iterable[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The sum over the blocks of `eliminate`, each for its own t."""
+    count = order * (len(problem.samples.blocks[0].u) - problem.samples.inputs)
+    matrices, coefficients = zip(
+        *(eliminate(each, count) for each in grams), strict=True
+    )
+    return np.sum(matrices, axis=0), list(coefficients)
+
+
+def penalty_form(
+    problem: Problem, order: int, term: PenaltyMatrix | None, factors: Multipliers
+) -> np.ndarray:
+    """The penalties as a quadratic form in the entries of B and D."""
+    inputs, outputs = problem.samples.inputs, problem.samples.outputs
+    form = factors.ridge * np.eye(inputs * (order + outputs * problem.feedthrough))
+    if term is not None:
+        M, count = term.matrix, inputs * order
+        form[:count, :count] += np.kron(np.eye(inputs), factors.driven * M.T @ M)
+    return form
+
+
+def unpack(problem: Problem, order: int, gains: np.ndarray) -> tuple[np.ndarray, ...]:
+    """B and D from the coefficients of their regressors."""
+    inputs, outputs = problem.samples.inputs, problem.samples.outputs
+    B, D = np.split(gains, [inputs * order])
+    D = D if problem.feedthrough else np.zeros(inputs * outputs)
+    return B.reshape(inputs, order).T, D.reshape(inputs, outputs).T
+
+
+def regress(
+    problem: Problem, pair: OutputNormalPair, factors: Multipliers | None = None
+) -> Solution | None:
+    """The best model with this pair, or None if the problem does not allow the pair."""
+    samples, _, penalty = problem
+    term = None if penalty is None else penalty.at(pair)
+    if penalty is not None and term is None:
+        return None
+    blocks = [(block, responses(pair, block)) for block in samples.blocks]
+    grams = (gram(problem, block, shape, block.y[None]) for block, shape in blocks)
+    matrix, maps = without_transients(problem, pair.order, grams)
+
+    def solved(factors: Multipliers) -> Solution:
+        form = matrix[:-1, :-1] + penalty_form(problem, pair.order, term, factors)
+        gains = solve_gram(form, matrix[:-1, -1:])[:, 0]
+        transients = [each @ np.append(-gains, 1.0) for each in maps]
+        B, D = unpack(problem, pair.order, gains)
+        solution = Solution(pair, B, D, transients, 0.0, penalty, term)
+        cost = samples.floor + EXACT
+        for index, (block, shape) in enumerate(blocks):
+            fitted = np.einsum("npb,nrb->prb", shape, solution.drive(index, block))
+            direct = np.tensordot(D, block.u[: D.shape[1]], 1)
+            cost += energy(block.weighted(block.y - fitted - direct))
+        return solution._replace(cost=cost)
+
+    return solved(factors or solved(Multipliers()).multipliers(samples))

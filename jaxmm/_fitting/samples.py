@@ -1,0 +1,135 @@
+"""The data of a fit: weighted samples, which neighbouring ones can be merged into.
+
+Where W is taken as constant over a band, Σ ‖Y − W U‖² depends on the samples there only
+through Σ U Uᴴ and Σ Y Uᴴ. A square root of the first then stands for all of U. So the
+cost of a search is bounded, however many samples there are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Inexact
+
+# The fewest bands that a block is merged into, however many blocks share the budget.
+# Fewer would be quicker, but each resonance needs several across its width.
+_LEAST_BANDS = 240
+
+
+class Block(NamedTuple):
+    """Samples Y = W(z) U, with a column of U and of Y for each excitation at each z.
+
+    Attributes:
+        u: The inputs. Any further signal drives the state through a vector t that is
+            this block's own, as the initial state of an experiment does.
+        weight: L, which multiplies the misfit in Y; None stands for the identity.
+    """
+
+    z: Complex[np.ndarray, " bands"]
+    u: Complex[np.ndarray, "drives excitations bands"]
+    y: Complex[np.ndarray, "outputs excitations bands"]
+    weight: Complex[np.ndarray, "weighted outputs bands"] | None = None
+
+    def weighted(self, signals: np.ndarray) -> np.ndarray:
+        """L times signals whose last three axes are those of `y`."""
+        if self.weight is None:
+            return signals
+        return np.einsum("qpb,...pkb->...qkb", self.weight, signals, order="C")
+
+
+class Samples(NamedTuple):
+    """What a fit sees. Each input and each output should have an energy near 1.
+
+    Attributes:
+        blocks: Samples that share the model: the experiments of a record.
+        inputs: The number of inputs.
+        equations: The number of real equations before merging.
+        floor: The part of the squared error that merging has taken out of sight.
+    """
+
+    blocks: tuple[Block, ...]
+    inputs: int
+    equations: int
+    floor: float = 0.0
+
+    @property
+    def outputs(self) -> int:
+        return len(self.blocks[0].y)
+
+    @property
+    def energy(self) -> float:
+        """The squared error of the model W = 0."""
+        return self.floor + sum(energy(b.weighted(b.y)) for b in self.blocks)
+
+
+def energy(array: np.ndarray) -> float:
+    """The sum of squared magnitudes."""
+    return float(np.vdot(array, array).real)
+
+
+def transfer_samples(
+    z: Complex[np.ndarray, " bands"],
+    values: Complex[np.ndarray, "bands outputs inputs"],
+    right: Inexact[np.ndarray, "bands inputs excitations"],
+    left: Inexact[np.ndarray, "bands weighted outputs"] | None = None,
+) -> tuple[Samples, float]:
+    """Samples for the error Σ ‖left (values − W(z)) right‖², scaled to unit energy,
+    and the gain by which a model of them is to be multiplied.
+
+    The z lie on the upper half of the unit circle, by rising angle.
+    """
+    u, y = (np.moveaxis(x + 0j, 0, -1).copy() for x in (right, values @ right))
+    if left is not None:
+        left = np.moveaxis(left, 0, -1) * np.sqrt(len(z) * len(y) / energy(left))
+    block = Block(z, u, y, left)
+    sizes = np.sqrt([energy(u) / len(u), energy(block.weighted(y)) / len(y) or 1.0])
+    block = block._replace(u=u / sizes[0], y=y / sizes[1])
+    return Samples((block,), len(u), 2 * y.size), sizes[1] / sizes[0]
+
+
+def merged(samples: Samples, bands: int) -> Samples:
+    """The samples in about `bands` bands, with W taken as constant in each."""
+    bands = max(bands // len(samples.blocks), _LEAST_BANDS)
+    blocks = tuple(_merged(block, bands, samples.inputs) for block in samples.blocks)
+    pairs = zip(samples.blocks, blocks, strict=True)
+    lost = sum(energy(old.y) - energy(new.y) for old, new in pairs)
+    return samples._replace(blocks=blocks, floor=samples.floor + max(lost, 0.0))
+
+
+def _band_starts(block: Block, bands: int) -> np.ndarray:
+    """Bands are narrow at low frequencies, and wherever the output is large."""
+    count = len(block.z)
+    if count <= 1.5 * bands:
+        return np.arange(count)
+    power = np.sum(np.abs(block.y) ** 2, axis=(0, 1))
+    density = 1 / count + 1 / (np.arange(1, count + 1) * np.log(count))
+    for measure in (power, np.sqrt(power)):
+        density += measure / (measure.sum() or 1.0)
+    share = np.cumsum(np.minimum(density * bands / 4, 1.0)).astype(int)
+    return np.flatnonzero(np.diff(share, prepend=-1))
+
+
+def _merged(block: Block, bands: int, inputs: int) -> Block:
+    drives, excitations, count = block.u.shape
+    starts = _band_starts(block, bands)
+    # A weight on the outputs that changes within a band has no such square root.
+    if len(starts) * drives >= count * excitations or block.weight is not None:
+        return block
+
+    def products(right: np.ndarray) -> np.ndarray:
+        sums = [
+            [np.add.reduceat((a.conj() * b).sum(axis=0), starts) for b in right]
+            for a in block.u
+        ]
+        return np.transpose(sums, (2, 0, 1))
+
+    values, vectors = np.linalg.eigh(products(block.u))
+    excited = values > 1e-13 * values[:, -1:]
+    root = np.sqrt(np.where(excited, values, np.inf))[..., None]
+    rotation = vectors.conj().transpose(0, 2, 1)
+    u = np.where(excited[..., None], root, 0.0) * rotation
+    y = rotation @ products(block.y) / root
+    # At the centroid of the input's power, the slope of W across a band cancels.
+    power = np.sum(np.abs(block.u[:inputs]) ** 2, axis=(0, 1)) + 1e-200
+    centre = np.add.reduceat(power * block.z, starts) / np.add.reduceat(power, starts)
+    z = centre * (abs(block.z[0]) / np.abs(centre))
+    return Block(z, np.ascontiguousarray(u.T), np.ascontiguousarray(y.T))

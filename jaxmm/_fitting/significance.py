@@ -1,0 +1,34 @@
+"""Whether a lower error is worth the parameters that it took.
+
+The test is the Bayesian information bic (BIC), N log(error) + parameters · log N.
+Akaike's bic charges less for a parameter, and so keeps states that fit the noise.
+"""
+
+import numpy as np
+
+from .regression import Solution
+from .samples import Samples
+
+# Below this share of the output's energy, one squared error is as good as another. Less
+# would spend states on rounding, and more would drop true modes of exact data.
+RESOLUTION = 1e-16
+
+
+def effective_equations(samples: Samples, solution: Solution) -> float:
+    """N, discounted by the kurtosis of the residual: noise that sits in a few
+    frequencies holds fewer independent values than white noise does."""
+    residuals = solution.residuals(samples)
+    power = np.concatenate([np.abs(each.ravel()) ** 2 for each in residuals])
+    power = power[power > 0] / (power.max() or 1.0)
+    flatness = 2 * power.mean() ** 2 / np.mean(power**2) if len(power) else 1.0
+    return max(samples.equations * float(np.clip(flatness, 0.01, 1.0)), 8.0)
+
+
+def bic(cost: float, parameters: float, count: float) -> float:
+    """The criterion for `count` equations: lower is better."""
+    return float(count * np.log(cost + RESOLUTION) + parameters * np.log(count))
+
+
+def is_better(richer: float, plainer: float, parameters: float, count: float) -> bool:
+    """Whether the error `richer` justifies `parameters` more than `plainer` took."""
+    return bic(richer, parameters, count) < bic(plainer, 0, count)

@@ -1,0 +1,81 @@
+"""Pairs (A, C) to descend from.
+
+The error has many local minima, and a descent moves poles only a little. So starts come
+from the Steiglitz–McBride iteration, which vector fitting knows as pole relocation. It
+fits Y = C (z − A)⁻¹ (B U + K Y) + D U, which is linear in B, K and D, and then replaces
+A by A + K C. Other starts are cut from a larger model, or grown from a smaller one.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from .output_normal import OutputNormalPair, joined, output_normal
+from .regression import (
+    Problem,
+    Solution,
+    gram,
+    products,
+    regress,
+    responses,
+    solve_gram,
+    without_transients,
+)
+from .samples import Samples
+
+
+def spread(samples: Samples, order: int, emphasis: float = 1.0) -> OutputNormalPair:
+    """Poles that share out the output's samples, raised to `emphasis`, evenly."""
+    angles = np.concatenate([np.abs(np.angle(block.z)) for block in samples.blocks])
+    outputs = (block.weighted(block.y) for block in samples.blocks)
+    sizes = np.concatenate([np.linalg.norm(y, axis=(0, 1)) for y in outputs])
+    ranks = np.argsort(angles)
+    mass = np.cumsum(sizes[ranks] ** emphasis + 1e-100)
+    marks = np.interp(np.linspace(0, mass[-1], order + 1), mass, angles[ranks])
+    blocks = []
+    for low, angle, high in zip(marks[:-2:2], marks[1::2], marks[2::2], strict=False):
+        cosine, sine = np.cos(angle), np.sin(angle)
+        radius = np.exp(-max(high - low, angles.min()) / 2)
+        blocks.append(radius * np.array([[cosine, sine], [-sine, cosine]]))
+    if order % 2:
+        blocks.append(np.exp(-np.interp(mass[-1] / 2, mass, angles[ranks])))
+    directions = np.random.default_rng(order).normal(size=(samples.outputs, order))
+    return output_normal(np.asarray(scipy.linalg.block_diag(*blocks)), directions)
+
+
+def delays(samples: Samples, order: int) -> OutputNormalPair:
+    """All poles at zero, from which the first relocation is an ARX fit."""
+    shift = np.roll(np.eye(order + samples.outputs, order), -samples.outputs, 0)
+    return OutputNormalPair(*np.vsplit(shift, [order]))
+
+
+def _relocate(problem: Problem, pair: OutputNormalPair) -> OutputNormalPair:
+    """One step of Steiglitz and McBride: regress Y on the filtered U and Y."""
+    grams = []
+    for block in problem.samples.blocks:
+        response = responses(pair, block)
+        feedback = products(response, block.y)
+        grams.append(gram(problem, block, response, feedback, block.y[None]))
+    matrix = without_transients(problem, pair.order, grams)[0]
+    gains = solve_gram(matrix[:-1, :-1], matrix[:-1, -1:])[-pair.C.size :]
+    return output_normal(pair.A + gains.reshape(pair.C.shape).T @ pair.C, pair.C)
+
+
+def relocated(samples: Samples, pair: OutputNormalPair, steps: int = 8) -> Solution:
+    """The best of some relocations, which move poles further than descent can."""
+    problem = Problem(samples)
+    visited = [regress(problem, pair := _relocate(problem, pair)) for _ in range(steps)]
+    return min(filter(None, visited), key=lambda each: each.merit(samples))
+
+
+def truncated(samples: Samples, solution: Solution, order: int) -> OutputNormalPair:
+    """Balanced truncation weighted by the input: the states that move most."""
+    kept = np.linalg.eigh(solution.covariance(samples))[1][:, -order:]
+    return output_normal(kept.T @ solution.pair.A @ kept, solution.pair.C @ kept)
+
+
+def grown(samples: Samples, solution: Solution, extra: int) -> OutputNormalPair:
+    """The solution's pair, with `extra` poles fitted to what it leaves unexplained."""
+    pairs = zip(samples.blocks, solution.states(samples), strict=True)
+    blocks = tuple(b._replace(y=solution.residual(b, x)) for b, x in pairs)
+    rest = samples._replace(blocks=blocks)
+    return joined(solution.pair, relocated(rest, spread(rest, extra, 4.0), 5).pair)

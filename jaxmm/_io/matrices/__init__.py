@@ -1,0 +1,1 @@
+"""Named matrices, from MATLAB, NumPy and Matrix Market files, and plants of them."""

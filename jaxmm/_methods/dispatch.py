@@ -1,0 +1,58 @@
+"""Pair a plant with a method: the one place that knows every kind of both."""
+
+import equinox as eqx
+
+from .._core.checks import require_x64
+from .._core.errors import InputError
+from .._core.moments import Moments
+from .._core.points import Points
+from .._core.statespace import StateSpace
+from .._plants.plant import OwnPlant, Plant, as_plant
+from .._plants.record import Record
+from .exact import exact_source
+from .experiment import Experiment
+from .fit import Fit
+from .source import AbstractMethod, AbstractSource, MomentFunction, Reference
+
+
+def source_of(plant: Plant, method: AbstractMethod | None = None) -> AbstractSource:
+    """The source for `plant` by `method`, or by the method that its kind calls for."""
+    require_x64()
+    plant = as_plant(plant)
+    if method is None:
+        if isinstance(plant, StateSpace):
+            return exact_source(plant)
+        method = Fit() if isinstance(plant, Record) else Experiment()
+    if isinstance(method, Experiment | Fit):
+        return method._source(plant)
+    if isinstance(method, AbstractMethod):
+        return _UserSource(plant, method)
+    raise InputError(
+        f"method is {method!r}. Leave it out, or give jaxmm.Experiment(), "
+        "jaxmm.Fit() or an instance of your own jaxmm.AbstractMethod."
+    )
+
+
+class _UserMoments(eqx.Module):
+    plant: OwnPlant
+    method: AbstractMethod
+
+    def __call__(self, points: Points) -> Moments:
+        return self.method.moments(self.plant, points)
+
+
+class _UserSource(AbstractSource):
+    """Moments by a user's method; errors against the plant's usual reference."""
+
+    def __init__(self, plant: OwnPlant, method: AbstractMethod) -> None:
+        self._moments, self._usual = _UserMoments(plant, method), source_of(plant)
+        self.estimated = self._usual.estimated
+
+    def moments(self, points: Points) -> Moments:
+        return self._moments(points)
+
+    def moment_function(self) -> MomentFunction:
+        return self._moments
+
+    def _build_reference(self) -> Reference:
+        return self._usual.reference

@@ -1,0 +1,94 @@
+"""A plant's matrices on the host, scaled for solves with sE − A."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Inexact
+from scipy.sparse import csc_array
+
+from ..._core.statespace import StateSpace
+from ..._numerics import EPS
+from ..._numerics.sparse_lu import SparseLU, equalizers, scaled
+
+
+class Sample(NamedTuple):
+    """What one factorization tells of the plant at a point s.
+
+    Attributes:
+        point: s.
+        right: (sE − A)⁻¹ B.
+        left: (sE − A)⁻ᵀ Cᵀ.
+        value: C (sE − A)⁻¹ B.
+        rounding: How far rounding the entries of A and E could move each value.
+    """
+
+    point: complex
+    right: Inexact[np.ndarray, "states inputs"]
+    left: Inexact[np.ndarray, "states outputs"]
+    value: Inexact[np.ndarray, "outputs inputs"]
+    rounding: Float[np.ndarray, "outputs inputs"]
+
+
+class Pencil(NamedTuple):
+    """The plant C (sE − A)⁻¹ B + D, in SciPy and NumPy matrices.
+
+    Attributes:
+        rate: A typical ratio of A to E, in the units of s.
+        radius: A circle about zero that holds every finite pole, if E is singular.
+    """
+
+    A: csc_array
+    E: csc_array
+    B: Float[np.ndarray, "states inputs"]
+    C: Float[np.ndarray, "outputs states"]
+    D: Float[np.ndarray, "outputs inputs"]
+    dt: float | None
+    rate: float
+    radius: float = np.inf
+
+    def factor(self, point: complex) -> SparseLU:
+        """The factors of sE − A, in real arithmetic if s is real."""
+        point = point if point.imag else point.real
+        terms = abs(point) * abs(self.E) + abs(self.A)
+        return SparseLU(point * self.E - self.A, terms)
+
+    def sample(self, point: complex, factors: SparseLU | None = None) -> Sample:
+        """Solve with both B and C at a point."""
+        factors = factors or self.factor(point)
+        right, left = factors.solve(self.B), factors.solve(self.C.T, transposed=True)
+        rounding = EPS * np.abs(left).T @ (factors.terms @ np.abs(right))
+        return Sample(point, right, left, self.C @ right, rounding)
+
+    def pole_distance(self, factors: SparseLU) -> float:
+        """Roughly how far a factored point is from a pole, by inverse iteration."""
+        vector = np.random.default_rng(0).normal(size=len(self.B))
+        for _ in range(6):
+            vector = factors.solve(self.E @ (vector / np.linalg.norm(vector)))
+        return 1 / float(np.linalg.norm(vector))
+
+    def sensitivity(self, point: complex) -> float:
+        """How near sE − A is to singular: about 1 or more if s is a pole."""
+        try:
+            return self.factor(point).sensitivity()
+        except np.linalg.LinAlgError:
+            return np.inf
+
+
+def _typical_rate(A: csc_array, E: csc_array) -> float:
+    stiffness, mass = abs(A).sum(axis=1), abs(E).sum(axis=1)
+    both = (stiffness > 0) & (mass > 0)
+    return float(np.median(stiffness[both] / mass[both])) if both.any() else 1.0
+
+
+def pencil_of(plant: StateSpace) -> Pencil:
+    """The plant, dense or sparse, with the units of its states and equations undone."""
+    A = csc_array(plant.A)
+    E = scipy.sparse.eye_array(plant.order) if plant.E is None else plant.E
+    E, B, C = csc_array(E), np.asarray(plant.B), np.asarray(plant.C)
+    # Bad units spoil the first guess at the rate, but not the second.
+    for _ in range(2):
+        rows, columns = equalizers(abs(A) + _typical_rate(A, E) * abs(E))
+        A, E = scaled(A, rows, columns), scaled(E, rows, columns)
+        B, C = rows[:, None] * B, C * columns
+    return Pencil(A, E, B, C, np.asarray(plant.D), plant.dt, _typical_rate(A, E))

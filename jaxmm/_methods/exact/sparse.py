@@ -1,0 +1,166 @@
+"""Exact moments of a large sparse plant, and the dense model that stands for it."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.algebra import from_bilinear, host_error, schur_form
+from ..._core.arrays import AnyArray, all_finite, is_traced
+from ..._core.balancing import balance
+from ..._core.errors import ModelWarning
+from ..._core.moments import Moments, singular_error
+from ..._core.points import Points, sides
+from ..._core.poles import mirror
+from ..._core.projection import Operators, project
+from ..._core.statespace import StateSpace, replace
+from ..source import AbstractSource, Optimum, Reference, Search, stable_order
+from .intermediate import FARTHEST, Intermediate
+from .pencil import Pencil
+from .sparse_solves import Product, host_vectors, traced_vectors
+
+# The relative error of the first reference, and the least that rounding lets it reach.
+# The first serves models with errors above 1e-3; a better model has it refined.
+_FIRST_TOLERANCE = 1e-6
+_LEAST_TOLERANCE = 1e-12
+
+# The reference's error is kept below this share of a model's, if it can be.
+_SHARE = 1e-3
+# The most states of the reference that the search sees, whose cost is their square.
+_SEARCH_STATES = 300
+
+_UNRESOLVED = (
+    "The plant is so ill-conditioned that rounding its matrices could move some of its "
+    "resonances across the boundary of stability. They are kept as if unstable, and "
+    "their frequencies are uncertain too. A coarser mesh would be more accurate."
+)
+
+_generators = jax.jit(Points.generators, static_argnums=(1, 2))
+
+
+class SparseSource(AbstractSource):
+    """A sparse plant, given with its pencil, which has no polynomial part but D.
+
+    Moments are exact. H2 errors are against an intermediate model whose own error is
+    estimated from samples, so they are estimates.
+    """
+
+    def __init__(self, plant: StateSpace, pencil: Pencil) -> None:
+        self.plant, self._pencil = plant, pencil
+        self._tolerance, self._own_error = _FIRST_TOLERANCE, np.inf
+
+    def moments(self, points: Points) -> Moments:
+        products = self._operators(points).products(*self._vectors(points))
+        direct, swapped = _generators(points, self.plant.inputs, self.plant.outputs)
+        return Moments(*products, direct, swapped, self._pencil.D, self._pencil.dt)
+
+    def interpolate(self, points: Points) -> StateSpace:
+        try:
+            matrices = project(self._operators(points), *self._vectors(points)).matrices
+        except np.linalg.LinAlgError:
+            raise singular_error() from None
+        if not is_traced(matrices) and not all_finite(matrices):
+            raise singular_error()
+        return self._dense(matrices)
+
+    def h2_error(self, model: StateSpace) -> Float[Array, ""]:
+        error = super().h2_error(model)
+        if is_traced(error):
+            return error
+        if self._tighten(float(error)):
+            error = super().h2_error(model)
+        for note in self._caveats(float(error)):
+            warnings.warn(note, ModelWarning, stacklevel=3)
+        return error
+
+    def optimum(self, order: int, search: Search) -> Optimum:
+        self._tighten(self._expected_error(order))
+        model, error = self._searched(order, search)
+        # The model is optimal for the plant if the reference holds at its mirrored
+        # poles, since the optimality conditions and the error involve no other point.
+        poles, discrete = np.asarray(model.poles()), self.plant.dt is not None
+        points = mirror(poles[np.imag(poles) >= 0], discrete, FARTHEST)
+        miss = self._intermediate.check(points, self._tolerance)
+        if miss > max(10 * _SHARE * error, _LEAST_TOLERANCE):
+            tolerance = min(self._tolerance, _SHARE * error)
+            self._tolerance = max(tolerance, _LEAST_TOLERANCE)
+            del self.reference
+            model, error = self._searched(order, search)
+        caveats = self._caveats(error)
+        reference = self.reference._replace(notes=self.reference.notes + caveats)
+        total = float(np.hypot(error, self._own_error)) if caveats else None
+        return Optimum(model, reference, total)
+
+    @functools.cached_property
+    def _intermediate(self) -> Intermediate:
+        return Intermediate(self._pencil)
+
+    def _build_reference(self) -> Reference:
+        parts = self._intermediate.refined(self._tolerance)
+        stable, rest, self._own_error, unresolved = parts
+        self._balanced = balance(schur_form(self._dense(stable), continuous=True))
+        reference = self._truncated(0.01 * self._tolerance, len(self._balanced.A))
+        unstable = replace(self._dense(rest), D=None) if len(rest[0]) else None
+        note = (
+            f"Errors are measured against an intermediate model of {reference.order} "
+            f"states, whose own relative error is about "
+            f"{max(self._own_error, 0.01 * self._tolerance):.0e}."
+        )
+        return Reference(reference, unstable, (note, *[_UNRESOLVED] * unresolved))
+
+    def _truncated(self, error: float, most: int) -> StateSpace:
+        """The smallest balanced truncation within `error`, of at most `most` states."""
+        balanced = self._balanced
+        order = min(int(np.argmax(balanced.tails() <= error)), most)
+        like = self._dense(balanced[:3])
+        return from_bilinear(*balanced.truncate(order)[:3], like)
+
+    def _expected_error(self, order: int) -> float:
+        order = stable_order(self.reference, order)
+        return float(self._balanced.tails()[min(order, len(self._balanced.A))])
+
+    def _searched(self, order: int, search: Search) -> tuple[StateSpace, float]:
+        """The best model of as much of the reference as matters at this order."""
+        error = self._expected_error(order)
+        order = stable_order(self.reference, order)
+        target = self._truncated(_SHARE * error, max(_SEARCH_STATES, order + 50))
+        model = search(target, order)
+        return model, host_error(self.reference.stable, model)
+
+    def _tighten(self, error: float) -> bool:
+        """Rebuild the reference if it is too coarse to judge so small an error."""
+        tolerance = max(_SHARE * error, _LEAST_TOLERANCE)
+        if self._tolerance <= 3 * tolerance or self._intermediate.is_full:
+            return False
+        self._tolerance = tolerance
+        del self.reference
+        return True
+
+    def _caveats(self, error: float) -> tuple[str, ...]:
+        if self._own_error <= max(0.03 * error, 100 * _LEAST_TOLERANCE):
+            return ()
+        return (
+            "The intermediate model that stands for this sparse plant could not be "
+            f"made more accurate than about {self._own_error:.1g} and may lack sharp "
+            "resonances, so the error is a rough figure. Compare the frequency "
+            "responses in the band that you need.",
+        )
+
+    def _vectors(self, points: Points) -> tuple[AnyArray, AnyArray]:
+        if points.order > self.plant.order:
+            raise singular_error()
+        vectors = traced_vectors if is_traced(points) else host_vectors
+        both = sides(points, self.plant.inputs, self.plant.outputs)
+        return vectors(self._pencil, *both)
+
+    def _operators(self, points: Points) -> Operators:
+        A, E, B, C, *_ = self._pencil
+        A, E = map(Product, (A, E)) if is_traced(points) else (A, E)
+        return Operators(A, B, C, E)
+
+    def _dense(self, matrices: Sequence[AnyArray]) -> StateSpace:
+        A, B, C = matrices
+        return replace(self.plant, A=A, B=B, C=C, D=self._pencil.D, E=None)

@@ -1,0 +1,90 @@
+"""`Fit`, the method for a record, and `validate`, which judges a model on one."""
+
+import equinox as eqx
+
+from .._core.checks import require_x64
+from .._core.discretization import Hold
+from .._core.errors import InputError
+from .._core.moments import Moments
+from .._core.points import Points
+from .._core.statespace import without_mass
+from .._plants.plant import Plant, System, as_model
+from .._plants.record import Record
+from .source import AbstractMethod, AbstractSource
+from .validation import Validation, summary
+
+
+class Fit(AbstractMethod):
+    """Moments and models of a `Record`, by least simulation error.
+
+    Each experiment has its own unknown initial state and offsets. Noise is taken to be
+    on the outputs and independent of the input, and every output counts in proportion
+    to its own spread. Moments are those of a stable model with every state that the
+    record gives evidence of.
+
+    Args:
+        discrete: Whether models are in discrete time, with points that are values of z.
+            By default they are only if the record has no time step.
+        hold: What the input does between samples: "zero" if it is held, as by a
+            digital-to-analogue converter, or "linear" if it is smooth. It matters for
+            continuous-time models and for uneven steps.
+    """
+
+    discrete: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    hold: Hold = eqx.field(default="zero", static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.discrete not in (None, True, False):
+            value = self.discrete
+            raise InputError(f"discrete is {value!r}. Give True, False or None.")
+        if self.hold not in ("zero", "linear"):
+            raise InputError(f'hold is {self.hold!r}. Give "zero" or "linear".')
+
+    def moments(self, plant: Plant, points: Points) -> Moments:
+        """The moments of a record. The points may be traced; the record may not."""
+        return self._source(plant).moments(points)
+
+    def _source(self, plant: Plant) -> AbstractSource:
+        from .record import RecordSource  # only records pay for its import
+
+        if not isinstance(plant, Record):
+            raise InputError(
+                f"Fit needs a Record, and the plant is a {type(plant).__name__}. Leave "
+                "method out, or give the samples as jaxmm.Record(u, y, dt)."
+            )
+        discrete = plant.dt is None if self.discrete is None else bool(self.discrete)
+        return RecordSource(plant, self.hold, discrete)
+
+
+def validate(model: System, record: Record, method: Fit | None = None) -> Validation:
+    """Simulate a model on a record's input, and compare the outputs.
+
+    Args:
+        model: A dense `StateSpace`, or another library's system. In discrete time it
+            must have the record's step, if the record has one.
+        record: Best of all, data that the model was not fitted to.
+        method: Its `hold` says what the input does between samples; held by default.
+    """
+    from .record import simulation_errors
+
+    require_x64()
+    usage = "validate takes a dense StateSpace and a Record. Give them in that order."
+    model = as_model(model, usage)
+    if not isinstance(record, Record):
+        raise InputError(usage)
+    if not isinstance(method, Fit | None):
+        raise InputError(f"method is {method!r}. Leave it out, or give a jaxmm.Fit.")
+    if (model.inputs, model.outputs) != (record.inputs, record.outputs):
+        raise InputError(
+            f"The model has {model.inputs} inputs and {model.outputs} outputs, and the "
+            f"record {record.inputs} and {record.outputs}. Compare the same channels."
+        )
+    ratio = model.dt / record.dt if model.dt and record.dt else None
+    if ratio and not (record.is_even and abs(ratio - 1) < 1e-4):
+        steps = f"a step of {record.dt:.6g}" if record.is_even else "uneven steps"
+        raise InputError(
+            f"The model steps by {model.dt:.6g} and the record has {steps}. Use a "
+            "continuous-time model, or a record with the model's step."
+        )
+    hold = (method or Fit()).hold
+    return summary(record, simulation_errors(without_mass(model), record, hold))

@@ -1,0 +1,126 @@
+"""Hold-out validation: a model is judged on samples that it was not fitted to.
+
+The usual split is in time. It is unfair where the input changes character, as after one
+blow or in a chirp; a quarter of the frequencies is then held out instead.
+"""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._core.statespace import StateSpace
+from ..._plants.record import Record, Run, deviations
+from ..validation import Validation, sample_times, summary
+from .excitation import shortfall
+from .fitter import Fitter, RecordModel
+from .resampling import resampled
+from .simulation import simulation_errors
+from .spectrum import split_frequencies, transformed_length
+
+# The octaves below the Nyquist frequency in which the two parts' inputs are compared.
+# More would reach frequencies of which a short part holds too few cycles to tell.
+_BANDS = 8
+
+
+def _with_runs(record: Record, runs: Sequence[Run]) -> Record:
+    part = copy.copy(record)
+    part.runs = tuple(runs)
+    return part
+
+
+def _cut(run: Run, kept: slice) -> Run:
+    return Run(run.u[kept], run.y[kept], None if run.times is None else run.times[kept])
+
+
+def _splits(record: Record) -> list[tuple[Record, Record, str]]:
+    """Ways to split the record in time, the most telling first."""
+    runs, splits = record.runs, []
+    if len(runs) > 2:
+        kept = 3 * len(runs) // 4
+        where = f"{len(runs) - kept} of the {len(runs)} experiments"
+        splits.append((runs[:kept], runs[kept:], where))
+    if not record.period and min(len(run.u) for run in runs) >= 64:
+        heads = [_cut(run, slice(3 * len(run.u) // 4)) for run in runs]
+        tails = [_cut(run, slice(3 * len(run.u) // 4, None)) for run in runs]
+        splits.append((heads, tails, "the last quarter of the samples"))
+    return [(_with_runs(record, a), _with_runs(record, b), s) for a, b, s in splits]
+
+
+def _band_powers(whole: Fitter, part: Record) -> np.ndarray:
+    """The variance of each input in each band, as a share of the whole record's."""
+    powers = np.zeros((part.inputs, _BANDS))
+    for run in part.runs:
+        u = resampled(run, whole.step, whole.hold).u / whole.input_scale
+        u = u[: transformed_length(len(u))]
+        power = np.abs(np.fft.rfft(u.T)[:, 1:]) ** 2 * (2 * len(run.u) / len(u) ** 2)
+        frequencies = np.arange(1, power.shape[1] + 1) / len(u)
+        # Bands grow by a factor of 2, down from the Nyquist frequency.
+        bands = np.minimum(-np.log2(2 * frequencies), _BANDS - 1).astype(int)
+        powers += [np.bincount(bands, channel, _BANDS) for channel in power]
+    return powers / part.samples
+
+
+def _is_fair(whole: Fitter, train: Record, held: Record) -> bool:
+    """Whether both parts are excited alike: not so after one blow, or in a chirp."""
+    seen, unseen = _band_powers(whole, train), _band_powers(whole, held)
+    excited = min(seen.sum(axis=1).min(), unseen.sum(axis=1).min()) > 0.2
+    moves = all(deviations([run.y for run in p.runs]).all() for p in (train, held))
+    return bool(excited and moves and np.all(unseen < 5 * seen + 0.01))
+
+
+class Holdout:
+    """A record in two parts: by time if that is fair, and otherwise by frequency."""
+
+    def __init__(self, whole: Fitter) -> None:
+        self._whole = whole
+        fair = (split for split in _splits(whole.record) if _is_fair(whole, *split[:2]))
+        self._by_time = None
+        if split := next(fair, None):
+            self._by_time = Fitter(split[0], whole.hold, whole.discrete), *split[1:]
+
+    @functools.cached_property
+    def _thinned(self) -> Fitter:
+        whole = self._whole
+        return Fitter(whole.record, whole.hold, whole.discrete, thinned=True)
+
+    def trial(self, order: int, quick: bool = False) -> tuple[RecordModel, Validation]:
+        """The model of this order for one part, and how it does on the other."""
+        if self._by_time is not None:
+            fitter, held, where = self._by_time
+            if shortfall(fitter.record, fitter.even_runs, order) is None:
+                fitted = fitter.model(order, quick=quick)
+                validation = self._on(held, fitted.model)
+                return fitted, dataclasses.replace(validation, held_out=where)
+        fitted = self._thinned.model(order, quick=quick)
+        return fitted, self._at_held_frequencies(fitted.model)
+
+    def _on(self, held: Record, model: StateSpace) -> Validation:
+        record, hold = self._whole.record, self._whole.hold
+        if len(held.runs) < len(record.runs):
+            return summary(held, simulation_errors(model, held, hold))
+        # The state carries on. Chosen anew, it would flatter high orders.
+        errors = simulation_errors(model, record, hold, known=3 / 4)
+        tails = [error[3 * len(error) // 4 :] for error in errors]
+        validation = summary(held, [tail - tail.mean(axis=0) for tail in tails])
+        clocks = np.split(sample_times(record), np.cumsum(list(map(len, errors)))[:-1])
+        times = np.concatenate([clock[3 * len(clock) // 4 :] for clock in clocks])
+        return dataclasses.replace(validation, times=times)
+
+    def _at_held_frequencies(self, model: StateSpace) -> Validation:
+        whole = self._whole
+        errors = simulation_errors(model, whole.record, whole.hold)
+        validation = summary(whole.record, errors)
+        runs = [
+            resampled(run._replace(y=error), whole.step, whole.hold)
+            for run, error in zip(whole.record.runs, errors, strict=True)
+        ]
+        held = split_frequencies(whole.spectrum(runs))[1]
+        error = sum(np.sum(np.abs(block.y) ** 2, axis=(1, 2)) for block in held.blocks)
+        # Against a quarter of the output's whole energy, 1: what falls on these
+        # frequencies is a matter of chance if the spectrum has peaks.
+        fit = 100 * (1 - np.sqrt(4 * error))
+        where = "a quarter of the frequencies"
+        return dataclasses.replace(validation, fit=fit, held_out=where)

@@ -1,0 +1,108 @@
+"""A model's error on a record, from the initial state and offsets that suit it best.
+
+Those enter ŷ = forced response + C Aᵏ x₀ + offset linearly. Their least-squares problem
+is solved by a QR factorization that is updated a chunk at a time, in bounded memory.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._core.arrays import Quadruple
+from ..._core.discretization import (
+    Hold,
+    discretize,
+    observability_blocks,
+    run_recursion,
+)
+from ..._core.errors import InputError
+from ..._core.schur import equilibrate
+from ..._core.statespace import StateSpace, host_matrices
+from ..._plants.record import Record, Run, deviations
+from .uneven import filtered, modes
+
+# The number of samples whose free response is in memory at once.
+_CHUNK = 2**14
+
+# Yields the response to each initial state, in chunks of (samples, outputs, states).
+Free = Callable[[], Iterator[np.ndarray]]
+
+
+def simulation_errors(
+    model: StateSpace, record: Record, hold: Hold, known: float = 1.0
+) -> list[np.ndarray]:
+    """y − ŷ in each experiment, whose first `known` share sets state and offsets."""
+    spread = deviations([run.y for run in record.runs])
+    scale = np.where(spread > 0, spread, 1.0)
+    A, B, C = host_matrices(model)
+    A, B, C = equilibrate(A, B, C / scale[:, None]) if model.order else (A, B, C)
+    system = A, B, C, np.asarray(model.D) / scale[:, None]
+    with np.errstate(over="ignore", invalid="ignore"):
+        if model.dt is None and record.is_even:
+            system = discretize(system, record.dt or 1.0, hold)
+        runs = (run._replace(y=run.y / scale) for run in record.runs)
+        return [
+            scale * _error(system, run, hold, int(known * len(run.u))) for run in runs
+        ]
+
+
+def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, Free]:
+    A, B, C, D = system
+    table, power = observability_blocks(A, C, min(len(run.u), _CHUNK))
+
+    def free() -> Iterator[np.ndarray]:
+        chunk = table
+        for start in range(0, len(run.u), len(table)):
+            yield chunk[: len(run.u) - start]
+            chunk = np.tensordot(chunk, power, 1)
+
+    return np.asarray(run_recursion(A, B, C, D, run.u, np.zeros(len(A)))), free
+
+
+def _uneven(system: Quadruple, run: Run, hold: Hold) -> tuple[np.ndarray, Free]:
+    A, B, C, D = system
+    poles, right, left, *_ = modes(A, C)
+    forced, times = run.u @ D.T, np.asarray(run.times)
+    for pole, column, row in zip(poles, left.T, right @ B, strict=True):
+        state = row @ filtered(np.array([pole]), run, hold)[0, :-1]
+        forced += np.real(np.outer(state, column))
+
+    def free() -> Iterator[np.ndarray]:
+        for start in range(0, len(times), _CHUNK):
+            decays = np.exp(np.outer(times[start : start + _CHUNK] - times[0], poles))
+            yield np.real(np.tensordot(decays[:, None] * left, right, 1))
+
+    return forced, free
+
+
+def _error(system: Quadruple, run: Run, hold: Hold, known: int) -> np.ndarray:
+    # Any level will do, as offsets are free; the mean keeps rounding small.
+    run = run._replace(u=run.u - run.u.mean(axis=0))
+    even = run.times is None
+    forced, free = _even(system, run) if even else _uneven(system, run, hold)
+    error, outputs = run.y - run.y.mean(axis=0) - forced, run.y.shape[1]
+
+    def chunks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        start = 0
+        for chunk in free():
+            offsets = np.broadcast_to(np.eye(outputs), (len(chunk), outputs, outputs))
+            regressors = np.concatenate([chunk, offsets], axis=2)
+            part = error[start : start + len(chunk)]
+            yield regressors.reshape(len(chunk) * outputs, -1), part
+            start += len(chunk)
+
+    factor = np.zeros((0, len(system[0]) + outputs + 1))
+    for regressors, part in chunks():
+        rows = np.column_stack([regressors, part.ravel()])[: max(known, 0) * outputs]
+        known -= len(part)
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
+    if not np.isfinite(factor).all():
+        raise InputError(
+            "The model is unstable, and its simulation overflows. Validate a stable "
+            "model, such as one from jaxmm.reduce."
+        )
+    sizes = np.abs(factor[:, :-1]).max(axis=0) + 1e-300
+    weights = np.linalg.lstsq(factor[:, :-1] / sizes, factor[:, -1], 1e-13)[0] / sizes
+    for regressors, part in chunks():
+        part -= (regressors @ weights).reshape(part.shape)
+    return error

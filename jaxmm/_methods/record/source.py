@@ -1,0 +1,150 @@
+"""A record as the search sees it. `reduce` on a record takes these steps:
+
+1. `excitation` refuses a record that cannot determine a model of the order asked for.
+2. `holdout` sets part of it aside, fits the rest, and simulates the part. That gives
+   the error to report and, if none is given, the order.
+3. `fitter` fits the whole record, by `_fitting` on its `spectrum`: once at the order
+   asked for, and once with every significant state. The second fit is the reference,
+   whose moments are taken as the record's.
+4. The search interpolates the reference at the first fit's mirrored poles, and
+   `accepts` keeps that model if it simulates the record as well, to within chance.
+
+The criterion is the output error, that of a free simulation, not of a prediction. It
+needs no model of the noise, and is consistent if the noise is independent of the input.
+"""
+
+import functools
+
+import jax
+import numpy as np
+
+from ..._core.algebra import host_error
+from ..._core.arrays import is_traced
+from ..._core.discretization import Hold, check_below_nyquist
+from ..._core.errors import InputError
+from ..._core.moments import Moments
+from ..._core.points import Points
+from ..._core.statespace import StateSpace
+from ..._plants.record import Record
+from ..exact import DenseSource
+from ..source import AbstractSource, Optimum, Reference, Search
+from ..validation import summary
+from .excitation import check_signals, shortfall
+from .fitter import Fitter
+from .holdout import Holdout
+from .simulation import simulation_errors
+
+# The orders tried if none is given: all the low ones, then steps of about a quarter.
+_ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64
+# Held-out errors within this factor of each other, or below the floor, count as equal,
+# and the lower order wins. A smaller factor would choose states by the chance of the
+# split.
+_TIE, _FLOOR = 1.02, 1e-6
+# Past this relative error, under half of the output's variance is explained, and a note
+# says so.
+_POOR = 0.7
+
+
+class RecordSource(AbstractSource):
+    """Moments of the richest model that a record supports, and its optima."""
+
+    def __init__(self, record: Record, hold: Hold, discrete: bool) -> None:
+        check_signals(record)
+        self.record, self._fitter = record, Fitter(record, hold, discrete)
+
+    @functools.cached_property
+    def _holdout(self) -> Holdout:
+        return Holdout(self._fitter)
+
+    def moments(self, points: Points) -> Moments:
+        return self._dense_model(points).moments(points)
+
+    def interpolate(self, points: Points) -> StateSpace:
+        return self._dense_model(points).interpolate(points)
+
+    def _dense_model(self, points: Points) -> DenseSource:
+        """The reference, or a larger model if ΥΠ would be singular with it."""
+        self._require(points.order)
+        if not (self._fitter.discrete or is_traced(points)) and self.record.is_even:
+            values = np.append(points.direct, points.swapped)
+            check_below_nyquist(np.abs(np.imag(values)).max(), self._fitter.step)
+        with jax.ensure_compile_time_eval():
+            fitted = self._fitter.reference
+            if points.order > fitted.model.order:
+                fitted = self._fitter.model(points.order, quick=True)
+        return DenseSource(fitted.model)
+
+    def _require(self, order: int) -> None:
+        if missing := shortfall(self.record, self._fitter.even_runs, order):
+            raise InputError(missing)
+
+    def _build_reference(self) -> Reference:
+        self._require(1)
+        fitted = self._fitter.reference
+        return Reference(fitted.model, notes=(*self._assumptions(), *fitted.notes))
+
+    def _assumptions(self) -> list[str]:
+        notes = []
+        if self.record.dt is None:
+            notes.append(
+                "The record has no time step, so time is counted in samples. Give dt "
+                "(--dt) for a model in seconds."
+            )
+        if not self.record.is_even:
+            notes += ["The time steps are uneven, so the search ran on resampled data."]
+        if self._fitter.continuous:
+            shape = "constant" if self._fitter.hold == "zero" else "linear"
+            notes.append(f"The input is taken as {shape} between samples.")
+        return notes
+
+    def optimum(self, order: int, search: Search) -> Optimum:
+        self._require(order)
+        trained, validation = self._holdout.trial(order)
+        reference = self.reference
+        fitted = self._fitter.model(order, [trained.pair])
+        notes = [*self._assumptions(), *fitted.notes]
+        notes.append(
+            f"The error is that of a simulation on {validation.held_out}, by a model "
+            "fitted to the rest. The model returned is fitted to the whole record."
+        )
+        if validation.error > _POOR:
+            notes.append(
+                "The model explains little of the held-out output. The order may be "
+                "too low, the output mostly noise, or the plant unstable or nonlinear."
+            )
+        reference = reference._replace(notes=tuple(notes))
+        return Optimum(fitted.model, reference, validation.error, validation)
+
+    def accepts(self, optimum: Optimum, model: StateSpace) -> bool:
+        error = self._error(optimum.model)
+        # Compared directly too, since a free initial state can hide a wrong gain.
+        if host_error(optimum.model, model) > error + _FLOOR:
+            return False
+        optimism = np.clip(self._fitter.model(optimum.model.order).optimism, 0.005, 0.1)
+        return self._error(model) <= (1 + optimism) * error + 1e-9
+
+    def _error(self, model: StateSpace) -> float:
+        errors = simulation_errors(model, self.record, self._fitter.hold)
+        return summary(self.record, errors).error
+
+    def natural_order(self, search: Search) -> int:
+        """The lowest order whose error on held-out data ties with the least."""
+        self._require(1)
+        errors: dict[int, float] = {}
+
+        def error(order: int) -> float:
+            return errors.setdefault(order, self._holdout.trial(order, True)[1].error)
+
+        def ties(order: int) -> bool:
+            return error(order) <= max(_TIE * min(errors.values()), _FLOOR)
+
+        most = self.reference.stable.order + 2
+        for order in _ORDERS:
+            if shortfall(self.record, self._fitter.even_runs, order):
+                break
+            if error(order) < _FLOOR or order >= most:
+                break
+        order = min(filter(ties, errors))
+        while 1 < order <= 24 and ties(order - 1):
+            order -= 1
+        return order

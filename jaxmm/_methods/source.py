@@ -1,0 +1,168 @@
+"""What the search needs from a plant, whatever its kind: a source.
+
+A source gives the plant's moments, and a reference: a dense, stable system that stands
+for the plant in H2 inner products. For dense matrices that is the plant itself.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from .._core.algebra import host_error
+from .._core.errors import InputError, ReductionError
+from .._core.h2 import relative_error
+from .._core.moments import Moments, realize
+from .._core.points import Points
+from .._core.statespace import StateSpace
+from .._plants.plant import Plant
+from .validation import Validation
+
+# (a stable dense system, an order) -> its best model of that order in the H2 norm, or
+# of a lower order if that one is exact.
+Search = Callable[[StateSpace, int], StateSpace]
+
+# A pytree, so that new values do not compile again, that works under `jit` and `vmap`.
+MomentFunction = Callable[[Points], Moments]
+
+
+class Reference(NamedTuple):
+    """Dense systems without E that stand for the plant in H2 inner products.
+
+    Attributes:
+        stable: The plant's stable part, with its D, time step and channel names.
+        unstable: Its unstable poles and integrators, which a model keeps exactly.
+        notes: What the user should be told of how the two were got.
+    """
+
+    stable: StateSpace
+    unstable: StateSpace | None = None
+    notes: tuple[str, ...] = ()
+
+
+class Optimum(NamedTuple):
+    """The best model of the plant's stable part at one order.
+
+    Attributes:
+        model: A stable model.
+        reference: What it was found against.
+        error: Its relative error, if that is not the H2 distance to `reference`.
+        validation: The evidence from data that the model was not fitted to.
+    """
+
+    model: StateSpace
+    reference: Reference
+    error: float | None = None
+    validation: Validation | None = None
+
+
+class AbstractSource(abc.ABC):
+    """A plant together with the way its moments are got.
+
+    A source lives for one call of the public API, on the host, and may cache.
+
+    Attributes:
+        estimated: Whether errors against the reference are estimates, not exact.
+        separation: If `moments` needs points on the imaginary axis, the least distance
+            in rad/s at which it tells two of them apart. None if any points will do.
+    """
+
+    estimated: bool = True
+    separation: float | None = None
+
+    @abc.abstractmethod
+    def moments(self, points: Points) -> Moments:
+        """The plant's moments at one set of points."""
+
+    @abc.abstractmethod
+    def _build_reference(self) -> Reference: ...
+
+    @functools.cached_property
+    def reference(self) -> Reference:
+        """Dense stand-ins for the plant, computed once even if a caller is traced."""
+        with jax.ensure_compile_time_eval():
+            return self._build_reference()
+
+    def moment_function(self) -> MomentFunction | None:
+        """What a sweep calls for each set; None if the reference's moments serve."""
+        return None
+
+    def interpolate(self, points: Points) -> StateSpace:
+        """The model that matches `moments(points)`."""
+        return realize(self.moments(points))
+
+    def h2_error(self, model: StateSpace) -> Float[Array, ""]:
+        """The relative H2 error of a dense model without E, differentiably."""
+        return relative_error(comparable(self.stable_reference(), model), model)[0]
+
+    def stable_reference(self) -> StateSpace:
+        """The reference of a plant that the request needs to be stable."""
+        reference = self.reference
+        if reference.unstable is not None:
+            raise unstable_plant_error()
+        return reference.stable
+
+    def optimum(self, order: int, search: Search) -> Optimum:
+        """The best model whose order, with that of the unstable part, is `order`."""
+        model = search(self.reference.stable, stable_order(self.reference, order))
+        return Optimum(model, self.reference)
+
+    def accepts(self, optimum: Optimum, model: StateSpace) -> bool:
+        """Whether `model`, interpolated at the optimum's points, is as good as it."""
+        plant = optimum.reference.stable
+        return host_error(plant, model) <= 1.0001 * host_error(plant, optimum.model)
+
+    def natural_order(self, search: Search) -> int:
+        """The order to use if the user gives neither an order nor a tolerance."""
+        raise InputError(
+            "The size of the model is not given. Give an order (order=, --order) or a "
+            "relative error to meet (tol=, --tol)."
+        )
+
+
+class AbstractMethod(eqx.Module):
+    """A way to get moments from a plant. Subclass it to plug in your own."""
+
+    @abc.abstractmethod
+    def moments(self, plant: Plant, points: Points) -> Moments:
+        """The moments at one set of points. It must work under `jit` and `vmap`."""
+
+
+def stable_order(reference: Reference, order: int) -> int:
+    """The states left for the stable part once the unstable part is kept."""
+    kept = 0 if reference.unstable is None else reference.unstable.order
+    if kept > order:
+        raise ReductionError(
+            f"The plant has {kept} poles that are unstable or on the boundary, and a "
+            f"model of order {order} cannot keep them. Ask for order {kept} or more "
+            "or, if the plant is in discrete time, give its step (dt=, --dt)."
+        )
+    return order - kept
+
+
+def unstable_plant_error() -> InputError:
+    """The error for an H2 norm that does not exist."""
+    return InputError(
+        "The plant is unstable or has an integrator, so its H2 norm is infinite. Use "
+        "jaxmm.reduce, which keeps that part exactly and reduces the rest. If the "
+        "plant is in discrete time, give its step (dt=, --dt)."
+    )
+
+
+def comparable(plant: StateSpace, model: StateSpace) -> StateSpace:
+    """`plant`, once it is known to share its channels and time axis with `model`."""
+    if plant.D.shape != model.D.shape:
+        raise InputError(
+            f"The plant has {plant.outputs} outputs and {plant.inputs} inputs, and the "
+            f"model {model.outputs} and {model.inputs}. Compare the same channels."
+        )
+    if abs((plant.dt or 0) - (model.dt or 0)) > 1e-9 * (plant.dt or 0):
+        raise InputError(
+            f"The plant has dt={plant.dt} and the model dt={model.dt}. Convert one so "
+            "that both have the same time step."
+        )
+    return plant

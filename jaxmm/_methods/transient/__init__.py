@@ -1,0 +1,11 @@
+"""Every moment of a plant, and a reference for it, from one recorded step response.
+
+For Re s ≥ 0, W(s) = ∫ e^(−st) h(t) dt, with h the impulse response. That is the limit
+of the paper's swapped estimate, so one experiment serves every set of points.
+
+`step_tests` and `simulation` step the plant, at times that `sampling` chooses, and
+`recording` checks the outcome. `responses` and `transforms` make it moments, and
+`reference` a dense system.
+"""
+
+from .source import TransientSource as TransientSource

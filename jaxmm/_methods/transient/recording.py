@@ -1,0 +1,182 @@
+"""Run the experiment on any plant, and check what it shows."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._core import limits
+from ..._core.arrays import AnyArray, Scalar, namespace
+from ..._core.errors import InputError, ModelWarning, ReductionError
+from ..._core.statespace import StateSpace, host_matrices
+from ..._plants.plant import Drivable
+from ..._plants.simulator import Simulator
+from . import faults, sampling
+from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
+from .step_tests import AbstractStepTest, Chunk, LinearStepTest, pulse_chunks
+from .tracing import linear_samples, on_host, with_values
+
+# The error of interpolation, in the H2 norm, past which a given dt gets a warning.
+_RESOLVED_WITHIN = 0.02
+# A record that is to get noise is refined up to this many chunks. More samples average
+# more noise, and slow down each transform.
+_NOISY_CHUNKS = 512
+
+
+def record(
+    plant: Drivable, duration: float | None, dt: float | None, noisy: bool
+) -> AbstractResponse:
+    """The plant's response, of NumPy arrays unless its parameters are traced.
+
+    If noise is to be added, a free step is chosen shorter, to average it out.
+    """
+    known, traced = with_values(plant)
+    if known is not None:
+        found = on_host(lambda: _host_record(known, duration, dt, noisy))
+        return _traced_response(plant, found.steps, False) if traced else found
+    if duration is None or dt is None:
+        raise InputError(
+            "The plant's parameters are traced by jit or vmap, so the experiment "
+            "cannot choose its samples from the response. Give both, as "
+            "Experiment(impulse_time=..., dt=...)."
+        )
+    return _traced_response(plant, _even_steps(plant, duration, dt), True)
+
+
+def _traced_response(
+    plant: Drivable, steps: tuple[float, ...], unchecked: bool
+) -> AbstractResponse:
+    """The response at given steps, differentiably; NaN if `unchecked` and unsound."""
+    if isinstance(plant, StateSpace):
+        samples = linear_samples(plant, steps)
+        samples = _if_sound(samples, 0.0, steps) if unchecked else samples
+        if plant.dt is not None:
+            return DiscreteResponse(samples, plant.D, (1.0,) * len(steps))
+        return ContinuousResponse(samples, plant.D, steps)
+
+    from .simulation import traced_record
+
+    chunks = traced_record(plant, steps)
+    samples, differences = (_increments(values, steps) for values in chunks)
+    if unchecked:
+        mismatch = _mismatch(chunks, samples, differences)
+        samples = _if_sound(samples, mismatch, steps)
+    return ContinuousResponse(samples, chunks.response[0, 0], steps)
+
+
+def _if_sound(samples: AnyArray, mismatch: Scalar, steps: tuple[float, ...]) -> Array:
+    decayed = _leftover(samples, steps) <= faults.DECAYED_WITHIN
+    linear = mismatch <= faults.LINEAR_WITHIN
+    return jnp.where(decayed & linear, 1.0, jnp.nan) * samples
+
+
+def _even_steps(plant: Drivable, duration: float, dt: float) -> tuple[float, ...]:
+    count = sampling.chunks_in(duration, dt)
+    most = CHUNK * sampling.chunk_limit(plant.inputs * plant.outputs)
+    remedy = "Give a longer dt or a shorter impulse_time, or leave both out."
+    limits.check_limit(CHUNK * count, most, "samples", remedy)
+    return (dt,) * count
+
+
+def _increments(values: AnyArray, steps: tuple[float, ...]) -> AnyArray:
+    return namespace(values).diff(values, axis=1) / np.sqrt(steps)[:, None, None, None]
+
+
+def unrecorded(response: AbstractResponse) -> float:
+    """About the part of the H2 norm that comes after a record, if it decays evenly."""
+    samples, steps = response.samples, response.steps
+    half, quarter = (_leftover(samples, steps, since) for since in (0.5, 0.75))
+    return float(quarter**2 / half) if half else 0.0
+
+
+def _leftover(samples: AnyArray, steps: Sequence[float], since: float = 0.75) -> Scalar:
+    """The part of the H2 norm that lies after the share `since` of the record."""
+    ends = np.cumsum(np.repeat(steps, CHUNK)).reshape(-1, CHUNK)
+    energies = (samples**2).sum(axis=(2, 3))
+    late = (energies * (ends > since * ends.max())).sum()
+    return (late / (energies.sum() + 1e-300)) ** 0.5
+
+
+def _mismatch(chunks: Chunk, samples: AnyArray, differences: AnyArray) -> Scalar:
+    """How far the two runs differ, at their peak or in the H2 norm."""
+    peak = abs(chunks.mismatch).max() / (abs(chunks.response).max() + 1e-300)
+    energy = (differences**2).sum() / ((samples**2).sum() + 1e-300)
+    return namespace(chunks).maximum(peak, energy**0.5)
+
+
+def _host_record(
+    plant: Drivable, duration: float | None, dt: float | None, noisy: bool
+) -> AbstractResponse:
+    if isinstance(plant, StateSpace) and plant.dt is not None:
+        pulses = pulse_chunks(*host_matrices(plant))
+        if duration is None:
+            samples = sampling.until_decayed(pulses)
+        else:
+            steps = _even_steps(plant, duration, plant.dt)
+            samples = np.stack(list(itertools.islice(pulses, len(steps))))
+            _check_decay(samples, steps)
+        return DiscreteResponse(samples, np.asarray(plant.D), (1.0,) * len(samples))
+
+    steps, chunks = _sample(plant, duration, dt, noisy)
+    samples, differences = (_increments(values, steps) for values in chunks)
+    mismatch = _mismatch(chunks, samples, differences)
+    if duration is not None:
+        _check_decay(samples, steps)
+    if not mismatch <= faults.LINEAR_WITHIN:
+        raise faults.nonlinear_error(min(float(mismatch), 1.0))
+    if isinstance(plant, Simulator) and not chunks.response.any():
+        raise ReductionError(
+            f"The outputs do not move when the inputs do, by {plant.amplitude:g}. "
+            "Check that the simulator uses u, or give it a larger amplitude=."
+        )
+    if dt is not None:
+        _check_step(chunks, samples, dt)
+    # A known D is left out of the runs, or a faint response would be rounded away.
+    D = np.asarray(plant.D) if isinstance(plant, StateSpace) else chunks.response[0, 0]
+    return ContinuousResponse(samples, D, steps)
+
+
+def _step_test(plant: Drivable) -> AbstractStepTest:
+    if isinstance(plant, StateSpace):
+        return LinearStepTest(*host_matrices(plant))
+    from .simulation import SimulatorStepTest
+
+    return SimulatorStepTest(plant)
+
+
+def _sample(
+    plant: Drivable, duration: float | None, dt: float | None, noisy: bool
+) -> tuple[tuple[float, ...], Chunk]:
+    test = _step_test(plant)
+    if duration is not None and dt is not None:
+        steps = _even_steps(plant, duration, dt)
+        return steps, sampling.stack(list(test.settled(CHUNK * sum(steps)).play(steps)))
+    test, found = sampling.prepare(test)
+    if dt is not None:
+        steps = _even_steps(plant, found.duration, dt)
+        return steps, sampling.stack(list(test.play(steps)))
+    chosen, chunks = sampling.adaptive_record(test, found, duration or found.duration)
+    if noisy and 2 * len(chosen) <= _NOISY_CHUNKS:
+        parts = 2 ** int(np.log2(_NOISY_CHUNKS / len(chosen)))
+        chosen = (np.repeat(chosen, parts) / parts).tolist()
+        chunks = sampling.stack(list(test.play(chosen)))
+    return tuple(chosen), chunks
+
+
+def _check_decay(samples: AnyArray, steps: tuple[float, ...]) -> None:
+    if not _leftover(samples, steps) <= faults.DECAYED_WITHIN:
+        raise faults.unfinished_error(CHUNK * sum(steps))
+
+
+def _check_step(chunks: Chunk, samples: AnyArray, dt: float) -> None:
+    error = np.linalg.norm(sampling.roughness(chunks.response, dt))
+    if error > _RESOLVED_WITHIN * np.linalg.norm(samples):
+        warnings.warn(
+            f"Samples {dt:g} s apart do not resolve the response, so the moments may "
+            "be far off. Give a shorter dt, or leave it out.",
+            ModelWarning,
+            stacklevel=2,
+        )

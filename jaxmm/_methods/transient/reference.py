@@ -1,0 +1,195 @@
+"""A stable system of moderate order that reproduces a recorded response.
+
+Each round interpolates the record at the mirrored poles of the last and where that
+one was furthest off. The samples themselves judge every candidate.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.algebra import bilinear_transform, from_bilinear, split_unstable
+from ..._core.balancing import Balanced
+from ..._core.poles import mirror
+from ..._core.statespace import StateSpace, host_matrices
+from ..._core.transfer import host_transfer
+from .loewner import balanced_interpolant, thinned
+from .modes import significant_modes
+from .responses import AbstractResponse, ContinuousResponse
+from .step_tests import LinearStepTest, pulse_chunks
+
+# The relative H2 misfit at which the rounds end; the samples are good to a tenth of it.
+_GOAL = 1e-7
+# Rounds at most. They usually end sooner, when two in a row bring no gain.
+_ROUNDS = 12
+# Frequencies a decade at which the error of a round is probed.
+_PROBES = 40
+# The most rows of a Loewner matrix, whose SVD is most of the time of a round.
+_MOST_ROWS = 2400
+# What a parameter must gain, in noise variances. Akaike's 2 is too little here, since a
+# pole can move to wherever the noise happens to be strongest.
+_PARAMETER_COST = 5.0
+# Times that the modes of a noisy record are moved and chosen again in each round.
+_POLISHING_STEPS = 3
+
+
+class Candidate(NamedTuple):
+    """A model of the record.
+
+    Attributes:
+        model: A stable system.
+        misfit: About its relative H2 distance from the plant.
+        score: The criterion by which it was chosen; less is better.
+    """
+
+    model: StateSpace
+    misfit: float
+    score: float
+
+
+def fit_response(
+    response: AbstractResponse, like: StateSpace, variance: float
+) -> Candidate:
+    """The best model of a record whose samples have noise of this variance.
+
+    `like` has no states, and gives the feedthrough, the time step and the names.
+    """
+    best = _judge(like, response, variance)
+    if not np.any(response.samples):
+        return best
+    poles, stalls = np.zeros(0, complex), 0
+    for done in range(_ROUNDS):
+        damping = 0.5 / (1 + min(done, 1) + stalls)
+        points = np.append(_mirrored(response, poles), _grid(response, damping))
+        if variance:
+            balanced = _interpolant(response, np.append(points, _between(poles)))
+            fitted, poles = _denoised(balanced, len(poles), response, like, variance)
+            improved = fitted.score < best.score - 4 * _PARAMETER_COST
+        else:
+            known = len(poles)
+            extra = _where_missed(response, best.model, min(known, 150))
+            balanced = _interpolant(response, np.append(points, extra))
+            fitted, poles = _truncated(balanced, response, like)
+            # Of many close resonances, most must be found before the misfit falls.
+            growing = len(poles) > 1.1 * known and best.misfit > 0.1
+            improved = growing or fitted.misfit < 0.7 * best.misfit
+        stalls = 0 if improved else stalls + 1
+        best = min(best, fitted, key=lambda candidate: candidate.score)
+        if best.misfit <= _GOAL or stalls >= (1 if best.misfit < 10 * _GOAL else 2):
+            break
+    return best
+
+
+def _mirrored(response: AbstractResponse, poles: np.ndarray) -> np.ndarray:
+    in_band = abs(poles) < 10 * response.band()[1]
+    return mirror(poles[in_band & (np.imag(poles) >= 0)], discrete=False)
+
+
+def _grid(response: AbstractResponse, damping: float) -> np.ndarray:
+    """Points across the whole band, with real parts `damping` times their size."""
+    low, high = response.band()
+    sizes = np.geomspace(low, high, int(np.log(high / low) / (1.5 * damping)) + 2)
+    return np.maximum(sizes * damping, low) + 1j * sizes
+
+
+def _between(poles: np.ndarray) -> np.ndarray:
+    """Three points in each gap between resonances, where more of them may hide."""
+    frequencies = np.unique(np.imag(poles)[np.imag(poles) > abs(np.real(poles))])
+    gaps = np.diff(frequencies)
+    points = 1j * frequencies[:-1] + gaps * (0.125 + 1j * np.c_[[0.5, 0.25, 0.75]])
+    return points.ravel()
+
+
+def _where_missed(
+    response: AbstractResponse, model: StateSpace, count: int
+) -> np.ndarray:
+    """Points as dense along the axis as the model's error is great."""
+    if count < 2:
+        return np.zeros(0)
+    low, high = response.band()
+    frequencies = np.geomspace(low, high, int(_PROBES * np.log10(high / low)))
+    probes = low + 1j * frequencies
+    own = host_transfer(*bilinear_transform(model), None, probes)
+    errors = response.laplace(probes)[0] - own
+    weights = np.linalg.norm(errors, axis=(1, 2)) * np.sqrt(frequencies)
+    # A probe may fall on a peak or between two, so neighbours share their findings.
+    shares = np.cumsum(np.convolve(weights, np.ones(7), "same"))
+    chosen = np.interp(np.linspace(0, shares[-1], count + 2)[1:-1], shares, frequencies)
+    return np.gradient(chosen) / 2 + 1j * chosen
+
+
+def _interpolant(response: AbstractResponse, points: np.ndarray) -> Balanced:
+    points = np.maximum(np.real(points), response.band()[0] / 4) + 1j * np.imag(points)
+    most = max(_MOST_ROWS // (2 * max(response.feedthrough.shape)), 8)
+    points = thinned(points, most)
+    return balanced_interpolant(points, *response.laplace(points))
+
+
+def _truncated(
+    balanced: Balanced, response: AbstractResponse, like: StateSpace
+) -> tuple[Candidate, np.ndarray]:
+    """The best truncation for a record free of noise, and the poles of the longest."""
+    tails, tried = balanced.tails(), []
+    ranks = np.sum(tails > np.logspace(-7.5, -1.5, 7)[:, None], axis=1)
+    for rank in np.unique(ranks)[::-1]:
+        A, B, C = balanced.A[:rank, :rank], balanced.B[:rank], balanced.C[:, :rank]
+        stable = split_unstable(StateSpace(A, B, C))[0]
+        model = from_bilinear(*host_matrices(stable), like)
+        tried.append(_judge(model, response, 0.0))
+        # Where the span is too small, nothing was discarded and less cannot be better.
+        least = min(fitted.misfit for fitted in tried)
+        complete = stable.order == rank and least > 0.02
+        if complete or least <= max(_GOAL, 30 * tails[rank]):
+            break
+    poles = np.linalg.eigvals(balanced.A[: ranks[0], : ranks[0]])
+    return min(tried, key=lambda fitted: fitted.score), poles
+
+
+def _denoised(
+    balanced: Balanced,
+    order: int,
+    response: AbstractResponse,
+    like: StateSpace,
+    variance: float,
+) -> tuple[Candidate, np.ndarray]:
+    """The best choice of modes for a noisy record, and their poles.
+
+    Interpolating again at the mirrored poles moves them towards the least squares.
+    """
+    cost = _PARAMETER_COST * variance * (like.inputs + like.outputs)
+    rank, tried = 2 * order + 120, []
+    for _ in range(1 + _POLISHING_STEPS):
+        A, B = balanced.A[:rank, :rank], balanced.B[:rank]
+        A, B, C = significant_modes(A, B, response, cost)
+        poles, rank = np.linalg.eigvals(A), len(A)
+        tried.append((_judge(from_bilinear(A, B, C, like), response, variance), poles))
+        if not rank:
+            break
+        balanced = _interpolant(response, _mirrored(response, poles))
+    return min(tried, key=lambda pair: pair[0].score)
+
+
+def _judge(model: StateSpace, response: AbstractResponse, variance: float) -> Candidate:
+    """Repeat the experiment on the model, and compare the samples."""
+    matrices, recorded = host_matrices(model), response.samples
+    if isinstance(response, ContinuousResponse):
+        steps = response.steps
+        chunks = zip(LinearStepTest(*matrices).play(steps), steps, strict=True)
+        own = [np.diff(chunk.response, axis=0) / step**0.5 for chunk, step in chunks]
+    else:
+        own = list(itertools.islice(pulse_chunks(*matrices), len(recorded)))
+    residual, energy = np.sum((recorded - np.stack(own)) ** 2), np.sum(recorded**2)
+    if not variance:
+        misfit = float(np.sqrt(residual / (energy or 1.0)))
+        return Candidate(
+            model, misfit, np.log(misfit + _GOAL / 10) + 1e-3 * model.order
+        )
+    # Each parameter takes up one variance of noise, which is error in the model. What
+    # is left beyond the noise, and beyond its scatter, is signal that was missed.
+    parameters = model.order * (model.inputs + model.outputs)
+    noise = variance * recorded.size
+    missed = max(residual - noise * (1 + 3 * np.sqrt(2 / recorded.size)), 0)
+    misfit = np.sqrt((missed + variance * parameters) / max(energy - noise, variance))
+    score = residual / variance + _PARAMETER_COST * parameters
+    return Candidate(model, float(misfit), float(score))

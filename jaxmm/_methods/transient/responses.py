@@ -1,0 +1,163 @@
+"""A recorded impulse response, and the transfer function that follows from it."""
+
+import abc
+import math
+from types import ModuleType
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.arrays import AnyArray, namespace
+from ..._numerics.quadrature import (
+    exponential_weights,
+    gauss_rule,
+    legendre_values,
+    slope_projection,
+)
+
+# A record is a series of chunks, each of this many equal sampling intervals. Shorter
+# ones would follow the plant's time scales more closely, with more calls from the host.
+CHUNK = 64
+# The samples that one local polynomial passes through. More allow longer steps for the
+# same error, but amplify rounding and noise at the ends of a chunk.
+STENCIL = 14
+
+# On each chunk h is a Legendre series of `_TERMS` terms on each of `_PANELS` panels:
+# half as many numbers again as there are samples, so that the projection loses nothing.
+_PANELS, _TERMS = 8, 12
+
+
+class AbstractResponse(eqx.Module):
+    """The responses to pulses as long as a sampling interval.
+
+    Attributes:
+        samples: The mean of the impulse response over each interval, times the root of
+            its length. Their sum of squares is thus nearly the squared H2 norm.
+        feedthrough: The jump of the outputs at the start.
+        steps: The sampling interval of each chunk; 1 in discrete time.
+    """
+
+    samples: Float[Array | np.ndarray, "chunks intervals outputs inputs"]
+    feedthrough: Float[Array | np.ndarray, "outputs inputs"]
+    steps: tuple[float, ...] = eqx.field(static=True)
+
+    def horizon(self) -> float:
+        """The length of the record."""
+        return CHUNK * sum(self.steps)
+
+    @abc.abstractmethod
+    def energy(self) -> Float[Array, ""]:
+        """The squared H2 norm of the record."""
+
+    @abc.abstractmethod
+    def taylor(self, points: AnyArray, terms: int) -> AnyArray:
+        """W⁽ᵏ⁾/k! of the strictly proper part, as (points, terms, outputs, inputs)."""
+
+    @abc.abstractmethod
+    def band(self) -> tuple[float, float]:
+        """The least and the greatest |s| at which the record may show a pole."""
+
+    @abc.abstractmethod
+    def laplace(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """W and W′ in continuous time; in discrete time, of `bilinear_transform`."""
+
+
+class ContinuousResponse(AbstractResponse):
+    """W(s) = ∫ e^(−st) h(t) dt, exact for a piecewise polynomial h through the samples.
+
+    Attributes:
+        stencil: How many samples each local polynomial passes through.
+    """
+
+    stencil: int = eqx.field(static=True, default=STENCIL)
+
+    def taylor(self, points: AnyArray, terms: int) -> AnyArray:
+        steps, xp = np.array(self.steps), namespace(self, points)
+        starts = CHUNK * (np.cumsum(steps) - steps)
+        levels = np.unique(steps)
+        # Enough nodes to be exact for h times the highest power of t.
+        count = _TERMS + terms - 1
+        offsets = (np.arange(_PANELS)[:, None] + gauss_rule(count)[0]).ravel()
+        z = xp.asarray(points)[:, None] * (levels * CHUNK / _PANELS)
+        weights = exponential_weights(z, count)[:, :, None]
+        weights = weights * xp.exp(-z[..., None, None] * np.arange(_PANELS)[:, None])
+        weights = weights.reshape(len(points), len(levels), -1)
+        values = self._values(count, xp)
+        total = xp.zeros(())
+        for index, step in enumerate(levels):
+            chunks = np.flatnonzero(steps == step)
+            times = starts[chunks, None] + offsets * (step * CHUNK / _PANELS)
+            factors = [(-times) ** k / math.factorial(k) for k in range(terms)]
+            total = total + (np.sqrt(step) * CHUNK / _PANELS) * _weighted_sum(
+                xp.exp(-points[:, None] * starts[chunks]),
+                weights[:, index],
+                np.stack(factors, axis=-1)[..., None, None] * values[chunks, :, None],
+            )
+        return total
+
+    def energy(self) -> Float[Array, ""]:
+        weights = np.tile(gauss_rule(_TERMS)[1], _PANELS) * CHUNK / _PANELS
+        return jnp.sum(self._values(_TERMS, jnp) ** 2 * weights[:, None, None])
+
+    def _values(self, count: int, xp: ModuleType) -> AnyArray:
+        """h times the root of the step, at `count` Gauss nodes on each panel."""
+        series = slope_projection(CHUNK, _PANELS, _TERMS, self.stencil)
+        matrix = legendre_values(gauss_rule(count)[0], _TERMS) @ series
+        flat = xp.asarray(self.samples).reshape(len(self.steps), CHUNK, -1)
+        values = xp.matmul(matrix.reshape(-1, CHUNK), flat)
+        return values.reshape(len(self.steps), -1, *self.feedthrough.shape)
+
+    def band(self) -> tuple[float, float]:
+        return 4 / self.horizon(), 2 / min(self.steps)
+
+    def laplace(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        series = np.asarray(self.taylor(s, 2))
+        return series[:, 0], series[:, 1]
+
+
+class DiscreteResponse(AbstractResponse):
+    """W(z) = Σ hₙ z⁻ⁿ over n ≥ 1. The samples are the Markov parameters hₙ."""
+
+    def taylor(self, points: AnyArray, terms: int) -> AnyArray:
+        starts, offsets = CHUNK * np.arange(len(self.samples)), np.arange(1, CHUNK + 1)
+        factors, xp = [np.ones((len(starts), CHUNK))], namespace(self, points)
+        for k in range(1, terms):
+            factors.append(factors[-1] * (1 - k - starts[:, None] - offsets) / k)
+        rates = xp.log(points)[:, None]
+        total = _weighted_sum(
+            xp.exp(-rates * starts),
+            xp.exp(-rates * offsets),
+            np.stack(factors, axis=-1)[..., None, None] * self.samples[:, :, None],
+        )
+        return total * xp.exp(-rates * np.arange(terms))[..., None, None]
+
+    def energy(self) -> Float[Array, ""]:
+        return jnp.sum(self.samples**2)
+
+    def band(self) -> tuple[float, float]:
+        return 2 / self.horizon(), self.horizon() / 2
+
+    def laplace(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # This is √2 P(w)/(1 + s) with P(w) = Σ hₙ wⁿ⁻¹ and w = 1/z. Written so, it
+        # has no cancellation near s = 1, where z is infinite.
+        w = (1 - s) / (1 + s)
+        markov = self.samples.reshape(-1, *self.feedthrough.shape)
+        slopes = np.roll(markov * np.arange(len(markov))[:, None, None], -1, axis=0)
+        series = _weighted_sum(
+            w[:, None] ** (CHUNK * np.arange(len(self.samples))),
+            w[:, None] ** np.arange(CHUNK),
+            np.stack([markov, slopes], axis=1).reshape(-1, CHUNK, 2, *markov.shape[1:]),
+        )
+        inverse = 1 / (1 + s)[:, None, None]
+        value = np.sqrt(2) * inverse * series[:, 0]
+        return value, -inverse * value - 2 * np.sqrt(2) * inverse**3 * series[:, 1]
+
+
+def _weighted_sum(phases: AnyArray, weights: AnyArray, values: AnyArray) -> AnyArray:
+    """Σ phases[s, chunk] · weights[s, node] · values[chunk, node, ...]."""
+    flat, xp = values.reshape(len(values), -1), namespace(phases)
+    summed = xp.real(phases) @ flat + 1j * (xp.imag(phases) @ flat)
+    summed = weights[:, None] @ summed.reshape(*weights.shape, -1)
+    return summed.reshape(len(phases), *values.shape[2:])

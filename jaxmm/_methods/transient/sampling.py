@@ -1,0 +1,218 @@
+"""Choose when to sample a step response, from the outputs alone.
+
+Trial runs of doubling length find the time scales. The record is then taken with step
+control, as in an ODE solver: a high-order difference of the samples estimates the error
+of interpolating them, and the step is halved or doubled to hold it at a tolerance. So a
+stiff plant takes few samples in each decade of time.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.errors import ReductionError
+from .faults import LINEAR_WITHIN, no_decay_error, nonlinear_error, rough_error
+from .responses import CHUNK, STENCIL
+from .step_tests import AbstractStepTest, Chunk
+
+# Trial runs last from a femtosecond to a million years.
+_TRIAL_STEPS = 2.0 ** np.arange(-56, 40)
+# A response that steps this short do not resolve has a jump.
+_LEAST_STEP = 2.0**-90
+# The error of interpolation allowed in one chunk, relative to the H2 norm. It is a
+# tenth of what the reference aims at; each further digit takes a fifth more samples.
+_TOLERANCE = 1e-8
+# A difference of the stencil's order is about this many times that error.
+_DIFFERENCE_GAIN = 200.0
+# A response has ended when it stays within this share of its peak from its limit.
+_ENDED = 1e-11
+# What is within this multiple of the mismatch between two runs may be rounding.
+_ROUNDING_MARGIN = 4.0
+# The amplitude moves by this factor at a time, until the mismatch is this small.
+_AMPLITUDE_FACTOR = 100.0
+_CLEAN = 1e-10
+# A response that still rings after this many chunks, or numbers, is refused.
+_MAX_CHUNKS = 2**15
+_MAX_NUMBERS = 2**24
+
+
+class Survey(NamedTuple):
+    """What trial runs of doubling length show of a plant.
+
+    Attributes:
+        step: A sampling interval that resolves the start of the response.
+        duration: The time by which the response has ended.
+        norms: For each channel, a size in the H2 norm to measure errors against.
+        mismatch: How far the runs at two amplitudes differ, as a share of their peak.
+    """
+
+    step: float
+    duration: float
+    norms: np.ndarray
+    mismatch: float
+
+
+def chunk_limit(channels: int) -> int:
+    """The most chunks that a record may have."""
+    return min(_MAX_CHUNKS, max(_MAX_NUMBERS // (CHUNK * channels), 64))
+
+
+def stack(chunks: list[Chunk]) -> Chunk:
+    """Chunks on a leading axis."""
+    return Chunk(*map(np.stack, zip(*chunks, strict=True)))
+
+
+def channel_sizes(sizes: np.ndarray) -> np.ndarray:
+    """A size for each channel that follows the units of its output and its input."""
+    rows = sizes.max(axis=1, keepdims=True)
+    rows = np.where(rows > 0, rows, rows.max() or 1.0)
+    columns = (sizes / rows).max(axis=0)
+    return rows * np.where(columns > 0, columns, 1.0)
+
+
+def roughness(values: np.ndarray, step: float | np.ndarray) -> np.ndarray:
+    """About the H2 error of interpolating a chunk, for each channel."""
+    differences = np.diff(values, STENCIL, axis=-3)
+    return np.sqrt(np.sum(differences**2, axis=-3) / step) / _DIFFERENCE_GAIN
+
+
+def _is_resolved(
+    chunk: Chunk, step: float, norms: np.ndarray, resolution: float, stride: int = 1
+) -> bool:
+    """Whether every `stride`-th sample would do."""
+    response, mismatch = (values[::stride] for values in chunk)
+    step *= stride
+    rounding = resolution * np.abs(response).max(axis=0) * 2**STENCIL / np.sqrt(step)
+    allowed = _TOLERANCE * norms + rounding / _DIFFERENCE_GAIN
+    # A stricter test for a longer step, or it would often be taken and then refused.
+    allowed = allowed / stride + _ROUNDING_MARGIN * roughness(mismatch, step)
+    return bool(np.all(roughness(response, step) <= allowed))
+
+
+def _trial_runs(test: AbstractStepTest) -> Chunk:
+    """Runs from rest, each twice as long as the last, until the outputs stay still."""
+    runs, peaks, still = [], 0.0, 0
+    for step in _TRIAL_STEPS:
+        chunk = test.run(test.rest, 0.0, step)[1]
+        if not np.abs(chunk.response).max() < 1e150:
+            raise no_decay_error("grows without bound")
+        runs.append(chunk)
+        peaks = np.maximum(peaks, np.ptp(chunk.response, axis=0))
+        sizes = channel_sizes(peaks)
+        spread, rounding = (np.ptp(values[CHUNK // 2 :], axis=0) for values in chunk)
+        allowed = test.settling_tolerance * sizes + np.minimum(
+            _ROUNDING_MARGIN * rounding, 1e-3 * sizes
+        )
+        still = still + 1 if peaks.any() and np.all(spread <= allowed) else 0
+        if still >= test.patience:
+            break
+    trials = stack(runs)
+    mismatch, size = np.abs(trials.mismatch).max(), np.abs(trials.response).max()
+    if mismatch > LINEAR_WITHIN * size:
+        raise nonlinear_error(mismatch / max(size, mismatch))
+    if not still and np.any(peaks):
+        raise no_decay_error("never settles")
+    return trials
+
+
+def survey(test: AbstractStepTest) -> Survey:
+    """Find the time scales and the size of the response."""
+    trials = _trial_runs(test)
+    response, mismatch = trials
+    steps = _TRIAL_STEPS[: len(response)]
+    if not np.ptp(response, axis=1).any():
+        return Survey(1.0, CHUNK, np.ones(response.shape[2:]), 0.0)
+
+    rounding = _ROUNDING_MARGIN * np.abs(np.diff(mismatch, axis=1)).max(
+        axis=1, keepdims=True
+    )
+    sure = np.maximum(np.abs(np.diff(response, axis=1)) - rounding, 0)
+    energies = np.sum(sure**2, axis=1) / steps[:, None, None]
+    norms = channel_sizes(np.sqrt(energies.max(axis=0)))
+
+    sizes = channel_sizes(np.ptp(response, axis=1).max(axis=0))
+    wander = sum(np.ptp(values[-1, CHUNK // 2 :], axis=0) for values in trials)
+    allowed = _ENDED * sizes + _ROUNDING_MARGIN * wander
+    moving = (np.abs(response - response[-1, -1]) > allowed).any(axis=(2, 3))
+    times = steps[:, None] * np.arange(1, CHUNK + 2)
+    duration = times[moving].max(initial=CHUNK * steps[0])
+
+    first = steps[0]
+    for step, *chunk in zip(steps, response, mismatch, strict=True):
+        resolved = _is_resolved(Chunk(*chunk), step, norms, test.resolution)
+        if not resolved or CHUNK * step > duration:
+            break
+        first = step
+    share = np.abs(mismatch).max() / np.ptp(response, axis=1).max()
+    return Survey(float(first), float(duration), norms, float(share))
+
+
+def prepare(test: AbstractStepTest) -> tuple[AbstractStepTest, Survey]:
+    """Let the plant settle, and find an amplitude between rounding and nonlinearity."""
+    found = survey(test)
+    settled = test.settled(found.duration)
+    if settled is not test:
+        test, found = settled, survey(settled)
+    for factor in (_AMPLITUDE_FACTOR, 1 / _AMPLITUDE_FACTOR):
+        start = test
+        while found.mismatch > _CLEAN and (other := test.rescaled(factor)):
+            try:
+                tried = survey(other)
+            except ReductionError:
+                break
+            # No mismatch at all means that the response has been rounded away.
+            if not 0 < tried.mismatch < found.mismatch / 3:
+                break
+            test, found = other, tried
+        if test is not start:
+            break
+    return test, found
+
+
+def adaptive_record(
+    test: AbstractStepTest, found: Survey, duration: float
+) -> tuple[list[float], Chunk]:
+    """Sample at the longest steps, in powers of two, that resolve the response."""
+    steps, chunks = [], []
+    state, start, step = test.rest, 0.0, found.step
+    while CHUNK * step > duration:
+        step /= 2
+    while start < duration:
+        if len(steps) >= chunk_limit(found.norms.size):
+            raise no_decay_error(f"still rings after {CHUNK * len(steps):,} samples")
+        after, chunk = test.run(state, start, step)
+        if not _is_resolved(chunk, step, found.norms, test.resolution):
+            step /= 2
+            if step < max(_LEAST_STEP, 1e-12 * start):
+                raise rough_error(start)
+            continue
+        steps.append(step)
+        chunks.append(chunk)
+        state, start = after, start + CHUNK * step
+        if _is_resolved(chunk, step, found.norms, test.resolution, stride=2):
+            step *= 2
+    return steps, stack(chunks)
+
+
+def chunks_in(duration: float, step: float) -> int:
+    """The chunks that it takes to cover `duration`."""
+    return max(math.ceil(duration / (CHUNK * step) - 1e-9), 1)
+
+
+def until_decayed(pulses: Iterator[np.ndarray]) -> np.ndarray:
+    """The chunks of a discrete-time pulse response, up to where it has ended."""
+    chunks, peaks, length = [], 0.0, 1
+    # A delay may hide more of the response, so a silence must last.
+    while len(chunks) < length + 64:
+        chunks.append(next(pulses))
+        sizes = np.abs(chunks[-1]).max(axis=0)
+        if not sizes.max() < 1e150:
+            raise no_decay_error("grows without bound")
+        peaks = np.maximum(peaks, sizes)
+        if np.any(sizes > _ENDED * channel_sizes(peaks)):
+            length = len(chunks)
+        if length > chunk_limit(sizes.size):
+            raise no_decay_error(f"still rings after {CHUNK * length:,} samples")
+    return np.stack(chunks[:length])

@@ -1,0 +1,219 @@
+"""Step a `Simulator` with diffrax.
+
+The default solver is the exponential Euler method, x ← x + ∫₀ʰ e^(Jt) dt f(x), with J
+the Jacobian at the operating point. It is exact for a linear plant at any step, so
+neither stiffness nor light damping costs anything. Its error lies in the nonlinear
+terms, which an experiment keeps small and extrapolates away.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import cast
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..._core.arrays import AnyArray
+from ..._core.errors import InputError, ReductionError
+from ..._numerics.exponential import ZeroOrderHolds, zero_order_hold
+from ..._plants.simulator import Simulator
+from .responses import CHUNK
+from .step_tests import LEVELS, AbstractStepTest, Chunk, compare_runs
+from .tracing import holds
+
+# The default solver keeps a few dense matrices of the size of the state. Past this, an
+# explicit solver takes over, which needs no such memory but is slow on a stiff plant.
+_MOST_DENSE_STATES = 2000
+# Steps in one chunk after which an adaptive solver is taken to have met a stiff plant.
+_MAX_STEPS = 2**18
+
+
+def _adaptive_solver(plant: Simulator) -> diffrax.AbstractSolver | None:
+    """The solver with error control, or None for the exponential one."""
+    large = len(plant.x0) > _MOST_DENSE_STATES
+    return diffrax.Tsit5() if plant.solver is None and large else plant.solver
+
+
+@eqx.filter_jit
+def _jacobian(plant: Simulator, origin: AnyArray) -> Float[Array, "states states"]:
+    """∂f/∂x for the solver, by differences where JAX's derivative is missing."""
+
+    def field(x: PyTree) -> Array:
+        return plant.dynamics(0.0, x, plant.u0)
+
+    sizes = np.array([[1e-5], [1e-6]]) * jnp.maximum(jnp.abs(origin), 1)
+    moves = jax.lax.stop_gradient(sizes[..., None]) * jnp.eye(len(origin))
+    states = origin + jnp.stack([moves, -moves])
+    ahead, behind = jax.vmap(jax.vmap(jax.vmap(field)))(states)
+    coarse, fine = jnp.swapaxes(ahead - behind, 1, 2) / (2 * moves.sum(1)[:, None])
+    try:
+        exact = jax.jacfwd(field)(origin)
+    except Exception:  # a callback or a custom rule may refuse in any way
+        return fine
+    certain = jnp.abs(coarse - fine) < 1e-5 * jnp.abs(fine)
+    wrong = certain & (jnp.abs(exact - fine) > 1e-3 * jnp.abs(fine))
+    return jnp.where(wrong | ~jnp.isfinite(exact), fine, exact)
+
+
+def _rest(plant: Simulator) -> np.ndarray:
+    return np.zeros((1 + len(LEVELS) * plant.inputs, len(plant.x0)))
+
+
+@eqx.filter_jit
+def _advance(
+    plant: Simulator,
+    origin: Float[AnyArray, " states"],
+    deviations: Float[AnyArray, "runs states"],
+    scales: Float[AnyArray, " 4"],
+    integral: Float[AnyArray, "states states"] | None,
+) -> tuple[Array, Chunk, Array]:
+    """One chunk of every run: the new deviations, the outputs and whether it worked.
+
+    The first run has no step. Subtracting it removes the offset of the outputs and any
+    drift. Time counts samples, so that the solver meets no tiny or huge numbers.
+    `scales` holds the start time, the step, the amplitude and the largest deviation so
+    far.
+    """
+    start, step, amplitude, reach = scales
+    moves = np.vstack([np.zeros(plant.inputs), np.kron(LEVELS, np.eye(plant.inputs)).T])
+    inputs = plant.u0 + amplitude * moves
+
+    def each_run(function: Callable[..., Array], sample: PyTree, x: Array) -> Array:
+        time = start + step * sample
+        return jax.vmap(function, (None, 0, 0))(time, origin + x, inputs)
+
+    def field(sample: PyTree, x: PyTree, args: None) -> Array:
+        rates = each_run(plant.dynamics, sample, x)
+        return step * rates if integral is None else rates @ integral.T
+
+    samples = jnp.arange(CHUNK + 1.0)
+    if integral is None:
+        size = jnp.where(reach > 0, reach, jnp.abs(field(0.0, deviations, None)).max())
+        floor = 1e-15 * jnp.abs(origin).max() + 1e-300
+        atol = jax.lax.stop_gradient(plant.rtol * size + floor)
+        control = diffrax.PIDController(plant.rtol, atol)
+        control = diffrax.ClipStepSizeController(control, step_ts=samples)
+        solver, max_steps = _adaptive_solver(plant), _MAX_STEPS
+    else:
+        solver, control, max_steps = diffrax.Euler(), diffrax.ConstantStepSize(), CHUNK
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        cast(diffrax.AbstractSolver, solver),
+        t0=0.0,
+        t1=float(CHUNK),
+        dt0=1.0,
+        y0=deviations,
+        saveat=diffrax.SaveAt(ts=samples),
+        stepsize_controller=control,
+        max_steps=max_steps,
+        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=CHUNK),
+        throw=False,
+    )
+    states = cast(Array, solution.ys)
+    outputs = jax.vmap(lambda k, x: each_run(plant.output, k, x))(samples, states)
+    moved = jnp.swapaxes(outputs[:, 1:] - outputs[:, :1], 1, 2) / amplitude
+    solved = solution.result == diffrax.RESULTS.successful
+    return states[-1], compare_runs(moved), solved
+
+
+class SimulatorStepTest(AbstractStepTest):
+    """A simulator whose parameters have values, driven from the host."""
+
+    def __init__(self, plant: Simulator, origin: np.ndarray | None = None) -> None:
+        self._plant, self.rest = plant, _rest(plant)
+        self._origin = np.asarray(plant.x0) if origin is None else origin
+        self._holds, self._amplitude, self._reach = None, plant.amplitude, 0.0
+        if _adaptive_solver(plant) is None:
+            jacobian = np.asarray(_jacobian(plant, self._origin))
+            if not np.isfinite(jacobian).all():
+                raise _undefined_error()
+            self._holds = ZeroOrderHolds(jacobian, np.eye(len(jacobian)))
+        else:
+            # At the edge of its stability an explicit solver far exceeds its
+            # tolerance, and every doubling of time doubles its work.
+            self.resolution, self.patience = plant.rtol, 2
+            self.settling_tolerance = min(1e4 * plant.rtol, 1e-2)
+
+    def run(
+        self, state: np.ndarray, start: float, step: float
+    ) -> tuple[np.ndarray, Chunk]:
+        integral = None if self._holds is None else self._holds(step)[1]
+        scales = np.array([start, step, self._amplitude, self._reach])
+        outcome = _advance(self._plant, self._origin, state, scales, integral)
+        after, chunk, solved = jax.device_get(outcome)
+        if not solved and integral is None:
+            raise ReductionError(
+                f"The solver gave up before t = {start + CHUNK * step:.6g} s. Either "
+                "the response does not decay, or the plant is too stiff for it: leave "
+                "solver= out, or give an implicit one such as diffrax.Kvaerno5()."
+            )
+        if start == 0 and not np.isfinite(chunk.response[:2]).all() and step < 1e-16:
+            raise _undefined_error()
+        self._reach = max(self._reach, np.abs(after).max())
+        return after, chunk
+
+    def rescaled(self, factor: float) -> AbstractStepTest | None:
+        if not self._plant._adjustable:
+            return None
+        other = copy.copy(self)
+        other._amplitude, other._reach = self._amplitude * factor, 0.0
+        return other
+
+    def settled(self, duration: float) -> AbstractStepTest:
+        drift = self.run(self.rest, 0.0, _waiting_step(duration))[0][0]
+        return (
+            SimulatorStepTest(self._plant, self._origin + drift)
+            if drift.any()
+            else self
+        )
+
+
+def _undefined_error() -> InputError:
+    return InputError(
+        "The simulator returns NaN or infinity at or beside the operating point. Check "
+        "dynamics and output at x0 and u0."
+    )
+
+
+def _waiting_step(duration: float) -> float:
+    return float(2 ** np.ceil(np.log2(duration / CHUNK)))
+
+
+@eqx.filter_jit
+def traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
+    """The chunks that a settled `SimulatorStepTest` plays, differentiably."""
+    origin = _traced_origin(plant, _waiting_step(CHUNK * sum(steps)))
+    levels, indices = np.unique(steps, return_inverse=True)
+    integrals = None
+    if _adaptive_solver(plant) is None:
+        integrals = holds(_jacobian(plant, origin), jnp.eye(len(origin)), levels)[1]
+
+    def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, Chunk]:
+        integral = None if integrals is None else integrals[entry[1]]
+        scales = jnp.append(entry[0], jnp.abs(jax.lax.stop_gradient(state)).max())
+        return _advance(plant, origin, state, scales, integral)[:2]
+
+    starts = CHUNK * (np.cumsum(steps) - steps)
+    times = np.column_stack([starts, steps, np.full(len(steps), plant.amplitude)])
+    entries = jnp.asarray(times), jnp.asarray(indices)
+    return jax.lax.scan(advance, jnp.asarray(_rest(plant)), entries)[1]
+
+
+def _traced_origin(plant: Simulator, step: float) -> Float[Array, " states"]:
+    """The state after one chunk with no step, as in `SimulatorStepTest.settled`."""
+    if _adaptive_solver(plant) is not None:
+        scales = jnp.array([0.0, step, plant.amplitude, 0.0])
+        return plant.x0 + _advance(plant, plant.x0, _rest(plant), scales, None)[0][0]
+    # An equilibrium does not depend on the Jacobian that led there, and a plain loop
+    # spares compiling the derivative of a second solve.
+    jacobian = jax.lax.stop_gradient(_jacobian(plant, plant.x0))
+    integral = zero_order_hold(jacobian, jnp.eye(len(jacobian)), step)[1]
+
+    def relax(x: Array, t: Array) -> tuple[Array, None]:
+        return x + integral @ plant.dynamics(t, x, plant.u0), None
+
+    return jax.lax.scan(relax, plant.x0, step * jnp.arange(float(CHUNK)))[0]

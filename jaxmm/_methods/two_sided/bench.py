@@ -1,0 +1,96 @@
+"""The input to play on a test bench, to measure the moments at points on the axis."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._core import limits
+from ..._core.checks import as_count, as_positive
+from ..._core.discretization import check_below_nyquist
+from ..._core.errors import InputError
+from ..._core.points import Points, as_points
+
+# The share of the signal that is silent at the start, to show the plant at rest.
+_SILENCE = 0.05
+# The fewest samples, for each state of the model, in the measuring window. Fewer would
+# shorten the test, and leave too few to hold some out.
+_SAMPLES_PER_STATE = 40
+
+
+def bench_input(
+    points: Points,
+    dt: float,
+    settling_time: float,
+    *,
+    amplitude: float = 1.0,
+    window: float | None = None,
+    inputs: int = 1,
+) -> Float[np.ndarray, "samples inputs"]:
+    """The samples to play, each held for `dt`, to measure a plant at `points`.
+
+    The signal is silence, and then a sinusoid for every direct and swapped point, with
+    phases that keep its peak low. Several inputs play it in turn. With the response y,
+    `interpolate(Record(u, y, dt), points)` is the two-sided model: ΥΠ follows from the
+    values on the two sides, so the bench need not take an impulse.
+
+    Args:
+        points: One set of points on the imaginary axis, in rad/s.
+        dt: The time between samples.
+        settling_time: How long the plant's transient takes to die out.
+        amplitude: The largest absolute value of the signal.
+        window: How long to play on after settling; a longer one averages more noise. By
+            default it holds two beats of the closest frequencies, and is no shorter
+            than `settling_time`.
+        inputs: The number of inputs of the plant.
+    """
+    dt = as_positive(dt, "dt")
+    settling_time = as_positive(settling_time, "settling_time")
+    amplitude, inputs = as_positive(amplitude, "amplitude"), as_count(inputs, "inputs")
+    frequencies = _frequencies(as_points(points), settling_time, dt)
+    if window is None:
+        gaps = np.diff(frequencies, prepend=0.0)
+        beat = 2 * math.pi / gaps[gaps > 0].min(initial=math.pi / dt)
+        window = max(2 * beat, settling_time, _SAMPLES_PER_STATE * points.order * dt)
+    playing = (settling_time + as_positive(window, "window")) / dt
+    samples = math.ceil(min(playing * (1 + _SILENCE) * inputs**2, 1e30))
+    remedy = "Use a longer step, a shorter window, or points further apart."
+    limits.check_limit(samples, limits.MAX_SAMPLES, "samples", remedy)
+    signal = _multisine(frequencies, dt * np.arange(math.ceil(playing)))
+    turn = np.append(np.zeros(math.ceil(_SILENCE * playing)), amplitude * signal)
+    return np.kron(np.eye(inputs), turn[:, None]) + 0.0  # no negative zeros in a file
+
+
+def _frequencies(points: Points, settling_time: float, dt: float) -> np.ndarray:
+    """The distinct frequencies to play, from the lowest."""
+    if points.direct.ndim != 1:
+        raise InputError(
+            f"These points hold {len(points.direct)} sets, and a bench plays one. "
+            "Pick it with points[i]."
+        )
+    values = np.append(points.direct, points.swapped)
+    off_axis = values[np.abs(np.real(values)) > 1e-9 * np.abs(values)]
+    if len(off_axis):
+        raise InputError(
+            f"The point {off_axis[0]:.6g} is off the imaginary axis, so its signal "
+            "would grow or fade. Give points 1j * frequency, such as those of "
+            "jaxmm.reduce(..., on_axis=True)."
+        )
+    check_below_nyquist(np.abs(values).max(), dt)
+    frequencies, repeats = np.unique(np.abs(values), return_counts=True)
+    # A repeated point asks for a derivative, which takes a neighbour to be seen.
+    gaps = np.diff(frequencies, append=math.pi / dt)
+    lines = [
+        frequency + np.arange(count) * min(math.pi / settling_time, gap / count / 2)
+        for frequency, count, gap in zip(frequencies, repeats, gaps, strict=True)
+    ]
+    return np.unique(np.concatenate(lines))
+
+
+def _multisine(frequencies: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Equal cosines with Schroeder's phases, scaled to a peak of 1."""
+    signal = np.zeros_like(times)
+    for index, frequency in enumerate(frequencies):
+        phase = math.pi * index * (index + 1) / len(frequencies)
+        signal += np.cos(frequency * times - phase)
+    return signal / np.abs(signal).max()

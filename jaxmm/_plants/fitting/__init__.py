@@ -1,1 +1,0 @@
-"""Models of least simulation error for a record, found on the host."""

@@ -1,1 +1,0 @@
-"""Plants that are large and sparse, or have a singular E."""

@@ -1,0 +1,46 @@
+"""The `Plant` type, and the checks by which a plant or a model enters jaxmm."""
+
+from .._core.errors import InputError
+from .._core.statespace import StateSpace
+from .foreign import ForeignSystem, from_foreign
+from .record import Record
+from .simulator import Simulator
+
+Plant = StateSpace | Simulator | Record | ForeignSystem
+"""Whatever can be reduced: one of jaxmm's own kinds, or another library's system."""
+
+# What `as_plant` leaves: methods need not know other libraries.
+OwnPlant = StateSpace | Simulator | Record
+# What an experiment can apply its own inputs to.
+Drivable = StateSpace | Simulator
+# A system with matrices, as every model is.
+System = StateSpace | ForeignSystem
+
+
+def as_plant(plant: Plant) -> OwnPlant:
+    """One of jaxmm's own kinds of plant, converted from another library's if needed."""
+    if isinstance(plant, OwnPlant):
+        return plant
+    if (converted := from_foreign(plant)) is not None:
+        return converted
+    raise InputError(
+        f"A {type(plant).__name__} is not a plant. Give a jaxmm.StateSpace, Simulator "
+        "or Record, or a linear python-control, scipy.signal or pyMOR system; "
+        "jaxmm.load reads one from a file."
+    )
+
+
+def as_system(system: System, remedy: str = "Give a model there.") -> StateSpace:
+    """A system with matrices as a `StateSpace`, dense or sparse."""
+    plant = as_plant(system)
+    if not isinstance(plant, StateSpace):
+        raise InputError(f"A {type(plant).__name__} has no matrices. {remedy}")
+    return plant
+
+
+def as_model(model: System, remedy: str) -> StateSpace:
+    """A model as a dense `StateSpace`; `remedy` says where it goes in the call."""
+    system = as_plant(model)
+    if not isinstance(system, StateSpace) or system.is_sparse:
+        raise InputError(f"The model is not a dense StateSpace. {remedy}")
+    return system

@@ -1,0 +1,1 @@
+"""`optimize`: gradient descent on one set of points, by optax."""

@@ -1,0 +1,106 @@
+"""Coordinates in which gradient descent moves a set of points."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.generators import Side
+from ..._core.points import Points, patterns, sides
+
+# For each side: "size", and unless held fixed, "angle" and "directions".
+Coordinates = tuple[dict[str, Array], dict[str, Array]]
+
+
+class Chart(eqx.Module):
+    """Each point is its start times exp(size + i · angle), taken in the s-plane.
+
+    So a step is a relative change, whatever the units, and a point on the axis stays
+    there while its angle is held.
+
+    Attributes:
+        separation: The least distance to keep between frequencies on the axis.
+    """
+
+    start: Points
+    separation: Float[Array, ""] | None
+    channels: tuple[int, int] = eqx.field(static=True)
+    discrete: bool = eqx.field(static=True)
+    on_axis: bool = eqx.field(static=True)
+
+    def _sides(self) -> tuple[Side, Side]:
+        return sides(self.start, *self.channels)
+
+    def _exponents(self, side: Side) -> Array:
+        if not self.discrete:
+            return side.values
+        real = np.array(side.pattern.real)
+        return jnp.log(jnp.where(real, jnp.abs(side.values), side.values))
+
+    def origin(self) -> Coordinates:
+        """The coordinates of `start`."""
+
+        def zeros(side: Side) -> dict[str, Array]:
+            shapes = {"size": side.values.shape}
+            if not self.on_axis:
+                shapes["angle"] = side.values.shape
+            if side.directions.shape[1] > 1:
+                shapes["directions"] = (2, *side.directions.shape)
+            return {key: jnp.asarray(np.zeros(shape)) for key, shape in shapes.items()}
+
+        direct, swapped = self._sides()
+        return zeros(direct), zeros(swapped)
+
+    def _moved(self, side: Side, move: dict[str, Array]) -> tuple[Array, Array | None]:
+        pair = np.logical_not(side.pattern.real)
+        values = self._exponents(side) * jnp.exp(move["size"]).astype(complex)
+        if "angle" in move:
+            values *= jnp.exp(1j * move["angle"] * pair)
+        if self.discrete:
+            values = jnp.exp(values) * jnp.where(pair, 1, jnp.sign(side.values.real))
+        if "directions" not in move:
+            return values, None
+        real, imaginary = move["directions"]
+        length = jnp.linalg.norm(side.directions, axis=1, keepdims=True)
+        return values, side.directions / length + real + 1j * imaginary * pair[:, None]
+
+    def points(self, coordinates: Coordinates) -> Points:
+        """The points at `coordinates`."""
+        direct, swapped = map(self._moved, self._sides(), coordinates)
+        return eqx.tree_at(
+            lambda p: (p.direct, p.direct_directions, p.swapped, p.swapped_directions),
+            self.start,
+            (*direct, *swapped),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+    def confine(self, coordinates: Coordinates) -> Coordinates:
+        """The nearest coordinates that keep points right of the axis, and apart."""
+        direct, swapped = map(self._right_of_axis, self._sides(), coordinates)
+        if self.separation is None:
+            return direct, swapped
+        pairs = np.flatnonzero(~np.concatenate([p.real for p in patterns(self.start)]))
+        starts = jnp.concatenate([self._exponents(side) for side in self._sides()])
+        starts = jnp.abs(starts[pairs])
+        sizes = jnp.append(direct["size"], swapped["size"])
+        frequencies = spread(starts * jnp.exp(sizes[pairs]), self.separation)
+        sizes = sizes.at[pairs].set(jnp.log(frequencies / starts))
+        count = len(direct["size"])
+        return direct | {"size": sizes[:count]}, swapped | {"size": sizes[count:]}
+
+    def _right_of_axis(self, side: Side, move: dict[str, Array]) -> dict[str, Array]:
+        if "angle" not in move:
+            return move
+        start = jnp.angle(self._exponents(side))
+        limit = jnp.maximum(jnp.pi / 2, jnp.abs(start))
+        return move | {"angle": jnp.clip(move["angle"], -limit - start, limit - start)}
+
+
+def spread(frequencies: Float[Array, " points"], gap: Array) -> Float[Array, " points"]:
+    """Push frequencies apart until `gap` lies between any two, and above 0."""
+    ranking = jnp.argsort(frequencies)
+    steps = gap * jnp.arange(1, len(frequencies) + 1)
+    slack = frequencies[ranking] - steps
+    slack = (jax.lax.cummax(slack) + jax.lax.cummin(slack, reverse=True)) / 2
+    return frequencies.at[ranking].set(jnp.maximum(slack, 0) + steps)

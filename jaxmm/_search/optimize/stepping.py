@@ -1,0 +1,152 @@
+"""The compiled loop of `optimize`: optax steps that back off from unstable models.
+
+The error is infinite past the edge of stability, which no optax rule expects. So each
+update is scaled by a factor that acts as a trust region: it shrinks when the error
+rises, and a step that ends unstable is taken back.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PyTree
+from numpy.typing import ArrayLike
+
+from ..._core.arrays import AnyArray, all_finite, is_traced, namespace, select
+from ..._core.errors import InputError
+from ..result import Progress
+from ..sweep.by_projection import Scorer
+from .chart import Chart, Coordinates
+
+# Steps in one compiled call, and so between two reports of progress. More steps are
+# more calls, not another compilation.
+_BLOCK = 50
+# A step that raises the logarithm of the error by more is taken back. Momentum needs
+# some rises to be allowed, but large ones lead to the edge of stability.
+_MAX_RISE = 0.2
+
+
+_Loss = Callable[[Coordinates], ArrayLike]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Optimizer:
+    """A static argument under which a second `optax.adam(1e-2)` equals the first.
+
+    Each is a new closure, and would be compiled anew. So rules are compared by what
+    they compute: the program that JAX traces from them, and its constants.
+    """
+
+    program: Hashable
+    rule: optax.GradientTransformationExtraArgs = dataclasses.field(compare=False)
+
+    def update(self, here: "_Iterate", memory: PyTree, loss: _Loss) -> PyTree:
+        """The step that the rule proposes, and its next state."""
+        extra = {"value": here.loss, "grad": here.gradient, "value_fn": loss}
+        return self.rule.update(here.gradient, memory, here.coordinates, **extra)
+
+
+def _as_static(rule: optax.GradientTransformation | None, chart: Chart) -> _Optimizer:
+    rule = optax.adam(1e-2) if rule is None else rule
+    if not isinstance(rule, optax.GradientTransformation):
+        raise InputError(
+            f"optimizer is {rule!r}. Give an optax one, such as optax.adam(1e-2)."
+        )
+    unique = _Optimizer(rule, optax.with_extra_args_support(rule))
+
+    def first_step(here: _Iterate) -> PyTree:
+        memory = rule.init(here.coordinates)
+        return memory, unique.update(here, memory, optax.tree.sum)
+
+    origin = jax.eval_shape(Chart.origin, chart)
+    # With no `jit` inside, every array that the rule holds is a constant of the whole.
+    with jax.disable_jit():
+        loss = jax.ShapeDtypeStruct((), float)
+        traced = jax.make_jaxpr(first_step)(_Iterate._make((origin, loss, origin)))
+    if is_traced(traced.consts):
+        return unique
+    constants = (np.asarray(x).tobytes() for x in traced.consts)
+    return dataclasses.replace(unique, program=(str(traced), *constants))
+
+
+class _Iterate(NamedTuple):
+    coordinates: Coordinates
+    loss: Float[Array, ""]
+    gradient: Coordinates
+
+
+class _State(NamedTuple):
+    here: _Iterate
+    best: _Iterate
+    memory: PyTree
+    scale: Float[Array, ""]
+
+
+@eqx.filter_jit
+def _begin(chart: Chart, optimizer: _Optimizer) -> _State:
+    origin = chart.origin()
+    unscored = _Iterate(origin, jnp.full((), jnp.inf, float), origin)
+    state = _State(unscored, unscored, optimizer.rule.init(origin), jnp.ones(()))
+    # Weakly typed entries would change type in the first block, and compile it twice.
+    return jax.tree.map(lambda x: jnp.asarray(x).astype(jnp.result_type(x)), state)
+
+
+@eqx.filter_jit
+def _block(
+    scorer: Scorer, chart: Chart, optimizer: _Optimizer, state: _State, count: Array
+) -> tuple[_State, Array]:
+    def loss(coordinates: Coordinates) -> Array:
+        # The logarithm, so that one learning rate suits large and small errors.
+        return jnp.log(scorer(chart.points(coordinates)).error)
+
+    def step(index: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, history = carry
+        # Until the start has been scored there is no gradient to follow.
+        updates, memory = jax.lax.cond(
+            jnp.isfinite(state.here.loss),
+            lambda: optimizer.update(state.here, state.memory, loss),
+            lambda: (chart.origin(), state.memory),
+        )
+        trial = jax.tree.map(
+            lambda x, dx: x + state.scale * dx, state.here.coordinates, updates
+        )
+        trial = chart.confine(trial)
+        there = _Iterate(trial, *jax.value_and_grad(loss)(trial))
+        finite = all_finite(there)
+        # The edge of stability is as bad a place to go on from as one past it.
+        accepted = finite & (there.loss < state.here.loss + _MAX_RISE)
+        factor = jnp.where(there.loss > state.here.loss, 0.8, 1.25)
+        state = _State(
+            select(accepted, there, state.here),
+            select(finite & (there.loss < state.best.loss), there, state.best),
+            memory,
+            jnp.minimum(1.0, state.scale * jnp.where(accepted, factor, 0.3)),
+        )
+        return state, history.at[index].set(jnp.exp(there.loss))
+
+    return jax.lax.fori_loop(0, count, step, (state, jnp.full(_BLOCK, jnp.inf)))
+
+
+def take_steps(
+    scorer: Scorer,
+    chart: Chart,
+    rule: optax.GradientTransformation | None,
+    steps: int,
+    progress: Progress | None,
+) -> tuple[Coordinates, AnyArray, AnyArray]:
+    """The best coordinates met, their error, and that of the start and each step."""
+    optimizer = _as_static(rule, chart)
+    state, parts = _begin(chart, optimizer), []
+    xp = namespace(state)
+    for done in range(0, steps + 1, _BLOCK):
+        count = min(_BLOCK, steps + 1 - done)
+        state, errors = _block(scorer, chart, optimizer, state, np.array(count))  # pyright: ignore[reportArgumentType]
+        parts.append(xp.asarray(errors)[:count])
+        if progress is not None:
+            progress(done + count - 1, steps)
+    return state.best.coordinates, xp.exp(state.best.loss), xp.concatenate(parts)

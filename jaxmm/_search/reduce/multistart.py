@@ -1,0 +1,167 @@
+"""The H2-optimal model of a stable dense system, by multistart descent.
+
+The error has a local minimum for each choice of the resonances to keep. So this is an
+iterated local search: each round exchanges a few poles of the best models so far, and
+descends again. It runs on a balanced truncation, and only the winner sees every state.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._core.algebra import from_bilinear, schur_form
+from ..._core.arrays import to_device
+from ..._core.balancing import Balanced, balance
+from ..._core.statespace import StateSpace
+from .. import devices
+from ..result import Progress
+from .descent import InputNormal, Stopping, descend_batch
+from .starts import HostPair, Parent, Pool, make_pool, truncation
+from .target import Target, bucket, make_target, normalize
+
+# Starts in a round, the minima that they derive from, and rounds at most. More of each
+# make the global optimum likelier, and the time grows with the first and the last.
+_STARTS, _PARENTS, _MAX_ROUNDS = 16, 3, 24
+# Rounds without a gain after which the best model is taken to be the global optimum:
+# usually, and where other local minima come close to it.
+_PATIENCE, _MULTIMODAL_PATIENCE = 2, 6
+# States that add less than this to the relative H2 norm are rounding noise.
+_EXACT = 1e-11
+
+# (A, B, C, residual) of a descent's end, and its squared error.
+_Found = tuple[tuple[np.ndarray, ...], float]
+
+
+def _descend(
+    target: Target,
+    pairs: list[HostPair],
+    steps: int,
+    tolerance: float,
+    incumbent: float,
+) -> list[_Found]:
+    """The local minima that `pairs` lead to, best first."""
+    order, inputs = pairs[0][1].shape
+    size = bucket(order)
+    A = np.tile(-np.eye(size), (len(pairs), 1, 1))
+    B = np.zeros((len(pairs), size, inputs))
+    A[:, :order, :order], B[:, :order] = zip(*pairs, strict=True)
+    stopping = Stopping(*map(to_device, (steps, tolerance, incumbent)))
+    ends = devices.run_each(
+        descend_batch, (target, stopping), InputNormal._make((A, B))
+    )
+    found = [
+        ((A[:order, :order], B[:order], C[:, :order], residual), float(cost))
+        for A, B, C, residual, cost in zip(*ends.pair, *ends[1:], strict=True)
+    ]
+    return sorted(found, key=lambda end: end[1])
+
+
+def _first_starts(
+    system: Balanced, pool: Pool, order: int, rng: np.random.Generator
+) -> list[HostPair]:
+    """Balanced truncation itself, and truncations to other orders, trimmed or grown."""
+    starts = [truncation(system, order)[:2]]
+    for extra in (-1, 2, 4, 8, max(order, 12)):
+        size = min(max(order + extra, 1), len(system.A))
+        parent = Parent(pool, *truncation(system, size))
+        starts += [parent.child(order, 0, noise, rng) for noise in (0.0, 0.5, 2.0)]
+    return starts
+
+
+def _distinct(found: list[_Found]) -> list[_Found]:
+    """The best few, one for each local minimum."""
+    kept: list[_Found] = []
+    for end in sorted(found, key=lambda end: end[1]):
+        if not kept or end[1] > 1.001 * kept[-1][1]:
+            kept.append(end)
+    return kept[:_PARENTS]
+
+
+def _explore(
+    system: Balanced,
+    order: int,
+    rng: np.random.Generator,
+    report: Callable[[float], None],
+) -> list[_Found]:
+    """Descend from truncations, then from the best so far with poles exchanged."""
+    target, pool = make_target(system, bucket(len(system.A))), make_pool(system)
+    starts = _first_starts(system, pool, order, rng)
+    best = _distinct(_descend(target, starts, 40, 1e-5, np.inf))
+    stalled = 0
+    for _ in range(_MAX_ROUNDS):
+        record = best[0][1]
+        report(record)
+        parents = [
+            Parent(pool, *model[:3], model[3][: len(system.A)]) for model, _ in best
+        ]
+        starts = [best[0][0][:2]] + [
+            parents[0 if k % 2 else k // 2 % len(parents)].child(
+                order, int(rng.choice([1, 2, 2, 3, 4])), rng.choice([0.3, 1, 2]), rng
+            )
+            for k in range(_STARTS - 1)
+        ]
+        best = _distinct(best + _descend(target, starts, 40, 1e-5, record))
+        stalled = stalled + 1 if best[0][1] > 0.999 * record else 0
+        multimodal = len(best) == _PARENTS and best[-1][1] < 1.2 * best[0][1]
+        if stalled >= (_MULTIMODAL_PATIENCE if multimodal else _PATIENCE):
+            break
+    return best
+
+
+def _within(system: Balanced, order: int, share: float) -> Balanced:
+    """A truncation whose error is `share` of that of the models sought."""
+    tails = system.tails()
+    smaller = system.truncate(int(np.argmax(tails <= share * tails[order])))
+    return smaller if len(smaller.A) > order else system
+
+
+def _polish(system: Balanced, order: int, best: list[_Found]) -> _Found:
+    """Descend on the whole plant from the finalists, and from the winner to the end."""
+    target = make_target(system, bucket(len(system.A)))
+    finalists = [model[:2] for model, cost in best if cost < 1.1 * best[0][1]]
+    finalists.append(truncation(system, order)[:2])
+    ends = [_descend(target, [pair], 30, 1e-7, best[0][1])[0] for pair in finalists]
+    winner = min(ends, key=lambda end: end[1])[0]
+    return _descend(target, [winner[:2]], 400, 1e-15, np.inf)[0]
+
+
+class OptimalSearch:
+    """Finds the stable model of least H2 error, or a smaller one that is exact.
+
+    Balanced truncation is one of the starts, so the result is never worse.
+
+    Attributes:
+        history: The least error after each round of the latest search.
+    """
+
+    def __init__(self, seed: int, progress: Progress | None = None) -> None:
+        self.history: list[float] = []
+        self._seed, self._progress, self._rounds = seed, progress, 0
+        self._latest: tuple[StateSpace, Balanced] | None = None
+
+    def balanced(self, plant: StateSpace) -> Balanced:
+        """The plant's minimal balanced realization, in continuous time."""
+        if self._latest is None or self._latest[0] is not plant:
+            system = balance(schur_form(plant, continuous=True))
+            order = int(np.argmax(system.tails() <= _EXACT))
+            self._latest = plant, system.truncate(order)
+        return self._latest[1]
+
+    def _report(self, cost: float) -> None:
+        self.history.append(float(np.sqrt(cost)))
+        self._rounds += 1
+        if self._progress is not None:
+            self._progress(self._rounds, self._rounds + _PATIENCE)
+
+    def __call__(self, plant: StateSpace, order: int) -> StateSpace:
+        system, self.history = self.balanced(plant), []
+        if order == 0 or order >= len(system.A):
+            return from_bilinear(*system.truncate(min(order, len(system.A)))[:3], plant)
+        system, rate, gain = normalize(system)
+        rng = np.random.default_rng(self._seed)
+        best = _explore(_within(system, order, 0.03), order, rng, self._report)
+        (A, B, C, _), cost = _polish(_within(system, order, 1e-7), order, best)
+        self._report(cost)
+        return from_bilinear(
+            rate * A, np.sqrt(rate) * B, gain * np.sqrt(rate) * C, plant
+        )
