@@ -91,13 +91,11 @@ class Study:
         times = DT * np.arange(1, round(TIME / DT) + 1)
         times[WINDOW - 1] = 5.99  # where the paper's surface begins
         system = interconnections.TwoSided(self.plant, *generators)
-        signals = interconnections.simulate(system, times)
+        omega, _, y, varpi = map(np.asarray, interconnections.simulate(system, times))
         online = estimators.OnlineTwoSided(
             interconnections.Surrogate(swapped, *generators), 0.0, window=WINDOW
         )
-        _, history = online.run(
-            times, signals.generator_states, signals.outputs, signals.filter_states
-        )
+        _, history = online.run(times, omega, y, varpi)
         history = jax.tree.map(np.asarray, history)
         history = jax.tree.map(lambda x: x[history.window > 0], history)
         return History(

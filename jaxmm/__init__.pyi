@@ -15,7 +15,7 @@ from ._core.points import Points as Points
 from ._core.statespace import StateSpace as StateSpace
 from ._core.status import Status as Status
 from ._io.load import load as load
-from ._io.load import load_points as load_points
+from ._io.points import load_points as load_points
 from ._io.save import save as save
 from ._methods.experiment import Experiment as Experiment
 from ._methods.fit import Fit as Fit

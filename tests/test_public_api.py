@@ -7,6 +7,9 @@ import inspect
 import typing
 from pathlib import Path
 
+import control
+import scipy.signal
+
 import jaxmm
 from jaxmm._cli.arguments import make_parser
 
@@ -69,3 +72,43 @@ def flags():
 def test_the_public_api_is_as_pinned():
     pinned = Path(__file__).with_name("public_api.txt").read_text("utf-8").splitlines()
     assert [*surface(jaxmm), *flags()] == pinned
+
+
+def functions(module):
+    names = getattr(module, "__all__", None) or [n for n in vars(module) if n[0] != "_"]
+    for value in (getattr(module, name) for name in names):
+        if inspect.ismodule(value):
+            yield from functions(value)
+        elif inspect.isclass(value):
+            names = (n for n in dir(value) if n[0] != "_" or n in SPECIAL)
+            found = (inspect.getattr_static(value, name, None) for name in names)
+            found = (inspect.unwrap(getattr(x, "method", x)) for x in found)
+            yield from filter(inspect.isfunction, found)
+        elif not typing.get_args(value):
+            yield inspect.unwrap(value)
+
+
+SPECIAL = "__init__", "__call__", "__getitem__"
+
+
+def test_no_public_argument_is_any():
+    ours = [f for f in functions(jaxmm) if f.__module__.startswith("jaxmm")]
+    assert jaxmm.reduce in ours and len(ours) > 80
+    for function in ours:
+        for name, parameter in inspect.signature(function).parameters.items():
+            kinds = parameter.annotation, *typing.get_args(parameter.annotation)
+            vague = any(kind in (typing.Any, "Any", parameter.empty) for kind in kinds)
+            assert name == "self" or not vague, (function.__qualname__, name)
+
+
+def test_every_kind_of_plant_is_a_plant():
+    plants = (
+        jaxmm.StateSpace(-1, 1, 1),
+        jaxmm.Simulator(lambda t, x, u: u - x, lambda t, x, u: x, 0.0, inputs=1),
+        jaxmm.Record([0, 1, 0], [0, 0, 1]),
+        scipy.signal.lti([1], [1, 1]),
+        control.tf([1], [1, 1]),
+        jaxmm.StateSpace(-1, 1, 1).to_pymor(),
+    )
+    assert all(isinstance(plant, jaxmm.Plant) for plant in plants)
+    assert not isinstance([[-1.0]], jaxmm.Plant)

@@ -1,6 +1,7 @@
 """The commands and their options. Imports nothing heavy, so that --help is instant."""
 
 import argparse
+import functools
 from typing import Any, NoReturn
 
 _EXAMPLES = {
@@ -62,17 +63,11 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--method",
-        choices=("exact", "experiment"),
-        help="for matrices: use them (the default), or only simulate them",
-    )
+    method = "for matrices: use them (the default), or only simulate them"
+    hold = "for samples: the input is held between them (the default), or smooth"
+    add("--method", choices=("exact", "experiment"), help=method)
     add("--discrete", action="store_true", help="for samples: a discrete-time model")
-    add(
-        "--hold",
-        choices=("zero", "linear"),
-        help="for samples: the input is held between them (the default), or smooth",
-    )
+    add("--hold", choices=("zero", "linear"), help=hold)
     add("--seed", metavar="N", type=int, default=0, help="the random seed (default 0)")
     add("--distributed", action="store_true", help="join the job's other processes")
 
@@ -134,9 +129,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    def add_demo(demo: argparse.ArgumentParser) -> None:
-        _add_outputs(demo, "the model", "a Bode plot")
-
+    add_demo = functools.partial(_add_outputs, model="the model", figure="a Bode plot")
     for name, purpose, add_options in (
         ("demo", "reduce a building from simulated data alone", add_demo),
         ("info", "show what is understood of a file", _add_file),

@@ -62,15 +62,9 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.points is not None:
             result = result_at(plant, jaxmm.load_points(arguments.points), method)
         else:
-            result = jaxmm.reduce(
-                plant,
-                arguments.order,
-                tol=arguments.tol,
-                method=method,
-                seed=arguments.seed,
-                on_axis=arguments.on_axis,
-                progress=progress,
-            )
+            names = "order", "tol", "seed", "on_axis"
+            options = {name: getattr(arguments, name) for name in names}
+            result = jaxmm.reduce(plant, method=method, progress=progress, **options)
     if not is_leader():
         return
     facts, rows = summarize(plant, result, time.perf_counter() - started)

@@ -51,13 +51,8 @@ def load_plant(
     arguments: argparse.Namespace,
 ) -> tuple[Loaded, "jaxmm.AbstractMethod | None"]:
     """The plant in the file, and the method that the options ask for."""
-    plant = jaxmm.load(
-        arguments.file,
-        inputs=arguments.inputs,
-        outputs=arguments.outputs,
-        dt=arguments.dt,
-        collocated=arguments.collocated,
-    )
+    names = "inputs", "outputs", "dt", "collocated"
+    plant = jaxmm.load(arguments.file, **{k: getattr(arguments, k) for k in names})
     if isinstance(plant, jaxmm.StateSpace):
         if arguments.discrete or arguments.hold:
             raise InputError(

@@ -3,7 +3,7 @@
 import weakref
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import block_diag, eig
 
 from .._numerics import EPS
 from .arrays import Matrices
@@ -20,8 +20,7 @@ def bilinear_transform(system: StateSpace) -> Matrices:
     """(A, B, C) in continuous time, with the same order, stability and H2 norm.
 
     With z = (1 + s)/(1 − s), a discrete W(z) is (1 − s)/√2 times this system's W(s).
-    The map keeps H2 inner products and interpolation, so the search needs one time
-    axis.
+    That keeps H2 inner products and interpolation, so the search needs one time axis.
     """
     A, B, C = host_matrices(system)
     if system.dt is None:
@@ -62,8 +61,7 @@ def parallel(first: StateSpace, second: StateSpace) -> StateSpace:
     """The system whose transfer function is the sum of the two."""
     A, B, C = zip(host_matrices(first), host_matrices(second), strict=True)
     D = np.asarray(first.D) + np.asarray(second.D)
-    A, B, C = scipy.linalg.block_diag(*A), np.vstack(B), np.hstack(C)
-    return replace(first, A=A, B=B, C=C, D=D)
+    return replace(first, A=block_diag(*A), B=np.vstack(B), C=np.hstack(C), D=D)
 
 
 def host_error(plant: StateSpace, model: StateSpace) -> float:
@@ -79,7 +77,7 @@ def _unstable_poles(
     A: np.ndarray, discrete: bool, rounding: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues, and which of them are not certain to be stable."""
-    values, left, right = scipy.linalg.eig(A, left=True)  # pyright: ignore[reportAssignmentType]
+    values, left, right = eig(A, left=True)  # pyright: ignore[reportAssignmentType]
     margin = stability_margin(values, discrete)
     unstable = margin <= rounding
     # Rounding scatters a multiple pole on the axis into a ring, partly on the stable
@@ -109,4 +107,4 @@ def split_unstable(system: StateSpace) -> tuple[StateSpace, StateSpace | None]:
         return not unstable[np.argmin(np.abs(values - complex(real, imag)))]
 
     stable, rest = split_spectrum(form.scaled, is_stable)
-    return with_matrices(system, stable), replace(with_matrices(system, rest), D=None)
+    return with_matrices(system, stable), with_matrices(system, rest, D=None)

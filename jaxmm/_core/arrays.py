@@ -18,8 +18,6 @@ ArrayT = TypeVar("ArrayT", Array, np.ndarray)
 Scalar = float | AnyArray
 # What people give as a matrix: an array, nested lists, a number or a sparse matrix.
 MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
-# A or E of a system: dense, or sparse and then in compressed columns.
-SquareMatrix = Array | scipy.sparse.csc_array
 # (A, B, C) of a dense system on the host, and the same with D.
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray]
 Quadruple = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

@@ -3,14 +3,15 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .arrays import AnyArray, is_traced
+from .arrays import AnyArray, is_traced, to_device
 from .errors import InputError
 
 Names = Sequence[str] | None
@@ -63,6 +64,22 @@ def as_real(value: object, name: str) -> AnyArray:
     return array
 
 
+def as_shaped(value: object, name: str, shape: tuple[int, ...]) -> Array:
+    """`as_real` on the device, once it is known to have this shape."""
+    array = as_real(value, name)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}. Give it the shape {shape}.")
+    return to_device(array)
+
+
+def as_decibels(value: object, name: str) -> AnyArray | None:
+    """One signal-to-noise ratio, which may be traced, or None."""
+    ratio = None if value is None else as_real(value, name)
+    if ratio is not None and ratio.ndim:
+        raise InputError(f"{name} is an array. Give one signal-to-noise ratio, in dB.")
+    return ratio
+
+
 def as_positive(value: object, name: str) -> float:
     """A finite number above zero."""
     try:
@@ -92,3 +109,8 @@ def as_names(names: Names, count: int, what: str) -> tuple[str, ...] | None:
             f"There are {len(names)} names for {count} {what}. Give one name for each."
         )
     return names
+
+
+def channel_names(system: object) -> dict[str, Any]:
+    """The names of a plant's channels, if any, as keywords for a constructor."""
+    return {key: getattr(system, key, None) for key in ("input_names", "output_names")}

@@ -6,15 +6,17 @@ An input is held between samples (zero-order hold) or joined by straight lines
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
 from .._numerics.exponential import ZeroOrderHolds
-from .arrays import Quadruple
+from .arrays import AnyArray, Quadruple
 from .errors import InputError
 
 Hold = Literal["zero", "linear"]
@@ -62,7 +64,7 @@ def check_below_nyquist(frequency: float, dt: float) -> None:
         )
 
 
-def observability_blocks(
+def observability(
     A: np.ndarray, C: np.ndarray, least: int
 ) -> tuple[Float[np.ndarray, "count outputs states"], np.ndarray]:
     """C Aᵏ for k below the first power of two from `least`, and A to that power."""
@@ -73,13 +75,7 @@ def observability_blocks(
 
 
 @jax.jit
-def run_recursion(
-    A: Array,
-    B: Array,
-    C: Array,
-    D: Array,
-    u: Float[Array, "samples inputs"],
-    x0: Float[Array, " states"],
-) -> Float[Array, "samples outputs"]:
-    """The outputs of x⁺ = A x + B u, y = C x + D u."""
+def run_recursion(system: Sequence[AnyArray], u: AnyArray, x0: AnyArray) -> Array:
+    """The outputs of x⁺ = A x + B u, y = C x + D u, with time along the first axis."""
+    A, B, C, D = map(jnp.asarray, system)
     return jax.lax.scan(lambda x, v: (A @ x + B @ v, C @ x + D @ v), x0, u)[1]

@@ -1,5 +1,10 @@
 """What jaxmm raises. Every message gives the cause and the remedy."""
 
+import itertools
+import sys
+import traceback
+import warnings
+
 
 class InputError(ValueError):
     """The input or the request is malformed. The command line exits with 2."""
@@ -11,3 +16,11 @@ class ReductionError(RuntimeError):
 
 class ModelWarning(UserWarning):
     """A model is returned, but it is unstable or less trustworthy than it looks."""
+
+
+def warn(message: str) -> None:
+    """Give a `ModelWarning`, at the line of the user's code that led to it."""
+    frames, package = traceback.walk_stack(sys._getframe()), __name__.partition(".")[0]
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    ours = itertools.takewhile(lambda name: name.partition(".")[0] == package, modules)
+    warnings.warn(message, ModelWarning, stacklevel=1 + len(list(ours)))

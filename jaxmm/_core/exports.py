@@ -7,7 +7,7 @@ from types import ModuleType
 import numpy as np
 from jaxtyping import Array
 
-from .arrays import SquareMatrix
+from .matrices import SquareMatrix
 
 
 def peer_library(module: str, package: str) -> ModuleType:

@@ -1,8 +1,7 @@
 """The models that match the moments on one side, and so have a free parameter.
 
-Pole placement picks that parameter, by the Sylvester-equation method of Bhattacharyya
-and de Souza, which unlike Ackermann's formula is differentiable and serves any
-channels.
+Pole placement picks it, by the Sylvester-equation method of Bhattacharyya and de Souza,
+which unlike Ackermann's formula serves any number of channels.
 """
 
 import jax

@@ -37,14 +37,11 @@ class SwappedGenerator(eqx.Module):
 
 
 class Pattern(NamedTuple):
-    """What fixes the shapes on one side, and so must be known before tracing.
+    """What fixes the shapes on one side, and so must be known before tracing."""
 
-    Attributes:
-        real: For each entry, whether it is a real point rather than a pair.
-        parents: For each entry, the index of the earlier entry it repeats, or −1.
-    """
-
+    # For each entry, whether it is a real point rather than a pair.
     real: tuple[bool, ...]
+    # For each entry, the index of the earlier entry it repeats, or −1.
     parents: tuple[int, ...]
 
     @property
@@ -67,6 +64,26 @@ class Pattern(NamedTuple):
         parts = xp.stack([xp.real(columns), xp.imag(columns)], axis=-1)
         parts = xp.reshape(parts, (*columns.shape[:-1], 2 * len(self.real)))
         return cast(ArrayT, parts[..., self.slots] if any(self.real) else parts)
+
+    def complex_columns(self, columns: Array) -> Array:
+        """The inverse of `real_columns`."""
+        pair = np.logical_not(self.real)
+        if pair.all():
+            return columns[..., ::2] + 1j * columns[..., 1::2]
+        first = np.cumsum(1 + pair) - 1 - pair
+        unit = np.array(1j * pair, ndmin=columns.ndim)
+        return columns[..., first] + columns[..., first + pair] * unit
+
+    def with_conjugates(self, columns: Array) -> Array:
+        """A column for each entry, then the conjugate column for each pair."""
+        pairs = np.flatnonzero(np.logical_not(self.real))
+        mirrored = columns[..., pairs] if any(self.real) else columns
+        return jnp.concatenate([columns, mirrored.conj()], axis=-1)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The weights that turn a sum over `with_conjugates` into one of real parts."""
+        return np.append(np.where(self.real, 1.0, 0.5), [0.5] * self.real.count(False))
 
 
 class Side(eqx.Module):

@@ -43,11 +43,9 @@ def relative_error(
     plant_stable, plant_step, plant_start = as_series(plant, shift)
     model_stable, model_step, model_start = as_series(model, shift)
     norm = series_energy(plant_step, plant_start, plant.C)
-    distance = series_energy(
-        block_diag(plant_step, model_step),
-        jnp.vstack([plant_start, model_start]),
-        jnp.hstack([plant.C, -jnp.where(model_stable, model.C, 0.0)]),
-    )
+    joint = block_diag(plant_step, model_step), jnp.vstack([plant_start, model_start])
+    difference = jnp.hstack([plant.C, -jnp.where(model_stable, model.C, 0.0)])
+    distance = series_energy(*joint, difference)
     ratio = jnp.where(distance > 0, distance, 1.0) / jnp.where(norm > 0, norm, 1.0)
     error = jnp.where(distance > 0, jnp.where(norm > 0, jnp.sqrt(ratio), jnp.inf), 0.0)
     return jnp.where(plant_stable & model_stable, error, jnp.inf), plant_stable

@@ -2,8 +2,7 @@
 
 from .errors import InputError
 
-# A sparse plant of up to this many states is stored dense: it is then faster, and it
-# can be traced by JAX.
+# A sparse plant of up to this many states is stored dense: faster, and traceable.
 DENSE_UP_TO = 600
 
 # Each is far above ordinary use, and keeps one array within some gigabytes.

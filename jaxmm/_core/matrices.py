@@ -2,16 +2,18 @@
 
 import math
 
-import jax
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 from scipy.sparse import csc_array
 
 from . import limits
-from .arrays import AnyArray, MatrixLike, SquareMatrix, shape_of, to_device
+from .arrays import AnyArray, MatrixLike, shape_of, to_device
 from .checks import as_real
 from .errors import InputError
 
+# A or E of a system: dense, or sparse and then in compressed columns.
+SquareMatrix = Array | csc_array
 _FEWER_CHANNELS = "Keep fewer inputs and outputs."
 
 
@@ -67,7 +69,7 @@ def _dense(value: MatrixLike, name: str) -> AnyArray:
     return as_real(value, name)
 
 
-def channel_matrix(value: MatrixLike, name: str, states: int, axis: int) -> jax.Array:
+def channel_matrix(value: MatrixLike, name: str, states: int, axis: int) -> Array:
     """B (`axis` 0) or C (`axis` 1), where a vector is a single channel."""
     matrix = _dense(value, name)
     if matrix.ndim < 2:
@@ -85,9 +87,7 @@ def channel_matrix(value: MatrixLike, name: str, states: int, axis: int) -> jax.
     return to_device(matrix)
 
 
-def feedthrough_matrix(
-    value: MatrixLike | None, outputs: int, inputs: int
-) -> jax.Array:
+def feedthrough_matrix(value: MatrixLike | None, outputs: int, inputs: int) -> Array:
     """D, where None, an empty array and a lone 0 all mean no feedthrough."""
     matrix = np.zeros(0) if value is None else _dense(value, "D")
     lone_zero = isinstance(matrix, np.ndarray) and matrix.size == 1 and not matrix.any()

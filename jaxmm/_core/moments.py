@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .._numerics.linalg import solve
-from .arrays import MatrixLike, is_traced, to_device
-from .checks import as_positive, as_real
+from .arrays import MatrixLike, is_traced
+from .checks import as_positive, as_shaped
 from .errors import InputError, ReductionError
 from .generators import DirectGenerator, SwappedGenerator
 from .matrices import feedthrough_matrix
@@ -51,9 +51,9 @@ class Moments(eqx.Module):
     ) -> None:
         inputs, columns = direct_generator.L.shape
         rows, outputs = swapped_generator.R.shape
-        self.direct = _checked(direct, "CΠ", (outputs, columns))
-        self.swapped = _checked(swapped, "ΥB", (rows, inputs))
-        self.two_sided = _checked(two_sided, "ΥΠ", (rows, columns))
+        self.direct = as_shaped(direct, "CΠ", (outputs, columns))
+        self.swapped = as_shaped(swapped, "ΥB", (rows, inputs))
+        self.two_sided = as_shaped(two_sided, "ΥΠ", (rows, columns))
         if rows != columns:
             raise InputError(
                 f"S has order {columns} and Q has order {rows}. Give both the same."
@@ -62,16 +62,6 @@ class Moments(eqx.Module):
         self.swapped_generator = swapped_generator
         self.feedthrough = feedthrough_matrix(feedthrough, outputs, inputs)
         self.dt = None if dt is None else as_positive(dt, "The time step dt")
-
-
-def _checked(value: ArrayLike, name: str, shape: tuple[int, int]) -> Array:
-    matrix = as_real(value, name)
-    if matrix.shape != shape:
-        raise InputError(
-            f"{name} has shape {matrix.shape}, but the generators call for {shape}. "
-            "Give the moments that belong to these generators."
-        )
-    return to_device(matrix)
 
 
 def singular_error() -> ReductionError:

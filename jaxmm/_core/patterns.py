@@ -7,8 +7,7 @@ from .generators import Pattern
 
 # Relative distances. Two entries on opposite sides of the real axis are meant as
 # conjugates even if they were rounded to single precision.
-_SAME = 1e-10
-_CONJUGATE = 1e-6
+_SAME, _CONJUGATE = 1e-10, 1e-6
 # Tight, since one chance repeat among a million sets would slow them all down.
 _REPEATED = 1e-14
 # Sets that are sorted at a time, to bound the memory of a large sweep.
@@ -92,21 +91,21 @@ def classify(
     lines = directions if given else np.broadcast_to(1.0, (*values.shape, 1))
     with np.errstate(invalid="ignore"):
         real = np.abs(np.imag(values)) <= _SAME * np.abs(np.real(values))
-    sound = np.isfinite(values).all(axis=1)
-    sound = slice(None) if sound.all() or not sound.any() else sound
+    finite = np.isfinite(values).all(axis=1)
+    finite = slice(None) if finite.all() or not finite.any() else finite
     if real.any():
         values = np.where(real, np.real(values), values)
-        counts = real[sound].sum(axis=1)
-        if (real[sound] != real[sound][0]).any() and (counts == counts[0]).all():
+        counts = real[finite].sum(axis=1)
+        if (real[finite] != real[finite][0]).any() and (counts == counts[0]).all():
             order = np.argsort(real, axis=1, kind="stable")
             values, real = (np.take_along_axis(x, order, 1) for x in (values, real))
             lines = np.take_along_axis(lines, order[..., None], 1)
 
-    kept = _without_conjugates(values[sound], lines[sound])
-    real = np.asarray(real[sound].all(axis=0))[kept]
+    kept = _without_conjugates(values[finite], lines[finite])
+    real = np.asarray(real[finite].all(axis=0))[kept]
     if len(kept) < values.shape[1]:
         values, lines = values[:, kept], lines[:, kept]
     if given:
         lines = np.where(real[:, None], _real_line(lines), lines)
-    parents = _parents(values[sound], lines[sound], real)
+    parents = _parents(values[finite], lines[finite], real)
     return values, lines if given else None, Pattern(tuple(real.tolist()), parents)

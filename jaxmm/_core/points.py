@@ -94,10 +94,8 @@ class Points(eqx.Module):
         input. Q and R are built the same way and transposed.
         """
         direct, swapped = sides(self, inputs, outputs)
-        return (
-            DirectGenerator(direct.matrix(), direct.gain()),
-            SwappedGenerator(swapped.matrix().T, swapped.gain().T),
-        )
+        generator = DirectGenerator(direct.matrix(), direct.gain())
+        return generator, SwappedGenerator(swapped.matrix().T, swapped.gain().T)
 
 
 def _read_side(
@@ -155,6 +153,11 @@ def _check_one_set(values: np.ndarray, lines: np.ndarray | None, name: str) -> N
 def patterns(points: Points) -> tuple[Pattern, Pattern]:
     """The static structure of the direct and the swapped side."""
     return points._patterns
+
+
+def has_repeats(points: Points) -> bool:
+    """Whether a point stands twice on one side, and so asks for a derivative."""
+    return any(pattern.repeats for pattern in points._patterns)
 
 
 def sides(points: Points, inputs: int, outputs: int) -> tuple[Side, Side]:

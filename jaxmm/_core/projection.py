@@ -31,16 +31,12 @@ class Operators(NamedTuple):
 
 
 class Projection(NamedTuple):
-    """A projected (A, B, C), and what shows how far rounding has decided it.
-
-    Attributes:
-        heights: For Π and Υᵀ, the distance of each column from those before it.
-        obliqueness: ‖(Wᵀ E V)⁻¹‖.
-    """
+    """A projected (A, B, C), and what shows how far rounding has decided it."""
 
     matrices: tuple[AnyArray, AnyArray, AnyArray]
+    # For Π and Υᵀ, the distance of each column from those before it.
     heights: tuple[AnyArray, AnyArray]
-    obliqueness: AnyArray
+    obliqueness: AnyArray  # ‖(Wᵀ E V)⁻¹‖
 
 
 def project(plant: Operators, right: AnyArray, left: AnyArray) -> Projection:

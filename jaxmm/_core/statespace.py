@@ -14,20 +14,12 @@ from numpy.typing import ArrayLike
 from .._numerics.exponential import zero_order_hold
 from .._numerics.linalg import solve
 from .._numerics.sparse_lu import is_singular, solve_equilibrated
-from .arrays import (
-    AnyArray,
-    MatrixLike,
-    SquareMatrix,
-    is_traced,
-    namespace,
-    shape_of,
-    to_device,
-)
+from .arrays import AnyArray, MatrixLike, is_traced, namespace, shape_of, to_device
 from .checks import as_names, as_numbers, as_positive, as_real, require_x64
 from .discretization import run_recursion
 from .errors import InputError
 from .exports import control_labels, copies, peer_library
-from .matrices import channel_matrix, feedthrough_matrix, square_matrix
+from .matrices import SquareMatrix, channel_matrix, feedthrough_matrix, square_matrix
 from .poles import stability_margin
 from .transfer import host_transfer, traced_transfer
 
@@ -163,7 +155,7 @@ class StateSpace(eqx.Module):
                 f"dt is {dt}, but this discrete-time system steps by {self.dt}. "
                 "Leave dt out, and sample u at the system's step."
             )
-        return run_recursion(A, B, self.C, self.D, u, x0)
+        return run_recursion((A, B, self.C, self.D), u, x0)
 
     def to_control(self) -> Any:
         """A python-control `StateSpace`, with the time step and the channel names."""
@@ -201,10 +193,11 @@ def replace(system: StateSpace, **changes: Any) -> StateSpace:
     return StateSpace(**{name: getattr(system, name) for name in names} | changes)
 
 
-def with_matrices(system: StateSpace, matrices: Sequence[AnyArray]) -> StateSpace:
-    """The system (A, B, C) without E, with the D, step and names of `system`."""
-    A, B, C = matrices
-    return replace(system, A=A, B=B, C=C, E=None)
+def with_matrices(
+    system: StateSpace, matrices: Sequence[AnyArray], **changes: MatrixLike | None
+) -> StateSpace:
+    """The system (A, B, C) without E; in all else `system`, but for `changes`."""
+    return replace(system, **dict(zip("ABC", matrices, strict=True)), E=None, **changes)
 
 
 def without_mass(system: StateSpace) -> StateSpace:

@@ -9,7 +9,7 @@ from scipy.sparse import csc_array
 
 from .._numerics import linalg
 from .._numerics.sparse_lu import SparseLU
-from .arrays import AnyArray, SquareMatrix
+from .arrays import AnyArray, MatrixLike
 from .errors import InputError
 from .schur import SchurForm
 
@@ -32,33 +32,23 @@ def traced_transfer(
 
 
 def host_transfer(
-    A: SquareMatrix | np.ndarray,
-    B: AnyArray,
-    C: AnyArray,
-    E: SquareMatrix | None,
-    points: np.ndarray,
+    A: MatrixLike, B: AnyArray, C: AnyArray, E: MatrixLike | None, points: np.ndarray
 ) -> np.ndarray:
     """C (sE − A)⁻¹ B at each point, by the cheapest factorization that applies."""
     B, C = np.asarray(B), np.asarray(C)
     values = np.zeros((len(points), len(C), B.shape[1]), complex)
-    if len(B) == 0:
-        return values
-    if isinstance(A, csc_array):
-        mass = csc_array(scipy.sparse.eye_array(len(B)) if E is None else E)
+    plain = len(B) and E is None and not isinstance(A, csc_array)
+    form = SchurForm(np.asarray(A), B, C) if plain else None
 
-        def value(s: complex) -> np.ndarray:
-            factors = SparseLU(s * mass - A, abs(s) * abs(mass) + abs(A))
-            return C @ factors.solve(B.astype(complex))
-
-    elif E is not None:
-
-        def value(s: complex) -> np.ndarray:
+    def value(s: complex) -> np.ndarray:
+        if form is not None:
+            return form.transfer(s)
+        if not isinstance(A, csc_array):
             return C @ np.linalg.solve(s * np.asarray(E) - np.asarray(A), B)
+        mass = csc_array(scipy.sparse.eye_array(len(B)) if E is None else E)
+        return C @ SparseLU(s * mass - A, abs(s) * abs(mass) + abs(A)).solve(B + 0j)
 
-    else:
-        value = SchurForm(np.asarray(A), B, C).transfer
-
-    for index, point in enumerate(points):
+    for index, point in enumerate(points if len(B) else ()):
         try:
             values[index] = value(point)
         except np.linalg.LinAlgError:

@@ -2,6 +2,7 @@
 
 Each step solves (JᵀJ + damping) step = Jᵀ residual. J is Kaufman's approximation: the
 derivative in the pair, less what a change in B, D and the transients could do as well.
+optimistix took 3 to 5 times as long, and 3 s to compile for each of the many orders.
 """
 
 from collections.abc import Iterator
@@ -9,19 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .output_normal import OutputNormalPair
-from .regression import (
-    EXACT,
-    Multipliers,
-    Problem,
-    Solution,
-    eliminate,
-    gram,
-    penalty_form,
-    products,
-    regress,
-    responses,
-    without_transients,
-)
+from .regression import Multipliers, Problem, Solution, eliminate, products, regress
+from .samples import EXACT
 
 
 def _grams(problem: Problem, solution: Solution) -> Iterator[np.ndarray]:
@@ -29,10 +19,10 @@ def _grams(problem: Problem, solution: Solution) -> Iterator[np.ndarray]:
     pair, samples = solution.pair, problem.samples
     into_state, into_output = np.vsplit(pair.complement(), [pair.order])
     for block, states in zip(samples.blocks, solution.states(samples), strict=True):
-        response, residual = responses(pair, block), solution.residual(block, states)
+        response, residual = pair.responses(block.z), solution.residual(block, states)
         # A step X adds Θ X x to the output; Θ is the all-pass that completes the pair.
         all_pass = np.tensordot(into_state.T, response, 1) + into_output.T[..., None]
-        yield gram(problem, block, response, products(all_pass, states), residual[None])
+        yield problem.gram(block, response, products(all_pass, states), residual[None])
 
 
 def _quadratic_model(
@@ -40,8 +30,8 @@ def _quadratic_model(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss–Newton matrix and the downhill gradient in the pair's coordinates."""
     order, term, B = solution.pair.order, solution.term, solution.B
-    matrix = without_transients(problem, order, _grams(problem, solution))[0]
-    form = penalty_form(problem, order, term, factors)
+    matrix = problem.without_transients(order, _grams(problem, solution))[0]
+    form = problem.penalty_form(order, term, factors)
     count = len(form)
     matrix[:count, :count] += form
     matrix[:count, -1] -= form @ np.append(B.T, solution.D.T)[:count]

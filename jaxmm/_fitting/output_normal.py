@@ -30,6 +30,10 @@ class OutputNormalPair(NamedTuple):
     def order(self) -> int:
         return len(self.A)
 
+    def responses(self, z: np.ndarray) -> Complex[np.ndarray, "order outputs bands"]:
+        """C (z − A)⁻¹, transposed."""
+        return resolvent(self.A.T, z, self.C.T[..., None])
+
     def complement(self) -> Float[np.ndarray, "rows outputs"]:
         """The directions in which the stack can move, other than changes of basis."""
         return np.linalg.qr(np.vstack(self), mode="complete")[0][:, self.order :]
@@ -47,24 +51,20 @@ def _signed_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return basis * signs, factor * signs[:, None]
 
 
-def diagonal_blocks(triangular: np.ndarray) -> Iterator[np.ndarray]:
-    """Views of the 1×1 and 2×2 blocks of a real Schur form."""
+def diagonal_blocks(triangular: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """Views of the 1×1 and 2×2 blocks of a real Schur form, and their poles' size."""
     starts = np.flatnonzero(np.append(True, np.diag(triangular, -1) == 0))
     for start, stop in zip(starts, [*starts[1:], len(triangular)], strict=True):
-        yield triangular[start:stop, start:stop]
-
-
-def block_radius(block: np.ndarray) -> float:
-    """The size of the pole, or of the conjugate poles, of such a block."""
-    return abs(np.linalg.det(block)) ** (1 / len(block))
+        block = triangular[start:stop, start:stop]
+        yield block, abs(np.linalg.det(block)) ** (1 / len(block))
 
 
 def output_normal(A: np.ndarray, C: np.ndarray) -> OutputNormalPair:
     """The pair similar to (A, C), with unstable poles reflected in the unit circle."""
     A, basis = real_schur(A)
     C = C @ basis
-    for block in diagonal_blocks(A):
-        if (radius := block_radius(block)) > _LARGEST_RADIUS:
+    for block, radius in diagonal_blocks(A):
+        if radius > _LARGEST_RADIUS:
             block *= min(1 / radius, _LARGEST_RADIUS) / radius
     # The factor of the observability Gramian, over a horizon that doubles.
     factor, power = np.vstack([C, np.zeros_like(A)]), A

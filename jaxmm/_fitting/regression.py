@@ -7,29 +7,21 @@ of the pair keep them well conditioned, and the error is taken from the residual
 """
 
 import abc
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from .output_normal import OutputNormalPair, resolvent
-from .samples import Block, Samples, energy
-
-# Errors below this share of the output's energy are rounding, and a descent stops
-# there.
-EXACT = 1e-22
+from .samples import EXACT, Block, Samples, energy
 
 
-class PenaltyMatrix(Protocol):
-    """The M of a penalty at one pair."""
+class PenaltyMatrix(NamedTuple):
+    """A penalty's M at one pair, and its derivatives in that pair's coordinates."""
 
-    @property
-    def matrix(self) -> Float[np.ndarray, "order order"]: ...
-
-    def slopes(self) -> Float[np.ndarray, "coordinates order order"]:
-        """The derivative of M in each coordinate of `OutputNormalPair.moved`."""
-        ...
+    matrix: Float[np.ndarray, "order order"]
+    slopes: Callable[[], Float[np.ndarray, "coordinates order order"]]
 
 
 class AbstractPenalty(abc.ABC):
@@ -55,6 +47,14 @@ class AbstractPenalty(abc.ABC):
         """What to raise if no start leads to a pair that is allowed."""
 
 
+class Multipliers(NamedTuple):
+    """The factors on ‖B‖² + ‖D‖², and on the ‖M B‖² and ‖M‖² of a penalty."""
+
+    ridge: float = 0.0
+    driven: float = 0.0
+    undriven: float = 0.0
+
+
 class Problem(NamedTuple):
     """The data, whether the model has a D, and any penalty."""
 
@@ -62,13 +62,42 @@ class Problem(NamedTuple):
     feedthrough: bool = True
     penalty: AbstractPenalty | None = None
 
+    def gram(self, block: Block, response: np.ndarray, *more: np.ndarray) -> np.ndarray:
+        """Inner products of the regressors for t, B and D, and then of `more`."""
+        inputs, outputs = self.samples.inputs, self.samples.outputs
+        columns = [products(response, np.roll(block.u, -inputs, axis=0))]
+        if self.feedthrough:
+            columns.append(products(np.eye(outputs)[..., None], block.u[:inputs]))
+        stacked = block.weighted(np.concatenate([*columns, *more]))
+        flat = stacked.reshape(len(stacked), -1).view(float)
+        return flat @ flat.T
 
-class Multipliers(NamedTuple):
-    """The factors on ‖B‖² + ‖D‖², and on the ‖M B‖² and ‖M‖² of a penalty."""
+    def without_transients(
+        self, order: int, grams: Iterable[np.ndarray]
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The sum over the blocks of `eliminate`, each for its own t."""
+        count = order * (len(self.samples.blocks[0].u) - self.samples.inputs)
+        matrices, maps = zip(*(eliminate(each, count) for each in grams), strict=True)
+        return np.sum(matrices, axis=0), list(maps)
 
-    ridge: float = 0.0
-    driven: float = 0.0
-    undriven: float = 0.0
+    def penalty_form(
+        self, order: int, term: PenaltyMatrix | None, factors: Multipliers
+    ) -> np.ndarray:
+        """The penalties as a quadratic form in the entries of B and D."""
+        inputs, outputs = self.samples.inputs, self.samples.outputs
+        form = factors.ridge * np.eye(inputs * (order + outputs * self.feedthrough))
+        if term is not None:
+            M, count = term.matrix, inputs * order
+            form[:count, :count] += np.kron(np.eye(inputs), factors.driven * M.T @ M)
+        return form
+
+    def solve(self, gram: np.ndarray, form: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The best entries of B and D under a `penalty_form`, and those as matrices."""
+        inputs, outputs, count = self.samples.inputs, self.samples.outputs, len(form)
+        gains = solve_gram(gram[:count, :count] + form, gram[:count, -1:])[:, 0]
+        padded = gains if self.feedthrough else np.pad(gains, (0, inputs * outputs))
+        B, D = np.split(padded, [-inputs * outputs])
+        return gains, B.reshape(inputs, -1).T, D.reshape(inputs, outputs).T
 
 
 class Solution(NamedTuple):
@@ -134,13 +163,6 @@ class Solution(NamedTuple):
         return samples.floor + sum(map(energy, self.residuals(samples)))
 
 
-def responses(
-    pair: OutputNormalPair, block: Block
-) -> Complex[np.ndarray, "order outputs bands"]:
-    """C (z − A)⁻¹, transposed."""
-    return resolvent(pair.A.T, block.z, pair.C.T[..., None])
-
-
 def products(
     response: Complex[np.ndarray, "order outputs bands"],
     signals: Complex[np.ndarray, "signals excitations bands"],
@@ -148,19 +170,6 @@ def products(
     """The regressor for each signal passed through each response."""
     columns = response[None, :, :, None] * signals[:, None, None]
     return columns.reshape(-1, *columns.shape[2:])
-
-
-def gram(
-    problem: Problem, block: Block, response: np.ndarray, *extra: np.ndarray
-) -> np.ndarray:
-    """Inner products of the regressors for t, B and D, and then of `extra`."""
-    inputs, outputs = problem.samples.inputs, problem.samples.outputs
-    columns = [products(response, np.roll(block.u, -inputs, axis=0))]
-    if problem.feedthrough:
-        columns.append(products(np.eye(outputs)[..., None], block.u[:inputs]))
-    stacked = block.weighted(np.concatenate([*columns, *extra]))
-    flat = stacked.reshape(len(stacked), -1).view(float)
-    return flat @ flat.T
 
 
 def solve_gram(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -178,37 +187,6 @@ def eliminate(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return matrix[count:, count:] - matrix[count:, :count] @ coefficients, coefficients
 
 
-def without_transients(
-    problem: Problem, order: int, grams: Iterable[np.ndarray]
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The sum over the blocks of `eliminate`, each for its own t."""
-    count = order * (len(problem.samples.blocks[0].u) - problem.samples.inputs)
-    matrices, coefficients = zip(
-        *(eliminate(each, count) for each in grams), strict=True
-    )
-    return np.sum(matrices, axis=0), list(coefficients)
-
-
-def penalty_form(
-    problem: Problem, order: int, term: PenaltyMatrix | None, factors: Multipliers
-) -> np.ndarray:
-    """The penalties as a quadratic form in the entries of B and D."""
-    inputs, outputs = problem.samples.inputs, problem.samples.outputs
-    form = factors.ridge * np.eye(inputs * (order + outputs * problem.feedthrough))
-    if term is not None:
-        M, count = term.matrix, inputs * order
-        form[:count, :count] += np.kron(np.eye(inputs), factors.driven * M.T @ M)
-    return form
-
-
-def unpack(problem: Problem, order: int, gains: np.ndarray) -> tuple[np.ndarray, ...]:
-    """B and D from the coefficients of their regressors."""
-    inputs, outputs = problem.samples.inputs, problem.samples.outputs
-    B, D = np.split(gains, [inputs * order])
-    D = D if problem.feedthrough else np.zeros(inputs * outputs)
-    return B.reshape(inputs, order).T, D.reshape(inputs, outputs).T
-
-
 def regress(
     problem: Problem, pair: OutputNormalPair, factors: Multipliers | None = None
 ) -> Solution | None:
@@ -217,15 +195,14 @@ def regress(
     term = None if penalty is None else penalty.at(pair)
     if penalty is not None and term is None:
         return None
-    blocks = [(block, responses(pair, block)) for block in samples.blocks]
-    grams = (gram(problem, block, shape, block.y[None]) for block, shape in blocks)
-    matrix, maps = without_transients(problem, pair.order, grams)
+    blocks = [(block, pair.responses(block.z)) for block in samples.blocks]
+    grams = (problem.gram(block, shape, block.y[None]) for block, shape in blocks)
+    matrix, maps = problem.without_transients(pair.order, grams)
 
     def solved(factors: Multipliers) -> Solution:
-        form = matrix[:-1, :-1] + penalty_form(problem, pair.order, term, factors)
-        gains = solve_gram(form, matrix[:-1, -1:])[:, 0]
+        form = problem.penalty_form(pair.order, term, factors)
+        gains, B, D = problem.solve(matrix, form)
         transients = [each @ np.append(-gains, 1.0) for each in maps]
-        B, D = unpack(problem, pair.order, gains)
         solution = Solution(pair, B, D, transients, 0.0, penalty, term)
         cost = samples.floor + EXACT
         for index, (block, shape) in enumerate(blocks):

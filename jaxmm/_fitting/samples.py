@@ -13,20 +13,19 @@ from jaxtyping import Complex, Inexact
 # The fewest bands that a block is merged into, however many blocks share the budget.
 # Fewer would be quicker, but each resonance needs several across its width.
 _LEAST_BANDS = 240
+# An error below this share of the output's energy is rounding, and ends a descent.
+EXACT = 1e-22
 
 
 class Block(NamedTuple):
-    """Samples Y = W(z) U, with a column of U and of Y for each excitation at each z.
-
-    Attributes:
-        u: The inputs. Any further signal drives the state through a vector t that is
-            this block's own, as the initial state of an experiment does.
-        weight: L, which multiplies the misfit in Y; None stands for the identity.
-    """
+    """Samples Y = W(z) U, with a column of U and of Y for each excitation at each z."""
 
     z: Complex[np.ndarray, " bands"]
+    # The inputs. Any further signal drives the state through a vector t that is this
+    # block's own, as the initial state of an experiment does.
     u: Complex[np.ndarray, "drives excitations bands"]
     y: Complex[np.ndarray, "outputs excitations bands"]
+    # L, which multiplies the misfit in Y; None stands for the identity.
     weight: Complex[np.ndarray, "weighted outputs bands"] | None = None
 
     def weighted(self, signals: np.ndarray) -> np.ndarray:
@@ -37,18 +36,13 @@ class Block(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """What a fit sees. Each input and each output should have an energy near 1.
+    """What a fit sees. Each input and each output should have an energy near 1."""
 
-    Attributes:
-        blocks: Samples that share the model: the experiments of a record.
-        inputs: The number of inputs.
-        equations: The number of real equations before merging.
-        floor: The part of the squared error that merging has taken out of sight.
-    """
-
+    # Samples that share the model: the experiments of a record.
     blocks: tuple[Block, ...]
     inputs: int
-    equations: int
+    equations: int  # the number of real equations before merging
+    # The part of the squared error that merging has taken out of sight.
     floor: float = 0.0
 
     @property

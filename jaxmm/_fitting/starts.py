@@ -10,16 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .output_normal import OutputNormalPair, joined, output_normal
-from .regression import (
-    Problem,
-    Solution,
-    gram,
-    products,
-    regress,
-    responses,
-    solve_gram,
-    without_transients,
-)
+from .regression import Problem, Solution, products, regress, solve_gram
 from .samples import Samples
 
 
@@ -52,10 +43,10 @@ def _relocate(problem: Problem, pair: OutputNormalPair) -> OutputNormalPair:
     """One step of Steiglitz and McBride: regress Y on the filtered U and Y."""
     grams = []
     for block in problem.samples.blocks:
-        response = responses(pair, block)
+        response = pair.responses(block.z)
         feedback = products(response, block.y)
-        grams.append(gram(problem, block, response, feedback, block.y[None]))
-    matrix = without_transients(problem, pair.order, grams)[0]
+        grams.append(problem.gram(block, response, feedback, block.y[None]))
+    matrix = problem.without_transients(pair.order, grams)[0]
     gains = solve_gram(matrix[:-1, :-1], matrix[:-1, -1:])[-pair.C.size :]
     return output_normal(pair.A + gains.reshape(pair.C.shape).T @ pair.C, pair.C)
 

@@ -17,8 +17,7 @@ PathLike = str | os.PathLike[str]
 
 # Zeros pack a thousand to one, so a high ratio alone is no sign of a bomb: the largest
 # dense A is let through at any ratio.
-_UNPACKS_FREELY = 2**30
-_MAX_PACKING_RATIO = 100
+_UNPACKS_FREELY, _MAX_PACKING_RATIO = 2**30, 100
 
 
 def as_path(path: PathLike) -> Path:

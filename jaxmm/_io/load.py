@@ -2,11 +2,14 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from .._core.checks import as_positive
 from .._core.errors import InputError
+from .._core.statespace import StateSpace
+from .._plants.record import Record
 from .files import PathLike, as_path, reading
 from .formats import is_workbook, read_variables
+from .matrices.plants import build_plant, choose_channels
 from .matrices.variables import Variables, find_plant
 from .names import Choice, entries, matches
 from .tables.arrays import sheet_of_variables
@@ -14,12 +17,6 @@ from .tables.records import build_record, choose_columns, common_time, pick
 from .tables.table import Sheet, Table
 from .tables.text import read_text
 from .tables.timing import understand
-
-# Tables are read without JAX, whose import takes longer than most files do.
-if TYPE_CHECKING:
-    from .._core.points import Points
-    from .._core.statespace import StateSpace
-    from .._plants.record import Record
 
 
 def load(
@@ -29,7 +26,7 @@ def load(
     outputs: Choice | PathLike = None,
     dt: float | None = None,
     collocated: bool = False,
-) -> "StateSpace | Record":
+) -> StateSpace | Record:
     """Read matrices as a `StateSpace`, or a table of samples as a `Record`.
 
     Matrices come from .mat, .npz or Matrix Market files, and samples from text, .xlsx,
@@ -51,28 +48,13 @@ def load(
     return select(content, path, inputs=inputs, outputs=outputs, dt=dt)
 
 
-def load_points(path: PathLike) -> "Points":
-    """Read the points saved with a model, or sets of points for a sweep.
-
-    Args:
-        path: A .npz or .mat file with the complex arrays `direct` and, optionally,
-            `swapped`, one row a set. Or a text file of frequencies in rad/s, one row a
-            set, which serve both sides.
-    """
-    from .points import read_points
-
-    path = as_path(path)
-    with reading(path):
-        return read_points(path)
-
-
 def read(
     path: PathLike,
     *,
     inputs: Choice = None,
     dt: float | None = None,
     collocated: bool = False,
-) -> "StateSpace | Table":
+) -> StateSpace | Table:
     """All that a file holds, before channels are chosen.
 
     `inputs` only settles which arrays are meant, where they differ in length.
@@ -81,13 +63,8 @@ def read(
     with reading(path):
         variables = read_variables(path)
         if variables is not None and (fields := find_plant(variables)):
-            from .matrices.plants import build_plant
-
             return build_plant(fields, dt, collocated)
-        if dt is not None:
-            from .._core.checks import as_positive
-
-            dt = as_positive(dt, "The time step dt")
+        dt = None if dt is None else as_positive(dt, "The time step dt")
         named = [] if inputs is None else entries(inputs, "The list of inputs")
         table = understand(_read_sheet(path, variables, list(map(str, named))), dt)
         problems = [column.problem for column in table.signals if column.problem]
@@ -97,23 +74,23 @@ def read(
 
 
 def _read_sheet(path: Path, variables: Variables | None, named: list[str]) -> Sheet:
-    if variables is None and is_workbook(path):
-        from .tables.workbook import read_workbook
-
-        return read_workbook(path)
-    if variables is None:
+    if variables is not None:
+        return sheet_of_variables(variables, named)
+    if not is_workbook(path):
         return read_text(path)
-    return sheet_of_variables(variables, named)
+    from .tables.workbook import read_workbook  # with openpyxl, which is slow to import
+
+    return read_workbook(path)
 
 
 def select(
-    content: "StateSpace | Table",
+    content: StateSpace | Table,
     path: PathLike,
     *,
     inputs: Choice = None,
     outputs: Choice | PathLike = None,
     dt: float | None = None,
-) -> "StateSpace | Record":
+) -> StateSpace | Record:
     """The chosen channels of what `read` found in `path`."""
     second = None
     if isinstance(content, Table) and _names_a_file(outputs, content):
@@ -129,8 +106,6 @@ def select(
             )
         if isinstance(content, Table):
             return build_record(content, *choose_columns(content, inputs, outputs))
-        from .matrices.plants import choose_channels
-
         return choose_channels(content, inputs, outputs)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.points import Points
 from .decoding import text_blocks
+from .files import PathLike, as_path, reading
 from .formats import read_variables
 from .matrices.variables import groups
 from .names import listing
@@ -17,7 +18,7 @@ from .tables.layout import find_separator, is_skipped
 from .tables.units import PREFIXES
 
 
-def read_points(path: Path) -> Points:
+def _read_points(path: Path) -> Points:
     """The points in a file of arrays, or on the axis at the frequencies in a text."""
     variables = read_variables(path)
     if variables is None:
@@ -59,3 +60,16 @@ def _read_frequencies(path: Path) -> np.ndarray:
                 "same number of frequencies, in rad/s."
             )
     return scale * np.array(sets)
+
+
+def load_points(path: PathLike) -> Points:
+    """Read the points saved with a model, or sets of points for a sweep.
+
+    Args:
+        path: A .npz or .mat file with the complex arrays `direct` and, optionally,
+            `swapped`, one row a set. Or a text file of frequencies in rad/s, one row a
+            set, which serve both sides.
+    """
+    path = as_path(path)
+    with reading(path):
+        return _read_points(path)

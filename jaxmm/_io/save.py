@@ -20,7 +20,7 @@ POINT_FIELDS = "direct", "swapped", "direct_directions", "swapped_directions"
 
 @runtime_checkable
 class HasModel(Protocol):
-    """A `Result`, or anything else that holds a model and, it may be, its points."""
+    """A `Result`, or anything else that holds a model and perhaps its points."""
 
     @property
     def model(self) -> System: ...

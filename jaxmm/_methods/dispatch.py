@@ -1,6 +1,6 @@
 """Pair a plant with a method: the one place that knows every kind of both."""
 
-import equinox as eqx
+import jax
 
 from .._core.checks import require_x64
 from .._core.errors import InputError
@@ -33,19 +33,16 @@ def source_of(plant: Plant, method: AbstractMethod | None = None) -> AbstractSou
     )
 
 
-class _UserMoments(eqx.Module):
-    plant: OwnPlant
-    method: AbstractMethod
-
-    def __call__(self, points: Points) -> Moments:
-        return self.method.moments(self.plant, points)
+def _user_moments(method: AbstractMethod, plant: OwnPlant, points: Points) -> Moments:
+    return method.moments(plant, points)
 
 
 class _UserSource(AbstractSource):
     """Moments by a user's method; errors against the plant's usual reference."""
 
     def __init__(self, plant: OwnPlant, method: AbstractMethod) -> None:
-        self._moments, self._usual = _UserMoments(plant, method), source_of(plant)
+        self._moments = jax.tree_util.Partial(_user_moments, method, plant)
+        self._usual = source_of(plant)
         self.estimated = self._usual.estimated
 
     def moments(self, points: Points) -> Moments:

@@ -1,33 +1,26 @@
-"""`Experiment`: moments from a plant's inputs and outputs alone.
+"""`Experiment`, which holds the options and chooses `two_sided` or `transient`."""
 
-This holds the options, and chooses between `two_sided` and `transient`, which do the
-work.
-"""
-
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import equinox as eqx
 import jax
+from jax.tree_util import Partial, all_leaves
 from jaxtyping import PRNGKeyArray
 
 from .._core import limits
 from .._core.arrays import Scalar
-from .._core.checks import as_count, as_positive, as_real
+from .._core.checks import as_count, as_decibels, as_positive
 from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
 from .._plants.plant import Drivable, OwnPlant, Plant, as_plant
 from .._plants.record import Record
+from .._plants.simulator import Solver
 from ..estimators._named import ESTIMATORS, Estimator
 from ..estimators._snapshots import Snapshots
 from .source import AbstractMethod, AbstractSource
 from .transient import TransientSource
-from .two_sided import Schedule, TwoSidedSource, can_be_wired
-
-if TYPE_CHECKING:
-    from diffrax import AbstractSolver
-
-    from ..interconnections import Noise
+from .two_sided import NoiseLike, Schedule, SolverRecorder, TwoSidedSource, can_be_wired
 
 # More snapshots average more noise, and cost time and memory for every set of points.
 _DEFAULT_WINDOW, _MAX_WINDOW = 250, 100_000
@@ -69,9 +62,9 @@ class Experiment(AbstractMethod):
     dt: float | None = eqx.field(static=True)
     window: int | None = eqx.field(static=True)
     estimator: Estimator
-    noise: "Noise | Scalar | None"
+    noise: NoiseLike
     key: PRNGKeyArray | None
-    solver: "AbstractSolver | None" = eqx.field(static=True)
+    solver: Solver = eqx.field(static=True)
 
     def __init__(
         self,
@@ -81,16 +74,17 @@ class Experiment(AbstractMethod):
         window: int | None = None,
         *,
         estimator: str | Estimator | None = None,
-        noise: "Noise | Scalar | None" = None,
+        noise: NoiseLike = None,
         key: PRNGKeyArray | None = None,
-        solver: "AbstractSolver | None" = None,
+        solver: Solver = None,
     ) -> None:
         impulse_time, time, dt = (
             None if value is None else as_positive(value, name)
             for name, value in dict(impulse_time=impulse_time, time=time, dt=dt).items()
         )
         if time is None:
-            _refuse_without_time(window, estimator, noise, solver)
+            extra = {"A Noise": noise} if isinstance(noise, eqx.Module) else {}
+            _need_time(window=window, estimator=estimator, solver=solver, **extra)
         else:
             impulse_time = impulse_time or time
             dt, window = _sampling(time, dt, window)
@@ -120,28 +114,18 @@ class Experiment(AbstractMethod):
                 "method out, or give a StateSpace or a Simulator."
             )
         if self.time is None:
-            return self._transient(plant, self.impulse_time, self.dt)
+            snr = cast(Scalar | None, self.noise)
+            return TransientSource(plant, self.impulse_time, self.dt, snr, self.key)
         if not can_be_wired(plant):
             return self._fallback(plant)
         times = self.impulse_time, self.time, self.dt, self.window
-        return TwoSidedSource(
-            plant,
-            Schedule(*cast(tuple[float, float, float, int], times)),
-            self.estimator,
-            noise=self.noise,
-            key=self.key,
-            solver=self.solver,
-            fallback=lambda: self._fallback(plant),
-        )
-
-    def _transient(
-        self, plant: Drivable, duration: float | None, dt: float | None
-    ) -> TransientSource:
-        return TransientSource(plant, duration, dt, cast(Scalar, self.noise), self.key)
+        options = self.noise, self.key, Schedule._make(times), self.solver
+        recorder = SolverRecorder(plant, *options)
+        return TwoSidedSource(recorder, self.estimator, lambda: self._fallback(plant))
 
     def _fallback(self, plant: Drivable) -> TransientSource:
         """One transient in place of the two experiments, which cannot be run."""
-        own = self.estimator not in [_as_estimator(name) for name in ESTIMATORS]
+        own = getattr(self.estimator, "func", None) not in ESTIMATORS.values()
         if own or isinstance(self.noise, eqx.Module):
             raise InputError(
                 "Your own estimator and a Noise need the two experiments, which take "
@@ -149,24 +133,15 @@ class Experiment(AbstractMethod):
                 "Simulator. Give such points and such a plant, or use Experiment()."
             )
         # `dt` spaces the snapshots only, and may be too coarse to record a transient.
-        return self._transient(plant, None, None)
+        return TransientSource(plant, snr=self.noise, key=self.key)
 
 
-def _refuse_without_time(
-    window: object, estimator: object, noise: object, solver: object
-) -> None:
-    given = {
-        "window": window is not None,
-        "estimator": estimator is not None,
-        "A Noise": isinstance(noise, eqx.Module),
-        "solver": solver is not None,
-    }
-    for name, is_given in given.items():
-        if is_given:
-            raise InputError(
-                f"{name} belongs to the two-sided experiment, whose length is not "
-                "given. Add time=."
-            )
+def _need_time(**options: object) -> None:
+    for name in (name for name, value in options.items() if value is not None):
+        raise InputError(
+            f"{name} belongs to the two-sided experiment, whose length is not given. "
+            "Add time=."
+        )
 
 
 def _sampling(time: float, dt: float | None, window: int | None) -> tuple[float, int]:
@@ -199,24 +174,12 @@ def _as_estimator(estimator: str | Estimator) -> Estimator:
             f"estimator is {estimator!r}. Give one of {', '.join(ESTIMATORS)}, or a "
             "function from jaxmm.estimators.Snapshots to jaxmm.Moments."
         )
-    return _Function(estimator) if jax.tree_util.all_leaves([estimator]) else estimator
+    return Partial(estimator) if all_leaves([estimator]) else estimator
 
 
-class _Function(eqx.Module):
-    function: Estimator = eqx.field(static=True)
-
-    def __call__(self, snapshots: Snapshots) -> Moments:
-        return self.function(snapshots)
-
-
-def _as_noise(noise: "Noise | Scalar | None", key: object) -> "Noise | Scalar | None":
+def _as_noise(noise: NoiseLike, key: object) -> NoiseLike:
     if noise is None:
         return None
     if not isinstance(key, jax.Array):
         raise InputError("noise needs a random key. Add key=jax.random.key(0).")
-    if isinstance(noise, eqx.Module):
-        return noise
-    ratio = as_real(noise, "noise")
-    if ratio.ndim:
-        raise InputError("noise is an array. Give one signal-to-noise ratio, in dB.")
-    return ratio
+    return noise if isinstance(noise, eqx.Module) else as_decibels(noise, "noise")

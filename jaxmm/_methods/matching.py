@@ -1,11 +1,9 @@
 """From a plant and one set of points to moments, a model and its error."""
 
-import warnings
-
 from jaxtyping import Array, Float
 
 from .._core.arrays import is_traced
-from .._core.errors import ModelWarning
+from .._core.errors import warn
 from .._core.moments import Moments
 from .._core.points import Points, as_points
 from .._core.statespace import StateSpace, without_mass
@@ -38,11 +36,9 @@ def interpolate(
     """
     model = source_of(plant, method).interpolate(as_points(points))
     if not is_traced(model) and not model.is_stable():
-        warnings.warn(
+        warn(
             "The model that interpolates at these points is unstable. Move the points, "
-            "or let jaxmm.reduce choose them.",
-            ModelWarning,
-            stacklevel=2,
+            "or let jaxmm.reduce choose them."
         )
     return model
 

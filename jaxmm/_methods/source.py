@@ -31,32 +31,23 @@ MomentFunction = Callable[[Points], Moments]
 
 
 class Reference(NamedTuple):
-    """Dense systems without E that stand for the plant in H2 inner products.
+    """Dense systems without E that stand for the plant in H2 inner products."""
 
-    Attributes:
-        stable: The plant's stable part, with its D, time step and channel names.
-        unstable: Its unstable poles and integrators, which a model keeps exactly.
-        notes: What the user should be told of how the two were got.
-    """
-
+    # The plant's stable part, with its D, time step and channel names.
     stable: StateSpace
+    # Its unstable poles and integrators, which a model keeps exactly.
     unstable: StateSpace | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # what the user should be told of how the two were got
 
 
 class Optimum(NamedTuple):
-    """The best model of the plant's stable part at one order.
+    """The best model of the plant's stable part at one order."""
 
-    Attributes:
-        model: A stable model.
-        reference: What it was found against.
-        error: Its relative error, if that is not the H2 distance to `reference`.
-        validation: The evidence from data that the model was not fitted to.
-    """
-
-    model: StateSpace
-    reference: Reference
+    model: StateSpace  # stable
+    reference: Reference  # what it was found against
+    # Its relative error, if that is not the H2 distance to `reference`.
     error: float | None = None
+    # The evidence from data that the model was not fitted to.
     validation: Validation | None = None
 
 
@@ -64,14 +55,12 @@ class AbstractSource(abc.ABC):
     """A plant together with the way its moments are got.
 
     A source lives for one call of the public API, on the host, and may cache.
-
-    Attributes:
-        estimated: Whether errors against the reference are estimates, not exact.
-        separation: If `moments` needs points on the imaginary axis, the least distance
-            in rad/s at which it tells two of them apart. None if any points will do.
     """
 
+    # Whether errors against the reference are estimates, not exact.
     estimated: bool = True
+    # If `moments` needs points on the imaginary axis, the least distance in rad/s at
+    # which it tells two of them apart. None if any points will do.
     separation: float | None = None
 
     @abc.abstractmethod

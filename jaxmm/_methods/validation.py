@@ -45,15 +45,10 @@ def summary(record: Record, errors: list[np.ndarray]) -> Validation:
     spread = deviations([run.y for run in record.runs])
     error, measured = np.concatenate(errors), record.y
     relative = error / np.where(spread > 0, spread, np.nan)
-    return Validation(
-        100 * (1 - np.sqrt(np.mean(relative**2, axis=0))),
-        sample_times(record),
-        measured,
-        measured - error,
-        np.cumsum([0, *map(len, errors[:-1])]),
-        record.output_names,
-        in_samples=record.dt is None,
-    )
+    fit = 100 * (1 - np.sqrt(np.mean(relative**2, axis=0)))
+    signals = sample_times(record), measured, measured - error
+    starts = np.cumsum([0, *map(len, errors[:-1])])
+    return Validation(fit, *signals, starts, record.output_names, record.dt is None)
 
 
 def sample_times(record: Record) -> np.ndarray:

@@ -4,8 +4,7 @@ On the CPU, jaxlib 0.10 spreads a batched LAPACK call over its thread pool and b
 thread of that pool to wait for it. Two such calls that do not depend on each other can
 block every thread of a small machine for good. So here a batch is a loop of single
 calls on the CPU, which is no slower per core, and stays one call on other devices.
-lineax makes the batched calls, and its derivatives raise on one singular set of a
-batch.
+lineax makes those batched calls, and its derivatives raise on one singular matrix.
 """
 
 import functools

@@ -14,8 +14,7 @@ from numpy.polynomial import legendre
 
 # Up to this |z| a Gauss rule of this many nodes integrates e^(−zx) times a polynomial
 # to rounding. Beyond it, the terms of an integration by parts fall from the first.
-_GAUSS_REACH = 160.0
-_GAUSS_NODES = 96
+_GAUSS_REACH, _GAUSS_NODES = 160.0, 96
 
 
 @functools.cache

@@ -3,12 +3,15 @@
 Every array has the batch on its last axis, so that each line is one vectorized loop.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
+
+from .linalg import eliminate
 
 
 class Split(NamedTuple):
@@ -27,6 +30,9 @@ class Split(NamedTuple):
     def inverse(self) -> "Split":
         scale = 1 / (self.re**2 + self.im**2)
         return Split(self.re * scale, -self.im * scale)
+
+    def over(self, other: "Split") -> "Split":
+        return self.times(other.inverse())
 
 
 class Sections(NamedTuple):
@@ -116,3 +122,36 @@ def routh(numerator: Array, denominator: Array) -> tuple[Array, Array]:
     state = *halves(denominator), *halves(numerator), *totals
     *_, energy, stable = jax.lax.scan(step, state, length=len(numerator))[0]
     return energy, stable
+
+
+def accumulate(term: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+    """Σ term(item) over the first axis of `items`.
+
+    A loop of elementwise sums, which XLA vectorizes where it would not a reduction.
+    """
+    shapes = jax.eval_shape(lambda: term(jax.tree.map(lambda x: x[0], items)))
+    zero = jax.tree.map(lambda shape: jnp.zeros(shape.shape), shapes)
+
+    def add(total: PyTree, item: PyTree) -> tuple[PyTree, None]:
+        # Fused with the slicing of `items`, the term would not vectorize either.
+        item = jax.lax.optimization_barrier(item)
+        return jax.tree.map(jnp.add, total, term(item)), None
+
+    return jax.lax.scan(add, zero, items)[0]
+
+
+def solve_stacked(
+    augmented: Float[Array, "n columns batch"],
+) -> Float[Array, "targets n batch"]:
+    """Solve the systems [matrix | targets], by LU with partial pivoting."""
+    size = len(augmented)
+    columns = jnp.transpose(jax.vmap(eliminate, in_axes=2)(augmented), (2, 1, 0))
+
+    def substitute(known: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, column = step
+        value = known[:, k] / column[k]
+        return known - column[None] * value[:, None], value
+
+    steps = jnp.arange(size), columns[:size]
+    solved = jax.lax.scan(substitute, columns[size:], steps, reverse=True)[1]
+    return solved.swapaxes(0, 1)

@@ -6,6 +6,8 @@ Schur form of Bartels and Stewart does not. A Lyapunov equation becomes a Stein 
 by the Cayley transform, `cayley`.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
@@ -24,10 +26,8 @@ def cayley(
     matrix: Float[Array, "n n"], gain: Float[Array, "n m"], shift: Float[Array, ""]
 ) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
     """(M, G) such that A X + X Aᵀ + B Bᵀ = 0 reads X = M X Mᵀ + G Gᵀ."""
-    identity = jnp.eye(len(matrix))
-    solved = solve(
-        shift * identity - matrix, jnp.hstack([shift * identity + matrix, gain])
-    )
+    scaled = shift * jnp.eye(len(matrix))
+    solved = solve(scaled - matrix, jnp.hstack([scaled + matrix, gain]))
     return solved[:, : len(matrix)], jnp.sqrt(2 * shift) * solved[:, len(matrix) :]
 
 
@@ -39,13 +39,18 @@ def _unfinished(count: Array, size: Array) -> Array:
     return (count < MAX_SQUARINGS) & (size > _NEGLIGIBLE) & (size < _DIVERGED)
 
 
+def _squaring(matrix: Array, step: Callable[..., PyTree], value: PyTree) -> PyTree:
+    """The last of the powers matrix^(2ᵏ), and `value` after `step` with each other."""
+    return jax.lax.while_loop(
+        lambda state: _unfinished(state[0], _size(state[1])),
+        lambda state: (state[0] + 1, state[1] @ state[1], step(*state[1:])),
+        (jnp.array(0), matrix, value),
+    )[1:]
+
+
 def is_contractive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether every eigenvalue lies inside the unit circle. False for NaN."""
-    _, power = jax.lax.while_loop(
-        lambda state: _unfinished(state[0], _size(state[1])),
-        lambda state: (state[0] + 1, state[1] @ state[1]),
-        (jnp.array(0), jax.lax.stop_gradient(matrix)),
-    )
+    power, _ = _squaring(jax.lax.stop_gradient(matrix), lambda *_: None, None)
     return jnp.all(jnp.abs(power) <= _NEGLIGIBLE)
 
 
@@ -113,20 +118,12 @@ def series_energy(
     The sum is carried as a triangular factor. Terms that cancel do so before they are
     squared, so the root of the result is good to 1e-15 of their size, not to 1e-8.
     """
-    size = len(matrix)
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, power, rows = state
-        rows = triangular_factor(jnp.vstack([rows, rows @ power.T]))
-        return count + 1, power @ power, rows
+    def double(power: Array, rows: Array) -> Array:
+        return triangular_factor(jnp.vstack([rows, rows @ power.T]))
 
-    rows = triangular_factor(jnp.vstack([start.T, jnp.zeros((size, size))]))
-    _, _, rows = jax.lax.while_loop(
-        lambda state: _unfinished(state[0], _size(state[1])),
-        double,
-        (jnp.array(0), matrix, rows),
-    )
-    return jnp.sum((rows @ probe.T) ** 2)
+    rows = triangular_factor(jnp.vstack([start.T, jnp.zeros_like(matrix)]))
+    return jnp.sum((_squaring(matrix, double, rows)[1] @ probe.T) ** 2)
 
 
 @series_energy.defjvp

@@ -8,17 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._core.arrays import (
-    AnyArray,
-    MatrixLike,
-    SquareMatrix,
-    is_traced,
-    namespace,
-    shape_of,
-)
+from .._core.arrays import AnyArray, MatrixLike, is_traced, namespace, shape_of
 from .._core.checks import require_x64
 from .._core.errors import InputError
-from .._core.matrices import channel_matrix, square_matrix
+from .._core.matrices import SquareMatrix, channel_matrix, square_matrix
 from .._core.statespace import StateSpace
 
 _Matrix = SquareMatrix | np.ndarray

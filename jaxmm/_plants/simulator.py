@@ -1,7 +1,7 @@
 """A plant that exists only as a vector field."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from diffrax import AbstractSolver
 
 Shape = tuple[int, ...]
+Solver: TypeAlias = "AbstractSolver | None"
 # A function of (t, x, u). It may return an array, a number or a list of either.
 VectorField = Callable[[Array, Array, Array], ArrayLike]
 
@@ -60,7 +61,7 @@ class Simulator(eqx.Module):
     _output: VectorField
     x0: Float[Array, " states"]
     u0: Float[Array, " inputs"]
-    solver: "AbstractSolver | None" = eqx.field(static=True)
+    solver: Solver = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
     amplitude: float = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
@@ -76,7 +77,7 @@ class Simulator(eqx.Module):
         u0: ArrayLike | None = None,
         inputs: int | None = None,
         amplitude: float | None = None,
-        solver: "AbstractSolver | None" = None,
+        solver: Solver = None,
         rtol: float = 1e-9,
     ) -> None:
         require_x64()

@@ -1,11 +1,8 @@
 """What a model's poles say of it: its points, its optimality and its peak error.
 
-For Wr = Σ c bᵀ / (s − λ), the first-order conditions of H2 optimality are that W b, cᵀ
-W and cᵀ W′ b are matched at each −λ (Meier and Luenberger; Gugercin, Antoulas and
-Beattie).
+For Wr = Σ c bᵀ / (s − λ), the first-order conditions of H2 optimality are that W b,
+cᵀ W and cᵀ W′ b are matched at each −λ (Meier and Luenberger).
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -39,13 +36,6 @@ def mirror_points(model: StateSpace) -> Points:
 
 def _values(form: SchurForm, points: np.ndarray, power: int = 1) -> np.ndarray:
     return np.array([form.transfer(point, power) for point in points])
-
-
-class Diagnosis(NamedTuple):
-    """See `Result`."""
-
-    peak_error: float
-    optimality: float
 
 
 def _optimality(plant: SchurForm, model: SchurForm, system: StateSpace) -> float:
@@ -85,10 +75,10 @@ def _peak_error(plant: SchurForm, model: SchurForm, discrete: bool) -> float:
     return float(error / gain) if gain else 0.0
 
 
-def diagnose(plant: StateSpace, model: StateSpace) -> Diagnosis:
+def diagnose(plant: StateSpace, model: StateSpace) -> tuple[float, float]:
     """The peak error and the optimality of a stable model of a stable dense plant."""
     if plant.order == 0:
-        return Diagnosis(0.0, 0.0)
+        return 0.0, 0.0
     full, small = schur_form(plant), schur_form(model)
     optimality = _optimality(full, small, model) if model.order else 0.0
-    return Diagnosis(_peak_error(full, small, plant.dt is not None), optimality)
+    return _peak_error(full, small, plant.dt is not None), optimality

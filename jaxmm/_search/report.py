@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from .._core.algebra import host_error, parallel, schur_form
 from .._core.arrays import to_device
+from .._core.checks import channel_names
 from .._core.errors import ReductionError
 from .._core.points import Points
 from .._core.statespace import StateSpace, replace
@@ -57,14 +58,13 @@ def make_result(
             "The best points give a stable model in the search, but not on the plant "
             "itself. Try another order or, if this is an experiment, a longer one."
         )
-    names = {"input_names": plant.input_names, "output_names": plant.output_names}
-    model = replace(found.model, **names)
-    error, diagnosis = error_of(found), diagnose(plant, model)
+    model = replace(found.model, **channel_names(plant))
+    error, (peak_error, optimality) = error_of(found), diagnose(plant, model)
     status, notes = Status.OK, (*reference_notes, *notes)
-    if found.validation is not None and diagnosis.optimality > _MATCHED:
+    if found.validation is not None and optimality > _MATCHED:
         notes += (
             "The model of least simulation error is returned. It misses the record's "
-            f"moments at its points by up to {diagnosis.optimality:.0%}.",
+            f"moments at its points by up to {optimality:.0%}.",
         )
     if unstable is not None:
         model = parallel(model, unstable)
@@ -81,19 +81,10 @@ def make_result(
             "The model keeps that part exactly, and the errors are those of the rest.",
         )
         notes += _on_kept_part(plant, unstable, found.model.order)
-    return Result(
-        model=model,
-        points=points,
-        error=error,
-        status=status,
-        estimated=source.estimated,
-        peak_error=diagnosis.peak_error,
-        optimality=diagnosis.optimality,
-        history=to_device(np.asarray(history, float)),
-        curve=dict(sorted(((curve or {}) | {model.order: error}).items())),
-        validation=found.validation,
-        notes=notes,
-    )
+    history = to_device(np.asarray(history, float))
+    curve = dict(sorted(((curve or {}) | {model.order: error}).items()))
+    evidence = history, peak_error, optimality, curve, found.validation, notes
+    return Result(model, points, error, status, source.estimated, *evidence)
 
 
 def result_at(plant: Plant, points: Points, method: AbstractMethod | None) -> Result:

@@ -11,8 +11,7 @@ from .._methods.dispatch import source_of
 from .._methods.source import AbstractMethod, AbstractSource
 from .._plants.plant import Plant
 
-# From this many states on, factoring a dense plant gains more from threads than the
-# search loses.
+# From this many states on, factoring gains more from threads than the search loses.
 _LARGE = 1500
 
 _controller = functools.cache(ThreadpoolController)

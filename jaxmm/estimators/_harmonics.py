@@ -11,41 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._core.generators import Pattern, Side
+from .._core.generators import Side
 
 # Below this value of |q − s| t, three terms of a series replace (e^(qt) − e^(st)) / (q
 # − s). There the series' error and the quotient's rounding are both about 1e-12.
 _RESONANT = 1e-4
 # Taylor's coefficients of the cosine and the sine in turn, exact to rounding up to π/2.
 _SERIES = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
-
-
-def complex_columns(pattern: Pattern, columns: Array) -> Array:
-    """The inverse of `pattern.real_columns`."""
-    pair = ~np.array(pattern.real)
-    first = np.cumsum(1 + pair) - 1 - pair
-    if pair.all():
-        return columns[..., ::2] + 1j * columns[..., 1::2]
-    unit = np.array(1j * pair, ndmin=columns.ndim)
-    return columns[..., first] + columns[..., first + pair] * unit
-
-
-def with_conjugates(pattern: Pattern, columns: Array) -> Array:
-    """A column for each entry, then the conjugate column for each pair."""
-    pairs = np.flatnonzero(~np.array(pattern.real))
-    mirrored = columns[..., pairs] if any(pattern.real) else columns
-    return jnp.concatenate([columns, mirrored.conj()], axis=-1)
-
-
-def is_pair(pattern: Pattern) -> np.ndarray:
-    """For each column of `with_conjugates`, whether it is half of a pair."""
-    pair = ~np.array(pattern.real)
-    return np.append(pair, pair[pair])
-
-
-def shares(pattern: Pattern) -> np.ndarray:
-    """The weights that turn a sum over `with_conjugates` into one of real parts."""
-    return np.where(is_pair(pattern), 0.5, 1.0)
 
 
 def _cos_sin(angles: Array) -> tuple[Array, Array]:
@@ -90,8 +62,8 @@ def filter_response(
 
     The sum runs over the direct points and their conjugates.
     """
-    gains = gains * shares(direct.pattern)[None]
-    tones = with_conjugates(direct.pattern, direct.values)
+    gains = gains * direct.pattern.shares[None]
+    tones = direct.pattern.with_conjugates(direct.values)
     gaps = swapped.values[:, None] - tones[None]
     resonant = (gaps.real**2 + gaps.imag**2) * times[-1] ** 2 < _RESONANT**2
     steady, growing = gains * reciprocal(gaps, resonant), jnp.where(resonant, gains, 0)
@@ -99,5 +71,5 @@ def filter_response(
     terms = [jnp.sum(growing * (-gaps) ** k, axis=1)[None] for k in range(3)]
     series = t * (terms[0] + t / 2 * (terms[1] + t / 3 * terms[2]))
     free = phasors(swapped.values, times) * (steady.sum(axis=1)[None] + series)
-    forcing = with_conjugates(direct.pattern, phasors(direct.values, times))
+    forcing = direct.pattern.with_conjugates(phasors(direct.values, times))
     return free - forcing @ steady.T

@@ -1,4 +1,4 @@
-"""The estimators that `Experiment` knows by name."""
+"""The estimators that `Experiment` knows by name; the paper's is "least_squares"."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .._core.moments import Moments
 from .._core.points import sides
 from .._numerics.linalg import solve
-from ._harmonics import complex_columns, phasors, shares, with_conjugates
+from ._harmonics import phasors
 from ._snapshots import Snapshots
 from ._window import estimate_direct, estimate_inverse, estimate_two_sided
 
@@ -32,21 +32,21 @@ def _by_joint_fit(snapshots: Snapshots) -> Moments:
     right, left = sides(snapshots.points, inputs, outputs)
     pattern, dt = right.pattern, snapshots.times[1:2] - snapshots.times[:1]
     turn = phasors(left.values, dt)
-    states = complex_columns(left.pattern, snapshots.filter_states)
+    states = left.pattern.complex_columns(snapshots.filter_states)
     intake = (states[1:] - turn * states[:-1]) / dt[None]
 
     # The mean of e^(q (dt − τ)) e^(sτ) over one step, for each pair of points.
-    q, s = left.values[:, None], with_conjugates(pattern, right.values)[None]
+    q, s = left.values[:, None], pattern.with_conjugates(right.values)[None]
     beats = (q - s).imag * dt[0] / (2 * jnp.pi)
     kernel = jnp.exp((q + s) * dt[0] / 2) * jnp.sinc(beats)
-    waves = with_conjugates(pattern, phasors(right.values, snapshots.times[:-1]))
+    waves = pattern.with_conjugates(phasors(right.values, snapshots.times[:-1]))
 
     def stacked(y: Array, intake: Array) -> Array:
         return jnp.append(y, left.pattern.real_columns(intake))
 
     def predicted(direct: Array) -> Array:
-        values = with_conjugates(pattern, complex_columns(pattern, direct))
-        gains = (left.directions @ values) * kernel * shares(pattern)[None]
+        values = pattern.with_conjugates(pattern.complex_columns(direct))
+        gains = (left.directions @ values) * kernel * pattern.shares[None]
         return stacked(snapshots.generator_states @ direct.T, waves @ gains.T)
 
     shape = outputs, pattern.order
@@ -58,11 +58,9 @@ def _by_joint_fit(snapshots: Snapshots) -> Moments:
 def _paper(snapshots: Snapshots, two_sided: Callable[..., Array]) -> Moments:
     states, swapped = snapshots.generator_states, snapshots.swapped()
     surrogate = snapshots.surrogate_states(swapped)
-    return snapshots.moments(
-        estimate_direct(states, snapshots.outputs),
-        swapped,
-        two_sided(states, surrogate, snapshots.filter_states),
-    )
+    product = two_sided(states, surrogate, snapshots.filter_states)
+    direct = estimate_direct(states, snapshots.outputs)
+    return snapshots.moments(direct, swapped, product)
 
 
 def _by_least_squares(snapshots: Snapshots) -> Moments:

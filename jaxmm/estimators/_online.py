@@ -14,16 +14,8 @@ from .._core.generators import SwappedGenerator
 from .._core.status import Status
 from .._numerics.exponential import exponential
 from .._numerics.linalg import unbatched
-from ._stream import (
-    AbstractOnline,
-    Estimate,
-    OnlineState,
-    Update,
-    as_tolerance,
-    first_state,
-    integer,
-    within,
-)
+from . import _stream
+from ._stream import AbstractOnline, Estimate, OnlineState, Update, integer, within
 from ._window import estimate_direct, estimate_swapped
 
 if TYPE_CHECKING:
@@ -61,13 +53,13 @@ class OnlineSwapped(AbstractOnline):
         earliest: Scalar = 0.0,
         patience: int = 1,
     ) -> None:
-        self.Q, self.tolerance = generator.Q, as_tolerance(tolerance, 1)
+        self.Q, self.tolerance = generator.Q, _stream.as_tolerance(tolerance, 1)
         self.earliest = to_device(as_real(earliest, "earliest"))
         self.inputs = as_count(inputs, "inputs")
         self.patience = as_count(patience, "patience")
 
     def init(self) -> OnlineState:
-        return first_state(None, jnp.zeros(self._shapes()[0]), None, None)
+        return _stream.first_state(None, jnp.zeros(self._shapes()[0]), None, None)
 
     def _shapes(self) -> tuple[tuple[int, ...], ...]:
         return ((len(self.Q), self.inputs),)
@@ -78,7 +70,7 @@ class OnlineSwapped(AbstractOnline):
 
     def _has_settled(self, old: Estimate, new: Estimate) -> Array:
         allowed = self.tolerance[0] * (new.time - old.time)
-        return within(old.swapped, new.swapped, allowed) & (new.time >= self.earliest)
+        return within(old.swapped, new.swapped, allowed)
 
 
 class _Memory(NamedTuple):
@@ -130,7 +122,7 @@ class OnlineTwoSided(AbstractOnline):
         patience: int = 1,
     ) -> None:
         order = len(surrogate.start)
-        self.surrogate, self.tolerance = surrogate, as_tolerance(tolerance, 2)
+        self.surrogate, self.tolerance = surrogate, _stream.as_tolerance(tolerance, 2)
         self.window = as_count(order if window is None else window, "window", order)
         largest = max(8 * order, self.window) if max_window is None else max_window
         self.max_window = as_count(largest, "max_window", self.window)
@@ -144,7 +136,7 @@ class OnlineTwoSided(AbstractOnline):
         rows = jnp.zeros((self.max_window, 2 * order + outputs))
         memory = _Memory(start, rows, integer(0), integer(self.window))
         direct, two_sided = jnp.zeros((outputs, order)), jnp.zeros((order, order))
-        return first_state(direct, self.surrogate.swapped, two_sided, memory)
+        return _stream.first_state(direct, self.surrogate.swapped, two_sided, memory)
 
     def _shapes(self) -> tuple[tuple[int, ...], ...]:
         order, outputs = self.surrogate.swapped_generator.R.shape
@@ -182,8 +174,5 @@ class OnlineTwoSided(AbstractOnline):
 
     def _has_settled(self, old: Estimate, new: Estimate) -> Array:
         allowed = self.tolerance * (new.time - old.time)
-        return (
-            within(old.direct, new.direct, allowed[0])
-            & within(old.two_sided, new.two_sided, allowed[1])
-            & (new.time >= self.earliest)
-        )
+        settled = within(old.direct, new.direct, allowed[0])
+        return settled & within(old.two_sided, new.two_sided, allowed[1])

@@ -8,14 +8,7 @@ from jaxtyping import Array, Float
 from .._core.generators import DirectGenerator, Side, SwappedGenerator
 from .._core.moments import Moments
 from .._core.points import Points, sides
-from ._harmonics import (
-    complex_columns,
-    filter_response,
-    is_pair,
-    reciprocal,
-    shares,
-    with_conjugates,
-)
+from ._harmonics import filter_response, reciprocal
 
 
 class Snapshots(eqx.Module):
@@ -52,7 +45,7 @@ class Snapshots(eqx.Module):
     def swapped(self, sample: int = -1) -> Float[Array, "order inputs"]:
         """The estimate e^(−Qt) ϖ(t) of ΥB at one of `impulse_times`."""
         side = _sides(self)[1]
-        state = complex_columns(side.pattern, self.impulse_states[sample].T)
+        state = side.pattern.complex_columns(self.impulse_states[sample].T)
         turn = jnp.exp(-side.values * self.impulse_times[sample])
         return side.pattern.real_columns(state * turn[None]).T
 
@@ -61,8 +54,8 @@ class Snapshots(eqx.Module):
     ) -> Float[Array, "window order"]:
         """The state d̂ of the surrogate system at `times`, for an estimate of ΥB."""
         right, left = _sides(self)
-        directions = with_conjugates(right.pattern, right.directions.T)
-        gains = complex_columns(left.pattern, swapped.T).T @ directions
+        directions = right.pattern.with_conjugates(right.directions.T)
+        gains = left.pattern.complex_columns(swapped.T).T @ directions
         states = filter_response(right, left, gains, self.times)
         return left.pattern.real_columns(states)
 
@@ -88,7 +81,7 @@ def _sides(snapshots: Snapshots) -> tuple[Side, Side]:
 
 def _partners(right: Side, left: Side, gaps: Array, time: Array) -> Array:
     """For each swapped point, the direct one, if any, too near to tell from it."""
-    alike = ~np.array(left.pattern.real)[:, None] == is_pair(right.pattern)[None]
+    alike = np.array(left.pattern.real)[:, None] == (right.pattern.shares == 1)[None]
     distance = jnp.where(alike, gaps.real**2 + gaps.imag**2, jnp.inf)
     return (distance * time**2 < 1) & (distance == distance.min(axis=1, keepdims=True))
 
@@ -103,14 +96,14 @@ def _complete(snapshots: Snapshots, direct: Array, swapped: Array) -> tuple[Arra
     """
     right, left = _sides(snapshots)
     pattern, end = right.pattern, snapshots.times[-1:]
-    weights, directions = shares(pattern), with_conjugates(pattern, right.directions.T)
-    values = with_conjugates(pattern, complex_columns(pattern, direct))
-    steady, rows = left.directions @ values, complex_columns(left.pattern, swapped.T).T
-    gaps = left.values[:, None] - with_conjugates(pattern, right.values)[None]
+    weights, directions = pattern.shares, pattern.with_conjugates(right.directions.T)
+    values = pattern.with_conjugates(pattern.complex_columns(direct))
+    steady, rows = left.directions @ values, left.pattern.complex_columns(swapped.T).T
+    gaps = left.values[:, None] - pattern.with_conjugates(right.values)[None]
     near = _partners(right, left, gaps, end[0])
     inverse, misfit = reciprocal(gaps, near), steady - rows @ directions
 
-    last = complex_columns(left.pattern, snapshots.filter_states[-1])
+    last = left.pattern.complex_columns(snapshots.filter_states[-1])
     transient = filter_response(right, left, steady, end)[0] - last
     row_sums = jnp.exp(-left.values * end[0]) * transient
 
@@ -136,6 +129,6 @@ def _complete(snapshots: Snapshots, direct: Array, swapped: Array) -> tuple[Arra
 def _real_form(right: Side, left: Side, entries: Array) -> Array:
     """ΥΠ from its entries at the direct points and at their conjugates."""
     # The columns of Π are Re v = (v + v̄) / 2 and Im v = (v − v̄) / 2i.
-    units = complex_columns(right.pattern, jnp.eye(right.pattern.order))
-    halves = with_conjugates(right.pattern, units.conj()) * shares(right.pattern)[None]
+    units = right.pattern.complex_columns(jnp.eye(right.pattern.order))
+    halves = right.pattern.with_conjugates(units.conj()) * right.pattern.shares[None]
     return left.pattern.real_columns(halves @ entries.T).T

@@ -61,6 +61,7 @@ Update = tuple[Estimate, PyTree]
 
 
 class AbstractOnline(eqx.Module):
+    earliest: eqx.AbstractVar[Array]
     patience: eqx.AbstractVar[int]
 
     @abc.abstractmethod
@@ -81,14 +82,14 @@ class AbstractOnline(eqx.Module):
 
     def _advance(self, state: OnlineState, t: Array, *sample: Array) -> OnlineState:
         old = state.estimate
-        sound = all_finite((t, sample)) & (t > old.time) & (t >= 0)
+        valid = all_finite((t, sample)) & (t > old.time) & (t >= 0)
         new, memory = self._update(state, t, *sample)
-        comparable = (old.window > 0) & (new.window > 0)
+        comparable = (old.window > 0) & (new.window > 0) & (t >= self.earliest)
         calm = jnp.where(comparable & self._has_settled(old, new), state.calm + 1, 0)
         status = jnp.where(calm >= self.patience, int(Status.OK), new.status)
         moved = OnlineState(new._replace(status=status), calm, memory)
         refused = state._replace(estimate=old._replace(status=integer(Status.INVALID)))
-        return select(state.done, state, select(sound, moved, refused))
+        return select(state.done, state, select(valid, moved, refused))
 
     def _checked(
         self, batch: tuple[int, ...], signals: Sequence[ArrayLike]

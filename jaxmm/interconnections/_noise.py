@@ -5,8 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.arrays import AnyArray, Scalar
-from .._core.checks import as_positive, as_real
-from .._core.errors import InputError
+from .._core.checks import as_decibels, as_positive
 
 
 class Noise(eqx.Module):
@@ -47,22 +46,11 @@ class Noise(eqx.Module):
         output: Scalar | None = None,
         hold: float | None = None,
     ) -> None:
-        self.v, self.z = _decibels(v, "v"), _decibels(z, "z")
-        self.generator = _decibels(generator, "generator")
-        self.filter = _decibels(filter, "filter")
-        self.output = _decibels(output, "output")
+        self.v, self.z = as_decibels(v, "v"), as_decibels(z, "z")
+        self.generator = as_decibels(generator, "generator")
+        self.filter = as_decibels(filter, "filter")
+        self.output = as_decibels(output, "output")
         self.hold = None if hold is None else as_positive(hold, "The noise's hold")
-
-
-def _decibels(value: Scalar | None, name: str) -> AnyArray | None:
-    if value is None:
-        return None
-    ratio = as_real(value, f"The signal-to-noise ratio of {name}")
-    if ratio.ndim:
-        raise InputError(
-            f"The signal-to-noise ratio of {name} is an array. Give one number, in dB."
-        )
-    return ratio
 
 
 def deviation(mean_square: Array, ratio: AnyArray | None) -> Array:

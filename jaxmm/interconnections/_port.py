@@ -37,14 +37,10 @@ class SimulatorPort(eqx.Module):
 
     Two copies are driven by opposite inputs. Half their difference is free of the
     output's offset, of any drift from x0, and of every even term of a nonlinearity.
-
-    Attributes:
-        plant: The simulator.
-        gain: What the plant is given for an input of 1.
     """
 
-    plant: Simulator
-    gain: Array
+    plant: Simulator  # the simulator
+    gain: Array  # what the plant is given for an input of 1
 
     def rest(self) -> Array:
         return jnp.zeros((2, len(self.plant.x0)))

@@ -198,9 +198,9 @@ def _mean_squares(
 ) -> tuple[Array, Array]:
     """The power of u and of y in each channel, over the whole run."""
     steps = jnp.diff(stops)[:, None]
-    outputs = signals.outputs[1:]
-    if isinstance(system, Swapped) and isinstance(system.port, SimulatorPort):
-        outputs = jnp.diff(signals.outputs, axis=0) / steps
+    y = cast(Array, signals.outputs)
+    stepped = isinstance(system, Swapped) and isinstance(system.port, SimulatorPort)
+    outputs = jnp.diff(y, axis=0) / steps if stepped else y[1:]
     inputs = jnp.zeros_like(steps) if signals.inputs is None else signals.inputs[1:]
     weights = steps / stops[-1]
     return jnp.sum(weights * inputs**2, axis=0), jnp.sum(weights * outputs**2, axis=0)

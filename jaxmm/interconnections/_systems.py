@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Scalar, to_device
-from .._core.checks import as_real
+from .._core.arrays import Scalar
+from .._core.checks import as_shaped
 from .._core.errors import InputError
 from .._core.generators import DirectGenerator, SwappedGenerator
 from .._plants.plant import Drivable
@@ -39,10 +39,10 @@ class Signals(NamedTuple):
         filter_states: ϖ, or d̂ for the surrogate system.
     """
 
-    generator_states: PyTree
-    inputs: PyTree
-    outputs: PyTree
-    filter_states: PyTree
+    generator_states: Array | None
+    inputs: Array | None
+    outputs: Array | None
+    filter_states: Array | None
 
 
 class AbstractInterconnection(eqx.Module):
@@ -67,17 +67,10 @@ def _disturbances(t: Scalar, args: Disturbances) -> tuple[Scalar, Scalar]:
     return (0.0, 0.0) if args is None else args(t)
 
 
-def _array(value: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
-    array = as_real(value, name)
-    if array.shape != shape:
-        raise InputError(f"{name} has shape {array.shape}. Give it the shape {shape}.")
-    return to_device(array)
-
-
 def _start(generator: DirectGenerator, start: ArrayLike | None) -> Array:
     """ω(0); by default 1 in the first state of each block of S."""
     if start is not None:
-        return _array(start, (len(generator.S),), "start")
+        return as_shaped(start, "start", (len(generator.S),))
     second = jnp.append(False, jnp.diagonal(generator.S, -1) != 0)
     return jnp.where(second, 0.0, 1.0)
 
@@ -160,7 +153,7 @@ class Swapped(AbstractInterconnection):
         self.port = port_of(plant, jnp.abs(jnp.asarray(direction)).max())
         _check_channels(generator.R.shape[1], plant.outputs, "outputs")
         self.generator = generator
-        self.direction = _array(direction, (plant.inputs,), "direction")
+        self.direction = as_shaped(direction, "direction", (plant.inputs,))
 
     def initial_state(self) -> State:
         empty = jnp.zeros(len(self.generator.Q))
@@ -220,7 +213,7 @@ class TwoSided(AbstractInterconnection):
         return self.direct.initial_state()._replace(filter=empty)
 
     def __call__(self, t: Scalar, state: State, args: Disturbances = None) -> State:
-        y = self.direct.signals(t, state).outputs + _disturbances(t, args)[1]
+        y = _disturbances(t, args)[1] + cast(Array, self.signals(t, state).outputs)
         Q, R = self.swapped_generator.Q, self.swapped_generator.R
         return self.direct(t, state, args)._replace(filter=Q @ state.filter + R @ y)
 
@@ -252,7 +245,7 @@ class Surrogate(AbstractInterconnection):
         start: ArrayLike | None = None,
     ) -> None:
         shape = len(swapped_generator.Q), len(direct_generator.L)
-        self.swapped, self.port = _array(swapped, shape, "ΥB"), None
+        self.swapped, self.port = as_shaped(swapped, "ΥB", shape), None
         self.direct_generator = direct_generator
         self.swapped_generator = swapped_generator
         self.start = _start(direct_generator, start)

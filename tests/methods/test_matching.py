@@ -108,3 +108,10 @@ def test_gradient_in_the_points_and_a_bad_neighbour(building):
         gradients[0], oracles.finite_differences(jax.jit(error), good), rtol=1e-4
     )
     assert_allclose(gradients[1], 0)
+
+
+def test_a_warning_names_the_users_line():
+    plant = jaxmm.StateSpace(1.0, 1.0, 1.0)
+    with pytest.warns(jaxmm.ModelWarning, match="unstable") as caught:
+        jaxmm.interpolate(plant, jaxmm.Points(2.0))
+    assert caught[0].filename == __file__

@@ -1,12 +1,10 @@
 """Find a plant among the variables of a file, and choose its channels."""
 
-import warnings
-
 import numpy as np
 import scipy.sparse
 
 from ..._core.checks import as_positive
-from ..._core.errors import InputError, ModelWarning
+from ..._core.errors import InputError, warn
 from ..._core.statespace import StateSpace, replace
 from ..._plants.second_order import second_order
 from ..names import Choice, check_distinct, entries, listing, matches, plain, suggestion
@@ -44,8 +42,7 @@ def _first_order(fields: Variables, collocated: bool) -> StateSpace:
         )
     if E is None and A.shape[0] > 1 and np.shape(fields.get("m", 0)) == A.shape:
         E = fields["m"]
-        message = "The file has M and no E, so M is taken as the mass matrix E."
-        warnings.warn(message, ModelWarning, stacklevel=2)
+        warn("The file has M and no E, so M is taken as the mass matrix E.")
     B, C = _input_and_output(fields, fields.get("c"), A.shape[0], collocated)
     return StateSpace(A, B, C, fields.get("d"), E=E)
 

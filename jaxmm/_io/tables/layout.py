@@ -27,20 +27,13 @@ class Format(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The shape of a table.
-
-    Attributes:
-        start: The index of the line that holds the first sample.
-        width: The number of cells in a typical row.
-        formats: The format of each column of values, by its index.
-        settings: Labelled values that stand beside the samples.
-    """
+    """The shape of a table."""
 
     separator: str | None
-    start: int
-    width: int
-    formats: dict[int, Format]
-    settings: list[tuple[str, str]]
+    start: int  # the index of the line that holds the first sample
+    width: int  # the number of cells in a typical row
+    formats: dict[int, Format]  # the format of each column of values, by its index
+    settings: list[tuple[str, str]]  # labelled values that stand beside the samples
 
 
 def is_skipped(line: str) -> bool:

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._core.errors import InputError
+from ..._plants.record import Record
 from ..names import (
     Choice,
     check_distinct,
@@ -17,9 +17,6 @@ from ..names import (
     suggestion,
 )
 from .table import Column, Table
-
-if TYPE_CHECKING:
-    from ..._plants.record import Record
 
 _INPUT = re.compile(r"(u|in|inputs?|excitation|stimulus)[_\d]*|input_.*|v\(in\)|vin")
 _OUTPUT = re.compile(r"(y|out|outputs?|response)[_\d]*|output_.*|v\(out\)|vout")
@@ -110,10 +107,8 @@ def _is_part(column: Column, first: Column) -> bool:
     return bool(column.variable) and column.variable == first.variable
 
 
-def build_record(table: Table, inputs: list[Column], outputs: list[Column]) -> "Record":
+def build_record(table: Table, inputs: list[Column], outputs: list[Column]) -> Record:
     """The record of these columns, at the times of `table`."""
-    from ..._plants.record import Record
-
     for column in inputs + outputs:
         if column.problem:
             raise InputError(column.problem)
@@ -124,14 +119,12 @@ def build_record(table: Table, inputs: list[Column], outputs: list[Column]) -> "
                 "channel the same samples."
             )
     u, y = (np.stack([c.values for c in side], axis=1) for side in (inputs, outputs))
-    input_names, output_names = (
+    first, second = (
         [c.label for c in side] if any(c.name for c in side) else None
         for side in (inputs, outputs)
     )
     dt, times = table.dt if table.is_even else None, table.times
-    return Record(
-        u, y, dt, times=times, input_names=input_names, output_names=output_names
-    )
+    return Record(u, y, dt, times=times, input_names=first, output_names=second)
 
 
 def common_time(first: Table, second: Table) -> Table:

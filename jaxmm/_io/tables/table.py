@@ -8,25 +8,17 @@ import numpy as np
 
 @dataclass(eq=False)
 class Column:
-    """One column of a file.
+    """One column of a file."""
 
-    Attributes:
-        number: Its place in the file, counting every column from 1.
-        values: Its samples along the first axis, in seconds for a date or a clock.
-        name: As written in the file, or empty.
-        aliases: Other names by which it may be chosen.
-        variable: The name of the array that it is part of, in a file of arrays.
-        problem: The message for its first missing value.
-    """
-
-    number: int
+    number: int  # its place in the file, counting every column from 1
+    # Its samples along the first axis, in seconds for a date or a clock.
     values: np.ndarray
-    name: str = ""
+    name: str = ""  # as written in the file, or empty
     unit: str = ""
-    aliases: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()  # other names by which it may be chosen
     kind: Literal["number", "date", "clock", "text"] = "number"
-    variable: str = ""
-    problem: str | None = None
+    variable: str = ""  # the name of the array that it is part of, in a file of arrays
+    problem: str | None = None  # the message for its first missing value
 
     @property
     def label(self) -> str:
@@ -46,15 +38,12 @@ class Column:
 
 @dataclass
 class Sheet:
-    """What a reader found in a file.
-
-    Attributes:
-        rows: The row of the file that holds each sample, if not 1, 2, 3 and so on.
-        settings: Labelled values around the samples, which may state the time step.
-    """
+    """What a reader found in a file."""
 
     columns: list[Column]
+    # The row of the file that holds each sample, if not 1, 2, 3 and so on.
     rows: np.ndarray | None = None
+    # Labelled values around the samples, which may state the time step.
     settings: list[tuple[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -65,21 +54,15 @@ class Sheet:
 
 @dataclass
 class Table:
-    """Signals against time, before any is chosen as an input or an output.
+    """Signals against time, before any is chosen as an input or an output."""
 
-    Attributes:
-        signals: The columns that can be chosen.
-        others: The columns that hold time, a count or text.
-        dt: The time step in seconds, the median one if uneven, or None if unknown.
-        times: The time of each sample in seconds, if the steps are uneven.
-        notes: Sentences on how the file was read.
-    """
-
-    signals: list[Column]
-    others: list[Column]
+    signals: list[Column]  # the columns that can be chosen
+    others: list[Column]  # the columns that hold time, a count or text
+    # The time step in seconds, the median one if uneven, or None if unknown.
     dt: float | None
+    # The time of each sample in seconds, if the steps are uneven.
     times: np.ndarray | None
-    notes: list[str]
+    notes: list[str]  # sentences on how the file was read
 
     @property
     def samples(self) -> int:

@@ -18,8 +18,7 @@ from .text import read_lines
 
 # Excel's own limit. A file can claim any row, and the rows before it are then made up.
 _MAX_ROWS = 2**20
-# XML takes far more time and memory for its bytes than arrays do, so less is let
-# through.
+# XML takes far more time and memory for its bytes than arrays, so less is let through.
 _UNPACKS_FREELY = 2**24
 _BLOCK_ROWS = 4000
 _ONE_CELL = str.maketrans('\t\r\n"', "   '")

@@ -2,7 +2,7 @@
 
 from ..._core.arrays import is_traced
 from ..._core.errors import InputError
-from ..._core.statespace import StateSpace, replace, with_matrices, without_mass
+from ..._core.statespace import StateSpace, with_matrices, without_mass
 from ..._numerics.sparse_lu import is_singular
 from ..source import AbstractSource
 from .dense import DenseSource
@@ -40,6 +40,6 @@ def _descriptor_source(plant: StateSpace) -> AbstractSource:
     if plant.is_sparse:
         check_split(pencil, proper, radius)
         return SparseSource(plant, proper)
-    regular = replace(with_matrices(plant, eliminate(proper, number)), D=proper.D)
+    regular = with_matrices(plant, eliminate(proper, number), D=proper.D)
     check_split(pencil, pencil_of(regular), radius)
     return DenseSource(regular)

@@ -1,7 +1,6 @@
 """Exact moments of a plant given by dense matrices."""
 
 import copy
-import warnings
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..._core.algebra import schur_form, split_unstable
 from ..._core.arrays import all_finite, is_traced
-from ..._core.errors import InputError, ModelWarning
+from ..._core.errors import InputError, warn
 from ..._core.h2 import relative_error
 from ..._core.moments import Moments, singular_error
 from ..._core.points import Points
@@ -42,11 +41,9 @@ class DenseSource(AbstractSource):
         if not all_finite(model.A):
             raise singular_error()
         if not reliable:
-            warnings.warn(
+            warn(
                 "ΥΠ is singular to working precision, so rounding decides part of this "
-                "model. Use fewer points, or move them apart.",
-                ModelWarning,
-                stacklevel=3,
+                "model. Use fewer points, or move them apart."
             )
         return model
 

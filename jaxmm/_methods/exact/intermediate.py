@@ -35,47 +35,32 @@ _HIDDEN = 1e-10
 
 
 class Parts(NamedTuple):
-    """The stable and the unstable part of a plant.
-
-    Attributes:
-        error: An estimate of the stable part's relative H2 error.
-        unresolved: Whether some resonances kept as unstable may in truth be stable.
-    """
+    """The stable and the unstable part of a plant."""
 
     stable: Matrices
     unstable: Matrices
-    error: float
-    unresolved: bool
+    error: float  # an estimate of the stable part's relative H2 error
+    unresolved: bool  # whether some resonances kept as unstable may in truth be stable
 
 
 class _Evaluation(NamedTuple):
-    """What is remembered of a sample.
-
-    Attributes:
-        leftover: The H2 error that the projection was left to show there.
-        pole_distance: How far the plant's nearest pole is, where one was suspected.
-    """
+    """What is remembered of a sample."""
 
     point: complex
     value: np.ndarray
     rounding: float
-    leftover: float
-    pole_distance: float
+    leftover: float  # the H2 error that the projection was left to show there
+    pole_distance: float  # how far the plant's nearest pole is, where one was suspected
 
 
 class _Candidates(NamedTuple):
-    """For each pole of a projection, where to sample it and its share of the norm.
-
-    Attributes:
-        kept: Which poles are unstable ones that the plant is known to have.
-        open: Which unstable poles are yet to be confirmed or refuted.
-    """
+    """For each pole of a projection, where to sample it and its share of the norm."""
 
     targets: np.ndarray
     weights: np.ndarray
     stable: np.ndarray
-    kept: np.ndarray
-    open: np.ndarray
+    kept: np.ndarray  # which poles are unstable ones that the plant is known to have
+    open: np.ndarray  # which unstable poles are yet to be confirmed or refuted
 
 
 class Intermediate:

@@ -13,30 +13,18 @@ from ..._numerics.sparse_lu import SparseLU, equalizers, scaled
 
 
 class Sample(NamedTuple):
-    """What one factorization tells of the plant at a point s.
+    """What one factorization tells of the plant at a point s."""
 
-    Attributes:
-        point: s.
-        right: (sE − A)⁻¹ B.
-        left: (sE − A)⁻ᵀ Cᵀ.
-        value: C (sE − A)⁻¹ B.
-        rounding: How far rounding the entries of A and E could move each value.
-    """
-
-    point: complex
-    right: Inexact[np.ndarray, "states inputs"]
-    left: Inexact[np.ndarray, "states outputs"]
-    value: Inexact[np.ndarray, "outputs inputs"]
+    point: complex  # s
+    right: Inexact[np.ndarray, "states inputs"]  # (sE − A)⁻¹ B
+    left: Inexact[np.ndarray, "states outputs"]  # (sE − A)⁻ᵀ Cᵀ
+    value: Inexact[np.ndarray, "outputs inputs"]  # C (sE − A)⁻¹ B
+    # How far rounding the entries of A and E could move each value.
     rounding: Float[np.ndarray, "outputs inputs"]
 
 
 class Pencil(NamedTuple):
-    """The plant C (sE − A)⁻¹ B + D, in SciPy and NumPy matrices.
-
-    Attributes:
-        rate: A typical ratio of A to E, in the units of s.
-        radius: A circle about zero that holds every finite pole, if E is singular.
-    """
+    """The plant C (sE − A)⁻¹ B + D, in SciPy and NumPy matrices."""
 
     A: csc_array
     E: csc_array
@@ -44,7 +32,8 @@ class Pencil(NamedTuple):
     C: Float[np.ndarray, "outputs states"]
     D: Float[np.ndarray, "outputs inputs"]
     dt: float | None
-    rate: float
+    rate: float  # a typical ratio of A to E, in the units of s
+    # A circle about zero that holds every finite pole, if E is singular.
     radius: float = np.inf
 
     def factor(self, point: complex) -> SparseLU:

@@ -1,8 +1,7 @@
 """The Ritz values of a projection, its poles: which are stable, and what each weighs.
 
 They come from the shift-and-invert form of the projected pencil, see `Ritz`.
-First-order perturbation bounds say which of them rounding could move across the
-boundary.
+First-order perturbation bounds say which of them rounding could make unstable.
 """
 
 import functools
@@ -31,11 +30,6 @@ class Ritz(NamedTuple):
 
     The eigenvalues of M are 1/(shift − pole). With the shift amid the poles, both the
     slowest and the fastest keep their digits, and a singular Wᵀ E V does no harm.
-
-    Attributes:
-        unstable: Which poles are unstable, or on the boundary to working precision.
-        offsets: How near each pole the plant can be sampled, clear of rounding.
-        inputs: With `outputs`, the factors of each pole's residue.
     """
 
     M: Float[np.ndarray, "order order"]
@@ -44,8 +38,11 @@ class Ritz(NamedTuple):
     shift: float
     discrete: bool
     poles: Complex[np.ndarray, " order"]
+    # Which poles are unstable, or on the boundary to working precision.
     unstable: Bool[np.ndarray, " order"]
+    # How near each pole the plant can be sampled, clear of rounding.
     offsets: Float[np.ndarray, " order"]
+    # With `outputs`, the factors of each pole's residue.
     inputs: Complex[np.ndarray, "order inputs"]
     outputs: Complex[np.ndarray, "order outputs"]
 

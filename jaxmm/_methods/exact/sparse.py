@@ -1,7 +1,6 @@
 """Exact moments of a large sparse plant, and the dense model that stands for it."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 
 import jax
@@ -11,12 +10,12 @@ from jaxtyping import Array, Float
 from ..._core.algebra import from_bilinear, host_error, schur_form
 from ..._core.arrays import AnyArray, all_finite, is_traced
 from ..._core.balancing import balance
-from ..._core.errors import ModelWarning
+from ..._core.errors import warn
 from ..._core.moments import Moments, singular_error
 from ..._core.points import Points, sides
 from ..._core.poles import mirror
 from ..._core.projection import Operators, project
-from ..._core.statespace import StateSpace, replace
+from ..._core.statespace import StateSpace, with_matrices
 from ..source import AbstractSource, Optimum, Reference, Search, stable_order
 from .intermediate import FARTHEST, Intermediate
 from .pencil import Pencil
@@ -24,8 +23,7 @@ from .sparse_solves import Product, host_vectors, traced_vectors
 
 # The relative error of the first reference, and the least that rounding lets it reach.
 # The first serves models with errors above 1e-3; a better model has it refined.
-_FIRST_TOLERANCE = 1e-6
-_LEAST_TOLERANCE = 1e-12
+_FIRST_TOLERANCE, _LEAST_TOLERANCE = 1e-6, 1e-12
 
 # The reference's error is kept below this share of a model's, if it can be.
 _SHARE = 1e-3
@@ -73,7 +71,7 @@ class SparseSource(AbstractSource):
         if self._tighten(float(error)):
             error = super().h2_error(model)
         for note in self._caveats(float(error)):
-            warnings.warn(note, ModelWarning, stacklevel=3)
+            warn(note)
         return error
 
     def optimum(self, order: int, search: Search) -> Optimum:
@@ -103,7 +101,7 @@ class SparseSource(AbstractSource):
         stable, rest, self._own_error, unresolved = parts
         self._balanced = balance(schur_form(self._dense(stable), continuous=True))
         reference = self._truncated(0.01 * self._tolerance, len(self._balanced.A))
-        unstable = replace(self._dense(rest), D=None) if len(rest[0]) else None
+        unstable = with_matrices(self.plant, rest, D=None) if len(rest[0]) else None
         note = (
             f"Errors are measured against an intermediate model of {reference.order} "
             f"states, whose own relative error is about "
@@ -162,5 +160,4 @@ class SparseSource(AbstractSource):
         return Operators(A, B, C, E)
 
     def _dense(self, matrices: Sequence[AnyArray]) -> StateSpace:
-        A, B, C = matrices
-        return replace(self.plant, A=A, B=B, C=C, D=self._pencil.D, E=None)
+        return with_matrices(self.plant, matrices, D=self._pencil.D)

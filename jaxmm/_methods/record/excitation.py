@@ -1,8 +1,7 @@
 """Whether a record holds enough to determine a model of a given order.
 
 It needs enough samples, and an input that is persistently exciting: a sum of k
-sinusoids fixes the transfer function at k frequencies only, so 2k parameters of each
-channel.
+sinusoids fixes a channel at k frequencies only, and so 2k of its parameters.
 """
 
 import math

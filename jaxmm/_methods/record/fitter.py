@@ -12,19 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Quadruple
+from ..._core.checks import channel_names
 from ..._core.discretization import Hold, discretize, to_continuous
 from ..._core.errors import ReductionError
+from ..._core.schur import real_schur
 from ..._core.statespace import StateSpace
 from ..._fitting.multistart import MultiStart
 from ..._fitting.order_selection import significant_pair
-from ..._fitting.output_normal import OutputNormalPair
-from ..._fitting.regression import Problem, Solution
+from ..._fitting.output_normal import OutputNormalPair, diagonal_blocks, output_normal
+from ..._fitting.regression import Problem, Solution, regress
 from ..._fitting.samples import Samples
 from ..._fitting.significance import effective_equations, is_better
 from ..._plants.record import Record, Run, deviations
 from . import uneven
 from .excitation import most_states
-from .regularization import damped
 from .resampling import even_step, resampled
 from .rest import at_rest
 from .ripple import RipplePenalty, has_ripple, smoothed, without_needless_ripple
@@ -46,19 +47,12 @@ _RIPPLE = (
 
 
 class RecordModel(NamedTuple):
-    """A model and what goes with it.
+    """A model and what goes with it."""
 
-    Attributes:
-        model: The model, in the record's units.
-        pair: Its poles and directions, as a start for similar data.
-        optimism: The share by which fitting this very record has lowered its error.
-        notes: What the user should know of it.
-    """
-
-    model: StateSpace
-    pair: OutputNormalPair
-    optimism: float
-    notes: tuple[str, ...]
+    model: StateSpace  # in the record's units
+    pair: OutputNormalPair  # its poles and directions, as a start for similar data
+    optimism: float  # the share by which fitting this very record has lowered its error
+    notes: tuple[str, ...]  # what the user should know of it
 
 
 class Fitter:
@@ -105,7 +99,7 @@ class Fitter:
         penalty, length = RipplePenalty() if self.continuous else None, self._length
 
         def refine(problem: Problem, winner: Solution) -> Solution:
-            return damped(problem, without_needless_ripple(problem, winner), length)
+            return _damped(problem, without_needless_ripple(problem, winner), length)
 
         return MultiStart(spectrum, feedthrough, penalty, refine)
 
@@ -121,7 +115,7 @@ class Fitter:
             order = min(pair.order + 4 + pair.order // 4, 2 * most)
             wider = search.best(order, quick=True)
             problem = search.problem_of(wider)
-            solution = damped(problem, smoothed(problem, wider), self._length)
+            solution = _damped(problem, smoothed(problem, wider), self._length)
         return self._finished(solution)
 
     def model(
@@ -134,8 +128,11 @@ class Fitter:
         return self._models[order, quick]
 
     def _finished(self, free: Solution) -> RecordModel:
-        rest = self._at_rest(free)
-        solution, radius = rest or free, pole_radius(self._length)
+        search, radius, rest = self.search, pole_radius(self._length), None
+        if not self.record.period:
+            runs = [run._replace(u=run.u / self.input_scale) for run in self.even_runs]
+            rest = at_rest(search.fine, radius, runs, free, bool(search.feedthrough))
+        solution = rest or free
         A, C = solution.pair
         system = A * radius, solution.B * radius, C, solution.D
         if self.continuous:
@@ -148,13 +145,6 @@ class Fitter:
         return RecordModel(
             self._in_units(system), solution.pair, optimism, tuple(notes)
         )
-
-    def _at_rest(self, solution: Solution) -> Solution | None:
-        if self.record.period:
-            return None
-        runs = [run._replace(u=run.u / self.input_scale) for run in self.even_runs]
-        search, radius = self.search, pole_radius(self._length)
-        return at_rest(search.fine, radius, runs, solution, bool(search.feedthrough))
 
     def _in_continuous_time(self, discrete: Quadruple, solution: Solution) -> Quadruple:
         """The continuous-time model, with the step as the unit of time."""
@@ -193,18 +183,31 @@ class Fitter:
             A, B = A / self.step, B / self.step
             A, B, C, D = discretize((A, B, C, D), dt, self.hold) if dt else (A, B, C, D)
         gains = self.output_scale[:, None]
-        model = StateSpace(
-            A,
-            B / self.input_scale,
-            C * gains,
-            D * gains / self.input_scale,
-            dt,
-            input_names=self.record.input_names,
-            output_names=self.record.output_names,
-        )
+        matrices = A, B / self.input_scale, C * gains, D * gains / self.input_scale
+        model = StateSpace(*matrices, dt, **channel_names(self.record))
         if not model.is_stable():
             raise ReductionError(
                 f"The best model of order {model.order} has a pole on the edge of "
                 "stability. Remove any drift from the record, or try a lower order."
             )
         return model
+
+
+def _damped(problem: Problem, solution: Solution, length: int) -> Solution:
+    """Damp each pole that outlasts `length` samples, unless the BIC speaks against it.
+
+    A spare pair of poles tends to fit a sinusoid in the noise. Within the record that
+    is harmless, but with next to no damping it dwarfs the rest of the response.
+    """
+    problem, limit = problem._replace(penalty=solution.penalty), np.exp(-4 / length)
+    triangular, basis = real_schur(solution.pair.A)
+    C, count = solution.pair.C @ basis, effective_equations(problem.samples, solution)
+    for block, radius in diagonal_blocks(triangular):
+        if radius > limit:
+            block *= limit / radius
+            trial = regress(problem, output_normal(triangular, C))
+            if trial and not is_better(solution.cost, trial.cost, 2, count):
+                solution = trial
+            else:
+                block *= radius / limit
+    return solution

@@ -2,8 +2,7 @@
 
 A blow or a step in the first samples leaves the same trace as an initial state, so the
 poles are well determined and B is not. Rest settles it, if the data allow rest: the
-transient term is then t = −Σ Aᵏ B u(N − 1 − k), which is linear in B and no longer
-free.
+transient term is then t = −Σ Aᵏ B u(N − 1 − k), which is linear in B.
 """
 
 import math
@@ -11,17 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._fitting.regression import (
-    Multipliers,
-    Problem,
-    Solution,
-    gram,
-    penalty_form,
-    responses,
-    solve_gram,
-    unpack,
-    without_transients,
-)
+from ..._fitting.regression import Multipliers, Problem, Solution
 from ..._fitting.samples import Samples, energy
 from ..._fitting.significance import effective_equations, is_better
 from ..._plants.record import Run
@@ -72,10 +61,7 @@ def _from_rest(
     spectrum, order = problem.samples, free.pair.order
 
     def solved(factors: Multipliers) -> Solution:
-        form = penalty_form(problem, order, free.term, factors)
-        count = len(form)
-        gains = solve_gram(matrix[:count, :count] + form, matrix[:count, -1:])[:, 0]
-        B, D = unpack(problem, order, gains)
+        _, B, D = problem.solve(matrix, problem.penalty_form(order, free.term, factors))
         rest = free._replace(B=B, D=D, transients=[each @ B.T.ravel() for each in maps])
         return rest._replace(cost=rest.error(spectrum))
 
@@ -91,12 +77,10 @@ def at_rest(
     `radius` is `pole_radius`. With `keep_d`, D stays even if it is not significant.
     """
     problem, order, gains = Problem(spectrum), free.pair.order, slice(free.B.size)
-    grams = [
-        gram(problem, block, responses(free.pair, block), block.y[None])
-        for block in spectrum.blocks
-    ]
+    blocks = spectrum.blocks
+    grams = [problem.gram(b, free.pair.responses(b.z), b.y[None]) for b in blocks]
     whole = np.sum(grams, axis=0)[order:, order:][gains, gains]
-    distinct = without_transients(problem, order, grams)[0][gains, gains]
+    distinct = problem.without_transients(order, grams)[0][gains, gains]
     # Each state counts by how much of the output it carries.
     weights, states = np.linalg.eigh(free.covariance(spectrum))
     weights *= np.sum((free.pair.C @ states) ** 2, axis=0)

@@ -6,17 +6,14 @@ passes through each. With R = √A and M = (R − I)(R + I)⁻¹, the step respo
 between samples misses the chord by ‖M B‖ / 2 in all, so that is penalized.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float
 
 from ..._core.errors import ReductionError
 from ..._core.poles import ModalForm, diagonalize
 from ..._core.schur import real_schur
 from ..._fitting.levenberg_marquardt import descend_from
 from ..._fitting.output_normal import OutputNormalPair, diagonal_blocks, output_normal
-from ..._fitting.regression import AbstractPenalty, Problem, Solution
+from ..._fitting.regression import AbstractPenalty, PenaltyMatrix, Problem, Solution
 from ..._fitting.samples import energy
 
 # The ripple may grow to the size of the response itself only if that lowers the squared
@@ -31,46 +28,39 @@ _LARGEST = 1e3
 _SMOOTH_WITHIN = 1.2
 
 
-class _Ripple(NamedTuple):
-    """M at one pair, from the modal form of A with the identity for B and C."""
-
-    pair: OutputNormalPair
-    modes: ModalForm
-    matrix: Float[np.ndarray, "order order"]
-
-    def slopes(self) -> Float[np.ndarray, "coordinates order order"]:
-        # The Daleckii–Krein formula: the kernel holds divided differences of M in A.
-        (poles, inverse, vectors, *_), order = self.modes, self.pair.order
-        roots = np.sqrt(poles)
-        kernel = 2 / (np.add.outer(roots, roots) * np.outer(roots + 1, roots + 1))
-        moves = (inverse @ self.pair.complement()[:order]).T
-        left = (vectors * moves[:, None]) @ kernel
-        slopes = (left[None] * vectors[:, None, None]).reshape(-1, order)
-        return np.real(slopes @ inverse).reshape(-1, order, order)
+def _slopes(pair: OutputNormalPair, modes: ModalForm) -> np.ndarray:
+    """M's derivatives by the Daleckii–Krein formula; `modes` is that of (A, I, I)."""
+    (poles, inverse, vectors, *_), order = modes, pair.order
+    roots = np.sqrt(poles)
+    differences = 2 / (np.add.outer(roots, roots) * np.outer(roots + 1, roots + 1))
+    moves = (inverse @ pair.complement()[:order]).T
+    left = (vectors * moves[:, None]) @ differences
+    slopes = (left[None] * vectors[:, None, None]).reshape(-1, order)
+    return np.real(slopes @ inverse).reshape(-1, order, order)
 
 
 class RipplePenalty(AbstractPenalty):
     """Allows only the sampling of a continuous-time model, and penalizes its ripple.
 
-    Args:
-        extra: Added to the multiplier, to suppress ripple whatever the error.
+    `extra` is added to the multiplier, to suppress ripple whatever the error.
     """
 
     def __init__(self, extra: float = 0.0) -> None:
         self._extra = extra
 
-    def at(self, pair: OutputNormalPair) -> _Ripple | None:
+    def at(self, pair: OutputNormalPair) -> PenaltyMatrix | None:
         modes = diagonalize(pair.A, np.eye(pair.order), np.eye(pair.order))
         negative = (np.imag(modes.poles) == 0) & (np.real(modes.poles) <= 0)
         if negative.any() or modes.condition > 1e12:
             return None
         roots = np.sqrt(modes.poles)
         M = np.real((modes.C * ((roots - 1) / (roots + 1))) @ modes.B)
-        return _Ripple(pair, modes, M) if np.abs(M).max() < _LARGEST else None
+        allowed = np.abs(M).max() < _LARGEST
+        return PenaltyMatrix(M, lambda: _slopes(pair, modes)) if allowed else None
 
     def repaired(self, pair: OutputNormalPair) -> OutputNormalPair:
         A, basis = real_schur(pair.A)
-        for index, block in enumerate(diagonal_blocks(A)):
+        for index, (block, _) in enumerate(diagonal_blocks(A)):
             if len(block) == 1 and block[0, 0] < 1e-9:
                 block[0, 0] = 0.2 + 0.3 / (1 + index)  # fast, positive and distinct
         return output_normal(A, pair.C @ basis)

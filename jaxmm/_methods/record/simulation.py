@@ -9,12 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..._core.arrays import Quadruple
-from ..._core.discretization import (
-    Hold,
-    discretize,
-    observability_blocks,
-    run_recursion,
-)
+from ..._core.discretization import Hold, discretize, observability, run_recursion
 from ..._core.errors import InputError
 from ..._core.schur import equilibrate
 from ..._core.statespace import StateSpace, host_matrices
@@ -47,8 +42,8 @@ def simulation_errors(
 
 
 def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, Free]:
-    A, B, C, D = system
-    table, power = observability_blocks(A, C, min(len(run.u), _CHUNK))
+    A, _, C, _ = system
+    table, power = observability(A, C, min(len(run.u), _CHUNK))
 
     def free() -> Iterator[np.ndarray]:
         chunk = table
@@ -56,7 +51,7 @@ def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, Free]:
             yield chunk[: len(run.u) - start]
             chunk = np.tensordot(chunk, power, 1)
 
-    return np.asarray(run_recursion(A, B, C, D, run.u, np.zeros(len(A)))), free
+    return np.asarray(run_recursion(system, run.u, np.zeros(len(A)))), free
 
 
 def _uneven(system: Quadruple, run: Run, hold: Hold) -> tuple[np.ndarray, Free]:

@@ -37,11 +37,9 @@ from .simulation import simulation_errors
 # The orders tried if none is given: all the low ones, then steps of about a quarter.
 _ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64
 # Held-out errors within this factor of each other, or below the floor, count as equal,
-# and the lower order wins. A smaller factor would choose states by the chance of the
-# split.
+# and the lower order wins. With less, the chance of the split would choose states.
 _TIE, _FLOOR = 1.02, 1e-6
-# Past this relative error, under half of the output's variance is explained, and a note
-# says so.
+# Past this relative error a note says that under half of the variance is explained.
 _POOR = 0.7
 
 

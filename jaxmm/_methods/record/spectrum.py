@@ -11,7 +11,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
-import scipy.linalg
 
 from ..._fitting.samples import Block, Samples
 from ..._plants.record import Run

@@ -1,9 +1,8 @@
 """Exact simulation over uneven time steps, and a last descent that uses it.
 
 A matrix exponential for each step would cost the cube of the order. In modal form each
-mode is the scalar recursion x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u dt, for all steps h at
-once. The descent is SciPy's trust-region method, with B, D and the initial states
-projected out.
+mode is a scalar recursion x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u dt. The descent is SciPy's
+trust-region method, with B, D and the initial states projected out.
 """
 
 from collections.abc import Sequence

@@ -69,12 +69,9 @@ def balanced_interpolant(
     root = np.sqrt(hankel[:rank])
     W, V = left[:, :rank] / root, right[:rank].T / root
     series = np.tensordot(basis.T, np.real(real_parts(values, pairs)), 1)
-    return Balanced(
-        W.T @ operator(weights * values, values + weights * slopes) @ V,
-        W.T @ np.vstack(list(series)),
-        np.hstack(list(series)) @ V,
-        hankel[:rank],
-    )
+    A = W.T @ operator(weights * values, values + weights * slopes) @ V
+    B, C = W.T @ np.vstack(list(series)), np.hstack(list(series)) @ V
+    return Balanced(A, B, C, hankel[:rank])
 
 
 def _orthonormal_basis(z: np.ndarray, pairs: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Run the experiment on any plant, and check what it shows."""
 
 import itertools
-import warnings
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -10,15 +9,18 @@ from jaxtyping import Array
 
 from ..._core import limits
 from ..._core.arrays import AnyArray, Scalar, namespace
-from ..._core.errors import InputError, ModelWarning, ReductionError
+from ..._core.errors import InputError, ReductionError, warn
 from ..._core.statespace import StateSpace, host_matrices
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
-from . import faults, sampling
+from . import sampling
 from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
 from .step_tests import AbstractStepTest, Chunk, LinearStepTest, pulse_chunks
 from .tracing import linear_samples, on_host, with_values
 
+# The most of a record's H2 norm that may lie in its last quarter. What a shorter tail
+# leaves out is added to the reported error instead.
+_DECAYED_WITHIN = 0.1
 # The error of interpolation, in the H2 norm, past which a given dt gets a warning.
 _RESOLVED_WITHIN = 0.02
 # A record that is to get noise is refined up to this many chunks. More samples average
@@ -68,8 +70,8 @@ def _traced_response(
 
 
 def _if_sound(samples: AnyArray, mismatch: Scalar, steps: tuple[float, ...]) -> Array:
-    decayed = _leftover(samples, steps) <= faults.DECAYED_WITHIN
-    linear = mismatch <= faults.LINEAR_WITHIN
+    decayed = _leftover(samples, steps) <= _DECAYED_WITHIN
+    linear = mismatch <= sampling.LINEAR_WITHIN
     return jnp.where(decayed & linear, 1.0, jnp.nan) * samples
 
 
@@ -125,8 +127,8 @@ def _host_record(
     mismatch = _mismatch(chunks, samples, differences)
     if duration is not None:
         _check_decay(samples, steps)
-    if not mismatch <= faults.LINEAR_WITHIN:
-        raise faults.nonlinear_error(min(float(mismatch), 1.0))
+    if not mismatch <= sampling.LINEAR_WITHIN:
+        raise sampling.nonlinear_error(min(float(mismatch), 1.0))
     if isinstance(plant, Simulator) and not chunks.response.any():
         raise ReductionError(
             f"The outputs do not move when the inputs do, by {plant.amplitude:g}. "
@@ -167,16 +169,18 @@ def _sample(
 
 
 def _check_decay(samples: AnyArray, steps: tuple[float, ...]) -> None:
-    if not _leftover(samples, steps) <= faults.DECAYED_WITHIN:
-        raise faults.unfinished_error(CHUNK * sum(steps))
+    if not _leftover(samples, steps) <= _DECAYED_WITHIN:
+        raise ReductionError(
+            f"The response does not decay within {CHUNK * sum(steps):.6g} s. Give a "
+            "longer impulse_time, or leave it out; if the plant is unstable or has an "
+            "integrator, stabilize it first."
+        )
 
 
 def _check_step(chunks: Chunk, samples: AnyArray, dt: float) -> None:
     error = np.linalg.norm(sampling.roughness(chunks.response, dt))
     if error > _RESOLVED_WITHIN * np.linalg.norm(samples):
-        warnings.warn(
+        warn(
             f"Samples {dt:g} s apart do not resolve the response, so the moments may "
-            "be far off. Give a shorter dt, or leave it out.",
-            ModelWarning,
-            stacklevel=2,
+            "be far off. Give a shorter dt, or leave it out."
         )

@@ -1,7 +1,10 @@
 """A stable system of moderate order that reproduces a recorded response.
 
-Each round interpolates the record at the mirrored poles of the last and where that
-one was furthest off. The samples themselves judge every candidate.
+This is the Loewner framework with points chosen as in TF-IRKA: each round interpolates
+the record at the mirrored poles of the last, and where that one was furthest off. The
+samples themselves judge every candidate. On four SLICOT plants `_fitting` took ten
+times as long or more; its errors were 1.05 to 1.5 times these under noise, and without
+noise it left the ISS 1e-3 off, where this reaches 6e-8.
 """
 
 import itertools
@@ -35,13 +38,7 @@ _POLISHING_STEPS = 3
 
 
 class Candidate(NamedTuple):
-    """A model of the record.
-
-    Attributes:
-        model: A stable system.
-        misfit: About its relative H2 distance from the plant.
-        score: The criterion by which it was chosen; less is better.
-    """
+    """A stable model, about its relative H2 error, and a score that is to be least."""
 
     model: StateSpace
     misfit: float

@@ -10,12 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import AnyArray, namespace
-from ..._numerics.quadrature import (
-    exponential_weights,
-    gauss_rule,
-    legendre_values,
-    slope_projection,
-)
+from ..._numerics import quadrature
+from ..._numerics.quadrature import gauss_rule
 
 # A record is a series of chunks, each of this many equal sampling intervals. Shorter
 # ones would follow the plant's time scales more closely, with more calls from the host.
@@ -30,17 +26,14 @@ _PANELS, _TERMS = 8, 12
 
 
 class AbstractResponse(eqx.Module):
-    """The responses to pulses as long as a sampling interval.
+    """The responses to pulses as long as a sampling interval."""
 
-    Attributes:
-        samples: The mean of the impulse response over each interval, times the root of
-            its length. Their sum of squares is thus nearly the squared H2 norm.
-        feedthrough: The jump of the outputs at the start.
-        steps: The sampling interval of each chunk; 1 in discrete time.
-    """
-
+    # The mean of the impulse response over each interval, times the root of its length.
+    # Their sum of squares is thus nearly the squared H2 norm.
     samples: Float[Array | np.ndarray, "chunks intervals outputs inputs"]
+    # The jump of the outputs at the start.
     feedthrough: Float[Array | np.ndarray, "outputs inputs"]
+    # The sampling interval of each chunk; 1 in discrete time.
     steps: tuple[float, ...] = eqx.field(static=True)
 
     def horizon(self) -> float:
@@ -65,12 +58,9 @@ class AbstractResponse(eqx.Module):
 
 
 class ContinuousResponse(AbstractResponse):
-    """W(s) = ∫ e^(−st) h(t) dt, exact for a piecewise polynomial h through the samples.
+    """W(s) = ∫ e^(−st) h(t) dt, for a piecewise polynomial h through the samples."""
 
-    Attributes:
-        stencil: How many samples each local polynomial passes through.
-    """
-
+    # How many samples each local polynomial passes through.
     stencil: int = eqx.field(static=True, default=STENCIL)
 
     def taylor(self, points: AnyArray, terms: int) -> AnyArray:
@@ -81,7 +71,7 @@ class ContinuousResponse(AbstractResponse):
         count = _TERMS + terms - 1
         offsets = (np.arange(_PANELS)[:, None] + gauss_rule(count)[0]).ravel()
         z = xp.asarray(points)[:, None] * (levels * CHUNK / _PANELS)
-        weights = exponential_weights(z, count)[:, :, None]
+        weights = quadrature.exponential_weights(z, count)[:, :, None]
         weights = weights * xp.exp(-z[..., None, None] * np.arange(_PANELS)[:, None])
         weights = weights.reshape(len(points), len(levels), -1)
         values = self._values(count, xp)
@@ -103,8 +93,8 @@ class ContinuousResponse(AbstractResponse):
 
     def _values(self, count: int, xp: ModuleType) -> AnyArray:
         """h times the root of the step, at `count` Gauss nodes on each panel."""
-        series = slope_projection(CHUNK, _PANELS, _TERMS, self.stencil)
-        matrix = legendre_values(gauss_rule(count)[0], _TERMS) @ series
+        series = quadrature.slope_projection(CHUNK, _PANELS, _TERMS, self.stencil)
+        matrix = quadrature.legendre_values(gauss_rule(count)[0], _TERMS) @ series
         flat = xp.asarray(self.samples).reshape(len(self.steps), CHUNK, -1)
         values = xp.matmul(matrix.reshape(-1, CHUNK), flat)
         return values.reshape(len(self.steps), -1, *self.feedthrough.shape)
@@ -126,11 +116,8 @@ class DiscreteResponse(AbstractResponse):
         for k in range(1, terms):
             factors.append(factors[-1] * (1 - k - starts[:, None] - offsets) / k)
         rates = xp.log(points)[:, None]
-        total = _weighted_sum(
-            xp.exp(-rates * starts),
-            xp.exp(-rates * offsets),
-            np.stack(factors, axis=-1)[..., None, None] * self.samples[:, :, None],
-        )
+        values = np.stack(factors, axis=-1)[..., None, None] * self.samples[:, :, None]
+        total = _weighted_sum(xp.exp(-rates * starts), xp.exp(-rates * offsets), values)
         return total * xp.exp(-rates * np.arange(terms))[..., None, None]
 
     def energy(self) -> Float[Array, ""]:

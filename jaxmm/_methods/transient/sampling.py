@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.errors import ReductionError
-from .faults import LINEAR_WITHIN, no_decay_error, nonlinear_error, rough_error
 from .responses import CHUNK, STENCIL
 from .step_tests import AbstractStepTest, Chunk
 
+# The most by which the responses at two amplitudes may differ, as a share of them. The
+# model is extrapolated from the two, so its own error is about the square of this.
+LINEAR_WITHIN = 0.02
 # Trial runs last from a femtosecond to a million years.
 _TRIAL_STEPS = 2.0 ** np.arange(-56, 40)
 # A response that steps this short do not resolve has a jump.
@@ -31,26 +33,19 @@ _ENDED = 1e-11
 # What is within this multiple of the mismatch between two runs may be rounding.
 _ROUNDING_MARGIN = 4.0
 # The amplitude moves by this factor at a time, until the mismatch is this small.
-_AMPLITUDE_FACTOR = 100.0
-_CLEAN = 1e-10
+_AMPLITUDE_FACTOR, _CLEAN = 100.0, 1e-10
 # A response that still rings after this many chunks, or numbers, is refused.
-_MAX_CHUNKS = 2**15
-_MAX_NUMBERS = 2**24
+_MAX_CHUNKS, _MAX_NUMBERS = 2**15, 2**24
 
 
 class Survey(NamedTuple):
-    """What trial runs of doubling length show of a plant.
+    """What trial runs of doubling length show of a plant."""
 
-    Attributes:
-        step: A sampling interval that resolves the start of the response.
-        duration: The time by which the response has ended.
-        norms: For each channel, a size in the H2 norm to measure errors against.
-        mismatch: How far the runs at two amplitudes differ, as a share of their peak.
-    """
-
-    step: float
-    duration: float
+    step: float  # a sampling interval that resolves the start of the response
+    duration: float  # the time by which the response has ended
+    # For each channel, a size in the H2 norm to measure errors against.
     norms: np.ndarray
+    # How far the runs at two amplitudes differ, as a share of their peak.
     mismatch: float
 
 
@@ -97,7 +92,7 @@ def _trial_runs(test: AbstractStepTest) -> Chunk:
     for step in _TRIAL_STEPS:
         chunk = test.run(test.rest, 0.0, step)[1]
         if not np.abs(chunk.response).max() < 1e150:
-            raise no_decay_error("grows without bound")
+            raise _no_decay_error("grows without bound")
         runs.append(chunk)
         peaks = np.maximum(peaks, np.ptp(chunk.response, axis=0))
         sizes = channel_sizes(peaks)
@@ -113,7 +108,7 @@ def _trial_runs(test: AbstractStepTest) -> Chunk:
     if mismatch > LINEAR_WITHIN * size:
         raise nonlinear_error(mismatch / max(size, mismatch))
     if not still and np.any(peaks):
-        raise no_decay_error("never settles")
+        raise _no_decay_error("never settles")
     return trials
 
 
@@ -181,12 +176,16 @@ def adaptive_record(
         step /= 2
     while start < duration:
         if len(steps) >= chunk_limit(found.norms.size):
-            raise no_decay_error(f"still rings after {CHUNK * len(steps):,} samples")
+            raise _no_decay_error(f"still rings after {CHUNK * len(steps):,} samples")
         after, chunk = test.run(state, start, step)
         if not _is_resolved(chunk, step, found.norms, test.resolution):
             step /= 2
             if step < max(_LEAST_STEP, 1e-12 * start):
-                raise rough_error(start)
+                raise ReductionError(
+                    f"The response jumps at t = {start:.6g} s, which that of a linear, "
+                    "time-invariant plant cannot do. Remove the switch from the "
+                    "simulator, or give dt= to sample across it."
+                )
             continue
         steps.append(step)
         chunks.append(chunk)
@@ -209,10 +208,31 @@ def until_decayed(pulses: Iterator[np.ndarray]) -> np.ndarray:
         chunks.append(next(pulses))
         sizes = np.abs(chunks[-1]).max(axis=0)
         if not sizes.max() < 1e150:
-            raise no_decay_error("grows without bound")
+            raise _no_decay_error("grows without bound")
         peaks = np.maximum(peaks, sizes)
         if np.any(sizes > _ENDED * channel_sizes(peaks)):
             length = len(chunks)
         if length > chunk_limit(sizes.size):
-            raise no_decay_error(f"still rings after {CHUNK * length:,} samples")
+            raise _no_decay_error(f"still rings after {CHUNK * length:,} samples")
     return np.stack(chunks[:length])
+
+
+def _no_decay_error(symptom: str) -> ReductionError:
+    """The error for a response that does not decay."""
+    return ReductionError(
+        f"The response does not decay: it {symptom}. An experiment needs a stable "
+        "plant with no integrator or undamped mode. Stabilize the plant, start a "
+        "Simulator nearer a stable equilibrium (x0, u0), or reduce a StateSpace with "
+        "no method, which keeps such poles exactly."
+    )
+
+
+def nonlinear_error(mismatch: float) -> ReductionError:
+    """The error for responses that do not scale with the input."""
+    return ReductionError(
+        "The response is not linear at the amplitude used: per unit of input, two "
+        f"steps of different size give outputs {mismatch:.0%} apart. Give the "
+        "Simulator a smaller amplitude=, or a larger one if the response is lost in "
+        "rounding beside the operating point. At a kink or a dead zone no linear model "
+        "exists: move x0 and u0."
+    )

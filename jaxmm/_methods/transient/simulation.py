@@ -75,8 +75,7 @@ def _advance(
 
     The first run has no step. Subtracting it removes the offset of the outputs and any
     drift. Time counts samples, so that the solver meets no tiny or huge numbers.
-    `scales` holds the start time, the step, the amplitude and the largest deviation so
-    far.
+    `scales` is the start time, the step, the amplitude and the largest deviation yet.
     """
     start, step, amplitude, reach = scales
     moves = np.vstack([np.zeros(plant.inputs), np.kron(LEVELS, np.eye(plant.inputs)).T])
@@ -165,11 +164,8 @@ class SimulatorStepTest(AbstractStepTest):
 
     def settled(self, duration: float) -> AbstractStepTest:
         drift = self.run(self.rest, 0.0, _waiting_step(duration))[0][0]
-        return (
-            SimulatorStepTest(self._plant, self._origin + drift)
-            if drift.any()
-            else self
-        )
+        origin = self._origin + drift
+        return SimulatorStepTest(self._plant, origin) if drift.any() else self
 
 
 def _undefined_error() -> InputError:

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.algebra import host_error
 from ..._core.arrays import AnyArray, Scalar, is_traced
-from ..._core.checks import as_positive, as_real
+from ..._core.checks import as_real, channel_names
 from ..._core.errors import InputError, ReductionError
 from ..._core.moments import Moments
 from ..._core.points import Points
-from ..._core.statespace import StateSpace, replace, with_matrices
+from ..._core.statespace import StateSpace, replace
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
 from ..exact import DenseSource, exact_source
@@ -27,8 +27,7 @@ from .responses import AbstractResponse, ContinuousResponse
 from .tracing import on_host
 from .transforms import transient_moments
 
-# A sparse plant is stepped as a dense one, at the cube of its states for each step
-# size.
+# A sparse plant is stepped as a dense one, at the cube of its states a step size.
 _MOST_STATES = 2000
 # The misfit of the reference at which the user is told, and at which it is refused.
 _NOTABLE, _USELESS = 1e-4, 0.1
@@ -39,13 +38,9 @@ _NOISY_STENCILS = ((140, 14), (80, 10), (40, 8), (-np.inf, 6))
 class TransientSource(AbstractSource):
     """Moments and H2 errors from the response to a step on each input.
 
-    Args:
-        plant: A `Simulator`, or a `StateSpace` that is then used as a black box.
-        duration: The least time to record; by default, until the response has ended.
-        dt: The time between samples; by default it grows as fast modes die out.
-        snr: For each output, the energy of its pulse responses over that of the white
-            noise added to them, in dB. The samples are chosen before noise is added.
-        key: The random key of the noise.
+    The arguments are those of `Experiment`. `snr` is, for each output, the energy of
+    its pulse responses over that of the white noise added to them, in dB. The samples
+    are chosen before noise is added.
     """
 
     def __init__(
@@ -57,13 +52,14 @@ class TransientSource(AbstractSource):
         key: PRNGKeyArray | None = None,
     ) -> None:
         self.plant = _steppable(plant)
-        self._own_step = getattr(self.plant, "dt", None)
-        self._duration = None if duration is None else as_positive(duration, "duration")
-        self._dt = _sampling_step(dt, self._own_step)
-        if snr is not None and key is None:
+        own = self._own_step = plant.dt if isinstance(plant, StateSpace) else None
+        if dt and own and abs(dt - own) > 1e-9 * own:
             raise InputError(
-                "snr is given without a key for the noise. Add key=jax.random.key(0)."
+                f"dt is {dt}, but this discrete plant steps by {own}. Leave dt out."
             )
+        self._duration, self._dt = duration, dt or own
+        if snr is not None and key is None:
+            raise InputError("noise needs a random key. Add key=jax.random.key(0).")
         self._snr, self._key = None if snr is None else as_real(snr, "snr"), key
 
     @functools.cached_property
@@ -92,8 +88,7 @@ class TransientSource(AbstractSource):
             raise ReductionError(
                 "No stable linear model reproduces the recorded response: the best is "
                 f"{fitted.misfit:.0%} off. Leave out dt and impulse_time if they are "
-                "given, lower the noise, and check that the plant does not vary with "
-                "time."
+                "given, lower the noise, and check that the plant is time-invariant."
             )
         if self._duration is None or variance:
             return fitted
@@ -101,9 +96,7 @@ class TransientSource(AbstractSource):
 
     def _static_gain(self, D: AnyArray) -> StateSpace:
         empty = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
-        if isinstance(self.plant, Simulator):
-            return StateSpace(*empty, D)
-        return with_matrices(self.plant, empty)
+        return StateSpace(*empty, D, self._own_step, **channel_names(self.plant))
 
     def moments(self, points: Points) -> Moments:
         return transient_moments(self._recorded[0], points, self._own_step)
@@ -147,17 +140,6 @@ def _steppable(plant: Drivable) -> Drivable:
     # Folding E in, or removing algebraic states, is part of simulating the plant.
     source = exact_source(plant)
     return source.plant if isinstance(source, DenseSource) else plant
-
-
-def _sampling_step(dt: float | None, own: float | None) -> float | None:
-    if dt is None:
-        return own
-    dt = as_positive(dt, "The time step dt")
-    if own is not None and abs(dt - own) > 1e-9 * own:
-        raise InputError(
-            f"dt is {dt}, but this discrete-time plant steps by {own}. Leave dt out."
-        )
-    return dt
 
 
 @jax.jit

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._core.discretization import observability_blocks
+from ..._core.discretization import observability
 from ..._core.schur import equilibrate
 from ..._numerics.exponential import ZeroOrderHolds
 from .responses import CHUNK
@@ -23,14 +23,11 @@ LEVELS = (1.0, -0.6)
 
 
 class Chunk(NamedTuple):
-    """The step responses at the ends of a chunk's intervals, per unit of input.
+    """The step responses at the ends of a chunk's intervals, per unit of input."""
 
-    Attributes:
-        response: The two runs, extrapolated to a vanishing amplitude.
-        mismatch: Their difference, which is rounding alone for a linear plant.
-    """
-
+    # The two runs, extrapolated to a vanishing amplitude.
     response: Float[np.ndarray, "*chunks samples outputs inputs"]
+    # Their difference, which is rounding alone for a linear plant.
     mismatch: Float[np.ndarray, "*chunks samples outputs inputs"]
 
 
@@ -43,19 +40,13 @@ def compare_runs(outputs: np.ndarray) -> Chunk:
 
 
 class AbstractStepTest(abc.ABC):
-    """A plant with a step on each input in turn. Its state is opaque to the caller.
+    """A plant with a step on each input in turn. Its state is opaque to the caller."""
 
-    Attributes:
-        rest: The state before the step.
-        resolution: The relative accuracy of the outputs.
-        settling_tolerance: How far settled outputs may wander, relative to their peak.
-        patience: How many doublings of time to wait, once the outputs are still, for a
-            slower mode to show.
-    """
-
-    rest: np.ndarray
-    resolution: float = 1e-14
+    rest: np.ndarray  # the state before the step
+    resolution: float = 1e-14  # the relative accuracy of the outputs
+    # How far settled outputs may wander, relative to their peak.
     settling_tolerance: float = 1e-12
+    # Doublings of time to wait, once the outputs are still, for a slower mode to show.
     patience: int = 8
 
     @abc.abstractmethod
@@ -116,7 +107,7 @@ class LinearStepTest(AbstractStepTest):
 
 def pulse_chunks(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[np.ndarray]:
     """The outputs of x⁺ = A x + B u, y = C x after a unit pulse, a chunk at a time."""
-    (blocks, leap), state = observability_blocks(A, C, CHUNK), B
+    (blocks, leap), state = observability(A, C, CHUNK), B
     while True:
         yield np.tensordot(blocks, state, 1)
         state = leap @ state

@@ -23,8 +23,7 @@ from .responses import AbstractResponse, DiscreteResponse
 # Points this close, relative to the distance over which W varies, count as one. Both
 # the rounding in a difference quotient and the bias of a mean slope are then 1e-10.
 _MERGE = 1e-5
-# A point this little inside the stable region, relative to its size, is on its
-# boundary.
+# A point within this share of its size of the boundary of stability lies on it.
 _ROUNDING = 1e-12
 
 
@@ -131,11 +130,6 @@ def _assemble(
     mixed = columns((plain + conjugate) / 2) + 1j * columns((plain - conjugate) / 2j)
 
     transposed = left._replace(taylor=jnp.swapaxes(left.taylor, -1, -2))
-    return Moments(
-        columns(jax.vmap(_one_sided)(right).T),
-        rows(jax.vmap(_one_sided)(transposed).T).T,
-        rows(mixed.T).T,
-        *points.generators(inputs, outputs),
-        feedthrough,
-        dt,
-    )
+    first, second = (jax.vmap(_one_sided)(side).T for side in (right, transposed))
+    moments = columns(first), rows(second).T, rows(mixed.T).T
+    return Moments(*moments, *points.generators(inputs, outputs), feedthrough, dt)

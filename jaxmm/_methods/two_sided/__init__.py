@@ -9,6 +9,8 @@ of `jaxmm.estimators` makes them moments. `checks` tells whether they can be tru
 """
 
 from .bench import bench_input as bench_input
+from .recorders import NoiseLike as NoiseLike
 from .recorders import Schedule as Schedule
+from .recorders import SolverRecorder as SolverRecorder
 from .source import TwoSidedSource as TwoSidedSource
 from .source import can_be_wired as can_be_wired

@@ -1,13 +1,11 @@
 """What the snapshots themselves show to be wrong with an experiment."""
 
-import warnings
-
 import jax
 import numpy as np
 import scipy.linalg
 
 from ..._core.arrays import all_finite
-from ..._core.errors import ModelWarning, ReductionError
+from ..._core.errors import ReductionError, warn
 from ..._core.moments import Moments
 from ...estimators import Snapshots
 
@@ -38,36 +36,22 @@ def check_snapshots(snapshots: Snapshots, moments: Moments, noisy: bool) -> None
             'inputs, or use estimator="loewner".'
         )
     if condition > _POOR_WINDOW:
-        _warn(message)
+        warn(message)
     cause = "The transient has not died out" + ", or the noise is strong" * noisy
-    drift = _impulse_drift(record, np.asarray(moments.swapped_generator.Q))
+    # How far e^(−Qt) ϖ(t) strays from its last value, relative to the largest.
+    Q, times = np.asarray(moments.swapped_generator.Q), record.impulse_times
+    estimates = scipy.linalg.expm(-Q * times[:, None, None]) @ record.impulse_states
+    drift = np.abs(estimates - estimates[-1]).max() / (np.abs(estimates).max() or 1.0)
     if drift > _UNSETTLED * (1 + 4 * noisy):
-        _warn(
+        warn(
             f"{cause}: the estimate of ΥB still moved by {drift:.0%} in the last "
             "quarter of its experiment. Give a longer impulse_time."
         )
-    residual = _window_residual(record)
+    # The share of the output that no choice of CΠ explains.
+    basis, y = np.linalg.qr(record.generator_states)[0], record.outputs
+    residual = np.linalg.norm(y - basis @ (basis.T @ y)) / (np.linalg.norm(y) or 1.0)
     if residual > _UNSETTLED * (1 + 9 * noisy):
-        _warn(
+        warn(
             f"{cause}, or the plant is not linear: {residual:.0%} of the output in the "
             "window is not at the direct points. Give a longer time."
         )
-
-
-def _impulse_drift(record: Snapshots, Q: np.ndarray) -> float:
-    """How far e^(−Qt) ϖ(t) strays from its last value, relative to the largest."""
-    turns = scipy.linalg.expm(-Q * np.asarray(record.impulse_times)[:, None, None])
-    estimates = turns @ np.asarray(record.impulse_states)
-    return np.abs(estimates - estimates[-1]).max() / (np.abs(estimates).max() or 1.0)
-
-
-def _window_residual(record: Snapshots) -> float:
-    """The share of the output that no choice of CΠ explains."""
-    basis = np.linalg.qr(record.generator_states)[0]
-    outputs = np.asarray(record.outputs)
-    rest = outputs - basis @ (basis.T @ outputs)
-    return float(np.linalg.norm(rest) / (np.linalg.norm(outputs) or 1.0))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=5)

@@ -1,7 +1,11 @@
-"""Two ways to record the same two experiments: by diffrax, and in closed form."""
+"""Two ways to record the same two experiments: by diffrax, and in closed form.
+
+The closed form is modal superposition. It is far quicker, but has no noise.
+"""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -16,21 +20,16 @@ from ..._core.poles import diagonalize
 from ..._core.schur import equilibrate
 from ..._core.statespace import StateSpace, host_matrices
 from ..._plants.plant import Drivable
-from ...estimators._harmonics import (
-    filter_response,
-    generator_states,
-    phasors,
-    reciprocal,
-    shares,
-    with_conjugates,
-)
+from ..._plants.simulator import Solver
+from ...estimators import _harmonics
+from ...estimators._harmonics import filter_response, phasors
 from ...estimators._snapshots import Snapshots
 
 if TYPE_CHECKING:
-    from diffrax import AbstractSolver
+    from ...interconnections import Noise, Swapped, TwoSided
 
-    from ...interconnections import Noise, Signals, Swapped, TwoSided
-
+# A `Noise`, or one signal-to-noise ratio in dB.
+NoiseLike: TypeAlias = "Noise | Scalar | None"
 # Snapshots of the swapped experiment. The last gives ΥB, and the others show its drift.
 _IMPULSE_SAMPLES = 9
 # The sums over modes lose about this factor in precision, which leaves ten digits.
@@ -57,10 +56,10 @@ class SolverRecorder(eqx.Module):
     """Integrates the interconnections. It serves every plant, and adds the noise."""
 
     plant: Drivable
-    noise: "Noise | Scalar | None"
+    noise: NoiseLike
     key: PRNGKeyArray | None
     schedule: Schedule = eqx.field(static=True)
-    solver: "AbstractSolver | None" = eqx.field(static=True)
+    solver: Solver = eqx.field(static=True)
 
     def __call__(self, points: Points) -> Snapshots:
         from ...interconnections import Swapped, TwoSided
@@ -70,36 +69,27 @@ class SolverRecorder(eqx.Module):
 
         def impulse(index: Array) -> Array:
             system = Swapped(plant, swapped, jnp.eye(plant.inputs)[index])
-            return self._run(system, schedule.impulse_times(), index).filter_states
+            return self._run(system, schedule.impulse_times(), index)[-1]
 
         states = jax.lax.map(impulse, jnp.arange(plant.inputs))
         system = TwoSided(plant, direct, swapped)
-        signals = self._run(system, schedule.times(), plant.inputs)
-        return Snapshots(
-            points,
-            jnp.asarray(schedule.impulse_times()),
-            jnp.moveaxis(states, 0, -1),
-            jnp.asarray(schedule.times()),
-            signals.generator_states,
-            signals.outputs,
-            signals.filter_states,
-            system.port.feedthrough(),
-        )
+        omega, _, y, varpi = self._run(system, schedule.times(), plant.inputs)
+        first = jnp.asarray(schedule.impulse_times()), jnp.moveaxis(states, 0, -1)
+        second = jnp.asarray(schedule.times()), omega, y, varpi
+        return Snapshots(points, *first, *second, system.port.feedthrough())
 
     def _run(
         self, system: "Swapped | TwoSided", times: np.ndarray, number: int | Array
-    ) -> "Signals":
+    ) -> Sequence[Array]:
         from ...interconnections import Noise, simulate
 
-        if self.noise is None or self.key is None:
-            return simulate(system, times, solver=self.solver)
-        noise = self.noise
-        if not isinstance(noise, Noise):
-            noise = Noise(v=noise, z=noise)
-        if noise.hold is None:
-            noise = dataclasses.replace(noise, hold=self.schedule.dt / 10)
-        key = jax.random.fold_in(self.key, number)
-        return simulate(system, times, solver=self.solver, noise=noise, key=key)
+        noise, key = self.noise, self.key
+        if noise is not None:
+            noise = noise if isinstance(noise, Noise) else Noise(v=noise, z=noise)
+            noise = dataclasses.replace(noise, hold=noise.hold or self.schedule.dt / 10)
+            key = jax.random.fold_in(cast(Array, key), number)
+        signals = simulate(system, times, solver=self.solver, noise=noise, key=key)
+        return cast(Sequence[Array], signals)
 
 
 class ModalRecorder(eqx.Module):
@@ -128,7 +118,7 @@ class ModalRecorder(eqx.Module):
         return Snapshots(points, impulse_times, impulses, times, *signals, self.D)
 
     def _resolvent(self, values: Array) -> Complex[Array, "entries modes"]:
-        return reciprocal(values[:, None] - self.poles[None])
+        return _harmonics.reciprocal(values[:, None] - self.poles[None])
 
     def _impulse_states(self, left: Side, rows: Array, times: Array) -> Array:
         """ϖ(t) = e^(Qt) ΥB − Υ e^(At) B."""
@@ -141,11 +131,11 @@ class ModalRecorder(eqx.Module):
     ) -> tuple[Array, Array, Array]:
         """ω, y and ϖ, from x(t) = Π ω(t) − e^(At) Π ω(0)."""
         pattern = right.pattern
-        directions = with_conjugates(pattern, right.directions.T)
-        resolvent = self._resolvent(with_conjugates(pattern, right.values))
+        directions = pattern.with_conjugates(right.directions.T)
+        resolvent = self._resolvent(pattern.with_conjugates(right.values))
         columns = (self.B @ directions) * resolvent.T
-        values, offset = self.C @ columns, columns @ shares(pattern)
-        states = generator_states(right, times)
+        values, offset = self.C @ columns, columns @ pattern.shares
+        states = _harmonics.generator_states(right, times)
         steady = states @ pattern.real_columns(values[:, : len(right.values)]).T
         outputs = steady - _real_product(self.decay, (self.C * offset[None]).T)
         fading = rows * offset[None]

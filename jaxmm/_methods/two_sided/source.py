@@ -3,17 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool
 
-from ..._core.arrays import Scalar, all_finite, is_traced, namespace
+from ..._core.arrays import all_finite, is_traced, namespace
+from ..._core.checks import channel_names
 from ..._core.errors import InputError
 from ..._core.moments import Moments, realize
-from ..._core.points import Points, patterns
+from ..._core.points import Points, has_repeats
 from ..._core.statespace import StateSpace, replace, without_mass
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
@@ -22,17 +22,10 @@ from ...estimators._snapshots import Snapshots
 from ..source import AbstractSource, Reference
 from ..transient import TransientSource
 from .checks import check_snapshots
-from .recorders import ModalRecorder, Schedule, SolverRecorder, modal_recorder
-
-if TYPE_CHECKING:
-    from diffrax import AbstractSolver
-
-    from ...interconnections import Noise
+from .recorders import ModalRecorder, SolverRecorder, modal_recorder
 
 # A real part counts as zero if it changes a signal by less than this over a run.
 _ON_AXIS = 1e-9
-
-Recorder = ModalRecorder | SolverRecorder
 
 
 def can_be_wired(plant: Drivable) -> bool:
@@ -51,14 +44,10 @@ def _is_on_axis(points: Points, time: float) -> Bool[Array, ""]:
     return abs(values.real).max() * time <= _ON_AXIS
 
 
-def _repeats(points: Points) -> bool:
-    return any(pattern.repeats for pattern in patterns(points))
-
-
 class _Experiments(eqx.Module):
     """Both experiments and the estimator, as one function of the points."""
 
-    recorder: Recorder
+    recorder: ModalRecorder | SolverRecorder
     estimator: Estimator
 
     def __call__(self, points: Points) -> Moments:
@@ -71,7 +60,7 @@ class _Experiments(eqx.Module):
                 f"A window of {window} snapshots cannot fix a model of order "
                 f"{points.order}. Give window={3 * points.order} or so."
             )
-        if _repeats(points):
+        if has_repeats(points):
             raise InputError(
                 "A point is repeated on one side, which the two experiments cannot "
                 "resolve. Leave time out of the Experiment, or give distinct points."
@@ -107,26 +96,21 @@ class TwoSidedSource(AbstractSource):
 
     def __init__(
         self,
-        plant: Drivable,
-        schedule: Schedule,
+        integrator: SolverRecorder,
         estimator: Estimator,
-        *,
-        noise: "Noise | Scalar | None",
-        key: PRNGKeyArray | None,
-        solver: "AbstractSolver | None",
         fallback: Callable[[], AbstractSource],
     ) -> None:
+        plant, self.schedule = integrator.plant, integrator.schedule
         self.plant = without_mass(plant) if isinstance(plant, StateSpace) else plant
-        self.schedule, self._estimator = schedule, estimator
-        self._integrator = SolverRecorder(self.plant, noise, key, schedule, solver)
-        self._fallback = functools.cache(fallback)
+        self._integrator = dataclasses.replace(integrator, plant=self.plant)
+        self._estimator, self._fallback = estimator, functools.cache(fallback)
         # Half a beat within the window is what least squares needs to part two tones.
-        self.separation = np.pi / (schedule.window * schedule.dt)
+        self.separation = np.pi / (self.schedule.window * self.schedule.dt)
 
     def serves(self, points: Points) -> bool:
         """Whether the experiments can be run at these points, as far as is known."""
         on_axis = is_traced(points) or bool(_is_on_axis(points, self.schedule.time))
-        return on_axis and not _repeats(points)
+        return on_axis and not has_repeats(points)
 
     def moment_function(self) -> _Experiments:
         return _Experiments(self._recorder, self._estimator)
@@ -165,12 +149,10 @@ class TwoSidedSource(AbstractSource):
     def interpolate(self, points: Points) -> StateSpace:
         if not self.serves(points):
             return self._fallback().interpolate(points)
-        model = realize(self.moments(points))
-        names = "input_names", "output_names"
-        return replace(model, **{n: getattr(self.plant, n, None) for n in names})
+        return replace(realize(self.moments(points)), **channel_names(self.plant))
 
     @functools.cached_property
-    def _recorder(self) -> Recorder:
+    def _recorder(self) -> ModalRecorder | SolverRecorder:
         plant, integrator = self.plant, self._integrator
         plain = integrator.noise is None and integrator.solver is None
         if plain and isinstance(plant, StateSpace) and not is_traced(plant):

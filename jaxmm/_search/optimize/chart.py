@@ -1,4 +1,7 @@
-"""Coordinates in which gradient descent moves a set of points."""
+"""Local coordinates in which gradient descent moves a set of points.
+
+They are log-polar: points span decades, and one learning rate must suit them all.
+"""
 
 import equinox as eqx
 import jax
@@ -6,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._core.arrays import is_traced, to_device
+from ..._core.errors import InputError
 from ..._core.generators import Side
 from ..._core.points import Points, patterns, sides
+from ..sweep.by_projection import Scorer
 
 # For each side: "size", and unless held fixed, "angle" and "directions".
 Coordinates = tuple[dict[str, Array], dict[str, Array]]
@@ -18,12 +24,10 @@ class Chart(eqx.Module):
 
     So a step is a relative change, whatever the units, and a point on the axis stays
     there while its angle is held.
-
-    Attributes:
-        separation: The least distance to keep between frequencies on the axis.
     """
 
     start: Points
+    # The least distance to keep between frequencies on the axis.
     separation: Float[Array, ""] | None
     channels: tuple[int, int] = eqx.field(static=True)
     discrete: bool = eqx.field(static=True)
@@ -104,3 +108,28 @@ def spread(frequencies: Float[Array, " points"], gap: Array) -> Float[Array, " p
     slack = frequencies[ranking] - steps
     slack = (jax.lax.cummax(slack) + jax.lax.cummin(slack, reverse=True)) / 2
     return frequencies.at[ranking].set(jnp.maximum(slack, 0) + steps)
+
+
+@eqx.filter_jit
+def points_at(chart: Chart, coordinates: Coordinates) -> Points:
+    """The allowed points nearest to `coordinates`."""
+    return chart.points(chart.confine(coordinates))
+
+
+def make_chart(
+    scorer: Scorer, points: Points, on_axis: bool, separation: float | None
+) -> Chart:
+    """The chart around `points`, for the plant of `scorer`."""
+    system = scorer.plant.system
+    discrete = system.dt is not None
+    if on_axis and not is_traced(points):
+        values = np.append(points.direct, points.swapped)
+        offsets = np.abs(values) - 1 if discrete else np.real(values)
+        if np.any(np.abs(offsets) > 1e-12 * np.abs(values)):
+            raise InputError(
+                "The points are to be held on the imaginary axis (the unit circle in "
+                "discrete time), but do not start there. Give points such as "
+                "1j * frequencies, or leave out on_axis and the experiment's time."
+            )
+    gap = None if separation is None else to_device(separation * (system.dt or 1.0))
+    return Chart(points, gap, (system.inputs, system.outputs), discrete, on_axis)

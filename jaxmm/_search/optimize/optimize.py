@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._core.arrays import AnyArray, is_staging, is_traced, to_device
+from ..._core.arrays import is_staging, is_traced
 from ..._core.checks import as_count
-from ..._core.errors import InputError, ReductionError
+from ..._core.errors import ReductionError
 from ..._core.moments import singular_error
 from ..._core.points import Points, as_points
 from ..._core.status import Status
@@ -21,42 +21,14 @@ from ..result import Progress, Result
 from ..sweep.by_projection import Scorer, scorer_of
 from ..sweep.sweep import score_sets
 from ..threads import searching
-from .chart import Chart, Coordinates
+from .chart import Chart, make_chart, points_at
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-# From an error below this, the descent may reach ones too small for a difference of
-# squares. It then takes the precise route, which is slower to compile.
-_SMALL = 1e-2
 # Sets drawn at each distance from an unstable start. Few near it are stable.
 _RESCUE_SETS = 256
 _MOVED = "The given points have no stable model, so a set near them was the start."
-
-
-def make_chart(
-    scorer: Scorer, points: Points, on_axis: bool, separation: float | None
-) -> Chart:
-    """The chart around `points`, for the plant of `scorer`."""
-    system = scorer.plant.system
-    discrete = system.dt is not None
-    if on_axis and not is_traced(points):
-        values = np.append(points.direct, points.swapped)
-        offsets = np.abs(values) - 1 if discrete else np.real(values)
-        if np.any(np.abs(offsets) > 1e-12 * np.abs(values)):
-            raise InputError(
-                "The points are to be held on the imaginary axis (the unit circle in "
-                "discrete time), but do not start there. Give points such as "
-                "1j * frequencies, or leave out on_axis and the experiment's time."
-            )
-    gap = None if separation is None else to_device(separation * (system.dt or 1.0))
-    return Chart(points, gap, (system.inputs, system.outputs), discrete, on_axis)
-
-
-@eqx.filter_jit
-def points_at(chart: Chart, coordinates: Coordinates) -> Points:
-    """The allowed points nearest to `coordinates`."""
-    return chart.points(chart.confine(coordinates))
 
 
 def _stable_neighbour(scorer: Scorer, chart: Chart) -> tuple[Points, float]:
@@ -75,22 +47,6 @@ def _stable_neighbour(scorer: Scorer, chart: Chart) -> tuple[Points, float]:
         "These points give no stable model, and no set near them gives a useful one. "
         "Start from the best set of a sweep, or let jaxmm.reduce choose the points."
     )
-
-
-def descend_points(
-    scorer: Scorer,
-    chart: Chart,
-    start_error: float,
-    optimizer: "GradientTransformation | None",
-    steps: int,
-    progress: Progress | None = None,
-) -> tuple[Points, AnyArray, AnyArray]:
-    """The best points met from the chart's start, their error, and the history."""
-    from .stepping import take_steps  # with optax, which is slow to import
-
-    scorer = dataclasses.replace(scorer, precise=start_error < _SMALL)
-    coordinates, error, history = take_steps(scorer, chart, optimizer, steps, progress)
-    return points_at(chart, coordinates), error, history
 
 
 def optimize(
@@ -122,6 +78,8 @@ def optimize(
             experiments imply this, and also keep the points apart.
         progress: Called with the number of steps done and their total.
     """
+    from .stepping import descend_points  # with optax, which is slow to import
+
     with searching(plant, method) as source:
         points, steps = as_points(points), as_count(steps, "steps", least=0)
         scorer, on_axis = scorer_of(source), on_axis or source.separation is not None

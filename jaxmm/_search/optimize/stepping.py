@@ -17,11 +17,19 @@ import optax
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import AnyArray, all_finite, is_traced, namespace, select
+from ..._core.arrays import (
+    AnyArray,
+    all_finite,
+    is_traced,
+    namespace,
+    select,
+    to_device,
+)
 from ..._core.errors import InputError
+from ..._core.points import Points
 from ..result import Progress
 from ..sweep.by_projection import Scorer
-from .chart import Chart, Coordinates
+from .chart import Chart, Coordinates, points_at
 
 # Steps in one compiled call, and so between two reports of progress. More steps are
 # more calls, not another compilation.
@@ -29,6 +37,9 @@ _BLOCK = 50
 # A step that raises the logarithm of the error by more is taken back. Momentum needs
 # some rises to be allowed, but large ones lead to the edge of stability.
 _MAX_RISE = 0.2
+# From an error below this, the descent may reach ones too small for a difference of
+# squares. It then takes the precise route, which is slower to compile.
+_SMALL = 1e-2
 
 
 _Loss = Callable[[Coordinates], ArrayLike]
@@ -121,32 +132,32 @@ def _block(
         # The edge of stability is as bad a place to go on from as one past it.
         accepted = finite & (there.loss < state.here.loss + _MAX_RISE)
         factor = jnp.where(there.loss > state.here.loss, 0.8, 1.25)
-        state = _State(
-            select(accepted, there, state.here),
-            select(finite & (there.loss < state.best.loss), there, state.best),
-            memory,
-            jnp.minimum(1.0, state.scale * jnp.where(accepted, factor, 0.3)),
-        )
+        scale = jnp.minimum(1.0, state.scale * jnp.where(accepted, factor, 0.3))
+        best = select(finite & (there.loss < state.best.loss), there, state.best)
+        state = _State(select(accepted, there, state.here), best, memory, scale)
         return state, history.at[index].set(jnp.exp(there.loss))
 
     return jax.lax.fori_loop(0, count, step, (state, jnp.full(_BLOCK, jnp.inf)))
 
 
-def take_steps(
+def descend_points(
     scorer: Scorer,
     chart: Chart,
+    start_error: float,
     rule: optax.GradientTransformation | None,
     steps: int,
-    progress: Progress | None,
-) -> tuple[Coordinates, AnyArray, AnyArray]:
-    """The best coordinates met, their error, and that of the start and each step."""
+    progress: Progress | None = None,
+) -> tuple[Points, AnyArray, AnyArray]:
+    """The best points met from the chart's start, their error, and the history."""
+    scorer = dataclasses.replace(scorer, precise=start_error < _SMALL)
     optimizer = _as_static(rule, chart)
     state, parts = _begin(chart, optimizer), []
     xp = namespace(state)
     for done in range(0, steps + 1, _BLOCK):
         count = min(_BLOCK, steps + 1 - done)
-        state, errors = _block(scorer, chart, optimizer, state, np.array(count))  # pyright: ignore[reportArgumentType]
+        state, errors = _block(scorer, chart, optimizer, state, to_device(count))
         parts.append(xp.asarray(errors)[:count])
         if progress is not None:
             progress(done + count - 1, steps)
-    return state.best.coordinates, xp.exp(state.best.loss), xp.concatenate(parts)
+    points = points_at(chart, state.best.coordinates)
+    return points, xp.exp(state.best.loss), xp.concatenate(parts)

@@ -32,20 +32,14 @@ _EXACT = 1e-11
 _Found = tuple[tuple[np.ndarray, ...], float]
 
 
-def _descend(
-    target: Target,
-    pairs: list[HostPair],
-    steps: int,
-    tolerance: float,
-    incumbent: float,
-) -> list[_Found]:
-    """The local minima that `pairs` lead to, best first."""
+def _descend(target: Target, pairs: list[HostPair], *limits: float) -> list[_Found]:
+    """The local minima that `pairs` lead to, best first; `limits` make a `Stopping`."""
     order, inputs = pairs[0][1].shape
     size = bucket(order)
     A = np.tile(-np.eye(size), (len(pairs), 1, 1))
     B = np.zeros((len(pairs), size, inputs))
     A[:, :order, :order], B[:, :order] = zip(*pairs, strict=True)
-    stopping = Stopping(*map(to_device, (steps, tolerance, incumbent)))
+    stopping = Stopping(*map(to_device, limits))
     ends = devices.run_each(
         descend_batch, (target, stopping), InputNormal._make((A, B))
     )

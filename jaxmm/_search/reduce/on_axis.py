@@ -6,13 +6,14 @@ does off the axis, so sets are drawn near the poles of the H2-optimal model.
 
 import jax
 import numpy as np
+import optax
 
 from ..._core.arrays import AnyArray
 from ..._core.errors import ReductionError
 from ..._core.points import Points
 from ..._core.statespace import StateSpace
-from ..optimize.chart import spread
-from ..optimize.optimize import descend_points, make_chart
+from ..optimize.chart import make_chart, spread
+from ..optimize.stepping import descend_points
 from ..sweep.by_projection import Scorer
 from ..sweep.random_sets import axis_points, natural_band
 from ..sweep.sweep import best_sets, score_sets
@@ -50,8 +51,6 @@ def best_axis_points(
 ) -> tuple[Points, AnyArray]:
     """Points on the axis, `separation` apart, for a model near `optimum`, and the
     history of their descent."""
-    import optax
-
     plant = scorer.plant.system
     frequencies = _frequencies(plant, optimum, np.random.default_rng(seed))
     if separation is not None:

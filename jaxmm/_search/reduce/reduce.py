@@ -20,6 +20,7 @@ from ..._plants.plant import Plant
 from ..diagnostics import mirror_points
 from ..report import error_of, make_result
 from ..result import Progress, Result
+from ..sweep.by_projection import Scorer, factor
 from ..sweep.random_sets import as_order
 from ..threads import searching
 from .multistart import OptimalSearch
@@ -62,8 +63,7 @@ def _at_mirrored_poles(
 def _on_axis(
     source: AbstractSource, method: AbstractMethod | None, optimum: Optimum, seed: int
 ) -> _Candidate:
-    from ..sweep.by_projection import Scorer, factor
-    from .on_axis import best_axis_points  # imported here, to shorten the usual start
+    from .on_axis import best_axis_points  # with optax, which is slow to import
 
     # Candidates are judged by rehearsing the method on the reference, which is quick.
     plant = optimum.reference.stable

@@ -1,7 +1,8 @@
 """Starting models for the descent: truncations, with some poles exchanged.
 
 A model is an input-normal pair (A, B), as in `descent`. It stays one when poles are
-taken out by projection, or put in by a series connection. Both are well-conditioned.
+taken out by projection, or put in by a series connection. A new pole λ is worth the
+part of the squared error that it alone would remove, −2 Re λ ‖C (−λ − A)⁻¹ Z‖².
 """
 
 from typing import NamedTuple
@@ -67,14 +68,9 @@ def make_pool(system: Balanced) -> Pool:
 class Parent:
     """A model, with what each of its poles is worth and what each new one would be."""
 
-    def __init__(
-        self,
-        pool: Pool,
-        A: np.ndarray,
-        B: np.ndarray,
-        C: np.ndarray,
-        residual: np.ndarray,
-    ) -> None:
+    def __init__(self, pool: Pool, *model: np.ndarray) -> None:
+        """`model` is A, B, C and the residual Z, as from `truncation`."""
+        A, B, C, residual = model
         self.pair, self.pool = (A, B), pool
         poles, vectors = np.linalg.eig(A)
         self.modes = [

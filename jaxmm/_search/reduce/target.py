@@ -30,23 +30,17 @@ def normalize(system: Balanced) -> tuple[Balanced, float, float]:
 
 
 class Target(NamedTuple):
-    """A balanced plant and its Cayley transform M = (I − A)⁻¹ (I + A), zero-padded.
-
-    Attributes:
-        fastest: A bound on the size of the poles.
-        powers: M, M², M⁴, …; those from index `squarings` on are negligible.
-        start: √2 (I − A)⁻¹ B.
-        probe: √2 C (I − A)⁻¹.
-    """
+    """A balanced plant and its Cayley transform M = (I − A)⁻¹ (I + A), zero-padded."""
 
     B: Float[Array, "states inputs"]
     C: Float[Array, "outputs states"]
     hankel: Float[Array, " states"]
-    fastest: Float[Array, ""]
+    fastest: Float[Array, ""]  # a bound on the size of the poles
+    # M, M², M⁴, …; those from index `squarings` on are negligible.
     powers: Float[Array, "powers states states"]
     squarings: Int[Array, ""]
-    start: Float[Array, "states inputs"]
-    probe: Float[Array, "outputs states"]
+    start: Float[Array, "states inputs"]  # √2 (I − A)⁻¹ B
+    probe: Float[Array, "outputs states"]  # √2 C (I − A)⁻¹
 
 
 def make_target(system: Balanced, states: int) -> Target:
@@ -61,14 +55,9 @@ def make_target(system: Balanced, states: int) -> Target:
     table[: len(powers), :order, :order] = powers
     table[np.abs(table) < 1e-100] = 0  # subnormal numbers are slow
     rows, columns = ((0, extra), (0, 0)), ((0, 0), (0, extra))
-    arrays = (
-        np.pad(system.B, rows),
-        np.pad(system.C, columns),
-        np.pad(system.hankel, (0, extra)),
-        np.linalg.norm(system.A),
-        table,
-        np.array(len(powers)),
-        np.pad(np.sqrt(2) * inverse @ system.B, rows),
-        np.pad(np.sqrt(2) * system.C @ inverse, columns),
-    )
+    B, C = np.pad(system.B, rows), np.pad(system.C, columns)
+    hankel, fastest = np.pad(system.hankel, (0, extra)), np.linalg.norm(system.A)
+    start = np.pad(np.sqrt(2) * inverse @ system.B, rows)
+    probe = np.pad(np.sqrt(2) * system.C @ inverse, columns)
+    arrays = B, C, hankel, fastest, table, len(powers), start, probe
     return Target(*map(to_device, arrays))

@@ -2,8 +2,7 @@
 
 The Loewner matrix and one solve give G. With one input, S − GL is block diagonal plus
 rank one, so the model is in barycentric form: a quotient of sums of sections. Routh's
-table then gives its stability and its H2 norm in O(order²). Every array has the sets on
-its last axis.
+table then gives its stability and its H2 norm in O(order²). Sets are on the last axis.
 
 Polynomials lose digits. So each set is scored twice, the second time with rounding
 errors added on purpose, and is handed on as uncertain if the two differ.
@@ -19,18 +18,15 @@ from jaxtyping import Array, Float
 
 from ..._core.arrays import to_device
 from ..._core.generators import Pattern
-from ..._core.points import Points, patterns
+from ..._core.points import Points, has_repeats, patterns
 from ..._core.status import Status
-from ..._numerics import EPS
+from ..._numerics import EPS, sections
 from ..._numerics.sections import (
     Sections,
     Split,
     denominators,
-    expand,
     numerators,
-    routh,
 )
-from ..._numerics.stacked import accumulate, solve_stacked
 from .by_projection import Factored, Score
 
 # Past this order the polynomials lose so many digits that most sets are handed on.
@@ -65,8 +61,8 @@ class PolynomialScorer(eqx.Module):
         order, sets = len(matrix), s.re.shape[-1]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (order, 1))
         targets = _rows(at_q.at(slice(None), None), second)[:, 0], jnp.tile(signs, sets)
-        gain, response = solve_stacked(jnp.hstack([matrix, jnp.stack(targets, 1)]))
-        gain, response = _entries(gain, first), _entries(response, first)
+        solved = sections.solve_stacked(jnp.hstack([matrix, jnp.stack(targets, 1)]))
+        gain, response = (_entries(vector, first) for vector in solved)
         noise = _ROUNDING * _total(sizes * (jnp.abs(gain.re) + jnp.abs(gain.im)))
 
         def score(trial: Array) -> tuple[Array, Array]:
@@ -79,11 +75,8 @@ class PolynomialScorer(eqx.Module):
             _total(jnp.abs(x.re) + jnp.abs(x.im)) for x in (gain, response)
         )
         agree = jnp.abs(squared - again) + 1e-14 < _AGREEMENT * squared
-        trusted = (
-            (stable == still)
-            & (noise * response_size < 1e-2 * size)
-            & (agree | ~stable)
-        )
+        small = noise * response_size < 1e-2 * size
+        trusted = (stable == still) & small & (agree | ~stable)
         status = jnp.where(stable, Status.OK, Status.UNSTABLE).astype(jnp.int8)
         return Score(jnp.where(stable, jnp.sqrt(squared), jnp.inf), status, ~trusted)
 
@@ -94,9 +87,7 @@ class PolynomialScorer(eqx.Module):
         above, below = numerators(poles, residues, pairs), denominators(poles, pairs)
 
         def evaluate(s: Split) -> Split:
-            return accumulate(
-                lambda k: k[0](s).times(k[1](s).inverse()), (above, below)
-            )
+            return sections.accumulate(lambda k: k[0](s).over(k[1](s)), (above, below))
 
         if derivative:
             back = Split(-jnp.ones_like(s.re), jnp.zeros_like(s.im))
@@ -116,7 +107,7 @@ class PolynomialScorer(eqx.Module):
         def quotient(sign: float) -> tuple[Split, Array]:
             gap = Split(q.re - s.re, q.im - sign * s.im)
             rise = Split(at_s.re - at_q.re, sign * at_s.im - at_q.im)
-            value = rise.times(gap.inverse())
+            value = rise.over(gap)
             size = height / (jnp.abs(gap.re) + jnp.abs(gap.im))
             if slope is None:
                 return value, size
@@ -147,13 +138,13 @@ class PolynomialScorer(eqx.Module):
             inverse = entry[0](mirrors).inverse()
             return entry[1](mirrors).times(inverse), entry[2](mirrors).times(inverse)
 
-        above, below = accumulate(fractions, (P, N, D))
-        values = above.times(Split(1 + below.re, below.im).inverse())
+        above, below = sections.accumulate(fractions, (P, N, D))
+        values = above.over(Split(1 + below.re, below.im))
         inner = _total(self.residues.at(slice(None), None).times(values).re)
-        sections = jnp.array(
+        parts = jnp.array(
             [[c2 * stretch**2, c1 * stretch, c0] for c2, c1, c0 in (P, D, N)]
         )
-        energy, stable = routh(*expand(sections, pattern.order))
+        energy, stable = sections.routh(*sections.expand(parts, pattern.order))
         return 1 - 2 * inner + energy * stretch, stable
 
 
@@ -184,7 +175,7 @@ def polynomial_scorer(plant: Factored, points: Points) -> PolynomialScorer | Non
     system, resolvent = plant.system, plant.resolvent
     if not plant.is_modal or system.dt is not None or system.D.size > 1:
         return None
-    if points.order > _MAX_ORDER or any(side.repeats for side in patterns(points)):
+    if points.order > _MAX_ORDER or has_repeats(points):
         return None
     rate, poles = float(plant.shift), np.asarray(resolvent.T)
     gains = np.asarray(resolvent.frames[0].gain)

@@ -37,20 +37,16 @@ _MODAL_CONDITION = 1e3
 
 
 class Factored(eqx.Module):
-    """A stable plant in balanced coordinates, factored as its `resolvent` says.
-
-    Attributes:
-        step: With `start` and `C`, the series of `as_series` in the coordinates of the
-            resolvent's T; a vector if T is.
-        energy: The squared H2 norm.
-    """
+    """A stable plant in balanced coordinates, factored as its `resolvent` says."""
 
     resolvent: Resolvent
     shift: Float[Array, ""]
+    # With `start` and `C`, the series of `as_series` in the coordinates of the
+    # resolvent's T; a vector if T is.
     step: Complex[Array, "states *columns"]
     start: Complex[Array, "states inputs"]
     C: Complex[Array, "outputs states"]
-    energy: Float[Array, ""]
+    energy: Float[Array, ""]  # the squared H2 norm
 
     @property
     def system(self) -> StateSpace:

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import oracles
@@ -79,3 +80,28 @@ def test_reduce_by_the_two_experiments(building):
     assert not values.real.any() and np.diff(np.sort(values.imag)).min() > 0.1
     again = jaxmm.interpolate(building, result.points, method)
     assert_array_equal(again.A, result.model.A)
+
+
+def scaled_by(table):
+    """A rule whose only setting is an array that a jitted function closes over."""
+    schedule = jax.jit(lambda step: -jnp.asarray(table)[step % len(table)])
+    return optax.scale_by_schedule(schedule)
+
+
+def test_optimizers_share_a_program_only_if_they_compute_the_same(compilations):
+    plant = oracles.random_plant(0)
+    sets = jaxmm.random_points(plant, 2, 64)
+    start = sets[np.argmin(jaxmm.sweep(plant, sets).error)]
+
+    def history(optimizer):
+        return jaxmm.optimize(plant, start, optimizer=optimizer, steps=3).history
+
+    still, moving = np.zeros(50), np.full(50, 1e-3)
+    assert np.ptp(history(scaled_by(still))) == 0
+    expected = history(optax.sgd(1e-3))
+    assert np.ptp(expected) > 0
+    np.testing.assert_allclose(history(scaled_by(moving)), expected, rtol=1e-12)
+    compilations.clear()
+    history(scaled_by(moving.copy()))
+    assert not compilations
+    assert not np.array_equal(history(optax.sgd(1e-3 * (1 + 1e-7))), expected)
