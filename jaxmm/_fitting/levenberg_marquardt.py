@@ -71,6 +71,7 @@ def descend(
             damping *= 4 * 2**attempt
         else:
             break
+        # Marquardt's rule: trust the quadratic model more if half its promise was kept.
         damping /= 5 if gain > 0.5 * step @ gradient else 1
         slow = slow + 1 if gain < tolerance * merit else 0
         solution = trial

@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Float
 from .._core.generators import Side
 
 # Below this value of |q − s| t, three terms of a series replace (e^(qt) − e^(st)) / (q
-# − s). There the series' error and the quotient's rounding are both about 1e-12.
+# − s). More would add to the series' error, and less to the quotient's rounding.
 _RESONANT = 1e-4
 # Taylor's coefficients of the cosine and the sine in turn, exact to rounding up to π/2.
 _SERIES = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]

@@ -51,8 +51,8 @@ def _is_sparse(node: h5py.HLObject) -> bool:
     return "MATLAB_sparse" in node.attrs
 
 
-def _plain(node: h5py.Dataset) -> np.ndarray:
-    array = np.asarray(node[()])
+def _plain(node: object) -> np.ndarray:
+    array = np.asarray(node)
     split = array.dtype.names == ("real", "imag")
     return array["real"] + 1j * array["imag"] if split else array
 
@@ -83,19 +83,22 @@ def _read_mat(path: Path, skipped: list[str]) -> Variables:
 
 
 def _restored(node: _Node, key: str, stored: Any) -> object:
-    """pymatreader's value in the shape that the file gives it; None if of no use."""
+    """pymatreader's value in the shape that the file gives it; None for a struct."""
     for field in key.split("/"):
         stored = stored.get(field, {})
     if "MATLAB_object_decode" in node.attrs:
         return MatlabObject(np.bytes_(node.attrs["MATLAB_class"]).decode("latin-1"))
-    if scipy.sparse.issparse(stored):
-        return checked_sparse(stored)
     if isinstance(node, h5py.Group):
-        return MatlabObject("complex sparse matrix") if _is_sparse(node) else None
+        if _is_sparse(node) and not scipy.sparse.issparse(stored):  # a complex one
+            data, rows, starts = (_plain(node[k]).ravel() for k in ("data", "ir", "jc"))
+            shape = _plain(node.attrs["MATLAB_sparse"]).item(), len(starts) - 1
+            stored = scipy.sparse.csc_array((data, rows, starts), shape)
+        return checked_sparse(stored) if _is_sparse(node) else None
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
     cells = stored if isinstance(stored, list) else [stored]
     if all(isinstance(cell, str) or getattr(cell, "size", 1) == 0 for cell in cells):
         return np.array(["".join(cell) for cell in cells], str)
-    numeric = not h5py.check_ref_dtype(node.dtype)
-    return np.reshape(stored, node.shape[::-1]) if numeric else None
+    if h5py.check_ref_dtype(node.dtype):
+        return MatlabObject("cell or struct array")
+    return np.reshape(stored, node.shape[::-1])

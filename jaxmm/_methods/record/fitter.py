@@ -51,7 +51,7 @@ class RecordModel(NamedTuple):
 
     model: StateSpace  # in the record's units
     pair: OutputNormalPair  # its poles and directions, as a start for similar data
-    optimism: float  # the share by which fitting this very record has lowered its error
+    optimism: float  # the share by which its error is lower here than on new data
     notes: tuple[str, ...]  # what the user should know of it
 
 
@@ -73,6 +73,7 @@ class Fitter:
         self.step = (record.dt or 1.0) if record.is_even else even_step(record.runs)
         self.input_scale = deviations([run.u for run in record.runs])
         self.output_scale = deviations([run.y for run in record.runs])
+        # Uneven steps are simulated in continuous time, even for a discrete model.
         self.continuous = not (discrete and record.is_even)
         self._models: dict[tuple[int, bool], RecordModel] = {}
 
@@ -81,10 +82,14 @@ class Fitter:
         """The experiments on an even grid, in the record's units."""
         return [resampled(run, self.step, self.hold) for run in self.record.runs]
 
+    def _scaled(self, runs: Sequence[Run]) -> list[Run]:
+        """Experiments whose signals have unit spread, with time counted in steps."""
+        a, b, step = self.input_scale, self.output_scale, self.step
+        return [Run(u / a, y / b, t if t is None else t / step) for u, y, t in runs]
+
     def spectrum(self, runs: list[Run]) -> Samples:
         """The transform of even experiments, scaled as the record's are."""
-        scaled = [Run(u / self.input_scale, y / self.output_scale) for u, y, _ in runs]
-        return transform(scaled, self.record.period)
+        return transform(self._scaled(runs), self.record.period)
 
     @functools.cached_property
     def _length(self) -> int:
@@ -116,7 +121,7 @@ class Fitter:
             wider = search.best(order, quick=True)
             problem = search.problem_of(wider)
             solution = _damped(problem, smoothed(problem, wider), self._length)
-        return self._finished(solution)
+        return self._as_model(solution)
 
     def model(
         self, order: int, hints: Sequence[OutputNormalPair] = (), quick: bool = False
@@ -124,27 +129,26 @@ class Fitter:
         """The stable model of exactly this order with the least simulation error."""
         if (order, quick) not in self._models:
             solution = self.search.best(order, hints, quick)
-            self._models[order, quick] = self._finished(solution)
+            self._models[order, quick] = self._as_model(solution)
         return self._models[order, quick]
 
-    def _finished(self, free: Solution) -> RecordModel:
+    def _as_model(self, free: Solution) -> RecordModel:
+        """The model for a fit whose initial states were free."""
         search, radius, rest = self.search, pole_radius(self._length), None
         if not self.record.period:
-            runs = [run._replace(u=run.u / self.input_scale) for run in self.even_runs]
+            runs = self._scaled(self.even_runs)
             rest = at_rest(search.fine, radius, runs, free, bool(search.feedthrough))
-        solution = rest or free
-        A, C = solution.pair
-        system = A * radius, solution.B * radius, C, solution.D
+        (A, C), B, D, *_ = solution = rest or free
+        system = A * radius, B * radius, C, D  # the fit is in z / radius
         if self.continuous:
             system = self._in_continuous_time(system, solution)
-        if not (self.record.is_even or self.thinned or rest):
-            system = self._at_true_times(system)
-        notes = [_AT_REST] * bool(rest) + [_RIPPLE] * has_ripple(solution)
-        count = effective_equations(self.search.fine, free)
-        optimism = 2 * (solution.B.size + C.size) / count
-        return RecordModel(
-            self._in_units(system), solution.pair, optimism, tuple(notes)
-        )
+        resampled_only = not (self.record.is_even or self.thinned or rest)
+        if resampled_only and uneven.is_affordable(self.record.runs, len(A)):
+            system = uneven.polished(system, self._scaled(self.record.runs), self.hold)
+        notes = (_AT_REST,) * bool(rest) + (_RIPPLE,) * has_ripple(solution)
+        # Akaike's final prediction error: 2 parameters / equations.
+        optimism = 2 * (B.size + C.size) / effective_equations(search.fine, free)
+        return RecordModel(self._in_units(system), solution.pair, optimism, notes)
 
     def _in_continuous_time(self, discrete: Quadruple, solution: Solution) -> Quadruple:
         """The continuous-time model, with the step as the unit of time."""
@@ -155,20 +159,11 @@ class Fitter:
                 f"The best model of order {len(A)} has no accurate form in continuous "
                 "time. Try another order, or method=jaxmm.Fit(discrete=True)."
             )
-        if self.hold == "linear" and not self._needs(solution, D):
+        if self.hold == "linear" and not self._is_significant(solution, D):
             D = np.zeros_like(D)
         return A, B, C, D
 
-    def _at_true_times(self, system: Quadruple) -> Quadruple:
-        if not uneven.is_affordable(self.record.runs, len(system[0])):
-            return system
-        runs = [
-            Run(u / self.input_scale, y / self.output_scale, np.asarray(t) / self.step)
-            for u, y, t in self.record.runs
-        ]
-        return uneven.polished(system, runs, self.hold)
-
-    def _needs(self, solution: Solution, D: np.ndarray) -> bool:
+    def _is_significant(self, solution: Solution, D: np.ndarray) -> bool:
         """Whether the part `D` of the solution's feedthrough is significant."""
         data = self.search.fine
         cost = solution._replace(D=solution.D - D).error(data)

@@ -92,12 +92,12 @@ class Holdout:
             fitter, held, where = self._by_time
             if shortfall(fitter.record, fitter.even_runs, order) is None:
                 fitted = fitter.model(order, quick=quick)
-                validation = self._on(held, fitted.model)
+                validation = self._in_time(held, fitted.model)
                 return fitted, dataclasses.replace(validation, held_out=where)
         fitted = self._thinned.model(order, quick=quick)
-        return fitted, self._at_held_frequencies(fitted.model)
+        return fitted, self._in_frequency(fitted.model)
 
-    def _on(self, held: Record, model: StateSpace) -> Validation:
+    def _in_time(self, held: Record, model: StateSpace) -> Validation:
         record, hold = self._whole.record, self._whole.hold
         if len(held.runs) < len(record.runs):
             return summary(held, simulation_errors(model, held, hold))
@@ -109,7 +109,7 @@ class Holdout:
         times = np.concatenate([clock[3 * len(clock) // 4 :] for clock in clocks])
         return dataclasses.replace(validation, times=times)
 
-    def _at_held_frequencies(self, model: StateSpace) -> Validation:
+    def _in_frequency(self, model: StateSpace) -> Validation:
         whole = self._whole
         errors = simulation_errors(model, whole.record, whole.hold)
         validation = summary(whole.record, errors)

@@ -44,7 +44,7 @@ _POOR = 0.7
 
 
 class RecordSource(AbstractSource):
-    """Moments of the richest model that a record supports, and its optima."""
+    """Moments of the largest model that a record supports, and its best models."""
 
     def __init__(self, record: Record, hold: Hold, discrete: bool) -> None:
         check_signals(record)
@@ -118,6 +118,7 @@ class RecordSource(AbstractSource):
         # Compared directly too, since a free initial state can hide a wrong gain.
         if host_error(optimum.model, model) > error + _FLOOR:
             return False
+        # The optimum has fitted some noise, so the interpolant may be that much worse.
         optimism = np.clip(self._fitter.model(optimum.model.order).optimism, 0.005, 0.1)
         return self._error(model) <= (1 + optimism) * error + 1e-9
 

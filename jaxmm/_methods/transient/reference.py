@@ -2,9 +2,9 @@
 
 This is the Loewner framework with points chosen as in TF-IRKA: each round interpolates
 the record at the mirrored poles of the last, and where that one was furthest off. The
-samples themselves judge every candidate. On four SLICOT plants `_fitting` took ten
-times as long or more; its errors were 1.05 to 1.5 times these under noise, and without
-noise it left the ISS 1e-3 off, where this reaches 6e-8.
+samples themselves judge every candidate. On four SLICOT plants `_fitting` took 10 to 90
+times as long. Under noise its errors were 1.05 to 1.5 times these, and without noise it
+left the ISS 1e-3 off, where this reaches 6e-8.
 """
 
 import itertools

@@ -6,13 +6,14 @@ rises, and a step that ends unstable is taken back.
 """
 
 import dataclasses
+import functools
+import pickle
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
@@ -40,7 +41,7 @@ _MAX_RISE = 0.2
 # From an error below this, the descent may reach ones too small for a difference of
 # squares. It then takes the precise route, which is slower to compile.
 _SMALL = 1e-2
-
+_DEFAULT_RULE = optax.adam(1e-2)
 
 _Loss = Callable[[Coordinates], ArrayLike]
 
@@ -62,26 +63,21 @@ class _Optimizer:
         return self.rule.update(here.gradient, memory, here.coordinates, **extra)
 
 
-def _as_static(rule: optax.GradientTransformation | None, chart: Chart) -> _Optimizer:
-    rule = optax.adam(1e-2) if rule is None else rule
-    if not isinstance(rule, optax.GradientTransformation):
-        raise InputError(
-            f"optimizer is {rule!r}. Give an optax one, such as optax.adam(1e-2)."
-        )
-    unique = _Optimizer(rule, optax.with_extra_args_support(rule))
+@functools.lru_cache(maxsize=16)
+def _by_program(unique: _Optimizer, *origin: PyTree) -> _Optimizer:
+    """`origin` is the structure of the coordinates, and then each leaf's shape."""
 
-    def first_step(here: _Iterate) -> PyTree:
-        memory = rule.init(here.coordinates)
+    def first_step(coordinates: Coordinates, loss: Array) -> PyTree:
+        here = _Iterate(coordinates, loss, coordinates)
+        memory = unique.rule.init(coordinates)
         return memory, unique.update(here, memory, optax.tree.sum)
 
-    origin = jax.eval_shape(Chart.origin, chart)
     # With no `jit` inside, every array that the rule holds is a constant of the whole.
     with jax.disable_jit():
-        loss = jax.ShapeDtypeStruct((), float)
-        traced = jax.make_jaxpr(first_step)(_Iterate._make((origin, loss, origin)))
+        traced = jax.make_jaxpr(first_step)(origin[0].unflatten(origin[1:]), 0.0)
     if is_traced(traced.consts):
         return unique
-    constants = (np.asarray(x).tobytes() for x in traced.consts)
+    constants = (pickle.dumps(constant) for constant in traced.consts)
     return dataclasses.replace(unique, program=(str(traced), *constants))
 
 
@@ -150,7 +146,14 @@ def descend_points(
 ) -> tuple[Points, AnyArray, AnyArray]:
     """The best points met from the chart's start, their error, and the history."""
     scorer = dataclasses.replace(scorer, precise=start_error < _SMALL)
-    optimizer = _as_static(rule, chart)
+    rule = _DEFAULT_RULE if rule is None else rule
+    if not isinstance(rule, optax.GradientTransformation):
+        raise InputError(
+            f"optimizer is {rule!r}. Give an optax one, such as optax.adam(1e-2)."
+        )
+    shapes, structure = jax.tree.flatten(jax.eval_shape(Chart.origin, chart))
+    unique = _Optimizer(tuple(map(id, rule)), optax.with_extra_args_support(rule))
+    optimizer = _by_program(unique, structure, *shapes)
     state, parts = _begin(chart, optimizer), []
     xp = namespace(state)
     for done in range(0, steps + 1, _BLOCK):

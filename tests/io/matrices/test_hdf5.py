@@ -81,6 +81,15 @@ def test_other_variables_do_not_spoil_a_plant(path):
     assert_array_equal(jaxmm.load(path).A, A)
 
 
+def test_a_complex_sparse_mass_matrix_is_not_ignored(path):
+    with matlab(path, A=A, B=B, C=C) as file:
+        file["E/data"] = np.array([(1, 2), (1, 0)], COMPLEX)
+        file["E/ir"], file["E/jc"] = np.arange(2, dtype="u8"), np.arange(3, dtype="u8")
+        file["E"].attrs["MATLAB_sparse"] = np.uint64(2)
+    with pytest.raises(jaxmm.InputError, match="E is complex"):
+        jaxmm.load(path)
+
+
 def test_an_object_gets_the_line_that_exports_it(path):
     with matlab(path) as file:
         put(file, "G", np.ones((1, 6), "u4"), "ss", MATLAB_object_decode=3)
