@@ -49,19 +49,39 @@ def _sets(arguments: argparse.Namespace, source: AbstractSource) -> jaxmm.Points
     return as_batch(points)
 
 
+def _is_drawn_from_plant(arguments: argparse.Namespace) -> bool:
+    """Whether the band is computed, so that rounding decides the points' last bits."""
+    return arguments.points is None and arguments.band is None
+
+
 def _job(plant: Loaded, points: jaxmm.Points, arguments: argparse.Namespace) -> str:
-    data = plant.runs if isinstance(plant, jaxmm.Record) else plant
+    data = jax.tree.leaves(plant.runs if isinstance(plant, jaxmm.Record) else plant)
     method = arguments.method == "experiment", arguments.discrete
     settings = plant.dt, *method, arguments.hold or "zero"
-    return fingerprint(*jax.tree.leaves((data, points)), *settings)
+    if _is_drawn_from_plant(arguments):
+        request = arguments.order, arguments.sets, arguments.seed
+        return "draw " + fingerprint(*data, *request, *settings)
+    return fingerprint(*data, *jax.tree.leaves(points), *settings)
 
 
 def _score(
-    scorer: Scorer, points: jaxmm.Points, table: SweepTable | None, progress: Progress
+    scorer: Scorer,
+    points: jaxmm.Points,
+    table: SweepTable | None,
+    drawn: bool,
+    progress: Progress,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The error and status of every set, and how many were on file already."""
     count = len(points.direct)
-    parts = [table.resume(_BLOCK) if table else (np.zeros(0), np.zeros(0, np.int8))]
+
+    def confirm(errors: np.ndarray) -> bool:
+        """Whether the best sets on file get the same errors again."""
+        best = np.argsort(errors[:count])[:32]
+        again = score_sets(scorer, points[best]).error
+        return len(errors) <= count and np.allclose(again, errors[best], 1e-5, 1e-11)
+
+    empty = np.zeros(0), np.zeros(0, np.int8)
+    parts = [table.resume(_BLOCK, confirm if drawn else None) if table else empty]
     resumed = len(parts[0][0])
     if jax.process_count() > 1:
         from jax.experimental import multihost_utils
@@ -90,8 +110,8 @@ def run(arguments: argparse.Namespace) -> None:
             points, table = _sets(arguments, source), None
             if arguments.table is not None:
                 table = SweepTable(arguments.table, _job(plant, points, arguments))
-            scorer = scorer_of(source)
-            errors, statuses, resumed = _score(scorer, points, table, progress)
+            scorer, drawn = scorer_of(source), _is_drawn_from_plant(arguments)
+            errors, statuses, resumed = _score(scorer, points, table, drawn, progress)
     best = best_sets(errors, _BEST_SHOWN)
     counts = {str(s): int(np.sum(statuses == s)) for s in jaxmm.Status if s in statuses}
     outcome = ", ".join(f"{count:,} {name}" for name, count in counts.items())

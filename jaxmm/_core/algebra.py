@@ -81,7 +81,7 @@ def _unstable_poles(
     margin = stability_margin(values, discrete)
     unstable = margin <= rounding
     # Rounding scatters a multiple pole on the axis into a ring, partly on the stable
-    # side. Those are told by being within their own uncertainty of a unstable pole.
+    # side. Those are told by being within their own uncertainty of an unstable pole.
     overlap = np.abs(np.sum(left.conj() * right, axis=0))
     uncertainty = rounding / np.maximum(overlap, EPS ** (3 / 4))
     unstable |= margin <= np.minimum(uncertainty, _NEAR_BOUNDARY * rounding)

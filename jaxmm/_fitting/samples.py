@@ -1,4 +1,4 @@
-"""The data of a fit: weighted samples, which neighbouring ones can be merged into.
+"""The data of a fit: weighted samples, and their merging into bands.
 
 Where W is taken as constant over a band, Σ ‖Y − W U‖² depends on the samples there only
 through Σ U Uᴴ and Σ Y Uᴴ. A square root of the first then stands for all of U. So the

@@ -15,7 +15,7 @@ from .samples import Samples
 
 
 def spread(samples: Samples, order: int, emphasis: float = 1.0) -> OutputNormalPair:
-    """Poles that share out the output's samples, raised to `emphasis`, evenly."""
+    """Poles that share out the output's spectrum, raised to `emphasis`, evenly."""
     angles = np.concatenate([np.abs(np.angle(block.z)) for block in samples.blocks])
     outputs = (block.weighted(block.y) for block in samples.blocks)
     sizes = np.concatenate([np.linalg.norm(y, axis=(0, 1)) for y in outputs])

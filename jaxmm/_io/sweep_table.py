@@ -3,6 +3,8 @@
 import hashlib
 import itertools
 import os
+import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,8 @@ from .files import PathLike, atomic_write, check_writable, reading
 
 _TITLE = b"# jaxmm sweep table, format 1, for "
 _COLUMNS = b"set,error,status\n"
+# The head of a table whose fingerprint holds its points, to the last bit.
+_BY_POINTS = re.compile(re.escape(_TITLE) + rb"[0-9a-f]{32}\n" + _COLUMNS)
 
 
 def fingerprint(*parts: object) -> str:
@@ -41,13 +45,21 @@ class SweepTable:
         self._head = _TITLE + job.encode() + b"\n" + _COLUMNS
         self._rows, self._length = 0, 0
 
-    def resume(self, block: int) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and statuses of the whole blocks on file, which is not changed."""
+    def resume(
+        self, block: int, confirm: Callable[[np.ndarray], bool] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and statuses of the whole blocks on file, which is not changed.
+
+        Points that rounding decides differ between releases and machines. For those,
+        `confirm` says whether the errors on file are the ones of this sweep.
+        """
         errors, statuses = [], []
         if self.path.exists() and self.path.stat().st_size:
             with reading(self.path), open(self.path, "rb") as stream:
-                self._check_head(stream.read(len(self._head)))
-                self._length = length = len(self._head)
+                head = stream.readline(len(self._head)) + stream.read(len(_COLUMNS))
+                if head != self._head and not (confirm and _BY_POINTS.fullmatch(head)):
+                    raise _foreign_error(head)
+                self._length = length = len(head)
                 # A kill may have cut the last line short.
                 for line in filter(lambda line: line.endswith(b"\n"), stream):
                     error, status = _parse(line, len(errors) + 1)
@@ -56,17 +68,9 @@ class SweepTable:
                     length += len(line)
                     if len(errors) % block == 0:
                         self._rows, self._length = len(errors), length
+                if errors and confirm and not confirm(np.array(errors)):
+                    raise _foreign_error(head)
         return np.array(errors[: self._rows]), np.array(statuses[: self._rows], np.int8)
-
-    def _check_head(self, head: bytes) -> None:
-        if head == self._head:
-            return
-        what = "a sweep of another plant, or with other sets or settings"
-        raise InputError(
-            f"It holds {what if head.startswith(_TITLE) else 'something else'}, so "
-            "this sweep cannot resume there. Give another file name, or delete the "
-            "file."
-        )
 
     def append(self, errors: np.ndarray, statuses: np.ndarray) -> None:
         """Add the rows of the next sets, and put them on disk."""
@@ -89,6 +93,14 @@ class SweepTable:
                 "and run the same command again to resume."
             ) from None
         self._rows, self._length = self._rows + len(errors), self._length + len(text)
+
+
+def _foreign_error(head: bytes) -> InputError:
+    what = "a sweep of another plant, or with other sets or settings"
+    return InputError(
+        f"It holds {what if head.startswith(_TITLE) else 'something else'}, so this "
+        "sweep cannot resume there. Give another file name, or delete the file."
+    )
 
 
 def _parse(line: bytes, number: int) -> tuple[float, int]:

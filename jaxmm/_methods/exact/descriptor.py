@@ -21,8 +21,8 @@ from .pencil import Pencil
 # The upper half of 16 points on the unit circle; the others are their conjugates. With
 # the poles within a tenth of the radius, an average over them is exact to rounding.
 _TURNS = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 16)
-# The powers of s that are looked for. Physical plants stop at s², and 16 points cannot
-# tell powers above 7 from negative ones.
+# The powers of s that are looked for: 16 points cannot tell 8 and up from negative
+# ones.
 _HIGHEST_POWER = 6
 
 # A solve more sensitive than this says more of rounding than of the plant.
@@ -174,9 +174,8 @@ def eliminate(pencil: Pencil, number: int) -> Matrices:
     for point in pencil.radius * _TURNS:
         constant += np.real(pencil.factor(point).solve(identity)) / len(_TURNS)
     V, W = _finite_basis(constant, A, number), _finite_basis(constant.T, A.T, number)
-    solved = solve_equilibrated(
-        W.T @ (pencil.E @ V), W.T @ np.hstack([A @ V, pencil.B])
-    )
+    mass = W.T @ (pencil.E @ V)
+    solved = solve_equilibrated(mass, W.T @ np.hstack([A @ V, pencil.B]))
     return solved[:, :number], solved[:, number:], pencil.C @ V
 
 

@@ -53,7 +53,7 @@ class _Evaluation(NamedTuple):
     pole_distance: float  # how far the plant's nearest pole is, where one was suspected
 
 
-class _Candidates(NamedTuple):
+class _SamplingPlan(NamedTuple):
     """For each pole of a projection, where to sample it and its share of the norm."""
 
     targets: np.ndarray
@@ -93,17 +93,17 @@ class Intermediate:
         rounds, grown = 0, True
         while True:
             ritz = self._ritz()
-            todo = self._candidates_of(ritz)
-            scores = self._scores(todo, tolerance)
+            plan = self._plan(ritz)
+            scores = self._scores(plan, tolerance)
             # If a round added nothing, what is still missed is rounding.
             settled = self._miss <= tolerance or not grown
             stuck = self.is_full or rounds == _MAX_ROUNDS
             if stuck or (settled and np.all(scores <= tolerance)):
-                return self._parts(ritz, todo, scores)
+                return self._parts(ritz, plan, scores)
             order = self._projection.order
             misses = [
-                self._absorb(todo.targets[index], tolerance, todo.open[index])
-                for index in self._choose(todo, scores, tolerance)
+                self._absorb(plan.targets[index], tolerance, plan.open[index])
+                for index in self._choose(plan, scores, tolerance)
             ]
             misses.append(self._absorb(self._spot_check(ritz), tolerance))
             self._miss = self._relative(misses)
@@ -144,7 +144,7 @@ class Intermediate:
         middle = np.sqrt(distances.min() * distances.max())
         return ritz_of(self._projection, origin + 1.0731 * middle)
 
-    def _candidates_of(self, ritz: Ritz) -> _Candidates:
+    def _plan(self, ritz: Ritz) -> _SamplingPlan:
         poles = np.real(ritz.poles) + 1j * np.abs(np.imag(ritz.poles))
         discrete = self._discrete
         outward = np.exp(1j * np.angle(poles)) if discrete else 1.0
@@ -167,9 +167,8 @@ class Intermediate:
                 "boundary, and a model would have to keep them all. Add damping, or "
                 "stabilize the plant first."
             )
-        return _Candidates(
-            targets, weights, stable, heavy & confirmed, heavy & ~examined
-        )
+        kept, unexamined = heavy & confirmed, heavy & ~examined
+        return _SamplingPlan(targets, weights, stable, kept, unexamined)
 
     def _verdicts(self, ritz: Ritz) -> np.ndarray:
         """Which unstable poles were sampled at close range, which of those the plant
@@ -185,23 +184,23 @@ class Intermediate:
                 verdicts[2, close] = gain <= 4 * sample.rounding
         return verdicts
 
-    def _scores(self, todo: _Candidates, tolerance: float) -> np.ndarray:
+    def _scores(self, plan: _SamplingPlan, tolerance: float) -> np.ndarray:
         """The share of the norm that each pole has, and that no sample has checked."""
         leftovers = np.array([sample.leftover for sample in self._samples])
         points = self._points[leftovers <= 10 * self._floor(tolerance)]
-        scores = todo.weights * _unchecked(todo.targets, points, self._discrete)
+        scores = plan.weights * _unchecked(plan.targets, points, self._discrete)
         # However light it is, an unstable pole must be confirmed or refuted.
-        urgent = np.maximum(todo.weights, 2 * tolerance)
-        return np.where(todo.stable, scores, np.where(todo.open, urgent, 0.0))
+        urgent = np.maximum(plan.weights, 2 * tolerance)
+        return np.where(plan.stable, scores, np.where(plan.open, urgent, 0.0))
 
     def _choose(
-        self, todo: _Candidates, scores: np.ndarray, tolerance: float
+        self, plan: _SamplingPlan, scores: np.ndarray, tolerance: float
     ) -> list[int]:
         chosen: list[int] = []
         while len(chosen) < 3 + len(self._samples) // 4 and np.any(scores > tolerance):
             chosen.append(int(np.argmax(scores)))
-            point = todo.targets[chosen[-1:]]
-            scores = scores * _unchecked(todo.targets, point, self._discrete)
+            point = plan.targets[chosen[-1:]]
+            scores = scores * _unchecked(plan.targets, point, self._discrete)
         return chosen
 
     def _spot_check(self, ritz: Ritz) -> complex:
@@ -213,22 +212,22 @@ class Intermediate:
         point = size * 2 ** self._random.uniform(-1, 1) * (0.1 + 1j)
         return np.exp(point * min(1, 3 / abs(point))) if self._discrete else point
 
-    def _parts(self, ritz: Ritz, todo: _Candidates, scores: np.ndarray) -> Parts:
+    def _parts(self, ritz: Ritz, plan: _SamplingPlan, scores: np.ndarray) -> Parts:
         """The projection less its spurious poles, judged again on every sample."""
-        stable, unstable = ritz.part(todo.stable), ritz.part(todo.kept)
+        stable, unstable = ritz.part(plan.stable), ritz.part(plan.kept)
         points = self._points
         values = np.array([sample.value for sample in self._samples])
         for part in (stable, unstable):
             values = values - host_transfer(*part, None, points)
         # Beside a kept pole, the last digits of that pole swamp everything else.
-        gaps = np.abs(points[:, None] - ritz.poles[todo.kept])
-        rounding = gaps**-2.0 @ (ritz.residues() * ritz.offsets)[todo.kept]
+        gaps = np.abs(points[:, None] - ritz.poles[plan.kept])
+        rounding = gaps**-2.0 @ (ritz.residues() * ritz.offsets)[plan.kept]
         rounding += [4 * sample.rounding for sample in self._samples]
         misses = np.maximum(np.linalg.norm(values, axis=(1, 2)) - rounding, 0.0)
         worst = self._relative([max(misses * kernel_norm(points, self._discrete))])
-        unproven = np.where(todo.stable, scores, todo.weights)[~todo.kept]
+        unproven = np.where(plan.stable, scores, plan.weights)[~plan.kept]
         error = np.linalg.norm([self._miss, worst, *unproven])
-        unresolved = np.any(ritz.unresolved() & todo.kept)
+        unresolved = np.any(ritz.unresolved() & plan.kept)
         return Parts(stable, unstable, float(error), bool(unresolved))
 
 

@@ -54,7 +54,7 @@ def _traced_response(
     """The response at given steps, differentiably; NaN if `unchecked` and unsound."""
     if isinstance(plant, StateSpace):
         samples = linear_samples(plant, steps)
-        samples = _if_sound(samples, 0.0, steps) if unchecked else samples
+        samples = _checked(samples, 0.0, steps) if unchecked else samples
         if plant.dt is not None:
             return DiscreteResponse(samples, plant.D, (1.0,) * len(steps))
         return ContinuousResponse(samples, plant.D, steps)
@@ -65,11 +65,12 @@ def _traced_response(
     samples, differences = (_increments(values, steps) for values in chunks)
     if unchecked:
         mismatch = _mismatch(chunks, samples, differences)
-        samples = _if_sound(samples, mismatch, steps)
+        samples = _checked(samples, mismatch, steps)
     return ContinuousResponse(samples, chunks.response[0, 0], steps)
 
 
-def _if_sound(samples: AnyArray, mismatch: Scalar, steps: tuple[float, ...]) -> Array:
+def _checked(samples: AnyArray, mismatch: Scalar, steps: tuple[float, ...]) -> Array:
+    """The samples, or NaN if the response has not decayed or is not linear."""
     decayed = _leftover(samples, steps) <= _DECAYED_WITHIN
     linear = mismatch <= sampling.LINEAR_WITHIN
     return jnp.where(decayed & linear, 1.0, jnp.nan) * samples

@@ -97,9 +97,8 @@ def _trial_runs(test: AbstractStepTest) -> Chunk:
         peaks = np.maximum(peaks, np.ptp(chunk.response, axis=0))
         sizes = channel_sizes(peaks)
         spread, rounding = (np.ptp(values[CHUNK // 2 :], axis=0) for values in chunk)
-        allowed = test.settling_tolerance * sizes + np.minimum(
-            _ROUNDING_MARGIN * rounding, 1e-3 * sizes
-        )
+        rounding = np.minimum(_ROUNDING_MARGIN * rounding, 1e-3 * sizes)
+        allowed = test.settling_tolerance * sizes + rounding
         still = still + 1 if peaks.any() and np.all(spread <= allowed) else 0
         if still >= test.patience:
             break
@@ -120,10 +119,8 @@ def survey(test: AbstractStepTest) -> Survey:
     if not np.ptp(response, axis=1).any():
         return Survey(1.0, CHUNK, np.ones(response.shape[2:]), 0.0)
 
-    rounding = _ROUNDING_MARGIN * np.abs(np.diff(mismatch, axis=1)).max(
-        axis=1, keepdims=True
-    )
-    sure = np.maximum(np.abs(np.diff(response, axis=1)) - rounding, 0)
+    noise = np.abs(np.diff(mismatch, axis=1)).max(axis=1, keepdims=True)
+    sure = np.maximum(np.abs(np.diff(response, axis=1)) - _ROUNDING_MARGIN * noise, 0)
     energies = np.sum(sure**2, axis=1) / steps[:, None, None]
     norms = channel_sizes(np.sqrt(energies.max(axis=0)))
 

@@ -22,7 +22,7 @@ from ..._core.errors import InputError, ReductionError
 from ..._numerics.exponential import ZeroOrderHolds, zero_order_hold
 from ..._plants.simulator import Simulator
 from .responses import CHUNK
-from .step_tests import LEVELS, AbstractStepTest, Chunk, compare_runs
+from .step_tests import LEVELS, AbstractStepTest, Advance, Chunk, compare_runs
 from .tracing import holds
 
 # The default solver keeps a few dense matrices of the size of the state. Past this, an
@@ -137,9 +137,7 @@ class SimulatorStepTest(AbstractStepTest):
             self.resolution, self.patience = plant.rtol, 2
             self.settling_tolerance = min(1e4 * plant.rtol, 1e-2)
 
-    def run(
-        self, state: np.ndarray, start: float, step: float
-    ) -> tuple[np.ndarray, Chunk]:
+    def run(self, state: np.ndarray, start: float, step: float) -> Advance:
         integral = None if self._holds is None else self._holds(step)[1]
         scales = np.array([start, step, self._amplitude, self._reach])
         outcome = _advance(self._plant, self._origin, state, scales, integral)

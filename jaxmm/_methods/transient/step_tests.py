@@ -31,6 +31,10 @@ class Chunk(NamedTuple):
     mismatch: Float[np.ndarray, "*chunks samples outputs inputs"]
 
 
+# The state after a chunk, and its outputs.
+Advance = tuple[np.ndarray, Chunk]
+
+
 def compare_runs(outputs: np.ndarray) -> Chunk:
     """Combine runs on the last axis: each input at one level, then at the other."""
     inputs = outputs.shape[-1] // 2
@@ -50,9 +54,7 @@ class AbstractStepTest(abc.ABC):
     patience: int = 8
 
     @abc.abstractmethod
-    def run(
-        self, state: np.ndarray, start: float, step: float
-    ) -> tuple[np.ndarray, Chunk]:
+    def run(self, state: np.ndarray, start: float, step: float) -> Advance:
         """Advance by one chunk from time `start`."""
 
     def settled(self, duration: float) -> "AbstractStepTest":
@@ -82,9 +84,7 @@ class LinearStepTest(AbstractStepTest):
         self._maps: dict[float, tuple[np.ndarray, ...]] = {}  # of the latest step
         self.rest = np.zeros((len(A), self._inputs.shape[1]))
 
-    def run(
-        self, state: np.ndarray, start: float, step: float
-    ) -> tuple[np.ndarray, Chunk]:
+    def run(self, state: np.ndarray, start: float, step: float) -> Advance:
         if step not in self._maps:
             self._maps = {step: self._chunk_maps(step)}
         free, forced, change, gain = self._maps[step]

@@ -3,8 +3,8 @@
 A model is held as an input-normal pair: A + Aᵀ + B Bᵀ = 0. Such a pair is stable for
 any B, and its states' impulse responses are orthonormal, so the best C is a projection:
 the model that matches the plant's moments at the mirror images of the poles of A. What
-the projection leaves is C (sI − A)⁻¹ Z of the plant, times an all-pass factor, with Z =
-B − X Bᵣ and X the cross Gramian. Its norm is a plain sum of squares.
+the projection leaves is C (sI − A)⁻¹ Z of the plant, times an all-pass factor, with
+Z = B − X Bᵣ and X the cross Gramian. Its norm is a plain sum of squares.
 
 A step K moves the pair to (A − K Bᵀ − K Kᵀ/2, B + K), which is input-normal again. In K
 the Gauss–Newton matrix is the model's observability Gramian; it preconditions L-BFGS.
@@ -156,11 +156,10 @@ def descend(target: Target, stopping: Stopping, pair: InputNormal) -> BestFit:
     def unfinished(state: _State) -> Array:
         cost = state.here.fit.cost
         promise = jnp.sum(state.here.downhill * state.direction)
-        wanted = jnp.maximum(
-            stopping.tolerance * cost, 1e-2 * (cost - stopping.incumbent)
-        )
+        steps, tolerance, incumbent = stopping
+        wanted = jnp.maximum(tolerance * cost, 1e-2 * (cost - incumbent))
         going = (promise > wanted) & (state.length > 1e-6)
-        return (state.steps == 0) | (going & (state.steps < stopping.steps))
+        return (state.steps == 0) | (going & (state.steps < steps))
 
     # The first pass takes a step of zero, so that `_evaluate` is compiled only once.
     shapes = jax.eval_shape(_evaluate, target, pair)

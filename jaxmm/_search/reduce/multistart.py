@@ -2,7 +2,7 @@
 
 The error has a local minimum for each choice of the resonances to keep. So this is an
 iterated local search: each round exchanges a few poles of the best models so far, and
-descends again. It runs on a balanced truncation, and only the winner sees every state.
+descends again. It runs on a balanced truncation, and only finalists see every state.
 """
 
 from collections.abc import Callable
@@ -39,10 +39,8 @@ def _descend(target: Target, pairs: list[HostPair], *limits: float) -> list[_Fou
     A = np.tile(-np.eye(size), (len(pairs), 1, 1))
     B = np.zeros((len(pairs), size, inputs))
     A[:, :order, :order], B[:, :order] = zip(*pairs, strict=True)
-    stopping = Stopping(*map(to_device, limits))
-    ends = devices.run_each(
-        descend_batch, (target, stopping), InputNormal._make((A, B))
-    )
+    shared = target, Stopping(*map(to_device, limits))
+    ends = devices.run_each(descend_batch, shared, InputNormal._make((A, B)))
     found = [
         ((A[:order, :order], B[:order], C[:, :order], residual), float(cost))
         for A, B, C, residual, cost in zip(*ends.pair, *ends[1:], strict=True)
@@ -156,6 +154,5 @@ class OptimalSearch:
         best = _explore(_within(system, order, 0.03), order, rng, self._report)
         (A, B, C, _), cost = _polish(_within(system, order, 1e-7), order, best)
         self._report(cost)
-        return from_bilinear(
-            rate * A, np.sqrt(rate) * B, gain * np.sqrt(rate) * C, plant
-        )
+        root = np.sqrt(rate)
+        return from_bilinear(rate * A, root * B, gain * root * C, plant)

@@ -29,7 +29,7 @@ from ..._numerics.sections import (
 )
 from .by_projection import Factored, Score
 
-# Past this order the polynomials lose so many digits that most sets are handed on.
+# Polynomials lose digits with their degree, and a set that is handed on costs twice.
 _MAX_ORDER = 40
 # The size of the rounding errors added on purpose, and how closely the two squared
 # errors must agree. Looser limits would hand on fewer sets, and risk the promised 0.1%.
@@ -71,11 +71,9 @@ class PolynomialScorer(eqx.Module):
             return self._score(s, perturbed, at_s, 1 + trial * 2**-0.5, first)
 
         (squared, again), (stable, still) = jax.lax.map(score, np.array([0.0, 1.0]))
-        size, response_size = (
-            _total(jnp.abs(x.re) + jnp.abs(x.im)) for x in (gain, response)
-        )
+        size, change = (_total(abs(x.re) + abs(x.im)) for x in (gain, response))
         agree = jnp.abs(squared - again) + 1e-14 < _AGREEMENT * squared
-        small = noise * response_size < 1e-2 * size
+        small = noise * change < 1e-2 * size
         trusted = (stable == still) & small & (agree | ~stable)
         status = jnp.where(stable, Status.OK, Status.UNSTABLE).astype(jnp.int8)
         return Score(jnp.where(stable, jnp.sqrt(squared), jnp.inf), status, ~trusted)

@@ -1,8 +1,8 @@
 """The stability and H2 error of one set of points: the general route of `sweep`.
 
-The model is the Petrov–Galerkin projection, and its squared error ‖W‖² − 2⟨W, Wr⟩ +
-‖Wr‖² comes from two Gramians, by the squared Smith iteration. That converges only for a
-stable model, so is the test of stability too. The plant is factored once, on the host.
+The model is the Petrov–Galerkin projection. Its error ‖W‖² − 2⟨W, Wr⟩ + ‖Wr‖² comes
+from two Gramians, by the squared Smith iteration. That converges only for a stable
+model, so it is the test of stability too. The plant is factored once, on the host.
 What is left for each set is differentiable, and is the inner loop of `optimize`.
 """
 

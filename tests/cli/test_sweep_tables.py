@@ -1,0 +1,56 @@
+"""A table resumes wherever it holds this very sweep, whichever release wrote it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.signal
+
+from jaxmm._cli import sweep
+from jaxmm._cli.main import run
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "version_1"
+LINE = "sweep bench.csv --order 2 --sets 40 --dt 0.1 --table table.csv --json"
+
+
+def write_record():
+    steps = np.arange(400)
+    u = np.sign(np.sin(0.37 * steps**2 + 1))
+    y = scipy.signal.lfilter([0, 1, 0.5, 0.2], [1, -1.4, 0.9, -0.3], u)
+    y += 0.05 * np.sin(0.91 * steps**2)
+    np.savetxt("bench.csv", np.c_[u, y], "%.6f", ",", header="u,y", comments="")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sweep, "_BLOCK", 16)
+    write_record()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("record_sweep.csv", []), ("band_sweep.csv", ["--band", "1,8"])],
+)
+def test_a_table_of_version_1_resumes(name, options, capsys):
+    saved = Path(shutil.copy(FIXTURES / name, "table.csv")).read_bytes()
+    for other in (["--seed", "1"], ["--sets", "20"], ["--hold", "linear"]):
+        assert run([*LINE.split(), *options, *other]) == 2
+        assert Path("table.csv").read_bytes() == saved
+    assert run([*LINE.split(), *options]) == 0
+    assert json.loads(capsys.readouterr().out)["resumed"] == 32
+    lines = Path("table.csv").read_bytes().splitlines()
+    assert len(lines) == 42 and lines[:34] == saved.splitlines()[:34]
+
+
+def test_a_new_table_is_for_one_request_and_its_own_errors():
+    assert run(LINE.split()) == 0
+    assert run([*LINE.split(), "--sets", "41"]) == 2
+    assert run(LINE.split()) == 0
+    head, columns, *rows = Path("table.csv").read_text().splitlines()
+    cells = (row.split(",") for row in rows)
+    rows = (f"{k},{1.001 * float(error)},{status}" for k, error, status in cells)
+    Path("table.csv").write_text("\n".join([head, columns, *rows, ""]))
+    assert run(LINE.split()) == 2
