@@ -65,11 +65,12 @@ def _check_links(file: h5py.File, path: Path) -> None:
     @functools.cache
     def size(node: _Node) -> int:
         if isinstance(node, h5py.Group):
-            return _NODE_BYTES + sum(size(x) for k, x in node.items() if k[0] != "#")
+            return _NODE_BYTES + sum(map(size, node.values()))
         cells = np.ravel(node[()]) if h5py.check_ref_dtype(node.dtype) else ()
         return _NODE_BYTES + node.nbytes + sum(size(file[cell]) for cell in cells)
 
-    check_unpacked(size(file), path)
+    read = (x for k, x in file.items() if k not in ("#refs#", "#subsystem#"))
+    check_unpacked(sum(map(size, read)), path)
 
 
 def _read_mat(path: Path, skipped: list[str]) -> Variables:

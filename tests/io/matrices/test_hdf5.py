@@ -121,6 +121,17 @@ def test_cells_that_unfold_without_end_are_refused(path):
         jaxmm.load(path)
 
 
+@pytest.mark.parametrize("name", ["#other#/nest", "group/#refs#/nest"])
+def test_only_the_groups_that_are_never_read_escape_the_size_limit(path, name):
+    with matlab(path, A=A, B=B, C=C) as file:
+        inner = file["A"].ref
+        for depth in range(40):
+            inner = cell(file, f"#refs#/{depth}", [inner, inner])
+        cell(file, name, [inner, inner])
+    with pytest.raises(jaxmm.InputError, match="over the limit"):
+        jaxmm.load(path)
+
+
 def test_plain_hdf5_is_not_transposed(path):
     with h5py.File(path, "w") as file:
         file["A"], file["B"], file["C"], file["title"] = A, B, C, "a plant"
