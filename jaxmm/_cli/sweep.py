@@ -75,10 +75,12 @@ def _score(
     count = len(points.direct)
 
     def confirm(errors: np.ndarray) -> bool:
-        """Whether the best sets on file get the same errors again."""
-        best = np.argsort(errors[:count])[:32]
+        """Whether the best sets on file get the same errors again, up to rounding."""
+        if len(errors) > count:
+            return False
+        best = np.argsort(errors)[:32]
         again = score_sets(scorer, points[best]).error
-        return len(errors) <= count and np.allclose(again, errors[best], 1e-5, 1e-11)
+        return np.allclose(again, errors[best], 1e-5, 1e-11)
 
     empty = np.zeros(0), np.zeros(0, np.int8)
     parts = [table.resume(_BLOCK, confirm if drawn else None) if table else empty]

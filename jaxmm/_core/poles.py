@@ -1,4 +1,4 @@
-"""Poles on the host: their place in either time axis, and the modal form."""
+"""Poles: their place in either time axis, and the modal form."""
 
 from typing import NamedTuple
 

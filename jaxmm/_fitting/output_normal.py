@@ -2,7 +2,7 @@
 
 Such a pair is stable by construction, and its responses C (z − A)⁻¹ are orthonormal, so
 the regression on them is well conditioned. It passes smoothly through repeated poles
-and delays, where a modal form breaks down. Steps are taken across the changes of basis,
+and delays, where a modal form breaks down. Steps are orthogonal to changes of basis,
 which move no transfer function: these are data-driven local coordinates.
 """
 

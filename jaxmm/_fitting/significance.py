@@ -1,7 +1,7 @@
 """Whether a lower error is worth the parameters that it took.
 
-The test is the Bayesian information bic (BIC), N log(error) + parameters · log N.
-Akaike's bic charges less for a parameter, and so keeps states that fit the noise.
+The test is the Bayesian information criterion (BIC), N log(error) + parameters · log N.
+Akaike's charges less for a parameter, and so keeps states that fit the noise.
 """
 
 import numpy as np

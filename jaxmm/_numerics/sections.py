@@ -1,4 +1,5 @@
-"""Rational functions in bulk, as sums of sections of first and second order.
+"""Rational functions in bulk, as sums of sections of first and second order,
+and the sums and small solves that go with them.
 
 Every array has the batch on its last axis, so that each line is one vectorized loop.
 """

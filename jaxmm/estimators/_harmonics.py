@@ -13,8 +13,8 @@ from jaxtyping import Array, Complex, Float
 
 from .._core.generators import Side
 
-# Below this value of |q − s| t, three terms of a series replace (e^(qt) − e^(st)) / (q
-# − s). More would add to the series' error, and less to the quotient's rounding.
+# Below this |q − s| t, three terms of a series replace (e^(qt) − e^(st)) / (q − s).
+# More would add to the series' error, and less to the quotient's rounding.
 _RESONANT = 1e-4
 # Taylor's coefficients of the cosine and the sine in turn, exact to rounding up to π/2.
 _SERIES = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]

@@ -136,8 +136,8 @@ class Fitter:
         """The model for a fit whose initial states were free."""
         search, radius, rest = self.search, pole_radius(self._length), None
         if not self.record.period:
-            runs = self._scaled(self.even_runs)
-            rest = at_rest(search.fine, radius, runs, free, bool(search.feedthrough))
+            inputs = [run.u / self.input_scale for run in self.even_runs]
+            rest = at_rest(search.fine, radius, inputs, free, bool(search.feedthrough))
         (A, C), B, D, *_ = solution = rest or free
         system = A * radius, B * radius, C, D  # the fit is in z / radius
         if self.continuous:

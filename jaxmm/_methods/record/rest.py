@@ -13,7 +13,6 @@ import numpy as np
 from ..._fitting.regression import Multipliers, Problem, Solution
 from ..._fitting.samples import Samples, energy
 from ..._fitting.significance import effective_equations, is_better
-from ..._plants.record import Run
 from .spectrum import transformed_length
 
 # The share of the input's effect that an initial state cannot mimic: below the first,
@@ -70,11 +69,16 @@ def _from_rest(
 
 
 def at_rest(
-    spectrum: Samples, radius: float, runs: Sequence[Run], free: Solution, keep_d: bool
+    spectrum: Samples,
+    radius: float,
+    u: Sequence[np.ndarray],
+    free: Solution,
+    keep_d: bool,
 ) -> Solution | None:
     """`free` refitted from rest, or None if the data settle B without that.
 
-    `radius` is `pole_radius`. With `keep_d`, D stays even if it is not significant.
+    `radius` is `pole_radius`, and `u` holds the inputs of each experiment. With
+    `keep_d`, D stays even if it is not significant.
     """
     problem, order, gains = Problem(spectrum), free.pair.order, slice(free.B.size)
     blocks = spectrum.blocks
@@ -91,13 +95,13 @@ def at_rest(
         return None
     margin = _MARGIN if share < _MIMICKED else 1.0
     count, fits = effective_equations(spectrum, free), []
-    for inputs in _departures(runs):
+    for inputs in _departures(u):
         tied = _tied(free, radius, grams, inputs)
         rich = _from_rest(problem, free, *tied)
         plain = _from_rest(problem._replace(feedthrough=False), free, *tied)
         keep = keep_d or is_better(rich.cost, plain.cost, rich.D.size + 1, count)
         fits.append(rich if keep else plain)
-        if not is_better(margin * free.cost, fits[-1].cost, order * len(runs), count):
+        if not is_better(margin * free.cost, fits[-1].cost, order * len(u), count):
             return fits[-1]
     values = np.maximum(np.linalg.eigvalsh(distinct), 1e-15 * np.trace(whole))
     variance = free.cost / count * np.sum(1 / values)
@@ -106,15 +110,15 @@ def at_rest(
     return fits[1] if _MARGIN * fits[1].cost < fits[0].cost else fits[0]
 
 
-def _departures(runs: Sequence[Run]) -> Iterator[list[np.ndarray]]:
+def _departures(inputs: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
     """The inputs less each level at which they may have rested, the likelier first.
 
     Before a blow the input sat where it sits after it; before a step, where it starts.
     Where the data cannot tell which, the level nearer to zero is meant.
     """
-    levels = [[np.median(run.u, axis=0) for run in runs], [run.u[0] for run in runs]]
+    levels = [[np.median(u, axis=0) for u in inputs], [u[0] for u in inputs]]
     for level in sorted(levels, key=lambda each: np.abs(each).sum()):
         yield [
-            (run.u - before)[: transformed_length(len(run.u))]
-            for run, before in zip(runs, level, strict=True)
+            (u - before)[: transformed_length(len(u))]
+            for u, before in zip(inputs, level, strict=True)
         ]
