@@ -84,10 +84,16 @@ def draw_sets(
     sets: int,
     band: Sequence[float] | None,
     seed: int,
+    rows: range | None = None,
 ) -> Points:
-    """`random_points`, for a plant whose source is at hand."""
+    """`random_points`, for a plant whose source is at hand.
+
+    With `rows`, a range of step 1, only those of the same sets are drawn.
+    """
     order, sets = as_order(order), as_count(sets, "The number of sets")
-    limits.check_limit(sets * order, _MAX_POINTS, "points", "Sweep in several parts.")
+    rows = range(sets) if rows is None else range(sets)[rows.start : rows.stop]
+    points = len(rows) * order
+    limits.check_limit(points, _MAX_POINTS, "points", "Sweep in several parts.")
     system = source.stable_reference()
     band = natural_band(system, order) if band is None else band
     if np.shape(band) != (2,):
@@ -95,6 +101,7 @@ def draw_sets(
     low, high = band
     if not as_positive(low, "The band's start") < as_positive(high, "The band's end"):
         raise InputError(f"The band is {band}. Give the lower frequency first.")
-    rng = np.random.default_rng(as_count(seed, "seed", least=0))
-    logs = rng.uniform(np.log(low), np.log(high), (sets, order - order % 2))
+    width, bits = order - order % 2, np.random.PCG64(as_count(seed, "seed", least=0))
+    rng = np.random.Generator(bits.advance(rows.start * width))
+    logs = rng.uniform(np.log(low), np.log(high), (len(rows), width))
     return axis_points(np.exp(logs, out=logs), order % 2 == 1, system.dt)
