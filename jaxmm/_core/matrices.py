@@ -46,6 +46,11 @@ def square_matrix(
 
 
 def _check_square(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) > 2:
+        raise InputError(
+            f"{name} is {_size(shape)}, not square. Give one matrix; for a batch, map "
+            "the constructor over it with jax.vmap."
+        )
     if len(shape) != 2 or shape[0] != shape[1]:
         raise InputError(
             f"{name} is {_size(shape)}, not square. Give one row and one column for "

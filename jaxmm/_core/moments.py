@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._numerics.linalg import solve
 from .arrays import MatrixLike, is_traced
+from .batches import batch_shape, over_batch
 from .checks import as_positive, as_shaped
 from .errors import InputError, ReductionError
 from .generators import DirectGenerator, SwappedGenerator
@@ -79,11 +80,14 @@ def realize(
     """The one model of the generators' order that matches the moments on both sides.
 
     Args:
-        moments: CΠ, ΥB and an invertible ΥΠ.
+        moments: CΠ, ΥB and an invertible ΥΠ. A batch from `jax.vmap` gives a batch of
+            models, with NaN where ΥΠ is singular.
         form: "swapped" is (Q − RH, ΥB, H) with H = CΠ (ΥΠ)⁻¹, and "direct" is
             (S − GL, G, CΠ) with G = (ΥΠ)⁻¹ ΥB. With exact moments they differ only in
             coordinates; the first suffers far less from an error in ΥΠ.
     """
+    if batch_shape(moments):
+        return over_batch(realize)(moments, form)
     if form == "direct":
         generator = moments.direct_generator
         B, C = solve(moments.two_sided, moments.swapped), moments.direct

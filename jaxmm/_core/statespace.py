@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from jaxtyping import Array, Bool, Complex, Float
 from numpy.typing import ArrayLike
 
+from .._numerics.eigenvalues import eigenvalues
 from .._numerics.exponential import zero_order_hold
 from .._numerics.linalg import solve
 from .._numerics.sparse_lu import is_singular, solve_equilibrated
 from .arrays import AnyArray, MatrixLike, is_traced, namespace, shape_of, to_device
+from .batches import Index, batch_shape, broadcast, over_batch, pick, require_single
 from .checks import as_names, as_numbers, as_positive, as_real, require_x64
 from .discretization import run_recursion
 from .errors import InputError
@@ -28,6 +29,10 @@ class StateSpace(eqx.Module):
     """The real system E x′ = A x + B u, y = C x + D u.
 
     x′ is the derivative of the state if `dt` is None, and its next sample otherwise.
+
+    `jax.vmap` returns a batch of systems as one `StateSpace`, with leading axes on each
+    matrix. Its poles, stability and responses have those axes too, and `system[i]`
+    picks a member. Everything else takes one system.
 
     Args:
         A: The state matrix. A `scipy.sparse` matrix of over 600 states stays sparse.
@@ -97,11 +102,21 @@ class StateSpace(eqx.Module):
         """Whether A and E are `scipy.sparse` matrices."""
         return scipy.sparse.issparse(self.A)
 
+    def __getitem__(self, index: Index) -> "StateSpace":
+        """One system of a batch, or several."""
+        if not (shape := batch_shape(self)):
+            raise InputError(
+                "This is one system, and only a batch can be indexed. To keep some "
+                "channels, build a StateSpace from those columns of B and rows of C."
+            )
+        return pick(broadcast(self), shape, index)
+
+    @over_batch
     def transfer(self, s: ArrayLike) -> Complex[Array, "*points outputs inputs"]:
         """C (sE − A)⁻¹ B + D at complex points s, which are z in discrete time."""
         s = as_numbers(s, "s").astype(complex)
         matrices = self.A, self.B, self.C, self.E
-        if is_traced(self, s):
+        if is_traced(self, s) or _has_failed(self):
             self._require_dense("A transfer function under jit, vmap or grad")
             values = traced_transfer(*matrices, s.ravel()) + self.D
         else:
@@ -115,19 +130,23 @@ class StateSpace(eqx.Module):
         s = 1j * as_real(frequencies, "The list of frequencies")
         return self.transfer(s if self.dt is None else np.e ** (s * self.dt))
 
+    @over_batch
     def poles(self) -> Complex[Array, " poles"]:
         """The finite eigenvalues of the pencil (A, E)."""
         self._require_dense("The list of all poles")
         if is_traced(self):
-            return jnp.linalg.eigvals(dense_matrices(without_mass(self))[0])
+            return eigenvalues(dense_matrices(without_mass(self))[0])
+        if _has_failed(self):
+            return to_device(np.full(self.order, np.nan, complex))
         values = np.asarray(scipy.linalg.eigvals(self.A, self.E), complex)
         return to_device(values[np.isfinite(values)])
 
-    def is_stable(self) -> bool | Bool[Array, ""]:
+    def is_stable(self) -> bool | Bool[Array, "*batch"]:
         """Whether every pole is left of the axis, or inside the unit circle."""
-        stable = (stability_margin(self.poles(), self.dt is not None) > 0).all()
-        return stable if is_traced(stable) else bool(stable)
+        stable = (stability_margin(self.poles(), self.dt is not None) > 0).all(-1)
+        return to_device(stable) if is_traced(stable) or stable.ndim else bool(stable)
 
+    @over_batch
     def simulate(
         self, u: ArrayLike, dt: float | None = None, x0: ArrayLike | None = None
     ) -> Float[Array, "samples outputs"]:
@@ -174,6 +193,7 @@ class StateSpace(eqx.Module):
 
     def to_pymor(self) -> Any:
         """A pyMOR `LTIModel`, with E and the time step. Sparse matrices stay sparse."""
+        require_single(self)
         D = self.D if np.any(np.asarray(self.D)) else None
         build = peer_library("pymor.models.iosys", "pymor").LTIModel.from_matrices
         matrices = copies(self.A, self.B, self.C, D, self.E)
@@ -185,6 +205,12 @@ class StateSpace(eqx.Module):
                 f"{what} needs dense matrices, and this plant is sparse with "
                 f"{self.order:,} states. Use the model from jaxmm.reduce instead."
             )
+
+
+def _has_failed(system: StateSpace) -> bool:
+    """Whether this is the NaN that a traced call gives in place of an error."""
+    matrices = () if system.is_sparse else (system.A, system.B, system.C)
+    return not all(np.isfinite(np.asarray(matrix)).all() for matrix in matrices)
 
 
 def replace(system: StateSpace, **changes: Any) -> StateSpace:
@@ -202,6 +228,7 @@ def with_matrices(
 
 def without_mass(system: StateSpace) -> StateSpace:
     """The same dense system, with E folded into A and B."""
+    require_single(system)
     if system.E is None:
         return system
     if not is_traced(system.E) and system.order and is_singular(np.asarray(system.E)):

@@ -60,8 +60,6 @@ def check_model_path(path: PathLike) -> Path:
 
 
 def _variables(model: StateSpace, points: Points | None) -> Variables:
-    if np.ndim(model.B) != 2:
-        raise InputError("This is a batch of models. Save one model to a file.")
     if points is not None and not isinstance(points, Points):
         raise InputError(f"points is a {type(points).__name__}. Give a jaxmm.Points.")
     names = "A", "B", "C", "D", "E", "input_names", "output_names"

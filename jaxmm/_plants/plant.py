@@ -1,5 +1,6 @@
 """The `Plant` type, and the checks by which a plant or a model enters jaxmm."""
 
+from .._core.batches import require_single
 from .._core.errors import InputError
 from .._core.statespace import StateSpace
 from .foreign import ForeignSystem, from_foreign
@@ -19,6 +20,8 @@ System = StateSpace | ForeignSystem
 
 def as_plant(plant: Plant) -> OwnPlant:
     """One of jaxmm's own kinds of plant, converted from another library's if needed."""
+    if isinstance(plant, StateSpace):
+        require_single(plant)
     if isinstance(plant, OwnPlant):
         return plant
     if (converted := from_foreign(plant)) is not None:
