@@ -1,8 +1,15 @@
-"""Read the structure of typed points: which are real, conjugate or repeated."""
+"""Read the structure of typed points: which are real, conjugate or repeated.
 
+That structure fixes shapes, so it is read on the host. Points without values can only
+be checked against the structure that their types suggest, by `breaks_pattern`.
+"""
+
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Complex
 from scipy.sparse.csgraph import connected_components
 
+from .arrays import AnyArray, namespace
 from .generators import Pattern
 
 # Relative distances. Two entries on opposite sides of the real axis are meant as
@@ -16,6 +23,13 @@ _CHUNK = 65536
 
 def _close(first: np.ndarray, second: np.ndarray, tolerance: float) -> np.ndarray:
     return np.abs(first - second) <= tolerance * np.abs(first)
+
+
+def is_real(values: AnyArray) -> AnyArray:
+    """Which entries stand for a real point, not for a pair."""
+    xp = namespace(values)
+    with np.errstate(invalid="ignore"):
+        return xp.abs(xp.imag(values)) <= _SAME * xp.abs(xp.real(values))
 
 
 def _parallel(first: np.ndarray, second: np.ndarray) -> bool:
@@ -74,23 +88,29 @@ def _parents(
     return tuple(int(indices[-1]) if len(indices) else -1 for indices in earlier)
 
 
-def _real_line(directions: np.ndarray) -> np.ndarray:
-    """The real direction nearest to a complex one, whose phase is arbitrary."""
-    phase = np.angle(np.sum(directions**2, axis=-1, keepdims=True)) / 2
-    return np.real(directions * np.exp(-1j * phase))
+def real_lines(directions: AnyArray, real: np.ndarray) -> AnyArray:
+    """The directions, with those of real entries turned to the nearest real one."""
+    if not real.any():
+        return directions
+    xp, real = namespace(directions), real.reshape(*[1] * (directions.ndim - 2), -1, 1)
+    squares = xp.sum(directions**2, axis=-1, keepdims=True)
+    # The angle of zero has no derivative, and a pair's squares may well sum to zero.
+    phase = xp.angle(xp.where(real, squares, 1.0)) / 2
+    turned = xp.real(directions * xp.exp(-1j * phase.astype(complex)))
+    return xp.where(real, turned.astype(complex), directions)
 
 
 def classify(
     values: np.ndarray, directions: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray | None, Pattern]:
+) -> tuple[np.ndarray, np.ndarray | None, Pattern, np.ndarray]:
     """Tidy sets of shape (sets, entries), and find the pattern that they share.
 
-    A set that is not finite has no say in the pattern.
+    A set that is not finite has no say in the pattern. Last comes the index that each
+    entry had, with a row for each set or one for all.
     """
     given = directions is not None
     lines = directions if given else np.broadcast_to(1.0, (*values.shape, 1))
-    with np.errstate(invalid="ignore"):
-        real = np.abs(np.imag(values)) <= _SAME * np.abs(np.real(values))
+    real, order = np.asarray(is_real(values)), np.arange(values.shape[1])[None]
     finite = np.isfinite(values).all(axis=1)
     finite = slice(None) if finite.all() or not finite.any() else finite
     if real.any():
@@ -106,6 +126,32 @@ def classify(
     if len(kept) < values.shape[1]:
         values, lines = values[:, kept], lines[:, kept]
     if given:
-        lines = np.where(real[:, None], _real_line(lines), lines)
+        lines = np.asarray(real_lines(lines, real))
     parents = _parents(values[finite], lines[finite], real)
-    return values, lines if given else None, Pattern(tuple(real.tolist()), parents)
+    pattern = Pattern(tuple(real.tolist()), parents)
+    return values, lines if given else None, pattern, order[:, kept]
+
+
+def _squared(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
+def breaks_pattern(
+    values: Complex[Array, " entries"],
+    directions: Complex[Array, "entries channels"] | None,
+    real: np.ndarray,
+) -> Bool[Array, ""]:
+    """Whether `classify` would find in this set a conjugate, a repeat, or a real entry
+    other than those marked `real`."""
+    first, second = np.triu_indices(len(real), 1)
+    (x, y), (u, v) = ((values.real[k], values.imag[k]) for k in (first, second))
+    opposite = y * v < 0
+    tolerance = jnp.where(opposite, _CONJUGATE, _REPEATED)
+    distance = (x - u) ** 2 + (jnp.abs(y) - jnp.abs(v)) ** 2
+    same = distance <= tolerance**2 * (x**2 + y**2)
+    if directions is not None:
+        one, other = directions[first], directions[second]
+        overlap = jnp.sum(jnp.where(opposite[:, None], one, one.conj()) * other, axis=1)
+        lengths = _squared(directions).sum(axis=1)
+        same &= _squared(overlap) >= (1 - _SAME) ** 2 * lengths[first] * lengths[second]
+    return same.any() | (is_real(values) & ~real).any()

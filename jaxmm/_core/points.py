@@ -1,20 +1,17 @@
 """Where a model interpolates its plant."""
 
-from typing import cast
-
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 from numpy.typing import ArrayLike
 
-from . import limits
-from .arrays import namespace, to_device
-from .checks import as_numbers, require_x64
+from .arrays import to_device
+from .batches import Index, pick
+from .checks import require_x64
+from .entries import read_side
 from .errors import InputError
 from .generators import DirectGenerator, Pattern, Side, SwappedGenerator
-from .patterns import classify
 
 
 class Points(eqx.Module):
@@ -25,9 +22,18 @@ class Points(eqx.Module):
     more derivative, as does an entry common to both sides. Points are values of s for a
     continuous-time plant, and of z for a discrete-time one.
 
-    Under `jit`, `vmap` and `grad` values cannot be inspected, so the entries of a
-    complex array are taken as distinct pairs. To trace real or repeated points, build
-    `Points` outside and pass it in.
+    Under `jit` and `vmap` the order must follow from types alone: an entry of a complex
+    type is a pair, one of a real type is a real point, and all are distinct. A list may
+    mix the two, as in `[0.0, 1j * w]`. A set that turns out to hold a conjugate, a
+    repeat or a real value of a complex type becomes NaN, which `sweep` reports as
+    `Status.INVALID`. `Points` that are built outside and passed in may hold anything.
+
+    So an IRKA step under `jit` takes one pole of each pair, and is NaN if a pair has
+    split into two real poles:
+
+        poles = model.poles()
+        upper = poles[jnp.argsort(-poles.imag)[: model.order // 2]]
+        model = jaxmm.interpolate(plant, jaxmm.Points(-upper))
 
     Args:
         direct: The eigenvalues of S, of shape (entries,) or (sets, entries).
@@ -53,10 +59,10 @@ class Points(eqx.Module):
     ) -> None:
         require_x64()
         swapped = direct if swapped is None else swapped
-        self.direct, self.direct_directions, first = _read_side(
+        self.direct, self.direct_directions, first = read_side(
             direct, direct_directions, "direct"
         )
-        self.swapped, self.swapped_directions, second = _read_side(
+        self.swapped, self.swapped_directions, second = read_side(
             swapped, swapped_directions, "swapped"
         )
         self._patterns = first, second
@@ -69,7 +75,8 @@ class Points(eqx.Module):
             raise InputError(
                 f"The direct points give order {first.order} and the swapped ones "
                 f"{second.order}. Give both sides the same order: a complex entry "
-                "counts twice, with its conjugate, and a real one once."
+                "counts twice, with its conjugate, and a real one once. Under jit and "
+                "vmap, give only one entry of each conjugate pair."
             )
 
     @property
@@ -77,13 +84,11 @@ class Points(eqx.Module):
         """The number of states of the model that interpolates here."""
         return self._patterns[0].order
 
-    def __getitem__(self, index: ArrayLike | slice) -> "Points":
+    def __getitem__(self, index: Index) -> "Points":
         """One set of a batch, or several."""
         if self.direct.ndim < 2:
             raise InputError("These points are one set. Index a batch of sets instead.")
-        xp = namespace(self, index)
-        index = index if xp is jnp or isinstance(index, slice) else np.asarray(index)
-        return jax.tree.map(lambda x: to_device(xp.asarray(x)[index]), self)
+        return pick(self, self.direct.shape[:-1], index)
 
     def generators(
         self, inputs: int = 1, outputs: int = 1
@@ -98,58 +103,6 @@ class Points(eqx.Module):
         return generator, SwappedGenerator(swapped.matrix().T, swapped.gain().T)
 
 
-def _read_side(
-    values: ArrayLike, directions: ArrayLike | None, name: str
-) -> tuple[Array, Array | None, Pattern]:
-    values = as_numbers(values, f"The list of {name} points")
-    values = values.reshape(1) if values.ndim == 0 else values
-    if values.ndim > 2 or values.size == 0:
-        raise InputError(
-            f"The {name} points have shape {values.shape}. Give at least one point, "
-            "in an array of shape (entries,) or (sets, entries)."
-        )
-    entries = values.shape[-1]
-    limits.check_limit(entries, limits.MAX_ORDER, "points a side", "Give fewer.")
-    if directions is not None:
-        directions = as_numbers(directions, f"{name}_directions").astype(complex)
-        if directions.shape[:-1] != values.shape:
-            raise InputError(
-                f"{name}_directions has shape {directions.shape} for points of shape "
-                f"{values.shape}. Give each point one row, with a weight per channel."
-            )
-    if isinstance(values, Array):  # so it is traced
-        pattern = Pattern((values.dtype.kind != "c",) * entries, (-1,) * entries)
-        lines = None if directions is None else jnp.asarray(directions)
-        return values.astype(complex), lines, pattern
-
-    lines = directions if isinstance(directions, np.ndarray) else None
-    if values.ndim == 1:
-        _check_one_set(values, lines, name)
-    batch = values.shape[:-1]
-    values, lines, pattern = classify(
-        values.astype(complex, copy=False).reshape(-1, entries),
-        None if lines is None else lines.reshape(-1, entries, lines.shape[-1]),
-    )
-    if lines is not None:
-        directions = to_device(lines.reshape(*batch, *lines.shape[1:]))
-    elif directions is not None:
-        # Traced directions may differ, and then equal points are not repeats.
-        pattern = pattern._replace(parents=(-1,) * len(pattern.real))
-    return to_device(values.reshape(*batch, -1)), cast(Array, directions), pattern
-
-
-def _check_one_set(values: np.ndarray, lines: np.ndarray | None, name: str) -> None:
-    if not np.isfinite(values).all():
-        raise InputError(
-            f"The {name} points hold NaN or infinity. Give finite complex numbers."
-        )
-    if lines is not None and not (np.isfinite(lines).all() and lines.any(-1).all()):
-        raise InputError(
-            f"A row of {name}_directions is zero or not finite. Give each point a "
-            "nonzero vector of weights."
-        )
-
-
 def patterns(points: Points) -> tuple[Pattern, Pattern]:
     """The static structure of the direct and the swapped side."""
     return points._patterns
@@ -162,7 +115,7 @@ def has_repeats(points: Points) -> bool:
 
 def sides(points: Points, inputs: int, outputs: int) -> tuple[Side, Side]:
     """The direct and the swapped side of one set, with every direction filled in."""
-    if points.direct.ndim != 1:
+    if as_points(points).direct.ndim != 1:
         raise InputError(
             f"These points hold {len(points.direct)} sets, where one is needed. Pick "
             "one with points[i], or pass them all to jaxmm.sweep."
@@ -189,11 +142,17 @@ def _side(
 
 
 def as_points(points: object) -> Points:
-    """`points`, once it is known to be `Points`."""
+    """`points`, once it is known to be `Points` with one axis of sets at most."""
     if not isinstance(points, Points):
         raise InputError(
             f"points is a {type(points).__name__}. Wrap the values as "
             "jaxmm.Points(direct=..., swapped=...)."
+        )
+    if points.direct.ndim > 2:
+        size = "×".join(map(str, points.direct.shape[:-1]))
+        raise InputError(
+            f"These points hold {size} sets, on more axes than one. Pick a row of sets "
+            "with points[i], or map the call over the rows with jax.vmap."
         )
     return points
 
