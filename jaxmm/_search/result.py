@@ -3,9 +3,12 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import is_traced
+from .._core.batches import Index, pick
+from .._core.errors import InputError
 from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._core.status import Status
@@ -21,12 +24,16 @@ class Result(eqx.Module):
     Errors are those of the strictly proper part and, if the plant has an unstable part
     that the model keeps, of the stable part.
 
+    `jax.vmap` returns a batch of results as one `Result`, with leading axes on each
+    array. `result[i]` picks a member.
+
     Attributes:
         model: The reduced model.
         points: Where it matches the plant; None if it has no stable pole.
         error: The relative H2 error. For a `Record` given to `reduce`, the relative
             error of the simulation on samples that the model was not fitted to.
-        status: `Status.OK`, `MINIMAL` or `UNSTABLE_PART_KEPT`.
+        status: `Status.OK`, `MINIMAL` or `UNSTABLE_PART_KEPT`. Under tracing, where
+            nothing can be raised, also `UNSTABLE`.
         estimated: Whether the errors are estimates rather than exact.
         peak_error: The largest error over frequency, relative to the peak gain.
         optimality: The largest relative miss in the first-order conditions of H2
@@ -51,9 +58,35 @@ class Result(eqx.Module):
     validation: Validation | None = None
     notes: tuple[str, ...] = eqx.field(static=True, default=())
 
+    def __getitem__(self, index: Index) -> "Result":
+        """One result of a batch, or several."""
+        if not (shape := np.shape(self.error)):
+            raise InputError(
+                "This is one result, and only a batch from jax.vmap can be indexed. "
+                "Read its fields, such as result.model."
+            )
+        return pick(self, shape, index)
+
+    def _batch_lines(self) -> list[str]:
+        error, status = np.asarray(self.error), np.asarray(self.status)
+        counts = [f"{np.sum(status == s):,} {s}" for s in Status if s in status]
+        size = "×".join(map(str, error.shape))
+        lines = [f"Batch of {size} models of order {self.model.order}"]
+        lines[0] += ": " + ", ".join(counts)
+        if (finite := np.isfinite(error)).any():
+            least = np.argwhere(error == error[finite].min())[0].tolist()
+            lines.append(
+                f"relative H2 error {error[finite].min():.4g}, at {least}, to "
+                f"{error[finite].max():.4g}"
+                + (" (estimates)" if self.estimated else "")
+            )
+        return lines
+
     def __repr__(self) -> str:
         if is_traced(self):
             return "Result(traced)"
+        if np.ndim(self.error):
+            return "\n  ".join([*self._batch_lines(), *self.notes])
         kind = "H2" if self.validation is None else "held-out"
         lines = [
             f"Model of order {self.model.order}: {Status(int(self.status))}",

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .._core.errors import InputError
 from .._search.result import Result
 from .._search.sweep.sweep import Sweep
 from ._style import ERROR, MODEL, PLANT, axes_or_new, finish
@@ -13,8 +14,17 @@ def _error_label(estimated: bool, kind: str = "H2") -> str:
     return f"relative {kind} error" + (" (estimate)" if estimated else "")
 
 
+def _require_single(result: Result) -> None:
+    if shape := np.shape(result.error):
+        raise InputError(
+            f"This is a batch of {'×'.join(map(str, shape))} results, and a figure "
+            f"shows one. Pick it with result[{', '.join('0' * len(shape))}]."
+        )
+
+
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     """The error at each step of `optimize` or round of `reduce`, and the best yet."""
+    _require_single(result)
     ax, history = axes_or_new(ax), np.asarray(result.history)
     steps, stable = np.arange(len(history)), np.isfinite(history)
     ax.semilogy(steps[stable], history[stable], ".", color=ERROR, label="each step")
@@ -32,6 +42,7 @@ def error_against_order(
     result: Result, tol: float | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """The error at each order that `reduce` tried, with the choice and `tol` marked."""
+    _require_single(result)
     ax, curve = axes_or_new(ax), result.curve
     orders, errors = list(curve), list(curve.values())
     ax.semilogy(orders, errors, ".-", color=PLANT, label="best model")

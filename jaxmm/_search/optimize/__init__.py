@@ -1,1 +1,1 @@
-"""`optimize`: gradient descent on one set of points, by optax."""
+"""`optimize`: gradient descent on the points, by optax, from one start or many."""

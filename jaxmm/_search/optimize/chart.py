@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from ..._core.arrays import is_traced, to_device
 from ..._core.errors import InputError
 from ..._core.generators import Side
-from ..._core.points import Points, patterns, sides
+from ..._core.points import Points, as_batch, patterns, sides
+from ..sweep.axis import spread
 from ..sweep.by_projection import Scorer
 
 # For each side: "size", and unless held fixed, "angle" and "directions".
@@ -88,7 +89,10 @@ class Chart(eqx.Module):
         starts = jnp.concatenate([self._exponents(side) for side in self._sides()])
         starts = jnp.abs(starts[pairs])
         sizes = jnp.append(direct["size"], swapped["size"])
-        frequencies = spread(starts * jnp.exp(sizes[pairs]), self.separation)
+        frequencies = starts * jnp.exp(sizes[pairs])
+        ranking = jnp.argsort(frequencies)
+        apart = spread(frequencies[ranking], self.separation)
+        frequencies = frequencies.at[ranking].set(apart)
         sizes = sizes.at[pairs].set(jnp.log(frequencies / starts))
         count = len(direct["size"])
         return direct | {"size": sizes[:count]}, swapped | {"size": sizes[count:]}
@@ -101,26 +105,22 @@ class Chart(eqx.Module):
         return move | {"angle": jnp.clip(move["angle"], -limit - start, limit - start)}
 
 
-def spread(frequencies: Float[Array, " points"], gap: Array) -> Float[Array, " points"]:
-    """Push frequencies apart until `gap` lies between any two, and above 0."""
-    ranking = jnp.argsort(frequencies)
-    steps = gap * jnp.arange(1, len(frequencies) + 1)
-    slack = frequencies[ranking] - steps
-    slack = (jax.lax.cummax(slack) + jax.lax.cummin(slack, reverse=True)) / 2
-    return frequencies.at[ranking].set(jnp.maximum(slack, 0) + steps)
-
-
 @eqx.filter_jit
 def points_at(chart: Chart, coordinates: Coordinates) -> Points:
     """The allowed points nearest to `coordinates`."""
     return chart.points(chart.confine(coordinates))
 
 
-def make_chart(
+def make_charts(
     scorer: Scorer, points: Points, on_axis: bool, separation: float | None
 ) -> Chart:
-    """The chart around `points`, for the plant of `scorer`."""
-    system = scorer.plant.system
+    """A chart around each set of `points`, stacked, for the plant of `scorer`."""
+    system, points = scorer.plant.system, as_batch(points)
+    if len(points.direct) == 0:
+        raise InputError(
+            "The batch holds no set to start from. If no set of a sweep was stable, "
+            "draw more, or use random_points(guided=True)."
+        )
     discrete = system.dt is not None
     if on_axis and not is_traced(points):
         values = np.append(points.direct, points.swapped)
@@ -131,5 +131,12 @@ def make_chart(
                 "discrete time), but do not start there. Give points such as "
                 "1j * frequencies, or leave out on_axis and the experiment's time."
             )
-    gap = None if separation is None else to_device(separation * (system.dt or 1.0))
-    return Chart(points, gap, (system.inputs, system.outputs), discrete, on_axis)
+    gaps = None
+    if separation is not None:
+        gaps = to_device(np.full(len(points.direct), separation * (system.dt or 1.0)))
+    return Chart(points, gaps, (system.inputs, system.outputs), discrete, on_axis)
+
+
+def origin_shapes(charts: Chart) -> Coordinates:
+    """The shapes of the coordinates in each of stacked charts."""
+    return jax.eval_shape(lambda c: jax.tree.map(lambda x: x[0], c).origin(), charts)

@@ -21,31 +21,34 @@ from ..result import Progress, Result
 from ..sweep.by_projection import Scorer, scorer_of
 from ..sweep.sweep import score_sets
 from ..threads import searching
-from .chart import Chart, make_chart, points_at
+from .chart import Chart, make_charts, origin_shapes, points_at
 
 if TYPE_CHECKING:
-    from optax import GradientTransformation
+    from optax import GradientTransformation, MultiSteps
 
 # Sets drawn at each distance from an unstable start. Few near it are stable.
 _RESCUE_SETS = 256
 _MOVED = "The given points have no stable model, so a set near them was the start."
+_LEFT_OUT = "Left out for want of a stable model: {} of the {} starts."
 
 
-def _stable_neighbour(scorer: Scorer, chart: Chart) -> tuple[Points, float]:
-    """A set near the chart's start whose model is stable, and its error."""
-    rng = np.random.default_rng(0)
+def _stable_neighbour(scorer: Scorer, charts: Chart) -> Points:
+    """A set near one of the charts' starts whose model is stable."""
+    rng, shapes = np.random.default_rng(0), origin_shapes(charts)
+    around = np.arange(_RESCUE_SETS) % len(charts.start.direct)
+    charts = jax.tree.map(lambda x: np.asarray(x)[around], charts)
     for radius in (0.01, 0.03, 0.1, 0.3, 1.0):
         moves = jax.tree.map(
             lambda x, radius=radius: rng.normal(0, radius, (_RESCUE_SETS, *x.shape)),
-            chart.origin(),
+            shapes,
         )
-        sets = eqx.filter_vmap(points_at, in_axes=(None, 0))(chart, moves)
+        sets = eqx.filter_vmap(points_at)(charts, moves)
         errors = score_sets(scorer, sets).error
         if errors.min() < 1:
-            return sets[errors.argmin()], float(errors.min())
+            return sets[errors.argmin()]
     raise ReductionError(
         "These points give no stable model, and no set near them gives a useful one. "
-        "Start from the best set of a sweep, or let jaxmm.reduce choose the points."
+        "Start from the best sets of a sweep, or let jaxmm.reduce choose the points."
     )
 
 
@@ -54,7 +57,7 @@ def optimize(
     points: Points,
     method: AbstractMethod | None = None,
     *,
-    optimizer: "GradientTransformation | None" = None,
+    optimizer: "GradientTransformation | MultiSteps | None" = None,
     steps: int = 200,
     on_axis: bool = False,
     progress: Progress | None = None,
@@ -66,11 +69,16 @@ def optimize(
     model is taken back, and steps are shortened while the error rises. The best stable
     model met is returned.
 
+    The points, a dense plant and the optimizer's settings may be traced. If no start
+    has a stable model, the status is then `UNSTABLE` and the error infinite. Forward
+    mode differentiates the steps as they were taken; reverse mode is refused.
+
     Args:
-        plant: A stable plant of any kind. It must not be traced; the points may be, and
-            an unstable start is then a status.
-        points: One set to start from. If its model is unstable, the descent starts from
-            a stable set nearby, and says so.
+        plant: A stable plant of any kind.
+        points: One set to start from, or a batch. The sets of a batch descend together,
+            on all devices or cores, and the best end is returned with its history.
+            Those with no stable model are left out. If that is all of them, the
+            descent starts from a stable set nearby, and says so.
         method: How moments are got, as in `moments`.
         optimizer: Any optax optimizer; `optax.adam(1e-2)` by default.
         steps: The number of steps.
@@ -78,30 +86,39 @@ def optimize(
             experiments imply this, and also keep the points apart.
         progress: Called with the number of steps done and their total.
     """
-    from .stepping import descend_points  # with optax, which is slow to import
+    # These bring in optax, which is slow to import.
+    from .rules import as_rule
+    from .stepping import descend, descend_traced
 
     with searching(plant, method) as source:
         points, steps = as_points(points), as_count(steps, "steps", least=0)
         scorer, on_axis = scorer_of(source), on_axis or source.separation is not None
+        scorer = dataclasses.replace(scorer, precise=True)
         if scorer.moments is None and points.order > scorer.plant.system.order:
             raise singular_error()
-        chart = make_chart(scorer, points, on_axis, source.separation)
-        if is_traced(points, scorer) or is_staging():
-            points, error, history = descend_points(scorer, chart, 0, optimizer, steps)
+        charts = make_charts(scorer, points, on_axis, source.separation)
+        rule = as_rule(optimizer, origin_shapes(charts))
+        if is_traced(points, scorer) or is_staging() or rule.traced:
+            points, error, history = descend_traced(scorer, charts, rule, steps)
+            if progress is not None:
+                progress(steps, steps)
             status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)
             model = source.interpolate(points)
             return Result(model, points, error, status, source.estimated, history)  # pyright: ignore[reportArgumentType]
 
-        error, notes = float(_error_at(scorer, points_at(chart, chart.origin()))), ()
-        if not np.isfinite(error):
-            start, error = _stable_neighbour(scorer, chart)
-            chart, notes = dataclasses.replace(chart, start=start), (_MOVED,)
-        found = descend_points(scorer, chart, error, optimizer, steps, progress)
-        points, _, history = found
+        count, notes = len(charts.start.direct), ()
+        end, stable = descend(scorer, charts, rule, steps, progress)
+        if end is None:
+            start = _stable_neighbour(scorer, charts)
+            charts = make_charts(scorer, start, on_axis, source.separation)
+            end, notes = descend(scorer, charts, rule, steps, progress)[0], (_MOVED,)
+        elif stable < count:
+            notes = (_LEFT_OUT.format(count - stable, count),)
+        if end is None:
+            raise ReductionError(
+                "The error has no finite gradient at these points or near them. Start "
+                "from other points, or let jaxmm.reduce choose them."
+            )
+        points, _, history = end
         optimum = Optimum(source.interpolate(points), source.reference)
         return make_result(source, optimum, points, points.order, history, notes=notes)
-
-
-@eqx.filter_jit
-def _error_at(scorer: Scorer, points: Points) -> jax.Array:
-    return scorer(points).error

@@ -2,35 +2,28 @@
 
 The error is infinite past the edge of stability, which no optax rule expects. So each
 update is scaled by a factor that acts as a trust region: it shrinks when the error
-rises, and a step that ends unstable is taken back.
+rises, and a step that ends unstable is taken back. Each start of a batch has its own
+factor and its own state of the optimizer, so none affects another.
 """
 
-import dataclasses
 import functools
-import pickle
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jaxtyping import Array, Float, PyTree
-from numpy.typing import ArrayLike
 
-from ..._core.arrays import (
-    AnyArray,
-    all_finite,
-    is_traced,
-    namespace,
-    select,
-    to_device,
-)
-from ..._core.errors import InputError
+from ..._core.arrays import AnyArray, all_finite, namespace, select, to_device
 from ..._core.points import Points
+from .. import devices
 from ..result import Progress
 from ..sweep.by_projection import Scorer
-from .chart import Chart, Coordinates, points_at
+from .chart import Chart, points_at
+from .forward_only import forward_only
+from .rules import Iterate, Rule
 
 # Steps in one compiled call, and so between two reports of progress. More steps are
 # more calls, not another compilation.
@@ -38,129 +31,152 @@ _BLOCK = 50
 # A step that raises the logarithm of the error by more is taken back. Momentum needs
 # some rises to be allowed, but large ones lead to the edge of stability.
 _MAX_RISE = 0.2
-# From an error below this, the descent may reach ones too small for a difference of
-# squares. It then takes the precise route, which is slower to compile.
-_SMALL = 1e-2
-_DEFAULT_RULE = optax.adam(1e-2)
 
-_Loss = Callable[[Coordinates], ArrayLike]
+_jitted = eqx.filter_jit(lambda function, *arguments: function(*arguments))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Optimizer:
-    """A static argument under which a second `optax.adam(1e-2)` equals the first.
+class End(NamedTuple):
+    """The best points that a descent met, and the error after each of its steps."""
 
-    Each is a new closure, and would be compiled anew. So rules are compared by what
-    they compute: the program that JAX traces from them, and its constants.
-    """
-
-    program: Hashable
-    rule: optax.GradientTransformationExtraArgs = dataclasses.field(compare=False)
-
-    def update(self, here: "_Iterate", memory: PyTree, loss: _Loss) -> PyTree:
-        """The step that the rule proposes, and its next state."""
-        extra = {"value": here.loss, "grad": here.gradient, "value_fn": loss}
-        return self.rule.update(here.gradient, memory, here.coordinates, **extra)
-
-
-@functools.lru_cache(maxsize=16)
-def _by_program(unique: _Optimizer, *origin: PyTree) -> _Optimizer:
-    """`origin` is the structure of the coordinates, and then each leaf's shape."""
-
-    def first_step(coordinates: Coordinates, loss: Array) -> PyTree:
-        here = _Iterate(coordinates, loss, coordinates)
-        memory = unique.rule.init(coordinates)
-        return memory, unique.update(here, memory, optax.tree.sum)
-
-    # With no `jit` inside, every array that the rule holds is a constant of the whole.
-    with jax.disable_jit():
-        traced = jax.make_jaxpr(first_step)(origin[0].unflatten(origin[1:]), 0.0)
-    if is_traced(traced.consts):
-        return unique
-    constants = (pickle.dumps(constant) for constant in traced.consts)
-    return dataclasses.replace(unique, program=(str(traced), *constants))
-
-
-class _Iterate(NamedTuple):
-    coordinates: Coordinates
-    loss: Float[Array, ""]
-    gradient: Coordinates
+    points: Points
+    error: AnyArray
+    history: AnyArray
 
 
 class _State(NamedTuple):
-    here: _Iterate
-    best: _Iterate
+    here: Iterate
+    best: Iterate
     memory: PyTree
     scale: Float[Array, ""]
 
 
+class _Block(NamedTuple):
+    """What all starts share for a number of `steps`, at most `length`."""
+
+    scorer: Scorer
+    rule: Rule
+    steps: Array | int
+    length: int
+
+
 @eqx.filter_jit
-def _begin(chart: Chart, optimizer: _Optimizer) -> _State:
+def _begin(chart: Chart, rule: Rule) -> _State:
     origin = chart.origin()
-    unscored = _Iterate(origin, jnp.full((), jnp.inf, float), origin)
-    state = _State(unscored, unscored, optimizer.rule.init(origin), jnp.ones(()))
+    unscored = Iterate(origin, jnp.full((), jnp.inf, float), origin)
+    state = _State(unscored, unscored, rule.init(origin), jnp.ones(()))
     # Weakly typed entries would change type in the first block, and compile it twice.
     return jax.tree.map(lambda x: jnp.asarray(x).astype(jnp.result_type(x)), state)
 
 
 @eqx.filter_jit
-def _block(
-    scorer: Scorer, chart: Chart, optimizer: _Optimizer, state: _State, count: Array
-) -> tuple[_State, Array]:
-    def loss(coordinates: Coordinates) -> Array:
+def _steps(block: _Block, start: tuple[Chart, _State]) -> tuple[_State, Array]:
+    """One start's state after a block, and its error at each step."""
+    chart, state = start
+
+    def loss(coordinates: PyTree) -> Array:
         # The logarithm, so that one learning rate suits large and small errors.
-        return jnp.log(scorer(chart.points(coordinates)).error)
+        return jnp.log(block.scorer(chart.points(coordinates)).error)
+
+    def move(x: Array, update: Array, gradient: Array, scale: Array) -> Array:
+        # The angle of a real point has no gradient, where Adam's root has no slope.
+        update = jnp.where(gradient == 0, jax.lax.stop_gradient(update), update)
+        return x + scale * update
 
     def step(index: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, history = carry
+        here = state.here
         # Until the start has been scored there is no gradient to follow.
         updates, memory = jax.lax.cond(
-            jnp.isfinite(state.here.loss),
-            lambda: optimizer.update(state.here, state.memory, loss),
+            jnp.isfinite(here.loss),
+            lambda: block.rule.update(here, state.memory, loss),
             lambda: (chart.origin(), state.memory),
         )
-        trial = jax.tree.map(
-            lambda x, dx: x + state.scale * dx, state.here.coordinates, updates
-        )
+        scaled = functools.partial(move, scale=state.scale)
+        trial = jax.tree.map(scaled, here.coordinates, updates, here.gradient)
         trial = chart.confine(trial)
-        there = _Iterate(trial, *jax.value_and_grad(loss)(trial))
+        there = Iterate(trial, *jax.value_and_grad(loss)(trial))
         finite = all_finite(there)
         # The edge of stability is as bad a place to go on from as one past it.
-        accepted = finite & (there.loss < state.here.loss + _MAX_RISE)
-        factor = jnp.where(there.loss > state.here.loss, 0.8, 1.25)
+        accepted = finite & (there.loss < here.loss + _MAX_RISE)
+        # A rule that accumulates gradients stands still, which is no reason for trust.
+        factor = jnp.where(there.loss < here.loss, 1.25, 1.0)
+        factor = jnp.where(there.loss > here.loss, 0.8, factor)
         scale = jnp.minimum(1.0, state.scale * jnp.where(accepted, factor, 0.3))
         best = select(finite & (there.loss < state.best.loss), there, state.best)
-        state = _State(select(accepted, there, state.here), best, memory, scale)
+        state = _State(select(accepted, there, here), best, memory, scale)
         return state, history.at[index].set(jnp.exp(there.loss))
 
-    return jax.lax.fori_loop(0, count, step, (state, jnp.full(_BLOCK, jnp.inf)))
+    history = jnp.full(block.length, jnp.inf)
+    return jax.lax.fori_loop(0, block.steps, step, (state, history))
 
 
-def descend_points(
+def _entry(batch: PyTree, index: int | AnyArray) -> PyTree:
+    return jax.tree.map(lambda x: x[index], batch)
+
+
+def _steps_of_batch(block: _Block, starts: tuple[Chart, _State]) -> PyTree:
+    """In lockstep on an accelerator; in turn on a CPU, where that only adds work."""
+    one = functools.partial(_steps, block)
+    if len(starts[1].scale) == 1:
+        return jax.tree.map(lambda x: x[None], one(_entry(starts, 0)))
+    in_turn = functools.partial(jax.lax.map, one)
+    return jax.lax.platform_dependent(starts, cpu=in_turn, default=jax.vmap(one))
+
+
+def _first_states(charts: Chart, rule: Rule) -> _State:
+    count, state = len(charts.start.direct), _begin(_entry(charts, 0), rule)
+    xp = namespace(state)
+    return jax.tree.map(lambda x: xp.broadcast_to(x, (count, *x.shape)), state)
+
+
+def _run_here(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return jax.tree.map(np.asarray, _jitted(function, *arguments))
+
+
+@eqx.filter_jit
+def descend_traced(scorer: Scorer, charts: Chart, rule: Rule, steps: int) -> End:
+    """The best end of a batch of starts, as one program; its error may be infinite."""
+    block = _Block(scorer, rule, steps + 1, steps + 1)
+    states, histories = _steps_of_batch(block, (charts, _first_states(charts, rule)))
+    winner = jnp.argmin(states.best.loss)
+    chart, best, history = _entry((charts, states.best, histories), winner)
+    end = End(points_at(chart, best.coordinates), jnp.exp(best.loss), history)
+    return forward_only(end)
+
+
+def descend(
     scorer: Scorer,
-    chart: Chart,
-    start_error: float,
-    rule: optax.GradientTransformation | None,
+    charts: Chart,
+    rule: Rule,
     steps: int,
     progress: Progress | None = None,
-) -> tuple[Points, AnyArray, AnyArray]:
-    """The best points met from the chart's start, their error, and the history."""
-    scorer = dataclasses.replace(scorer, precise=start_error < _SMALL)
-    rule = _DEFAULT_RULE if rule is None else rule
-    if not isinstance(rule, optax.GradientTransformation):
-        raise InputError(
-            f"optimizer is {rule!r}. Give an optax one, such as optax.adam(1e-2)."
-        )
-    shapes, structure = jax.tree.flatten(jax.eval_shape(Chart.origin, chart))
-    unique = _Optimizer(tuple(map(id, rule)), optax.with_extra_args_support(rule))
-    optimizer = _by_program(unique, structure, *shapes)
-    state, parts = _begin(chart, optimizer), []
-    xp = namespace(state)
-    for done in range(0, steps + 1, _BLOCK):
-        count = min(_BLOCK, steps + 1 - done)
-        state, errors = _block(scorer, chart, optimizer, state, to_device(count))
-        parts.append(xp.asarray(errors)[:count])
+) -> tuple[End | None, int]:
+    """The best end of a batch of starts, and how many of them have a stable model.
+
+    The starts are spread over the devices, or the cores of one CPU. One start alone
+    stays in this process, so that the others need not take part.
+    """
+    charts = jax.tree.map(np.asarray, charts)
+    run = devices.run_each if len(charts.start.direct) > 1 else _run_here
+
+    def advance(charts: Chart, states: _State, count: int) -> tuple[_State, np.ndarray]:
+        block = _Block(scorer, rule, to_device(count), _BLOCK)
+        states, errors = run(_steps_of_batch, block, (charts, states))
+        return states, errors[:, :count]
+
+    # The first step only scores the starts.
+    states, errors = advance(charts, _first_states(charts, rule), 1)
+    stable = np.flatnonzero(np.isfinite(states.best.loss))
+    if len(stable) == 0:
+        return None, 0
+    charts, states, parts = _entry((charts, states, [errors]), stable)
+    for done in range(0, max(steps, 1), _BLOCK):
+        count = min(_BLOCK, steps - done)
+        states, errors = advance(charts, states, count)
+        parts.append(errors)
         if progress is not None:
-            progress(done + count - 1, steps)
-    points = points_at(chart, state.best.coordinates)
-    return points, xp.exp(state.best.loss), xp.concatenate(parts)
+            progress(done + count, steps)
+    winner = int(np.argmin(states.best.loss))
+    chart, best, history = _entry((charts, states.best, np.hstack(parts)), winner)
+    end = End(points_at(chart, best.coordinates), np.exp(best.loss), history)
+    return end, len(stable)

@@ -1,22 +1,38 @@
-"""Draw sets of points at random."""
+"""Draw sets of points at random.
 
-from collections.abc import Sequence
+Each set takes a fixed count of numbers from one PCG64 stream, which can be advanced. So
+any rows of a batch can be drawn alone, and more sets leave the first ones as they are.
+"""
 
+from collections.abc import Callable, Sequence
+
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..._core import limits
 from ..._core.algebra import schur_form
-from ..._core.balancing import balance
+from ..._core.arrays import Matrices, is_traced
+from ..._core.balancing import Balanced, balance
 from ..._core.checks import as_count, as_positive
-from ..._core.errors import InputError
+from ..._core.errors import InputError, ReductionError
 from ..._core.points import Points
 from ..._core.statespace import StateSpace
 from ..._methods.source import AbstractMethod, AbstractSource
 from ..._plants.plant import Plant
 from ..threads import searching
+from .axis import Drawn, axis_points
+from .guided import GuidedDraw
+from .modes import mode_tables, truncations
+from .seeds import Entropy, as_entropy, draw_traced
 
 # Sets times order: 6.4 GB of complex numbers.
 _MAX_POINTS = 400_000_000
+# Random numbers that a guided draw holds at a time, to bound its working memory.
+_CHUNK = 1 << 20
+
+# The given rows of the sets that a seed stands for.
+Sampler = Callable[[Entropy, range], Drawn]
 
 
 def as_order(order: object) -> int:
@@ -26,29 +42,93 @@ def as_order(order: object) -> int:
     return order
 
 
-def natural_band(system: StateSpace, order: int) -> tuple[float, float]:
-    """The frequencies, in rad/s, that a model of this order has reason to cover."""
-    balanced = balance(schur_form(system, continuous=True))
-    poles = np.linalg.eigvals(balanced.truncate(order + 2).A)
+def _as_band(band: Sequence[float]) -> tuple[float, float]:
+    if is_traced(band) or np.shape(band) != (2,):
+        raise InputError(f"The band is {band}. Give two fixed frequencies, in rad/s.")
+    low = as_positive(band[0], "The band's start")
+    if not low < (high := as_positive(band[1], "The band's end")):
+        raise InputError(f"The band is {band}. Give the lower frequency first.")
+    return low, high
+
+
+def _balanced(system: StateSpace) -> Balanced:
+    if is_traced(system):
+        raise InputError(
+            "random_points reads the plant's poles on the host, so the plant cannot be "
+            "traced. Draw the sets outside, from a typical plant, and pass them in."
+        )
+    return balance(schur_form(system, continuous=True))
+
+
+def _natural_band(system: Balanced, order: int) -> tuple[float, float]:
+    """The frequencies that a model of this order has reason to cover."""
+    poles = np.linalg.eigvals(system.truncate(order + 2).A)
     sizes = np.abs(poles) if len(poles) else np.ones(1)
-    band = np.array([sizes.min() / 1.7, sizes.max() * 1.4])
-    low, high = band if system.dt is None else 2 * np.arctan(band) / system.dt
-    return float(low), float(high)
+    return float(sizes.min() / 1.7), float(sizes.max() * 1.4)
 
 
-def axis_points(frequencies: np.ndarray, odd: bool, dt: float | None) -> Points:
-    """Sets on the axis or the unit circle; an `odd` order adds 0 rad/s to each side.
+def _stream(seed: Entropy, skipped: int) -> np.random.Generator:
+    return np.random.Generator(np.random.PCG64(seed).advance(skipped))
 
-    Sorting and dealing alternately to the sides gives stable models most often. The
-    array of frequencies is sorted in place.
+
+def _plain_sampler(
+    system: StateSpace, order: int, band: Sequence[float] | None
+) -> Sampler:
+    if band is None:
+        low, high = _natural_band(_balanced(system), order)
+        if system.dt is not None:
+            low, high = 2 * np.arctan([low, high]) / system.dt
+        band = low, high
+    _as_band(band)
+    (low, high), width, dt = band, order - order % 2, system.dt
+
+    def sample(seed: Entropy, rows: range) -> Drawn:
+        rng = _stream(seed, rows.start * width)
+        logs = rng.uniform(np.log(low), np.log(high), (len(rows), width))
+        frequencies = np.exp(logs, out=logs)
+        frequencies.sort(axis=-1)
+        return axis_points(frequencies, order % 2 == 1, dt)
+
+    return sample
+
+
+def guided_sampler(
+    system: StateSpace,
+    order: int,
+    band: Sequence[float] | None,
+    separation: float | None,
+    guides: Sequence[Matrices] | None = None,
+) -> Sampler:
+    """Draws near the modes of `guides`, by default the plant's balanced truncations.
+
+    With a `separation`, which may be 0, the points lie on the axis and that far apart.
     """
-    frequencies.sort(axis=-1)
+    balanced, dt = _balanced(system), system.dt
+    if len(balanced.A) == 0:
+        raise ReductionError(
+            "The plant's strictly proper part is zero, so it responds nowhere. Check B "
+            "and C; jaxmm.reduce returns the model without states."
+        )
+    confined = band is not None
+    low, high = _as_band(band) if confined else _natural_band(balanced, order)
+    if confined and dt is not None:
+        if low * dt >= np.pi:
+            raise InputError(
+                f"The band {band} lies above the Nyquist frequency, {np.pi / dt:.4g} "
+                "rad/s. Give one that starts below it."
+            )
+        low, high = np.tan(np.minimum([low * dt, high * dt], np.pi - 1e-6) / 2)
+    guides = truncations(balanced, order) if guides is None else guides
+    tables = mode_tables(guides, order, (low, high), confined)
+    draw = GuidedDraw(tables, order, (low, high), confined, dt, separation)
 
-    def side(values: np.ndarray) -> np.ndarray:
-        s = 1j * np.pad(values, ((0, 0), (0, int(odd))))
-        return s if dt is None else np.exp(s * dt)
+    def sample(seed: Entropy, rows: range) -> Drawn:
+        rng, size = _stream(seed, rows.start * draw.width), _CHUNK // draw.width + 1
+        counts = (min(size, len(rows) - done) for done in range(0, len(rows), size))
+        parts = [draw(rng.random((count, draw.width))) for count in counts]
+        return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
-    return Points(side(frequencies[:, ::2]), side(frequencies[:, 1::2]))
+    return sample
 
 
 def random_points(
@@ -58,12 +138,15 @@ def random_points(
     method: AbstractMethod | None = None,
     *,
     band: tuple[float, float] | None = None,
-    seed: int = 0,
+    seed: int | Array = 0,
+    guided: bool = False,
+    key: Array | None = None,
 ) -> Points:
-    """Sets of points on the imaginary axis, or the unit circle, to give to `sweep`.
+    """Sets of points to give to `sweep`.
 
-    Frequencies are log-uniform, sorted, and dealt alternately to the two sides. An odd
-    order adds the frequency 0 to both.
+    By default they lie on the imaginary axis, or the unit circle. Frequencies are
+    log-uniform, sorted, and dealt alternately to the two sides. An odd order adds the
+    frequency 0 to both.
 
     Args:
         plant: The plant, which gives the time axis and the default band.
@@ -72,10 +155,19 @@ def random_points(
         method: How the plant may be read, as in `moments`.
         band: The lowest and the highest frequency in rad/s. By default, a little more
             than the range of the plant's dominant poles.
-        seed: The same seed gives the same sets.
+        seed: A whole number or a JAX key; the same one gives the same sets. A key may
+            be traced, and the draw then calls back to the host.
+        guided: Draw points and directions where the plant responds: near the mirror
+            images of its modes and those of its balanced truncations, each chosen by
+            its share of the H2 norm. For the two experiments the points lie on the
+            axis instead, near those modes and far enough apart for the window.
+        key: A JAX key, in place of `seed`.
     """
+    if key is not None and not (isinstance(seed, int) and seed == 0):
+        raise InputError("Both a seed and a key are given. Give only one.")
     with searching(plant, method) as source:
-        return draw_sets(source, order, sets, band, seed)
+        seed = seed if key is None else key
+        return draw_sets(source, order, sets, band, seed, guided=guided)
 
 
 def draw_sets(
@@ -83,8 +175,9 @@ def draw_sets(
     order: int,
     sets: int,
     band: Sequence[float] | None,
-    seed: int,
+    seed: int | Array,
     rows: range | None = None,
+    guided: bool = False,
 ) -> Points:
     """`random_points`, for a plant whose source is at hand.
 
@@ -92,16 +185,15 @@ def draw_sets(
     """
     order, sets = as_order(order), as_count(sets, "The number of sets")
     rows = range(sets) if rows is None else range(sets)[rows.start : rows.stop]
-    points = len(rows) * order
+    system, entropy = source.stable_reference(), as_entropy(seed)
+    # A direction takes the room of as many points as it has weights.
+    size = 1 + (system.inputs + system.outputs) // 2 if guided else 1
+    points = len(rows) * order * size
     limits.check_limit(points, _MAX_POINTS, "points", "Sweep in several parts.")
-    system = source.stable_reference()
-    band = natural_band(system, order) if band is None else band
-    if np.shape(band) != (2,):
-        raise InputError(f"The band is {band}. Give two frequencies, in rad/s.")
-    low, high = band
-    if not as_positive(low, "The band's start") < as_positive(high, "The band's end"):
-        raise InputError(f"The band is {band}. Give the lower frequency first.")
-    width, bits = order - order % 2, np.random.PCG64(as_count(seed, "seed", least=0))
-    rng = np.random.Generator(bits.advance(rows.start * width))
-    logs = rng.uniform(np.log(low), np.log(high), (len(rows), width))
-    return axis_points(np.exp(logs, out=logs), order % 2 == 1, system.dt)
+    if guided:
+        sample = guided_sampler(system, order, band, source.separation)
+    else:
+        sample = _plain_sampler(system, order, band)
+    if isinstance(entropy, Array):
+        return draw_traced(sample, entropy, rows)
+    return Points(*sample(entropy, rows))  # pyright: ignore[reportArgumentType]
