@@ -1,15 +1,14 @@
 """`Experiment`, which holds the options and chooses `two_sided` or `transient`."""
 
-from typing import cast
+from typing import Literal, cast
 
 import equinox as eqx
 import jax
 from jax.tree_util import Partial, all_leaves
 from jaxtyping import PRNGKeyArray
 
-from .._core import limits
-from .._core.arrays import Scalar
-from .._core.checks import as_count, as_decibels, as_positive
+from .._core.arrays import AnyArray
+from .._core.checks import as_decibels, as_positive
 from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
@@ -18,12 +17,15 @@ from .._plants.record import Record
 from .._plants.simulator import Solver
 from ..estimators._named import ESTIMATORS, Estimator
 from ..estimators._snapshots import Snapshots
+from . import two_sided
 from .source import AbstractMethod, AbstractSource
-from .transient import TransientSource
-from .two_sided import NoiseLike, Schedule, SolverRecorder, TwoSidedSource, can_be_wired
+from .transient import OutputNoise, TransientSource
+from .two_sided import NoiseLike, Schedule, Settings, TwoSidedSource, Wishes
 
-# More snapshots average more noise, and cost time and memory for every set of points.
-_DEFAULT_WINDOW, _MAX_WINDOW = 250, 100_000
+_NOT_WIRED = (
+    "The two experiments need a dense plant in continuous time with a regular E, so "
+    "one recorded transient gave the moments instead."
+)
 
 
 class Experiment(AbstractMethod):
@@ -38,10 +40,14 @@ class Experiment(AbstractMethod):
     points and plants get their moments from one transient instead, except that a set
     off the axis gives NaN under `jit`, `vmap` and `grad`, and so in a sweep.
 
+    Either way, points are chosen and errors are estimated against a model of one
+    recorded transient, which has the experiment's noise. It is kept with the plant.
+
     Args:
         impulse_time: How long the transient is recorded. By default it is `time`, or
             without that, as long as the plant takes to settle.
-        time: The length of the two-sided experiment.
+        time: The length of the two-sided experiment. With "auto", it is chosen from the
+            plant's outputs, as are `impulse_time`, `dt` and `window` if left out.
         dt: The time between samples. With `time`, the default fits the window into the
             last quarter of the experiment; without, it is chosen from the response.
         window: How many snapshots, ending at `time`, enter an estimate. By default,
@@ -55,21 +61,25 @@ class Experiment(AbstractMethod):
         key: The `jax.random.key` that the noise is drawn from.
         solver: A diffrax solver for the two experiments. By default a simulator uses
             its own, and a `StateSpace` is solved exactly.
+        exact_reference: With `time`, judge models against the plant's own matrices, as
+            a study of the method may want. A `Simulator` has none, and is judged
+            against a transient without noise.
     """
 
     impulse_time: float | None = eqx.field(static=True)
-    time: float | None = eqx.field(static=True)
+    time: float | Literal["auto"] | None = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     window: int | None = eqx.field(static=True)
     estimator: Estimator
     noise: NoiseLike
     key: PRNGKeyArray | None
     solver: Solver = eqx.field(static=True)
+    exact_reference: bool = eqx.field(static=True)
 
     def __init__(
         self,
         impulse_time: float | None = None,
-        time: float | None = None,
+        time: float | Literal["auto"] | None = None,
         dt: float | None = None,
         window: int | None = None,
         *,
@@ -77,17 +87,24 @@ class Experiment(AbstractMethod):
         noise: NoiseLike = None,
         key: PRNGKeyArray | None = None,
         solver: Solver = None,
+        exact_reference: bool = False,
     ) -> None:
-        impulse_time, time, dt = (
+        impulse_time, dt = (
             None if value is None else as_positive(value, name)
-            for name, value in dict(impulse_time=impulse_time, time=time, dt=dt).items()
+            for name, value in dict(impulse_time=impulse_time, dt=dt).items()
         )
+        self.exact_reference = bool(exact_reference)
         if time is None:
-            extra = {"A Noise": noise} if isinstance(noise, eqx.Module) else {}
+            extra = {
+                "A Noise": noise if isinstance(noise, eqx.Module) else None,
+                "exact_reference": self.exact_reference or None,
+            }
             _need_time(window=window, estimator=estimator, solver=solver, **extra)
+        elif isinstance(time, str) and time == "auto":
+            window = None if window is None else two_sided.as_window(window)
         else:
-            impulse_time = impulse_time or time
-            dt, window = _sampling(time, dt, window)
+            given = impulse_time, as_positive(time, "time"), dt, window
+            impulse_time, time, dt, window = two_sided.given_schedule(*given)
         self.impulse_time, self.time = impulse_time, time
         self.dt, self.window, self.solver = dt, window, solver
         self.noise, self.key = _as_noise(noise, key), key
@@ -114,16 +131,30 @@ class Experiment(AbstractMethod):
                 "method out, or give a StateSpace or a Simulator."
             )
         if self.time is None:
-            snr = cast(Scalar | None, self.noise)
-            return TransientSource(plant, self.impulse_time, self.dt, snr, self.key)
-        if not can_be_wired(plant):
-            return self._fallback(plant)
-        times = self.impulse_time, self.time, self.dt, self.window
-        options = self.noise, self.key, Schedule._make(times), self.solver
-        recorder = SolverRecorder(plant, *options)
-        return TwoSidedSource(recorder, self.estimator, lambda: self._fallback(plant))
+            return TransientSource(
+                plant, self.impulse_time, self.dt, self._on_samples()
+            )
+        if not two_sided.can_be_wired(plant):
+            if self.exact_reference:
+                raise InputError(
+                    "exact_reference belongs to the two experiments, which need a "
+                    "dense plant in continuous time with a regular E. Leave it out."
+                )
+            return self._fallback(plant, (_NOT_WIRED,))
+        timing = Wishes(self.impulse_time, self.dt, self.window)
+        if self.time != "auto":
+            timing = Schedule._make((self.impulse_time, self.time, *timing[1:]))
+        options = self.estimator, self.noise, self.key, self.solver
+        settings = Settings(timing, *options, self.exact_reference)
+        return TwoSidedSource(plant, settings, lambda: self._fallback(plant))
 
-    def _fallback(self, plant: Drivable) -> TransientSource:
+    def _on_samples(self) -> OutputNoise | None:
+        """The noise of a transient that gives the moments itself."""
+        if self.noise is None or self.key is None:
+            return None
+        return OutputNoise(cast(AnyArray, self.noise), self.key)
+
+    def _fallback(self, plant: Drivable, notes: tuple[str, ...] = ()) -> AbstractSource:
         """One transient in place of the two experiments, which cannot be run."""
         own = getattr(self.estimator, "func", None) not in ESTIMATORS.values()
         if own or isinstance(self.noise, eqx.Module):
@@ -133,7 +164,7 @@ class Experiment(AbstractMethod):
                 "Simulator. Give such points and such a plant, or use Experiment()."
             )
         # `dt` spaces the snapshots only, and may be too coarse to record a transient.
-        return TransientSource(plant, snr=self.noise, key=self.key)
+        return TransientSource(plant, noise=self._on_samples(), notes=notes)
 
 
 def _need_time(**options: object) -> None:
@@ -142,22 +173,6 @@ def _need_time(**options: object) -> None:
             f"{name} belongs to the two-sided experiment, whose length is not given. "
             "Add time=."
         )
-
-
-def _sampling(time: float, dt: float | None, window: int | None) -> tuple[float, int]:
-    """The step and the window, with the defaults filled in."""
-    if window is None:
-        quarter = _DEFAULT_WINDOW if dt is None else round(time / (4 * dt))
-        window = max(quarter, 1)
-    window = as_count(window, "window")
-    limits.check_limit(window, _MAX_WINDOW, "snapshots", "Give a smaller window.")
-    step: float = dt or time / (4 * window)
-    if (window - 1) * step > time * (1 + 1e-12):
-        raise InputError(
-            f"{window} snapshots {step:g} s apart do not fit in time={time:g} s. Give "
-            "a longer time, a smaller window or a shorter dt."
-        )
-    return step, window
 
 
 def _spares_the_filter(noise: object) -> bool:

@@ -5,7 +5,10 @@ of the paper's swapped estimate, so one experiment serves every set of points.
 
 `step_tests` and `simulation` step the plant, at times that `sampling` chooses, and
 `recording` checks the outcome. `responses` and `transforms` make it moments, and
-`reference` a dense system.
+`reference` a dense system. `cache` keeps both with the plant.
 """
 
+from .cache import cached as cached
+from .noise import OutputNoise as OutputNoise
 from .source import TransientSource as TransientSource
+from .tracing import on_host as on_host

@@ -21,11 +21,14 @@ def thinned(points: np.ndarray, most: int) -> np.ndarray:
     """The first points that are not close to an earlier one, nor to their conjugate."""
     nearly_real = np.imag(points) < _NEAREST * np.real(points)
     points = np.where(nearly_real, np.real(points), points)
-    kept = np.zeros(0, complex)
-    for point in points:
-        if np.all(abs(kept - point) > _NEAREST * abs(kept + point.conjugate())):
-            kept = np.append(kept, point)
-    return kept[:most]
+    close = abs(points[:, None] - points) <= _NEAREST * abs(
+        points[:, None] + points.conj()
+    )
+    kept = np.ones(len(points), bool)
+    for index in np.flatnonzero(close.sum(axis=1) > 1):
+        if kept[index]:
+            kept[index + 1 :] &= ~close[index, index + 1 :]
+    return points[kept][:most]
 
 
 def with_conjugates(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:

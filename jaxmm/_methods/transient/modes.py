@@ -53,22 +53,24 @@ def _forward_selection(
     gram: np.ndarray, overlaps: np.ndarray, owners: np.ndarray, cost: float
 ) -> np.ndarray:
     """Add the states of one mode at a time, the most useful first."""
-    groups = [np.flatnonzero(owners == mode) for mode in range(owners.max() + 1)]
-    chosen = np.zeros(len(gram), bool)
-
-    def profit(group: np.ndarray) -> float:
-        sizes, directions = np.linalg.eigh(gram[np.ix_(group, group)])
-        if sizes[0] < _INDEPENDENT:
-            return -np.inf
-        explained = np.sum((directions.T @ overlaps[group]) ** 2 / sizes[:, None])
-        return explained - cost * len(group)
-
-    while groups:
-        profits = [profit(group) for group in groups]
-        if max(profits) <= 0:
-            break
-        group = groups.pop(int(np.argmax(profits)))
-        chosen[group] = True
-        shares = np.linalg.solve(gram[np.ix_(group, group)], gram[group]).T
+    # A real mode gets a second state that is independent of all, and explains nothing.
+    size, modes = len(gram), owners.max() + 1
+    first, second = np.arange(modes), np.full(modes, size)
+    second[owners[modes:]] = np.arange(modes, size)
+    gram, overlaps = np.pad(gram, (0, 1)), np.pad(overlaps, ((0, 1), (0, 0)))
+    gram[size, size] = 1.0
+    costs, chosen = cost * np.bincount(owners), np.zeros(modes, bool)
+    while True:
+        # Each mode's Gram matrix is [[a, b], [b, c]], and its overlaps are [u, v].
+        a, b, c = gram[first, first], gram[first, second], gram[second, second]
+        u, v = overlaps[first], overlaps[second]
+        least = (a + c) / 2 - np.hypot((a - c) / 2, b)
+        free = (least >= _INDEPENDENT) & ~chosen
+        explained = c * (u * u).sum(1) - 2 * b * (u * v).sum(1) + a * (v * v).sum(1)
+        profits = np.where(free, explained / np.where(free, a * c - b**2, 1) - costs, 0)
+        if profits.max() <= 0:
+            return np.flatnonzero(chosen[owners])
+        best = np.argmax(profits)
+        chosen[best], group = True, np.flatnonzero(owners == best)
+        shares = np.linalg.solve(gram[group][:, group], gram[group]).T
         gram, overlaps = (x - shares @ x[group] for x in (gram, overlaps))
-    return np.flatnonzero(chosen)

@@ -14,6 +14,7 @@ from ..._core.statespace import StateSpace, host_matrices
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
 from . import sampling
+from .cache import cached
 from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
 from .step_tests import AbstractStepTest, Chunk, LinearStepTest, pulse_chunks
 from .tracing import linear_samples, on_host, with_values
@@ -29,15 +30,21 @@ _NOISY_CHUNKS = 512
 
 
 def record(
-    plant: Drivable, duration: float | None, dt: float | None, noisy: bool
+    plant: Drivable, duration: float | None, dt: float | None, dense: bool
 ) -> AbstractResponse:
     """The plant's response, of NumPy arrays unless its parameters are traced.
 
-    If noise is to be added, a free step is chosen shorter, to average it out.
+    If `dense`, a free step is chosen shorter, to average out noise on each sample.
     """
     known, traced = with_values(plant)
     if known is not None:
-        found = on_host(lambda: _host_record(known, duration, dt, noisy))
+        found = cached(
+            known if traced else plant,
+            ("record", duration, dt, dense),
+            lambda: on_host(lambda: _host_record(known, duration, dt, dense)),
+        )
+        if dt is not None and isinstance(found, ContinuousResponse):
+            _check_step(found.samples, dt)
         return _traced_response(plant, found.steps, False) if traced else found
     if duration is None or dt is None:
         raise InputError(
@@ -111,7 +118,7 @@ def _mismatch(chunks: Chunk, samples: AnyArray, differences: AnyArray) -> Scalar
 
 
 def _host_record(
-    plant: Drivable, duration: float | None, dt: float | None, noisy: bool
+    plant: Drivable, duration: float | None, dt: float | None, dense: bool
 ) -> AbstractResponse:
     if isinstance(plant, StateSpace) and plant.dt is not None:
         pulses = pulse_chunks(*host_matrices(plant))
@@ -123,7 +130,7 @@ def _host_record(
             _check_decay(samples, steps)
         return DiscreteResponse(samples, np.asarray(plant.D), (1.0,) * len(samples))
 
-    steps, chunks = _sample(plant, duration, dt, noisy)
+    steps, chunks = _sample(plant, duration, dt, dense)
     samples, differences = (_increments(values, steps) for values in chunks)
     mismatch = _mismatch(chunks, samples, differences)
     if duration is not None:
@@ -135,8 +142,6 @@ def _host_record(
             f"The outputs do not move when the inputs do, by {plant.amplitude:g}. "
             "Check that the simulator uses u, or give it a larger amplitude=."
         )
-    if dt is not None:
-        _check_step(chunks, samples, dt)
     # A known D is left out of the runs, or a faint response would be rounded away.
     D = np.asarray(plant.D) if isinstance(plant, StateSpace) else chunks.response[0, 0]
     return ContinuousResponse(samples, D, steps)
@@ -151,21 +156,21 @@ def _step_test(plant: Drivable) -> AbstractStepTest:
 
 
 def _sample(
-    plant: Drivable, duration: float | None, dt: float | None, noisy: bool
+    plant: Drivable, duration: float | None, dt: float | None, dense: bool
 ) -> tuple[tuple[float, ...], Chunk]:
     test = _step_test(plant)
     if duration is not None and dt is not None:
         steps = _even_steps(plant, duration, dt)
-        return steps, sampling.stack(list(test.settled(CHUNK * sum(steps)).play(steps)))
+        return steps, test.settled(CHUNK * sum(steps)).play(steps)
     test, found = sampling.prepare(test)
     if dt is not None:
         steps = _even_steps(plant, found.duration, dt)
-        return steps, sampling.stack(list(test.play(steps)))
+        return steps, test.play(steps)
     chosen, chunks = sampling.adaptive_record(test, found, duration or found.duration)
-    if noisy and 2 * len(chosen) <= _NOISY_CHUNKS:
+    if dense and 2 * len(chosen) <= _NOISY_CHUNKS:
         parts = 2 ** int(np.log2(_NOISY_CHUNKS / len(chosen)))
         chosen = (np.repeat(chosen, parts) / parts).tolist()
-        chunks = sampling.stack(list(test.play(chosen)))
+        chunks = test.play(chosen)
     return tuple(chosen), chunks
 
 
@@ -178,8 +183,8 @@ def _check_decay(samples: AnyArray, steps: tuple[float, ...]) -> None:
         )
 
 
-def _check_step(chunks: Chunk, samples: AnyArray, dt: float) -> None:
-    error = np.linalg.norm(sampling.roughness(chunks.response, dt))
+def _check_step(samples: AnyArray, dt: float) -> None:
+    error = np.linalg.norm(sampling.roughness(np.cumsum(samples, axis=1), 1.0))
     if error > _RESOLVED_WITHIN * np.linalg.norm(samples):
         warn(
             f"Samples {dt:g} s apart do not resolve the response, so the moments may "

@@ -7,16 +7,16 @@ times as long. Under noise its errors were 1.05 to 1.5 times these, and without 
 left the ISS 1e-3 off, where this reaches 6e-8.
 """
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.algebra import bilinear_transform, from_bilinear, split_unstable
+from ..._core.arrays import Matrices
 from ..._core.balancing import Balanced
 from ..._core.poles import mirror
-from ..._core.statespace import StateSpace, host_matrices
-from ..._core.transfer import host_transfer
+from ..._core.schur import split_spectrum
 from .loewner import balanced_interpolant, thinned
 from .modes import significant_modes
 from .responses import AbstractResponse, ContinuousResponse
@@ -35,24 +35,24 @@ _MOST_ROWS = 2400
 _PARAMETER_COST = 5.0
 # Times that the modes of a noisy record are moved and chosen again in each round.
 _POLISHING_STEPS = 3
+# A pole that decays this much more slowly than the record is long counts as unstable.
+_UNDAMPED = 1e-6
 
 
 class Candidate(NamedTuple):
     """A stable model, about its relative H2 error, and a score that is to be least."""
 
-    model: StateSpace
+    model: Matrices  # for a record in discrete time, its `bilinear_transform`
     misfit: float
     score: float
+    residual: np.ndarray  # the recorded samples less the model's
 
 
-def fit_response(
-    response: AbstractResponse, like: StateSpace, variance: float
-) -> Candidate:
-    """The best model of a record whose samples have noise of this variance.
-
-    `like` has no states, and gives the feedthrough, the time step and the names.
-    """
-    best = _judge(like, response, variance)
+def fit_response(response: AbstractResponse, variance: float) -> Candidate:
+    """The best model of a record whose samples have noise of this variance."""
+    outputs, inputs = response.feedthrough.shape
+    nothing = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0))
+    best = _judge(nothing, response, variance)
     if not np.any(response.samples):
         return best
     poles, stalls = np.zeros(0, complex), 0
@@ -61,13 +61,13 @@ def fit_response(
         points = np.append(_mirrored(response, poles), _grid(response, damping))
         if variance:
             balanced = _interpolant(response, np.append(points, _between(poles)))
-            fitted, poles = _denoised(balanced, len(poles), response, like, variance)
+            fitted, poles = _denoised(balanced, len(poles), response, variance)
             improved = fitted.score < best.score - 4 * _PARAMETER_COST
         else:
             known = len(poles)
-            extra = _where_missed(response, best.model, min(known, 150))
+            extra = _where_missed(response, best.residual, min(known, 150))
             balanced = _interpolant(response, np.append(points, extra))
-            fitted, poles = _truncated(balanced, response, like)
+            fitted, poles = _truncated(balanced, response)
             # Of many close resonances, most must be found before the misfit falls.
             growing = len(poles) > 1.1 * known and best.misfit > 0.1
             improved = growing or fitted.misfit < 0.7 * best.misfit
@@ -99,16 +99,15 @@ def _between(poles: np.ndarray) -> np.ndarray:
 
 
 def _where_missed(
-    response: AbstractResponse, model: StateSpace, count: int
+    response: AbstractResponse, residual: np.ndarray, count: int
 ) -> np.ndarray:
-    """Points as dense along the axis as the model's error is great."""
+    """Points as dense along the axis as a model's error is great."""
     if count < 2:
         return np.zeros(0)
     low, high = response.band()
     frequencies = np.geomspace(low, high, int(_PROBES * np.log10(high / low)))
-    probes = low + 1j * frequencies
-    own = host_transfer(*bilinear_transform(model), None, probes)
-    errors = response.laplace(probes)[0] - own
+    missed = dataclasses.replace(response, samples=residual)
+    errors = missed.laplace(low + 1j * frequencies)[0]
     weights = np.linalg.norm(errors, axis=(1, 2)) * np.sqrt(frequencies)
     # A probe may fall on a peak or between two, so neighbours share their findings.
     shares = np.cumsum(np.convolve(weights, np.ones(7), "same"))
@@ -124,19 +123,18 @@ def _interpolant(response: AbstractResponse, points: np.ndarray) -> Balanced:
 
 
 def _truncated(
-    balanced: Balanced, response: AbstractResponse, like: StateSpace
+    balanced: Balanced, response: AbstractResponse
 ) -> tuple[Candidate, np.ndarray]:
     """The best truncation for a record free of noise, and the poles of the longest."""
-    tails, tried = balanced.tails(), []
+    tails, tried, slowest = balanced.tails(), [], _UNDAMPED * response.band()[0]
     ranks = np.sum(tails > np.logspace(-7.5, -1.5, 7)[:, None], axis=1)
     for rank in np.unique(ranks)[::-1]:
         A, B, C = balanced.A[:rank, :rank], balanced.B[:rank], balanced.C[:, :rank]
-        stable = split_unstable(StateSpace(A, B, C))[0]
-        model = from_bilinear(*host_matrices(stable), like)
-        tried.append(_judge(model, response, 0.0))
+        stable = split_spectrum((A, B, C), lambda real, _: real < -slowest)[0]
+        tried.append(_judge(stable, response, 0.0))
         # Where the span is too small, nothing was discarded and less cannot be better.
         least = min(fitted.misfit for fitted in tried)
-        complete = stable.order == rank and least > 0.02
+        complete = len(stable[0]) == rank and least > 0.02
         if complete or least <= max(_GOAL, 30 * tails[rank]):
             break
     poles = np.linalg.eigvals(balanced.A[: ranks[0], : ranks[0]])
@@ -144,49 +142,51 @@ def _truncated(
 
 
 def _denoised(
-    balanced: Balanced,
-    order: int,
-    response: AbstractResponse,
-    like: StateSpace,
-    variance: float,
+    balanced: Balanced, order: int, response: AbstractResponse, variance: float
 ) -> tuple[Candidate, np.ndarray]:
     """The best choice of modes for a noisy record, and their poles.
 
     Interpolating again at the mirrored poles moves them towards the least squares.
     """
-    cost = _PARAMETER_COST * variance * (like.inputs + like.outputs)
+    cost = _PARAMETER_COST * variance * sum(response.feedthrough.shape)
     rank, tried = 2 * order + 120, []
-    for _ in range(1 + _POLISHING_STEPS):
+    while True:
         A, B = balanced.A[:rank, :rank], balanced.B[:rank]
         A, B, C = significant_modes(A, B, response, cost)
         poles, rank = np.linalg.eigvals(A), len(A)
-        tried.append((_judge(from_bilinear(A, B, C, like), response, variance), poles))
-        if not rank:
-            break
+        tried.append((_judge((A, B, C), response, variance), poles))
+        if not rank or len(tried) > _POLISHING_STEPS:
+            return min(tried, key=lambda pair: pair[0].score)
         balanced = _interpolant(response, _mirrored(response, poles))
-    return min(tried, key=lambda pair: pair[0].score)
 
 
-def _judge(model: StateSpace, response: AbstractResponse, variance: float) -> Candidate:
+def _samples(model: Matrices, like: AbstractResponse) -> np.ndarray:
+    """What the experiment that recorded `like` records of a model."""
+    A, B, C = model
+    if isinstance(like, ContinuousResponse):
+        outputs = LinearStepTest(A, B, C).play(like.steps).response
+        return np.diff(outputs, axis=1) / np.sqrt(like.steps)[:, None, None, None]
+    identity = np.eye(len(A))
+    inverse = np.linalg.inv(identity - A)
+    pulses = pulse_chunks(inverse @ (identity + A), np.sqrt(2) * inverse @ B, C)
+    return np.stack(list(itertools.islice(pulses, len(like.steps))))
+
+
+def _judge(model: Matrices, response: AbstractResponse, variance: float) -> Candidate:
     """Repeat the experiment on the model, and compare the samples."""
-    matrices, recorded = host_matrices(model), response.samples
-    if isinstance(response, ContinuousResponse):
-        steps = response.steps
-        chunks = zip(LinearStepTest(*matrices).play(steps), steps, strict=True)
-        own = [np.diff(chunk.response, axis=0) / step**0.5 for chunk, step in chunks]
-    else:
-        own = list(itertools.islice(pulse_chunks(*matrices), len(recorded)))
-    residual, energy = np.sum((recorded - np.stack(own)) ** 2), np.sum(recorded**2)
+    recorded, order = np.asarray(response.samples), len(model[0])
+    errors = recorded - _samples(model, response)
+    residual, energy = np.sum(errors**2), np.sum(recorded**2)
     if not variance:
         misfit = float(np.sqrt(residual / (energy or 1.0)))
-        return Candidate(
-            model, misfit, np.log(misfit + _GOAL / 10) + 1e-3 * model.order
-        )
+        score = np.log(misfit + _GOAL / 10) + 1e-3 * order
+        return Candidate(model, misfit, score, errors)
     # Each parameter takes up one variance of noise, which is error in the model. What
-    # is left beyond the noise, and beyond its scatter, is signal that was missed.
-    parameters = model.order * (model.inputs + model.outputs)
+    # is left beyond the noise, and beyond its scatter, is signal that was missed. The
+    # estimate of the variance has as much scatter again.
+    parameters = order * sum(response.feedthrough.shape)
     noise = variance * recorded.size
-    missed = max(residual - noise * (1 + 3 * np.sqrt(2 / recorded.size)), 0)
+    missed = max(residual - noise * (1 + 3 * np.sqrt(4 / recorded.size)), 0)
     misfit = np.sqrt((missed + variance * parameters) / max(energy - noise, variance))
     score = residual / variance + _PARAMETER_COST * parameters
-    return Candidate(model, float(misfit), float(score))
+    return Candidate(model, float(misfit), float(score), errors)

@@ -1,7 +1,7 @@
 """A recorded impulse response, and the transfer function that follows from it."""
 
 import abc
-import math
+import functools
 from types import ModuleType
 
 import equinox as eqx
@@ -66,25 +66,24 @@ class ContinuousResponse(AbstractResponse):
     def taylor(self, points: AnyArray, terms: int) -> AnyArray:
         steps, xp = np.array(self.steps), namespace(self, points)
         starts = CHUNK * (np.cumsum(steps) - steps)
-        levels = np.unique(steps)
+        levels, points = np.unique(steps), xp.asarray(points)
         # Enough nodes to be exact for h times the highest power of t.
         count = _TERMS + terms - 1
         offsets = (np.arange(_PANELS)[:, None] + gauss_rule(count)[0]).ravel()
-        z = xp.asarray(points)[:, None] * (levels * CHUNK / _PANELS)
+        widths = steps[:, None] * CHUNK / _PANELS
+        times = (starts[:, None] + offsets * widths)[..., None]
+        factors = np.cumprod(-times / np.arange(1, terms), axis=-1)
+        factors = np.concatenate([np.ones_like(times), factors], axis=-1)
+        factors *= (widths / np.sqrt(steps)[:, None])[..., None]
+        values = factors[..., None, None] * self._values(count, xp)[:, :, None]
+        z = points[:, None] * (levels * CHUNK / _PANELS)
         weights = quadrature.exponential_weights(z, count)[:, :, None]
-        weights = weights * xp.exp(-z[..., None, None] * np.arange(_PANELS)[:, None])
-        weights = weights.reshape(len(points), len(levels), -1)
-        values = self._values(count, xp)
-        total = xp.zeros(())
+        shifts = xp.exp(-z[..., None, None] * np.arange(_PANELS)[:, None])
+        phases, total = xp.exp(-points[:, None] * starts), xp.zeros(())
         for index, step in enumerate(levels):
             chunks = np.flatnonzero(steps == step)
-            times = starts[chunks, None] + offsets * (step * CHUNK / _PANELS)
-            factors = [(-times) ** k / math.factorial(k) for k in range(terms)]
-            total = total + (np.sqrt(step) * CHUNK / _PANELS) * _weighted_sum(
-                xp.exp(-points[:, None] * starts[chunks]),
-                weights[:, index],
-                np.stack(factors, axis=-1)[..., None, None] * values[chunks, :, None],
-            )
+            nodes = (weights[:, index] * shifts[:, index]).reshape(len(points), -1)
+            total = total + _weighted_sum(phases[:, chunks], nodes, values[chunks])
         return total
 
     def energy(self) -> Float[Array, ""]:
@@ -93,10 +92,8 @@ class ContinuousResponse(AbstractResponse):
 
     def _values(self, count: int, xp: ModuleType) -> AnyArray:
         """h times the root of the step, at `count` Gauss nodes on each panel."""
-        series = quadrature.slope_projection(CHUNK, _PANELS, _TERMS, self.stencil)
-        matrix = quadrature.legendre_values(gauss_rule(count)[0], _TERMS) @ series
         flat = xp.asarray(self.samples).reshape(len(self.steps), CHUNK, -1)
-        values = xp.matmul(matrix.reshape(-1, CHUNK), flat)
+        values = xp.matmul(_node_matrix(count, self.stencil), flat)
         return values.reshape(len(self.steps), -1, *self.feedthrough.shape)
 
     def band(self) -> tuple[float, float]:
@@ -140,6 +137,14 @@ class DiscreteResponse(AbstractResponse):
         inverse = 1 / (1 + s)[:, None, None]
         value = np.sqrt(2) * inverse * series[:, 0]
         return value, -inverse * value - 2 * np.sqrt(2) * inverse**3 * series[:, 1]
+
+
+@functools.cache
+def _node_matrix(count: int, stencil: int) -> Float[np.ndarray, "nodes intervals"]:
+    """From the samples of a chunk to the values at `count` nodes on each panel."""
+    series = quadrature.slope_projection(CHUNK, _PANELS, _TERMS, stencil)
+    matrix = quadrature.legendre_values(gauss_rule(count)[0], _TERMS) @ series
+    return matrix.reshape(-1, CHUNK)
 
 
 def _weighted_sum(phases: AnyArray, weights: AnyArray, values: AnyArray) -> AnyArray:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._core.errors import ReductionError
 from .responses import CHUNK, STENCIL
-from .step_tests import AbstractStepTest, Chunk
+from .step_tests import AbstractStepTest, Chunk, stack
 
 # The most by which the responses at two amplitudes may differ, as a share of them. The
 # model is extrapolated from the two, so its own error is about the square of this.
@@ -52,11 +52,6 @@ class Survey(NamedTuple):
 def chunk_limit(channels: int) -> int:
     """The most chunks that a record may have."""
     return min(_MAX_CHUNKS, max(_MAX_NUMBERS // (CHUNK * channels), 64))
-
-
-def stack(chunks: list[Chunk]) -> Chunk:
-    """Chunks on a leading axis."""
-    return Chunk(*map(np.stack, zip(*chunks, strict=True)))
 
 
 def channel_sizes(sizes: np.ndarray) -> np.ndarray:

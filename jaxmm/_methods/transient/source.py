@@ -1,17 +1,17 @@
 """The source behind `Experiment()`: one transient serves every set of points."""
 
-import dataclasses
 import functools
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from ..._core.algebra import host_error
+from ..._core.algebra import from_bilinear, host_error
 from ..._core.arrays import AnyArray, Scalar, is_traced
-from ..._core.checks import as_real, channel_names
+from ..._core.checks import channel_names
 from ..._core.errors import InputError, ReductionError
 from ..._core.moments import Moments
 from ..._core.points import Points
@@ -20,10 +20,12 @@ from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
 from ..exact import DenseSource, exact_source
 from ..source import AbstractSource, Optimum, Reference, Search, comparable
+from .cache import cached
 from .distance import recorded_error
+from .noise import OutputNoise
 from .recording import record, unrecorded
-from .reference import Candidate, fit_response
-from .responses import AbstractResponse, ContinuousResponse
+from .reference import fit_response
+from .responses import AbstractResponse
 from .tracing import on_host
 from .transforms import transient_moments
 
@@ -31,16 +33,20 @@ from .transforms import transient_moments
 _MOST_STATES = 2000
 # The misfit of the reference at which the user is told, and at which it is refused.
 _NOTABLE, _USELESS = 1e-4, 0.1
-# Long stencils amplify noise at the ends of a chunk: (least SNR in dB, stencil).
-_NOISY_STENCILS = ((140, 14), (80, 10), (40, 8), (-np.inf, 6))
+
+
+class FittedResponse(NamedTuple):
+    """A stable model of a record, and about its relative H2 distance from the plant."""
+
+    model: StateSpace
+    misfit: float
 
 
 class TransientSource(AbstractSource):
     """Moments and H2 errors from the response to a step on each input.
 
-    The arguments are those of `Experiment`. `snr` is, for each output, the energy of
-    its pulse responses over that of the white noise added to them, in dB. The samples
-    are chosen before noise is added.
+    `duration` and `dt` are those of `Experiment`, and `notes` go into every result. The
+    samples are chosen before noise is added.
     """
 
     def __init__(
@@ -48,8 +54,8 @@ class TransientSource(AbstractSource):
         plant: Drivable,
         duration: float | None = None,
         dt: float | None = None,
-        snr: Scalar | None = None,
-        key: PRNGKeyArray | None = None,
+        noise: OutputNoise | None = None,
+        notes: tuple[str, ...] = (),
     ) -> None:
         self.plant = _steppable(plant)
         own = self._own_step = plant.dt if isinstance(plant, StateSpace) else None
@@ -58,41 +64,54 @@ class TransientSource(AbstractSource):
                 f"dt is {dt}, but this discrete plant steps by {own}. Leave dt out."
             )
         self._duration, self._dt = duration, dt or own
-        if snr is not None and key is None:
-            raise InputError("noise needs a random key. Add key=jax.random.key(0).")
-        self._snr, self._key = None if snr is None else as_real(snr, "snr"), key
+        self._noise, self._notes = noise, notes
+
+    def _options(self) -> tuple[object, ...]:
+        return self._duration, self._dt, self._noise and self._noise.identity()
 
     @functools.cached_property
     def _recorded(self) -> tuple[AbstractResponse, Scalar]:
-        """The response, and the mean variance of the noise on its samples."""
-        snr, key = self._snr, self._key
-        response = record(self.plant, self._duration, self._dt, snr is not None)
-        if snr is None or key is None:
+        """The response, and an estimate of the variance of the noise on its samples."""
+        noise = self._noise
+        dense = noise is not None and noise.draws is None
+        response = record(self.plant, self._duration, self._dt, dense)
+        if noise is None:
             return response, 0.0
-        if is_traced(response, snr, key):
-            return _with_noise(response, snr, key)
-        return jax.device_get(on_host(lambda: _with_noise(response, snr, key)))
+        if is_traced(response, noise):
+            return noise.add_to(response)
+        return cached(
+            self.plant,
+            ("noisy", *self._options()),
+            lambda: jax.device_get(on_host(lambda: noise.add_to(response))),
+        )
 
     @functools.cached_property
-    def _fitted(self) -> Candidate:
-        response, variance = self._recorded
-        if is_traced(response):
+    def fitted(self) -> FittedResponse:
+        """The model of the record, which is the reference."""
+        if is_traced(self._recorded[0]):
             raise InputError(
-                "The plant or the noise key is traced, and a search needs their "
-                "values. Under jit, vmap and grad use jaxmm.moments, interpolate and "
-                "h2_error."
+                "The plant or the noise is traced, and the fit to its recorded "
+                "response needs their values. Under jit, vmap and grad use "
+                "jaxmm.moments, interpolate and h2_error, or judge the sets of "
+                "Experiment(time=...) against the matrices, with exact_reference=True."
             )
-        like = self._static_gain(response.feedthrough)
-        fitted = on_host(lambda: fit_response(response, like, float(variance)))
-        if not fitted.misfit <= (1.0 if variance else _USELESS):
+        return cached(self.plant, ("fit", *self._options()), lambda: on_host(self._fit))
+
+    def _fit(self) -> FittedResponse:
+        response, variance = self._recorded
+        matrices, misfit, *_ = fit_response(response, float(variance))
+        if variance and not len(matrices[0]):
+            misfit = np.inf
+        if not misfit <= (1.0 if variance else _USELESS):
             raise ReductionError(
                 "No stable linear model reproduces the recorded response: the best is "
-                f"{fitted.misfit:.0%} off. Leave out dt and impulse_time if they are "
+                f"{min(misfit, 1):.0%} off. Leave out dt and impulse_time if they are "
                 "given, lower the noise, and check that the plant is time-invariant."
             )
-        if self._duration is None or variance:
-            return fitted
-        return fitted._replace(misfit=np.hypot(fitted.misfit, unrecorded(response)))
+        if self._duration is not None and not variance:
+            misfit = float(np.hypot(misfit, unrecorded(response)))
+        like = self._static_gain(response.feedthrough)
+        return FittedResponse(from_bilinear(*matrices, like), misfit)
 
     def _static_gain(self, D: AnyArray) -> StateSpace:
         empty = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
@@ -102,61 +121,44 @@ class TransientSource(AbstractSource):
         return transient_moments(self._recorded[0], points, self._own_step)
 
     def _build_reference(self) -> Reference:
-        model, misfit, _ = self._fitted
+        model, misfit = self.fitted
         if misfit <= _NOTABLE:
-            return Reference(model)
+            return Reference(model, notes=self._notes)
         note = (
             f"The recorded response fixes the plant only to a relative error of about "
             f"{misfit:.1e}, so smaller errors cannot be told apart."
         )
-        return Reference(model, notes=(note,))
+        return Reference(model, notes=(*self._notes, note))
 
     def optimum(self, order: int, search: Search) -> Optimum:
         # A model cannot be known to be nearer the plant than the reference is.
         found = super().optimum(order, search)
         error = host_error(found.reference.stable, found.model)
-        return found._replace(error=float(np.hypot(error, self._fitted.misfit)))
+        return found._replace(error=float(np.hypot(error, self.fitted.misfit)))
 
     def h2_error(self, model: StateSpace) -> Float[Array, ""]:
         response = self._recorded[0]
         if is_traced(response):
             comparable(self._static_gain(response.feedthrough), model)
             return recorded_error(response, model)
-        error, misfit = super().h2_error(model), self._fitted.misfit
+        error, misfit = super().h2_error(model), self.fitted.misfit
         return jnp.sqrt(error**2 + misfit**2) if misfit else error
 
 
 def _steppable(plant: Drivable) -> Drivable:
-    if isinstance(plant, Simulator):
+    """The plant as dense matrices without E, the same object each time."""
+    if isinstance(plant, Simulator) or (plant.E is None and not plant.is_sparse):
         return plant
-    if plant.is_sparse:
-        if plant.order > _MOST_STATES:
-            raise InputError(
-                f"An Experiment steps at most {_MOST_STATES:,} states, and this sparse "
-                f"plant has {plant.order:,}. Leave the method out, to get its exact "
-                "moments by a sparse factorization."
-            )
-        plant = replace(plant, A=scipy.sparse.csc_array(plant.A).toarray())
-    # Folding E in, or removing algebraic states, is part of simulating the plant.
-    source = exact_source(plant)
-    return source.plant if isinstance(source, DenseSource) else plant
+    if plant.is_sparse and plant.order > _MOST_STATES:
+        raise InputError(
+            f"An Experiment steps at most {_MOST_STATES:,} states, and this sparse "
+            f"plant has {plant.order:,}. Leave the method out, to get its exact "
+            "moments by a sparse factorization."
+        )
 
+    def convert() -> StateSpace:
+        A = scipy.sparse.csc_array(plant.A).toarray() if plant.is_sparse else plant.A
+        # Folding E in, or removing algebraic states, is part of simulating the plant.
+        return replace(cast(DenseSource, exact_source(replace(plant, A=A))).plant)
 
-@jax.jit
-def _noisy(samples: Array, snr: Array, key: Array) -> tuple[Array, Array]:
-    power = jnp.mean(samples**2, axis=(0, 1, 3), keepdims=True)
-    variances = power * 10 ** (-snr / 10)
-    deviations = jnp.sqrt(jnp.where(variances > 0, variances, 1)) * (variances > 0)
-    noise = deviations * jax.random.normal(key, samples.shape)
-    return samples + noise, variances.mean()
-
-
-def _with_noise(
-    response: AbstractResponse, snr: AnyArray, key: PRNGKeyArray
-) -> tuple[AbstractResponse, Array]:
-    samples, variance = _noisy(response.samples, snr, key)
-    changes: dict[str, object] = {"samples": samples}
-    if isinstance(response, ContinuousResponse):
-        known = -np.inf if is_traced(snr) else snr
-        changes["stencil"] = next(n for least, n in _NOISY_STENCILS if known >= least)
-    return dataclasses.replace(response, **changes), variance
+    return cached(plant, "steppable", convert)

@@ -6,6 +6,7 @@ nonlinear plant, and the difference of the two shows how far the result can be t
 """
 
 import abc
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -33,6 +34,11 @@ class Chunk(NamedTuple):
 
 # The state after a chunk, and its outputs.
 Advance = tuple[np.ndarray, Chunk]
+
+
+def stack(chunks: list[Chunk]) -> Chunk:
+    """Chunks on a leading axis."""
+    return Chunk(*map(np.stack, zip(*chunks, strict=True)))
 
 
 def compare_runs(outputs: np.ndarray) -> Chunk:
@@ -65,44 +71,79 @@ class AbstractStepTest(abc.ABC):
         """The test with steps `factor` times as high, if their height is free."""
         return None
 
-    def play(self, steps: Sequence[float]) -> Iterator[Chunk]:
+    def play(self, steps: Sequence[float]) -> Chunk:
         """One chunk for each of `steps`, from rest."""
-        state, start = self.rest, 0.0
+        state, start, chunks = self.rest, 0.0, []
         for step in steps:
             state, chunk = self.run(state, start, step)
             start += CHUNK * step
-            yield chunk
+            chunks.append(chunk)
+        return stack(chunks)
 
 
 class LinearStepTest(AbstractStepTest):
-    """x′ = A x + B u, y = C x, stepped exactly."""
+    """x′ = A x + B u, y = C x, stepped exactly.
+
+    The samples of a chunk are `free` x + `forced`, for the state x at its start. Both
+    matrices have a block of rows for each sample, and are built by doubling.
+    """
 
     def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
         A, B, self._C = equilibrate(A, B, C) if len(A) else (A, B, C)
         self._holds = ZeroOrderHolds(A, B)
         self._inputs = np.kron(LEVELS, np.eye(B.shape[1]))
-        self._maps: dict[float, tuple[np.ndarray, ...]] = {}  # of the latest step
+        self._maps: dict[float, tuple[np.ndarray, np.ndarray]] = {}  # the latest only
         self.rest = np.zeros((len(A), self._inputs.shape[1]))
 
     def run(self, state: np.ndarray, start: float, step: float) -> Advance:
-        if step not in self._maps:
-            self._maps = {step: self._chunk_maps(step)}
-        free, forced, change, gain = self._maps[step]
-        outputs = np.tensordot(free, state, 1) + forced
-        return state + (change @ state + gain), compare_runs(outputs)
+        state, outputs = self._advance(state, step, 1)
+        return state, compare_runs(outputs[0])
 
-    def _chunk_maps(self, step: float) -> tuple[np.ndarray, ...]:
-        """The outputs within a chunk and the state at its end, as affine maps."""
-        free, forced = self._C[None], np.zeros((1, len(self._C), len(self._inputs)))
-        while True:
-            change, gain = self._holds(step * len(free))
-            if len(free) == CHUNK:
-                break
-            forced = np.concatenate([forced, forced + free @ gain])
-            free = np.concatenate([free, free + np.tensordot(free, change, 1)])
-        forced = np.concatenate([forced, free[:1] @ gain])
-        free = np.concatenate([free, free[:1] + free[:1] @ change])
-        return free, forced @ self._inputs, change, gain @ self._inputs
+    def play(self, steps: Sequence[float]) -> Chunk:
+        state, parts = self.rest, []
+        for step, equal in itertools.groupby(steps):
+            state, outputs = self._advance(state, step, len(list(equal)))
+            parts.append(outputs)
+        return compare_runs(np.concatenate(parts))
+
+    def _advance(
+        self, state: np.ndarray, step: float, chunks: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The state after several chunks of one step, and their outputs."""
+        free, forced = self._output_maps(step)
+        change, gain = self._holds(CHUNK * step)
+        push, states = gain @ self._inputs, [state]
+        for _ in range(chunks):
+            states.append(states[-1] + (change @ states[-1] + push))
+        outputs = free @ np.array(states[:-1]) + forced @ self._inputs
+        return states[-1], outputs.reshape(chunks, CHUNK + 1, len(self._C), -1)
+
+    def _output_maps(self, step: float) -> tuple[np.ndarray, np.ndarray]:
+        if step in self._maps:
+            return self._maps[step]
+        C = self._C
+        if step / 2 in self._maps:
+            rows = np.arange((2 * CHUNK + 1) * len(C)) // len(C) % 2 == 0
+            free, forced = self._doubled(*self._maps[step / 2], CHUNK * step / 2)
+            free, forced = free[rows], forced[rows]
+        else:
+            change, gain = self._holds(step)
+            free = np.concatenate([C, C + C @ change])
+            forced = np.concatenate([np.zeros_like(C @ gain), C @ gain])
+            while (intervals := len(free) // len(C) - 1) < CHUNK:
+                free, forced = self._doubled(free, forced, intervals * step)
+        self._maps = {step: (free, forced)}
+        return free, forced
+
+    def _doubled(
+        self, free: np.ndarray, forced: np.ndarray, length: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From the maps of samples that span `length`, those of twice the span."""
+        (change, gain), later = self._holds(length), slice(len(self._C), None)
+        return (
+            np.concatenate([free, free[later] + free[later] @ change]),
+            np.concatenate([forced, forced[later] + free[later] @ gain]),
+        )
 
 
 def pulse_chunks(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[np.ndarray]:

@@ -6,11 +6,16 @@
 
 `recorders` takes the snapshots, by `jaxmm.interconnections` or in closed form, and one
 of `jaxmm.estimators` makes them moments. `checks` tells whether they can be trusted.
+`timing` chooses when to take them. Models are judged against a transient of the plant,
+to which `transient_noise` gives the noise of the experiments.
 """
 
 from .bench import bench_input as bench_input
 from .recorders import NoiseLike as NoiseLike
 from .recorders import Schedule as Schedule
-from .recorders import SolverRecorder as SolverRecorder
+from .source import Settings as Settings
 from .source import TwoSidedSource as TwoSidedSource
 from .source import can_be_wired as can_be_wired
+from .timing import Wishes as Wishes
+from .timing import as_window as as_window
+from .timing import given_schedule as given_schedule

@@ -3,29 +3,35 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._core.arrays import all_finite, is_traced, namespace
+from ..._core.arrays import all_finite, is_traced
 from ..._core.checks import channel_names
-from ..._core.errors import InputError
 from ..._core.moments import Moments, realize
 from ..._core.points import Points, has_repeats
 from ..._core.statespace import StateSpace, replace, without_mass
 from ..._plants.plant import Drivable
-from ..._plants.simulator import Simulator
+from ..._plants.simulator import Simulator, Solver
 from ...estimators._named import Estimator
 from ...estimators._snapshots import Snapshots
+from ..exact import exact_source
 from ..source import AbstractSource, Reference
 from ..transient import TransientSource
 from .checks import check_snapshots
-from .recorders import ModalRecorder, SolverRecorder, modal_recorder
-
-# A real part counts as zero if it changes a signal by less than this over a run.
-_ON_AXIS = 1e-9
+from .experiments import Experiments, is_on_axis
+from .recorders import (
+    ModalRecorder,
+    NoiseLike,
+    Schedule,
+    SolverRecorder,
+    modal_recorder,
+)
+from .timing import Wishes, chosen_schedule, provisional_schedule, schedule_note
+from .transient_noise import transient_noise
 
 
 def can_be_wired(plant: Drivable) -> bool:
@@ -39,51 +45,19 @@ def can_be_wired(plant: Drivable) -> bool:
     return bool(np.linalg.matrix_rank(np.asarray(plant.E)) == plant.order)
 
 
-def _is_on_axis(points: Points, time: float) -> Bool[Array, ""]:
-    values = namespace(points).append(points.direct, points.swapped)
-    return abs(values.real).max() * time <= _ON_AXIS
+class Settings(NamedTuple):
+    """The options of an `Experiment` that has a time."""
 
-
-class _Experiments(eqx.Module):
-    """Both experiments and the estimator, as one function of the points."""
-
-    recorder: ModalRecorder | SolverRecorder
+    timing: Schedule | Wishes
     estimator: Estimator
-
-    def __call__(self, points: Points) -> Moments:
-        return self.estimate(self.record(points))
-
-    def record(self, points: Points) -> Snapshots:
-        window = self.recorder.schedule.window
-        if window < points.order:
-            raise InputError(
-                f"A window of {window} snapshots cannot fix a model of order "
-                f"{points.order}. Give window={3 * points.order} or so."
-            )
-        if has_repeats(points):
-            raise InputError(
-                "A point is repeated on one side, which the two experiments cannot "
-                "resolve. Leave time out of the Experiment, or give distinct points."
-            )
-        return self.recorder(points)
-
-    def estimate(self, snapshots: Snapshots) -> Moments:
-        moments = self.estimator(snapshots)
-        if not isinstance(moments, Moments):
-            raise InputError(
-                f"The estimator returned a {type(moments).__name__}. Return "
-                "jaxmm.Moments, such as snapshots.moments(direct, swapped)."
-            )
-        valid = _is_on_axis(snapshots.points, self.recorder.schedule.time)
-        return eqx.tree_at(
-            lambda m: (m.direct, m.swapped, m.two_sided),
-            moments,
-            replace_fn=lambda moment: jnp.where(valid, moment, jnp.nan),
-        )
+    noise: NoiseLike
+    key: PRNGKeyArray | None
+    solver: Solver
+    exact_reference: bool
 
 
 @eqx.filter_jit
-def _run(experiments: _Experiments, points: Points) -> tuple[Snapshots, Moments]:
+def _run(experiments: Experiments, points: Points) -> tuple[Snapshots, Moments]:
     snapshots = experiments.record(points)
     return snapshots, experiments.estimate(snapshots)
 
@@ -96,24 +70,35 @@ class TwoSidedSource(AbstractSource):
 
     def __init__(
         self,
-        integrator: SolverRecorder,
-        estimator: Estimator,
+        plant: Drivable,
+        settings: Settings,
         fallback: Callable[[], AbstractSource],
     ) -> None:
-        plant, self.schedule = integrator.plant, integrator.schedule
+        self._given, self._settings = plant, settings
+        self._estimator, self._fallback = settings.estimator, functools.cache(fallback)
         self.plant = without_mass(plant) if isinstance(plant, StateSpace) else plant
-        self._integrator = dataclasses.replace(integrator, plant=self.plant)
-        self._estimator, self._fallback = estimator, functools.cache(fallback)
+        self.estimated = not (
+            settings.exact_reference and isinstance(plant, StateSpace)
+        )
+        schedule, self._notes = settings.timing, ()
+        if isinstance(schedule, Wishes):
+            # The times scale the noise, so a first transient must do without them.
+            pilot = self._transient(provisional_schedule(schedule))
+            schedule = chosen_schedule(*pilot.fitted, schedule)
+            self._notes = (schedule_note(schedule),)
+        self.schedule = schedule
+        options = settings.noise, settings.key, schedule, settings.solver
+        self._integrator = SolverRecorder(self.plant, *options)
         # Half a beat within the window is what least squares needs to part two tones.
         self.separation = np.pi / (self.schedule.window * self.schedule.dt)
 
     def serves(self, points: Points) -> bool:
         """Whether the experiments can be run at these points, as far as is known."""
-        on_axis = is_traced(points) or bool(_is_on_axis(points, self.schedule.time))
+        on_axis = is_traced(points) or bool(is_on_axis(points, self.schedule.time))
         return on_axis and not has_repeats(points)
 
-    def moment_function(self) -> _Experiments:
-        return _Experiments(self._recorder, self._estimator)
+    def moment_function(self) -> Experiments:
+        return Experiments(self._recorder, self._estimator)
 
     def snapshots(self, points: Points) -> Snapshots:
         """The record at one set of points that the experiments serve."""
@@ -159,5 +144,24 @@ class TwoSidedSource(AbstractSource):
             return modal_recorder(plant, self.schedule) or integrator
         return integrator
 
+    def _transient(self, schedule: Schedule) -> TransientSource:
+        noise = transient_noise(self._settings.noise, self._settings.key, schedule)
+        return TransientSource(self._given, noise=noise)
+
+    @functools.cached_property
+    def _judge(self) -> AbstractSource:
+        """The source whose reference stands for the plant."""
+        plant = self._given
+        if not self._settings.exact_reference:
+            return self._transient(self.schedule)
+        known = isinstance(plant, StateSpace)
+        return exact_source(plant) if known else TransientSource(plant)
+
     def _build_reference(self) -> Reference:
-        return TransientSource(self.plant).reference
+        reference = self._judge.reference
+        return reference._replace(notes=(*self._notes, *reference.notes))
+
+    def h2_error(self, model: StateSpace) -> Float[Array, ""]:
+        if self._settings.noise is None or self._settings.exact_reference:
+            return self._judge.h2_error(model)  # which also takes a traced plant
+        return super().h2_error(model)

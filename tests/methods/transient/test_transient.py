@@ -1,3 +1,7 @@
+import dataclasses
+import gc
+import weakref
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -7,7 +11,8 @@ import pytest
 import scipy.sparse
 
 import jaxmm
-from jaxmm._methods.transient import TransientSource
+from jaxmm._methods.dispatch import source_of
+from jaxmm._methods.transient import OutputNoise, TransientSource, recording
 
 EXPERIMENT = jaxmm.Experiment()
 SMALL = oracles.random_plant(0, states=6, inputs=2, outputs=3)
@@ -125,7 +130,7 @@ def test_the_building_as_a_simulator(building):
 
 
 def test_noise_is_reported_and_not_fitted(building):
-    source = TransientSource(building, snr=20, key=jax.random.key(0))
+    source = TransientSource(building, noise=OutputNoise(20.0, jax.random.key(0)))
     reference = source.reference
     error = oracles.h2_error(building, reference.stable)
     assert error < 0.01
@@ -135,13 +140,40 @@ def test_noise_is_reported_and_not_fitted(building):
 
 
 def test_the_noise_has_the_stated_ratio():
-    clean, noisy, again = (
-        TransientSource(SMALL, 60.0, 0.01, **noise)._recorded[0].samples
-        for noise in [{}, *2 * [{"snr": 20, "key": jax.random.key(1)}]]
+    noise = OutputNoise(20.0, jax.random.key(1))
+    (clean, _), (noisy, variance), (again, _) = (
+        TransientSource(dataclasses.replace(SMALL), 60.0, 0.01, each)._recorded
+        for each in (None, noise, noise)
     )
-    energies = [np.sum(x**2, axis=(0, 1, 3)) for x in (clean, noisy - clean)]
+    added = noisy.samples - clean.samples
+    energies = [np.sum(x**2, axis=(0, 1, 3)) for x in (clean.samples, added)]
     np.testing.assert_allclose(energies[0] / energies[1], 100, rtol=0.06)
-    np.testing.assert_array_equal(noisy, again)
+    np.testing.assert_array_equal(noisy.samples, again.samples)
+    assert variance == pytest.approx(np.mean(added**2), rel=0.06)
+
+
+def test_a_response_lost_in_noise_is_refused():
+    method = jaxmm.Experiment(noise=-70, key=jax.random.key(0))
+    with pytest.raises(jaxmm.ReductionError, match="lower the noise"):
+        jaxmm.random_points(SMALL, 2, 1, method)
+
+
+def test_a_plant_is_recorded_once_and_not_kept_alive(monkeypatch):
+    recordings, host_record = [], recording._host_record
+    monkeypatch.setattr(
+        recording, "_host_record", lambda *x: recordings.append(1) or host_record(*x)
+    )
+    plant = jaxmm.StateSpace(-np.diag([1.0, 3.0]), [1, 1], [1, 1], E=2 * np.eye(2))
+    first, again, other = (
+        source_of(plant, jaxmm.Experiment(time=30, noise=20, key=key)).reference.stable
+        for key in map(jax.random.key, (0, 0, 1))
+    )
+    assert len(recordings) == 1 and first is again
+    assert oracles.h2_error(first, other) > 1e-4
+    alive = weakref.ref(plant), weakref.ref(first)
+    del plant, first, again
+    gc.collect()
+    assert [reference() for reference in alive] == [None, None]
 
 
 def pendulum(torque, damping=0.8, **keywords):
@@ -251,8 +283,10 @@ def test_an_unfit_plant_is_refused(plant, keywords, message):
 
 
 def test_a_coarse_step_is_reported():
-    with pytest.warns(jaxmm.ModelWarning, match="do not resolve"):
-        jaxmm.moments(linear_pendulum(0.0), AT, jaxmm.Experiment(dt=1.2))
+    plant = linear_pendulum(0.0)
+    for _ in range(2):
+        with pytest.warns(jaxmm.ModelWarning, match="do not resolve"):
+            jaxmm.moments(plant, AT, jaxmm.Experiment(dt=1.2))
 
 
 def test_bad_requests_name_the_remedy():
@@ -262,7 +296,6 @@ def test_bad_requests_name_the_remedy():
             jaxmm.Points(-1 + 1j)
         ),
         "Leave the method out": lambda: TransientSource(large),
-        "key=": lambda: TransientSource(SMALL, snr=20),
         "Leave dt out": lambda: TransientSource(
             jaxmm.StateSpace(0.5, 1, 1, dt=1), dt=0.1
         ),
