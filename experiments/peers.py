@@ -45,16 +45,31 @@ def from_pymor(model: Any) -> jaxmm.StateSpace:
 
 
 class Modal:
-    """A plant with one channel, as poles and residues."""
+    """A plant as poles and residues."""
 
     def __init__(self, plant: jaxmm.StateSpace) -> None:
         A, B, C = standard(plant)
+        self.discrete, self.shape = plant.dt is not None, (len(C), B.shape[1])
         self.poles, vectors = np.linalg.eig(A)
-        self.residues = (C @ vectors)[0] * np.linalg.solve(vectors, B)[:, 0]
-        self.energy = (self(-self.poles) @ self.residues).real
+        self.residues = _residues(vectors, B, C)
+        self.energy = self.inner(self.poles, self.residues, self.poles, self.residues)
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
-        return (1 / (s[..., None] - self.poles)) @ self.residues
+        values = (1 / (s[..., None] - self.poles)) @ self.residues
+        return values.reshape(*s.shape, *self.shape)
+
+    def inner(self, *systems: np.ndarray) -> np.ndarray:
+        """The H2 inner product of two systems, each as its poles and residues."""
+        poles, residues, other_poles, other_residues = systems
+        first, second = poles[..., :, None], other_poles[..., None, :]
+        kernel = 1 / (1 - first * second) if self.discrete else -1 / (first + second)
+        return np.sum(residues * (kernel @ other_residues), axis=(-2, -1)).real
+
+
+def _residues(vectors: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """A row for each pole, with an entry for each pair of an output and an input."""
+    products = (C @ vectors).mT[..., None] * np.linalg.solve(vectors, B)[..., None, :]
+    return products.reshape(*products.shape[:-2], B.shape[-1] * C.shape[-2])
 
 
 def pymor_sweep(
@@ -70,39 +85,40 @@ def pymor_sweep(
     )
     for index, (s, q) in enumerate(zip(direct, swapped, strict=True)):
         samples = np.concatenate([s, s.conj(), q, q.conj()])
-        model = LoewnerReductor(samples, modal(samples), partitioning=sides).reduce()  # pyright: ignore[reportArgumentType]
+        values = modal(samples)[:, 0, 0]
+        model = LoewnerReductor(samples, values, partitioning=sides).reduce()  # pyright: ignore[reportArgumentType]
         if model.poles().real.max() < 0:
             errors[index] = (full - model).h2_norm() / norm
     return errors
 
 
-def _numpy_chunk(modal: Modal, s: np.ndarray, q: np.ndarray) -> np.ndarray:
-    def interleaved(values: np.ndarray, axis: int) -> np.ndarray:
-        shape = list(values.shape)
-        shape[axis] *= 2
-        return np.stack([np.real(values), np.imag(values)], axis + 1).reshape(shape)
+def _interleaved(values: np.ndarray) -> np.ndarray:
+    parts = np.stack([np.real(values), np.imag(values)], axis=2)
+    return parts.reshape(len(values), -1, *values.shape[2:])
 
-    at_s, at_q = modal(s), modal(q)
-    plain = (at_s[:, None] - at_q[..., None]) / (q[..., None] - s[:, None])
-    mirrored = (at_s.conj()[:, None] - at_q[..., None]) / (
-        q[..., None] - s.conj()[:, None]
-    )
+
+def _numpy_chunk(modal: Modal, s: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """As in `jaxmm.Points`, the entries take the inputs and the outputs in turn."""
+    entries = np.arange(s.shape[1])
+    outputs, inputs = (entries % count for count in modal.shape)
+    at_s = modal(s).swapaxes(2, 3)[:, entries, inputs]
+    at_q = modal(q)[:, entries, outputs]
+    first, second = at_s[:, :, outputs].mT, at_q[:, :, inputs]
+    plain = (first - second) / (q[..., None] - s[:, None])
+    mirrored = (first.conj() - second) / (q[..., None] - s.conj()[:, None])
     columns = np.stack([(plain + mirrored) / 2, (plain - mirrored) / 2j], axis=-1)
-    loewner = interleaved(columns.reshape(*q.shape, -1), 1)
-    G, C = (
-        np.linalg.solve(loewner, interleaved(at_q, 1)[..., None]),
-        interleaved(at_s, 1),
-    )
-    A, even = np.zeros_like(loewner), np.arange(0, loewner.shape[1], 2)
+    loewner = _interleaved(columns.reshape(*q.shape, -1))
+    G, C = np.linalg.solve(loewner, _interleaved(at_q)), _interleaved(at_s).mT
+    A, even = np.zeros_like(loewner), 2 * entries
+    A[:, even, even] = A[:, even + 1, even + 1] = np.real(s)
     A[:, even, even + 1], A[:, even + 1, even] = np.imag(s), -np.imag(s)
-    A[:, :, ::2] -= G
-    stable = np.real(np.linalg.eigvals(A)).max(axis=1) < 0
+    A[:, :, ::2] -= G[:, :, inputs]
+    poles = np.linalg.eigvals(A)
+    stable = (np.abs(poles) - 1 if modal.discrete else np.real(poles)).max(axis=1) < 0
     poles, vectors = np.linalg.eig(A[stable])
-    residues = (C[stable, None] @ vectors)[:, 0] * np.linalg.solve(vectors, G[stable])[
-        ..., 0
-    ]
-    own = ((-1 / (poles[..., None] + poles[:, None])) @ residues[..., None])[..., 0]
-    change = np.sum(residues * (own - 2 * modal(-poles)), axis=1).real
+    model = poles, _residues(vectors, G[stable], C[stable])
+    mixed = modal.inner(*model, modal.poles, modal.residues)
+    change = modal.inner(*model, *model) - 2 * mixed
     errors = np.full(len(s), np.inf)
     errors[stable] = np.sqrt(np.abs(1 + change / modal.energy))
     return errors
@@ -112,7 +128,7 @@ def numpy_sweep(
     plant: jaxmm.StateSpace, direct: np.ndarray, swapped: np.ndarray
 ) -> np.ndarray:
     """Real Loewner matrices, solve, eigenvalues and the stable sets' errors, in batches
-    that fit the cache. The points are on the axis."""
+    that fit the cache. The points are distinct pairs."""
     modal, starts = Modal(plant), range(0, len(direct), 256)
     return np.concatenate(
         [_numpy_chunk(modal, direct[k : k + 256], swapped[k : k + 256]) for k in starts]

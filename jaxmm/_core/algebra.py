@@ -1,12 +1,12 @@
 """Sums, splits and changes of time axis of dense systems, on the host."""
 
-import weakref
-
 import numpy as np
 from scipy.linalg import block_diag, eig
 
 from .._numerics import EPS
-from .arrays import Matrices
+from .arrays import Matrices, is_traced
+from .cache import kept
+from .errors import InputError
 from .poles import stability_margin
 from .schur import SchurForm, split_spectrum
 from .statespace import StateSpace, host_matrices, replace, with_matrices
@@ -41,20 +41,16 @@ def from_bilinear(
     return with_matrices(like, (A, B, C))
 
 
-_FORMS: dict[int, dict[bool, SchurForm]] = {}
-
-
 def schur_form(system: StateSpace, continuous: bool = False) -> SchurForm:
     """The Schur form of a system or its `bilinear_transform`, kept while it lives."""
+    if is_traced(system):
+        raise InputError(
+            "This call factors the plant on the host, so its matrices cannot be "
+            "traced. Make it outside jit, vmap and grad, on a plant with values."
+        )
     continuous = continuous and system.dt is not None
-    if id(system) not in _FORMS:
-        _FORMS[id(system)] = {}
-        weakref.finalize(system, _FORMS.pop, id(system))
-    forms = _FORMS[id(system)]
-    if continuous not in forms:
-        matrices = bilinear_transform if continuous else host_matrices
-        forms[continuous] = SchurForm(*matrices(system))
-    return forms[continuous]
+    matrices = bilinear_transform if continuous else host_matrices
+    return kept(system, matrices, lambda: SchurForm(*matrices(system)))
 
 
 def parallel(first: StateSpace, second: StateSpace) -> StateSpace:

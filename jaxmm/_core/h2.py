@@ -9,20 +9,33 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.linalg import unbatched
+from .._numerics.batching import unbatched
 from .._numerics.stein import cayley, is_contractive, series_energy
 from .arrays import all_finite
 from .statespace import StateSpace, dense_matrices
 
 
-def as_series(system: StateSpace, shift: Array) -> tuple[Array, Array, Array]:
-    """(stable, M, G): the squared H2 norm is Σ ‖C Mᵏ G‖². Zero M and G if unstable."""
+def natural_shift(plant: StateSpace) -> Float[Array, ""]:
+    """The geometric mean of the poles' sizes, which no choice of units can upset."""
+    fixed = jax.lax.stop_gradient(dense_matrices(plant)[0])
+    shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(plant.order, 1))
+    return jnp.where(shift > 0, shift, 1.0)
+
+
+def as_series(
+    system: StateSpace, shift: Array, wanted: Array | bool = True
+) -> tuple[Array, Array, Array]:
+    """(stable, M, G): the squared H2 norm is Σ ‖C Mᵏ G‖².
+
+    M and G are zero if the system is unstable, or not `wanted`.
+    """
 
     def convert(A: Array, B: Array) -> tuple[Array, Array]:
         return cayley(A, B, shift) if system.dt is None else (A, B)
 
     A, B, C = dense_matrices(system)
-    stable = is_contractive(convert(A, B)[0]) & all_finite((B, C))
+    step = jnp.where(wanted, convert(A, B)[0], jnp.nan)
+    stable = is_contractive(step) & all_finite((B, C))
     # Replaced before anything is computed from them, so that gradients stay finite.
     harmless = -shift * jnp.eye(system.order) if system.dt is None else 0.0
     return stable, *convert(jnp.where(stable, A, harmless), jnp.where(stable, B, 0.0))
@@ -36,10 +49,7 @@ def relative_error(
 
     The error is infinite if either is unstable. Neither may have an E.
     """
-    # The geometric mean of the poles' sizes, which no choice of units can upset.
-    fixed = jax.lax.stop_gradient(dense_matrices(plant)[0])
-    shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(plant.order, 1))
-    shift = jnp.where(shift > 0, shift, 1.0)
+    shift = natural_shift(plant)
     plant_stable, plant_step, plant_start = as_series(plant, shift)
     model_stable, model_step, model_start = as_series(model, shift)
     norm = series_energy(plant_step, plant_start, plant.C)

@@ -1,7 +1,8 @@
 """Π and Υ of a dense plant, from one factorization that serves every point.
 
-Their columns are the rational Krylov vectors (sI − A)⁻¹ B d and (sI − A)⁻ᵀ Cᵀ d. In a
-Schur or modal basis each costs the square of the states, where an LU costs the cube.
+Their columns are the rational Krylov vectors (sI − A)⁻¹ B d and (sI − A)⁻ᵀ Cᵀ d. Each
+costs the number of states in a modal basis, its square in a Schur basis, and its cube
+by an LU factorization.
 """
 
 from collections.abc import Iterator
@@ -13,83 +14,116 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._numerics import EPS
-from .._numerics.linalg import matmul, solve, solve_upper
+from .._numerics.blocks import Blocks
+from .._numerics.linalg import matmul, solve
+from .._numerics.shifted import Triangular, in_panels
 from .arrays import to_device
 from .generators import Side
 from .moments import Moments
 from .points import Points, sides
+from .poles import ModalForm, diagonalize
 from .projection import Operators, project
-from .statespace import StateSpace, dense_matrices, host_matrices, with_matrices
+from .schur import SchurForm
+from .statespace import StateSpace, dense_matrices, with_matrices
 
 # A model is more than rounding noise while the bound on its relative error is below
 # this, which is the accuracy that a sweep promises for its errors.
 _RELIABLE = 1e-3
+# Eigenvectors worse conditioned than this give way to Schur vectors, which lose no
+# digits and are slower.
+_MODAL_CONDITION = 1e3
 
 
 class _Frame(NamedTuple):
-    """B in the coordinates of T, and the way back with its parts stacked."""
+    """One side in a Schur basis: T, B, and the way back with its parts stacked."""
 
+    T: Triangular
     gain: Complex[Array, "states channels"]
     back: Float[Array, "two_states states"]
 
 
-def _frame(gain: np.ndarray, back: np.ndarray) -> _Frame:
-    return _Frame(to_device(gain), to_device(np.vstack([np.real(back), np.imag(back)])))
+def _frame(T: np.ndarray, gain: np.ndarray, back: np.ndarray) -> _Frame:
+    parts = np.vstack([np.real(back), np.imag(back)])
+    return _Frame(Triangular(to_device(in_panels(T))), *map(to_device, (gain, parts)))
 
 
 class Resolvent(eqx.Module):
-    """A dense system with A = basis · T · basis⁻¹, given as `factors` = (T, basis).
+    """A dense system without E, and its factors: `modes` or `frames`.
 
-    T is upper triangular, or diagonal and then given as a vector. A traced system has
-    no such factors, and takes an LU factorization for each point.
+    A traced system has neither, and takes an LU factorization for each point.
     """
 
     system: StateSpace
-    T: Complex[Array, "states *columns"] | None
-    frames: tuple[_Frame, ...]
+    modes: Blocks | None = None  # the system's A
+    frames: tuple[_Frame, ...] = ()
 
-    def __init__(self, system: StateSpace, *factors: np.ndarray) -> None:
-        self.system, self.T, self.frames = system, None, ()
-        if factors:
-            (T, basis), (_, B, C) = factors, host_matrices(system)
-            self.T, inverse = to_device(T), np.linalg.inv(basis)
-            self.frames = _frame(inverse @ B, basis), _frame((C @ basis).T, inverse.T)
+    @property
+    def operators(self) -> Operators:
+        A, B, C = dense_matrices(self.system)
+        return Operators(A if self.modes is None else self.modes, B, C)
 
     def _krylov(self, side: Side, swapped: bool) -> Complex[Array, "states entries"]:
-        T, identity = self.T, jnp.eye(self.system.order)
-        if T is None:
-            A, B, C = dense_matrices(self.system)
-            A, gain = (A.T, C.T) if swapped else (A, B)
-            return side.krylov(lambda s, b: solve(s * identity - A, b), gain)
-
-        def resolve(s: Array, b: Array) -> Array:
-            if T.ndim == 1:
-                return b / (s - T)
-            return solve_upper(s * identity - T, b, transposed=swapped)
-
-        gain, back = self.frames[swapped]
-        real, imaginary = jnp.split(matmul(back, side.krylov(resolve, gain)), 2)
-        return real + 1j * imaginary
+        if self.frames:
+            T, gain, back = self.frames[swapped]
+            real, imaginary = jnp.split(matmul(back, side.krylov(T.resolve, gain)), 2)
+            return real + 1j * imaginary
+        A, B, C = dense_matrices(self.system)
+        A, gain = (A.T, C.T) if swapped else (A, B)
+        if self.modes is not None:
+            return side.krylov((self.modes.T if swapped else self.modes).resolve, gain)
+        return side.krylov(lambda s, b: solve(s * jnp.eye(len(A)) - A, b), gain)
 
     def _columns(self, points: Points) -> Iterator[tuple[Array, Array]]:
         """Π, then Υᵀ, each with the length of the vector that each column is from."""
         both = sides(points, self.system.inputs, self.system.outputs)
         for side, swapped in zip(both, (False, True), strict=True):
             vectors, pattern = self._krylov(side, swapped), side.pattern
-            lengths = jnp.linalg.norm(vectors, axis=0)[pattern.slots // 2]
-            yield pattern.real_columns(vectors), lengths
+            lengths = jnp.sqrt(jnp.sum(vectors.real**2 + vectors.imag**2, axis=0))
+            yield pattern.real_columns(vectors), lengths[pattern.slots // 2]
 
     def moments(self, points: Points) -> Moments:
         """The exact moments at one set of points."""
         plant, ((right, _), (left, _)) = self.system, self._columns(points)
-        products = Operators(*dense_matrices(plant)).products(right, left)
+        products = self.operators.products(right, left)
         generators = points.generators(plant.inputs, plant.outputs)
         return Moments(*products, *generators, plant.D, plant.dt)
 
     def project(self, points: Points) -> tuple[StateSpace, Bool[Array, ""]]:
         """The interpolating model, and whether it is more than rounding noise."""
         bases, lengths = zip(*self._columns(points), strict=True)
-        found = project(Operators(*dense_matrices(self.system)), *bases)
+        found = project(self.operators, *bases)
         sine = jnp.min(jnp.append(*found.heights) / jnp.append(*lengths))
         reliable = jnp.less(EPS * points.order * found.obliqueness / sine, _RELIABLE)
         return with_matrices(self.system, found.matrices), reliable
+
+
+def resolvent_of(system: StateSpace, form: SchurForm) -> Resolvent:
+    """The resolvent of a system like `system`, whose matrices are those of `form`."""
+    modal = diagonalize(*form.scaled)
+    if modal.condition < _MODAL_CONDITION:
+        diagonal, across, B, C = _real_modes(modal)
+        A = np.diag(diagonal) + np.diag(across)[:, ::-1]
+        modes = Blocks(to_device(diagonal), to_device(across))
+        return Resolvent(with_matrices(system, (A, B, C)), modes)
+    # Reversed, the transpose of T is upper triangular too.
+    swapped = form.T.T[::-1, ::-1], form.C.T[::-1], form.basis.conj()[:, ::-1]
+    frames = _frame(form.T, form.B, form.basis), _frame(*swapped)
+    return Resolvent(with_matrices(system, form.scaled), frames=frames)
+
+
+def _real_modes(modal: ModalForm) -> tuple[np.ndarray, ...]:
+    """The fields of `Blocks`, B and C. Each mode has as much of its gain in B as in C.
+
+    A pair with the pole λ above the axis has the complex state xₖ − i xₙ₋₁₋ₖ.
+    """
+    poles, B, C = modal.poles, modal.B, modal.C.T
+    b, c = (np.linalg.norm(x, axis=1, keepdims=True) for x in (B, C))
+    B, C = B * np.sqrt(c / (b + (b == 0))), C * np.sqrt(b / (c + (c == 0)))
+    pairs, real = np.imag(poles) > 0, np.imag(poles) == 0
+
+    def rows(values: np.ndarray, first: complex, second: complex) -> np.ndarray:
+        parts = first * values[pairs], values[real], second * values[pairs][::-1]
+        return np.real(np.concatenate(parts))
+
+    B, C = rows(B, 2**0.5, 2**0.5 * 1j), rows(C, 2**0.5, 2**0.5 * -1j)
+    return rows(poles, 1, 1), rows(np.imag(poles), 1, -1), B, C.T

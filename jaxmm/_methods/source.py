@@ -14,7 +14,11 @@ import jax
 from jaxtyping import Array, Float
 
 from .._core.algebra import host_error
+from .._core.arrays import is_traced
+from .._core.cache import kept
 from .._core.errors import InputError, ReductionError
+from .._core.factored import Factored, factor, own_series
+from .._core.gramians import model_error
 from .._core.h2 import relative_error
 from .._core.moments import Moments, realize
 from .._core.points import Points
@@ -86,7 +90,15 @@ class AbstractSource(abc.ABC):
 
     def h2_error(self, model: StateSpace) -> Float[Array, ""]:
         """The relative H2 error of a dense model without E, differentiably."""
-        return relative_error(comparable(self.stable_reference(), model), model)[0]
+        plant = comparable(self.stable_reference(), model)
+        if not is_traced(model) or plant.order == 0 or model.order == 0:
+            return relative_error(plant, model)[0]
+        return model_error(kept(plant, "series", lambda: own_series(plant)), model)
+
+    def factored(self) -> Factored:
+        """The reference, prepared for a sweep."""
+        plant = self.stable_reference()
+        return kept(plant, "factored", lambda: factor(plant))
 
     def stable_reference(self) -> StateSpace:
         """The reference of a plant that the request needs to be stable."""
@@ -123,14 +135,14 @@ class AbstractMethod(eqx.Module):
 
 def stable_order(reference: Reference, order: int) -> int:
     """The states left for the stable part once the unstable part is kept."""
-    kept = 0 if reference.unstable is None else reference.unstable.order
-    if kept > order:
+    held = 0 if reference.unstable is None else reference.unstable.order
+    if held > order:
         raise ReductionError(
-            f"The plant has {kept} poles that are unstable or on the boundary, and a "
-            f"model of order {order} cannot keep them. Ask for order {kept} or more "
+            f"The plant has {held} poles that are unstable or on the boundary, and a "
+            f"model of order {order} cannot keep them. Ask for order {held} or more "
             "or, if the plant is in discrete time, give its step (dt=, --dt)."
         )
-    return order - kept
+    return order - held
 
 
 def unstable_plant_error() -> InputError:

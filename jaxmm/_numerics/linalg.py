@@ -5,31 +5,27 @@ thread of that pool to wait for it. Two such calls that do not depend on each ot
 block every thread of a small machine for good. So here a batch is a loop of single
 calls on the CPU, which is no slower per core, and stays one call on other devices.
 lineax makes those batched calls, and its derivatives raise on one singular matrix.
+
+On a GPU, jaxlib takes a whole batch in one call only for the LU factorization of square
+matrices, for Cholesky's and for triangular solves. No other library call is made there.
 """
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Inexact
 
-_Result = TypeVar("_Result")
-
-
-def unbatched(kernel: Callable[..., _Result], *arrays: Array) -> _Result:
-    """Call a LAPACK-backed `kernel`, which is not to be differentiated, safely."""
-    # The lambda hides default arguments, which `sequential_vmap` would trace.
-    looped = sequential_vmap(lambda *arguments: kernel(*arguments))
-    return jax.lax.platform_dependent(*arrays, cpu=looped, default=kernel)
+from . import householder
+from .batching import unbatched as unbatched
 
 
 def triangular_factor(matrix: Float[Array, "rows n"]) -> Float[Array, "kept n"]:
     """The R of a QR factorization, at half the cost of both; not differentiable."""
-    return unbatched(lambda a: jnp.linalg.qr(a, mode="r"), matrix)
+    kernel = functools.partial(jnp.linalg.qr, mode="r")
+    return unbatched(kernel, matrix, accelerator=householder.triangular_factor)
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -47,16 +43,32 @@ def matmul(left: Array, right: Array) -> Array:
 def eliminate(augmented: Inexact[Array, "n columns"]) -> Inexact[Array, "n columns"]:
     """Reduce [matrix | rhs] to [U | rhs′] by partial pivoting; ignore what is below U.
 
-    Carrying rhs along spares the permutation, which JAX is slow to form and to compile.
+    Carrying rhs along spares the permutation, which is slow to form on the CPU.
     """
-    return unbatched(lambda a: jax.lax.linalg.lu(a)[0], augmented)
+
+    def by_square_lu(augmented: Array) -> Array:
+        matrix, rhs = jnp.split(augmented, [len(augmented)], axis=1)
+        factors, _, permutation = jax.lax.linalg.lu(matrix)
+        rhs = jax.scipy.linalg.solve_triangular(
+            factors, rhs[permutation], lower=True, unit_diagonal=True
+        )
+        return jnp.hstack([factors, rhs])
+
+    return unbatched(
+        lambda a: jax.lax.linalg.lu(a)[0], augmented, accelerator=by_square_lu
+    )
 
 
 def _solve(matrix: Array, rhs: Array) -> Array:
-    size = len(matrix)
-    reduced = eliminate(jnp.column_stack([matrix, rhs]))
-    kernel = jax.scipy.linalg.solve_triangular
-    return unbatched(kernel, reduced[:, :size], reduced[:, size:]).reshape(rhs.shape)
+    def kernel(matrix: Array, rhs: Array) -> Array:
+        reduced = eliminate(jnp.column_stack([matrix, rhs]))
+        upper, rest = jnp.split(reduced, [len(matrix)], axis=1)
+        return jax.scipy.linalg.solve_triangular(upper, rest).reshape(rhs.shape)
+
+    def by_square_lu(matrix: Array, rhs: Array) -> Array:
+        return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), rhs)
+
+    return unbatched(kernel, matrix, rhs, accelerator=by_square_lu)
 
 
 @jax.jit
@@ -99,7 +111,7 @@ def qr(
     matrix: Float[Array, "rows columns"],
 ) -> tuple[Float[Array, "rows columns"], Float[Array, "columns columns"]]:
     """The reduced QR factors of a tall matrix; differentiable at full column rank."""
-    return unbatched(lambda a: jnp.linalg.qr(a)[:2], matrix)
+    return unbatched(lambda a: jnp.linalg.qr(a)[:2], matrix, accelerator=householder.qr)
 
 
 @qr.defjvp

@@ -24,6 +24,16 @@ class Split(NamedTuple):
     def at(self, *index: object) -> "Split":
         return Split(self.re[index], self.im[index])
 
+    def conj(self) -> "Split":
+        return Split(self.re, -self.im)
+
+    def size(self) -> Array:
+        """The modulus, to within a factor of √2."""
+        return jnp.abs(self.re) + jnp.abs(self.im)
+
+    def plus(self, other: "Split") -> "Split":
+        return Split(self.re + other.re, self.im + other.im)
+
     def times(self, other: "Split") -> "Split":
         (a, b), (c, d) = self, other
         return Split(a * c - b * d, a * d + b * c)
@@ -44,7 +54,8 @@ class Sections(NamedTuple):
     c0: Array
 
     def __call__(self, s: Split) -> Split:
-        (c2, c1, c0), (x, y) = (c[None] for c in self), s
+        x, y = s
+        c2, c1, c0 = (jnp.expand_dims(c, range(x.ndim - c.ndim)) for c in self)
         return Split(c2 * (x * x - y * y) + c1 * x + c0, (2 * c2 * x + c1) * y)
 
 
@@ -69,12 +80,10 @@ def numerators(points: Split, weights: Split, real: np.ndarray) -> Sections:
     )
 
 
-def expand(
-    sections: Float[Array, "3 3 entries sets"], order: int
-) -> tuple[Array, Array]:
-    """Numerator and denominator of Σ N/P / (1 + Σ D/P), in falling powers.
+def expand(sections: Float[Array, "parts 3 entries sets"], order: int) -> list[Array]:
+    """The denominator of Σ N/P / (1 + Σ D/P), then its numerator, in falling powers.
 
-    `sections` holds P, D and N, each as its three coefficients.
+    `sections` holds P, D and, if the numerator is wanted, N: three coefficients each.
     """
 
     def multiply(padded: Array, section: Array) -> Array:
@@ -84,23 +93,22 @@ def expand(
     # Unrolled, as the early products are short. The barriers keep padding and
     # arithmetic in loops of their own, which XLA then vectorizes.
     ones = jnp.ones((1, sections.shape[-1]))
-    state = ones, ones, 0 * ones
-    for P, D, N in jnp.moveaxis(sections, 2, 0):
-        product, below, above = jax.lax.optimization_barrier(
+    state = [ones, ones, 0 * ones][: len(sections)]
+    for P, *terms in jnp.moveaxis(sections, 2, 0):
+        product, *sums = jax.lax.optimization_barrier(
             [jnp.pad(polynomial, ((2, 2), (0, 0))) for polynomial in state]
         )
-        state = jax.lax.optimization_barrier(
-            (
-                multiply(product, P),
-                multiply(below, P) + multiply(product, D),
-                multiply(above, P) + multiply(product, N),
-            )
-        )
-    return state[2][-order:], state[1][-order - 1 :]
+        sums = [
+            multiply(total, P) + multiply(product, term)
+            for total, term in zip(sums, terms, strict=True)
+        ]
+        state = jax.lax.optimization_barrier([multiply(product, P), *sums])
+    return [state[1][-order - 1 :], *(numerator[-order:] for numerator in state[2:])]
 
 
-def routh(numerator: Array, denominator: Array) -> tuple[Array, Array]:
-    """The squared H2 norm of a quotient and its stability, by Åström's recursion."""
+def routh(denominator: Array, numerator: Array | None = None) -> tuple[Array, Array]:
+    """The squared H2 norm of a quotient, by Åström's recursion, and the first quotient
+    of Routh's table that is not positive. That is 1 for a stable denominator."""
     size = (len(denominator) + 1) // 2
 
     def halves(polynomial: Array) -> tuple[Array, Array]:
@@ -111,18 +119,32 @@ def routh(numerator: Array, denominator: Array) -> tuple[Array, Array]:
         ratio = row[0] / pivot[0]
         return ratio, jnp.pad(row[1:] - ratio * pivot[1:], ((0, 1), (0, 0)))
 
-    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        upper, lower, first, second, energy, stable = state
+    def step(state: PyTree, _: None) -> tuple[PyTree, None]:
+        (upper, lower), above, energy, entry = state
         alpha, upper = eliminate(upper, lower)
-        beta, first = eliminate(first, lower)
-        energy += beta**2 / (2 * alpha)
-        return (lower, upper, second, first, energy, stable & (alpha > 0)), None
+        if above is not None:
+            beta, first = eliminate(above[0], lower)
+            above, energy = (above[1], first), energy + beta**2 / (2 * alpha)
+        entry = jnp.where((entry > 0) & ~(alpha > 0), alpha, entry)
+        return ((lower, upper), above, energy, entry), None
 
-    sets = numerator.shape[-1]
-    totals = jnp.zeros(sets), jnp.ones(sets, bool)
-    state = *halves(denominator), *halves(numerator), *totals
-    *_, energy, stable = jax.lax.scan(step, state, length=len(numerator))[0]
-    return energy, stable
+    sets = denominator.shape[-1]
+    above = None if numerator is None else halves(numerator)
+    state = halves(denominator), above, jnp.zeros(sets), jnp.ones(sets)
+    return jax.lax.scan(step, state, length=len(denominator) - 1)[0][2:]
+
+
+def determinant(matrix: Split) -> Split:
+    """Of small matrices on the first two axes, by elimination with no pivoting."""
+    product = matrix.at(0, 0)
+    while len(matrix.re) > 1:
+        rest = slice(1, None)
+        row = matrix.at(slice(1), rest).over(matrix.at(slice(1), slice(1)))
+        change = matrix.at(rest, slice(1)).times(jax.lax.optimization_barrier(row))
+        matrix = matrix.at(rest, rest).plus(Split(-change.re, -change.im))
+        matrix = jax.lax.optimization_barrier(matrix)
+        product = product.times(matrix.at(0, 0))
+    return product
 
 
 def accumulate(term: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:

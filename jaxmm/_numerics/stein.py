@@ -6,13 +6,15 @@ Schur form of Bartels and Stewart does not. A Lyapunov equation becomes a Stein 
 by the Cayley transform, `cayley`.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .linalg import matmul, solve, triangular_factor
+from .batching import unbatched
+from .blocks import Blocks
+from .linalg import solve, triangular_factor
 
 # 2**56 terms: a series that needs more has a mode within rounding of the unit circle.
 MAX_SQUARINGS = 56
@@ -39,74 +41,123 @@ def _unfinished(count: Array, size: Array) -> Array:
     return (count < MAX_SQUARINGS) & (size > _NEGLIGIBLE) & (size < _DIVERGED)
 
 
-def _squaring(matrix: Array, step: Callable[..., PyTree], value: PyTree) -> PyTree:
-    """The last of the powers matrix^(2ᵏ), and `value` after `step` with each other."""
-    return jax.lax.while_loop(
-        lambda state: _unfinished(state[0], _size(state[1])),
-        lambda state: (state[0] + 1, state[1] @ state[1], step(*state[1:])),
-        (jnp.array(0), matrix, value),
-    )[1:]
+def _is_contractive(matrix: Array) -> Array:
+    # An eigenvalue's size is at most the norm, and one is at least the mean of all.
+    def undecided(state: tuple[Array, Array, Array]) -> Array:
+        count, power, norm = state
+        bounded = (jnp.trace(power) < 2 * len(power)) & (norm < _DIVERGED**0.5)
+        return (count < MAX_SQUARINGS) & (norm >= 0.5) & bounded
+
+    def square_twice(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power = state[1] @ state[1]
+        power = power @ power
+        return state[0] + 2, power, jnp.abs(power).sum()
+
+    start = jnp.array(0), matrix, jnp.abs(matrix).sum()
+    return jax.lax.while_loop(undecided, square_twice, start)[2] < 0.5
 
 
 def is_contractive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether every eigenvalue lies inside the unit circle. False for NaN."""
-    power, _ = _squaring(jax.lax.stop_gradient(matrix), lambda *_: None, None)
-    return jnp.all(jnp.abs(power) <= _NEGLIGIBLE)
+    return unbatched(_is_contractive, jax.lax.stop_gradient(matrix))
 
 
-def _times(left: Array, right: Array) -> Array:
-    """The product with a matrix, or with a diagonal one given as a vector."""
-    if left.ndim == 2:
-        return matmul(left, right)
-    return left * right if right.ndim == 1 else left[:, None] * right
+class Powers(NamedTuple):
+    """A contractive matrix N, for a batch of equations to share."""
+
+    matrix: Array | Blocks
+    table: Array | Blocks  # N, N², N⁴, … along a first axis, with no derivative
+    sizes: Float[Array, " powers"]
+
+
+def powers_of(matrix: Array | Blocks) -> Powers:
+    """The powers of a contractive matrix. Those that are negligible are zero."""
+
+    def square(power: Array | Blocks, _: None) -> PyTree:
+        size = sum(map(_size, jax.tree.leaves(power)))
+        if isinstance(power, Blocks):
+            squared = power.squared()
+        else:
+            squared = jax.lax.cond(size > 0, lambda: power @ power, lambda: power)
+        # Subnormal numbers are slow.
+        flushed = jax.tree.map(lambda x: x * (jnp.abs(x) > 1 / _DIVERGED), squared)
+        return flushed, (power, size)
+
+    fixed = jax.lax.stop_gradient(matrix)
+    return Powers(matrix, *jax.lax.scan(square, fixed, length=MAX_SQUARINGS)[1])
 
 
 _Gramians = tuple[Array, Array | None]
 
 
-def _sum_series(step: Array, other: Array | None, constants: _Gramians) -> _Gramians:
-    def double(state: PyTree) -> PyTree:
-        count, step, other, (own, cross) = state
-        own = own + step @ own @ step.T
-        if other is not None:
-            cross = cross + matmul(_times(other, cross), step.T)
-            other = _times(other, other)
-        return count + 1, step @ step, other, (own, cross)
+def _sum_series(
+    step: Array, other: Powers | None, constants: _Gramians, transposed: bool
+) -> _Gramians:
+    def kernel(step: Array, other: Powers | None, constants: _Gramians) -> _Gramians:
+        def double(state: PyTree) -> PyTree:
+            count, step, (own, cross) = state
+            turned = step.T
+            own = own + step @ (own @ turned)
+            if other is not None:
+                power = jax.tree.map(lambda x: x[count], other.table)
+                cross = cross + (power.T if transposed else power) @ (cross @ turned)
+            return count + 1, step @ step, (own, cross)
 
-    def unfinished(state: PyTree) -> Array:
-        count, step, other, _ = state
-        size = _size(step)
-        larger = size if other is None else jnp.maximum(size, _size(other))
-        return _unfinished(count, size * larger)
+        def unfinished(state: PyTree) -> Array:
+            size = _size(state[1])
+            larger = size if other is None else jnp.maximum(size, other.sizes[state[0]])
+            return _unfinished(state[0], size * larger)
 
-    return jax.lax.while_loop(unfinished, double, (0, step, other, constants))[3]
+        return jax.lax.while_loop(unfinished, double, (0, step, constants))[2]
+
+    return unbatched(kernel, step.T if transposed else step, other, constants)
 
 
 def solve_stein(
     step: Float[Array, "r r"],
     constant: Float[Array, "r r"],
-    other: Inexact[Array, "n *columns"] | None = None,
-    other_constant: Inexact[Array, "n r"] | None = None,
+    other: Powers | None = None,
+    other_constant: Float[Array, "n r"] | None = None,
 ) -> tuple[Float[Array, "r r"], Array | None]:
     """Solve X = step · X · stepᵀ + constant and, in the same loop, any second equation
     Y = other · Y · stepᵀ + other_constant. Both matrices are contractive.
 
-    A vector `other` stands for a diagonal matrix. The derivative is another such solve.
+    The derivative is another such solve.
     """
 
     def apply(unknowns: _Gramians) -> _Gramians:
         own, cross = unknowns
         if other is not None and cross is not None:
-            cross = cross - matmul(_times(other, cross), step.T)
+            cross = cross - other.matrix @ (cross @ step.T)
         return own - step @ own @ step.T, cross
 
-    transposed = None if other is None else other.T
     return jax.lax.custom_linear_solve(
         apply,
         (constant, other_constant),
-        solve=lambda _, b: _sum_series(step, other, b),
-        transpose_solve=lambda _, b: _sum_series(step.T, transposed, b),
+        solve=lambda _, b: _sum_series(step, other, b, False),
+        transpose_solve=lambda _, b: _sum_series(step, other, b, True),
     )
+
+
+def series_factor(
+    matrix: Float[Array, "n n"], start: Float[Array, "n m"]
+) -> Float[Array, "n n"]:
+    """A triangular R with Rᵀ R = Σ Mᵏ G Gᵀ Mᵏᵀ, for a contractive M and a start G.
+
+    It is found without its square, so keeps twice the digits. Not differentiable.
+    """
+
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, power, rows = state
+        rows = triangular_factor(jnp.vstack([rows, rows @ power.T]))
+        return count + 1, power @ power, rows
+
+    rows = triangular_factor(jnp.vstack([start.T, jnp.zeros_like(matrix)]))
+    return jax.lax.while_loop(
+        lambda state: _unfinished(state[0], _size(state[1])),
+        double,
+        (jnp.array(0), matrix, rows),
+    )[2]
 
 
 @jax.custom_jvp
@@ -115,15 +166,10 @@ def series_energy(
 ) -> Float[Array, ""]:
     """Σ ‖probe · matrixᵏ · start‖² over k ≥ 0, for a contractive matrix.
 
-    The sum is carried as a triangular factor. Terms that cancel do so before they are
-    squared, so the root of the result is good to 1e-15 of their size, not to 1e-8.
+    Terms that cancel do so before they are squared, so the root of the result is good
+    to 1e-15 of their size, not to 1e-8.
     """
-
-    def double(power: Array, rows: Array) -> Array:
-        return triangular_factor(jnp.vstack([rows, rows @ power.T]))
-
-    rows = triangular_factor(jnp.vstack([start.T, jnp.zeros_like(matrix)]))
-    return jnp.sum((_squaring(matrix, double, rows)[1] @ probe.T) ** 2)
+    return jnp.sum((series_factor(matrix, start) @ probe.T) ** 2)
 
 
 @series_energy.defjvp

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmm
+from jaxmm._core.factored import factor
 from jaxmm._search.sweep.by_polynomials import polynomial_scorer
-from jaxmm._search.sweep.by_projection import factor
 
 WORKER = """
 import json, sys

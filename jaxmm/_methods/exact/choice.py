@@ -2,7 +2,7 @@
 
 from ..._core.arrays import is_traced
 from ..._core.errors import InputError
-from ..._core.statespace import StateSpace, with_matrices, without_mass
+from ..._core.statespace import StateSpace, with_matrices
 from ..._numerics.sparse_lu import is_singular
 from ..source import AbstractSource
 from .dense import DenseSource
@@ -19,7 +19,7 @@ def exact_source(plant: StateSpace) -> AbstractSource:
         return _descriptor_source(plant)
     if plant.is_sparse:
         return SparseSource(plant, pencil_of(plant))
-    return DenseSource(without_mass(plant))
+    return DenseSource(plant)
 
 
 def _traced_source(plant: StateSpace) -> AbstractSource:
@@ -30,7 +30,7 @@ def _traced_source(plant: StateSpace) -> AbstractSource:
             "traced. Build the plant outside jit, vmap and grad, and close over it; "
             "the points and the model may be traced."
         )
-    return DenseSource(without_mass(plant))
+    return DenseSource(plant)
 
 
 def _descriptor_source(plant: StateSpace) -> AbstractSource:

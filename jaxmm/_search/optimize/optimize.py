@@ -1,6 +1,5 @@
 """Gradient descent on the points."""
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -93,7 +92,6 @@ def optimize(
     with searching(plant, method) as source:
         points, steps = as_points(points), as_count(steps, "steps", least=0)
         scorer, on_axis = scorer_of(source), on_axis or source.separation is not None
-        scorer = dataclasses.replace(scorer, precise=True)
         if scorer.moments is None and points.order > scorer.plant.system.order:
             raise singular_error()
         charts = make_charts(scorer, points, on_axis, source.separation)

@@ -5,8 +5,6 @@ does off the axis, so sets are drawn near the poles of the H2-optimal model: dat
 within a few bandwidths of a pole pin it down.
 """
 
-import dataclasses
-
 import numpy as np
 import optax
 
@@ -42,7 +40,6 @@ def best_axis_points(
         damping = 0.05 if plant.dt else np.median(-np.real(poles) / np.abs(poles))
         rate = float(np.clip(damping / 4, 1e-3, 5e-2))
         optimizer = optax.adam(optax.cosine_decay_schedule(rate, _STEPS))
-        scorer = dataclasses.replace(scorer, precise=bool(errors.min() < 1e-2))
         charts = make_charts(scorer, sets[np.array(finalists)], True, separation)
         rule = as_rule(optimizer, origin_shapes(charts))
         end, _ = descend(scorer, charts, rule, _STEPS)

@@ -12,6 +12,7 @@ from ..._core import limits
 from ..._core.arrays import is_staging
 from ..._core.checks import as_count, as_positive
 from ..._core.errors import InputError, ModelWarning, ReductionError
+from ..._core.factored import factor
 from ..._core.points import Points
 from ..._methods.dispatch import source_of
 from ..._methods.exact import DenseSource
@@ -20,7 +21,7 @@ from ..._plants.plant import Plant
 from ..diagnostics import mirror_points
 from ..report import error_of, make_result
 from ..result import Progress, Result
-from ..sweep.by_projection import Scorer, factor
+from ..sweep.by_projection import Scorer
 from ..sweep.random_sets import as_order
 from ..threads import searching
 from .multistart import OptimalSearch

@@ -1,5 +1,6 @@
 """`sweep`: the stability and H2 error of many sets of points.
 
-The time goes to two routes, neither with an eigensolver. `by_polynomials` is fast, for
-one channel; `by_projection` takes other plants, and the sets left uncertain.
+There are two routes, neither with an eigensolver. `by_polynomials` is fast, and says
+which of its answers are sure; `by_projection` takes the rest. `cascade` joins the two
+in one program, which is the same inside and outside `jit`.
 """

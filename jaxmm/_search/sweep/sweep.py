@@ -1,32 +1,28 @@
 """Score many sets of points."""
 
-import dataclasses
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import AnyArray, is_staging, is_traced, to_device
 from ..._core.checks import as_count
-from ..._core.points import Points, as_batch, as_points, sides
+from ..._core.points import Points, as_batch, as_points
 from ..._core.statespace import StateSpace
 from ..._core.status import Status
-from ..._methods.source import AbstractMethod
+from ..._methods.source import AbstractMethod, AbstractSource
 from ..._plants.plant import Plant
-from .. import devices
 from ..result import Progress
 from ..threads import searching
-from .by_polynomials import PolynomialScorer, polynomial_scorer
-from .by_projection import Score, Scorer, scorer_of
+from .by_projection import Scorer, scorer_of
+from .cascade import score_sets as score_sets
+from .cascade import score_traced
 
-# Sets a device gets in one call, by polynomials and by projection. Larger chunks spread
-# the cost of a call, and waste more on padding when sets are few.
-_CPU_CHUNKS = 1024, 32
-_ACCELERATOR_CHUNKS = 65536, 1024
-# Sets that the fast route takes at a time on a CPU, so as to stay in its cache.
-_CPU_LANES = 64
+
+@jax.tree_util.register_static
+class _Indices(tuple[int, ...]):
+    """Indices that stay Python's own when a `Sweep` is passed into `jit`."""
 
 
 class Sweep(eqx.Module):
@@ -37,7 +33,8 @@ class Sweep(eqx.Module):
         stable: Whether the model is known to be stable.
         status: `Status` values, as integers.
         models: The models of the sets in `best`.
-        best: The indices of the `keep` best stable sets, best first.
+        best: The indices of the `keep` best stable sets, best first. Under tracing
+            there are `keep` even if fewer are stable, and the others' models are NaN.
         estimated: Whether the errors are estimates from data.
     """
 
@@ -45,7 +42,7 @@ class Sweep(eqx.Module):
     stable: Bool[Array, " sets"]
     status: Int[Array, " sets"]
     models: tuple[StateSpace, ...] = ()
-    best: tuple[int, ...] = eqx.field(static=True, default=())
+    best: tuple[int, ...] = ()
     estimated: bool = eqx.field(static=True, default=False)
 
     def __repr__(self) -> str:
@@ -56,74 +53,35 @@ class Sweep(eqx.Module):
         text = f"Sweep of {len(error):,} set(s): {', '.join(counts)}"
         if np.isfinite(error).any():
             kind = "estimated H2 error" if self.estimated else "H2 error"
-            least = f"{error.min():.4g}, at set {error.argmin()}"
+            place = np.unravel_index(error.argmin(), np.shape(self.error))
+            place = ", ".join(map(str, place))
+            least = f"{error.min():.4g}, at set {place}"
             text += f"\n  least relative {kind} {least}"
         return text
-
-
-def _score_chunk(scorer: Scorer | PolynomialScorer, points: Points) -> Score:
-    on_cpu = jax.default_backend() == "cpu"
-    if isinstance(scorer, Scorer):
-        # In turn on a CPU, where an unstable set can then stop early.
-        size = None if on_cpu else _ACCELERATOR_CHUNKS[1]
-        return jax.lax.map(scorer, points, batch_size=size)
-    if not on_cpu:
-        return scorer(points)
-    blocks = jax.tree.map(lambda x: x.reshape(-1, _CPU_LANES, *x.shape[1:]), points)
-    return jax.tree.map(lambda x: x.ravel(), jax.lax.map(scorer, blocks))
-
-
-def _rescore(
-    scorer: Scorer | PolynomialScorer,
-    points: Points,
-    score: Score,
-    settled: Callable[[int], None],
-) -> None:
-    """Overwrite the uncertain entries of `score`, a chunk at a time."""
-    chunks = _CPU_CHUNKS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNKS
-    size = chunks[isinstance(scorer, Scorer)] * jax.device_count()
-    todo = np.flatnonzero(score.uncertain)
-    groups = [todo[start : start + size] for start in range(0, len(todo), size)]
-
-    def work(indices: np.ndarray) -> Score:
-        chunk = jax.tree.map(lambda x: x[indices], points)
-        return devices.run(_score_chunk, scorer, chunk, size)
-
-    for indices, part in zip(groups, devices.overlapped(work, groups), strict=True):
-        for column, values in zip(score, part, strict=True):
-            column[indices] = values
-        settled(int(np.sum(~part.uncertain)))
-
-
-def score_sets(
-    scorer: Scorer, points: Points, progress: Progress | None = None
-) -> Score:
-    """Score concrete sets, each by the fastest route that is sure of its answer."""
-    count, done = len(points.direct), 0
-    blank = np.inf, np.int8(Status.ILL_CONDITIONED), True
-    score = Score._make(np.full(count, value) for value in blank)
-    sides(points[0], scorer.plant.system.inputs, scorer.plant.system.outputs)
-    if scorer.moments is None and points.order > scorer.plant.system.order:
-        return score
-
-    def settled(more: int) -> None:
-        nonlocal done
-        done += more
-        if progress is not None:
-            progress(done, count)
-
-    fast = polynomial_scorer(scorer.plant, points) if scorer.moments is None else None
-    points = jax.tree.map(np.asarray, points)
-    for route in (fast, scorer, dataclasses.replace(scorer, precise=True)):
-        if route is not None:
-            _rescore(route, points, score, settled)
-    return score
 
 
 def best_sets(errors: AnyArray, count: int) -> tuple[int, ...]:
     """The indices of up to `count` stable sets, best first."""
     ranking = np.argsort(errors, kind="stable")[:count] if count else []
     return tuple(int(index) for index in ranking if np.isfinite(errors[index]))
+
+
+def _traced_sweep(
+    source: AbstractSource, scorer: Scorer, points: Points, keep: int
+) -> Sweep:
+    error, status = score_traced(scorer, points)
+    best = jnp.argsort(error, stable=True)[:keep]
+    models = ()
+    if keep:
+        # An unstable set is not computed, as it could spoil the others' derivatives.
+        stable = jnp.isfinite(error[best])
+        found = jax.vmap(source.interpolate)(points[jnp.where(stable, best, best[0])])
+        models = tuple(
+            jax.tree.map(lambda x, k=k: jnp.where(stable[k], x[k], jnp.nan), found)
+            for k in range(len(best))
+        )
+    columns = error, status == Status.OK, status
+    return Sweep(*columns, models, tuple(best), source.estimated)
 
 
 def sweep(
@@ -141,7 +99,8 @@ def sweep(
     bad set gets a status and an infinite error, and does not affect the others.
 
     Args:
-        plant: A stable plant of any kind. It must not be traced; the points may be.
+        plant: A stable plant of any kind. Dense matrices may be traced, at the cost of
+            an LU factorization for each point; if they are unstable, all is `INVALID`.
         points: The sets, along the leading axis.
         method: How moments are got, as in `moments`. With an `Experiment` each set is
             judged by the model that its own experiment gives.
@@ -152,11 +111,9 @@ def sweep(
         points, keep = as_batch(as_points(points)), as_count(keep, "keep", least=0)
         scorer = scorer_of(source)
         if is_traced(points, scorer) or is_staging():
-            scorer = dataclasses.replace(scorer, precise=True)
-            error, status, _ = _score_chunk(scorer, points)
-            return Sweep(error, status == Status.OK, status, estimated=source.estimated)
+            return _traced_sweep(source, scorer, points, keep)
         error, status, _ = score_sets(scorer, points, progress)
-        best = best_sets(error, keep)
+        best = _Indices(best_sets(error, keep))
         models = tuple(source.interpolate(points[index]) for index in best)
     columns = to_device(error), to_device(status == Status.OK), to_device(status)
     return Sweep(*columns, models, best, source.estimated)

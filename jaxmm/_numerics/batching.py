@@ -1,0 +1,98 @@
+"""Work whose amount depends on the data, under `vmap`.
+
+`vmap` turns a `cond` into both of its branches, and runs a loop for as long as its
+slowest entry needs. The functions here let each entry pay for its own work alone. What
+they wrap is not to be differentiated.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Bool, PyTree
+
+# What one chunk may hold on an accelerator. More fills a large device better, and less
+# leaves room on a small one for the rest of the program.
+_CHUNK_BYTES = 2**31
+
+_Result = TypeVar("_Result")
+
+
+def chunk_size(bytes_each: int) -> int:
+    """How many entries an accelerator takes at a time: a power of two."""
+    return 1 << max(_CHUNK_BYTES // bytes_each, 1).bit_length() - 1
+
+
+def unbatched(
+    kernel: Callable[..., _Result],
+    *arrays: PyTree,
+    accelerator: Callable[..., _Result] | None = None,
+) -> _Result:
+    """`kernel(*arrays)`, where a batch is a loop on the CPU and one call elsewhere.
+
+    Other devices run `accelerator` in place of the kernel, if it is given.
+    """
+    # The lambda hides default arguments, which `sequential_vmap` would trace.
+    looped = sequential_vmap(lambda *arguments: kernel(*arguments))
+    return jax.lax.platform_dependent(
+        *arrays, cpu=looped, default=accelerator or kernel
+    )
+
+
+def overwrite(
+    values: _Result,
+    needed: Bool[Array, " entries"],
+    compute: Callable[[Array], _Result],
+    size: int,
+) -> _Result:
+    """`values`, with `compute(indices)` in place of the entries that are `needed`.
+
+    Those are packed into chunks of `size`, and no more chunks are run than they fill.
+    """
+    total = len(needed)
+    size = min(size, total)
+    queue = jnp.flatnonzero(needed, size=total + -total % size, fill_value=total)
+
+    def one_chunk(number: Array, values: _Result) -> _Result:
+        indices = jax.lax.dynamic_slice_in_dim(queue, number * size, size)
+        fresh = compute(jnp.where(indices < total, indices, indices[0]))
+        return jax.tree.map(
+            lambda old, new: old.at[indices].set(new, mode="drop"), values, fresh
+        )
+
+    return jax.lax.fori_loop(0, -(-needed.sum() // size), one_chunk, values)
+
+
+def rarely(
+    needed: Bool[Array, ""],
+    function: Callable[..., Array],
+    otherwise: Array,
+    arguments: tuple[PyTree, ...],
+    bytes_each: int,
+) -> Array:
+    """`function(*arguments)` if `needed`; a batch runs it for those entries alone."""
+
+    @custom_vmap
+    def choose(needed: Array, otherwise: Array, arguments: PyTree) -> Array:
+        return jax.lax.cond(needed, lambda: function(*arguments), lambda: otherwise)
+
+    @choose.def_vmap
+    def _(count: int, batched: PyTree, *operands: PyTree) -> tuple[Array, bool]:
+        needed, otherwise = (jnp.broadcast_to(x, (count,)) for x in operands[:2])
+
+        def at(index: Array) -> Array:
+            def pick(is_batched: bool, leaf: Array) -> Array:
+                return leaf[index] if is_batched else leaf
+
+            return function(*jax.tree.map(pick, batched[2], operands[2]))
+
+        size = chunk_size(bytes_each)
+        result = jax.lax.platform_dependent(
+            cpu=lambda: overwrite(otherwise, needed, lambda k: at(k[0])[None], 1),
+            default=lambda: overwrite(otherwise, needed, jax.vmap(at), size),
+        )
+        return result, True
+
+    return choose(needed, otherwise, arguments)
