@@ -8,7 +8,6 @@ terms, which an experiment keeps small and extrapolates away.
 
 import copy
 from collections.abc import Callable
-from typing import cast
 
 import diffrax
 import equinox as eqx
@@ -21,6 +20,7 @@ from ..._core.arrays import AnyArray
 from ..._core.errors import InputError, ReductionError
 from ..._numerics.exponential import ZeroOrderHolds, zero_order_hold
 from ..._plants.simulator import Simulator
+from .integration import adaptive_chunk, euler_chunk
 from .responses import CHUNK
 from .step_tests import LEVELS, AbstractStepTest, Advance, Chunk, compare_runs
 from .tracing import holds
@@ -28,8 +28,6 @@ from .tracing import holds
 # The default solver keeps a few dense matrices of the size of the state. Past this, an
 # explicit solver takes over, which needs no such memory but is slow on a stiff plant.
 _MOST_DENSE_STATES = 2000
-# Steps in one chunk after which an adaptive solver is taken to have met a stiff plant.
-_MAX_STEPS = 2**18
 
 
 def _adaptive_solver(plant: Simulator) -> diffrax.AbstractSolver | None:
@@ -70,6 +68,7 @@ def _advance(
     deviations: Float[AnyArray, "runs states"],
     scales: Float[AnyArray, " 4"],
     integral: Float[AnyArray, "states states"] | None,
+    differentiable: bool,
 ) -> tuple[Array, Chunk, Array]:
     """One chunk of every run: the new deviations, the outputs and whether it worked.
 
@@ -89,33 +88,19 @@ def _advance(
         rates = each_run(plant.dynamics, sample, x)
         return step * rates if integral is None else rates @ integral.T
 
-    samples = jnp.arange(CHUNK + 1.0)
-    if integral is None:
+    term, solver = diffrax.ODETerm(field), _adaptive_solver(plant)
+    if solver is None:
+        states, solved = euler_chunk(term, deviations, differentiable)
+    else:
         size = jnp.where(reach > 0, reach, jnp.abs(field(0.0, deviations, None)).max())
         floor = 1e-15 * jnp.abs(origin).max() + 1e-300
-        atol = jax.lax.stop_gradient(plant.rtol * size + floor)
-        control = diffrax.PIDController(plant.rtol, atol)
-        control = diffrax.ClipStepSizeController(control, step_ts=samples)
-        solver, max_steps = _adaptive_solver(plant), _MAX_STEPS
-    else:
-        solver, control, max_steps = diffrax.Euler(), diffrax.ConstantStepSize(), CHUNK
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        cast(diffrax.AbstractSolver, solver),
-        t0=0.0,
-        t1=float(CHUNK),
-        dt0=1.0,
-        y0=deviations,
-        saveat=diffrax.SaveAt(ts=samples),
-        stepsize_controller=control,
-        max_steps=max_steps,
-        adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=CHUNK),
-        throw=False,
-    )
-    states = cast(Array, solution.ys)
+        tolerances = plant.rtol, jax.lax.stop_gradient(plant.rtol * size + floor)
+        states, solved = adaptive_chunk(
+            term, deviations, differentiable, solver, *tolerances
+        )
+    samples = jnp.arange(CHUNK + 1.0)
     outputs = jax.vmap(lambda k, x: each_run(plant.output, k, x))(samples, states)
     moved = jnp.swapaxes(outputs[:, 1:] - outputs[:, :1], 1, 2) / amplitude
-    solved = solution.result == diffrax.RESULTS.successful
     return states[-1], compare_runs(moved), solved
 
 
@@ -140,7 +125,7 @@ class SimulatorStepTest(AbstractStepTest):
     def run(self, state: np.ndarray, start: float, step: float) -> Advance:
         integral = None if self._holds is None else self._holds(step)[1]
         scales = np.array([start, step, self._amplitude, self._reach])
-        outcome = _advance(self._plant, self._origin, state, scales, integral)
+        outcome = _advance(self._plant, self._origin, state, scales, integral, False)
         after, chunk, solved = jax.device_get(outcome)
         if not solved and integral is None:
             raise ReductionError(
@@ -189,7 +174,7 @@ def traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
     def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, Chunk]:
         integral = None if integrals is None else integrals[entry[1]]
         scales = jnp.append(entry[0], jnp.abs(jax.lax.stop_gradient(state)).max())
-        return _advance(plant, origin, state, scales, integral)[:2]
+        return _advance(plant, origin, state, scales, integral, True)[:2]
 
     starts = CHUNK * (np.cumsum(steps) - steps)
     times = np.column_stack([starts, steps, np.full(len(steps), plant.amplitude)])
@@ -201,7 +186,9 @@ def _traced_origin(plant: Simulator, step: float) -> Float[Array, " states"]:
     """The state after one chunk with no step, as in `SimulatorStepTest.settled`."""
     if _adaptive_solver(plant) is not None:
         scales = jnp.array([0.0, step, plant.amplitude, 0.0])
-        return plant.x0 + _advance(plant, plant.x0, _rest(plant), scales, None)[0][0]
+        return (
+            plant.x0 + _advance(plant, plant.x0, _rest(plant), scales, None, True)[0][0]
+        )
     # An equilibrium does not depend on the Jacobian that led there, and a plain loop
     # spares compiling the derivative of a second solve.
     jacobian = jax.lax.stop_gradient(_jacobian(plant, plant.x0))

@@ -244,6 +244,13 @@ def test_gradients_in_parameters_under_jit_and_vmap():
     assert np.isnan(values[2])
 
 
+@pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
+def test_forward_mode_in_parameters(solver):
+    method, at = jaxmm.Experiment(impulse_time=50.0, dt=0.1), np.array([2.0, 0.8])
+    slopes = jax.jacfwd(lambda p: moment_of(pendulum(*p, solver=solver), method))
+    np.testing.assert_allclose(jax.jit(slopes)(at), expected_gradient(at), rtol=1e-4)
+
+
 def test_the_gradient_of_the_error_in_parameters_needs_no_settings():
     model, parameters = jaxmm.StateSpace(-1.0, 1.0, 0.2), np.array([2.0, 0.8])
     found = jax.grad(lambda p: jaxmm.h2_error(pendulum(p[0], p[1]), model))(parameters)
