@@ -39,6 +39,10 @@ def _plain(leaf: Array) -> Array:
     return jax.random.key_data(leaf) if _is_key(leaf) else leaf
 
 
+def _like(leaf: Array, old: Array) -> Array:
+    return jnp.asarray(_plain(leaf), jnp.result_type(old)).reshape(jnp.shape(old))
+
+
 @dataclasses.dataclass(frozen=True)
 class Rule:
     """A static argument under which a second `optax.adam(1e-2)` equals the first.
@@ -69,11 +73,7 @@ class Rule:
         state = jax.tree.map(typed, memory, self.optimizer.init(here.coordinates))
         extra = {"value": here.loss, "grad": here.gradient, "value_fn": loss}
         new = self.optimizer.update(here.gradient, state, here.coordinates, **extra)
-        return jax.tree.map(
-            lambda leaf, old: jnp.asarray(_plain(leaf), jnp.result_type(old)),
-            tuple(new),
-            (here.coordinates, memory),
-        )
+        return jax.tree.map(_like, tuple(new), (here.coordinates, memory))
 
 
 @functools.lru_cache(maxsize=16)
@@ -85,15 +85,8 @@ def _by_program(unique: Rule, *origin: PyTree) -> Rule:
         return memory, unique.update(here, memory, optax.tree.sum)
 
     # With no `jit` inside, every array that the rule holds is a constant of the whole.
-    try:
-        with jax.disable_jit():
-            traced = jax.make_jaxpr(first_step)(origin[0].unflatten(origin[1:]), 0.0)
-    except (TypeError, ValueError, AttributeError) as error:
-        raise InputError(
-            f"The optimizer cannot take a step: {error}\nIt is given the gradient, the "
-            "parameters, value, grad and value_fn. Choose one that needs no more, such "
-            "as optax.adam(1e-2) or optax.lbfgs()."
-        ) from error
+    with jax.disable_jit():
+        traced = jax.make_jaxpr(first_step)(origin[0].unflatten(origin[1:]), 0.0)
     if is_traced(traced.consts):
         return dataclasses.replace(unique, traced=True)
     constants = (pickle.dumps(constant) for constant in traced.consts)
@@ -111,5 +104,17 @@ def as_rule(optimizer: Optimizer | None, origin: Coordinates) -> Rule:
             f"optimizer is {optimizer!r}. Give an optax one, such as optax.adam(1e-2)."
         )
     shapes, structure = jax.tree.flatten(origin)
-    unique = Rule(tuple(map(id, optimizer)), optax.with_extra_args_support(optimizer))
-    return _by_program(unique, structure, *shapes)
+    # Some, such as `optax.contrib.sam`, claim to take any keyword and take none.
+    without_keywords, failures = optax.GradientTransformation(*optimizer), []
+    for form in (optimizer, without_keywords):
+        identity = type(form), *map(id, form)
+        try:
+            unique = Rule(identity, optax.with_extra_args_support(form))
+            return _by_program(unique, structure, *shapes)
+        except (TypeError, ValueError, AttributeError) as error:
+            failures.append(error)
+    raise InputError(
+        f"The optimizer cannot take a step ({failures[0]}). It is given the gradient, "
+        "the parameters, value, grad and value_fn. Choose one that needs no more, such "
+        "as optax.adam(1e-2) or optax.lbfgs()."
+    ) from failures[0]

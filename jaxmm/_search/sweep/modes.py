@@ -12,11 +12,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Complex, Float
 
 from ..._core.arrays import Matrices
-from ..._core.balancing import Balanced
+from ..._core.balancing import Balanced, balance
 from ..._core.poles import diagonalize
+from ..._core.schur import SchurForm
 
 # Truncations between the order sought and the whole plant. More give more kinds of set,
 # at one eigendecomposition each.
@@ -82,7 +84,7 @@ def mode_tables(
     return Modes._make(map(np.stack, zip(*tables, strict=True)))
 
 
-def truncations(system: Balanced, order: int) -> list[Matrices]:
+def _truncations(system: Balanced, order: int) -> list[Matrices]:
     """Balanced truncations from `order` up, most of them near it."""
     states = len(system.A)
     extra = np.geomspace(1, max(states - order, 0) + 1, _TRUNCATIONS).round() - 1
@@ -94,6 +96,22 @@ def truncations(system: Balanced, order: int) -> list[Matrices]:
     )
     cuts = [system.truncate(size)[:3] for size in sizes]
     return [cut for cut in cuts if len(cut[0])]  # one may have no stable state
+
+
+def truncations(system: Balanced, order: int) -> list[Matrices]:
+    """Truncations of the plant from `order` up: balanced, and frequency-weighted.
+
+    A mode's share of the H2 norm is its Hankel value times √|λ|, at a given damping. So
+    plain balancing drops fast modes too early, and that of (A, √(−A) B, C) does not.
+    """
+
+    def root(A: np.ndarray) -> np.ndarray:
+        return np.real(scipy.linalg.sqrtm(-A))
+
+    weighted = balance(SchurForm(system.A, root(system.A) @ system.B, system.C))
+    cuts = _truncations(weighted, order)
+    unweighted = [(A, np.linalg.solve(root(A), B), C) for A, B, C in cuts]
+    return _truncations(system, order) + unweighted
 
 
 def choose(tables: Modes, order: int, picks: np.ndarray, noise: np.ndarray) -> Modes:
