@@ -14,9 +14,10 @@ jaxmm sweep plant.mat --order 20 --sets 100000 --table errors.csv""",
     "info": "jaxmm info plant.mat\njaxmm info scope.csv --json",
     "reduce": """jaxmm reduce plant.mat --order 20 --save model.npz --plot bode.png
 jaxmm reduce plant.mat --tol 0.01 --inputs 1 --outputs 2,3
-jaxmm reduce plant.mat --order 20 --method experiment
+jaxmm reduce plant.mat --order 20 --method two-sided --noise 40
 jaxmm reduce bench.csv --inputs force --outputs position --plot fit.png""",
     "sweep": """jaxmm sweep plant.mat --order 20 --sets 1000000 --table errors.csv
+jaxmm sweep plant.mat --order 20 --sets 2000 --guided --method two-sided
 jaxmm sweep plant.mat --points sets.npz --save best.npz""",
     "signal": """jaxmm signal play.csv --direct 2,11 --swapped 5,20 --dt 0.01 \\
     --settle 30 --save points.npz
@@ -63,13 +64,38 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    method = "for matrices: use them (the default), or only simulate them"
+    method = (
+        "for matrices: use them (the default), record one transient, or run the "
+        "paper's two experiments"
+    )
     hold = "for samples: the input is held between them (the default), or smooth"
-    add("--method", choices=("exact", "experiment"), help=method)
+    add("--method", choices=("exact", "experiment", "two-sided"), help=method)
     add("--discrete", action="store_true", help="for samples: a discrete-time model")
     add("--hold", choices=("zero", "linear"), help=hold)
     add("--seed", metavar="N", type=int, default=0, help="the random seed (default 0)")
     add("--distributed", action="store_true", help="join the job's other processes")
+
+
+def _add_experiment(parser: argparse.ArgumentParser) -> None:
+    text = "Times are in s. Those left out come from --time, or the plant's outputs."
+    add = parser.add_argument_group("with --method two-sided", text).add_argument
+    impulse = "the length of the impulse experiment; also with --method experiment"
+    noise = "a signal-to-noise ratio, drawn by --seed; also with --method experiment"
+    estimators = "loewner", "joint", "least_squares", "inverse"
+    add("--impulse-time", metavar="T", type=float, help=impulse)
+    add("--time", metavar="T", type=float, help="the length of the two-sided one")
+    add("--snapshot-dt", metavar="T", type=float, help="the time between snapshots")
+    add("--window", metavar="N", type=int, help="how many snapshots enter an estimate")
+    add("--estimator", choices=estimators, help="least_squares is the paper's")
+    add("--noise", metavar="DB", type=float, help=noise)
+
+
+def _add_job(parser: argparse.ArgumentParser) -> None:
+    text = "Under mpirun or srun, the address is enough."
+    add = parser.add_argument_group("for --distributed", text).add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", metavar="N", type=int, help="how many processes the job has")
+    add("--rank", metavar="K", type=int, help="which of them this is, from 0")
 
 
 def _add_outputs(parser: argparse.ArgumentParser, model: str, figure: str) -> None:
@@ -99,6 +125,7 @@ def _add_sweep(parser: argparse.ArgumentParser) -> None:
     add("--table", metavar="FILE", help="write each error to CSV; resumes if it exists")
     _add_method(parser)
     _add_outputs(parser, "the best model", "a histogram of the errors")
+    add("--guided", action="store_true", help="draw where the plant responds")
 
 
 def _add_signal(parser: argparse.ArgumentParser) -> None:
@@ -141,4 +168,7 @@ def make_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, **text)
         add_options(command)
         command.add_argument("--json", action="store_true", help="print a JSON object")
+        if name in ("reduce", "sweep"):
+            _add_experiment(command)
+            _add_job(command)
     return parser

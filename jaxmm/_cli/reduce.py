@@ -1,14 +1,24 @@
 """`jaxmm reduce`."""
 
 import argparse
+import dataclasses
 import time
 
 import jaxmm
 
+from .._methods.dispatch import source_of
+from .._methods.two_sided import TwoSidedSource
 from .._search.report import result_at
+from .distributed import is_leader, join_job
+from .methods import describe_experiments, load_plant
 from .outputs import check_outputs, write_result
-from .runtime import Loaded, is_leader, load_plant, start_jax
+from .runtime import Loaded, start_jax
 from .terminal import Facts, Rows, describe, progress_bar, report
+
+_OFF_AXIS = (
+    "The two experiments need distinct points on the axis, so one recorded transient "
+    "gave the moments at these instead."
+)
 
 
 def summarize(
@@ -55,12 +65,20 @@ def summarize(
 def run(arguments: argparse.Namespace) -> None:
     """Reduce the plant in a file, and report on the model."""
     started = time.perf_counter()
-    start_jax(arguments.distributed)
+    start_jax()
+    join_job(arguments)
     check_outputs(arguments)
     with progress_bar("reducing") as progress:
         plant, method = load_plant(arguments)
+        source = source_of(plant, method) if arguments.method == "two-sided" else None
         if arguments.points is not None:
-            result = result_at(plant, jaxmm.load_points(arguments.points), method)
+            points = jaxmm.load_points(arguments.points)
+            result = result_at(plant, points, method)
+            notes = source.reference.notes if source else ()
+            if isinstance(source, TwoSidedSource) and not source.serves(points):
+                source, notes = None, (_OFF_AXIS,)
+            notes = tuple(dict.fromkeys(notes + result.notes))
+            result = dataclasses.replace(result, notes=notes)
         else:
             names = "order", "tol", "seed", "on_axis"
             options = {name: getattr(arguments, name) for name in names}
@@ -68,5 +86,6 @@ def run(arguments: argparse.Namespace) -> None:
     if not is_leader():
         return
     facts, rows = summarize(plant, result, time.perf_counter() - started)
+    times, rows[1:1] = describe_experiments(source, arguments.noise)
     rows += write_result(arguments, plant, result, arguments.tol)
-    report(facts, rows, arguments.json)
+    report(facts | times, rows, arguments.json)

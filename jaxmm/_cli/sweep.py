@@ -9,16 +9,16 @@ import numpy as np
 import jaxmm
 
 from .._core.errors import InputError, ReductionError
-from .._core.points import as_batch
 from .._io.sweep_table import SweepTable, fingerprint
-from .._methods.source import AbstractSource
 from .._search.result import Progress
 from .._search.sweep.by_projection import Scorer, scorer_of
-from .._search.sweep.random_sets import draw_sets
 from .._search.sweep.sweep import best_sets, score_sets
 from .._search.threads import searching
+from .distributed import gather_rows, is_common, is_leader, join_job, own_rows
+from .methods import describe_experiments, experiment_options, load_plant
 from .outputs import check_outputs, write_outputs
-from .runtime import Loaded, is_leader, load_plant, start_jax
+from .runtime import Loaded, start_jax
+from .sets import Sets, requested_sets
 from .terminal import counted, describe, progress_bar, report
 
 # Sets between two writes of the table. A resumed sweep starts at a whole block, so that
@@ -27,103 +27,106 @@ _BLOCK = 32768
 _BEST_SHOWN = 5
 
 
-def _sets(arguments: argparse.Namespace, source: AbstractSource) -> jaxmm.Points:
-    if arguments.points is None:
-        if arguments.order is None or arguments.sets is None:
-            raise InputError(
-                "The sets are not given. Give --order and --sets to draw them, or "
-                "--points to read them from a file."
-            )
-        sizes = arguments.order, arguments.sets
-        return draw_sets(source, *sizes, arguments.band, arguments.seed)
-    points = jaxmm.load_points(arguments.points)
-    if arguments.sets is not None or arguments.band is not None:
-        raise InputError(
-            "--sets and --band draw random sets. Leave them out, or --points."
-        )
-    if arguments.order not in (None, points.order):
-        raise InputError(
-            f"The sets in {arguments.points} have order {points.order}. Leave --order "
-            "out."
-        )
-    return as_batch(points)
+def _further_settings(arguments: argparse.Namespace) -> list[tuple[str, object]]:
+    """Options that enter a fingerprint only if given, so that old tables resume."""
+    settings = experiment_options(arguments)
+    if arguments.method == "two-sided":
+        settings["method"] = arguments.method
+    if arguments.guided:
+        settings["guided"] = True
+    if arguments.noise is not None:
+        settings["seed"] = arguments.seed
+    return sorted(settings.items())
 
 
-def _is_drawn_from_plant(arguments: argparse.Namespace) -> bool:
-    """Whether the band is computed, so that rounding decides the points' last bits."""
-    return arguments.points is None and arguments.band is None
-
-
-def _job(plant: Loaded, points: jaxmm.Points, arguments: argparse.Namespace) -> str:
+def _job(plant: Loaded, sets: Sets, arguments: argparse.Namespace) -> str:
     data = jax.tree.leaves(plant.runs if isinstance(plant, jaxmm.Record) else plant)
     method = arguments.method == "experiment", arguments.discrete
     settings = plant.dt, *method, arguments.hold or "zero"
-    if _is_drawn_from_plant(arguments):
-        request = arguments.order, arguments.sets, arguments.seed
-        return "draw " + fingerprint(*data, *request, *settings)
-    return fingerprint(*data, *jax.tree.leaves(points), *settings)
+    digest = fingerprint(
+        *data, *sets.identity, *settings, *_further_settings(arguments)
+    )
+    return digest if arguments.points is not None else "draw " + digest
+
+
+def _resume(
+    scorer: Scorer, sets: Sets, table: SweepTable, arguments: argparse.Namespace
+) -> tuple[np.ndarray, np.ndarray]:
+    def confirm(errors: np.ndarray) -> bool:
+        """Whether the best sets on file get the same errors again, up to rounding."""
+        if len(errors) > sets.total:
+            return False
+        best = np.argsort(errors)[:32]
+        picked = (sets.at(range(index, index + 1)) for index in best)
+        points = jax.tree.map(lambda *rows: np.concatenate(rows), *picked)
+        again = score_sets(scorer, points, local=True).error
+        return np.allclose(again, errors[best], 1e-5, 1e-11)
+
+    drawn = arguments.points is None
+    by_points = drawn and not _further_settings(arguments)
+    return table.resume(_BLOCK, confirm if drawn else None, by_points)
 
 
 def _score(
     scorer: Scorer,
-    points: jaxmm.Points,
+    sets: Sets,
     table: SweepTable | None,
-    drawn: bool,
+    on_file: tuple[np.ndarray, np.ndarray],
     progress: Progress,
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The error and status of every set, and how many were on file already."""
-    count = len(points.direct)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The error and status of every set. Each process scores a part of each block."""
+    parts, resumed = [on_file], len(on_file[0])
+    # This also has all read the table before the leader writes to it.
+    if not is_common(resumed):
+        raise InputError(
+            "The processes see different tables. Put --table on a shared file system."
+        )
+    for start in range(resumed, sets.total, _BLOCK):
+        block = range(start, min(start + _BLOCK, sets.total))
+        scores = np.zeros((0, 2))
 
-    def confirm(errors: np.ndarray) -> bool:
-        """Whether the best sets on file get the same errors again, up to rounding."""
-        if len(errors) > count:
-            return False
-        best = np.argsort(errors)[:32]
-        again = score_sets(scorer, points[best]).error
-        return np.allclose(again, errors[best], 1e-5, 1e-11)
+        def show(done: int, total: int, block: range = block) -> None:
+            progress(block.start + done * len(block) // total, sets.total)
 
-    empty = np.zeros(0), np.zeros(0, np.int8)
-    parts = [table.resume(_BLOCK, confirm if drawn else None) if table else empty]
-    resumed = len(parts[0][0])
-    if jax.process_count() > 1:
-        from jax.experimental import multihost_utils
-
-        # All must have read the table before the leader writes to it.
-        multihost_utils.assert_equal(resumed, "Put --table on a shared file system.")
-    for start in range(resumed, count, _BLOCK):
-        sets = points[start : start + _BLOCK]
-        block = score_sets(scorer, sets, lambda k, _, s=start: progress(s + k, count))
-        parts.append((np.asarray(block.error), np.asarray(block.status)))
+        if own := own_rows(block):
+            error, status, _ = score_sets(scorer, sets.at(own), show, local=True)
+            scores = np.column_stack([error, status])
+        errors, statuses = gather_rows(scores, block).T
+        parts.append((errors.copy(), statuses.astype(np.int8)))
         if table and is_leader():
             table.append(*parts[-1])
     errors, statuses = map(np.concatenate, zip(*parts, strict=True))
-    return errors, statuses, resumed
+    return errors, statuses
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Score many sets on the plant in a file, and report on the best."""
     started = time.perf_counter()
-    start_jax(arguments.distributed)
+    start_jax()
+    join_job(arguments)
     check_outputs(arguments)
     with progress_bar("sweeping") as progress:
         plant, method = load_plant(arguments)
         # One source for all blocks, so that the plant is read and factored once.
         with searching(plant, method) as source:
-            points, table = _sets(arguments, source), None
+            sets, scorer = requested_sets(arguments, source), scorer_of(source)
+            table, on_file = None, (np.zeros(0), np.zeros(0, np.int8))
             if arguments.table is not None:
-                table = SweepTable(arguments.table, _job(plant, points, arguments))
-            scorer, drawn = scorer_of(source), _is_drawn_from_plant(arguments)
-            errors, statuses, resumed = _score(scorer, points, table, drawn, progress)
+                table = SweepTable(arguments.table, _job(plant, sets, arguments))
+                on_file = _resume(scorer, sets, table, arguments)
+            errors, statuses = _score(scorer, sets, table, on_file, progress)
     best = best_sets(errors, _BEST_SHOWN)
     counts = {str(s): int(np.sum(statuses == s)) for s in jaxmm.Status if s in statuses}
     outcome = ", ".join(f"{count:,} {name}" for name, count in counts.items())
     if not best:
         raise ReductionError(
-            f"No set gives a stable model ({outcome}). Try more sets, another --band "
-            "or a lower order, or let `jaxmm reduce` choose the points."
+            f"No set gives a stable model ({outcome}). Try more sets, --guided, "
+            "another --band or a lower order, or let `jaxmm reduce` choose the points."
         )
     if not is_leader():
         return
+    points, resumed = sets.at(range(best[0], best[0] + 1))[0], len(on_file[0])
+    times, experiments = describe_experiments(source, arguments.noise)
     seconds = time.perf_counter() - started
     facts = {
         "order": points.order,
@@ -136,21 +139,23 @@ def run(arguments: argparse.Namespace) -> None:
         "best": [{"set": index + 1, "error": float(errors[index])} for index in best],
         "resumed": resumed,
         "seconds": round(seconds, 3),
+        "notes": source.reference.notes,
     }
     least = ", then ".join(f"{errors[i]:.5g}" for i in best[:3])
     kind = " (estimates)" if source.estimated else ""
-    on_file = f", after {counted(resumed, 'set')} on file" if resumed else ""
+    after = f", after {counted(resumed, 'set')} on file" if resumed else ""
     rows = [
         ("plant", describe(plant)),
+        *experiments,
         ("sets", f"{len(errors):,} of order {points.order}: {outcome}"),
         ("best", f"set {best[0] + 1}, stable"),
         ("error", f"{least}: relative, in the H2 norm{kind}"),
-        ("time", f"{seconds:.1f} s{on_file}"),
+        ("time", f"{seconds:.1f} s{after}"),
         *([("wrote", arguments.table)] if table else []),
     ]
     whole = jaxmm.Sweep(errors, errors < np.inf, statuses, estimated=source.estimated)  # pyright: ignore[reportArgumentType]
-    model = source.interpolate(points[best[0]]) if arguments.save else None
+    model = source.interpolate(points) if arguments.save else None
     rows += write_outputs(
-        arguments, model, points[best[0]], lambda: jaxmm.plot.sweep_errors(whole).figure
+        arguments, model, points, lambda: jaxmm.plot.sweep_errors(whole).figure
     )
-    report(facts, rows, arguments.json)
+    report(facts | times, rows, arguments.json)

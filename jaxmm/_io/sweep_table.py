@@ -46,18 +46,24 @@ class SweepTable:
         self._rows, self._length = 0, 0
 
     def resume(
-        self, block: int, confirm: Callable[[np.ndarray], bool] | None = None
+        self,
+        block: int,
+        confirm: Callable[[np.ndarray], bool] | None = None,
+        by_points: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The errors and statuses of the whole blocks on file, which is not changed.
 
         Points that rounding decides differ between releases and machines. For those,
-        `confirm` says whether the errors on file are the ones of this sweep.
+        `confirm` says whether the errors on file are the ones of this sweep. With
+        `by_points`, it alone decides on a table whose fingerprint holds its points.
         """
         errors, statuses = [], []
         if self.path.exists() and self.path.stat().st_size:
             with reading(self.path), open(self.path, "rb") as stream:
                 head = stream.readline(len(self._head)) + stream.read(len(_COLUMNS))
-                if head != self._head and not (confirm and _BY_POINTS.fullmatch(head)):
+                if head != self._head and not (
+                    by_points and _BY_POINTS.fullmatch(head)
+                ):
                     raise _foreign_error(head)
                 self._length = length = len(head)
                 # A kill may have cut the last line short.

@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -50,14 +51,39 @@ def test_demo_reduces_from_data(facts):
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("method, bound", [("exact", 0.0459), ("experiment", 0.0463)])
+@pytest.mark.parametrize(
+    "method, bound", [("exact", 0.0459), ("experiment", 0.0463), ("two-sided", 0.05)]
+)
 def test_the_building(facts, building, method, bound):
     line = f"reduce --order 20 --method {method} --save model.npz"
     result = facts(line, oracles.data_file("slicot/build.mat"))
     error = oracles.h2_error(building, saved("model.npz"))
     assert error <= bound and result["error"] == pytest.approx(error, rel=1e-3)
     assert (result["order"], result["stable"], result["status"]) == (20, True, "ok")
-    assert result["estimated"] == (method == "experiment")
+    assert result["estimated"] == (method != "exact")
+    if method == "two-sided":
+        assert f"time={result['experiments']['time']:g} s" in result["notes"][0]
+
+
+def test_the_options_of_the_two_experiments_reach_the_method(facts):
+    sets = jaxmm.random_points(PLANT, 2, 1, band=(1, 3), seed=4)
+    np.savez("points.npz", direct=sets.direct[0], swapped=sets.swapped[0])
+    line = "reduce plant.mat --points points.npz --save model.npz --method two-sided"
+    times = "--impulse-time 50 --time 70 --snapshot-dt 0.3 --window 40"
+    result = facts(f"{line} {times} --estimator least_squares --noise 60 --seed 3")
+    options = dict(estimator="least_squares", noise=60, key=jax.random.key(3))
+    expected = jaxmm.interpolate(
+        PLANT, sets[0], jaxmm.Experiment(50, 70, 0.3, 40, **options)
+    )
+    assert_allclose(saved("model.npz").A, expected.A, rtol=1e-10)
+    assert list(result["experiments"].values()) == [50, 70, 0.3, 40, 60]
+    assert "relative error of about" in result["notes"][0]
+
+    np.savez("points.npz", direct=[1 + 1j], swapped=[1 + 1j])
+    result = facts(line)
+    assert (
+        "one recorded transient" in result["notes"][0] and "experiments" not in result
+    )
 
 
 def test_tolerance_report_and_plot(capsys, facts):
@@ -101,6 +127,13 @@ def test_bench_round_trip(facts):
         ("reduce plant.mat --order 2 --discrete", 2, "--dt"),
         ("reduce samples.csv --order 1 --inputs forse", 2, "force"),
         ("reduce plant.mat --tol 1e-30", 1, "No model meets"),
+        ("reduce plant.mat --order 2 --window 9", 2, "--method two-sided"),
+        ("reduce plant.mat --order 2 --method two-sided --time -1", 2, "above 0"),
+        ("reduce plant.mat --order 2 --method two-sided --noise nan", 2, "NaN"),
+        ("reduce samples.csv --order 1 --method two-sided", 2, "holds samples"),
+        ("reduce plant.mat --order 2 --rank 0", 2, "--coordinator"),
+        ("reduce plant.mat --order 2 --coordinator 127.0.0.1", 2, "HOST:PORT"),
+        ("sweep plant.mat --order 4 --sets 9000000000", 2, "several parts"),
         ("sweep plant.mat --order 4", 2, "--sets"),
         ("sweep plant.mat --order 4 --sets 9 --band 5,1", 2, "lower frequency"),
         ("sweep plant.mat --order 12 --sets 9", 1, "No set"),

@@ -5,9 +5,12 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import oracles
 import pytest
+import scipy.io
 import scipy.signal
 
+import jaxmm
 from jaxmm._cli import sweep
 from jaxmm._cli.main import run
 
@@ -54,3 +57,41 @@ def test_a_new_table_is_for_one_request_and_its_own_errors():
     rows = (f"{k},{1.001 * float(error)},{status}" for k, error, status in cells)
     Path("table.csv").write_text("\n".join([head, columns, *rows, ""]))
     assert run(LINE.split()) == 2
+
+
+PLANT = oracles.random_plant(0)
+ON_PLANT = "sweep plant.mat --order 2 --sets 40 --seed 5 --table table.csv --json"
+
+
+def write_plant():
+    matrices = dict(zip("ABC", oracles.matrices(PLANT), strict=True))
+    scipy.io.savemat("plant.mat", matrices)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_blocks_are_drawn_as_random_points_draws_the_whole(guided):
+    write_plant()
+    assert run([*ON_PLANT.split(), *["--guided"] * guided]) == 0
+    sets = jaxmm.random_points(PLANT, 2, 40, seed=5, guided=guided)
+    errors = np.loadtxt("table.csv", delimiter=",", skiprows=2, usecols=1)
+    np.testing.assert_allclose(errors, jaxmm.sweep(PLANT, sets).error, rtol=1e-9)
+    assert run([*ON_PLANT.split(), *["--guided"] * (not guided)]) == 2
+
+
+def test_a_table_is_for_one_experiment(capsys):
+    write_plant()
+    line = [*ON_PLANT.split(), "--method", "two-sided", "--window", "30"]
+    assert run(line) == 0 == run(line)
+    result = json.loads(capsys.readouterr().out.splitlines()[1])
+    assert (result["resumed"], result["experiments"]["window"]) == (32, 30)
+    for other in (
+        "--window 31",
+        "--time 900",
+        "--impulse-time 900",
+        "--snapshot-dt 1",
+        "--estimator joint",
+        "--noise 200",
+    ):
+        assert run([*line, *other.split()]) == 2
+    assert run(ON_PLANT.split()) == 2
+    assert capsys.readouterr().err.count("other sets or settings") == 7

@@ -1,10 +1,10 @@
 """Keep what was recorded of a plant for as long as that plant object lives."""
 
-import weakref
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
 from ..._core.arrays import is_traced
+from ..._core.cache import kept
 
 _Value = TypeVar("_Value")
 
@@ -12,18 +12,14 @@ _Value = TypeVar("_Value")
 # study that goes back and forth between settings, and hold a record in memory for each.
 _ENTRIES = 12
 
-_CACHES: dict[int, dict[Hashable, object]] = {}
-
 
 def cached(plant: object, options: Hashable, compute: Callable[[], _Value]) -> _Value:
     """`compute()`, or what it gave before for this plant and equal options.
 
+    Unlike `kept`, it forgets all but the latest few, and any that is traced.
     The value must not refer to the plant, which would then live for ever.
     """
-    if id(plant) not in _CACHES:
-        _CACHES[id(plant)] = {}
-        weakref.finalize(plant, _CACHES.pop, id(plant), None)
-    entries = _CACHES[id(plant)]
+    entries: dict[Hashable, object] = kept(plant, "transient", dict)
     if (value := entries.pop(options, None)) is None:
         value = compute()
     if not is_traced(value):

@@ -1,0 +1,98 @@
+"""From the options to a method, and from its source to what the report says of it."""
+
+import argparse
+
+import jax
+
+import jaxmm
+
+from .._core.checks import as_count
+from .._core.errors import InputError
+from .._methods.source import AbstractSource
+from .._methods.two_sided import TwoSidedSource
+from .runtime import Loaded
+from .terminal import Facts, Rows
+
+# Each option of an experiment, and the values of --method that take it.
+_BOTH, _TWO_SIDED = ("experiment", "two-sided"), ("two-sided",)
+_EXPERIMENT_OPTIONS = {
+    "impulse_time": _BOTH,
+    "time": _TWO_SIDED,
+    "snapshot_dt": _TWO_SIDED,
+    "window": _TWO_SIDED,
+    "estimator": _TWO_SIDED,
+    "noise": _BOTH,
+}
+
+
+def experiment_options(arguments: argparse.Namespace) -> dict[str, object]:
+    """Those options of an experiment that are given."""
+    values = {name: getattr(arguments, name) for name in _EXPERIMENT_OPTIONS}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def load_plant(
+    arguments: argparse.Namespace,
+) -> tuple[Loaded, "jaxmm.AbstractMethod | None"]:
+    """The plant in the file, and the method that the options ask for."""
+    given = experiment_options(arguments)
+    for name in given:
+        if arguments.method not in (methods := _EXPERIMENT_OPTIONS[name]):
+            raise InputError(
+                f"--{name.replace('_', '-')} belongs to an experiment. Add --method "
+                f"{' or '.join(methods)}, or leave the option out."
+            )
+    names = "inputs", "outputs", "dt", "collocated"
+    plant = jaxmm.load(arguments.file, **{k: getattr(arguments, k) for k in names})
+    if isinstance(plant, jaxmm.StateSpace):
+        if arguments.discrete or arguments.hold:
+            raise InputError(
+                "--discrete and --hold are for samples, and this file holds matrices. "
+                "Leave them out; --dt says that the matrices are in discrete time."
+            )
+        return plant, _experiment(arguments) if arguments.method in _BOTH else None
+    if arguments.method == "exact":
+        raise InputError(
+            "Exact moments need matrices, and this file holds samples. Leave --method "
+            "out."
+        )
+    if arguments.method == "two-sided" or given:
+        raise InputError(
+            "An experiment drives a plant, and this file holds samples. Leave out "
+            "--method and its options; `jaxmm signal` writes the two-sided experiment "
+            "for a bench."
+        )
+    hold = arguments.hold or "zero"
+    return plant, jaxmm.Fit(discrete=arguments.discrete or None, hold=hold)
+
+
+def _experiment(arguments: argparse.Namespace) -> "jaxmm.Experiment":
+    time, key = arguments.time, None
+    if time is None and arguments.method == "two-sided":
+        time = "auto"
+    if arguments.noise is not None:
+        key = jax.random.key(as_count(arguments.seed, "seed", least=0) % 2**63)
+    return jaxmm.Experiment(
+        arguments.impulse_time,
+        time,
+        arguments.snapshot_dt,
+        arguments.window,
+        estimator=arguments.estimator,
+        noise=arguments.noise,
+        key=key,
+    )
+
+
+def describe_experiments(
+    source: AbstractSource | None, noise: float | None = None
+) -> tuple[Facts, Rows]:
+    """The times of the two experiments, if the source runs them."""
+    if not isinstance(source, TwoSidedSource):
+        return {}, []
+    impulse_time, time, dt, window = source.schedule
+    text = (
+        f"an impulse for {impulse_time:g} s, then two-sided for {time:g} s; {window} "
+        f"snapshots {dt:g} s apart{'' if noise is None else f'; noise at {noise:g} dB'}"
+    )
+    facts = source.schedule._asdict() | {"noise": noise}
+    return {"experiments": facts}, [("experiments", text)]
