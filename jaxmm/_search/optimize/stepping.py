@@ -7,7 +7,6 @@ factor and its own state of the optimizer, so none affects another.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -31,8 +30,6 @@ _BLOCK = 50
 # A step that raises the logarithm of the error by more is taken back. Momentum needs
 # some rises to be allowed, but large ones lead to the edge of stability.
 _MAX_RISE = 0.2
-
-_jitted = eqx.filter_jit(lambda function, *arguments: function(*arguments))
 
 
 class End(NamedTuple):
@@ -129,10 +126,6 @@ def _first_states(charts: Chart, rule: Rule) -> _State:
     return jax.tree.map(lambda x: xp.broadcast_to(x, (count, *x.shape)), state)
 
 
-def _run_here(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    return jax.tree.map(np.asarray, _jitted(function, *arguments))
-
-
 @eqx.filter_jit
 def descend_traced(scorer: Scorer, charts: Chart, rule: Rule, steps: int) -> End:
     """The best end of a batch of starts, as one program; its error may be infinite."""
@@ -156,8 +149,10 @@ def descend(
     The starts are spread over the devices, or the cores of one CPU. One start alone
     stays in this process, so that the others need not take part.
     """
-    charts = jax.tree.map(np.asarray, charts)
-    run = devices.run_each if len(charts.start.direct) > 1 else _run_here
+    charts, alone = jax.tree.map(np.asarray, charts), len(charts.start.direct) == 1
+    scorer, run = devices.upload(scorer, local=alone), devices.run_each
+    if alone:
+        run = functools.partial(devices.run, size=1, local=True)
 
     def advance(charts: Chart, states: _State, count: int) -> tuple[_State, np.ndarray]:
         block = _Block(scorer, rule, to_device(count), _BLOCK)

@@ -52,7 +52,7 @@ def test_a_batch_gives_its_best_end_and_bad_starts_do_no_harm(
     result = jaxmm.optimize(building, Points(direct, swapped), steps=60)
     assert_array_equal(result.history, best.history)
     assert_allclose(result.model.A, best.model.A)
-    assert "2 of the 5 starts" in result.notes[0] and len(compilations) <= 1
+    assert "2 of the 5 starts" in result.notes[0] and not compilations
 
 
 def test_a_batch_of_unstable_starts_is_left_and_said(building):

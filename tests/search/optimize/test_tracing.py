@@ -74,3 +74,17 @@ def test_an_optimizer_that_holds_a_key_and_accumulates():
 def test_an_optimizer_that_cannot_serve(optimizer):
     with pytest.raises(jaxmm.InputError, match=r"optax.adam\(1e-2\)"):
         descended(SIZES, optimizer=optimizer)
+
+
+def test_one_vmap_reduces_a_family_of_plants_from_a_batch_of_starts():
+    def member(pole):
+        return jaxmm.StateSpace(PLANT.A.at[0, 0].set(pole), PLANT.B, PLANT.C)
+
+    sizes, poles = np.array([SIZES, [np.nan, 1], 4 * SIZES]), np.array([-1, -0.2, 0.5])
+    batch = jax.jit(jax.vmap(lambda pole: descended(sizes, member(pole))))(poles)
+    for k in range(2):
+        alone = descended(sizes, member(poles[k]))
+        assert_allclose(batch.history[k], alone.history, rtol=1e-8)
+        expected = oracles.h2_error(member(poles[k]), batch.model[k])
+        assert batch.error[k] == pytest.approx(expected)
+    assert batch.status[2] == Status.UNSTABLE and batch.error[2] == np.inf
