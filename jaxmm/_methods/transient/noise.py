@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core.arrays import AnyArray, is_traced
+from ..._core.arrays import AnyArray, Scalar, is_traced
 from .responses import AbstractResponse, ContinuousResponse
 from .tracing import on_host
 
@@ -38,11 +38,16 @@ class OutputNoise(eqx.Module):
         clean = response.samples
         draws = self.draws or clean.shape[0] * clean.shape[1]
         samples, variance = _noisy(clean, self.snr, self.key, float(draws))
-        changes: dict[str, object] = {"samples": samples}
-        if isinstance(response, ContinuousResponse):
-            known = -np.inf if is_traced(self.snr) else self.snr
-            changes["stencil"] = next(n for least, n in _STENCILS if known >= least)
-        return dataclasses.replace(response, **changes), variance
+        noisy = dataclasses.replace(response, samples=samples)
+        return for_ratio(noisy, -np.inf if is_traced(self.snr) else self.snr), variance
+
+
+def for_ratio(response: AbstractResponse, snr: Scalar) -> AbstractResponse:
+    """The response, interpolated as suits this signal-to-noise ratio."""
+    if not isinstance(response, ContinuousResponse):
+        return response
+    stencil = next(size for least, size in _STENCILS if snr >= least)
+    return dataclasses.replace(response, stencil=stencil)
 
 
 @jax.jit

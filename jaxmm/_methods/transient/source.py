@@ -10,17 +10,18 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from ..._core.algebra import from_bilinear, host_error
-from ..._core.arrays import AnyArray, Scalar, is_traced
+from ..._core.arrays import AnyArray, Matrices, Scalar, is_traced
 from ..._core.checks import channel_names
 from ..._core.errors import InputError, ReductionError
 from ..._core.moments import Moments
 from ..._core.points import Points
-from ..._core.statespace import StateSpace, replace
+from ..._core.statespace import StateSpace, replace, with_matrices
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
 from ..exact import DenseSource, exact_source
 from ..source import AbstractSource, Optimum, Reference, Search, comparable
 from .cache import cached
+from .callback import fit_by_callback
 from .distance import recorded_error
 from .noise import OutputNoise
 from .recording import record, unrecorded
@@ -33,6 +34,8 @@ from .transforms import transient_moments
 _MOST_STATES = 2000
 # The misfit of the reference at which the user is told, and at which it is refused.
 _NOTABLE, _USELESS = 1e-4, 0.1
+# A noisy record shows fewer modes than a clean one, but for a few that are noise.
+_SPARE_STATES = 8
 
 
 class FittedResponse(NamedTuple):
@@ -70,11 +73,14 @@ class TransientSource(AbstractSource):
         return self._duration, self._dt, self._noise and self._noise.identity()
 
     @functools.cached_property
+    def _clean(self) -> AbstractResponse:
+        dense = self._noise is not None and self._noise.draws is None
+        return record(self.plant, self._duration, self._dt, dense)
+
+    @functools.cached_property
     def _recorded(self) -> tuple[AbstractResponse, Scalar]:
         """The response, and an estimate of the variance of the noise on its samples."""
-        noise = self._noise
-        dense = noise is not None and noise.draws is None
-        response = record(self.plant, self._duration, self._dt, dense)
+        response, noise = self._clean, self._noise
         if noise is None:
             return response, 0.0
         if is_traced(response, noise):
@@ -90,24 +96,15 @@ class TransientSource(AbstractSource):
         """The model of the record, which is the reference."""
         if is_traced(self._recorded[0]):
             raise InputError(
-                "The plant or the noise is traced, and the fit to its recorded "
-                "response needs their values. Under jit, vmap and grad use "
-                "jaxmm.moments, interpolate and h2_error, or judge the sets of "
-                "Experiment(time=...) against the matrices, with exact_reference=True."
+                "The plant or the noise is traced, and this needs the values of its "
+                "recorded response. Call it outside jit, vmap and grad; or give the "
+                "Experiment a time=, as a number, and exact_reference=True."
             )
         return cached(self.plant, ("fit", *self._options()), lambda: on_host(self._fit))
 
     def _fit(self) -> FittedResponse:
         response, variance = self._recorded
-        matrices, misfit, *_ = fit_response(response, float(variance))
-        if variance and not len(matrices[0]):
-            misfit = np.inf
-        if not misfit <= (1.0 if variance else _USELESS):
-            raise ReductionError(
-                "No stable linear model reproduces the recorded response: the best is "
-                f"{min(misfit, 1):.0%} off. Leave out dt and impulse_time if they are "
-                "given, lower the noise, and check that the plant is time-invariant."
-            )
+        matrices, misfit = _checked_fit(response, float(variance))
         if self._duration is not None and not variance:
             misfit = float(np.hypot(misfit, unrecorded(response)))
         like = self._static_gain(response.feedthrough)
@@ -121,6 +118,17 @@ class TransientSource(AbstractSource):
         return transient_moments(self._recorded[0], points, self._own_step)
 
     def _build_reference(self) -> Reference:
+        noise, clean = self._noise, self._clean
+        if noise and is_traced(noise) and not (is_traced(clean) or self._own_step):
+            # Only the size of the arrays is taken from the response without noise.
+            sized = TransientSource(self.plant, self._duration, self._dt).fitted.model
+            matrices = fit_by_callback(
+                lambda *record: _checked_fit(*record)[0],
+                *self._recorded,
+                noise.snr,
+                sized.order + _SPARE_STATES,
+            )
+            return Reference(with_matrices(sized, matrices), notes=self._notes)
         model, misfit = self.fitted
         if misfit <= _NOTABLE:
             return Reference(model, notes=self._notes)
@@ -143,6 +151,19 @@ class TransientSource(AbstractSource):
             return recorded_error(response, model)
         error, misfit = super().h2_error(model), self.fitted.misfit
         return jnp.sqrt(error**2 + misfit**2) if misfit else error
+
+
+def _checked_fit(response: AbstractResponse, variance: float) -> tuple[Matrices, float]:
+    matrices, misfit, *_ = fit_response(response, variance)
+    if variance and not len(matrices[0]):
+        misfit = np.inf
+    if not misfit <= (1.0 if variance else _USELESS):
+        raise ReductionError(
+            "No stable linear model reproduces the recorded response: the best is "
+            f"{min(misfit, 1):.0%} off. Leave out dt and impulse_time if they are "
+            "given, lower the noise, and check that the plant is time-invariant."
+        )
+    return matrices, misfit
 
 
 def _steppable(plant: Drivable) -> Drivable:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import all_finite, is_traced
 from ..._core.checks import channel_names
+from ..._core.errors import InputError
 from ..._core.moments import Moments, realize
 from ..._core.points import Points, has_repeats
 from ..._core.statespace import StateSpace, replace, without_mass
@@ -82,6 +83,12 @@ class TwoSidedSource(AbstractSource):
         )
         schedule, self._notes = settings.timing, ()
         if isinstance(schedule, Wishes):
+            if is_traced(plant, settings.noise, settings.key):
+                raise InputError(
+                    'time="auto" needs the values of the plant and the noise, and they '
+                    "are traced. Give the times as numbers; the notes of a result from "
+                    "outside jit, vmap and grad have those that were chosen."
+                )
             # The times scale the noise, so a first transient must do without them.
             pilot = self._transient(provisional_schedule(schedule))
             schedule = chosen_schedule(*pilot.fitted, schedule)
@@ -158,6 +165,12 @@ class TwoSidedSource(AbstractSource):
         return exact_source(plant) if known else TransientSource(plant)
 
     def _build_reference(self) -> Reference:
+        if is_traced(self._given) and not self._settings.exact_reference:
+            raise InputError(
+                "The plant is traced, so no model of its recorded response can be "
+                "fitted to judge the sets by. Close over the plant, or give the "
+                "Experiment exact_reference=True to judge them against its matrices."
+            )
         reference = self._judge.reference
         return reference._replace(notes=(*self._notes, *reference.notes))
 

@@ -55,6 +55,25 @@ def test_points_and_errors_come_from_the_noisy_data_unless_a_study_says_otherwis
     assert source_of(PLANT, noisy).estimated and not source_of(PLANT, study).estimated
 
 
+def test_a_traced_key_gives_the_reference_that_it_gives_outside():
+    model = jaxmm.StateSpace(-1.0, 1.0, 0.2)
+
+    def error(key):
+        return jaxmm.h2_error(PLANT, model, Experiment(*TIMES, noise=10, key=key))
+
+    keys = jax.random.split(KEY, 2)
+    expected = [error(key) for key in keys]
+    assert abs(expected[0] - expected[1]) > 1e-5
+    np.testing.assert_allclose(jax.jit(jax.vmap(error))(keys), expected, rtol=1e-7)
+
+
+def test_what_needs_values_refuses_a_traced_plant():
+    points = jaxmm.Points([1j], [2j])
+    for time, message in (("auto", "as numbers"), (60.0, "exact_reference=True")):
+        with pytest.raises(jaxmm.InputError, match=message):
+            jax.jit(lambda p, t=time: jaxmm.sweep(p, points, Experiment(time=t)))(PLANT)
+
+
 def left_after(plant, time):
     """The share of the H2 norm of the impulse response that comes after `time`."""
     A, B, C = oracles.matrices(plant)
