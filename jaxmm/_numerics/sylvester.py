@@ -5,17 +5,15 @@ This is the Bartels–Stewart method with the smaller matrix alone made triangul
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Float
 
-from .linalg import solve, unbatched
+from .linalg import solve
+from .schur import complex_schur
 
 
 def _by_columns(left: Array, right: Array, constant: Array) -> Array:
     """With `right` made triangular, each column of X follows from those before it."""
-    triangular, basis = unbatched(
-        lambda a: tuple(jax.scipy.linalg.schur(a, "complex")), right
-    )
+    triangular, basis = complex_schur(right)
     known, identity = constant @ basis, jnp.eye(len(left))
 
     def column(solution: Array, index: Array) -> tuple[Array, None]:
@@ -30,10 +28,7 @@ def _by_columns(left: Array, right: Array, constant: Array) -> Array:
 def solve_sylvester(
     left: Float[Array, "n n"], right: Float[Array, "r r"], constant: Float[Array, "n r"]
 ) -> Float[Array, "n r"]:
-    """Solve left · X − X · right = constant. The derivative is another such solve.
-
-    It takes a Schur form, which JAX has on the CPU only.
-    """
+    """Solve left · X − X · right = constant. The derivative is another such solve."""
     first, second = jax.lax.stop_gradient((left, right))
     return jax.lax.custom_linear_solve(
         lambda x: left @ x - x @ right,

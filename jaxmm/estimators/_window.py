@@ -128,7 +128,7 @@ def loewner(
     direct_generator: DirectGenerator,
     swapped_generator: SwappedGenerator,
 ) -> Float[Array, "order order"]:
-    """ΥΠ from the other two moments: Q ΥΠ − ΥΠ S = R CΠ − ΥB L. It runs on the CPU.
+    """ΥΠ from the other two moments: Q ΥΠ − ΥΠ S = R CΠ − ΥB L.
 
     Args:
         direct: CΠ.

@@ -71,7 +71,7 @@ class SolverRecorder(eqx.Module):
             system = Swapped(plant, swapped, jnp.eye(plant.inputs)[index])
             return self._run(system, schedule.impulse_times(), index)[-1]
 
-        states = jax.lax.map(impulse, jnp.arange(plant.inputs))
+        states = jax.vmap(impulse)(jnp.arange(plant.inputs))
         system = TwoSided(plant, direct, swapped)
         omega, _, y, varpi = self._run(system, schedule.times(), plant.inputs)
         first = jnp.asarray(schedule.impulse_times()), jnp.moveaxis(states, 0, -1)

@@ -1,0 +1,89 @@
+"""When a run is sampled and when its noise jumps, worked out on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
+
+from .._core import limits
+from .._core.arrays import is_traced
+from .._core.checks import as_real
+from .._core.errors import InputError
+from ._noise import Noise
+
+# The most values of a held noise. Each is stored, and is a step for a simulator.
+_MAX_HOLDS = 10**6
+# A time within this share of a whole number of holds is on an edge but for rounding.
+_ROUNDING = 1e-13
+
+
+class Grid(NamedTuple):
+    """The times to stop at, from 0, and which of them are samples."""
+
+    stops: Float[Array, " stops"]
+    samples: Int[Array, " samples"]
+
+
+class Holds(NamedTuple):
+    """The intervals over which the injected noise is constant.
+
+    Attributes:
+        length: That of each.
+        edges: Where each begins.
+        grid: The edges and the samples together.
+        edge_stops: Which of that grid's stops are the edges.
+        weights: The share of the run that ends at each stop.
+        passed: How many holds have ended at each sample.
+        inside: The samples that are not on an edge.
+        shares: How far each of those is into its hold, from 0 to 1.
+    """
+
+    length: Float[Array, ""]
+    edges: Float[Array, " holds"]
+    grid: Grid
+    edge_stops: Int[Array, " holds"]
+    weights: Float[Array, " stops"]
+    passed: Int[Array, " samples"]
+    inside: Int[Array, " inside"]
+    shares: Float[Array, " inside"]
+
+
+def checked_times(times: ArrayLike) -> np.ndarray:
+    """The times as an increasing vector."""
+    if is_traced(times):
+        raise InputError("times is traced. Make it with NumPy, outside jit and vmap.")
+    times = np.atleast_1d(as_real(times, "times"))
+    rising = times.ndim == 1 and times.size and (np.diff(times) > 0).all()
+    if not rising or times[0] < 0 or times[-1] == 0:
+        raise InputError("times must increase from 0 or later. Give them in order.")
+    return times
+
+
+def grid_of(times: np.ndarray, other_stops: ArrayLike = 0.0) -> Grid:
+    """The grid with samples at `times`."""
+    stops = np.union1d(other_stops, times)
+    return Grid._make((stops, np.searchsorted(stops, times)))
+
+
+def holds_of(times: np.ndarray, noise: Noise | None) -> Holds | None:
+    """The holds of a run with samples at `times`, or None if nothing is injected."""
+    if noise is None or (noise.v is None and noise.z is None):
+        return None
+    stops = np.union1d(0.0, times)
+    hold = noise.hold or float(np.median(np.diff(stops))) / 10
+    count = int(np.ceil(times[-1] / hold - 1e-6))
+    limits.check_limit(count, _MAX_HOLDS, "draws of noise", "Give a longer hold.")
+    edges = hold * np.arange(max(count, 1))
+    # An edge that differs from a sample by rounding would add a step of no length.
+    nearest = stops[np.searchsorted(stops[:-1], edges - 1e-6 * hold)]
+    edges = np.where(np.abs(nearest - edges) <= 1e-6 * hold, nearest, edges)
+    grid = grid_of(times, edges)
+    weights = np.diff(grid.stops, prepend=0.0) / times[-1]
+    passed = np.floor(times / hold * (1 + _ROUNDING)).astype(int)
+    shares = times / hold - passed
+    inside = np.flatnonzero(shares > _ROUNDING * passed)
+    on_grid = grid, np.searchsorted(grid.stops, edges), weights
+    return Holds._make(
+        (np.array(hold), edges, *on_grid, passed, inside, shares[inside])
+    )
