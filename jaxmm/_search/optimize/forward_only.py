@@ -1,37 +1,70 @@
-"""Refuse reverse-mode derivatives of a descent, with a remedy.
+"""Let a descent be differentiated in forward mode, and refuse reverse mode clearly.
 
-The loop has no fixed length and may hold a line search, so JAX cannot transpose it.
-Forward mode passes through it. JAX has no wrapper that tells the two modes apart, so
-this is a primitive: the identity, with a transpose that raises.
+The loop may hold a line search, of no fixed length, so JAX cannot transpose it. JAX has
+no wrapper that tells the two modes apart. So the descent is one primitive, and so is
+each of its derivatives: reverse mode never looks inside, and meets a rule that raises.
 """
 
-from typing import NoReturn
+from collections.abc import Callable, Sequence
 
 import jax
-from jax.extend.core import Primitive
+import jax.core
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..._core.errors import InputError
 
+_call = Primitive("forward_only")
+_call.multiple_results = True
 
-def _refuse(*_: object) -> NoReturn:
+
+def forward_only(function: Callable[[], PyTree]) -> PyTree:
+    """`function()`, which closes over what is traced and returns inexact arrays."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    outputs = _call.bind(*closed.consts, jaxpr=closed.jaxpr)
+    return jax.tree.structure(shapes).unflatten(outputs)
+
+
+def _run(*operands: Array, jaxpr: Jaxpr) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, operands)
+
+
+def _abstract(*_: object, jaxpr: Jaxpr) -> PyTree:
+    return [output.aval for output in jaxpr.outvars], jaxpr.effects
+
+
+def _batched(operands: Sequence[Array], axes: PyTree, *, jaxpr: Jaxpr) -> PyTree:
+    mapped = jax.vmap(lambda *x: _run(*x, jaxpr=jaxpr), tuple(axes))
+    outputs = forward_only(lambda: mapped(*operands))
+    return outputs, [0] * len(outputs)
+
+
+def _jvp(operands: Sequence[Array], tangents: PyTree, *, jaxpr: Jaxpr) -> PyTree:
+    moves = {k: t for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+
+    def run(moving: dict[int, Array]) -> list[Array]:
+        return _run(*(moving.get(k, x) for k, x in enumerate(operands)), jaxpr=jaxpr)
+
+    moving = {k: operands[k] for k in moves}
+    slopes = forward_only(lambda: jax.jvp(run, (moving,), (moves,))[1])
+    return _call.bind(*operands, jaxpr=jaxpr), slopes
+
+
+def _transposed(cotangents: PyTree, *operands: object, jaxpr: Jaxpr) -> list[None]:
+    if all(isinstance(cotangent, ad.Zero) for cotangent in cotangents):
+        return [None] * len(operands)
     raise InputError(
         "optimize cannot be differentiated in reverse mode, as by grad or hessian. For "
-        "the gradient of the optimum in the plant, differentiate jaxmm.reduce. Or give "
-        "optimize its arguments through jax.lax.stop_gradient, and differentiate "
-        "jaxmm.interpolate at its points. jax.jacfwd differentiates the steps."
+        "the gradient of the optimum in the plant, differentiate jaxmm.reduce. Or pass "
+        "the result's points through jax.lax.stop_gradient, and differentiate "
+        "jaxmm.interpolate there. jax.jacfwd differentiates the steps themselves."
     )
 
 
-_identity = Primitive("forward_only")
-_identity.def_impl(lambda x: x)
-_identity.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_identity, lambda _, x: [x])
-batching.defvectorized(_identity)
-ad.deflinear2(_identity, _refuse)
-
-
-def forward_only(tree: PyTree) -> PyTree:
-    """`tree`, whose cotangents raise an `InputError`."""
-    return jax.tree.map(_identity.bind, tree)
+_call.def_impl(_run)
+_call.def_effectful_abstract_eval(_abstract)
+mlir.register_lowering(_call, mlir.lower_fun(_run, multiple_results=True))
+batching.primitive_batchers[_call] = _batched
+ad.primitive_jvps[_call] = _jvp
+ad.primitive_transposes[_call] = _transposed

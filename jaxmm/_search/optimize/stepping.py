@@ -130,11 +130,15 @@ def _first_states(charts: Chart, rule: Rule) -> _State:
 def descend_traced(scorer: Scorer, charts: Chart, rule: Rule, steps: int) -> End:
     """The best end of a batch of starts, as one program; its error may be infinite."""
     block = _Block(scorer, rule, steps + 1, steps + 1)
-    states, histories = _steps_of_batch(block, (charts, _first_states(charts, rule)))
-    winner = jnp.argmin(states.best.loss)
-    chart, best, history = _entry((charts, states.best, histories), winner)
-    end = End(points_at(chart, best.coordinates), jnp.exp(best.loss), history)
-    return forward_only(end)
+
+    def best_end() -> End:
+        starts = charts, _first_states(charts, rule)
+        states, histories = _steps_of_batch(block, starts)
+        winner = jnp.argmin(states.best.loss)
+        chart, best, history = _entry((charts, states.best, histories), winner)
+        return End(points_at(chart, best.coordinates), jnp.exp(best.loss), history)
+
+    return forward_only(best_end)
 
 
 def descend(

@@ -46,9 +46,10 @@ def test_forward_mode_differentiates_the_steps():
     assert_allclose(slopes, expected, rtol=1e-4)
 
 
-def test_reverse_mode_is_refused():
+@pytest.mark.parametrize("derivative", [jax.grad, jax.hessian])
+def test_reverse_mode_is_refused(derivative):
     with pytest.raises(jaxmm.InputError, match="stop_gradient"):
-        jax.eval_shape(jax.grad(lambda x: descended(x).model.A.sum()), SIZES)
+        jax.eval_shape(derivative(lambda x: descended(x).model.A.sum()), SIZES)
 
 
 def test_an_optimizer_that_holds_a_key_and_accumulates():
