@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from .algebra import from_bilinear, schur_form
 from .arrays import is_traced
 from .balancing import balance
 from .errors import ReductionError
-from .gramians import Series, series_of
 from .resolvent import Resolvent, resolvent_of
+from .series import Series, host_series, traced_series
 from .statespace import StateSpace, dense_matrices, with_matrices
 
 
@@ -29,7 +28,7 @@ def factor(plant: StateSpace) -> Factored:
     """Factor a plant without E: on the host and from its balanced realization, in which
     projection is best conditioned, unless it is traced."""
     if is_traced(plant):
-        series = series_of(plant)
+        series = traced_series(plant)
         return Factored(Resolvent(_rescaled(plant, series)), series)
     balanced = balance(schur_form(plant, continuous=True))
     if len(balanced.A) == 0:
@@ -39,20 +38,14 @@ def factor(plant: StateSpace) -> Factored:
         )
     system = from_bilinear(*balanced[:3], plant)
     resolvent = resolvent_of(system, schur_form(system))
-    return Factored(resolvent, _series_now(resolvent))
+    return Factored(resolvent, host_series(resolvent))
 
 
 def own_series(plant: StateSpace) -> Series:
     """The series of a plant as it is given, with no state left out."""
     if is_traced(plant):
-        return series_of(plant)
-    return _series_now(resolvent_of(plant, schur_form(plant)))
-
-
-def _series_now(resolvent: Resolvent) -> Series:
-    """The series of a plant that is not traced, computed now even inside `jit`."""
-    with jax.core.eval_context():
-        return series_of(resolvent.system, resolvent.modes)
+        return traced_series(plant)
+    return host_series(resolvent_of(plant, schur_form(plant)))
 
 
 def _rescaled(plant: StateSpace, series: Series) -> StateSpace:

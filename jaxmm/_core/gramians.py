@@ -17,63 +17,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._numerics import EPS
 from .._numerics.batching import rarely, unbatched
 from .._numerics.blocks import Blocks
 from .._numerics.linalg import solve
-from .._numerics.stein import (
-    Powers,
-    powers_of,
-    series_energy,
-    series_factor,
-    solve_stein,
-)
-from .h2 import as_series, natural_shift
+from .._numerics.stein import series_energy, solve_stein
+from .h2 import as_series
+from .series import Series, with_derivative
 from .statespace import StateSpace
 
 # The share of a squared error that the estimate of its rounding may be, in the first
 # and the second form. On the SLICOT plants the estimates are over ten and a hundred
 # times the truth, so these keep seven digits. Less would hand more models on.
 _PLAIN, _PYTHAGORAS = 1e-6, 1e-4
-
-
-class Series(NamedTuple):
-    """A plant, with all that its distances to models have in common."""
-
-    shift: Float[Array, ""]  # of the Cayley transform
-    step: Powers
-    start: Float[Array, "states inputs"]
-    C: Float[Array, "outputs states"]
-    stable: Bool[Array, ""]
-    energy: Float[Array, ""]  # the squared H2 norm
-    # The rest have no derivative. With another start G, the norm is ‖observe · G‖.
-    observe: Float[Array, "states states"]
-    reach: Float[Array, " states"]  # the root of the Gramian's diagonal
-    horizon: Float[Array, ""]  # the mean k of the series, weighted by energy
-
-
-def _with_derivative(value: Array, function: Array) -> Array:
-    return jax.lax.stop_gradient(value) + (function - jax.lax.stop_gradient(function))
-
-
-@jax.jit
-def series_of(plant: StateSpace, modal: Blocks | None = None) -> Series:
-    """The series of a dense plant without E. Give `modal` if that is its A."""
-    shift = natural_shift(plant)
-    stable, step, start = as_series(plant, shift)
-    gramian, _ = solve_stein(step, start @ start.T)
-    M, G, C, P = jax.lax.stop_gradient((step, start, plant.C, gramian))
-    observe = series_factor(M.T, C.T)
-    energy = jnp.sum((observe @ G) ** 2)
-    horizon = jnp.sum((observe @ P) * observe) / jnp.where(energy > 0, energy, 1.0)
-    energy = _with_derivative(energy, jnp.sum((plant.C @ gramian) * plant.C))
-    if modal is not None:
-        across = jnp.where(modal.across == 0, 0.0, jnp.diag(step[:, ::-1]))
-        step = Blocks(jnp.diag(step), across)
-    fixed = observe, jnp.sqrt(jnp.abs(jnp.diag(P))), horizon
-    return Series(shift, powers_of(step), start, plant.C, stable, energy, *fixed)
 
 
 class _Model(NamedTuple):
@@ -148,7 +106,7 @@ def model_error(
     fit = small.C @ P - 2 * plant.C @ X
     plain = plant.energy + jnp.sum(fit * small.C)
     fixed = jax.lax.stop_gradient((plant, small, P, X, plain))
-    squared = _with_derivative(_refined(*fixed, stable), plain)
+    squared = with_derivative(_refined(*fixed, stable), plain)
     regular = stable & (squared > 0) & (plant.energy > 0)
     ratio = jnp.where(regular, squared, 1.0) / jnp.where(regular, plant.energy, 1.0)
     exact = stable & (squared == 0)

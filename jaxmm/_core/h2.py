@@ -10,16 +10,21 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.batching import unbatched
-from .._numerics.stein import cayley, is_contractive, series_energy
+from .._numerics.powers import is_contractive
+from .._numerics.stein import cayley, series_energy
 from .arrays import all_finite
 from .statespace import StateSpace, dense_matrices
+
+# The Cayley transform is infinite for a pole at its shift. An unstable model with round
+# numbers, such as the plant mirrored, might have one at the plain mean.
+OFF_MEAN = 2**0.01
 
 
 def natural_shift(plant: StateSpace) -> Float[Array, ""]:
     """The geometric mean of the poles' sizes, which no choice of units can upset."""
     fixed = jax.lax.stop_gradient(dense_matrices(plant)[0])
     shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(plant.order, 1))
-    return jnp.where(shift > 0, shift, 1.0)
+    return OFF_MEAN * jnp.where(shift > 0, shift, 1.0)
 
 
 def as_series(
@@ -29,16 +34,14 @@ def as_series(
 
     M and G are zero if the system is unstable, or not `wanted`.
     """
-
-    def convert(A: Array, B: Array) -> tuple[Array, Array]:
-        return cayley(A, B, shift) if system.dt is None else (A, B)
-
     A, B, C = dense_matrices(system)
-    step = jnp.where(wanted, convert(A, B)[0], jnp.nan)
-    stable = is_contractive(step) & all_finite((B, C))
+    wanted &= all_finite((A, B, C))
     # Replaced before anything is computed from them, so that gradients stay finite.
-    harmless = -shift * jnp.eye(system.order) if system.dt is None else 0.0
-    return stable, *convert(jnp.where(stable, A, harmless), jnp.where(stable, B, 0.0))
+    step, start = jnp.where(wanted, A, 0.0), jnp.where(wanted, B, 0.0)
+    if system.dt is None:
+        step, start = cayley(step, start, shift)
+    stable = is_contractive(jnp.where(wanted, step, jnp.nan))
+    return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
 
 
 @jax.jit

@@ -41,6 +41,17 @@ def unbatched(
     )
 
 
+def each(function: Callable[[Array], _Result]) -> Callable[[Array], _Result]:
+    """`jax.vmap(function)`, without its costs for a batch of one."""
+
+    def mapped(batch: Array) -> _Result:
+        if len(batch) > 1:
+            return jax.vmap(function)(batch)
+        return jax.tree.map(lambda x: x[None], function(batch[0]))
+
+    return mapped
+
+
 def overwrite(
     values: _Result,
     needed: Bool[Array, " entries"],
@@ -90,8 +101,8 @@ def rarely(
 
         size = chunk_size(bytes_each)
         result = jax.lax.platform_dependent(
-            cpu=lambda: overwrite(otherwise, needed, lambda k: at(k[0])[None], 1),
-            default=lambda: overwrite(otherwise, needed, jax.vmap(at), size),
+            cpu=lambda: overwrite(otherwise, needed, each(at), 1),
+            default=lambda: overwrite(otherwise, needed, each(at), size),
         )
         return result, True
 

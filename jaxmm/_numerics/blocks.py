@@ -24,10 +24,6 @@ class Blocks(NamedTuple):
     def __matmul__(self, columns: Inexact[Array, "n r"]) -> Inexact[Array, "n r"]:
         return self.diagonal[:, None] * columns + self.across[:, None] * columns[::-1]
 
-    def squared(self) -> "Blocks":
-        d, a = self
-        return Blocks(d * d + a * a[::-1], a * (d + d[::-1]))
-
     def dense(self) -> Float[Array, "n n"]:
         return jnp.diag(self.diagonal) + jnp.diag(self.across)[:, ::-1]
 

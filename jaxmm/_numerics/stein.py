@@ -6,22 +6,13 @@ Schur form of Bartels and Stewart does not. A Lyapunov equation becomes a Stein 
 by the Cayley transform, `cayley`.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .batching import unbatched
-from .blocks import Blocks
 from .linalg import solve, triangular_factor
-
-# 2**56 terms: a series that needs more has a mode within rounding of the unit circle.
-MAX_SQUARINGS = 56
-# Far below rounding, to allow for badly scaled states; it costs one more squaring.
-_NEGLIGIBLE = 1e-30
-# A power this large is taken to grow for good; two more squarings would overflow.
-_DIVERGED = 1e100
+from .powers import Powers, is_unfinished, size_of
 
 
 def cayley(
@@ -31,60 +22,6 @@ def cayley(
     scaled = shift * jnp.eye(len(matrix))
     solved = solve(scaled - matrix, jnp.hstack([scaled + matrix, gain]))
     return solved[:, : len(matrix)], jnp.sqrt(2 * shift) * solved[:, len(matrix) :]
-
-
-def _size(power: Array) -> Array:
-    return jnp.abs(power).max(initial=0.0)
-
-
-def _unfinished(count: Array, size: Array) -> Array:
-    return (count < MAX_SQUARINGS) & (size > _NEGLIGIBLE) & (size < _DIVERGED)
-
-
-def _is_contractive(matrix: Array) -> Array:
-    # An eigenvalue's size is at most the norm, and one is at least the mean of all.
-    def undecided(state: tuple[Array, Array, Array]) -> Array:
-        count, power, norm = state
-        bounded = (jnp.trace(power) < 2 * len(power)) & (norm < _DIVERGED**0.5)
-        return (count < MAX_SQUARINGS) & (norm >= 0.5) & bounded
-
-    def square_twice(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power = state[1] @ state[1]
-        power = power @ power
-        return state[0] + 2, power, jnp.abs(power).sum()
-
-    start = jnp.array(0), matrix, jnp.abs(matrix).sum()
-    return jax.lax.while_loop(undecided, square_twice, start)[2] < 0.5
-
-
-def is_contractive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """Whether every eigenvalue lies inside the unit circle. False for NaN."""
-    return unbatched(_is_contractive, jax.lax.stop_gradient(matrix))
-
-
-class Powers(NamedTuple):
-    """A contractive matrix N, for a batch of equations to share."""
-
-    matrix: Array | Blocks
-    table: Array | Blocks  # N, N², N⁴, … along a first axis, with no derivative
-    sizes: Float[Array, " powers"]
-
-
-def powers_of(matrix: Array | Blocks) -> Powers:
-    """The powers of a contractive matrix. Those that are negligible are zero."""
-
-    def square(power: Array | Blocks, _: None) -> PyTree:
-        size = sum(map(_size, jax.tree.leaves(power)))
-        if isinstance(power, Blocks):
-            squared = power.squared()
-        else:
-            squared = jax.lax.cond(size > 0, lambda: power @ power, lambda: power)
-        # Subnormal numbers are slow.
-        flushed = jax.tree.map(lambda x: x * (jnp.abs(x) > 1 / _DIVERGED), squared)
-        return flushed, (power, size)
-
-    fixed = jax.lax.stop_gradient(matrix)
-    return Powers(matrix, *jax.lax.scan(square, fixed, length=MAX_SQUARINGS)[1])
 
 
 _Gramians = tuple[Array, Array | None]
@@ -104,9 +41,9 @@ def _sum_series(
             return count + 1, step @ step, (own, cross)
 
         def unfinished(state: PyTree) -> Array:
-            size = _size(state[1])
+            size = size_of(state[1])
             larger = size if other is None else jnp.maximum(size, other.sizes[state[0]])
-            return _unfinished(state[0], size * larger)
+            return is_unfinished(state[0], size * larger)
 
         return jax.lax.while_loop(unfinished, double, (0, step, constants))[2]
 
@@ -154,7 +91,7 @@ def series_factor(
 
     rows = triangular_factor(jnp.vstack([start.T, jnp.zeros_like(matrix)]))
     return jax.lax.while_loop(
-        lambda state: _unfinished(state[0], _size(state[1])),
+        lambda state: is_unfinished(state[0], size_of(state[1])),
         double,
         (jnp.array(0), matrix, rows),
     )[2]

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._core.arrays import to_device
 from ..._core.balancing import Balanced
-from ..._numerics.stein import MAX_SQUARINGS
+from ..._numerics.powers import MAX_SQUARINGS
 
 
 def bucket(size: int) -> int:

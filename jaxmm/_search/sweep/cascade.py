@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.cache import kept
 from ..._core.points import Points, has_repeats, sides
 from ..._core.status import Status
-from ..._numerics.batching import chunk_size, overwrite
+from ..._numerics.batching import chunk_size, each, overwrite
 from .. import devices
 from ..result import Progress
 from .by_polynomials import PolynomialScorer, polynomial_scorer
@@ -35,8 +35,10 @@ class _Sizes(NamedTuple):
 
 
 # On a CPU, chunks stay in the cache, and calls are small enough to share among cores.
-# A method's own moments come in larger chunks, which share the plant's motion.
-_CPU, _CPU_BY_METHOD = _Sizes(1024, 64, 8), _Sizes(32, 32, 32)
+# Sets are projected one by one, unless a chunk of them shares work: the products with a
+# Schur form, or the plant's motion in an experiment.
+_CPU_MODAL, _CPU_SCHUR = _Sizes(1024, 64, 1), _Sizes(256, 16, 16)
+_CPU_BY_METHOD = _Sizes(32, 32, 32)
 # Beyond this many sets in a call, an accelerator is full and progress is reported late.
 _LARGEST_CALL = 32768
 # How many arrays as large as a route's largest are taken to be alive at once.
@@ -82,7 +84,9 @@ def _accelerator_sizes(scorer: Scorer, points: Points) -> _Sizes:
 
 
 def _cpu_sizes(scorer: Scorer) -> _Sizes:
-    return _CPU if scorer.moments is None else _CPU_BY_METHOD
+    if scorer.moments is not None:
+        return _CPU_BY_METHOD
+    return _CPU_SCHUR if scorer.plant.resolvent.frames else _CPU_MODAL
 
 
 def _cascade(
@@ -97,7 +101,7 @@ def _cascade(
         return score
     if (fast := routes.fast) is not None:
         score = overwrite(score, wanted, lambda k: fast(points[k]), sizes.fast)
-    general = jax.vmap(lambda k: scorer(points[k]))
+    general = each(lambda k: scorer(points[k]))
     return overwrite(score, score.uncertain, general, sizes.general)
 
 
