@@ -48,8 +48,13 @@ def project(plant: Operators, right: AnyArray, left: AnyArray) -> Projection:
     xp, order = namespace(right, left), right.shape[1]
     library: ModuleType = np.linalg if xp is np else linalg
     (V, first), (W, second) = library.qr(right), library.qr(left)
-    C, B, E = plant.products(V, W)
-    solved = library.solve(E, xp.hstack([W.T @ (plant.A @ V), B, xp.eye(order)]))
-    A, B, inverse = xp.hsplit(solved, [order, order + B.shape[1]])
+    # One product: with Wᵀ alone on the left, XLA would take a slow path on the CPU.
+    mass = V if plant.E is None else plant.E @ V
+    products = xp.vstack([W.T, plant.C]) @ xp.hstack([mass, plant.A @ V, plant.B])
+    (E, rest), C = xp.hsplit(products[:order], [order]), products[order:, :order]
+    if plant.E is not None:
+        C = plant.C @ V
+    solved = library.solve(E, xp.hstack([rest, xp.eye(order)]))
+    A, B, inverse = xp.hsplit(solved, [order, rest.shape[1]])
     heights = abs(xp.diag(first)), abs(xp.diag(second))
     return Projection((A, B, C), heights, xp.linalg.norm(inverse))

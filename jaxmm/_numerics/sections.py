@@ -140,9 +140,8 @@ def determinant(matrix: Split) -> Split:
     while len(matrix.re) > 1:
         rest = slice(1, None)
         row = matrix.at(slice(1), rest).over(matrix.at(slice(1), slice(1)))
-        change = matrix.at(rest, slice(1)).times(jax.lax.optimization_barrier(row))
+        change = matrix.at(rest, slice(1)).times(row)
         matrix = matrix.at(rest, rest).plus(Split(-change.re, -change.im))
-        matrix = jax.lax.optimization_barrier(matrix)
         product = product.times(matrix.at(0, 0))
     return product
 

@@ -80,7 +80,7 @@ def _substitute(
             p, q = shifts.real - T[k, k], shifts.imag - T[k + 1, k]
             scale = jnp.where(start + k < 2 * len(b), 1 / (p * p + q * q), 0.0)
             u, v = rest[k] * scale, rest[k + 1] * scale
-            re, im = jax.lax.optimization_barrier((u * p + v * q, v * p - u * q))
+            re, im = u * p + v * q, v * p - u * q
             x = jax.lax.dynamic_update_slice(x, jnp.stack([re, im]), (start + k, 0))
             rest = rest[:k] + T[:k, k, None] * re + T[:k, k + 1, None] * im
         return x, None

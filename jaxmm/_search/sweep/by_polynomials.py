@@ -51,11 +51,7 @@ class PolynomialScorer(eqx.Module):
     def __call__(self, points: Points) -> Score:
         outputs, inputs = self.plant.residues.re.shape[1:]
         both = jax.vmap(lambda one: sides(one, inputs, outputs))(points)
-        direct, swapped = jax.lax.optimization_barrier(tuple(map(self._lanes, both)))
-        direct, swapped = (
-            Lanes(s, lines, side.pattern)
-            for (s, lines), side in zip((direct, swapped), both, strict=True)
-        )
+        direct, swapped = map(self._lanes, both)
         gain, rounding, values = barycentric(self.plant, direct, swapped)
 
         def score(trial: Array) -> tuple[Array, Array]:
@@ -73,13 +69,13 @@ class PolynomialScorer(eqx.Module):
         status = jnp.where(stable, Status.OK, Status.UNSTABLE).astype(jnp.int8)
         return Score(jnp.where(stable, jnp.sqrt(squared), jnp.inf), status, ~trusted)
 
-    def _lanes(self, side: Side) -> tuple[Split, Split | None]:
+    def _lanes(self, side: Side) -> Lanes:
         s = Split(side.values.real.T, side.values.imag.T)
         if self.discrete:
             s = Split(s.re - 1, s.im).over(Split(s.re + 1, s.im))
         lines = Split(side.directions.real.T, side.directions.imag.T)
-        several = len(lines.re) > 1
-        return Split(s.re / self.rate, s.im / self.rate), lines if several else None
+        s = Split(s.re / self.rate, s.im / self.rate)
+        return Lanes(s, lines if len(lines.re) > 1 else None, side.pattern)
 
     def _score(
         self, direct: Lanes, weight: Split, value: Split | None, stretch: Array

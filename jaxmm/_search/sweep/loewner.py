@@ -19,6 +19,7 @@ from ..._numerics.sections import Split, denominators, numerators
 
 # The size of the rounding errors that the Loewner matrix is taken to have.
 _ROUNDING = 10 * EPS
+_ALL = slice(None)
 
 
 class Modes(NamedTuple):
@@ -36,7 +37,7 @@ class Modes(NamedTuple):
             terms = above, below
             total = sections.accumulate(lambda k: k[0](s).over(k[1](s)), terms)
             return total.at(None, None)
-        inverse = jax.lax.optimization_barrier(below(s.at(None)).inverse())
+        inverse = below(s.at(None)).inverse()
         weights = jnp.stack([above.c1, above.c0], axis=1)
         re, im = (jnp.tensordot(weights, part, (0, 0)) for part in inverse)
         return s.at(None, None).times(Split(re[0], im[0])).plus(Split(re[1], im[1]))
@@ -54,11 +55,8 @@ class Lanes(NamedTuple):
         applied to their entries to make them broadcast."""
         if self.directions is None:
             return values.at(0)
-        terms = [
-            values.at(k).times(self.directions.at(k, *index))
-            for k in range(len(values.re))
-        ]
-        return Split(*map(sum, zip(*terms, strict=True)))  # pyright: ignore[reportArgumentType]
+        terms = values, self.directions.at(_ALL, *index)
+        return sections.accumulate(lambda pair: pair[0].times(pair[1]), terms)
 
 
 class Barycentric(NamedTuple):
@@ -69,9 +67,6 @@ class Barycentric(NamedTuple):
     values: Split  # W(s) d
 
 
-_ALL = slice(None)
-
-
 def _swapped(values: Split) -> Split:
     return Split(*(part.swapaxes(0, 1) for part in values))
 
@@ -80,7 +75,6 @@ def barycentric(plant: Modes, direct: Lanes, swapped: Lanes) -> Barycentric:
     """The model of each set."""
     at_s = direct.weighted(_swapped(plant(direct.values)), None)
     at_q = swapped.weighted(plant(swapped.values), None)
-    at_s, at_q = jax.lax.optimization_barrier((at_s, at_q))
     matrix, sizes = _loewner(plant, direct, swapped, at_s, at_q)
     matrix = jnp.stack([_rows(part, swapped.pattern) for part in matrix], axis=2)
     matrix = _keep(matrix.reshape(len(matrix), -1, sizes.shape[-1]), direct.pattern, 1)
