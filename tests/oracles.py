@@ -107,18 +107,31 @@ def balanced_truncation(plant, order):
     return jaxmm.StateSpace(W.T @ A @ V, W.T @ B, C @ V)
 
 
-def projection(plant, direct, swapped):
-    """The one-channel model on orthonormal bases, and the condition number of ΥΠ."""
+def defective_plant(states=4):
+    """Two equal plants in series: each pole is double, with one eigenvector."""
+    A, B, C = matrices(random_plant(1, states))
+    joint = np.block([[A, B @ C], [0 * A, A]])
+    return jaxmm.StateSpace(joint, np.vstack([0 * B, B]), np.hstack([C, 0 * C]))
+
+
+def projection(plant, direct, swapped, right=None, left=None):
+    """The model on orthonormal bases, and the condition number of ΥΠ.
+
+    Without directions, the entries take the channels in turn.
+    """
     A, B, C = matrices(plant)
 
-    def krylov(a, b, points):
+    def krylov(a, b, points, directions):
+        if directions is None:
+            directions = np.eye(b.shape[1])[np.arange(len(points)) % b.shape[1]]
         vectors = [
-            np.linalg.solve(s * np.eye(len(a)) - a, b) for s in np.asarray(points)
+            np.linalg.solve(s * np.eye(len(a)) - a, b @ d[:, None])
+            for s, d in zip(np.asarray(points), np.asarray(directions), strict=True)
         ]
         parts = [[v.real, v.imag] if v.imag.any() else [v.real] for v in vectors]
         return np.hstack(sum(parts, []))
 
-    right, left = krylov(A, B, direct), krylov(A.T, C.T, swapped)
+    right, left = krylov(A, B, direct, right), krylov(A.T, C.T, swapped, left)
     V, W = np.linalg.qr(right)[0], np.linalg.qr(left)[0]
     W = np.linalg.solve(W.T @ V, W.T)
     model = jaxmm.StateSpace(W @ A @ V, W @ B, C @ V, dt=plant.dt)

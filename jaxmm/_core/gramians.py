@@ -73,9 +73,8 @@ def _refined(
     plant: Series, model: _Model, P: Array, X: Array, plain: Array, wanted: Array
 ) -> Array:
     """The squared error by the first form that resolves it; `plain` is the first."""
-    # Squaring magnifies rounding: by the size squared of a matrix far from normal, and
-    # by the number of terms that count.
-    noise = EPS * (1e2 + jnp.sum(model.step**2) + plant.horizon)
+    # Squaring a matrix that is far from normal magnifies rounding by its size squared.
+    noise = plant.rounding + EPS * jnp.sum(model.step**2)
     terms = jnp.sum((jnp.abs(model.C) @ jnp.sqrt(jnp.abs(jnp.diag(P)))) ** 2)
     rounding = noise * jnp.maximum(terms, plant.energy)
     wanted &= ~(rounding < _PLAIN * plain)
@@ -84,7 +83,11 @@ def _refined(
         nothing = jnp.zeros(()), jnp.zeros(())
         return jax.lax.cond(wanted, _by_pythagoras, lambda *_: nothing, *arguments)
 
-    value, change = unbatched(second_form, wanted, plant, model, P, X, noise)
+    value, change = unbatched(
+        second_form,
+        *(wanted, plant, model, P, X, noise),
+        accelerator=lambda _, *arguments: _by_pythagoras(*arguments),
+    )
     resolved = (change < _PYTHAGORAS * value) & (abs(value - plain) < 1e2 * rounding)
     value = jnp.where(wanted, value, plain)
     size = 64 * (len(X) + len(P)) ** 2

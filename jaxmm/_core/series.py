@@ -12,9 +12,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float
 
+from .._numerics import EPS
 from .._numerics.powers import Powers, as_table, host_powers, powers_of
 from .._numerics.stein import series_factor, solve_stein
-from .arrays import to_device
+from .arrays import AnyArray, to_device
 from .h2 import OFF_MEAN, as_series, natural_shift
 from .resolvent import Resolvent
 from .statespace import StateSpace, host_matrices
@@ -32,7 +33,13 @@ class Series(NamedTuple):
     # The rest have no derivative. With another start G, the norm is ‖observe · G‖.
     observe: Float[Array, "states states"]
     reach: Float[Array, " states"]  # the root of the Gramian's diagonal
-    horizon: Float[Array, ""]  # the mean k of the series, weighted by energy
+    rounding: Float[Array, ""]  # how far off `energy` may be, as a share of it
+
+
+def _rounding(observe: AnyArray, gramian: AnyArray, energy: AnyArray) -> AnyArray:
+    """It grows with the mean k of the series, weighted by energy."""
+    horizon = ((observe @ gramian) * observe).sum() / (energy + (energy == 0))
+    return EPS * (1e2 + horizon)
 
 
 def with_derivative(value: Array, function: Array) -> Array:
@@ -49,10 +56,11 @@ def traced_series(plant: StateSpace) -> Series:
     M, G, C, P = jax.lax.stop_gradient((step, start, plant.C, gramian))
     observe = series_factor(M.T, C.T)
     energy = jnp.sum((observe @ G) ** 2)
-    horizon = jnp.sum((observe @ P) * observe) / jnp.where(energy > 0, energy, 1.0)
+    fixed = observe, jnp.sqrt(jnp.abs(jnp.diag(P))), _rounding(observe, P, energy)
     energy = with_derivative(energy, jnp.sum((plant.C @ gramian) * plant.C))
-    fixed = observe, jnp.sqrt(jnp.abs(jnp.diag(P))), horizon
-    return Series(shift, powers_of(step), start, plant.C, stable, energy, *fixed)
+    return Series._make(
+        (shift, powers_of(step), start, plant.C, stable, energy, *fixed)
+    )
 
 
 def host_series(plant: Resolvent) -> Series:
@@ -73,6 +81,6 @@ def host_series(plant: Resolvent) -> Series:
         P = P + power @ (power @ P).T
     observe = np.pad(observe, ((0, len(P) - len(observe)), (0, 0)))
     energy = np.sum((observe @ start) ** 2)
-    horizon = np.sum((observe @ P) * observe) / (energy or 1.0)
-    rest = start, C, stable, energy, observe, np.sqrt(np.abs(np.diag(P))), horizon
-    return jax.tree.map(to_device, Series._make((shift, as_table(powers), *rest)))
+    fixed = observe, np.sqrt(np.abs(np.diag(P))), _rounding(observe, P, energy)
+    fields = shift, as_table(powers), start, C, stable, energy, *fixed
+    return jax.tree.map(to_device, Series._make(fields))

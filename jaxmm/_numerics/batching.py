@@ -41,6 +41,18 @@ def unbatched(
     )
 
 
+@custom_vmap
+def in_any(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`flag`; in a batch, whether it holds in any entry.
+
+    A loop on this condition runs in lockstep, so what its entries share stays shared.
+    """
+    return flag
+
+
+in_any.def_vmap(lambda _, __, flags: (in_any(flags.any()), False))
+
+
 def each(function: Callable[[Array], _Result]) -> Callable[[Array], _Result]:
     """`jax.vmap(function)`, without its costs for a batch of one."""
 

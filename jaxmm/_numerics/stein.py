@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .batching import unbatched
+from .batching import in_any, unbatched
 from .linalg import solve, triangular_factor
 from .powers import Powers, is_unfinished, size_of
 
@@ -43,7 +43,7 @@ def _sum_series(
         def unfinished(state: PyTree) -> Array:
             size = size_of(state[1])
             larger = size if other is None else jnp.maximum(size, other.sizes[state[0]])
-            return is_unfinished(state[0], size * larger)
+            return in_any(is_unfinished(state[0], size * larger))
 
         return jax.lax.while_loop(unfinished, double, (0, step, constants))[2]
 

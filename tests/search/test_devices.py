@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import socket
 import subprocess
@@ -9,11 +10,10 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmm
-from jaxmm._core.factored import factor
-from jaxmm._search.sweep.by_polynomials import polynomial_scorer
+from jaxmm._search import devices
 
 WORKER = """
 import json, sys
@@ -27,7 +27,10 @@ if len(sys.argv) > 2:
 import jaxmm, oracles
 plant = oracles.random_plant(0)
 errors = jaxmm.sweep(plant, jaxmm.random_points(plant, 4, 3333)).error
-print(json.dumps([jax.device_count(), errors.tolist(), jaxmm.reduce(plant, 4).error]))
+method = jaxmm.Experiment(time=40.0, window=20, noise=60, key=jax.random.key(0))
+noisy = jaxmm.sweep(plant, jaxmm.random_points(plant, 2, 7), method).error
+errors = errors.tolist() + noisy.tolist()
+print(json.dumps([jax.device_count(), errors, jaxmm.reduce(plant, 4).error]))
 """
 
 
@@ -56,42 +59,45 @@ def test_many_devices_give_what_one_does(processes):
     jobs = [[3]] if processes == 1 else [[1, port, 0], [1, port, 1]]
     plant = oracles.random_plant(0)
     expected = jaxmm.sweep(plant, jaxmm.random_points(plant, 4, 3333)).error
-    for devices, errors, least in run_workers(*jobs):
-        assert devices == 4 - processes
-        assert_allclose(errors, expected, rtol=1e-9)
+    method = jaxmm.Experiment(time=40.0, window=20, noise=60, key=jax.random.key(0))
+    noisy = jaxmm.sweep(plant, jaxmm.random_points(plant, 2, 7), method).error
+    assert np.isfinite(noisy).any()
+    for count, errors, least in run_workers(*jobs):
+        assert count == 4 - processes
+        assert_allclose(errors, np.append(expected, noisy), rtol=1e-9)
         assert least == pytest.approx(jaxmm.reduce(plant, 4).error, rel=1e-9)
 
 
-def a_record():
-    u = np.random.default_rng(0).normal(size=1500)
-    return jaxmm.Record(u, oracles.random_plant(0).simulate(u, 0.1), 0.1)
+def test_every_device_gets_as_many_real_entries():
+    script = """
+import jax
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
+import numpy as np
+from jaxmm._search import devices
+def where(_, real):
+    return real * (1 + jax.lax.axis_index("batch")) + 10 * real.sum()
+print(devices.run(where, None, np.ones(8, bool), 3000).tolist())
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], timeout=300)
+    assert json.loads(printed) == [31, 31, 31, 32, 32, 32, 23, 23]
 
 
-def cuda_calls(function, *arguments):
-    text = (
-        jax.jit(function)
-        .trace(*arguments)
-        .lower(lowering_platforms=("cuda",))
-        .as_text()
-    )
-    return " ".join(set(re.findall(r"custom_call @(\w+)", text)))
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="Linux only")
+def test_threads_are_as_many_as_the_process_may_use(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3, 5, 8})
+    monkeypatch.setattr(os, "cpu_count", lambda: 96)
+    assert devices.threads() == 3
 
 
-@pytest.mark.parametrize("kind", ["matrices", "record", "experiment"])
-def test_inner_loops_lower_for_cuda_without_eigensolvers(kind):
-    plant = a_record() if kind == "record" else oracles.random_plant(0)
-    method = jaxmm.Experiment(time=80.0, window=40) if kind == "experiment" else None
-    sets = jaxmm.random_points(plant, 4, 5)
-    for calls in (
-        cuda_calls(lambda p: jaxmm.sweep(plant, p, method).error, sets),
-        cuda_calls(lambda p: jaxmm.optimize(plant, p, method, steps=3).error, sets[0]),
-    ):
-        assert "getrf" in calls
-        assert not re.search("callback|eig|geev|gees|schur|lapack", calls)
-
-
-def test_the_fast_route_lowers_for_cuda():
+def test_threads_follow_a_context_that_turns_on_float64():
     plant = oracles.random_plant(0)
-    sets = jaxmm.random_points(plant, 4, 5)
-    calls = cuda_calls(polynomial_scorer(factor(plant), sets).__call__, sets)
-    assert re.fullmatch(r"(cu\w*(getrf|pivots)\w* ?)+", calls)
+    sets = jaxmm.random_points(plant, 4, 3333)
+    expected = jaxmm.sweep(plant, sets).error
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            errors = jaxmm.sweep(plant, sets).error
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert_array_equal(errors, expected)

@@ -46,6 +46,7 @@ class PolynomialScorer(eqx.Module):
 
     plant: Modes
     rate: Float[Array, ""]
+    rounding: Float[Array, ""]  # of ‖W‖², which both passes share
     discrete: bool = eqx.field(static=True)
 
     def __call__(self, points: Points) -> Score:
@@ -62,7 +63,7 @@ class PolynomialScorer(eqx.Module):
 
         (squared, again), (entry, other) = jax.lax.map(score, np.array([0.0, 1.0]))
         stable = entry > 0
-        agree = jnp.abs(squared - again) + 1e-14 < _AGREEMENT * squared
+        agree = jnp.abs(squared - again) + self.rounding < _AGREEMENT * squared
         same = jnp.abs(entry - other) < _SAME_ENTRY * jnp.abs(entry)
         small = _total(rounding.size().sum(0)) < 1e-2 * _total(gain.size().sum(0))
         trusted = same & small & (agree | ~stable)
@@ -133,4 +134,5 @@ def polynomial_scorer(plant: Factored, points: Points) -> PolynomialScorer | Non
         return Split(to_device(np.real(values)), to_device(np.imag(values)))
 
     modes = Modes(upper_half(poles / rate), upper_half(residues))
-    return PolynomialScorer(modes, to_device(rate), system.dt is not None)
+    discrete = system.dt is not None
+    return PolynomialScorer(modes, to_device(rate), plant.series.rounding, discrete)
