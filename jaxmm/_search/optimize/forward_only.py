@@ -19,39 +19,46 @@ _call = Primitive("forward_only")
 _call.multiple_results = True
 
 
+class _Body:
+    """A jaxpr whose constants are operands. JAX 0.12 keeps them in a bare one."""
+
+    def __init__(self, jaxpr: Jaxpr) -> None:
+        self.jaxpr = jaxpr
+
+
 def forward_only(function: Callable[[], PyTree]) -> PyTree:
     """`function()`, which closes over what is traced and returns inexact arrays."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = _call.bind(*closed.consts, jaxpr=closed.jaxpr)
+    outputs = _call.bind(*closed.consts, body=_Body(closed.jaxpr))
     return jax.tree.structure(shapes).unflatten(outputs)
 
 
-def _run(*operands: Array, jaxpr: Jaxpr) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, operands)
+def _run(*operands: Array, body: _Body) -> list[Array]:
+    return jax.core.eval_jaxpr(body.jaxpr, operands)
 
 
-def _abstract(*_: object, jaxpr: Jaxpr) -> PyTree:
-    return [output.aval for output in jaxpr.outvars], jaxpr.effects
+def _abstract(*_: object, body: _Body) -> PyTree:
+    return [output.aval for output in body.jaxpr.outvars], body.jaxpr.effects
 
 
-def _batched(operands: Sequence[Array], axes: PyTree, *, jaxpr: Jaxpr) -> PyTree:
-    mapped = jax.vmap(lambda *x: _run(*x, jaxpr=jaxpr), tuple(axes))
+def _batched(operands: Sequence[Array], axes: PyTree, *, body: _Body) -> PyTree:
+    mapped = jax.vmap(lambda *x: _run(*x, body=body), tuple(axes))
     outputs = forward_only(lambda: mapped(*operands))
     return outputs, [0] * len(outputs)
 
 
-def _jvp(operands: Sequence[Array], tangents: PyTree, *, jaxpr: Jaxpr) -> PyTree:
+def _jvp(operands: Sequence[Array], tangents: PyTree, *, body: _Body) -> PyTree:
     moves = {k: t for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
 
     def run(moving: dict[int, Array]) -> list[Array]:
-        return _run(*(moving.get(k, x) for k, x in enumerate(operands)), jaxpr=jaxpr)
+        return _run(*(moving.get(k, x) for k, x in enumerate(operands)), body=body)
 
     moving = {k: operands[k] for k in moves}
     slopes = forward_only(lambda: jax.jvp(run, (moving,), (moves,))[1])
-    return _call.bind(*operands, jaxpr=jaxpr), slopes
+    return _call.bind(*operands, body=body), slopes
 
 
-def _transposed(cotangents: PyTree, *operands: object, jaxpr: Jaxpr) -> list[None]:
+def _transposed(cotangents: PyTree, *operands: object, body: _Body) -> list[None]:
     if all(isinstance(cotangent, ad.Zero) for cotangent in cotangents):
         return [None] * len(operands)
     raise InputError(

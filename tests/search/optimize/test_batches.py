@@ -35,9 +35,10 @@ def test_sweep_then_descend_on_the_building(building, starts):
 
 def test_guided_sets_find_the_fast_modes_that_balancing_drops():
     plant = oracles.read_plant(oracles.data_file("slicot/CDplayer.mat"), [1], [0])
-    sets = jaxmm.random_points(plant, 30, 500, guided=True)
-    model = jaxmm.sweep(plant, sets, keep=1).models[0]
-    assert oracles.h2_error(plant, model) < 1.02 * best_known("CDplayer", 30)
+    sets = jaxmm.random_points(plant, 30, 60, guided=True)
+    sides = zip(np.asarray(sets.direct), np.asarray(sets.swapped), strict=True)
+    errors = [oracles.h2_error(plant, oracles.projection(plant, *s)[0]) for s in sides]
+    assert min(errors) < 1.02 * best_known("CDplayer", 30)
 
 
 def test_a_batch_gives_its_best_end_and_bad_starts_do_no_harm(
