@@ -77,6 +77,11 @@ class StateSpace(eqx.Module):
                 f"E has {shape_of(self.E)[0]} rows and A has {self.order}. Give E the "
                 "shape of A, or leave it out."
             )
+        if is_traced(dt):
+            raise InputError(
+                "The time step dt is traced, but is part of the system's type. Give it "
+                "as a plain number; the matrices may depend on traced values."
+            )
         continuous = dt is None or (np.size(dt) == 1 and dt == 0)
         self.dt = None if continuous else as_positive(dt, "The time step dt")
         self.input_names = as_names(input_names, self.inputs, "inputs")
@@ -143,7 +148,9 @@ class StateSpace(eqx.Module):
 
     def is_stable(self) -> bool | Bool[Array, "*batch"]:
         """Whether every pole is left of the axis, or inside the unit circle."""
-        stable = (stability_margin(self.poles(), self.dt is not None) > 0).all(-1)
+        poles = self.poles()
+        poles = namespace(poles).asarray(poles)
+        stable = (stability_margin(poles, self.dt is not None) > 0).all(-1)
         return to_device(stable) if is_traced(stable) or stable.ndim else bool(stable)
 
     @over_batch

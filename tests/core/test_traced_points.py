@@ -65,33 +65,31 @@ def test_irka_step():
     assert np.isnan(bad.A).all() and not bad.is_stable()
 
 
-@pytest.mark.filterwarnings("ignore:The model that interpolates")
 def test_grad_reads_the_structure_from_the_values():
-    def gain(w):
-        values = w[0] * np.array([1 + 1j, 0, 1 - 1j, 0]) + w[1] * np.array([0, 1, 0, 1])
-        return jnp.abs(jaxmm.interpolate(PLANT, Points(values)).transfer(1j)[0, 0])
+    def total(w):
+        points = Points(w * np.array([1 + 1j, 3, 1 - 1j, 3]))
+        return points.direct.real.sum(), points
 
-    w = np.array([1.0, 2.0])
-    assert_allclose(jax.grad(gain)(w), oracles.finite_differences(gain, w), rtol=1e-5)
+    slope, points = jax.grad(total, has_aux=True)(2.0)
+    assert slope == 7 and jax.tree.structure(points) == jax.tree.structure(total(2)[1])
+    assert_array_equal(points.direct, [2 + 2j, 6, 6])
 
 
 def test_a_bad_set_is_invalid_and_leaves_the_gradient_of_the_others():
-    good = np.asarray(jaxmm.reduce(PLANT, 4).points.direct) * 1.1
-    sets = np.array([good, [1 + 1j, 1 - 1j], [1j, 2], [1j, 1j]])
+    direct, swapped = np.array([[1 + 2.3j, 2.2 + 6.6j], [1.1 + 2.4j, 2.3 + 7j]])
+    sets = np.array([direct, [1 + 1j, 1 - 1j], [1j, 2], [1j, 1j]])
 
     def first(scale):
-        table = jaxmm.sweep(PLANT, Points(scale * sets))
+        table = jaxmm.sweep(PLANT, Points(scale * sets, [swapped] * 4))
         return table.error[0], table.status
+
+    def error(scale):
+        model, _ = oracles.projection(PLANT, scale * direct, swapped)
+        return oracles.h2_error(PLANT, model)
 
     slope, status = jax.jit(jax.grad(first, has_aux=True))(1.0)
     assert list(status) == [Status.OK] + 3 * [Status.INVALID]
-
-    def error(scale):
-        return oracles.h2_error(
-            PLANT, oracles.projection(PLANT, *2 * [scale * good])[0]
-        )
-
-    assert slope == pytest.approx(oracles.finite_differences(error, 1.0), rel=1e-5)
+    assert_allclose(slope, oracles.finite_differences(error, 1.0), rtol=1e-5)
 
 
 def test_points_built_outside_may_hold_anything():

@@ -36,6 +36,11 @@ def test_bad_matrices(arguments, message):
         StateSpace(*arguments)
 
 
+def test_a_traced_time_step_is_refused():
+    with pytest.raises(InputError, match="plain number"):
+        jax.jit(lambda dt: StateSpace(0.5, 1, 1, dt=dt))(0.1)
+
+
 def test_single_precision_is_refused_with_the_line_to_add():
     with jax.enable_x64(False), pytest.raises(InputError, match="jax_enable_x64"):
         StateSpace(-1, 1, 1)

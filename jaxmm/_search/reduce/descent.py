@@ -10,17 +10,20 @@ A step K moves the pair to (A − K Bᵀ − K Kᵀ/2, B + K), which is input-no
 the Gauss–Newton matrix is the model's observability Gramian; it preconditions L-BFGS.
 Unlike IRKA, this never raises the error or leaves the stable models, and unlike
 `_fitting` it takes the plant's exact Gramians in place of samples.
+
+It is compiled if its arguments are traced, and runs in NumPy if they are on the host.
 """
 
 import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.arrays import select
+from ..._core.arrays import is_traced, namespace
 from ..._numerics.linalg import solve
+from .loops import repeat, repeat_while, scan
 from .target import Target
 
 # Steps that L-BFGS remembers. Each costs little beside an evaluation of the error, but
@@ -28,6 +31,9 @@ from .target import Target
 _MEMORY = 8
 # A model may be this much faster than the plant. Beyond, rounding passes for a gain.
 _FASTEST = 1e3
+# A gain below this share of the cost is taken from the slopes at both ends, by the
+# trapezoidal rule (Hager and Zhang). Costs alone would fix only half a model's digits.
+_RESOLVED = 1e-10
 
 
 class InputNormal(NamedTuple):
@@ -52,18 +58,18 @@ class _Iterate(NamedTuple):
     inverse_metric: Float[Array, "order order"]
 
 
-@jax.jit
 def _evaluate(target: Target, pair: InputNormal) -> _Iterate:
-    identity = jnp.eye(len(pair.A))
-    inverse = solve(identity - pair.A, identity)
+    xp = namespace(pair)
+    identity, divide = xp.eye(len(pair.A)), np.linalg.solve if xp is np else solve
+    inverse = divide(identity - pair.A, identity)
     step = 2 * inverse - identity
 
     def reach(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, cross = state
         return power @ power, cross + target.powers[k] @ (cross @ power)
 
-    cross = target.start @ (jnp.sqrt(2) * inverse @ pair.B).T
-    _, cross = jax.lax.fori_loop(0, target.squarings, reach, (step.T, cross))
+    cross = target.start @ (xp.sqrt(2) * inverse @ pair.B).T
+    _, cross = repeat(target.squarings, reach, (step.T, cross))
     C, residual = target.C @ cross, target.B - cross @ pair.B
 
     def observe(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -71,22 +77,27 @@ def _evaluate(target: Target, pair: InputNormal) -> _Iterate:
         cross = cross + (power @ cross) @ target.powers[k]
         return power @ power, cross, gramian + (power @ gramian) @ power.T
 
-    probe = (jnp.sqrt(2) * C @ inverse).T
-    _, cross, gramian = jax.lax.fori_loop(
-        0, target.squarings, observe, (step.T, probe @ target.probe, probe @ probe.T)
+    probe = (xp.sqrt(2) * C @ inverse).T
+    _, cross, gramian = repeat(
+        target.squarings, observe, (step.T, probe @ target.probe, probe @ probe.T)
     )
-    diagonal = jnp.diag(gramian)
-    floor = jnp.diag(1e-13 * diagonal + 1e-30 * diagonal.max() + 1e-100)
-    cost = jnp.sum(target.hankel[:, None] * residual**2)
+    diagonal = xp.diag(gramian)
+    floor = xp.diag(1e-13 * diagonal + 1e-30 * diagonal.max() + 1e-100)
+    cost = xp.sum(target.hankel[:, None] * residual**2)
     fit = BestFit(pair, C, residual, cost)
-    return _Iterate(fit, cross @ residual, solve(gramian + floor, identity))
+    return _Iterate(fit, cross @ residual, divide(gramian + floor, identity))
 
 
-def _move(pair: InputNormal, step: Array) -> InputNormal:
+_evaluate_traced = jax.jit(_evaluate)
+
+
+def move(pair: InputNormal, step: Array) -> InputNormal:
+    """The pair after a step K."""
+    xp = namespace(pair, step)
     A, B = pair.A - step @ (pair.B + step / 2).T, pair.B + step
     # The symmetric part is formed anew, so that rounding does not build up in it.
-    padding = (jnp.diag(pair.A) == -1) & jnp.all(pair.B == 0, axis=1)
-    return InputNormal((A - A.T - B @ B.T) / 2 - jnp.diag(padding.astype(float)), B)
+    padding = (xp.diag(pair.A) == -1) & xp.all(pair.B == 0, axis=1)
+    return InputNormal((A - A.T - B @ B.T) / 2 - xp.diag(padding.astype(float)), B)
 
 
 def _direction(here: _Iterate, moves: Array, changes: Array) -> Array:
@@ -95,22 +106,23 @@ def _direction(here: _Iterate, moves: Array, changes: Array) -> Array:
     `optax.lbfgs` takes no preconditioner: with the same 40 evaluations its best error
     was up to 1.5% higher on four SLICOT plants, and its median up to 3.4 times as high.
     """
-    curvatures = jnp.sum(moves * changes, axis=(1, 2))
-    weights = jnp.where(curvatures > 0, 1 / curvatures, 0.0)
+    xp = namespace(moves)
+    curvatures = xp.sum(moves * changes, axis=(1, 2))
+    weights = xp.where(curvatures > 0, 1 / curvatures, 0.0)
 
     def back(vector: Array, slot: tuple[Array, ...]) -> tuple[Array, Array]:
         move, change, weight = slot
-        share = weight * jnp.sum(move * vector)
+        share = weight * xp.sum(move * vector)
         return vector - share * change, share
 
     def forth(vector: Array, slot: tuple[Array, ...]) -> tuple[Array, None]:
         move, change, weight, share = slot
-        return vector + (share - weight * jnp.sum(change * vector)) * move, None
+        return vector + (share - weight * xp.sum(change * vector)) * move, None
 
     memory = moves, changes, weights
-    vector, shares = jax.lax.scan(back, here.downhill, memory)
+    vector, shares = scan(back, here.downhill, memory)
     vector = here.inverse_metric @ vector
-    return jax.lax.scan(forth, vector, (*memory, shares), reverse=True)[0]
+    return scan(forth, vector, (*memory, shares), reverse=True)[0]
 
 
 class Stopping(NamedTuple):
@@ -133,41 +145,47 @@ class _State(NamedTuple):
 
 def _advance(target: Target, state: _State) -> _State:
     here, step = state.here, state.length * state.direction
-    there = _evaluate(target, _move(here.fit.pair, step))
-    in_range = jnp.abs(there.fit.pair.A).max() < _FASTEST * target.fastest
-    better = (there.fit.cost < here.fit.cost) & in_range
+    xp = namespace(step)
+    evaluate = _evaluate if xp is np else _evaluate_traced
+    there = evaluate(target, move(here.fit.pair, step))
+    in_range = xp.abs(there.fit.pair.A).max() < _FASTEST * target.fastest
+    gain = here.fit.cost - there.fit.cost
+    by_slopes = xp.sum(step * (here.downhill + there.downhill))
+    gain = xp.where(xp.abs(gain) < _RESOLVED * here.fit.cost, by_slopes, gain)
+    better = (gain > 0) & in_range
     change = here.downhill - there.downhill
     # A rejected step that came from the memory discredits it.
-    remembered = jnp.any(state.moves != 0)
+    remembered = xp.any(state.moves != 0)
     moves, changes = (
-        jnp.where(better, jnp.concatenate([new[None], old[:-1]]), 0.0)
+        xp.where(better, xp.concatenate([new[None], old[:-1]]), 0.0)
         for new, old in ((step, state.moves), (change, state.changes))
     )
-    here = select(better, there, here)
-    shrunk = state.length * jnp.where(remembered, 0.5, 0.25)
-    length = jnp.where(better, jnp.minimum(1.0, 2.5 * state.length), shrunk)
+    here = jax.tree.map(lambda new, old: xp.where(better, new, old), there, here)
+    shrunk = state.length * xp.where(remembered, 0.5, 0.25)
+    length = xp.where(better, xp.minimum(1.0, 2.5 * state.length), shrunk)
     direction = _direction(here, moves, changes)
     return _State(here, direction, length, moves, changes, state.steps + 1)
 
 
 def descend(target: Target, stopping: Stopping, pair: InputNormal) -> BestFit:
     """The local minimum that `pair` leads to."""
+    xp = namespace(pair)
 
     def unfinished(state: _State) -> Array:
         cost = state.here.fit.cost
-        promise = jnp.sum(state.here.downhill * state.direction)
+        promise = xp.sum(state.here.downhill * state.direction)
         steps, tolerance, incumbent = stopping
-        wanted = jnp.maximum(tolerance * cost, 1e-2 * (cost - incumbent))
+        wanted = xp.maximum(tolerance * cost, 1e-2 * (cost - incumbent))
         going = (promise > wanted) & (state.length > 1e-6)
         return (state.steps == 0) | (going & (state.steps < steps))
 
     # The first pass takes a step of zero, so that `_evaluate` is compiled only once.
-    shapes = jax.eval_shape(_evaluate, target, pair)
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape), shapes)
-    blank = blank._replace(fit=blank.fit._replace(pair=pair, cost=jnp.inf))
-    memory = jnp.zeros((_MEMORY, *pair.B.shape))
-    state = _State(blank, blank.downhill, jnp.ones(()), memory, memory, jnp.array(0))
-    state = jax.lax.while_loop(unfinished, lambda s: _advance(target, s), state)
+    shapes = jax.eval_shape(_evaluate_traced, target, pair)
+    blank = jax.tree.map(lambda shape: xp.zeros(shape.shape), shapes)
+    blank = blank._replace(fit=blank.fit._replace(pair=pair, cost=xp.inf))
+    memory = xp.zeros((_MEMORY, *pair.B.shape))
+    state = _State(blank, blank.downhill, xp.ones(()), memory, memory, xp.array(0))
+    state = repeat_while(unfinished, lambda s: _advance(target, s), state)
     return state.here.fit
 
 
@@ -176,6 +194,10 @@ def descend_batch(shared: tuple[Target, Stopping], pairs: InputNormal) -> BestFi
     it is cheaper to let each stop when it is done."""
 
     one = functools.partial(descend, *shared)
+    if not is_traced(pairs):
+        with np.errstate(all="ignore"):  # a step that overflows is rejected
+            ends = [one(InputNormal(*pair)) for pair in zip(*pairs, strict=True)]
+        return jax.tree.map(lambda *x: np.stack(x), *ends)
     if jax.default_backend() == "cpu":
         return jax.lax.map(one, pairs)
     return jax.vmap(one)(pairs)

@@ -7,6 +7,7 @@ descends again. It runs on a balanced truncation, and only finalists see every s
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from ..._core.algebra import from_bilinear, schur_form
@@ -39,8 +40,12 @@ def _descend(target: Target, pairs: list[HostPair], *limits: float) -> list[_Fou
     A = np.tile(-np.eye(size), (len(pairs), 1, 1))
     B = np.zeros((len(pairs), size, inputs))
     A[:, :order, :order], B[:, :order] = zip(*pairs, strict=True)
-    shared = target, Stopping(*map(to_device, limits))
-    ends = devices.run_each(descend_batch, shared, InputNormal._make((A, B)))
+    starts = InputNormal._make((A, B))
+    if isinstance(target.B, np.ndarray):
+        ends = descend_batch((target, Stopping._make(limits)), starts)
+    else:
+        shared = target, Stopping(*map(to_device, limits))
+        ends = devices.run_each(descend_batch, shared, starts)
     found = [
         ((A[:order, :order], B[:order], C[:, :order], residual), float(cost))
         for A, B, C, residual, cost in zip(*ends.pair, *ends[1:], strict=True)
@@ -71,12 +76,13 @@ def _distinct(found: list[_Found]) -> list[_Found]:
 
 def _explore(
     system: Balanced,
+    target: Target,
     order: int,
     rng: np.random.Generator,
     report: Callable[[float], None],
 ) -> list[_Found]:
     """Descend from truncations, then from the best so far with poles exchanged."""
-    target, pool = make_target(system, bucket(len(system.A))), make_pool(system)
+    pool = make_pool(system)
     starts = _first_starts(system, pool, order, rng)
     best = _distinct(_descend(target, starts, 40, 1e-5, np.inf))
     stalled = 0
@@ -107,26 +113,31 @@ def _within(system: Balanced, order: int, share: float) -> Balanced:
     return smaller if len(smaller.A) > order else system
 
 
-def _polish(system: Balanced, order: int, best: list[_Found]) -> _Found:
+def _polish(system: Balanced, target: Target, order: int, best: list[_Found]) -> _Found:
     """Descend on the whole plant from the finalists, and from the winner to the end."""
-    target = make_target(system, bucket(len(system.A)))
     finalists = [model[:2] for model, cost in best if cost < 1.1 * best[0][1]]
     finalists.append(truncation(system, order)[:2])
     ends = [_descend(target, [pair], 30, 1e-7, best[0][1])[0] for pair in finalists]
     winner = min(ends, key=lambda end: end[1])[0]
-    return _descend(target, [winner[:2]], 400, 1e-15, np.inf)[0]
+    winner = _descend(target, [winner[:2]], 400, 1e-15, np.inf)[0][0]
+    # A few more steps make the model smooth in the plant, for finite differences.
+    return _descend(target, [winner[:2]], 30, 1e-24, np.inf)[0]
 
 
 class OptimalSearch:
     """Finds the stable model of least H2 error, or a smaller one that is exact.
 
-    Balanced truncation is one of the starts, so the result is never worse.
+    Balanced truncation is one of the starts, so the result is never worse. Unless
+    `compiled`, the descents run in NumPy: slower, but safe inside a JAX callback.
 
     Attributes:
         history: The least error after each round of the latest search.
     """
 
-    def __init__(self, seed: int, progress: Progress | None = None) -> None:
+    def __init__(
+        self, seed: int, progress: Progress | None = None, compiled: bool = True
+    ) -> None:
+        self.compiled = compiled
         self.history: list[float] = []
         self._seed, self._progress, self._rounds = seed, progress, 0
         self._latest: tuple[StateSpace, Balanced] | None = None
@@ -138,6 +149,10 @@ class OptimalSearch:
             order = int(np.argmax(system.tails() <= _EXACT))
             self._latest = plant, system.truncate(order)
         return self._latest[1]
+
+    def _with_target(self, system: Balanced) -> tuple[Balanced, Target]:
+        target = make_target(system, bucket(len(system.A)))
+        return system, jax.tree.map(to_device, target) if self.compiled else target
 
     def _report(self, cost: float) -> None:
         self.history.append(float(np.sqrt(cost)))
@@ -151,8 +166,10 @@ class OptimalSearch:
             return from_bilinear(*system.truncate(min(order, len(system.A)))[:3], plant)
         system, rate, gain = normalize(system)
         rng = np.random.default_rng(self._seed)
-        best = _explore(_within(system, order, 0.03), order, rng, self._report)
-        (A, B, C, _), cost = _polish(_within(system, order, 1e-7), order, best)
+        rough = self._with_target(_within(system, order, 0.03))
+        best = _explore(*rough, order, rng, self._report)
+        fine = self._with_target(_within(system, order, 1e-7))
+        (A, B, C, _), cost = _polish(*fine, order, best)
         self._report(cost)
         root = np.sqrt(rate)
         return from_bilinear(rate * A, root * B, gain * root * C, plant)

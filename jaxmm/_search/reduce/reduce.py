@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core import limits
-from ..._core.arrays import is_staging
+from ..._core.arrays import is_staging, is_traced
 from ..._core.checks import as_count, as_positive
 from ..._core.errors import InputError, ModelWarning, ReductionError
 from ..._core.factored import factor
 from ..._core.points import Points
+from ..._core.statespace import StateSpace
 from ..._methods.dispatch import source_of
 from ..._methods.exact import DenseSource
 from ..._methods.source import AbstractMethod, AbstractSource, Optimum
-from ..._plants.plant import Plant
+from ..._plants.plant import Plant, as_plant
 from ..diagnostics import mirror_points
 from ..report import error_of, make_result
 from ..result import Progress, Result
@@ -91,6 +92,10 @@ def reduce(
     stable, except for unstable poles of the plant itself, which it keeps exactly, as it
     does D and the time step.
 
+    A dense plant may be traced, if there is no `method` and no `on_axis`. The model and
+    the error then have derivatives in its matrices, by the implicit function theorem.
+    Under `jit` and `vmap`, give an `order`; a failure is then NaN and a status.
+
     Args:
         plant: A `StateSpace`, `Simulator` or `Record`, or another library's system.
         order: The number of states of the model.
@@ -107,16 +112,40 @@ def reduce(
         InputError: If the plant or the request is malformed.
         ReductionError: If no model meets the request.
     """
-    if is_staging():
-        raise InputError(
-            "reduce decides on the host between its batches, so it cannot run under "
-            "jit. Call it outside; it compiles its own loops."
-        )
     if order is not None and tol is not None:
         raise InputError("Both an order and a tolerance are given. Give only one.")
     order = None if order is None else as_order(order)
     tol = None if tol is None else as_positive(tol, "The tolerance")
-    search, curve = OptimalSearch(as_count(seed, "seed", least=0), progress), None
+    plant, seed = as_plant(plant), as_count(seed, "seed", least=0)
+
+    def on_host(plant: Plant, compiled: bool = True) -> Result:
+        search = OptimalSearch(seed, progress, compiled)
+        return _reduce(plant, order, tol, method, seed, on_axis, search)
+
+    if not is_traced(plant, method) and not is_staging():
+        return on_host(plant)
+    plain = method is None and not on_axis
+    if not (isinstance(plant, StateSpace) and not plant.is_sparse and plain):
+        raise InputError(
+            "Under jit, vmap and grad, reduce takes a dense StateSpace, without a "
+            "method or on_axis. Call it outside; jaxmm.interpolate at the result's "
+            "points can then be traced."
+        )
+    from .traced import reduce_traced  # which other calls need not import
+
+    return reduce_traced(plant, order, on_host)
+
+
+def _reduce(
+    plant: Plant,
+    order: int | None,
+    tol: float | None,
+    method: AbstractMethod | None,
+    seed: int,
+    on_axis: bool,
+    search: OptimalSearch,
+) -> Result:
+    curve = None
 
     @functools.cache
     def candidate(order: int) -> _Candidate:
@@ -131,7 +160,7 @@ def reduce(
         elif order is None:
             order = source.natural_order(search)
         found, points, history = candidate(order)
-        if points is None and found.model.order:
+        if points is None and found.model.order and search.compiled:
             found, points = _at_mirrored_poles(source, found)
         return make_result(source, found, points, order, history, curve)
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._core.arrays import to_device
 from ..._core.balancing import Balanced
 from ..._numerics.powers import MAX_SQUARINGS
 
@@ -44,7 +43,7 @@ class Target(NamedTuple):
 
 
 def make_target(system: Balanced, states: int) -> Target:
-    """The target for a normalized system, padded to `states` states."""
+    """The target for a normalized system, padded to `states` states, on the host."""
     order, extra = len(system.A), states - len(system.A)
     inverse = np.linalg.inv(np.eye(order) - system.A)
     powers = [2 * inverse - np.eye(order)]
@@ -60,4 +59,4 @@ def make_target(system: Balanced, states: int) -> Target:
     start = np.pad(np.sqrt(2) * inverse @ system.B, rows)
     probe = np.pad(np.sqrt(2) * system.C @ inverse, columns)
     arrays = B, C, hankel, fastest, table, len(powers), start, probe
-    return Target(*map(to_device, arrays))
+    return Target._make(map(np.asarray, arrays))

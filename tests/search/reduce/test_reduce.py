@@ -1,6 +1,5 @@
 import csv
 
-import jax
 import numpy as np
 import oracles
 import pytest
@@ -181,11 +180,3 @@ def test_discrete_delay_line():
 def test_bad_requests(request_, message):
     with pytest.raises(jaxmm.InputError, match=message):
         jaxmm.reduce(oracles.random_plant(0), **request_)
-
-
-def test_tracing_is_refused_with_a_remedy():
-    plant = oracles.random_plant(0)
-    with pytest.raises(jaxmm.InputError, match="Call it outside"):
-        jax.jit(lambda: jaxmm.reduce(plant, 2).error)()
-    with pytest.raises(jaxmm.InputError, match="outside jit"):
-        jax.jit(lambda p: jaxmm.sweep(p, jaxmm.Points([[1j]], [[2j]])).error)(plant)

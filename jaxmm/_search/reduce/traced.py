@@ -1,0 +1,142 @@
+"""`reduce` for a traced dense plant: the search on the host, then its derivatives.
+
+Under `grad` and `jacfwd` the plant has values, and the usual search runs. Under `jit`
+and `vmap` it runs in a callback. That may hold a thread which XLA needs for any other
+program, so the search is then in NumPy alone.
+"""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..._core.arrays import is_staging, is_traced, to_device
+from ..._core.errors import InputError, ReductionError
+from ..._core.statespace import StateSpace, dense_matrices, replace, with_matrices
+from ..._core.status import Status
+from ..._numerics.undefined import undefined_zero
+from ..result import Result
+from .derivative import Frame, Outcome, differentiable, frame_of
+from .descent import InputNormal
+
+# (a plant with values, whether compiled programs may run) -> its result
+HostSearch = Callable[[StateSpace, bool], Result]
+
+_NO_DERIVATIVE = InputError(
+    "Only the model and the error of reduce's result have derivatives, not its points, "
+    "peak_error, optimality, history, or curve at other orders. Compute what you need "
+    "from result.model: the points, for one, are the mirror images of its poles."
+)
+_undefined_zero = jax.jit(undefined_zero, static_argnums=1)
+_NO_POINTS = "Under jit and vmap the result has no points and no history."
+# Searches take turns, since each sets and restores the number of BLAS threads.
+_SEARCHING = threading.Lock()
+
+
+def reduce_traced(plant: StateSpace, order: int | None, search: HostSearch) -> Result:
+    """The result of `search`, differentiably. A tolerance leaves `order` None."""
+    fixed = jax.lax.stop_gradient(plant)
+    if is_traced(fixed) or is_staging():
+        result, frame = _by_callback(fixed, _static_order(order, plant), search)
+    else:
+        result = search(replace(fixed), True)  # which checks the values
+        frame = frame_of(fixed, result)
+    outcome = jax.tree.map(to_device, _outcome(result))
+    A, B, C, D, error = differentiable(plant, outcome, frame)
+    zero = _undefined_zero(plant, _NO_DERIVATIVE)
+    names = "points", "history", "peak_error", "optimality", "curve"
+    rest = {name: getattr(result, name) for name in names}
+    rest = jax.tree.map(lambda x: x + zero.astype(jnp.result_type(x)), rest)
+    rest["curve"][len(A)] = error
+    model = with_matrices(result.model, (A, B, C), D=D)
+    return dataclasses.replace(result, model=model, error=error, **rest)
+
+
+def _static_order(order: int | None, plant: StateSpace) -> int:
+    if order is None:
+        raise InputError(
+            "Under jit and vmap the model's shape must be known in advance, so a "
+            "tolerance cannot set it. Give an order; a call outside finds one for tol."
+        )
+    if order > plant.order:
+        raise InputError(
+            f"The plant has {plant.order} states, and under jit and vmap the model "
+            f"cannot have fewer than the {order} asked for. Ask for a lower order."
+        )
+    return order
+
+
+def _outcome(result: Result) -> Outcome:
+    return *dense_matrices(result.model), result.model.D, cast(Array, result.error)
+
+
+def _blank(plant: StateSpace, order: int) -> tuple[PyTree, Frame]:
+    """NaN for an outcome with its peak error and optimality, and for a frame."""
+    nan = functools.partial(np.full, fill_value=np.nan)
+    A, B, number = nan((order, order)), nan((order, plant.inputs)), nan(())
+    outcome = A, B, nan((plant.outputs, order)), nan(plant.D.shape), number
+    frame = Frame._make((InputNormal._make((A, B)), nan(order), A, A))
+    return (outcome, number, number), frame
+
+
+def _attempt(search: HostSearch, order: int, plant: StateSpace) -> PyTree:
+    """A status, and what `_blank` stands for, as far as that exists."""
+    values, frame = _blank(plant, order)
+    try:
+        plant = replace(plant)  # which checks the values
+        result = search(plant, False)
+    except InputError:
+        return Status.INVALID, values, frame
+    except ReductionError:
+        return Status.UNSTABLE, values, frame
+    except np.linalg.LinAlgError:
+        return Status.ILL_CONDITIONED, values, frame
+    if result.model.order < order:
+        return Status.MINIMAL, values, frame
+    values = _outcome(result), result.peak_error, result.optimality
+    try:
+        return result.status, values, frame_of(plant, result)
+    except InputError:
+        return result.status, values, frame
+
+
+def _by_callback(
+    plant: StateSpace, order: int, search: HostSearch
+) -> tuple[Result, Frame]:
+    blank = 0.0, *_blank(plant, order)
+    status, (outcome, *diagnosis), frame = _call_host(
+        functools.partial(_attempt, search, order), blank, plant
+    )
+    A, B, C, D, error = outcome
+    model, history = with_matrices(plant, (A, B, C), D=D), jnp.zeros(0)
+    evidence = status.astype(int), False, history, *diagnosis
+    return Result(model, None, error, *evidence, notes=(_NO_POINTS,)), frame
+
+
+def _call_host(function: Callable, like: PyTree, argument: PyTree) -> PyTree:
+    """`jax.pure_callback` on float64 arrays, with outputs of the shapes of `like`.
+
+    They cross as pairs of 32-bit words: the callback may run on another thread, where
+    JAX would round them if x64 is on by its context manager alone.
+    """
+
+    def pack(array: np.ndarray) -> np.ndarray:
+        return np.array(array, float, order="C")[..., None].view(np.uint32)
+
+    def on_host(words: PyTree) -> PyTree:
+        with _SEARCHING, jax.enable_x64(True):
+            arrays = jax.tree.map(lambda x: np.array(x).view(float)[..., 0], words)
+            return jax.tree.map(pack, function(arrays))
+
+    def recast(tree: PyTree, dtype: type) -> PyTree:
+        return jax.tree.map(lambda x: jax.lax.bitcast_convert_type(x, dtype), tree)
+
+    shapes, words = jax.tree.map(pack, like), recast(argument, np.uint32)
+    found = jax.pure_callback(on_host, shapes, words, vmap_method="sequential")
+    return recast(found, np.float64)
