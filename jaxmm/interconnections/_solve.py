@@ -11,9 +11,12 @@ from .._core.arrays import Scalar
 from .._core.errors import InputError
 from .._numerics.block_matrices import Blocks, stacked
 from ._exact_step import ExactStep
+from ._filon import SMOOTH_SOLVERS, FilonFilter, plant_norm
 from ._noise import Disturbance
 from ._port import SimulatorPort
-from ._systems import AbstractInterconnection, Signals, State
+from ._rotation import Rotation
+from ._runge_kutta import BatchDopri8
+from ._systems import AbstractInterconnection, Signals, State, Swapped
 
 # Steps after which an adaptive solver is taken to have met a stiff or unstable plant.
 _MAX_STEPS = 2**18
@@ -46,19 +49,25 @@ def integrator_of(
                 "ExactStep is exact for a StateSpace only. Leave solver out, or give "
                 "a simulator another, such as diffrax.Dopri8()."
             )
-        solver = solver or system.port.plant.solver or diffrax.Dopri8()
+        solver = solver or system.port.plant.solver or BatchDopri8()
     solver = solver or ExactStep()
     if controller is not None or (isinstance(solver, ExactStep) and dt0 is None):
         return Integrator(solver, controller, dt0)
+    rotates = isinstance(system, Swapped) and isinstance(system.generator.Q, Rotation)
+    if rotates and isinstance(solver, SMOOTH_SOLVERS):
+        controller = diffrax.PIDController(*_tolerances(system), norm=plant_norm)
+        return Integrator(FilonFilter(solver), controller, dt0)
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        return Integrator(solver, _adaptive_controller(system), dt0)
+        longest = _longest_step(system)
+        controller = diffrax.PIDController(*_tolerances(system), dtmax=longest)
+        return Integrator(solver, controller, dt0)
     if dt0 is None:
         raise InputError(f"{type(solver).__name__} cannot choose its step. Give dt0.")
     return Integrator(solver, diffrax.ConstantStepSize(), dt0)
 
 
-def _adaptive_controller(system: AbstractInterconnection) -> Controller:
-    """Error control that holds up when x or y is tiny in the plant's units."""
+def _tolerances(system: AbstractInterconnection) -> tuple[float, Array]:
+    """rtol and atol that hold up when x or y is tiny in the plant's units."""
     start = system.initial_state()
     rtol, floor, small = _LINEAR_RTOL, 0.0, _SMALL_STATE
     if isinstance(system.port, SimulatorPort):
@@ -66,13 +75,16 @@ def _adaptive_controller(system: AbstractInterconnection) -> Controller:
     if start.plant is not None:
         moved = jnp.abs(jnp.append(start.plant, system(0.0, start).plant)).max()
         small *= jnp.where(moved > 0, jnp.minimum(moved, 1.0), 1.0)
-    longest = None
-    if start.filter is not None:
-        # However small ϖ is, a step must not outrun the filter's own rotation.
-        turned = system(0.0, start._replace(filter=start.filter + 1)).filter
-        longest = 1 / jnp.abs(turned - system(0.0, start).filter).max()
-    atol, longest = jax.lax.stop_gradient((rtol * small + floor, longest))
-    return diffrax.PIDController(rtol=rtol, atol=atol, dtmax=longest)
+    return rtol, jax.lax.stop_gradient(jnp.asarray(rtol * small + floor))
+
+
+def _longest_step(system: AbstractInterconnection) -> Array | None:
+    """However small ϖ is, a step must not outrun the filter's own rotation."""
+    start = system.initial_state()
+    if start.filter is None:
+        return None
+    turned = system(0.0, start._replace(filter=start.filter + 1)).filter
+    return jax.lax.stop_gradient(1 / jnp.abs(turned - system(0.0, start).filter).max())
 
 
 class _StopToStop(diffrax.AbstractStepSizeController):
@@ -124,10 +136,11 @@ def solve(
     else:
         max_steps = _MAX_STEPS + 8 * len(stops)
         saveat = diffrax.SaveAt(ts=stops, fn=_signals)
+        ends = stops if isinstance(solver, FilonFilter) else None
+        jumps = None if disturbance is None else disturbance.edges
         adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-        if adaptive and disturbance is not None:
-            edges = disturbance.edges
-            controller = diffrax.ClipStepSizeController(controller, jump_ts=edges)
+        if adaptive and (ends is not None or jumps is not None):
+            controller = diffrax.ClipStepSizeController(controller, ends, jumps)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_field),
         solver,

@@ -163,15 +163,22 @@ class Swapped(AbstractInterconnection):
         return State(jnp.zeros(self.port.plant.outputs), self.port.rest(), empty)
 
     def __call__(self, t: Scalar, state: State, args: Disturbances = None) -> State:
-        z = _disturbances(t, args)[1]
         if isinstance(self.port, LinearPort):
             u, integrand = jnp.zeros_like(self.direction), None
         else:
+            z = _disturbances(t, args)[1]
             u, integrand = self.direction, z + jnp.zeros_like(state.generator)
-            z = state.generator
-        y = self.port.response(t, state.plant, u)
-        filtered = self.generator.Q @ state.filter + self.generator.R @ (y + z)
-        return State(integrand, self.port.rate(t, state.plant, u), filtered)
+        rate = State(integrand, self.port.rate(t, state.plant, u), None)
+        if state.filter is None:  # a solver steps the plant alone
+            return rate
+        taken = self.generator.R @ self._intake(t, state, args)
+        return rate._replace(filter=self.generator.Q @ state.filter + taken)
+
+    def _intake(self, t: Scalar, state: State, args: Disturbances) -> Array:
+        """What enters the filter."""
+        y = self.port.response(t, state.plant, self.direction)
+        linear = isinstance(self.port, LinearPort)
+        return y + (_disturbances(t, args)[1] if linear else state.generator)
 
     def signals(self, t: Scalar, state: State, args: Disturbances = None) -> Signals:
         y = self.port.response(t, state.plant, self.direction)

@@ -94,6 +94,27 @@ def test_injected_noise_has_its_ratio_and_does_not_depend_on_the_solver():
     assert_allclose(run(10, 20, solver=diffrax.Tsit5()), run(10, 20), atol=1e-7)
 
 
+@pytest.mark.parametrize("kind", ["two-sided", "swapped"])
+def test_superposed_noise_is_what_a_solver_integrates_hold_by_hold(kind):
+    c, key = case(), jax.random.key(2)
+    simulator = jaxmm.Simulator(
+        lambda t, x, u: c.A @ x + c.B @ u, lambda t, x, u: c.C @ x, np.zeros(6)
+    )
+    # The simulator's swapped run has no y of an impulse, and takes the slopes' power.
+    noise, close = Noise(v=10, z=5, hold=0.013), 1e-7 if kind == "two-sided" else 2e-2
+
+    def added(plant):
+        system = TwoSided(plant, *c.generators)
+        if kind == "swapped":
+            system = Swapped(plant, c.generators[1], [1.0, -0.5])
+        noisy = simulate(system, UNEVEN, noise=noise, key=key).filter_states
+        return noisy - simulate(system, UNEVEN).filter_states
+
+    found = added(c.plant)
+    assert np.abs(found).max() > 0.01
+    assert_allclose(found, added(simulator), atol=close * np.abs(found).max())
+
+
 def test_measurement_noise_has_its_ratio():
     c, times = case(), 0.1 * np.arange(1, 1001)
     noise = Noise(generator=10, filter=20, output=30)

@@ -69,25 +69,33 @@ class SolverRecorder(eqx.Module):
 
         def impulse(index: Array) -> Array:
             system = Swapped(plant, swapped, jnp.eye(plant.inputs)[index])
-            return self._run(system, schedule.impulse_times(), index)[-1]
+            return self._run(system, points, schedule.impulse_times(), index)[-1]
 
         states = jax.vmap(impulse)(jnp.arange(plant.inputs))
         system = TwoSided(plant, direct, swapped)
-        omega, _, y, varpi = self._run(system, schedule.times(), plant.inputs)
+        omega, _, y, varpi = self._run(system, points, schedule.times(), plant.inputs)
         first = jnp.asarray(schedule.impulse_times()), jnp.moveaxis(states, 0, -1)
         second = jnp.asarray(schedule.times()), omega, y, varpi
         return Snapshots(points, *first, *second, system.port.feedthrough())
 
     def _run(
-        self, system: "Swapped | TwoSided", times: np.ndarray, number: int | Array
+        self,
+        system: "Swapped | TwoSided",
+        points: Points,
+        times: np.ndarray,
+        number: int | Array,
     ) -> Sequence[Array]:
         from ...interconnections import Noise, simulate
+        from ...interconnections._rotation import with_rotations
 
         noise, key = self.noise, self.key
         if noise is not None:
             noise = noise if isinstance(noise, Noise) else Noise(v=noise, z=noise)
             noise = dataclasses.replace(noise, hold=noise.hold or self.schedule.dt / 10)
             key = jax.random.fold_in(cast(Array, key), number)
+        system = with_rotations(
+            system, *sides(points, self.plant.inputs, self.plant.outputs)
+        )
         signals = simulate(system, times, solver=self.solver, noise=noise, key=key)
         return cast(Sequence[Array], signals)
 

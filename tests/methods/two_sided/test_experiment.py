@@ -118,6 +118,43 @@ def test_gradient_through_diffrax_in_a_parameter_and_a_point():
     assert_allclose(*slopes(response, 1.3, step=1e-3), rtol=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["matrices", "noise", "simulator"])
+def test_forward_mode_in_the_plant(kind):
+    c = case()
+    noise = {"noise": 20, "key": jax.random.key(0)} if kind == "noise" else {}
+
+    def moment(x):
+        plant = jaxmm.StateSpace(x * c.A, c.B, c.C)
+        if kind == "simulator":
+            field, output = (
+                lambda t, y, u: x * c.A @ y + c.B @ u,
+                lambda t, y, u: c.C @ y,
+            )
+            plant = jaxmm.Simulator(field, output, np.zeros(6), rtol=1e-11)
+        return jaxmm.moments(plant, c.points, Experiment(*SHORT, **noise)).two_sided
+
+    both = jax.jit(lambda x: jax.jvp(moment, (x,), (1.0,)))
+    difference = (both(1 + 1e-4)[0] - both(1 - 1e-4)[0]) / 2e-4
+    assert_allclose(both(1.0)[1], difference, atol=1e-5 * np.abs(difference).max())
+
+
+def test_a_batch_of_simulator_runs_records_what_scipy_does_mid_transient():
+    c, method = case(), Experiment(*SHORT)
+    plant = jaxmm.Simulator(
+        lambda t, x, u: c.A @ x + c.B @ u, lambda t, x, u: c.C @ x, np.zeros(6)
+    )
+    other = c.points_at([0.1, 40.0], [1e-3, 55.0])
+    sets = jax.tree.map(lambda *x: jnp.stack(x), c.points, other)
+    found = jax.vmap(lambda one: method.snapshots(plant, one))(sets)
+    impulses = c.impulse_states(np.asarray(found.impulse_times[0]))
+    assert_allclose(found.impulse_states[0], impulses, atol=1e-7)
+    varpi = c.signals(np.asarray(found.times[0]))[2]
+    assert_allclose(found.filter_states[0], varpi, atol=1e-7)
+    closed_form = method.snapshots(c.plant, other)
+    assert_allclose(found.impulse_states[1], closed_form.impulse_states, atol=1e-7)
+    assert_allclose(found.filter_states[1], closed_form.filter_states, atol=1e-7)
+
+
 def test_a_poor_experiment_is_reported():
     c = case()
     with pytest.warns(jaxmm.ModelWarning) as caught:
