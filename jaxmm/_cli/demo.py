@@ -1,30 +1,118 @@
-"""`jaxmm demo`."""
+"""`jaxmm demo`: the toolkit's way from a plant's inputs and outputs to its model."""
 
 import argparse
+import functools
 import time
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 import jaxmm
 
-from .outputs import check_outputs, write_result
+from .._core.algebra import host_error
+from .._methods.dispatch import source_of
+from .._search.report import result_at
+from .._search.result import Progress
+from .methods import describe_experiments
+from .outputs import check_outputs, write_outputs
 from .reduce import summarize
 from .runtime import start_jax
 from .terminal import progress_bar, report
 
-_ORDER = 16
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ORDER, _SETS, _STARTS, _STEPS = 16, 1000, 2, 200
+
+
+class _Stages(NamedTuple):
+    table: "jaxmm.Sweep"
+    descended: "jaxmm.Result"
+    final: "jaxmm.Result"
+    automatic: "jaxmm.Result"
+
+
+def _stages(
+    plant: "jaxmm.StateSpace", experiments: "jaxmm.Experiment", progress: Progress
+) -> _Stages:
+    """Choose points on one recorded step response, then run `experiments` there."""
+    import optax
+
+    recorded = jaxmm.Experiment()
+    sets = jaxmm.random_points(plant, _ORDER, _SETS, experiments, guided=True)
+    table = jaxmm.sweep(plant, sets, recorded)
+    progress(1, 4)
+    descended = jaxmm.optimize(
+        plant,
+        sets[np.argsort(np.asarray(table.error))[:_STARTS]],
+        recorded,
+        optimizer=optax.adam(optax.cosine_decay_schedule(5e-3, _STEPS)),
+        steps=_STEPS,
+        on_axis=True,
+    )
+    progress(2, 4)
+    final = result_at(plant, descended.points, experiments)  # pyright: ignore[reportArgumentType]
+    progress(3, 4)
+    return _Stages(
+        table, descended, final, jaxmm.reduce(plant, _ORDER, method=recorded)
+    )
+
+
+def _draw(plant: "jaxmm.StateSpace", stages: _Stages) -> "Figure":
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplot_mosaic(
+        [["bode", "bode"], ["sweep", "descent"]],
+        figsize=(9, 6.4),
+        height_ratios=(3, 2),
+        layout="constrained",
+    )
+    jaxmm.plot.bode(plant, stages.final.model, stages.final.points, ax=axes["bode"])
+    jaxmm.plot.sweep_errors(stages.table, ax=axes["sweep"])
+    axes["descent"].axhline(stages.automatic.error, c="k", ls=":", label="reduce")
+    jaxmm.plot.convergence(stages.descended, ax=axes["descent"])
+    return figure
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Reduce a building from its simulated response, and check that on its matrices."""
+    """Reduce a building from simulated data alone, and check that on its matrices."""
     started = time.perf_counter()
     start_jax()
     check_outputs(arguments)
     plant = jaxmm.examples.shear_building(storeys=60)
+    solver = jaxmm.interconnections.ExactStep()
+    experiments = jaxmm.Experiment(time="auto", solver=solver)
     with progress_bar("reducing") as progress:
-        method = jaxmm.Experiment()
-        result = jaxmm.reduce(plant, _ORDER, method=method, progress=progress)
-        exact = float(jaxmm.h2_error(plant, result.model))
-    facts, rows = summarize(plant, result, time.perf_counter() - started)
-    rows.insert(0, ("demo", "a shear building, reduced from its step response alone"))
-    rows.insert(4, ("check", f"{exact:.5g} against the building's own matrices"))
-    rows += write_result(arguments, plant, result)
-    report(facts | {"exact_error": exact}, rows, arguments.json)
+        table, descended, final, automatic = stages = _stages(
+            plant, experiments, progress
+        )
+    source, errors = source_of(plant, experiments), np.asarray(table.error)
+    exact, stable = host_error(plant, final.model), int(np.isfinite(errors).sum())
+    facts, rows = summarize(plant, final, time.perf_counter() - started)
+    times, [(_, schedule)] = describe_experiments(source)
+    facts |= times | {
+        "notes": source.reference.notes,
+        "exact_error": exact,
+        "sets": _SETS,
+        "sweep_error": float(errors.min()),
+        "descent_error": descended.error,
+        "reduce_error": automatic.error,
+    }
+    named = dict(rows)
+    rows = [
+        ("demo", "a shear building, reduced from its inputs and outputs alone"),
+        ("plant", named["plant"]),
+        (
+            "1 sweep",
+            f"{errors.min():.5g}, the best of {_SETS:,} sets ({stable} stable)",
+        ),
+        ("2 descent", f"{descended.error:.5g} after {_STEPS} steps of optax.adam"),
+        ("3 diffrax", f"the paper's experiments at those points: {schedule}"),
+        *((name, named[name]) for name in ("model", "error")),
+        ("check", f"{exact:.5g} against the building's own matrices"),
+        ("reduce", f"{automatic.error:.5g}, with points free to leave the axis"),
+        ("time", named["time"]),
+    ]
+    draw = functools.partial(_draw, plant, stages)
+    rows += write_outputs(arguments, final.model, final.points, draw)
+    report(facts, rows, arguments.json)
