@@ -23,6 +23,7 @@ docs: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.bench --data $(DATA) --write
+	$(BIN)/python -m experiments.bench.guided --data $(DATA) --write
 	$(BIN)/python -m experiments.compare --data $(DATA) --write
 
 $(BIN)/python:

@@ -59,6 +59,13 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, best
 
 
+def timed_compiled(work: Callable[[], Any], repeats: int) -> tuple[Any, float, float]:
+    """The result, the time once compiled, and what the first call took beyond that."""
+    _, first = timed(work)
+    result, seconds = timed(work, repeats)
+    return result, seconds, first - seconds
+
+
 def timed_peer(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     """`timed` with one BLAS thread, which is the quickest on matrices this small."""
     with threadpool_limits(1, "blas"):
@@ -81,8 +88,10 @@ def setting() -> str:
         f"{name} {importlib.metadata.version(name)}"
         for name in ("jax", "numpy", "scipy", "pymor")
     )
+    allowed = getattr(os, "sched_getaffinity", None)
+    cores = len(allowed(0)) if allowed else os.cpu_count()
     return (
-        f"Measured on {os.cpu_count()} cores of {(names or [platform.machine()])[0]}, "
+        f"Measured on {cores} cores of {(names or [platform.machine()])[0]}, "
         f"with JAX on {jax.device_count()} {jax.devices()[0].device_kind} device(s); "
         f"Python {platform.python_version()}, {versions}."
     )

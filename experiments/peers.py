@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.signal
 from pymor.core.logger import set_log_levels
 from pymor.reductors.loewner import LoewnerReductor
 
@@ -27,15 +26,36 @@ def standard(system: jaxmm.StateSpace) -> tuple[np.ndarray, ...]:
 def scipy_error(plant: jaxmm.StateSpace, model: jaxmm.StateSpace) -> float:
     """The relative H2 error by SciPy's Lyapunov solver; infinite if unstable."""
     (A, B, C), (Ar, Br, Cr) = standard(plant), standard(model)
-    if np.real(np.linalg.eigvals(Ar)).max() >= 0:
+    poles, discrete = np.linalg.eigvals(Ar), plant.dt is not None
+    if (np.abs(poles) - 1 if discrete else np.real(poles)).max() >= 0:
         return np.inf
     gain, probe, size = np.vstack([B, Br]), np.hstack([C, -Cr]), len(A)
-    P = scipy.linalg.solve_continuous_lyapunov(
-        scipy.linalg.block_diag(A, Ar), -gain @ gain.T
-    )
+    joint = scipy.linalg.block_diag(A, Ar)
+    if discrete:
+        P = scipy.linalg.solve_discrete_lyapunov(joint, gain @ gain.T)
+    else:
+        P = scipy.linalg.solve_continuous_lyapunov(joint, -gain @ gain.T)
     return np.sqrt(
         abs(np.trace(probe @ P @ probe.T)) / np.trace(C @ P[:size, :size] @ C.T)
     )
+
+
+def scipy_projection(
+    plant: jaxmm.StateSpace, direct: np.ndarray, swapped: np.ndarray
+) -> jaxmm.StateSpace:
+    """The model at one set of distinct pairs, on orthonormal bases."""
+    A, B, C = standard(plant)
+
+    def basis(a: np.ndarray, b: np.ndarray, points: np.ndarray) -> np.ndarray:
+        vectors = [
+            np.linalg.solve(s * np.eye(len(a)) - a, b[:, k % b.shape[1]])
+            for k, s in enumerate(points)
+        ]
+        return np.linalg.qr(np.vstack([np.real(vectors), np.imag(vectors)]).T)[0]
+
+    V, W = basis(A, B, direct), basis(A.T, C.T, swapped)
+    W = np.linalg.solve(W.T @ V, W.T)
+    return jaxmm.StateSpace(W @ A @ V, W @ B, C @ V, dt=plant.dt)
 
 
 def from_pymor(model: Any) -> jaxmm.StateSpace:
@@ -133,28 +153,3 @@ def numpy_sweep(
     return np.concatenate(
         [_numpy_chunk(modal, direct[k : k + 256], swapped[k : k + 256]) for k in starts]
     )
-
-
-def lsim_experiments(
-    plant: jaxmm.StateSpace, generators: list[Any], method: jaxmm.Experiment
-) -> None:
-    """Only the two simulations for each set, as free responses at the snapshots'
-    step."""
-    A, B, C = standard(plant)
-    size: Any = len(A)
-    for S, L, Q, R in generators:
-        order = len(S)
-        joint = scipy.linalg.block_diag(A, Q, S)
-        joint[size : size + order, :size], joint[:size, size + order :] = R @ C, B @ L
-        runs = (
-            (
-                joint[:-order, :-order],
-                np.append(B, np.zeros(order)),
-                method.impulse_time,
-            ),
-            (joint, np.append(np.zeros(size + order), L), method.time),
-        )
-        for matrix, start, duration in runs:
-            system = matrix, np.zeros((len(start), 1)), start[None], np.zeros((1, 1))
-            times = np.linspace(0, duration, round(duration / method.dt) + 1)  # pyright: ignore
-            scipy.signal.lsim(system, None, times, start)

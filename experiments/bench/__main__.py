@@ -1,14 +1,19 @@
-"""Measure speed and scale on the building, on whatever device JAX finds."""
+"""Measure speed and scale, on whatever device JAX finds."""
 
 from ..pages import load_plant, options, publish, setting
+from .commands import command_table
 from .scale import scale_table
-from .speed import command_table, speed_table
+from .sweeps import sweep_table
+from .two_sided import two_sided_table
 
-arguments = options(__doc__, "slicot/build.mat")
+arguments = options(
+    __doc__, *(f"slicot/{name}.mat" for name in ("build", "iss", "CDplayer"))
+)
 path = arguments.data / "slicot/build.mat"
 # First, while this process is small and holds no device: a child starts at its size.
 publish("performance.md", "commands", command_table(path), arguments.write)
 building = load_plant(path)
-publish("performance.md", "speed", speed_table(building), arguments.write)
+publish("performance.md", "sweeps", sweep_table(arguments.data), arguments.write)
+publish("performance.md", "two-sided", two_sided_table(building), arguments.write)
 publish("performance.md", "scale", scale_table(building), arguments.write)
 publish("performance.md", "setting", setting(), arguments.write)

@@ -8,7 +8,7 @@ import numpy as np
 import jaxmm
 
 from ..pages import table, timed
-from .speed import BAND, ORDER
+from .sweeps import BAND, ORDER
 
 
 def _sweep(plant: Any, order: int, sets: int, band: Any = None) -> Callable[[], Any]:
