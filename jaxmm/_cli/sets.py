@@ -13,7 +13,7 @@ from .._core.checks import as_count
 from .._core.errors import InputError
 from .._core.points import as_batch
 from .._methods.source import AbstractSource
-from .._search.sweep.random_sets import _plain_sampler, as_order, guided_sampler
+from .._search.sweep.random_sets import as_order, sampler_of
 
 # Every process keeps an error and a status for each set, and sorts them: about 10 GB.
 _MAX_SETS = 400_000_000
@@ -55,10 +55,6 @@ def _drawn(arguments: argparse.Namespace, source: AbstractSource) -> Sets:
     order, seed = as_order(arguments.order), as_count(arguments.seed, "seed", least=0)
     count = as_count(arguments.sets, "The number of sets")
     limits.check_limit(count, _MAX_SETS, "sets", "Sweep in several parts.")
-    system, band = source.stable_reference(), arguments.band
-    if arguments.guided:
-        sample = guided_sampler(system, order, band, source.separation)
-    else:
-        sample = _plain_sampler(system, order, band)
-    identity = order, count, seed, *(band or ())
+    sample = sampler_of(source, order, arguments.band, arguments.guided)
+    identity = order, count, seed, *(arguments.band or ())
     return Sets(count, lambda rows: jaxmm.Points(*sample(seed, rows)), identity)  # pyright: ignore[reportArgumentType]

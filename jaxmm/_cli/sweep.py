@@ -154,7 +154,7 @@ def run(arguments: argparse.Namespace) -> None:
         *([("wrote", arguments.table)] if table else []),
     ]
     whole = jaxmm.Sweep(errors, errors < np.inf, statuses, estimated=source.estimated)  # pyright: ignore[reportArgumentType]
-    model = source.interpolate(points) if arguments.save else None
+    model = source.scored_model(points) if arguments.save else None
     rows += write_outputs(
         arguments, model, points, lambda: jaxmm.plot.sweep_errors(whole).figure
     )

@@ -81,6 +81,10 @@ def host_series(plant: Resolvent) -> Series:
         P = P + power @ (power @ P).T
     observe = np.pad(observe, ((0, len(P) - len(observe)), (0, 0)))
     energy = np.sum((observe @ start) ** 2)
-    fixed = observe, np.sqrt(np.abs(np.diag(P))), _rounding(observe, P, energy)
+    fixed = (
+        observe,
+        np.sqrt(np.abs(np.diag(P))),
+        _rounding(observe, P, np.asarray(energy)),
+    )
     fields = shift, as_table(powers), start, C, stable, energy, *fixed
     return jax.tree.map(to_device, Series._make(fields))

@@ -88,6 +88,10 @@ class AbstractSource(abc.ABC):
         """The model that matches `moments(points)`."""
         return realize(self.moments(points))
 
+    def scored_model(self, points: Points) -> StateSpace:
+        """The model whose error a sweep gives for these points."""
+        return self.interpolate(points)
+
     def h2_error(self, model: StateSpace) -> Float[Array, ""]:
         """The relative H2 error of a dense model without E, differentiably."""
         plant = comparable(self.stable_reference(), model)

@@ -41,18 +41,6 @@ def unbatched(
     )
 
 
-@custom_vmap
-def in_any(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """`flag`; in a batch, whether it holds in any entry.
-
-    A loop on this condition runs in lockstep, so what its entries share stays shared.
-    """
-    return flag
-
-
-in_any.def_vmap(lambda _, __, flags: (in_any(flags.any()), False))
-
-
 def each(function: Callable[[Array], _Result]) -> Callable[[Array], _Result]:
     """`jax.vmap(function)`, without its costs for a batch of one."""
 
@@ -107,7 +95,7 @@ def rarely(
 
         def at(index: Array) -> Array:
             def pick(is_batched: bool, leaf: Array) -> Array:
-                return leaf[index] if is_batched else leaf
+                return jnp.asarray(leaf)[index] if is_batched else leaf
 
             return function(*jax.tree.map(pick, batched[2], operands[2]))
 

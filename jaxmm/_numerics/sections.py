@@ -34,6 +34,9 @@ class Split(NamedTuple):
     def plus(self, other: "Split") -> "Split":
         return Split(self.re + other.re, self.im + other.im)
 
+    def minus(self, other: "Split") -> "Split":
+        return Split(self.re - other.re, self.im - other.im)
+
     def times(self, other: "Split") -> "Split":
         (a, b), (c, d) = self, other
         return Split(a * c - b * d, a * d + b * c)
@@ -141,7 +144,7 @@ def determinant(matrix: Split) -> Split:
         rest = slice(1, None)
         row = matrix.at(slice(1), rest).over(matrix.at(slice(1), slice(1)))
         change = matrix.at(rest, slice(1)).times(row)
-        matrix = matrix.at(rest, rest).plus(Split(-change.re, -change.im))
+        matrix = matrix.at(rest, rest).minus(change)
         product = product.times(matrix.at(0, 0))
     return product
 

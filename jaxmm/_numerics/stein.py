@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .batching import in_any, unbatched
+from .batching import unbatched
 from .linalg import solve, triangular_factor
+from .loops import batch_maximum
 from .powers import Powers, is_unfinished, size_of
 
 
@@ -43,7 +44,8 @@ def _sum_series(
         def unfinished(state: PyTree) -> Array:
             size = size_of(state[1])
             larger = size if other is None else jnp.maximum(size, other.sizes[state[0]])
-            return in_any(is_unfinished(state[0], size * larger))
+            # In lockstep, what the members of a batch share stays shared.
+            return batch_maximum(is_unfinished(state[0], size * larger))
 
         return jax.lax.while_loop(unfinished, double, (0, step, constants))[2]
 

@@ -7,13 +7,13 @@ known in advance: it is padded with states that no input reaches and no output s
 import dataclasses
 from collections.abc import Callable
 
-import jax
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
-from ..._core.arrays import Matrices, Scalar
+from ..._core.arrays import AnyArray, Matrices, Scalar
 from ..._core.errors import ReductionError
+from ..._numerics.callback import call_host
 from .noise import for_ratio
 from .responses import AbstractResponse
 
@@ -31,8 +31,8 @@ def fit_by_callback(
     # Without its samples, so that the function below holds no tracer.
     blank = dataclasses.replace(response, samples=np.zeros(0))
 
-    def on_values(*values: Array) -> tuple[np.ndarray, ...]:
-        samples, variance, snr = map(np.asarray, values)
+    def on_values(values: tuple[np.ndarray, ...]) -> tuple[AnyArray, ...]:
+        samples, variance, snr = values
         noisy = for_ratio(dataclasses.replace(blank, samples=samples), snr)
         try:
             A, B, C = fit(noisy, float(variance))
@@ -41,12 +41,9 @@ def fit_by_callback(
         if not 0 < len(A) <= states:
             return tuple(np.full(shape, np.nan) for shape in shapes)
         spare = states - len(A)
-        A = scipy.linalg.block_diag(A, -np.linalg.norm(A, 2) / 2 * np.eye(spare))
+        idle = -np.linalg.norm(A, 2) / 2 * np.eye(spare)
+        A = np.asarray(scipy.linalg.block_diag(A, idle))
         return A, np.pad(B, ((0, spare), (0, 0))), np.pad(C, ((0, 0), (0, spare)))
 
-    return jax.pure_callback(
-        on_values,
-        tuple(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes),
-        *jax.lax.stop_gradient((response.samples, variance, snr)),
-        vmap_method="sequential",
-    )
+    like = tuple(map(np.zeros, shapes))
+    return call_host(on_values, like, (response.samples, variance, snr))

@@ -117,6 +117,10 @@ class TransientSource(AbstractSource):
     def moments(self, points: Points) -> Moments:
         return transient_moments(self._recorded[0], points, self._own_step)
 
+    def scored_model(self, points: Points) -> StateSpace:
+        # That of the record differs by the misfit, which can make it unstable.
+        return DenseSource(self.reference.stable).interpolate(points)
+
     def _build_reference(self) -> Reference:
         noise, clean = self._noise, self._clean
         if noise and is_traced(noise) and not (is_traced(clean) or self._own_step):

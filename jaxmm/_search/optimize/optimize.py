@@ -101,7 +101,7 @@ def optimize(
             if progress is not None:
                 progress(steps, steps)
             status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)
-            model = source.interpolate(points)
+            model = source.scored_model(points)
             return Result(model, points, error, status, source.estimated, history)  # pyright: ignore[reportArgumentType]
 
         count, notes = len(charts.start.direct), ()
@@ -118,5 +118,5 @@ def optimize(
                 "from other points, or let jaxmm.reduce choose them."
             )
         points, _, history = end
-        optimum = Optimum(source.interpolate(points), source.reference)
+        optimum = Optimum(source.scored_model(points), source.reference)
         return make_result(source, optimum, points, points.order, history, notes=notes)

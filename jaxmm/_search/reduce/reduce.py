@@ -72,7 +72,7 @@ def _on_axis(
     moments = source.moment_function() and source_of(plant, method).moment_function()
     scorer = Scorer(factor(plant), moments)
     points, history = best_axis_points(scorer, optimum.model, source.separation, seed)
-    model = _interpolator(source, optimum).interpolate(points)
+    model = _interpolator(source, optimum).scored_model(points)
     return _Candidate(Optimum(model, optimum.reference), points, history)
 
 

@@ -20,6 +20,7 @@ from ..._core.arrays import is_staging, is_traced, to_device
 from ..._core.errors import InputError, ReductionError
 from ..._core.statespace import StateSpace, dense_matrices, replace, with_matrices
 from ..._core.status import Status
+from ..._numerics.callback import call_host
 from ..._numerics.undefined import undefined_zero
 from ..result import Result
 from .derivative import Frame, Outcome, differentiable, frame_of
@@ -90,7 +91,8 @@ def _attempt(search: HostSearch, order: int, plant: StateSpace) -> PyTree:
     values, frame = _blank(plant, order)
     try:
         plant = replace(plant)  # which checks the values
-        result = search(plant, False)
+        with _SEARCHING:
+            result = search(plant, False)
     except InputError:
         return Status.INVALID, values, frame
     except ReductionError:
@@ -110,33 +112,10 @@ def _by_callback(
     plant: StateSpace, order: int, search: HostSearch
 ) -> tuple[Result, Frame]:
     blank = 0.0, *_blank(plant, order)
-    status, (outcome, *diagnosis), frame = _call_host(
+    status, (outcome, *diagnosis), frame = call_host(
         functools.partial(_attempt, search, order), blank, plant
     )
     A, B, C, D, error = outcome
     model, history = with_matrices(plant, (A, B, C), D=D), jnp.zeros(0)
     evidence = status.astype(int), False, history, *diagnosis
     return Result(model, None, error, *evidence, notes=(_NO_POINTS,)), frame
-
-
-def _call_host(function: Callable, like: PyTree, argument: PyTree) -> PyTree:
-    """`jax.pure_callback` on float64 arrays, with outputs of the shapes of `like`.
-
-    They cross as pairs of 32-bit words: the callback may run on another thread, where
-    JAX would round them if x64 is on by its context manager alone.
-    """
-
-    def pack(array: np.ndarray) -> np.ndarray:
-        return np.array(array, float, order="C")[..., None].view(np.uint32)
-
-    def on_host(words: PyTree) -> PyTree:
-        with _SEARCHING, jax.enable_x64(True):
-            arrays = jax.tree.map(lambda x: np.array(x).view(float)[..., 0], words)
-            return jax.tree.map(pack, function(arrays))
-
-    def recast(tree: PyTree, dtype: type) -> PyTree:
-        return jax.tree.map(lambda x: jax.lax.bitcast_convert_type(x, dtype), tree)
-
-    shapes, words = jax.tree.map(pack, like), recast(argument, np.uint32)
-    found = jax.pure_callback(on_host, shapes, words, vmap_method="sequential")
-    return recast(found, np.float64)

@@ -71,12 +71,12 @@ class PolynomialScorer(eqx.Module):
         return Score(jnp.where(stable, jnp.sqrt(squared), jnp.inf), status, ~trusted)
 
     def _lanes(self, side: Side) -> Lanes:
-        s = Split(side.values.real.T, side.values.imag.T)
+        s = given = Split(side.values.real.T, side.values.imag.T)
         if self.discrete:
             s = Split(s.re - 1, s.im).over(Split(s.re + 1, s.im))
         lines = Split(side.directions.real.T, side.directions.imag.T)
         s = Split(s.re / self.rate, s.im / self.rate)
-        return Lanes(s, lines if len(lines.re) > 1 else None, side.pattern)
+        return Lanes(s, lines if len(lines.re) > 1 else None, side.pattern, given)
 
     def _score(
         self, direct: Lanes, weight: Split, value: Split | None, stretch: Array

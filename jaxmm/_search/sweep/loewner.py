@@ -49,6 +49,8 @@ class Lanes(NamedTuple):
     values: Split  # (entries, sets)
     directions: Split | None  # (channels, entries, sets); None for one channel
     pattern: Pattern
+    # The points as they were given. Scaled, equal ones may be rounded differently.
+    given: Split
 
     def weighted(self, values: Split, *index: slice | None) -> Split:
         """The sum over the first axis of `values` times the directions, with `index`
@@ -92,30 +94,31 @@ def _loewner(
     """The complex rows of ΥΠ for the real and the imaginary column of each direct
     point, and the size of the terms that cancel in those columns."""
     s, q = direct.values.at(None), swapped.values.at(_ALL, None)
-    gaps = [Split(q.re - s.re, q.im - sign * s.im) for sign in (1, -1)]
+    (x, y), (u, v) = direct.given.at(None), swapped.given.at(_ALL, None)
+    common = [(x == u) & (sign * y == v) for sign in (1, -1)]
 
     def slope() -> Split:
         """−W′(s) d, which stands where a point is common to both sides."""
-        back = Split(-jnp.ones_like(s.re[0]), jnp.zeros_like(s.im[0]))
+        back = Split(-jnp.ones_like(x[0]), jnp.zeros_like(x[0]))
         full = jax.jvp(plant, (direct.values,), (back,))[1]
         return direct.weighted(_swapped(full), None)
 
-    needed = ((gaps[0].size() == 0) | (gaps[1].size() == 0)).any()
+    needed = (common[0] | common[1]).any()
     slopes = jax.lax.cond(needed, slope, lambda: at_s).at(_ALL, None)
     at_s, at_q = at_s.at(_ALL, None), at_q.at(_ALL, _ALL, None)
 
-    def quotient(gap: Split, conjugate: bool) -> tuple[Split, Array]:
+    def quotient(common: Array, conjugate: bool) -> tuple[Split, Array]:
         def turned(values: Split) -> Split:
             return values.conj() if conjugate else values
 
         first, limit = (swapped.weighted(turned(x), _ALL, None) for x in (at_s, slopes))
         second = turned(direct.weighted(turned(at_q), None))
-        value = Split(first.re - second.re, first.im - second.im).over(gap)
+        gap = q.minus(turned(s))
+        value = first.minus(second).over(gap)
         size = (first.size() + second.size()) / gap.size()
-        common = gap.size() == 0
         return select(common, (limit, limit.size()), (value, size))
 
-    (plain, size), (mirrored, other_size) = map(quotient, gaps, (False, True))
+    (plain, size), (mirrored, other_size) = map(quotient, common, (False, True))
     real = Split((plain.re + mirrored.re) / 2, (plain.im + mirrored.im) / 2)
     imag = Split((plain.im - mirrored.im) / 2, (mirrored.re - plain.re) / 2)
     return (real, imag), jnp.mean(size + other_size, axis=0)
@@ -149,17 +152,22 @@ def determinant_weights(direct: Lanes, weights: Split) -> Split:
         return weights.at(0)
     s, d, inputs = direct.values, direct.directions, len(weights.re)
 
-    def term(entry: tuple[Split, Split, Split]) -> Split:
-        point, d, w = entry
-        residue = d.at(_ALL, None, None).times(w.at(None, _ALL, None))
-        halves = []
-        for point, residue in ((point, residue), (point.conj(), residue.conj())):  # noqa: B020
-            gap = Split(s.re - point.re[None], s.im - point.im[None])
-            inverse = (jnp.where(gap.size() == 0, 0.0, x / 2) for x in gap.inverse())
-            halves.append(residue.times(Split(*inverse).at(None, None)))
-        return halves[0].plus(halves[1])
+    entries, real = np.arange(len(s.re)), np.array(direct.pattern.real)
 
-    X = sections.accumulate(term, (s, _swapped(d), _swapped(weights)))
+    def term(entry: tuple[Array, Split, Split, Split]) -> Split:
+        index, point, d, w = entry
+        residue = d.at(_ALL, None, None).times(w.at(None, _ALL, None))
+
+        def half(point: Split, residue: Split, own: Array) -> Split:
+            inverse = s.minus(point.at(None)).inverse()
+            inverse = Split(*(jnp.where(own[:, None], 0.0, x / 2) for x in inverse))
+            return residue.times(inverse.at(None, None))
+
+        own = entries == index
+        mirrored = half(point.conj(), residue.conj(), own & real)
+        return half(point, residue, own).plus(mirrored)
+
+    X = sections.accumulate(term, (entries, s, _swapped(d), _swapped(weights)))
     X = Split(X.re + np.eye(inputs)[:, :, None, None], X.im)
 
     def bordered(X: Array, d: Array, w: Array) -> Array:

@@ -131,6 +131,16 @@ def guided_sampler(
     return sample
 
 
+def sampler_of(
+    source: AbstractSource, order: int, band: Sequence[float] | None, guided: bool
+) -> Sampler:
+    """What draws the sets of `random_points`, any rows at a time."""
+    system = source.stable_reference()
+    if guided:
+        return guided_sampler(system, order, band, source.separation)
+    return _plain_sampler(system, order, band)
+
+
 def random_points(
     plant: Plant,
     order: int,
@@ -165,35 +175,14 @@ def random_points(
     """
     if key is not None and not (isinstance(seed, int) and seed == 0):
         raise InputError("Both a seed and a key are given. Give only one.")
-    with searching(plant, method) as source:
-        seed = seed if key is None else key
-        return draw_sets(source, order, sets, band, seed, guided=guided)
-
-
-def draw_sets(
-    source: AbstractSource,
-    order: int,
-    sets: int,
-    band: Sequence[float] | None,
-    seed: int | Array,
-    rows: range | None = None,
-    guided: bool = False,
-) -> Points:
-    """`random_points`, for a plant whose source is at hand.
-
-    With `rows`, a range of step 1, only those of the same sets are drawn.
-    """
     order, sets = as_order(order), as_count(sets, "The number of sets")
-    rows = range(sets) if rows is None else range(sets)[rows.start : rows.stop]
-    system, entropy = source.stable_reference(), as_entropy(seed)
-    # A direction takes the room of as many points as it has weights.
-    size = 1 + (system.inputs + system.outputs) // 2 if guided else 1
-    points = len(rows) * order * size
-    limits.check_limit(points, _MAX_POINTS, "points", "Sweep in several parts.")
-    if guided:
-        sample = guided_sampler(system, order, band, source.separation)
-    else:
-        sample = _plain_sampler(system, order, band)
-    if isinstance(entropy, Array):
-        return draw_traced(sample, entropy, rows)
-    return Points(*sample(entropy, rows))  # pyright: ignore[reportArgumentType]
+    entropy = as_entropy(seed if key is None else key)
+    with searching(plant, method) as source:
+        channels = sum(source.stable_reference().D.shape)
+        # A direction takes the room of as many points as it has weights.
+        points = sets * order * (1 + channels // 2 if guided else 1)
+        limits.check_limit(points, _MAX_POINTS, "points", "Sweep in several parts.")
+        sample = sampler_of(source, order, band, guided)
+        if isinstance(entropy, Array):
+            return draw_traced(sample, entropy, range(sets))
+        return Points(*sample(entropy, range(sets)))  # pyright: ignore[reportArgumentType]

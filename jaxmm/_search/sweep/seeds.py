@@ -11,6 +11,7 @@ from ..._core.arrays import is_traced
 from ..._core.checks import as_count
 from ..._core.errors import InputError
 from ..._core.points import Points
+from ..._numerics.callback import call_host
 from .axis import Drawn
 
 # What seeds a NumPy generator: a whole number, or the 32-bit words of a key.
@@ -40,14 +41,10 @@ def draw_traced(
     example = Points(*sample(0, range(1)))  # pyright: ignore[reportArgumentType]
     leaves, structure = jax.tree.flatten(example)
 
-    def on_host(words: Array) -> list[np.ndarray]:
-        # As words, since the callback's thread may have x64 off and would round floats.
-        columns = jax.tree.leaves(sample(np.asarray(words), rows))
-        parts = (np.stack([np.real(x), np.imag(x)])[..., None] for x in columns)
-        return [np.ascontiguousarray(part).view(np.uint32) for part in parts]
+    def on_host(words: np.ndarray) -> list[np.ndarray]:
+        columns = jax.tree.leaves(sample(words.astype(np.uint32), rows))
+        return [np.stack([np.real(x), np.imag(x)]) for x in columns]
 
-    shapes = [(2, len(rows), *leaf.shape[1:], 2) for leaf in leaves]
-    types = [jax.ShapeDtypeStruct(shape, np.uint32) for shape in shapes]
-    packed = jax.pure_callback(on_host, types, words, vmap_method="sequential")
-    parts = (jax.lax.bitcast_convert_type(part, np.float64) for part in packed)
+    like = [np.broadcast_to(0.0, (2, len(rows), *x.shape[1:])) for x in leaves]
+    parts = call_host(on_host, like, words)
     return structure.unflatten([jax.lax.complex(*part) for part in parts])

@@ -75,7 +75,7 @@ def _traced_sweep(
     if keep:
         # An unstable set is not computed, as it could spoil the others' derivatives.
         stable = jnp.isfinite(error[best])
-        found = jax.vmap(source.interpolate)(points[jnp.where(stable, best, best[0])])
+        found = jax.vmap(source.scored_model)(points[jnp.where(stable, best, best[0])])
         models = tuple(
             jax.tree.map(lambda x, k=k: jnp.where(stable[k], x[k], jnp.nan), found)
             for k in range(len(best))
@@ -114,6 +114,6 @@ def sweep(
             return _traced_sweep(source, scorer, points, keep)
         error, status, _ = score_sets(scorer, points, progress)
         best = _Indices(best_sets(error, keep))
-        models = tuple(source.interpolate(points[index]) for index in best)
+        models = tuple(source.scored_model(points[index]) for index in best)
     columns = to_device(error), to_device(status == Status.OK), to_device(status)
     return Sweep(*columns, models, best, source.estimated)

@@ -152,6 +152,17 @@ def test_the_noise_has_the_stated_ratio():
     assert variance == pytest.approx(np.mean(added**2), rel=0.06)
 
 
+def test_a_sweep_returns_the_models_that_it_scored():
+    plant, method = (
+        mass_chain(3, 0.1),
+        jaxmm.Experiment(noise=20, key=jax.random.key(0)),
+    )
+    table = jaxmm.sweep(plant, jaxmm.random_points(plant, 4, 64), method, keep=4)
+    reference = source_of(plant, method).reference.stable
+    errors = [oracles.h2_error(reference, model) for model in table.models]
+    np.testing.assert_allclose(errors, table.error[np.array(table.best)], rtol=1e-6)
+
+
 def test_a_response_lost_in_noise_is_refused():
     method = jaxmm.Experiment(noise=-70, key=jax.random.key(0))
     with pytest.raises(jaxmm.ReductionError, match="lower the noise"):

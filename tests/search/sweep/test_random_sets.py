@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmm
 from jaxmm._methods.dispatch import source_of
-from jaxmm._search.sweep.random_sets import draw_sets
+from jaxmm._search.sweep.random_sets import sampler_of
 
 
 def test_plain_draws_are_those_of_numpy():
@@ -21,10 +21,10 @@ def test_plain_draws_are_those_of_numpy():
 @pytest.mark.parametrize("guided", [False, True])
 @pytest.mark.parametrize("order", [1, 4, 5])
 def test_rows_are_those_of_the_whole_draw(order, guided):
-    source = source_of(oracles.random_plant(0), None)
-    whole = draw_sets(source, order, 50, None, 3, guided=guided)
-    part = draw_sets(source, order, 50, None, 3, range(37, 64), guided)
-    jax.tree.map(assert_array_equal, part, whole[37:])
+    plant = oracles.random_plant(0)
+    whole = jaxmm.random_points(plant, order, 50, seed=3, guided=guided)
+    part = sampler_of(source_of(plant, None), order, None, guided)(3, range(37, 50))
+    jax.tree.map(assert_array_equal, jaxmm.Points(*part), whole[37:])
 
 
 def test_a_key_gives_the_same_sets_traced_or_not():
