@@ -79,7 +79,9 @@ def _figures(plant: jaxmm.StateSpace) -> _Figures:
         return float(np.abs(np.asarray(found)[checked] / truth - 1).max(initial=0))
 
     return _Figures(
-        *(seconds / _SETS for seconds in (numpy, sweep, jit_seconds)),
+        numpy / _SETS,
+        sweep / _SETS,
+        jit_seconds / _SETS,
         vmap_seconds / _SAMPLE,
         compiling,
         max(map(deviation, (errors, inside, by_hand))),

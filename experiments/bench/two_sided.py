@@ -32,7 +32,7 @@ def _runs(plant: jaxmm.StateSpace, points: jaxmm.Points) -> list[tuple[Any, ...]
         size = states + len(Q)
         joint = scipy.linalg.block_diag(A, Q, S)
         joint[states:size, :states], joint[:states, size:] = R @ C, B @ L
-        gain = np.zeros((len(joint), 2))
+        gain = np.zeros((size + len(S), 2))
         gain[:states, :1], gain[states:size, 1:] = B, R
         swapped = joint[:size, :size], gain[:size], np.append(B, np.zeros(len(Q)))
         runs.append((swapped, (joint, gain, np.append(np.zeros(size), L))))

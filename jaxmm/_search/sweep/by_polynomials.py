@@ -1,14 +1,16 @@
-"""The fast route of `sweep`, for a plant in modal form.
+"""The fast route of `sweep`.
 
 The barycentric form of a model gives its characteristic polynomial, and Routh's table
 then its stability in O(order²). That settles most random sets, which are unstable. With
-one input and one output the table gives the model's H2 norm too, and so its error.
+one input and one output the table gives the model's H2 norm too, and so its error if
+the plant is in modal form.
 
 Polynomials lose digits. So each set is scored twice, the second time with rounding
 errors added on purpose, and is handed on as uncertain if the two differ.
 """
 
 import functools
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -17,15 +19,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import to_device
+from ..._core.cache import kept
 from ..._core.factored import Factored
 from ..._core.generators import Side
 from ..._core.points import Points, has_repeats, sides
-from ..._core.statespace import host_matrices
 from ..._core.status import Status
 from ..._numerics import sections
 from ..._numerics.sections import Sections, Split, denominators, numerators
 from .by_projection import Score
-from .loewner import Lanes, Modes, barycentric, determinant_weights
+from .expansions import Kautz, Modes, expand
+from .loewner import Lanes, barycentric, determinant_weights
 
 # Polynomials lose digits with their degree, and a set that is handed on costs twice.
 _MAX_ORDER = 40
@@ -44,13 +47,14 @@ class PolynomialScorer(eqx.Module):
     If `discrete`, that is the bilinear transform of the plant, and points follow it.
     """
 
-    plant: Modes
+    plant: Modes | Kautz
     rate: Float[Array, ""]
     rounding: Float[Array, ""]  # of ‖W‖², which both passes share
+    channels: tuple[int, ...] = eqx.field(static=True)
     discrete: bool = eqx.field(static=True)
 
     def __call__(self, points: Points) -> Score:
-        outputs, inputs = self.plant.residues.re.shape[1:]
+        outputs, inputs = self.channels
         both = jax.vmap(lambda one: sides(one, inputs, outputs))(points)
         direct, swapped = map(self._lanes, both)
         gain, rounding, values = barycentric(self.plant, direct, swapped)
@@ -58,7 +62,8 @@ class PolynomialScorer(eqx.Module):
         def score(trial: Array) -> tuple[Array, Array]:
             moved = gain.plus(Split(trial * rounding.re, trial * rounding.im))
             weight = determinant_weights(direct, moved.conj())
-            value = values.at(0) if inputs == outputs == 1 else None
+            modal = inputs == outputs == 1 and isinstance(self.plant, Modes)
+            value = values.at(0) if modal else None
             return self._score(direct, weight, value, 1 + trial * 2**-0.5)
 
         (squared, again), (entry, other) = jax.lax.map(score, np.array([0.0, 1.0]))
@@ -100,7 +105,7 @@ class PolynomialScorer(eqx.Module):
 
     def _inner(self, *model: Sections) -> Array:
         """⟨W, Wr⟩, from Wr at the mirror images of the plant's poles."""
-        poles, residues = self.plant
+        poles, residues = cast(Modes, self.plant)
         mirrors = Split(-poles.re[:, None], -poles.im[:, None])
 
         def fractions(entry: tuple[Sections, ...]) -> tuple[Split, Split]:
@@ -114,25 +119,16 @@ class PolynomialScorer(eqx.Module):
 
 def polynomial_scorer(plant: Factored, points: Points) -> PolynomialScorer | None:
     """The fast scorer for these sets, or None where the route does not apply."""
-    system, blocks = plant.system, plant.resolvent.modes
-    if blocks is None or points.order > _MAX_ORDER or has_repeats(points):
+    system, resolvent = plant.system, plant.resolvent
+    if resolvent.modes is None and not resolvent.frames:  # the plant is traced
+        return None
+    if points.order > _MAX_ORDER or has_repeats(points):
         return None
     if system.inputs > _MAX_INPUTS or system.D.size > _MAX_CHANNELS:
         return None
-    (diagonal, across), (_, B, C) = map(np.asarray, blocks), host_matrices(system)
-    pair = (across > 0)[:, None]
-    B, C = B - 1j * pair * B[::-1], C.T + 1j * pair * C.T[::-1]
-    poles, residues = diagonal + 1j * across, C[:, :, None] * B[:, None]
-    if system.dt is not None:
-        residues *= np.sqrt(2) / (poles + 1)[:, None, None]
-        poles = (poles - 1) / (poles + 1)
-    rate = np.sqrt(np.abs(poles).min() * np.abs(poles).max())
-    residues /= np.sqrt(rate * float(plant.series.energy))
-
-    def upper_half(values: np.ndarray) -> Split:
-        values = values[across >= 0]
-        return Split(to_device(np.real(values)), to_device(np.imag(values)))
-
-    modes = Modes(upper_half(poles / rate), upper_half(residues))
-    discrete = system.dt is not None
-    return PolynomialScorer(modes, to_device(rate), plant.series.rounding, discrete)
+    if (found := kept(resolvent, "expansion", lambda: expand(plant))) is None:
+        return None
+    (expansion, rate), discrete = found, system.dt is not None
+    return PolynomialScorer(
+        expansion, to_device(rate), plant.series.rounding, system.D.shape, discrete
+    )

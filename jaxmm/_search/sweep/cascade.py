@@ -37,7 +37,7 @@ class _Sizes(NamedTuple):
 # On a CPU, chunks stay in the cache, and calls are small enough to share among cores.
 # Sets are projected one by one, unless a chunk of them shares work: the products with a
 # Schur form, or the plant's motion in an experiment.
-_CPU_MODAL, _CPU_SCHUR = _Sizes(1024, 64, 1), _Sizes(256, 16, 16)
+_CPU_MODAL, _CPU_SCHUR = _Sizes(1024, 64, 1), _Sizes(1024, 64, 8)
 _CPU_BY_METHOD = _Sizes(32, 32, 32)
 # Beyond this many sets in a call, an accelerator is full and progress is reported late.
 _LARGEST_CALL = 32768

@@ -15,32 +15,12 @@ from jaxtyping import Array, Float
 from ..._core.arrays import select
 from ..._core.generators import Pattern
 from ..._numerics import EPS, sections
-from ..._numerics.sections import Split, denominators, numerators
+from ..._numerics.sections import Split
+from .expansions import Kautz, Modes
 
 # The size of the rounding errors that the Loewner matrix is taken to have.
 _ROUNDING = 10 * EPS
 _ALL = slice(None)
-
-
-class Modes(NamedTuple):
-    """W(s) = Σ Re[residue / (s − pole)], over the poles on or above the real axis."""
-
-    poles: Split  # (modes,)
-    residues: Split  # (modes, outputs, inputs)
-
-    def __call__(self, s: Split) -> Split:
-        """W, of shape (outputs, inputs, entries, sets)."""
-        pairs, poles = np.zeros((), bool), self.poles.at(slice(None), None, None)
-        above = numerators(poles, self.residues, pairs)
-        below = denominators(poles, pairs)
-        if above.c0[0].size == 1:
-            terms = above, below
-            total = sections.accumulate(lambda k: k[0](s).over(k[1](s)), terms)
-            return total.at(None, None)
-        inverse = below(s.at(None)).inverse()
-        weights = jnp.stack([above.c1, above.c0], axis=1)
-        re, im = (jnp.tensordot(weights, part, (0, 0)) for part in inverse)
-        return s.at(None, None).times(Split(re[0], im[0])).plus(Split(re[1], im[1]))
 
 
 class Lanes(NamedTuple):
@@ -51,6 +31,12 @@ class Lanes(NamedTuple):
     pattern: Pattern
     # The points as they were given. Scaled, equal ones may be rounded differently.
     given: Split
+
+    def lengths(self) -> Float[Array, "entries sets"]:
+        """About those of the directions."""
+        if self.directions is None:
+            return jnp.ones_like(self.values.re)
+        return sections.accumulate(Split.size, self.directions)
 
     def weighted(self, values: Split, *index: slice | None) -> Split:
         """The sum over the first axis of `values` times the directions, with `index`
@@ -73,11 +59,14 @@ def _swapped(values: Split) -> Split:
     return Split(*(part.swapaxes(0, 1) for part in values))
 
 
-def barycentric(plant: Modes, direct: Lanes, swapped: Lanes) -> Barycentric:
+def barycentric(plant: Modes | Kautz, direct: Lanes, swapped: Lanes) -> Barycentric:
     """The model of each set."""
-    at_s = direct.weighted(_swapped(plant(direct.values)), None)
-    at_q = swapped.weighted(plant(swapped.values), None)
-    matrix, sizes = _loewner(plant, direct, swapped, at_s, at_q)
+    right, left = plant(direct.values), plant(swapped.values)
+    at_s = direct.weighted(_swapped(right.values), None)
+    at_q = swapped.weighted(left.values, None)
+    floor = right.floor[None] + left.floor[:, None]
+    floor *= direct.lengths()[None] * swapped.lengths()[:, None]
+    matrix, sizes = _loewner(plant, direct, swapped, at_s, at_q, floor)
     matrix = jnp.stack([_rows(part, swapped.pattern) for part in matrix], axis=2)
     matrix = _keep(matrix.reshape(len(matrix), -1, sizes.shape[-1]), direct.pattern, 1)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(matrix), 1, 1))
@@ -89,7 +78,12 @@ def barycentric(plant: Modes, direct: Lanes, swapped: Lanes) -> Barycentric:
 
 
 def _loewner(
-    plant: Modes, direct: Lanes, swapped: Lanes, at_s: Split, at_q: Split
+    plant: Modes | Kautz,
+    direct: Lanes,
+    swapped: Lanes,
+    at_s: Split,
+    at_q: Split,
+    floor: Float[Array, "entries entries sets"],
 ) -> tuple[tuple[Split, Split], Float[Array, "entries sets"]]:
     """The complex rows of ΥΠ for the real and the imaginary column of each direct
     point, and the size of the terms that cancel in those columns."""
@@ -100,7 +94,7 @@ def _loewner(
     def slope() -> Split:
         """−W′(s) d, which stands where a point is common to both sides."""
         back = Split(-jnp.ones_like(x[0]), jnp.zeros_like(x[0]))
-        full = jax.jvp(plant, (direct.values,), (back,))[1]
+        full = jax.jvp(plant, (direct.values,), (back,))[1].values
         return direct.weighted(_swapped(full), None)
 
     needed = (common[0] | common[1]).any()
@@ -115,8 +109,9 @@ def _loewner(
         second = turned(direct.weighted(turned(at_q), None))
         gap = q.minus(turned(s))
         value = first.minus(second).over(gap)
-        size = (first.size() + second.size()) / gap.size()
-        return select(common, (limit, limit.size()), (value, size))
+        size = (first.size() + second.size() + floor) / gap.size()
+        limit_size = limit.size() * (1 + floor / (first.size() + EPS * floor + 1e-300))
+        return select(common, (limit, limit_size), (value, size))
 
     (plain, size), (mirrored, other_size) = map(quotient, common, (False, True))
     real = Split((plain.re + mirrored.re) / 2, (plain.im + mirrored.im) / 2)

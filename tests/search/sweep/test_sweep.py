@@ -109,10 +109,14 @@ def test_more_points_than_states():
     assert table.status[0] == Status.ILL_CONDITIONED and table.error[0] == np.inf
 
 
-@pytest.mark.parametrize("dt", [None, 0.2])
-def test_polynomials_settle_the_unstable_sets_of_several_channels(dt):
+@pytest.mark.parametrize("dt, modal", [(None, True), (0.2, True), (None, False)])
+def test_polynomials_settle_the_unstable_sets_of_several_channels(dt, modal):
     """With directions, a real point, and a point that both sides have."""
     plant, rng = oracles.random_plant(2, 14, 3, 2, dt=dt), np.random.default_rng(0)
+    if not modal:
+        A, B, C = oracles.matrices(plant)
+        A = np.block([[A, np.eye(14)], [0 * A, A]])
+        plant = jaxmm.StateSpace(A, np.vstack([B, B]), np.hstack([C, C]))
     s = rng.uniform(0, 1, (2, 64, 3)) + 1j * rng.uniform(0.3, 9, (2, 64, 3)) * [1, 0, 1]
     s[1, :, 2] = s[0, :, 2]
     lines = [rng.normal(size=(64, 3, count, 2)) @ [1, 1j] for count in (3, 2)]
