@@ -26,6 +26,7 @@ nav:
       - guides/simulator.md
       - guides/measurement.md
       - guides/points.md
+      - guides/transforms.md
       - guides/gradients.md
       - guides/estimator.md
   - Reference:
