@@ -4,11 +4,14 @@ import argparse
 import dataclasses
 import time
 
+import numpy as np
+
 import jaxmm
 
 from .._methods.dispatch import source_of
 from .._methods.two_sided import TwoSidedSource
 from .._search.report import result_at
+from .._search.result import channel_lines, percent
 from .distributed import is_leader, join_job
 from .methods import describe_experiments, load_plant
 from .outputs import check_outputs, write_result
@@ -26,6 +29,7 @@ def summarize(
 ) -> tuple[Facts, Rows]:
     """The facts of a result, and the rows that show them."""
     model, evidence = result.model, result.validation
+    channels = result.channel_errors
     facts = {
         "order": model.order,
         "error": result.error,
@@ -35,6 +39,8 @@ def summarize(
         "estimated": result.estimated,
         "peak_error": result.peak_error,
         "optimality": result.optimality,
+        "steady_state_error": result.steady_state_error,
+        "channel_errors": None if channels is None else np.asarray(channels).tolist(),
         "dt": model.dt or 0.0,
         "curve": result.curve,
         "seconds": round(seconds, 3),
@@ -46,11 +52,16 @@ def summarize(
         ("model", f"order {model.order}, {'' if facts['stable'] else 'not '}stable"),
     ]
     if evidence is None:
-        rows += [
-            ("error", f"{result.error:.5g} relative, in the H2 norm ({kind})"),
-            ("peak error", f"{result.peak_error:.3g} of the peak gain"),
-            ("optimality", f"the H2 conditions hold to {result.optimality:.1e}"),
-        ]
+        rows.append(("error", f"{result.error:.5g} relative, in the H2 norm ({kind})"))
+        table = channel_lines(result)
+        rows += [("" if k else "by channel", line) for k, line in enumerate(table)]
+        if result.peak_error is not None:
+            rows += [
+                ("peak error", f"{result.peak_error:.3g} of the peak gain"),
+                ("optimality", f"the H2 conditions hold to {result.optimality:.1e}"),
+            ]
+        if (steady := result.steady_state_error) is not None:
+            rows.append(("steady state", f"the gain is off by {percent(steady)}"))
     else:
         facts["fit"] = evidence.fit.tolist()
         fits = ", ".join(f"{fit:.1f}%" for fit in evidence.fit)

@@ -16,6 +16,16 @@ def stability_margin(points: ArrayT, discrete: bool) -> ArrayT:
     return 1 - xp.abs(points) if discrete else -xp.real(points)
 
 
+def outward(points: np.ndarray, discrete: bool) -> np.ndarray:
+    """The direction in which each point leaves the region of stability."""
+    return np.exp(1j * np.angle(points)) if discrete else np.ones_like(points)
+
+
+def kernel_norm(points: np.ndarray, discrete: bool) -> np.ndarray:
+    """1/‖1/(s − p)‖ in L2. At an unstable p, ‖W‖ is at least this times |W(p)|."""
+    return np.sqrt(np.abs(1 - np.abs(points) ** 2 if discrete else 2 * np.real(points)))
+
+
 def mirror(poles: np.ndarray, discrete: bool, farthest: float = 1e8) -> np.ndarray:
     """The mirror images −λ̄ or 1/λ̄ of stable poles; unstable ones stay where they are.
 

@@ -9,14 +9,16 @@ import numpy as np
 import scipy.linalg
 
 from .arrays import Matrices
+from .refinement import is_trusted, refine, rescaled
 
 
-def equilibrate(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
-    """Rescale the states by powers of two, to undo a bad choice of units.
+def _unit_scales(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """Powers of two for the states, which undo a bad choice of units.
 
     B and C take part, since A alone says nothing of states that it does not couple.
     """
     size = np.abs(np.diag(A)).max(initial=0) or np.abs(A).max(initial=0) or 1.0
+    total = np.ones(len(A))
     for _ in range(2):
         joint = np.zeros((len(A) + 1, len(A) + 1))
         joint[:-1, :-1] = np.abs(A - np.diag(np.diag(A))) / size
@@ -27,9 +29,14 @@ def equilibrate(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
         with np.errstate(invalid="ignore"):
             scales = scipy.linalg.matrix_balance(joint, permute=False, separate=True)[1]
         scale = scales[0][:-1] / scales[0][-1]
-        A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
+        (A, B, C), total = rescaled((A, B, C), scale), total * scale
         size = np.abs(A).max(initial=0) or 1.0
-    return A, B, C
+    return total
+
+
+def equilibrate(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
+    """The system in states of like size."""
+    return rescaled((A, B, C), _unit_scales(A, B, C))
 
 
 def real_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,23 +44,23 @@ def real_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scipy.linalg.schur(A)[:2]
 
 
-def complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Upper triangular T and unitary U with A = U T Uᴴ."""
-    return scipy.linalg.rsf2csf(*real_schur(A))
-
-
 def split_spectrum(
     system: Matrices, is_first: Callable[[float, float], bool]
 ) -> tuple[Matrices, Matrices]:
     """Two systems that sum to this one; the first has the eigenvalues of A whose real
-    and imaginary part satisfy `is_first`.
-
-    An ordered Schur form, then a Sylvester equation for the block that couples the two
-    (Bavely and Stewart). Unlike eigenvectors, this allows repeated poles within a part.
-    """
+    and imaginary part satisfy `is_first`."""
     A, B, C = system
     T, basis, count = scipy.linalg.schur(A, sort=is_first)  # pyright: ignore[reportAssignmentType]
-    B, C, head, tail = basis.T @ B, C @ basis, slice(count), slice(count, None)
+    return _decoupled((T, basis.T @ B, C @ basis), count)
+
+
+def _decoupled(system: Matrices, count: int) -> tuple[Matrices, Matrices]:
+    """The first `count` states of an ordered Schur form, and the rest.
+
+    A Sylvester equation removes the block that couples the two (Bavely and Stewart).
+    Unlike eigenvectors, this allows repeated poles within a part.
+    """
+    (T, B, C), head, tail = system, slice(count), slice(count, None)
     if 0 < count < len(T):
         coupling, scale, _ = scipy.linalg.lapack.dtrsyl(  # pyright: ignore[reportAttributeAccessIssue]
             T[head, head], T[tail, tail], -T[head, tail], isgn=-1
@@ -96,24 +103,57 @@ class SchurForm:
     """(A, B, C) in well-scaled states, and in the basis that makes A triangular.
 
     Attributes:
-        scaled: The real matrices in the scaled states, where A = basis · T · basisᴴ.
+        scaled: Real matrices of the system, where A = basis · T · basisᴴ.
+        refined: Whether those took more than a scaling: see `refinement`.
         B: The input matrix in that basis; likewise `C`.
     """
 
-    def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
-        self.scaled = A, B, C = equilibrate(A, B, C)
-        self.T, self.basis = complex_schur(A)
+    def __init__(
+        self, A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool = False
+    ) -> None:
+        scales = _unit_scales(A, B, C)
+        self.scaled = rescaled((A, B, C), scales)
+        self._real = real_schur(self.scaled[0])
+        self.T, self.basis = scipy.linalg.rsf2csf(*self._real)
+        self.refined, self._scales = not is_trusted(self.T, discrete), scales
+        if self.refined:
+            self.scaled, *self._change = refine(self.scaled, discrete)
+            self._real = self.scaled[0], np.eye(len(A))
+            self.T, self.basis = scipy.linalg.rsf2csf(*self._real)
+        _, B, C = self.scaled
         self.B, self.C = self.basis.conj().T @ B, C @ self.basis
         self.poles, self._shifted = np.diag(self.T), np.asfortranarray(-self.T)
 
+    def solve(self, s: complex, right: np.ndarray, transposed: bool) -> np.ndarray:
+        """(sI − T)⁻¹ right, or (sI − T)⁻ᵀ right. Raises `LinAlgError` on a pole."""
+        np.fill_diagonal(self._shifted, s - self.poles)
+        return scipy.linalg.solve_triangular(
+            self._shifted, right, trans=int(transposed), check_finite=False
+        )
+
+    def as_typed(
+        self, right: np.ndarray, left: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Columns of states and of adjoint states, in the system's own coordinates."""
+        right, left = self.basis @ right, self.basis.conj() @ left
+        if self.refined:
+            right, left = self._change[1] @ right, self._change[0].T @ left
+        return right * self._scales[:, None], left / self._scales[:, None]
+
+    def split(self, first: np.ndarray) -> tuple[Matrices, Matrices]:
+        """Two systems that sum to this one; one has the poles marked as `first`, with
+        their conjugates. Raises `LinAlgError` if the two cannot be told apart."""
+        reorder = scipy.linalg.lapack.dtrsen  # pyright: ignore[reportAttributeAccessIssue]
+        T, U, *_, count, _, _, failed = reorder(first, *self._real, job="N")
+        if failed:
+            raise np.linalg.LinAlgError("The poles are too close to be reordered.")
+        return _decoupled((T, U.T @ self.scaled[1], self.scaled[2] @ U), count)
+
     def transfer(self, s: complex, power: int = 1) -> np.ndarray:
         """C (sI − A)^−power B. Raises `LinAlgError` on a pole."""
-        np.fill_diagonal(self._shifted, s - self.poles)
         states = self.B
         for _ in range(power):
-            states = scipy.linalg.solve_triangular(
-                self._shifted, states, check_finite=False
-            )
+            states = self.solve(s, states, False)
         return self.C @ states
 
     @functools.cached_property
@@ -137,3 +177,21 @@ class SchurForm:
         factor, rest = _gramian_factor(joint, np.vstack([self.B, other.B]), len(self.T))
         parts = np.hstack([self.C, -other.C]) @ factor, rest.conj().T @ self.observe
         return math.hypot(*map(np.linalg.norm, parts))
+
+    def channel_norms(self, other: "SchurForm") -> tuple[np.ndarray, np.ndarray]:
+        """For each channel, the H2 norms of this system and of its distance to another.
+
+        They are sums of squares in the orthonormal basis of Takenaka and Malmquist,
+        which takes the poles out one by one.
+        """
+        joint = np.asfortranarray(-scipy.linalg.block_diag(self.T, other.T))
+        left = np.block([[self.B, self.B], [0 * other.B, other.B]])
+        C, poles = np.hstack([self.C, -other.C]), -np.diag(joint)
+        energies = np.zeros((len(C), left.shape[1]))
+        for k in reversed(range(len(poles))):
+            np.fill_diagonal(joint, -poles[k].conjugate() - poles)
+            states = scipy.linalg.lapack.ztrtrs(joint[:, : k + 1], left)[0]  # pyright: ignore[reportAttributeAccessIssue]
+            energies -= 2 * poles[k].real * np.abs(C[:, : k + 1] @ states) ** 2
+            left = left[:k] + 2 * poles[k].real * states[:k]
+        own, distance = np.hsplit(np.sqrt(energies), 2)
+        return own, distance

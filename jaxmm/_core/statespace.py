@@ -22,6 +22,8 @@ from .errors import InputError
 from .exports import control_labels, copies, peer_library
 from .matrices import SquareMatrix, channel_matrix, feedthrough_matrix, square_matrix
 from .poles import stability_margin
+from .refinement import block_eigenvalues
+from .schur import SchurForm
 from .transfer import host_transfer, traced_transfer
 
 
@@ -125,7 +127,8 @@ class StateSpace(eqx.Module):
             self._require_dense("A transfer function under jit, vmap or grad")
             values = traced_transfer(*matrices, s.ravel()) + self.D
         else:
-            values = host_transfer(*matrices, np.ravel(s)) + np.asarray(self.D)
+            values = host_transfer(*matrices, np.ravel(s), self.dt is not None)
+            values = values + np.asarray(self.D)
         return to_device(values.reshape(s.shape + self.D.shape))
 
     def frequency_response(
@@ -143,6 +146,10 @@ class StateSpace(eqx.Module):
             return eigenvalues(dense_matrices(without_mass(self))[0])
         if _has_failed(self):
             return to_device(np.full(self.order, np.nan, complex))
+        if self.E is None and self.order:
+            form = SchurForm(*host_matrices(self), self.dt is not None)
+            if form.refined:
+                return to_device(block_eigenvalues(form.scaled[0]))
         values = np.asarray(scipy.linalg.eigvals(self.A, self.E), complex)
         return to_device(values[np.isfinite(values)])
 

@@ -32,13 +32,18 @@ def traced_transfer(
 
 
 def host_transfer(
-    A: MatrixLike, B: AnyArray, C: AnyArray, E: MatrixLike | None, points: np.ndarray
+    A: MatrixLike,
+    B: AnyArray,
+    C: AnyArray,
+    E: MatrixLike | None,
+    points: np.ndarray,
+    discrete: bool,
 ) -> np.ndarray:
     """C (sE − A)⁻¹ B at each point, by the cheapest factorization that applies."""
     B, C = np.asarray(B), np.asarray(C)
     values = np.zeros((len(points), len(C), B.shape[1]), complex)
     plain = len(B) and E is None and not isinstance(A, csc_array)
-    form = SchurForm(np.asarray(A), B, C) if plain else None
+    form = SchurForm(np.asarray(A), B, C, discrete) if plain else None
 
     def value(s: complex) -> np.ndarray:
         if form is not None:

@@ -43,10 +43,14 @@ class _UserSource(AbstractSource):
     def __init__(self, plant: OwnPlant, method: AbstractMethod) -> None:
         self._moments = jax.tree_util.Partial(_user_moments, method, plant)
         self._usual = source_of(plant)
-        self.estimated = self._usual.estimated
+        self.estimated, self.typed = self._usual.estimated, self._usual.typed
 
     def moments(self, points: Points) -> Moments:
         return self._moments(points)
+
+    @property
+    def misfit(self) -> float | None:
+        return self._usual.misfit
 
     def moment_function(self) -> MomentFunction:
         return self._moments

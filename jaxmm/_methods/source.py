@@ -14,7 +14,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._core.algebra import host_error
-from .._core.arrays import is_traced
+from .._core.arrays import is_traced, to_device
 from .._core.cache import kept
 from .._core.errors import InputError, ReductionError
 from .._core.factored import Factored, factor, own_series
@@ -66,6 +66,8 @@ class AbstractSource(abc.ABC):
     # If `moments` needs points on the imaginary axis, the least distance in rad/s at
     # which it tells two of them apart. None if any points will do.
     separation: float | None = None
+    # The plant's matrices as they were given, if results are to be checked on them.
+    typed: StateSpace | None = None
 
     @abc.abstractmethod
     def moments(self, points: Points) -> Moments:
@@ -79,6 +81,12 @@ class AbstractSource(abc.ABC):
         """Dense stand-ins for the plant, computed once even if a caller is traced."""
         with jax.ensure_compile_time_eval():
             return self._build_reference()
+
+    @property
+    def misfit(self) -> float | None:
+        """About the reference's relative H2 distance from the plant. None where data
+        fix the plant only in a band, and support no figure over all frequencies."""
+        return 0.0
 
     def moment_function(self) -> MomentFunction | None:
         """What a sweep calls for each set; None if the reference's moments serve."""
@@ -95,6 +103,8 @@ class AbstractSource(abc.ABC):
     def h2_error(self, model: StateSpace) -> Float[Array, ""]:
         """The relative H2 error of a dense model without E, differentiably."""
         plant = comparable(self.stable_reference(), model)
+        if not is_traced(plant, model):
+            return to_device(host_error(plant, model))
         if not is_traced(model) or plant.order == 0 or model.order == 0:
             return relative_error(plant, model)[0]
         return model_error(kept(plant, "series", lambda: own_series(plant)), model)

@@ -95,5 +95,16 @@ def _companion(numerator: ArrayLike, denominator: ArrayLike) -> Quadruple:
     if order == 0:
         return A, B, C, D
     A[0] = -bottom[1:]
-    A, (scales, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
-    return A, B * scales[0] / scales[:, None], C * scales / scales[0], D
+    powers = np.round(np.cumsum([0, *_root_sizes(bottom)[:-1]])).astype(int)
+    return np.ldexp(A, powers[:, None] - powers), B, np.ldexp(C, -powers), D
+
+
+def _root_sizes(monic: np.ndarray) -> list[float]:
+    """About log₂ of the size of each root, largest first: the slopes of the Newton
+    polygon. Roots at zero get the size of the smallest other one."""
+    degrees, sizes = np.flatnonzero(monic), []
+    while len(ahead := degrees[degrees > len(sizes)]):
+        rises = np.log2(np.abs(monic[ahead])) - np.log2(np.abs(monic[len(sizes)]))
+        slopes = rises / (ahead - len(sizes))
+        sizes += [slopes.max()] * (ahead[slopes.argmax()] - len(sizes))
+    return sizes + (sizes[-1:] or [0.0]) * (len(monic) - 1 - len(sizes))

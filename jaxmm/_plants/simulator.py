@@ -1,6 +1,6 @@
 """A plant that exists only as a vector field."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, TypeAlias, cast
 
 import equinox as eqx
@@ -14,14 +14,20 @@ from .._core import limits
 from .._core.arrays import AnyArray, Scalar, is_traced, to_device
 from .._core.checks import as_count, as_positive, as_real, require_x64
 from .._core.errors import InputError
+from .vector_fields import (
+    OnVectors,
+    Shape,
+    VectorField,
+    as_pytree,
+    batchable,
+    flat,
+    layout_of,
+)
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
 
-Shape = tuple[int, ...]
 Solver: TypeAlias = "AbstractSolver | None"
-# A function of (t, x, u). It may return an array, a number or a list of either.
-VectorField = Callable[[Array, Array, Array], ArrayLike]
 
 # The default size of a step in the inputs. Larger steps excite the nonlinear terms, and
 # smaller ones are lost in rounding beside the operating point.
@@ -39,8 +45,10 @@ class Simulator(eqx.Module):
     Args:
         dynamics: A JAX function of the time, the state and the inputs that returns
             dx/dt. It may close over parameters, or be an equinox module.
-        output: A JAX function of the same arguments that returns a scalar or a vector.
-        x0: The state at the operating point, at or near a stable equilibrium.
+        output: A JAX function of the same arguments that returns a scalar, a vector or
+            a pytree of them. Either function may hold a `jax.pure_callback`.
+        x0: A state from which the plant comes to rest, which gives the operating point.
+            It is an array or a pytree, and `dynamics` returns the same.
         u0: The inputs at the operating point; zero by default.
         inputs: The number of inputs. By default it is the length of `u0`, or else the
             least that the two functions accept. `u` is a vector of that length, or a
@@ -52,7 +60,7 @@ class Simulator(eqx.Module):
         rtol: The relative tolerance of an adaptive solver.
 
     Attributes:
-        x0: The state at the operating point, flattened.
+        x0: That state, flattened.
         u0: The inputs at the operating point, as a vector.
         outputs: The number of outputs.
     """
@@ -72,7 +80,7 @@ class Simulator(eqx.Module):
         self,
         dynamics: VectorField,
         output: VectorField,
-        x0: ArrayLike,
+        x0: PyTree,
         *,
         u0: ArrayLike | None = None,
         inputs: int | None = None,
@@ -81,14 +89,12 @@ class Simulator(eqx.Module):
         rtol: float = 1e-9,
     ) -> None:
         require_x64()
-        self._dynamics = _as_pytree(dynamics, "dynamics")
-        self._output = _as_pytree(output, "output")
-        x0 = as_real(x0, "x0")
-        if x0.size == 0:
-            raise InputError("x0 is empty. Give one number for each state.")
+        given = as_pytree(dynamics, "dynamics"), as_pytree(output, "output")
         u0 = _operating_inputs(u0, inputs)
-        trial = _Trial(self._dynamics, self._output, x0.shape)
-        input_shape = trial.infer() if u0 is None else trial.confirm(len(u0))
+        trial, x0, input_shape = _first_that_fits(_readings(*given, x0), u0)
+        self._dynamics, self._output = (
+            batchable(function, x0.shape, input_shape) for function in trial.functions
+        )
         u0 = np.zeros(input_shape).ravel() if u0 is None else u0
         self.x0, self.u0 = to_device(x0.ravel()), to_device(u0)
         self._shapes = x0.shape, input_shape
@@ -120,20 +126,23 @@ class Simulator(eqx.Module):
 
     def _call(self, function: VectorField, t: Scalar, x: Array, u: Array) -> Array:
         x, u = jnp.reshape(x, self._shapes[0]), jnp.reshape(u, self._shapes[1])
-        return jnp.asarray(function(cast(Array, t), x, u), float).ravel()
+        return flat(function(cast(Array, t), x, u)).astype(float)
 
 
-def _as_pytree(function: VectorField, name: str) -> VectorField:
-    if not callable(function):
-        raise InputError(
-            f"{name} is a {type(function).__name__}. Give a function {name}(t, x, u), "
-            "or use jaxmm.StateSpace for matrices."
-        )
-    if not jax.tree_util.all_leaves([function]):
-        return function
-    # A new identity, or code compiled for an earlier simulator would be reused with the
-    # values that the function's global variables had then.
-    return jax.tree_util.Partial(lambda t, x, u: function(t, x, u))
+def _readings(
+    dynamics: VectorField, output: VectorField, x0: PyTree
+) -> Iterator[tuple[VectorField, VectorField, AnyArray]]:
+    """The functions and the state as an array, then as a pytree, where each can be."""
+    sequence = type(x0) in (list, tuple)
+    try:
+        yield dynamics, output, as_real(x0, "x0")
+        if sequence or jax.tree_util.all_leaves([x0]):
+            return
+    except InputError:
+        if jax.tree_util.all_leaves([x0]):
+            raise
+    layout, vector = layout_of(x0)
+    yield OnVectors(dynamics, layout, True), OnVectors(output, layout, False), vector
 
 
 def _operating_inputs(u0: ArrayLike | None, inputs: int | None) -> AnyArray | None:
@@ -180,13 +189,15 @@ class _Trial:
     def outputs(self, u: PyTree) -> int:
         """The number of outputs. Raises whatever the functions raise for this u."""
         slope, y = jax.eval_shape(
-            lambda *point: [jnp.asarray(f(*point)) for f in self.functions],
+            lambda *point: [flat(f(*point)) for f in self.functions],
             _abstract(()),
             _abstract(self.state),
             u,
         )
         if slope.size != np.prod(self.state):
-            raise ValueError(f"dx/dt has shape {slope.shape} and x0 {self.state}")
+            raise ValueError(
+                f"dx/dt has {slope.size} entries and x0 shape {self.state}"
+            )
         if y.size == 0 or "c" in (slope.dtype.kind, y.dtype.kind):
             raise ValueError("a result is empty or complex")
         return y.size
@@ -242,3 +253,22 @@ class _Trial:
             f"{shapes[0]}: {cause}. Write dynamics(t, x, u) and output(t, x, u) with "
             f"jax.numpy, and return one derivative for each state. {remedy}."
         ) from self.failure
+
+
+def _first_that_fits(
+    readings: Iterator[tuple[VectorField, VectorField, AnyArray]], u0: AnyArray | None
+) -> tuple[_Trial, AnyArray, Shape]:
+    """The reading of the state that the functions take, and the shape of u."""
+    failure = InputError("x0 is empty. Give one number for each state.")
+    for dynamics, output, x0 in readings:
+        if x0.size:
+            trial = _Trial(dynamics, output, x0.shape)
+            try:
+                return (
+                    trial,
+                    x0,
+                    trial.infer() if u0 is None else trial.confirm(len(u0)),
+                )
+            except InputError as error:
+                failure = error
+    raise failure

@@ -1,8 +1,11 @@
-"""What a model's poles say of it: its points, its optimality and its peak error.
+"""What one error hides: a model's optimality, and its errors at the worst frequency, in
+the steady state and on each channel.
 
 For Wr = Σ c bᵀ / (s − λ), the first-order conditions of H2 optimality are that W b,
 cᵀ W and cᵀ W′ b are matched at each −λ (Meier and Luenberger).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +14,23 @@ from .._core.points import Points
 from .._core.poles import diagonalize, in_s_plane, mirror
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, host_matrices
+from .._methods.source import Reference
+from .._methods.transient import channel_sizes
+from .verification import Evidence
+
+# A channel with more error than this is lost. It gets a note if, in units that make all
+# inputs and all outputs alike, it has this share of the largest channel's norm.
+_LOST, _PRINCIPAL = 0.5, 0.3
+
+
+class Diagnosis(NamedTuple):
+    """The fields of `Result` by these names, and the channels that are lost."""
+
+    peak_error: float | None = None
+    optimality: float | None = None
+    steady_state_error: float | None = None
+    channel_errors: np.ndarray | None = None
+    lost: tuple[tuple[int, int], ...] = ()  # (output, input)
 
 
 def _mirrors(model: StateSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,8 +72,9 @@ def _optimality(plant: SchurForm, model: SchurForm, system: StateSpace) -> float
     return float(np.max(misses))
 
 
-def _peak_error(plant: SchurForm, model: SchurForm, discrete: bool) -> float:
-    """From a grid that holds every resonance, refined around its highest points."""
+def _peaks(plant: SchurForm, model: SchurForm, discrete: bool) -> np.ndarray:
+    """The peaks of the gain and of the error, from a grid that holds every resonance,
+    refined around its highest points."""
     poles = in_s_plane(np.append(plant.poles, model.poles), 1.0 if discrete else None)
     sizes = np.append(np.abs(poles), [np.pi] if discrete else [])
     sweep = np.geomspace(sizes.min() / 10, np.pi if discrete else sizes.max() * 10, 80)
@@ -71,14 +92,57 @@ def _peak_error(plant: SchurForm, model: SchurForm, discrete: bool) -> float:
         finer = np.linspace(*ends, 8)[1:-1].ravel()
         grid, first = np.unique(np.append(grid, finer), return_index=True)
         curves = np.hstack([curves, gains(finer)])[:, first]
-    gain, error = curves.max(axis=1)
-    return float(error / gain) if gain else 0.0
+    return curves.max(axis=1)
 
 
-def diagnose(plant: StateSpace, model: StateSpace) -> tuple[float, float]:
-    """The peak error and the optimality of a stable model of a stable dense plant."""
+def _channels(
+    plant: StateSpace, misfit: float, model: StateSpace, evidence: Evidence | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's norm and relative error; 0 and NaN where it has no response."""
+    full, small = (schur_form(x, continuous=True) for x in (plant, model))
+    norms, distances = full.channel_norms(small)
+    if evidence is None:  # an experiment measures each channel at its own size
+        unknown = max(misfit, 1e-7) * channel_sizes(norms)
+        norms, distances = norms * (norms > 3 * unknown), np.hypot(distances, unknown)
+    else:  # a sparse plant's reference may lack a weak channel, which the samples have
+        whole = np.linalg.norm(norms)
+        weak = (norms < 30 * misfit * whole) | (evidence.sizes == 0)
+        norms = np.where(weak, whole * evidence.sizes, norms)
+        distances = np.where(weak, whole * evidence.misses, distances)
+    return norms, distances / np.where(norms > 0, norms, np.nan)
+
+
+def diagnose(
+    reference: Reference,
+    misfit: float | None,
+    model: StateSpace,
+    error: float,
+    evidence: Evidence | None,
+) -> Diagnosis:
+    """The figures for a stable model of the plant's stable part."""
+    plant = reference.stable
+    if misfit is None:
+        return Diagnosis()
     if plant.order == 0:
-        return 0.0, 0.0
-    full, small = schur_form(plant), schur_form(model)
+        return Diagnosis(0.0, 0.0)
+    full, small, discrete = schur_form(plant), schur_form(model), plant.dt is not None
     optimality = _optimality(full, small, model) if model.order else 0.0
-    return _peak_error(full, small, plant.dt is not None), optimality
+    peak, miss = _peaks(full, small, discrete)
+    # No error is known to be smaller than that of the reference.
+    unknown, steady = misfit * peak, None
+    peak_error = float(np.hypot(miss, unknown) / peak) if peak else 0.0
+    if reference.unstable is None:
+        gain = full.transfer(discrete) + np.asarray(plant.D)
+        if evidence is not None and evidence.steady_gain is not None:
+            gain, unknown = evidence.steady_gain, 0.0
+        miss = gain - small.transfer(discrete) - np.asarray(model.D)
+        if (size := np.linalg.norm(gain)) > 3 * unknown + 1e-9 * peak:
+            steady = float(np.hypot(np.linalg.norm(miss), unknown) / size)
+    if plant.D.size == 1:
+        return Diagnosis(peak_error, optimality, steady, np.full((1, 1), error))
+    norms, errors = _channels(plant, misfit, model, evidence)
+    lost = (errors > max(_LOST, 2 * error)) & (
+        norms >= _PRINCIPAL * channel_sizes(norms)
+    )
+    pairs = tuple((int(i), int(j)) for i, j in np.argwhere(lost))
+    return Diagnosis(peak_error, optimality, steady, errors, pairs)

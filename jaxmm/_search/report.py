@@ -11,13 +11,11 @@ from .._core.points import Points
 from .._core.statespace import StateSpace, replace
 from .._core.status import Status
 from .._methods.dispatch import source_of
-from .._methods.source import AbstractMethod, AbstractSource, Optimum, Reference
+from .._methods.source import AbstractMethod, AbstractSource, Optimum
 from .._plants.plant import Plant
-from .diagnostics import diagnose
-from .result import Result
-
-# A record's model that misses the moments at its points by more than this gets a note.
-_MATCHED = 0.02
+from .diagnostics import Diagnosis, diagnose
+from .result import Result, channel_label
+from .verification import verify
 
 
 def error_of(found: Optimum) -> float:
@@ -42,6 +40,20 @@ def _on_kept_part(
     return notes
 
 
+def _on_lost_channels(model: StateSpace, found: Diagnosis) -> str:
+    names = [
+        f"{channel_label(model, *pair)} ({np.asarray(found.channel_errors)[pair]:.0%} error)"
+        for pair in found.lost[:6]
+    ]
+    more = len(found.lost) - len(names)
+    return (
+        f"The model all but loses {'this channel' if len(names) == 1 else 'these channels'}"
+        f": {', '.join(names)}{f' and {more} more' * (more > 0)}. Small "
+        "numbers count for little in the H2 error. Scale the inputs and outputs to like "
+        "sizes, reduce such a channel alone, or ask for a higher order."
+    )
+
+
 def make_result(
     source: AbstractSource,
     found: Optimum,
@@ -52,23 +64,25 @@ def make_result(
     notes: tuple[str, ...] = (),
 ) -> Result:
     """The result for a model of the stable part; `order` states were asked for."""
-    plant, unstable, reference_notes = found.reference
+    plant, unstable, reference_notes = reference = found.reference
     if not found.model.is_stable():
         raise ReductionError(
             "The best points give a stable model in the search, but not on the plant "
             "itself. Try another order or, if this is an experiment, a longer one."
         )
     model = replace(found.model, **channel_names(plant))
-    error, (peak_error, optimality) = error_of(found), diagnose(plant, model)
-    status, notes = Status.OK, (*reference_notes, *notes)
-    if found.validation is not None and optimality > _MATCHED:
-        notes += (
-            "The model of least simulation error is returned. It misses the record's "
-            f"moments at its points by up to {optimality:.0%}.",
-        )
+    error, status, notes = error_of(found), Status.OK, (*reference_notes, *notes)
+    evidence = (
+        None if source.typed is None else verify(source.typed, reference, model, error)
+    )
+    if evidence is not None:
+        error, notes = evidence.error, notes + evidence.notes
+    figures = diagnose(reference, source.misfit, model, error, evidence)
+    if figures.lost:
+        notes += (_on_lost_channels(model, figures),)
     if unstable is not None:
         model = parallel(model, unstable)
-    if model.order < order:
+    if model.order < order and not figures.lost:
         status = Status.MINIMAL
         notes += (
             f"The plant's minimal order is {model.order}, to within the accuracy of "
@@ -83,8 +97,19 @@ def make_result(
         notes += _on_kept_part(plant, unstable, found.model.order)
     history = to_device(np.asarray(history, float))
     curve = dict(sorted(((curve or {}) | {model.order: error}).items()))
-    evidence = history, peak_error, optimality, curve, found.validation, notes
-    return Result(model, points, error, status, source.estimated, *evidence)
+    peak_error, optimality, steady, channels, _ = figures
+    facts = (
+        model,
+        points,
+        error,
+        status,
+        source.estimated,
+        history,
+        peak_error,
+        optimality,
+    )
+    channels = None if channels is None else to_device(channels)
+    return Result(*facts, curve, found.validation, notes, steady, channels)
 
 
 def result_at(plant: Plant, points: Points, method: AbstractMethod | None) -> Result:
@@ -96,5 +121,6 @@ def result_at(plant: Plant, points: Points, method: AbstractMethod | None) -> Re
             "The model that interpolates at these points is unstable. Move the points, "
             "or give an order and let the search choose them."
         )
-    found = Optimum(model, Reference(source.stable_reference()))
+    source.stable_reference()
+    found = Optimum(model, source.reference._replace(notes=()))
     return make_result(source, found, points, points.order, ())

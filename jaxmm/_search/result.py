@@ -18,6 +18,38 @@ from .._methods.validation import Validation
 Progress = Callable[[int, int], None]
 
 
+# A table of more channels than this is printed as its worst entry.
+_MOST_PRINTED = 64
+
+
+def percent(share: float) -> str:
+    """A share in percent, to three digits."""
+    return f"{100 * share:,.0f}%" if share >= 1 else f"{100 * share:.3g}%"
+
+
+def channel_label(system: StateSpace, output: int, input_: int) -> str:
+    """A channel by its names, or else by numbers from 1."""
+    source = system.input_names[input_] if system.input_names else f"input {input_ + 1}"
+    names = system.output_names
+    return f"{source} → {names[output] if names else f'output {output + 1}'}"
+
+
+def channel_lines(result: "Result") -> list[str]:
+    """The relative error of each of several channels, a line for each output."""
+    errors, model = np.asarray(result.channel_errors, float), result.model
+    if errors.size == 1 or np.isnan(errors).all():
+        return []
+    if errors.size > _MOST_PRINTED:
+        worst = map(int, np.unravel_index(np.nanargmax(errors), errors.shape))
+        return [f"at most {np.nanmax(errors):.3g}, for {channel_label(model, *worst)}"]
+    rows = model.output_names or [f"output {k + 1}" for k in range(model.outputs)]
+    heads = model.input_names or [f"input {k + 1}" for k in range(model.inputs)]
+    cells = [["–" if np.isnan(x) else f"{x:.3g}" for x in row] for row in errors]
+    table = np.column_stack([["", *rows], [heads, *cells]])
+    widths = np.char.str_len(table).max(axis=0)
+    return ["  ".join(row).rstrip() for row in np.char.ljust(table, widths)]
+
+
 class Result(eqx.Module):
     """A model, where it interpolates the plant, and how good it is.
 
@@ -35,7 +67,9 @@ class Result(eqx.Module):
         status: `Status.OK`, `MINIMAL` or `UNSTABLE_PART_KEPT`. Under tracing, where
             nothing can be raised, also `UNSTABLE`.
         estimated: Whether the errors are estimates rather than exact.
-        peak_error: The largest error over frequency, relative to the peak gain.
+        peak_error: The largest error over frequency, relative to the peak gain. None
+            for a `Record`, whose data do not cover all frequencies; so are
+            `optimality`, `steady_state_error` and `channel_errors`.
         optimality: The largest relative miss in the first-order conditions of H2
             optimality: that W and W′ are matched at the mirror images of the poles.
         history: The error after each step of `optimize`, infinite for a step into an
@@ -44,6 +78,10 @@ class Result(eqx.Module):
         curve: The error at each order that `reduce` tried.
         validation: For a `Record`, the `Validation` on held-out samples.
         notes: What else you should know about this result.
+        steady_state_error: The relative error in the steady-state gain, with D. None
+            if that gain is zero, or if the plant is not stable.
+        channel_errors: The relative H2 error from each input to each output. It is NaN
+            where the plant has no response.
     """
 
     model: StateSpace
@@ -57,6 +95,8 @@ class Result(eqx.Module):
     curve: dict[int, float] = eqx.field(default_factory=dict)
     validation: Validation | None = None
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    steady_state_error: float | None = None
+    channel_errors: Float[Array, "outputs inputs"] | None = None
 
     def __getitem__(self, index: Index) -> "Result":
         """One result of a batch, or several."""
@@ -96,4 +136,8 @@ class Result(eqx.Module):
         if self.peak_error is not None and self.optimality is not None:
             lines.append(f"peak error {self.peak_error:.3g} of the peak gain")
             lines.append(f"H2 optimality conditions hold to {self.optimality:.1e}")
+        if self.steady_state_error is not None:
+            lines.append(f"steady-state gain off by {percent(self.steady_state_error)}")
+        if table := channel_lines(self):
+            lines += ["relative H2 error by channel", *(f"  {line}" for line in table)]
         return "\n  ".join([*lines, *self.notes])

@@ -42,4 +42,4 @@ def _descriptor_source(plant: StateSpace) -> AbstractSource:
         return SparseSource(plant, proper)
     regular = with_matrices(plant, eliminate(proper, number), D=proper.D)
     check_split(pencil, pencil_of(regular), radius)
-    return DenseSource(regular)
+    return DenseSource(regular, typed=plant)

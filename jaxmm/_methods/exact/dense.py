@@ -1,6 +1,7 @@
 """Exact moments of a plant given by dense matrices."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.algebra import schur_form, split_unstable
+from ..._core.algebra import parallel, schur_form
 from ..._core.arrays import all_finite, is_traced
 from ..._core.cache import kept
 from ..._core.errors import warn
@@ -18,8 +19,10 @@ from ..._core.h2 import relative_error
 from ..._core.moments import Moments, singular_error
 from ..._core.points import Points
 from ..._core.resolvent import Resolvent, resolvent_of
-from ..._core.statespace import StateSpace, without_mass
+from ..._core.splitting import Parts, split_unstable
+from ..._core.statespace import StateSpace, with_matrices, without_mass
 from ..._core.transfer import pole_error
+from ..._numerics.sparse_lu import solve_equilibrated
 from ..source import AbstractSource, Reference, comparable, unstable_plant_error
 
 _moments, _project = jax.jit(Resolvent.moments), jax.jit(Resolvent.project)
@@ -28,13 +31,46 @@ _Value = TypeVar("_Value")
 
 
 class DenseSource(AbstractSource):
-    """A dense plant with no E, or an invertible one. It may be traced."""
+    """A dense plant with no E, or an invertible one. It may be traced.
+
+    `typed` is what it was derived from, if the user gave something else.
+    """
 
     estimated = False
 
-    def __init__(self, plant: StateSpace) -> None:
+    def __init__(self, plant: StateSpace, typed: StateSpace | None = None) -> None:
         # A copy, so that its Schur form, which is large, is dropped with the source.
         self._given, self.plant = plant, copy.copy(without_mass(plant))
+        self.typed = plant if typed is None else typed
+
+    @functools.cached_property
+    def _parts(self) -> Parts:
+        given, terms = self._given, None
+        if given.E is not None and given.order:
+            inverse = np.abs(solve_equilibrated(given.E, np.eye(given.order)))
+            A, E, folded = (
+                np.abs(np.asarray(x)) for x in (given.A, given.E, self.plant.A)
+            )
+            terms = inverse @ (A + E @ folded)
+        return split_unstable(self.plant, terms)
+
+    @functools.cached_property
+    def conditioned(self) -> StateSpace:
+        """`plant`, in other states if its own would lose digits or hide a pole."""
+        plant = self.plant
+        if is_traced(plant) or plant.order == 0:
+            return plant
+        if self._parts.hidden:
+            stable, unstable, _ = self._parts
+            return stable if unstable is None else parallel(stable, unstable)
+        form = schur_form(plant)
+        return with_matrices(plant, form.scaled) if form.refined else plant
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of the poles that are hidden."""
+        hidden = () if is_traced(self.plant) else self._parts.hidden
+        return (_on_hidden(hidden),) if hidden else ()
 
     def _kept(self, key: str, build: Callable[[], _Value]) -> _Value:
         """`build()`, which a later call on the same plant will find done."""
@@ -63,15 +99,18 @@ class DenseSource(AbstractSource):
     def _build_reference(self) -> Reference:
         if is_traced(self.plant):
             return Reference(self.plant)
-        return Reference(*split_unstable(self.plant))
+        return Reference(*self._parts[:2], self.notes)
 
     def factored(self) -> Factored:
         return self._kept("factored", lambda: factor(self.stable_reference()))
 
     def h2_error(self, model: StateSpace) -> Float[Array, ""]:
         plant = comparable(self.plant, model)
+        if not is_traced(plant, model):
+            return super().h2_error(model)
         if is_traced(model) and plant.order and model.order:
-            return model_error(self._kept("series", lambda: own_series(plant)), model)
+            series = self._kept("series", lambda: own_series(self.conditioned))
+            return model_error(series, model)
         error, stable = relative_error(plant, model)
         if not is_traced(stable) and not stable:
             raise unstable_plant_error()
@@ -89,3 +128,16 @@ class DenseSource(AbstractSource):
                 if np.any(np.abs(poles - point) <= rounding):
                     raise pole_error(point)
         return self._kept("resolvent", lambda: resolvent_of(plant, schur_form(plant)))
+
+
+def _on_hidden(poles: tuple[complex, ...]) -> str:
+    shown = [
+        complex(np.round(pole / (abs(pole) or 1), 6) * abs(pole)) for pole in poles
+    ]
+    places = [f"{p if p.imag else p.real + 0:.4g}" for p in shown[:6]]
+    return (
+        f"The plant has unstable poles or integrators at {', '.join(places)}"
+        f"{', …' * (len(poles) > 6)} that its transfer function does not: they cancel, "
+        "are stored twice, or are cut off from the inputs or the outputs. The model "
+        "leaves them out. If such a state is physical, it can grow unseen."
+    )

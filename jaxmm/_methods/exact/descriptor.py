@@ -100,25 +100,28 @@ def _largest_pole(pencil: Pencil, point: float) -> float:
 
 def proper_part(pencil: Pencil, radius: float) -> Pencil:
     """The same plant, with its value at infinity in D and no trace of it in B and C."""
-    right, left, values, roundings = 0.0, 0.0, [], []
-    for turn in _TURNS:
-        sample = pencil.sample(radius * turn)
-        weight = sample.point / len(_TURNS)
-        right = right + (weight * sample.right).real
-        left = left + (weight * sample.left).real
-        values.append(sample.value)
-        roundings.append(sample.rounding)
+    samples = [pencil.sample(radius * turn) for turn in _TURNS]
+    right = sum((x.point * x.right).real for x in samples) / len(_TURNS)
+    left = sum((x.point * x.left).real for x in samples) / len(_TURNS)
+    B, C = pencil.E @ right, (pencil.E.T @ left).T
+    values = np.array([x.value for x in samples])
+    # High negative powers pass for positive ones, and are all that a plant of high
+    # relative degree has. So a term counts only if it stays without the finite poles.
     powers = _TURNS ** -np.arange(_HIGHEST_POWER + 1)[:, None]
-    terms = np.tensordot(powers, np.array(values), 1).real / len(_TURNS)
-    rounding, size = np.max(roundings, axis=0), np.abs(values).max(axis=0)
-    rising = np.abs(terms[1:]) > 100 * rounding + 1e-8 * size + 1e-13 * size.max()
+    terms, aliases = (
+        np.tensordot(powers, np.array(series), 1).real / len(_TURNS)
+        for series in (values, [C @ x.right for x in samples])
+    )
+    sure = np.minimum(np.abs(terms), np.abs(terms - aliases) - 0.1 * np.abs(aliases))
+    rounding = np.max([x.rounding for x in samples], axis=0)
+    size = np.abs(values).max(axis=0)
+    rising = sure[1:] > 100 * rounding + 1e-8 * size + 1e-13 * size.max()
     if rising[-1].any():
         # No plant has so high an index: this is the series of a pole that was missed.
         raise _inseparable_error()
     if rising.any():
         raise _improper_error(terms, rising, radius, pencil.dt)
-    constant = np.where(np.abs(terms[0]) > 10 * rounding, terms[0], 0.0)
-    B, C = pencil.E @ right, (pencil.E.T @ left).T
+    constant = np.where(sure[0] > 10 * rounding, terms[0], 0.0)
     return pencil._replace(B=B, C=C, D=pencil.D + constant, radius=radius)
 
 

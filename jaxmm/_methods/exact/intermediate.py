@@ -14,11 +14,11 @@ import numpy as np
 
 from ..._core.arrays import Matrices
 from ..._core.errors import ReductionError
-from ..._core.poles import mirror
+from ..._core.poles import kernel_norm, mirror, outward
 from ..._core.transfer import host_transfer
 from .pencil import Pencil
 from .rational_krylov import RationalKrylov
-from .ritz import Ritz, kernel_norm, ritz_of
+from .ritz import Ritz, ritz_of
 
 # The projection's largest order. Its bases take 16 bytes times this for each state of
 # the plant, and each round costs its cube; a plant that needs more gets a note.
@@ -147,8 +147,7 @@ class Intermediate:
     def _plan(self, ritz: Ritz) -> _SamplingPlan:
         poles = np.real(ritz.poles) + 1j * np.abs(np.imag(ritz.poles))
         discrete = self._discrete
-        outward = np.exp(1j * np.angle(poles)) if discrete else 1.0
-        beside = poles + ritz.offsets * outward
+        beside = poles + ritz.offsets * outward(poles, discrete)
         targets = np.where(ritz.unstable, beside, mirror(poles, discrete, FARTHEST))
         # A real point costs less, and serves as well for a pole that barely oscillates.
         blunt = np.abs(np.imag(targets)) < 0.2 * np.abs(targets - poles)
@@ -218,7 +217,7 @@ class Intermediate:
         points = self._points
         values = np.array([sample.value for sample in self._samples])
         for part in (stable, unstable):
-            values = values - host_transfer(*part, None, points)
+            values = values - host_transfer(*part, None, points, self._discrete)
         # Beside a kept pole, the last digits of that pole swamp everything else.
         gaps = np.abs(points[:, None] - ritz.poles[plan.kept])
         rounding = gaps**-2.0 @ (ritz.residues() * ritz.offsets)[plan.kept]

@@ -20,11 +20,6 @@ from .rational_krylov import RationalKrylov
 _lengths = functools.partial(np.linalg.norm, axis=1)
 
 
-def kernel_norm(points: np.ndarray, discrete: bool) -> np.ndarray:
-    """1/‖1/(s − p)‖ in L2. At an unstable p, ‖W‖ is at least this times |W(p)|."""
-    return np.sqrt(np.abs(1 - np.abs(points) ** 2 if discrete else 2 * np.real(points)))
-
-
 class Ritz(NamedTuple):
     """A projection as C (I + (s − shift) M)⁻¹ B, and its poles.
 

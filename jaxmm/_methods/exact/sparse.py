@@ -47,8 +47,12 @@ class SparseSource(AbstractSource):
     """
 
     def __init__(self, plant: StateSpace, pencil: Pencil) -> None:
-        self.plant, self._pencil = plant, pencil
+        self.plant, self.typed, self._pencil = plant, plant, pencil
         self._tolerance, self._own_error = _FIRST_TOLERANCE, np.inf
+
+    @property
+    def misfit(self) -> float:
+        return self._own_error
 
     def moments(self, points: Points) -> Moments:
         products = self._operators(points).products(*self._vectors(points))

@@ -54,6 +54,10 @@ class RecordSource(AbstractSource):
     def _holdout(self) -> Holdout:
         return Holdout(self._fitter)
 
+    @property
+    def misfit(self) -> None:
+        return None
+
     def moments(self, points: Points) -> Moments:
         return self._dense_model(points).moments(points)
 

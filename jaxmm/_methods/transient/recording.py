@@ -150,9 +150,9 @@ def _host_record(
 def _step_test(plant: Drivable) -> AbstractStepTest:
     if isinstance(plant, StateSpace):
         return LinearStepTest(*host_matrices(plant))
-    from .simulation import SimulatorStepTest
+    from .simulation import step_test
 
-    return SimulatorStepTest(plant)
+    return step_test(plant)
 
 
 def _sample(

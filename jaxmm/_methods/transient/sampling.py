@@ -6,6 +6,7 @@ of interpolating them, and the step is halved or doubled to hold it at a toleran
 stiff plant takes few samples in each decade of time.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -34,6 +35,8 @@ _ENDED = 1e-11
 _ROUNDING_MARGIN = 4.0
 # The amplitude moves by this factor at a time, until the mismatch is this small.
 _AMPLITUDE_FACTOR, _CLEAN = 100.0, 1e-10
+# Factors on an amplitude at which the plant seems unstable or nonlinear, tried in turn.
+_RETREATS = 1e-3, 1e-6, 1e-10, 1e-16
 # A response that still rings after this many chunks, or numbers, is refused.
 _MAX_CHUNKS, _MAX_NUMBERS = 2**15, 2**24
 
@@ -47,6 +50,7 @@ class Survey(NamedTuple):
     norms: np.ndarray
     # How far the runs at two amplitudes differ, as a share of their peak.
     mismatch: float
+    moves: bool = True  # whether there is any response
 
 
 def chunk_limit(channels: int) -> int:
@@ -112,7 +116,7 @@ def survey(test: AbstractStepTest) -> Survey:
     response, mismatch = trials
     steps = _TRIAL_STEPS[: len(response)]
     if not np.ptp(response, axis=1).any():
-        return Survey(1.0, CHUNK, np.ones(response.shape[2:]), 0.0)
+        return Survey(1.0, CHUNK, np.ones(response.shape[2:]), 0.0, False)
 
     noise = np.abs(np.diff(mismatch, axis=1)).max(axis=1, keepdims=True)
     sure = np.maximum(np.abs(np.diff(response, axis=1)) - _ROUNDING_MARGIN * noise, 0)
@@ -136,9 +140,23 @@ def survey(test: AbstractStepTest) -> Survey:
     return Survey(float(first), float(duration), norms, float(share))
 
 
+def _first_survey(test: AbstractStepTest) -> tuple[AbstractStepTest, Survey]:
+    """A survey at the test's amplitude or, if that throws the plant, a smaller one."""
+    try:
+        return test, survey(test)
+    except ReductionError:
+        for factor in _RETREATS:
+            with contextlib.suppress(ReductionError):
+                if (other := test.rescaled(factor)) is None:
+                    break
+                if (found := survey(other)).moves:
+                    return other, found
+        raise
+
+
 def prepare(test: AbstractStepTest) -> tuple[AbstractStepTest, Survey]:
     """Let the plant settle, and find an amplitude between rounding and nonlinearity."""
-    found = survey(test)
+    test, found = _first_survey(test)
     settled = test.settled(found.duration)
     if settled is not test:
         test, found = settled, survey(settled)
@@ -151,6 +169,10 @@ def prepare(test: AbstractStepTest) -> tuple[AbstractStepTest, Survey]:
                 break
             # No mismatch at all means that the response has been rounded away.
             if not 0 < tried.mismatch < found.mismatch / 3:
+                break
+            # Extrapolation leaves the square of a quadratic term, but all of rounding.
+            rounding = tried.mismatch - factor * found.mismatch
+            if factor < 1 and rounding > found.mismatch**2:
                 break
             test, found = other, tried
         if test is not start:

@@ -17,16 +17,27 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..._core.arrays import AnyArray
-from ..._core.errors import InputError, ReductionError
+from ..._core.errors import ReductionError
 from ..._numerics.exponential import ZeroOrderHolds, zero_order_hold
 from ..._plants.simulator import Simulator
 from .integration import adaptive_chunk, euler_chunk
+from .jacobian import dense_jacobian, sparse_jacobian, undefined_error
+from .large import ImplicitStepTest
 from .responses import CHUNK
-from .step_tests import LEVELS, AbstractStepTest, Advance, Chunk, compare_runs
+from .settling import MOST_PROBED_STATES
+from .step_tests import (
+    LEVELS,
+    AbstractStepTest,
+    Advance,
+    Chunk,
+    compare_runs,
+    input_moves,
+)
 from .tracing import holds
 
-# The default solver keeps a few dense matrices of the size of the state. Past this, an
-# explicit solver takes over, which needs no such memory but is slow on a stiff plant.
+# The default solver keeps a few dense matrices of the size of the state. Past this,
+# `large` takes over. Where that finds no sparse Jacobian, or the plant is traced, an
+# explicit solver does, which is slow on a stiff plant.
 _MOST_DENSE_STATES = 2000
 
 
@@ -36,25 +47,18 @@ def _adaptive_solver(plant: Simulator) -> diffrax.AbstractSolver | None:
     return diffrax.Tsit5() if plant.solver is None and large else plant.solver
 
 
-@eqx.filter_jit
-def _jacobian(plant: Simulator, origin: AnyArray) -> Float[Array, "states states"]:
-    """∂f/∂x for the solver, by differences where JAX's derivative is missing."""
-
-    def field(x: PyTree) -> Array:
-        return plant.dynamics(0.0, x, plant.u0)
-
-    sizes = np.array([[1e-5], [1e-6]]) * jnp.maximum(jnp.abs(origin), 1)
-    moves = jax.lax.stop_gradient(sizes[..., None]) * jnp.eye(len(origin))
-    states = origin + jnp.stack([moves, -moves])
-    ahead, behind = jax.vmap(jax.vmap(jax.vmap(field)))(states)
-    coarse, fine = jnp.swapaxes(ahead - behind, 1, 2) / (2 * moves.sum(1)[:, None])
-    try:
-        exact = jax.jacfwd(field)(origin)
-    except Exception:  # a callback or a custom rule may refuse in any way
-        return fine
-    certain = jnp.abs(coarse - fine) < 1e-5 * jnp.abs(fine)
-    wrong = certain & (jnp.abs(exact - fine) > 1e-3 * jnp.abs(fine))
-    return jnp.where(wrong | ~jnp.isfinite(exact), fine, exact)
+def step_test(plant: Simulator) -> AbstractStepTest:
+    """The test that suits the plant's size, if it has no solver of its own."""
+    if (
+        plant.solver is None
+        and _MOST_DENSE_STATES < len(plant.x0) <= MOST_PROBED_STATES
+    ):
+        jacobian = sparse_jacobian(plant, np.asarray(plant.x0))
+        if jacobian is not None:
+            if not np.isfinite(jacobian.data).all():
+                raise undefined_error()
+            return ImplicitStepTest(plant, jacobian)
+    return SimulatorStepTest(plant)
 
 
 def _rest(plant: Simulator) -> np.ndarray:
@@ -77,8 +81,7 @@ def _advance(
     `scales` is the start time, the step, the amplitude and the largest deviation yet.
     """
     start, step, amplitude, reach = scales
-    moves = np.vstack([np.zeros(plant.inputs), np.kron(LEVELS, np.eye(plant.inputs)).T])
-    inputs = plant.u0 + amplitude * moves
+    inputs = plant.u0 + amplitude * input_moves(plant.inputs)
 
     def each_run(function: Callable[..., Array], sample: PyTree, x: Array) -> Array:
         time = start + step * sample
@@ -112,9 +115,9 @@ class SimulatorStepTest(AbstractStepTest):
         self._origin = np.asarray(plant.x0) if origin is None else origin
         self._holds, self._amplitude, self._reach = None, plant.amplitude, 0.0
         if _adaptive_solver(plant) is None:
-            jacobian = np.asarray(_jacobian(plant, self._origin))
+            jacobian = np.asarray(dense_jacobian(plant, self._origin))
             if not np.isfinite(jacobian).all():
-                raise _undefined_error()
+                raise undefined_error()
             self._holds = ZeroOrderHolds(jacobian, np.eye(len(jacobian)))
         else:
             # At the edge of its stability an explicit solver far exceeds its
@@ -134,7 +137,7 @@ class SimulatorStepTest(AbstractStepTest):
                 "solver= out, or give an implicit one such as diffrax.Kvaerno5()."
             )
         if start == 0 and not np.isfinite(chunk.response[:2]).all() and step < 1e-16:
-            raise _undefined_error()
+            raise undefined_error()
         self._reach = max(self._reach, np.abs(after).max())
         return after, chunk
 
@@ -151,13 +154,6 @@ class SimulatorStepTest(AbstractStepTest):
         return SimulatorStepTest(self._plant, origin) if drift.any() else self
 
 
-def _undefined_error() -> InputError:
-    return InputError(
-        "The simulator returns NaN or infinity at or beside the operating point. Check "
-        "dynamics and output at x0 and u0."
-    )
-
-
 def _waiting_step(duration: float) -> float:
     return float(2 ** np.ceil(np.log2(duration / CHUNK)))
 
@@ -169,7 +165,9 @@ def traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
     levels, indices = np.unique(steps, return_inverse=True)
     integrals = None
     if _adaptive_solver(plant) is None:
-        integrals = holds(_jacobian(plant, origin), jnp.eye(len(origin)), levels)[1]
+        integrals = holds(dense_jacobian(plant, origin), jnp.eye(len(origin)), levels)[
+            1
+        ]
 
     def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, Chunk]:
         integral = None if integrals is None else integrals[entry[1]]
@@ -191,7 +189,7 @@ def _traced_origin(plant: Simulator, step: float) -> Float[Array, " states"]:
         )
     # An equilibrium does not depend on the Jacobian that led there, and a plain loop
     # spares compiling the derivative of a second solve.
-    jacobian = jax.lax.stop_gradient(_jacobian(plant, plant.x0))
+    jacobian = jax.lax.stop_gradient(dense_jacobian(plant, plant.x0))
     integral = zero_order_hold(jacobian, jnp.eye(len(jacobian)), step)[1]
 
     def relax(x: Array, t: Array) -> tuple[Array, None]:

@@ -1,12 +1,11 @@
 """The source behind `Experiment()`: one transient serves every set of points."""
 
 import functools
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float
 
 from ..._core.algebra import from_bilinear, host_error
@@ -15,23 +14,21 @@ from ..._core.checks import channel_names
 from ..._core.errors import InputError, ReductionError
 from ..._core.moments import Moments
 from ..._core.points import Points
-from ..._core.statespace import StateSpace, replace, with_matrices
+from ..._core.statespace import StateSpace, with_matrices
 from ..._plants.plant import Drivable
-from ..._plants.simulator import Simulator
-from ..exact import DenseSource, exact_source
+from ..exact import DenseSource
 from ..source import AbstractSource, Optimum, Reference, Search, comparable
 from .cache import cached
 from .callback import fit_by_callback
 from .distance import recorded_error
 from .noise import OutputNoise
+from .preparation import prepared
 from .recording import record, unrecorded
 from .reference import fit_response
 from .responses import AbstractResponse
 from .tracing import on_host
 from .transforms import transient_moments
 
-# A sparse plant is stepped as a dense one, at the cube of its states a step size.
-_MOST_STATES = 2000
 # The misfit of the reference at which the user is told, and at which it is refused.
 _NOTABLE, _USELESS = 1e-4, 0.1
 # A noisy record shows fewer modes than a clean one, but for a few that are noise.
@@ -60,14 +57,14 @@ class TransientSource(AbstractSource):
         noise: OutputNoise | None = None,
         notes: tuple[str, ...] = (),
     ) -> None:
-        self.plant = _steppable(plant)
+        self.plant, remarks = prepared(plant)
         own = self._own_step = plant.dt if isinstance(plant, StateSpace) else None
         if dt and own and abs(dt - own) > 1e-9 * own:
             raise InputError(
                 f"dt is {dt}, but this discrete plant steps by {own}. Leave dt out."
             )
         self._duration, self._dt = duration, dt or own
-        self._noise, self._notes = noise, notes
+        self._noise, self._notes = noise, notes + remarks
 
     def _options(self) -> tuple[object, ...]:
         return self._duration, self._dt, self._noise and self._noise.identity()
@@ -113,6 +110,10 @@ class TransientSource(AbstractSource):
     def _static_gain(self, D: AnyArray) -> StateSpace:
         empty = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
         return StateSpace(*empty, D, self._own_step, **channel_names(self.plant))
+
+    @property
+    def misfit(self) -> float:
+        return self.fitted.misfit
 
     def moments(self, points: Points) -> Moments:
         return transient_moments(self._recorded[0], points, self._own_step)
@@ -168,22 +169,3 @@ def _checked_fit(response: AbstractResponse, variance: float) -> tuple[Matrices,
             "given, lower the noise, and check that the plant is time-invariant."
         )
     return matrices, misfit
-
-
-def _steppable(plant: Drivable) -> Drivable:
-    """The plant as dense matrices without E, the same object each time."""
-    if isinstance(plant, Simulator) or (plant.E is None and not plant.is_sparse):
-        return plant
-    if plant.is_sparse and plant.order > _MOST_STATES:
-        raise InputError(
-            f"An Experiment steps at most {_MOST_STATES:,} states, and this sparse "
-            f"plant has {plant.order:,}. Leave the method out, to get its exact "
-            "moments by a sparse factorization."
-        )
-
-    def convert() -> StateSpace:
-        A = scipy.sparse.csc_array(plant.A).toarray() if plant.is_sparse else plant.A
-        # Folding E in, or removing algebraic states, is part of simulating the plant.
-        return replace(cast(DenseSource, exact_source(replace(plant, A=A))).plant)
-
-    return cached(plant, "steppable", convert)

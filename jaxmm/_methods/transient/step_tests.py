@@ -41,6 +41,11 @@ def stack(chunks: list[Chunk]) -> Chunk:
     return Chunk(*map(np.stack, zip(*chunks, strict=True)))
 
 
+def input_moves(inputs: int) -> Float[np.ndarray, "runs inputs"]:
+    """The steps of a simulator's runs, of which the first has none."""
+    return np.vstack([np.zeros(inputs), np.kron(LEVELS, np.eye(inputs)).T])
+
+
 def compare_runs(outputs: np.ndarray) -> Chunk:
     """Combine runs on the last axis: each input at one level, then at the other."""
     inputs = outputs.shape[-1] // 2

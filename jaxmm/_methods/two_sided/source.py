@@ -14,14 +14,14 @@ from ..._core.checks import channel_names
 from ..._core.errors import InputError
 from ..._core.moments import Moments, realize
 from ..._core.points import Points, has_repeats
-from ..._core.statespace import StateSpace, replace, without_mass
+from ..._core.statespace import StateSpace, replace
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator, Solver
 from ...estimators._named import Estimator
 from ...estimators._snapshots import Snapshots
 from ..exact import exact_source
 from ..source import AbstractSource, Reference
-from ..transient import TransientSource
+from ..transient import TransientSource, prepared
 from .checks import check_snapshots
 from .experiments import Experiments, is_on_axis
 from .recorders import (
@@ -77,7 +77,7 @@ class TwoSidedSource(AbstractSource):
     ) -> None:
         self._given, self._settings = plant, settings
         self._estimator, self._fallback = settings.estimator, functools.cache(fallback)
-        self.plant = without_mass(plant) if isinstance(plant, StateSpace) else plant
+        self.plant = prepared(plant)[0]
         self.estimated = not (
             settings.exact_reference and isinstance(plant, StateSpace)
         )
@@ -163,6 +163,10 @@ class TwoSidedSource(AbstractSource):
             return self._transient(self.schedule)
         known = isinstance(plant, StateSpace)
         return exact_source(plant) if known else TransientSource(plant)
+
+    @property
+    def misfit(self) -> float | None:
+        return self._judge.misfit
 
     def _build_reference(self) -> Reference:
         if is_traced(self._given) and not self._settings.exact_reference:

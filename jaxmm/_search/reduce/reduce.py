@@ -55,7 +55,7 @@ def _at_mirrored_poles(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ModelWarning)  # `accepts` is the check
             model = _interpolator(source, optimum).interpolate(points)
-    except ReductionError:
+    except (ReductionError, InputError):  # a point may lie on a hidden pole
         return optimum, points
     if model.order == optimum.model.order and source.accepts(optimum, model):
         return optimum._replace(model=model), points

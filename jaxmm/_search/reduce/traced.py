@@ -31,8 +31,8 @@ HostSearch = Callable[[StateSpace, bool], Result]
 
 _NO_DERIVATIVE = InputError(
     "Only the model and the error of reduce's result have derivatives, not its points, "
-    "peak_error, optimality, history, or curve at other orders. Compute what you need "
-    "from result.model: the points, for one, are the mirror images of its poles."
+    "other errors, optimality, history, or curve at other orders. Compute what you "
+    "need from result.model: the points, for one, are the mirror images of its poles."
 )
 _undefined_zero = jax.jit(undefined_zero, static_argnums=1)
 _NO_POINTS = "Under jit and vmap the result has no points and no history."
@@ -52,6 +52,7 @@ def reduce_traced(plant: StateSpace, order: int | None, search: HostSearch) -> R
     A, B, C, D, error = differentiable(plant, outcome, frame)
     zero = _undefined_zero(plant, _NO_DERIVATIVE)
     names = "points", "history", "peak_error", "optimality", "curve"
+    names += "steady_state_error", "channel_errors"
     rest = {name: getattr(result, name) for name in names}
     rest = jax.tree.map(lambda x: x + zero.astype(jnp.result_type(x)), rest)
     rest["curve"][len(A)] = error

@@ -1,0 +1,174 @@
+"""Split a dense system into its stable part and a minimal unstable part.
+
+Both steps ask what rounding the entries as typed could do, entry by entry. A bound in
+norm would take the slow poles of a decay chain for integrators, and miss the integrator
+of a sampled transfer function, which its coefficients put 1e-8 inside the circle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics import EPS
+from . import limits
+from .algebra import schur_form
+from .arrays import Matrices
+from .errors import ReductionError
+from .poles import outward, stability_margin
+from .schur import SchurForm, equilibrate
+from .statespace import StateSpace, host_matrices, with_matrices
+
+# Entries are taken to be this many roundings off, as after a few steps of arithmetic.
+# More would take slow stable poles for integrators; fewer would miss integrators.
+_ROUNDINGS = 16
+# A mode is hidden if it shows no more than this many roundings of the entries would
+# make it, or less than this share of the terms that sum to the response.
+_HIDDEN_ROUNDINGS, _HIDDEN_SHARE = 100, 1e-11
+
+
+class Parts(NamedTuple):
+    """Two systems that sum to a system."""
+
+    stable: StateSpace  # with D
+    unstable: StateSpace | None = None  # its unstable poles and integrators
+    # Unstable poles of the matrices that are not in the transfer function.
+    hidden: tuple[complex, ...] = ()
+
+
+def split_unstable(system: StateSpace, terms: np.ndarray | None = None) -> Parts:
+    """The parts of a system without E.
+
+    `terms` has the sizes of the terms that were summed for each entry of A, if any.
+    """
+    if system.order == 0:
+        return Parts(system)
+    (A, B, C), discrete = host_matrices(system), system.dt is not None
+    form, sizes = (
+        schur_form(system),
+        (abs(A) if terms is None else terms, abs(B), abs(C)),
+    )
+    unstable = stability_margin(form.poles, discrete) <= 0
+    if form.refined:
+        norm = np.linalg.norm(equilibrate(A, B, C)[0], 1)
+        unstable |= _on_boundary(form, sizes[0], float(norm), discrete)
+    if not unstable.any():
+        return Parts(system)
+    try:
+        rest, stable = form.split(unstable)
+    except np.linalg.LinAlgError:
+        raise ReductionError(
+            "Stable and unstable poles lie within rounding of each other, so the "
+            "plant has no stable part to reduce. Give it by its modes, or by its zeros "
+            "and poles."
+        ) from None
+    shown = _minimal(rest, form, unstable, sizes)
+    kept = with_matrices(system, shown, D=None) if len(shown[0]) else None
+    return Parts(with_matrices(system, stable), kept, _lost_poles(rest[0], shown[0]))
+
+
+def _on_boundary(
+    form: SchurForm, terms: np.ndarray, norm: float, discrete: bool
+) -> np.ndarray:
+    """Which stable poles are on the boundary but for rounding.
+
+    Rounding scatters a multiple pole into a ring about it. So such a pole is in a
+    cluster that stands apart, and whose mean is far nearer the boundary than the rest.
+    """
+    poles, margins = form.poles, stability_margin(form.poles, discrete)
+    nearest = poles + margins * outward(poles, discrete)
+    found, doubtful = np.zeros((2, len(poles)), bool)
+    counts, rounding = np.arange(1, len(poles) + 1), _ROUNDINGS * EPS
+    for k in np.flatnonzero(margins > 0):
+        distances = np.abs(poles - nearest[k])
+        order = np.argsort(distances)
+        radii, beyond = distances[order], np.append(distances[order][1:], norm)
+        offsets = np.abs(np.cumsum(margins[order])) / counts
+        apart = (beyond > 4 * radii) & (radii >= distances[k])
+        # An entry that is meant to be zero may hold the rounding of all the others.
+        small = radii <= rounding ** (1 / np.minimum(counts, 3)) * norm
+        small &= offsets <= np.minimum(rounding * norm, 1e-6 * beyond)
+        ring = (offsets <= 0.3 * radii) & (counts > 1)
+        centred = ring | (offsets <= beyond / 30.0 ** np.minimum(counts, 4))
+        found[k], doubtful[k] = (apart & small).any(), (apart & centred)[:-1].any()
+    # Halfway to the boundary, is the pole's own term of the resolvent lost in rounding?
+    if len(chosen := np.flatnonzero(doubtful & ~found)):
+        units, halfway = np.eye(len(poles)), (poles + nearest) / 2
+        right, left = (
+            np.transpose([form.solve(halfway[k], units[k], side) for k in chosen])
+            for side in (False, True)
+        )
+        right, left = map(np.abs, form.as_typed(right, left))
+        change = rounding * np.sum(left * (terms @ right), axis=0)
+        found[chosen] = change * margins[chosen] / 2 >= 2
+    return found
+
+
+def _surrounding(poles: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points about the chosen poles, and their distances from them.
+
+    They lie halfway to other poles, near ones and far, since the nearest may be the
+    same pole stored twice.
+    """
+    points, radii, rng = [], [], np.random.default_rng(0)
+    for pole in poles[chosen]:
+        distances = np.sort(np.abs(poles - pole))
+        distances = distances[distances > 1e-12 * abs(pole) + 1e-24 * distances[-1]]
+        if len(distances) < 2:
+            distances = np.append(distances, abs(pole) or 1.0)
+        levels = np.floor(np.log10(distances / distances[0]) / 2)
+        for radius in distances[np.unique(levels, return_index=True)[1]][:6] / 2:
+            points.append(pole + radius * np.exp(2j * np.pi * rng.uniform()))
+            radii.append(radius)
+    return np.array(points), np.array(radii)
+
+
+def _noise(form: SchurForm, point: complex, sizes: Matrices) -> np.ndarray:
+    """For each channel, what a hidden mode may add to the response at a point."""
+    right, left = form.solve(point, form.B, False), form.solve(point, form.C.T, True)
+    x, y = map(np.abs, form.as_typed(right, left))
+    A, B, C = sizes
+    typed = y.T @ (A @ x + B) + C @ x
+    summed = np.abs(form.C) @ np.abs(right) + np.abs(left).T @ np.abs(form.B)
+    return _HIDDEN_ROUNDINGS * EPS * typed + _HIDDEN_SHARE * summed
+
+
+def _minimal(
+    part: Matrices, form: SchurForm, chosen: np.ndarray, sizes: Matrices
+) -> Matrices:
+    """The `chosen` poles' `part` of a system, less what its response does not show.
+
+    The order is the rank of a Loewner matrix, in units of the noise on its samples.
+    """
+    A, B, C = part
+    if len(A) > 2 * limits.MAX_ORDER:  # no model could keep even half of them
+        return part
+    points, radii = _surrounding(form.poles, chosen)
+    noise = np.array([_noise(form, point, sizes) for point in points])
+    shares = noise / (noise.max(axis=(1, 2), keepdims=True) + 1e-300)
+    rows = shares.max(axis=(0, 2))[:, None] + 1e-300
+    columns = (shares / rows).max(axis=(0, 1)) + 1e-300
+    levels = (noise / rows / columns).max(axis=(1, 2))
+    own, factors = SchurForm(A, B / columns, C / rows), ([], [])
+    for point, radius, level in zip(points, radii, levels, strict=True):
+        weight = np.sqrt(radius / level) if level else 0.0
+        both = own.solve(point, own.B, False), own.solve(point, own.C.T, True)
+        for factor, vectors in zip(factors, own.as_typed(*both), strict=True):
+            factor += [weight * np.real(vectors), weight * np.imag(vectors)]
+    reach, observe = (np.linalg.qr(np.hstack(x).T, "r").T for x in factors)
+    left, gains, right = np.linalg.svd(observe.T @ reach)
+    order = int(np.sum(gains > max(np.sqrt(len(points)), 1e-15 * gains[0])))
+    if order == len(A):
+        return part
+    root = np.sqrt(gains[:order])
+    W, V = observe @ left[:, :order] / root, reach @ right[:order].T / root
+    W = np.linalg.solve(W.T @ V, W.T)
+    return W @ A @ V, W @ B, C @ V
+
+
+def _lost_poles(before: np.ndarray, after: np.ndarray) -> tuple[complex, ...]:
+    if len(before) == len(after):
+        return ()
+    poles = np.linalg.eigvals(before).astype(complex).tolist()
+    for pole in np.linalg.eigvals(after):
+        poles.pop(int(np.argmin(np.abs(np.array(poles) - pole))))
+    return tuple(poles)
