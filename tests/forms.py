@@ -133,11 +133,14 @@ def coefficients(plant, rng):
     return Written(control.tf(*given), high_precision.from_coefficients(*given))
 
 
-def companion(plant, rng):
-    top, bottom = _fraction(plant, *_polynomials(plant))
+def _companion(rng, top, bottom):
     A, size = scipy.linalg.companion(bottom), len(bottom) - 1
     B, C = np.eye(size, 1), np.pad(top, (size - len(top), 0))[None]
-    return _as_typed(jaxmm.StateSpace(*((A, B, C), (A.T, C.T, B.T))[rng.integers(2)]))
+    return jaxmm.StateSpace(*((A, B, C), (A.T, C.T, B.T))[rng.integers(2)])
+
+
+def companion(plant, rng):
+    return _as_typed(_companion(rng, *_fraction(plant, *_polynomials(plant))))
 
 
 def regular_mass(plant, rng):
@@ -166,6 +169,14 @@ def _constrained(plant, rng):
 def singular_mass(plant, rng):
     E, A, B, C = _constrained(plant, rng)
     return Written(_in_units(plant, A, B, C, rng, E=E))
+
+
+def mixed_singular_mass(plant, rng):
+    """No row or column of E is zero."""
+    E, A, B, C = _constrained(plant, rng)
+    left, right = _rotation(rng, len(A)), _rotation(rng, len(A))
+    E, A = left @ E @ right, left @ A @ right
+    return Written(_in_units(plant, A, left @ B, C @ right, rng, E=E))
 
 
 def _padded(system, rate):
@@ -237,6 +248,19 @@ def cancelled(plant, rng):
     return Written(control.tf(*given), hidden=len(factor) - 1)
 
 
+def unstable_companion(plant, rng):
+    written = (cancelled, unstable_coefficients)[rng.integers(2)](plant, rng)
+    top, bottom = written.system.num[0][0], written.system.den[0][0]
+    return written._replace(system=_companion(rng, top, bottom))
+
+
+def unstable_with_mass(plant, rng):
+    factor = _unstable_factor(rng)
+    A, B, C = _beside(_unit_matrices(plant), factor)
+    E = _rotation(rng, len(A)) * np.geomspace(1, 1e2, len(A)) @ _rotation(rng, len(A))
+    return Written(_in_units(plant, E @ A, E @ B, C, rng, E=E), kept=len(factor) - 1)
+
+
 CONTINUOUS = (
     matrices,
     roots,
@@ -244,6 +268,7 @@ CONTINUOUS = (
     companion,
     regular_mass,
     singular_mass,
+    mixed_singular_mass,
     sparse,
     sparse_singular_mass,
     unstable_matrices,
@@ -251,6 +276,8 @@ CONTINUOUS = (
     hidden_states,
     stored_twice,
     cancelled,
+    unstable_companion,
+    unstable_with_mass,
 )
 
 
@@ -314,3 +341,59 @@ def step_for(plant, rng, form):
             break
         step *= 1.5
     return step
+
+
+# Plants that are hard in themselves. Each is stable as typed.
+
+
+def _rates(rng):
+    count, decades = rng.integers(5, 13), rng.uniform(11, 13.5)
+    exponents = np.append([0, decades], rng.uniform(0, decades, count - 2))
+    return 10 ** (rng.permutation(exponents) + rng.uniform(-12, 0))
+
+
+def decay_chain(rng):
+    rates = _rates(rng)
+    A, order = np.diag(rates[:-1], -1) - np.diag(rates), rng.permutation(len(rates))
+    C = rates if rng.random() < 0.5 else rng.uniform(size=len(rates))
+    return _as_typed(jaxmm.StateSpace(A[order][:, order], order == 0, C[order]))
+
+
+def thermal_ladder(rng):
+    masses = 1 / _rates(rng)
+    A = scipy.linalg.toeplitz(np.pad([-2.0, 1], (0, len(masses) - 2)))
+    B, C = np.eye(len(A))[rng.integers(len(A), size=2)]
+    if rng.random() < 0.5:
+        return _as_typed(jaxmm.StateSpace(A, B, C, E=np.diag(masses)))
+    return _as_typed(jaxmm.StateSpace(A / masses[:, None], B / masses, C))
+
+
+def stiff_fraction(rng):
+    poles = -np.sort(_rates(rng))
+    zeros = poles[:-1] * rng.uniform(1.5, 30, len(poles) - 1)
+    if rng.random() < 0.5:
+        given = zeros, poles, 1.0
+        return Written(scipy.signal.lti(*given), high_precision.from_roots(*given))
+    given = np.poly(zeros), np.poly(poles)
+    return Written(control.tf(*given), high_precision.from_coefficients(*given))
+
+
+def long_fraction(rng):
+    poles = -np.geomspace(1, 10 ** rng.uniform(1.5, 3), rng.integers(15, 31))
+    poles *= 10 ** rng.uniform(-6, 4)
+    given = np.poly(1.3 * poles[rng.integers(1, 4) :]), np.poly(poles)
+    system = control.tf(*given) if rng.random() < 0.5 else _companion(rng, *given)
+    return Written(system, high_precision.from_coefficients(*given))
+
+
+def digital_filter(rng):
+    order, kind = rng.integers(6, 11), rng.choice(["low", "high"])
+    edge = 10 ** (-rng.uniform(6, 11) / order) / 1.5
+    family = rng.choice(["butter", "cheby1", "bessel"])
+    edge = edge if rng.random() < 0.3 else 1 - edge
+    given = scipy.signal.iirfilter(order, edge, 0.5, btype=kind, ftype=family)
+    system = control.tf(*given, 1.0)
+    return Written(system, high_precision.from_coefficients(*given))
+
+
+HARD = decay_chain, thermal_ladder, stiff_fraction, long_fraction, digital_filter

@@ -1,4 +1,4 @@
-"""Expected values in 120 digits, for systems whose entries are taken as exact."""
+"""Expected values in 200 digits, for systems whose entries are taken as exact."""
 
 import decimal
 import functools
@@ -10,7 +10,7 @@ import scipy.sparse
 def precise(function):
     @functools.wraps(function)
     def wrapped(*arguments):
-        with decimal.localcontext(prec=120, Emax=decimal.MAX_EMAX):
+        with decimal.localcontext(prec=200, Emax=decimal.MAX_EMAX):
             return function(*arguments)
 
     return wrapped
@@ -80,11 +80,12 @@ def _inner(first, second):
     """Σ of the products of the two pulse responses, for each channel."""
     (M, G, C), (N, H, D) = first, second
     sums = [np.outer(g, h) for g, h in zip(G.T, H.T, strict=True)]
+    tiny = decimal.Decimal(10) ** -2000
     for _ in range(90):
         steps = [M @ X @ N.T for X in sums]
         sums = [X + step for X, step in zip(sums, steps, strict=True)]
         pairs = zip(sums, steps, strict=True)
-        if all(abs(step).max() * 10**60 <= abs(X).max() for X, step in pairs):
+        if all(np.all(abs(step) * 10**60 <= abs(X) + tiny) for X, step in pairs):
             return np.transpose([np.sum((C @ X) * D, axis=1) for X in sums])
         M, N = (M @ M,) * 2 if M is N else (M @ M, N @ N)
     raise ValueError("a system is unstable")

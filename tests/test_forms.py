@@ -50,3 +50,16 @@ def test_every_form_gives_the_plants_error(form, seed):
     assert result.error == pytest.approx(
         true, rel=1e-3, abs=1e-10 if written.typed else 1e-6
     )
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("form", forms.HARD, ids=lambda form: form.__name__)
+def test_the_error_of_an_ill_conditioned_plant_is_true(form, seed):
+    rng = np.random.default_rng([seed, *form.__name__.encode()])
+    written = form(rng)
+    result = jaxmm.reduce(written.system, int(rng.integers(2, 5)))
+    assert result.status in (jaxmm.Status.OK, jaxmm.Status.MINIMAL)
+    true = high_precision.h2_error(written.typed, result.model)
+    bound = any("show at least" in note for note in result.notes)
+    assert result.error == pytest.approx(true, rel=1e-3, abs=1e-6 if bound else 1e-10)
+    assert result.status == jaxmm.Status.OK or true < 1e-9

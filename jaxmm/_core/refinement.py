@@ -35,6 +35,20 @@ class Refined(NamedTuple):
     right: np.ndarray
 
 
+class _Plan(NamedTuple):
+    """Only the first `inputs` and `outputs` guide the scaling; the rest are carried."""
+
+    inputs: int
+    outputs: int
+    # Rounding splits a multiple integrator into a ring of poles. Scaled to their size,
+    # it would lose its response at any other. So where there is one, it is left be.
+    rings: bool
+    outer: float = 0.0  # the norm of the system that this is the slow part of
+
+    def own(self, system: Matrices) -> Matrices:
+        return system[0], system[1][:, : self.inputs], system[2][: self.outputs]
+
+
 def block_eigenvalues(T: np.ndarray) -> np.ndarray:
     """The eigenvalues of a real Schur form, in its order, as exact conjugates."""
     turning = np.sqrt(np.abs(np.diag(T, 1))) * np.sqrt(np.abs(np.diag(T, -1)))
@@ -55,21 +69,40 @@ def _probes(
     return points[chosen], distances[chosen]
 
 
-def _rounding(T: np.ndarray, points: np.ndarray) -> float:
-    """About ε ‖T‖ ‖(s − T)⁻¹‖ at the worst of the points, for a complex Schur form."""
-    shifted, largest = np.asfortranarray(-T), 0.0
-    start = np.random.default_rng(0).normal(size=(len(T), 2)) + 0j
-    for point in points:
+def _rounding(
+    form: Matrices, points: np.ndarray, distances: np.ndarray, count: int | None = None
+) -> float:
+    """The change that ε ‖T‖ in a complex Schur form may make at the first `count`
+    points: in the resolvent, or in the response as a share of its largest at any."""
+    T, B, C = form
+    shifted, rng = np.asfortranarray(-T), np.random.default_rng(0)
+    solve = scipy.linalg.lapack.ztrtrs  # pyright: ignore[reportAttributeAccessIssue]
+    B, C = (_mixed(x, rng) for x in (B, C.T))
+    starts, sizes = np.column_stack([B, rng.normal(size=(len(T), 2))]), []
+    for point, weight in zip(points, np.sqrt(distances), strict=True):
         np.fill_diagonal(shifted, point - np.diag(T))
-        solved, singular = scipy.linalg.lapack.ztrtrs(shifted, start)  # pyright: ignore[reportAttributeAccessIssue]
-        size = np.inf if singular else np.nan_to_num(abs(solved).max(), nan=np.inf)
-        largest = max(largest, float(size))
-    return EPS * float(np.linalg.norm(T, 1)) * largest
+        right, singular = solve(shifted, starts)
+        x, y = right[:, 0], solve(shifted, C, trans=1)[0]
+        if singular or not max(abs(right).max(), abs(y).max()) < 1e150:
+            return np.inf
+        bound = np.linalg.norm(x) * np.linalg.norm(y)
+        sizes.append([abs(right[:, 1:]).max(), weight * bound, weight * abs(C @ x)])
+    (resolvent, bound, _), response = np.max(sizes[:count], 0), np.max(sizes, 0)[2]
+    return float(
+        EPS * np.linalg.norm(T, 1) * max(resolvent, bound / (response or np.inf))
+    )
 
 
-def is_trusted(T: np.ndarray, discrete: bool) -> bool:
+def _mixed(gains: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random sum of the columns, each at unit size."""
+    sizes = np.abs(gains).max(axis=0, initial=0)
+    return gains / (sizes + (sizes == 0)) @ rng.normal(size=len(sizes)) + 0j
+
+
+def is_trusted(form: Matrices, discrete: bool) -> bool:
     """Whether rounding leaves the response of this complex Schur form accurate."""
-    return not T.size or _rounding(T, _probes(np.diag(T), discrete, 0)[0]) < _TRUSTED
+    poles = np.diag(form[0])
+    return not len(poles) or _rounding(form, *_probes(poles, discrete, 0)) < _TRUSTED
 
 
 def refine(system: Matrices, discrete: bool) -> Refined:
@@ -77,7 +110,9 @@ def refine(system: Matrices, discrete: bool) -> Refined:
     A, B, C = system
     identity, inputs, outputs = np.eye(len(A)), B.shape[1], len(C)
     joined = A, np.hstack([B, identity]), np.vstack([C, identity])
-    T, B, C = _triangular(joined, discrete)
+    T, B, C = _triangular(joined, discrete, _Plan(inputs, outputs, rings=False))
+    if _has_ring(block_eigenvalues(T) - discrete, np.linalg.norm(A, 1)):
+        T, B, C = _triangular(joined, discrete, _Plan(inputs, outputs, rings=True))
     for k in np.flatnonzero(np.diag(T, -1)):
         pair = slice(k, k + 2)
         block, turn = scipy.linalg.schur(T[pair, pair])[:2]
@@ -87,28 +122,53 @@ def refine(system: Matrices, discrete: bool) -> Refined:
     return Refined((T, B[:, :inputs], C[:outputs]), B[:, inputs:], C[outputs:])
 
 
-def _triangular(system: Matrices, discrete: bool, slow: bool = False) -> Matrices:
+def _triangular(system: Matrices, discrete: bool, plan: _Plan) -> Matrices:
     previous, done = np.inf, 0
     while True:
         T, U, fast = _fast_first(system[0], discrete)
-        form = scipy.linalg.rsf2csf(T, U)[0]
-        poles, done = np.diag(form)[:fast], done + 1
-        radius = np.abs(poles - discrete).max()
-        points, distances = _probes(poles, discrete, _SLOW * radius)
-        # A multiple integrator, which rounding has made a ring, has no size of its own.
-        ring = slow and abs(poles.sum()) <= 1e-2 * radius
-        change = 0.0 if ring or radius == 0 else _rounding(form, points)
+        (triangular, basis), (_, B, C) = scipy.linalg.rsf2csf(T, U), plan.own(system)
+        form, done = (triangular, basis.conj().T @ B, C @ basis), done + 1
+        poles, centred = np.diag(triangular), T - discrete * np.eye(len(T))
+        sizes, rest = np.abs(poles - discrete), centred[fast:, fast:]
+        radius, norm = sizes.max(), float(np.linalg.norm(centred, 1))
+        if ring := radius == 0 or (plan.rings and _is_ring(centred, plan.outer)):
+            break
+        probes = _probes(poles[:fast], discrete, _SLOW * radius)
+        count, coupled = len(probes[0]), False
+        if len(rest) and not (plan.rings and _is_ring(rest, norm)):
+            slow = _probes(poles[fast:], discrete, 1e2 * EPS * radius)
+            probes = tuple(map(np.append, probes, slow))
+            coupled = done == 1 and np.abs(rest).max() > 30 * sizes[fast:].max()
+        change = np.inf if coupled else _rounding(form, *probes, count)
         if change < _TRUSTED or 1e-4 > change > previous / 4 or done == _PASSES:
             break
         if done > 1:  # at first, the entries as typed may only need other units
             system, previous = _similar(system, T, U), change
-        system = rescaled(system, _scales(system[0], points, distances, radius))
+        system = rescaled(system, _scales(plan.own(system), *probes, radius))
+    fast = len(T) if ring else fast
     (A, B, C), shape = _similar(system, T, U), np.triu(np.ones_like(T)) + np.abs(T) > 0
     if fast == len(A):
         return A * shape, B, C
     origin = discrete * np.eye(len(A))
-    A, B, C = _with_slow_part((A - origin, B, C), shape, fast)
+    A, B, C = _with_slow_part((A - origin, B, C), shape, fast, plan)
     return A + origin, B, C
+
+
+def _has_ring(poles: np.ndarray, norm: float) -> bool:
+    """Whether the slowest of these poles, which are accurate, are a ring about zero."""
+    poles = poles[np.argsort(np.abs(poles))]
+    sizes = np.abs(poles)
+    beyond = np.append(sizes[1:], norm)
+    centred = np.abs(np.cumsum(poles)) <= 0.1 * sizes
+    negligible = (sizes <= 1e3 * EPS * norm) & (sizes <= 1e-11 * beyond)
+    return bool(np.any(((centred | negligible) & (sizes <= 1e-2 * beyond))[1:]))
+
+
+def _is_ring(T: np.ndarray, outer: float) -> bool:
+    """Whether a real Schur form may be that of a ring alone."""
+    radius, size = np.abs(block_eigenvalues(T)).max(), outer or np.linalg.norm(T, 1)
+    centred = abs(np.trace(T)) <= max(1e3 * EPS * size, 1e-2 * radius if outer else 0)
+    return bool(centred and radius <= 1e2 * _SLOW * size)
 
 
 def _fast_first(A: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray, int]:
@@ -138,18 +198,25 @@ def _similar(system: Matrices, T: np.ndarray, U: np.ndarray) -> Matrices:
 
 
 def _scales(
-    A: np.ndarray, points: np.ndarray, distances: np.ndarray, radius: float
+    system: Matrices, points: np.ndarray, distances: np.ndarray, radius: float
 ) -> np.ndarray:
     """Powers of two that balance the rows and columns of A and its resolvents together.
 
     This is Osborne's iteration. On A alone it crawls along a chain of states, which a
-    resolvent joins from end to end.
+    resolvent joins from end to end. States that A does not join at all are weighed by
+    how they are reached and seen.
     """
+    A, B, C = system
+    rng = np.random.default_rng(0)
+    B, C = (_mixed(x, rng) for x in (B, C.T))
     weights, scales = np.abs(A) / max(radius, np.abs(np.diag(A)).max()), np.ones(len(A))
+    paths = np.zeros_like(A)
     for point, distance in zip(points, distances, strict=True):
         with contextlib.suppress(np.linalg.LinAlgError):
             resolvent = np.linalg.inv(point * np.eye(len(A)) - A)
             weights += np.nan_to_num(distance * np.abs(resolvent), posinf=1e200)
+            paths += distance * np.abs(np.outer(resolvent @ B, C @ resolvent))
+    weights += np.nan_to_num(paths / (np.trace(paths) or np.inf), posinf=0)
     for _ in range(60):
         rows, columns = weights @ scales / scales, (1 / scales) @ weights * scales
         scales *= (rows / columns) ** 0.25
@@ -162,7 +229,9 @@ def rescaled(system: Matrices, scales: np.ndarray) -> Matrices:
     return A * scales / scales[:, None], B / scales[:, None], C * scales
 
 
-def _with_slow_part(system: Matrices, shape: np.ndarray, count: int) -> Matrices:
+def _with_slow_part(
+    system: Matrices, shape: np.ndarray, count: int, plan: _Plan
+) -> Matrices:
     """Take the fast states out of the slow ones' equations, and refine those alone.
 
     The slow states less X times the fast obey a Riccati equation, whose X is tiny.
@@ -175,9 +244,18 @@ def _with_slow_part(system: Matrices, shape: np.ndarray, count: int) -> Matrices
         step, scale, _ = scipy.linalg.lapack.dtrsyl(*blocks, -residual, isgn=-1)  # pyright: ignore[reportAttributeAccessIssue]
         X += step / scale
         head = A[fast, fast] + A[fast, slow] @ X
-    seen = np.vstack([A[fast, slow], C[:, slow]])
-    part = A[slow, slow] - X @ A[fast, slow], B[slow] - X @ B[fast], seen
-    T, gain, after = _triangular(part, False, slow=True)
-    A = np.block([[head * shape[fast, fast], after[fast]], [np.zeros_like(X), T]])
-    C = np.hstack([C[:, fast] + C[:, slow] @ X, after[slow]])
+    seen = np.vstack([C[:, slow], A[fast, slow]])
+    # The slow states reach the outputs through the fast ones too, which follow at once.
+    whole = seen[: plan.outputs] - C[: plan.outputs, fast] @ np.linalg.solve(
+        head, seen[len(C) :]
+    )
+    part = (
+        A[slow, slow] - X @ A[fast, slow],
+        B[slow] - X @ B[fast],
+        np.vstack([whole, seen]),
+    )
+    T, gain, after = _triangular(part, False, plan._replace(outer=float(abs(A).max())))
+    _, after, coupling = np.split(after, np.cumsum([len(whole), len(C)]))
+    A = np.block([[head * shape[fast, fast], coupling], [np.zeros_like(X), T]])
+    C = np.hstack([C[:, fast] + C[:, slow] @ X, after])
     return A, np.vstack([B[fast], gain]), C

@@ -111,16 +111,17 @@ class SchurForm:
     def __init__(
         self, A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool = False
     ) -> None:
-        scales = _unit_scales(A, B, C)
-        self.scaled = rescaled((A, B, C), scales)
-        self._real = real_schur(self.scaled[0])
-        self.T, self.basis = scipy.linalg.rsf2csf(*self._real)
-        self.refined, self._scales = not is_trusted(self.T, discrete), scales
+        self._scales = _unit_scales(A, B, C)
+        self.scaled = rescaled((A, B, C), self._scales)
+        self._factor(*real_schur(self.scaled[0]))
+        self.refined = not is_trusted((self.T, self.B, self.C), discrete)
         if self.refined:
             self.scaled, *self._change = refine(self.scaled, discrete)
-            self._real = self.scaled[0], np.eye(len(A))
-            self.T, self.basis = scipy.linalg.rsf2csf(*self._real)
-        _, B, C = self.scaled
+            self._factor(self.scaled[0], np.eye(len(A)))
+
+    def _factor(self, T: np.ndarray, U: np.ndarray) -> None:
+        self._real, (_, B, C) = (T, U), self.scaled
+        self.T, self.basis = scipy.linalg.rsf2csf(T, U)
         self.B, self.C = self.basis.conj().T @ B, C @ self.basis
         self.poles, self._shifted = np.diag(self.T), np.asfortranarray(-self.T)
 

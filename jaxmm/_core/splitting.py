@@ -23,7 +23,7 @@ from .statespace import StateSpace, host_matrices, with_matrices
 _ROUNDINGS = 16
 # A mode is hidden if it shows no more than this many roundings of the entries would
 # make it, or less than this share of the terms that sum to the response.
-_HIDDEN_ROUNDINGS, _HIDDEN_SHARE = 100, 1e-11
+_HIDDEN_ROUNDINGS, _HIDDEN_SHARE = 32, 1e-11
 
 
 class Parts(NamedTuple):
@@ -86,7 +86,8 @@ def _on_boundary(
         apart = (beyond > 4 * radii) & (radii >= distances[k])
         # An entry that is meant to be zero may hold the rounding of all the others.
         small = radii <= rounding ** (1 / np.minimum(counts, 3)) * norm
-        small &= offsets <= np.minimum(rounding * norm, 1e-6 * beyond)
+        lenient = np.where(offsets <= 1e-11 * beyond, 1.0, 0.25)
+        small &= offsets <= np.minimum(lenient * rounding * norm, 1e-6 * beyond)
         ring = (offsets <= 0.3 * radii) & (counts > 1)
         centred = ring | (offsets <= beyond / 30.0 ** np.minimum(counts, 4))
         found[k], doubtful[k] = (apart & small).any(), (apart & centred)[:-1].any()
@@ -116,7 +117,8 @@ def _surrounding(poles: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...
         if len(distances) < 2:
             distances = np.append(distances, abs(pole) or 1.0)
         levels = np.floor(np.log10(distances / distances[0]) / 2)
-        for radius in distances[np.unique(levels, return_index=True)[1]][:6] / 2:
+        distances = distances[np.unique(levels, return_index=True)[1]][:6]
+        for radius in np.append(distances / 2, distances[0] / 30):
             points.append(pole + radius * np.exp(2j * np.pi * rng.uniform()))
             radii.append(radius)
     return np.array(points), np.array(radii)
@@ -130,6 +132,20 @@ def _noise(form: SchurForm, point: complex, sizes: Matrices) -> np.ndarray:
     typed = y.T @ (A @ x + B) + C @ x
     summed = np.abs(form.C) @ np.abs(right) + np.abs(left).T @ np.abs(form.B)
     return _HIDDEN_ROUNDINGS * EPS * typed + _HIDDEN_SHARE * summed
+
+
+def _weights(points: np.ndarray, radii: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """For the rows and columns of a Loewner matrix, so that no entry has noise over 1.
+
+    The samples with the least noise get their full weight first.
+    """
+    weights = np.zeros(len(points))
+    for k in np.argsort(noise):
+        spans = np.maximum(np.abs(points - points[k]), np.maximum(radii, radii[k]))
+        if noise[k]:
+            crossed = noise[k] * np.max(weights / spans)
+            weights[k] = 1 / max(np.sqrt(noise[k] / radii[k]), crossed)
+    return weights
 
 
 def _minimal(
@@ -149,8 +165,7 @@ def _minimal(
     columns = (shares / rows).max(axis=(0, 1)) + 1e-300
     levels = (noise / rows / columns).max(axis=(1, 2))
     own, factors = SchurForm(A, B / columns, C / rows), ([], [])
-    for point, radius, level in zip(points, radii, levels, strict=True):
-        weight = np.sqrt(radius / level) if level else 0.0
+    for point, weight in zip(points, _weights(points, radii, levels), strict=True):
         both = own.solve(point, own.B, False), own.solve(point, own.C.T, True)
         for factor, vectors in zip(factors, own.as_typed(*both), strict=True):
             factor += [weight * np.real(vectors), weight * np.imag(vectors)]

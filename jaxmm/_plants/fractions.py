@@ -57,7 +57,11 @@ def from_roots(zeros: np.ndarray, poles: np.ndarray, gain: np.ndarray) -> Quadru
 
 
 def _real_factors(roots: np.ndarray) -> list[np.ndarray]:
-    """Real polynomials with these roots: quadratics, then at most one linear one."""
+    """Real polynomials with these roots: quadratics, then at most one linear one.
+
+    The slowest come first. A zero far slower than its section's pole would be lost in
+    the difference between D and the rest.
+    """
     roots = np.asarray(roots, complex).ravel()
     real = np.abs(np.imag(roots)) <= 1e-12 * np.abs(roots)
     upper, lower = (roots[~real & (sign * np.imag(roots) > 0)] for sign in (1, -1))
@@ -67,9 +71,11 @@ def _real_factors(roots: np.ndarray) -> list[np.ndarray]:
             "The zeros or poles are not in conjugate pairs, and jaxmm handles real "
             "systems only. Give each complex root together with its conjugate."
         )
-    reals = np.sort(np.real(roots[real]))
-    pairs = [np.array([1, -2 * z.real, abs(z) ** 2]) for z in sorted(upper, key=abs)]
-    return pairs + [np.poly(reals[k : k + 2]) for k in range(0, len(reals), 2)]
+    reals = sorted(np.real(roots[real]), key=abs)
+    pairs = [np.array([1, -2 * z.real, abs(z) ** 2]) for z in upper]
+    pairs += [np.poly(reals[k : k + 2]) for k in range(0, len(reals) - 1, 2)]
+    pairs.sort(key=lambda factor: abs(factor[2]))
+    return pairs + [np.poly(reals[-1:])] * (len(reals) % 2) if reals else pairs
 
 
 def _require_proper(zeros: int, poles: int) -> None:

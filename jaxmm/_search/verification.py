@@ -13,7 +13,7 @@ import numpy as np
 from .._core.algebra import schur_form
 from .._core.errors import ReductionError
 from .._core.poles import kernel_norm, outward, stability_margin
-from .._core.statespace import StateSpace
+from .._core.statespace import StateSpace, host_matrices
 from .._methods.exact import typed_values
 from .._methods.source import Reference
 
@@ -66,11 +66,12 @@ def _points(typed: StateSpace, reference: Reference, model: StateSpace) -> np.nd
 
 
 def _values(system: StateSpace | None, points: np.ndarray) -> np.ndarray | float:
+    """Those of a model, as it is returned."""
     if system is None:
         return 0.0
-    return np.array([schur_form(system).transfer(s) for s in points]) + np.asarray(
-        system.D
-    )
+    A, B, C = host_matrices(system)
+    states = [np.linalg.solve(s * np.eye(len(A)) - A, B) for s in points]
+    return C @ np.array(states) + np.asarray(system.D)
 
 
 def _least_norm(
@@ -117,7 +118,8 @@ def verify(
     noise = 100 * np.sqrt(len(points)) * np.linalg.norm(weights * slack, axis=(1, 2))
     least = _least_norm(points, weights * miss, noise / scale, discrete)
     least = max(least, largest(beyond(miss, slack)))
-    strayed = largest(beyond(values - _values(reference.stable, points), slack))
+    searched = np.array([schur_form(reference.stable).transfer(s) for s in points])
+    strayed = largest(beyond(values - searched - np.asarray(model.D), slack))
     notes = _on_sensitivity(largest(weights * np.nan_to_num(found.sensitivity)), error)
     if not typed.is_sparse:
         allowed = _ROUNDING + (_AGREEMENT - 1) * error

@@ -66,9 +66,12 @@ def finite_poles(pencil: Pencil) -> FinitePoles:
         )
     slopes = np.diff(logarithms) / np.diff(np.log(points))
     number = round(slopes[-1])
-    unsettled = np.flatnonzero(np.abs(slopes - number) > 0.02)
-    outside = points[min(unsettled.max(initial=-1) + 2, len(points) - 1)]
-    return FinitePoles(number, max(12 * _largest_pole(pencil, outside), pencil.rate))
+    unsettled = np.flatnonzero(np.abs(slopes - number) > 0.25)
+    # The nearest point that is well outside: at index 3, rounding grows as the cube.
+    for point in points[min(unsettled.max(initial=-1) + 1, len(points) - 1) :]:
+        if (largest := _largest_pole(pencil, point)) < 0.1 * point:
+            break
+    return FinitePoles(number, max(12 * largest, pencil.rate))  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
 def _log_determinant(pencil: Pencil, point: float) -> float | None:
