@@ -12,8 +12,16 @@ from .._core.errors import InputError, ModelWarning, ReductionError
 from .arguments import make_parser
 
 
-def _show_warning(message: object, *_: object, **__: object) -> None:
-    print(f"jaxmm: warning: {message}", file=sys.stderr)
+def _show_warning(
+    message: Warning | str, category: type, *_: object, **__: object
+) -> None:
+    """Print jaxmm's own. Those of the libraries that it calls say nothing of the model."""
+    if issubclass(category, ModelWarning):
+        print(f"jaxmm: warning: {message}", file=sys.stderr)
+    elif "compilation cache" in str(message):
+        from .cache import forget_damaged  # with JAX, which --help does not wait for
+
+        forget_damaged(str(message))
 
 
 def run(argv: Sequence[str] | None = None) -> int:
@@ -26,6 +34,7 @@ def run(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", ModelWarning)
+            warnings.filterwarnings("always", ".*compilation cache entry")
             warnings.showwarning = _show_warning
             importlib.import_module(f".{arguments.command}", __package__).run(arguments)
     except (InputError, ReductionError) as error:

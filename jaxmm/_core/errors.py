@@ -1,9 +1,15 @@
 """What jaxmm raises. Every message gives the cause and the remedy."""
 
+import functools
 import itertools
 import sys
 import traceback
 import warnings
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
 
 
 class InputError(ValueError):
@@ -24,3 +30,16 @@ def warn(message: str) -> None:
     modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
     ours = itertools.takewhile(lambda name: name.partition(".")[0] == package, modules)
     warnings.warn(message, ModelWarning, stacklevel=1 + len(list(ours)))
+
+
+def quiet(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """The function without NumPy's warnings, for one that checks what it computes."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
+        import numpy as np  # which the command's --help does not wait for
+
+        with np.errstate(all="ignore"):
+            return function(*arguments, **options)
+
+    return wrapped

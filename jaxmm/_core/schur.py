@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .arrays import Matrices
+from .errors import quiet
 from .refinement import is_trusted, refine, rescaled
 
 
@@ -108,6 +109,7 @@ class SchurForm:
         B: The input matrix in that basis; likewise `C`.
     """
 
+    @quiet
     def __init__(
         self, A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool = False
     ) -> None:

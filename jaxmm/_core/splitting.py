@@ -105,33 +105,40 @@ def _on_boundary(
 
 
 def _surrounding(poles: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Points about the chosen poles, and their distances from them.
+    """Points about the chosen poles, with their distances from them, and those of
+    these poles from the others.
 
-    They lie halfway to other poles, near ones and far, since the nearest may be the
-    same pole stored twice.
+    They lie about halfway to the nearest other pole, and to chosen poles that are far
+    nearer, which may be the same pole stored twice.
     """
-    points, radii, rng = [], [], np.random.default_rng(0)
+    found, rng = [], np.random.default_rng(0)
     for pole in poles[chosen]:
-        distances = np.sort(np.abs(poles - pole))
-        distances = distances[distances > 1e-12 * abs(pole) + 1e-24 * distances[-1]]
-        if len(distances) < 2:
-            distances = np.append(distances, abs(pole) or 1.0)
-        levels = np.floor(np.log10(distances / distances[0]) / 2)
+        gaps = np.abs(poles - pole)
+        widest = max(gaps.max(), abs(pole)) or 1.0
+        reach = gaps[~chosen].min() if not chosen.all() else widest
+        inside = gaps[(gaps < reach) & (gaps > 1e-12 * abs(pole) + 1e-24 * reach)]
+        distances = np.append(reach, np.sort(inside)[::-1])
+        levels = np.floor(np.log10(reach / distances) / 2)
         distances = distances[np.unique(levels, return_index=True)[1]][:6]
-        for radius in np.append(distances / 2, distances[0] / 30):
-            points.append(pole + radius * np.exp(2j * np.pi * rng.uniform()))
-            radii.append(radius)
-    return np.array(points), np.array(radii)
+        for radius in np.append(distances / 2, reach / 30):
+            point = pole + radius * np.exp(2j * np.pi * rng.uniform())
+            found.append((point, radius, reach))
+    return tuple(map(np.array, zip(*found, strict=True)))
 
 
-def _noise(form: SchurForm, point: complex, sizes: Matrices) -> np.ndarray:
-    """For each channel, what a hidden mode may add to the response at a point."""
+def _noise(
+    form: SchurForm, point: complex, reach: float, sizes: Matrices
+) -> np.ndarray:
+    """For each channel, what a hidden mode may add to the response at a point,
+    where the stable poles are `reach` away."""
     right, left = form.solve(point, form.B, False), form.solve(point, form.C.T, True)
     x, y = map(np.abs, form.as_typed(right, left))
     A, B, C = sizes
     typed = y.T @ (A @ x + B) + C @ x
     summed = np.abs(form.C) @ np.abs(right) + np.abs(left).T @ np.abs(form.B)
-    return _HIDDEN_ROUNDINGS * EPS * typed + _HIDDEN_SHARE * summed
+    # The form has rounding of its own, where the entries as typed may have exact zeros.
+    own = reach * np.outer(*(np.linalg.norm(x, axis=0) for x in (left, right)))
+    return _HIDDEN_ROUNDINGS * EPS * (typed + own) + _HIDDEN_SHARE * summed
 
 
 def _weights(points: np.ndarray, radii: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -158,8 +165,10 @@ def _minimal(
     A, B, C = part
     if len(A) > 2 * limits.MAX_ORDER:  # no model could keep even half of them
         return part
-    points, radii = _surrounding(form.poles, chosen)
-    noise = np.array([_noise(form, point, sizes) for point in points])
+    points, radii, reaches = _surrounding(form.poles, chosen)
+    noise = np.array(
+        [_noise(form, *x, sizes) for x in zip(points, reaches, strict=True)]
+    )
     shares = noise / (noise.max(axis=(1, 2), keepdims=True) + 1e-300)
     rows = shares.max(axis=(0, 2))[:, None] + 1e-300
     columns = (shares / rows).max(axis=(0, 1)) + 1e-300

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 from .._numerics import linalg
 from .._numerics.sparse_lu import SparseLU
 from .arrays import AnyArray, MatrixLike
-from .errors import InputError
+from .errors import InputError, quiet
 from .schur import SchurForm
 
 
@@ -31,6 +31,7 @@ def traced_transfer(
     return jax.lax.map(lambda s: C @ linalg.solve(s * mass - A, B), points)
 
 
+@quiet
 def host_transfer(
     A: MatrixLike,
     B: AnyArray,

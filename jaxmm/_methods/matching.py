@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from .._core.arrays import is_traced
-from .._core.errors import warn
+from .._core.errors import quiet, warn
 from .._core.moments import Moments
 from .._core.points import Points, as_points
 from .._core.statespace import StateSpace, without_mass
@@ -12,6 +12,7 @@ from .dispatch import source_of
 from .source import AbstractMethod
 
 
+@quiet
 def moments(
     plant: Plant, points: Points, method: AbstractMethod | None = None
 ) -> Moments:
@@ -26,6 +27,7 @@ def moments(
     return source_of(plant, method).moments(as_points(points))
 
 
+@quiet
 def interpolate(
     plant: Plant, points: Points, method: AbstractMethod | None = None
 ) -> StateSpace:
@@ -43,6 +45,7 @@ def interpolate(
     return model
 
 
+@quiet
 def h2_error(
     plant: Plant, model: System, method: AbstractMethod | None = None
 ) -> Float[Array, ""]:

@@ -1,7 +1,7 @@
 """The `Plant` type, and the checks by which a plant or a model enters jaxmm."""
 
 from .._core.batches import require_single
-from .._core.errors import InputError
+from .._core.errors import InputError, quiet
 from .._core.statespace import StateSpace
 from .foreign import ForeignSystem, from_foreign
 from .record import Record
@@ -18,6 +18,7 @@ Drivable = StateSpace | Simulator
 System = StateSpace | ForeignSystem
 
 
+@quiet
 def as_plant(plant: Plant) -> OwnPlant:
     """One of jaxmm's own kinds of plant, converted from another library's if needed."""
     if isinstance(plant, StateSpace):

@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections.abc import Iterator
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .._core.statespace import StateSpace
@@ -23,8 +24,12 @@ def searching(plant: Plant, method: AbstractMethod | None) -> Iterator[AbstractS
 
     The matrices of a search are small. OpenBLAS's threads gain nothing on them, and
     then spin on the cores that the compiled loops need: up to twice the time in all.
+    NumPy does not warn meanwhile: a search checks its own results.
     """
     states = plant.order if isinstance(plant, StateSpace) and not plant.is_sparse else 0
     threads = None if states >= _LARGE else 1
-    with _controller().limit(limits=threads, user_api="blas"):
+    with (
+        _controller().limit(limits=threads, user_api="blas"),
+        np.errstate(all="ignore"),
+    ):
         yield source_of(plant, method)

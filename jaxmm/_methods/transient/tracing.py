@@ -27,7 +27,7 @@ def on_host(function: Callable[[], _Result]) -> _Result:
 
     def call() -> _Result:
         # An overflow is how an unstable plant shows, and is reported as that.
-        with jax.enable_x64(True), np.errstate(over="ignore", invalid="ignore"):
+        with jax.enable_x64(True), np.errstate(all="ignore"):
             return function()
 
     # JAX keeps its traces by thread. `ensure_compile_time_eval` is no substitute: it

@@ -8,6 +8,7 @@ modes for each of several truncations, up to the whole plant.
 All is in continuous time: a discrete plant stands as its bilinear transform.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -106,7 +107,9 @@ def truncations(system: Balanced, order: int) -> list[Matrices]:
     """
 
     def root(A: np.ndarray) -> np.ndarray:
-        return np.real(scipy.linalg.sqrtm(-A))
+        # This only guides a draw, so a warning of lost digits would add nothing.
+        with warnings.catch_warnings(action="ignore"):
+            return np.real(scipy.linalg.sqrtm(-A))
 
     weighted = balance(SchurForm(system.A, root(system.A) @ system.B, system.C))
     cuts = _truncations(weighted, order)
