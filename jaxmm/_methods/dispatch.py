@@ -12,7 +12,7 @@ from .._plants.record import Record
 from .exact import exact_source
 from .experiment import Experiment
 from .fit import Fit
-from .source import AbstractMethod, AbstractSource, MomentFunction, Reference
+from .source import AbstractMethod, AbstractSource, Channels, MomentFunction, Reference
 
 
 def source_of(plant: Plant, method: AbstractMethod | None = None) -> AbstractSource:
@@ -51,6 +51,9 @@ class _UserSource(AbstractSource):
     @property
     def misfit(self) -> float | None:
         return self._usual.misfit
+
+    def sampled_channels(self, model: StateSpace) -> Channels | None:
+        return self._usual.sampled_channels(model)
 
     def moment_function(self) -> MomentFunction:
         return self._moments

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.algebra import host_error
@@ -42,6 +43,14 @@ class Reference(NamedTuple):
     # Its unstable poles and integrators, which a model keeps exactly.
     unstable: StateSpace | None = None
     notes: tuple[str, ...] = ()  # what the user should be told of how the two were got
+
+
+class Channels(NamedTuple):
+    """For each channel, as shares of the plant's H2 norm: about its own, which is zero
+    where only rounding or noise shows, and that of a model's error."""
+
+    norms: Float[np.ndarray, "outputs inputs"]
+    distances: Float[np.ndarray, "outputs inputs"]
 
 
 class Optimum(NamedTuple):
@@ -87,6 +96,10 @@ class AbstractSource(abc.ABC):
         """About the reference's relative H2 distance from the plant. None where data
         fix the plant only in a band, and support no figure over all frequencies."""
         return 0.0
+
+    def sampled_channels(self, model: StateSpace) -> Channels | None:
+        """What the data show of each channel, which the reference may be too coarse for."""
+        return None
 
     def moment_function(self) -> MomentFunction | None:
         """What a sweep calls for each set; None if the reference's moments serve."""

@@ -195,9 +195,7 @@ class _Trial:
             u,
         )
         if slope.size != np.prod(self.state):
-            raise ValueError(
-                f"dx/dt has {slope.size} entries and x0 shape {self.state}"
-            )
+            raise ValueError(f"dx/dt has shape {slope.shape} and x0 {self.state}")
         if y.size == 0 or "c" in (slope.dtype.kind, y.dtype.kind):
             raise ValueError("a result is empty or complex")
         return y.size

@@ -14,7 +14,7 @@ from .._core.points import Points
 from .._core.poles import diagonalize, in_s_plane, mirror
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, host_matrices
-from .._methods.source import Reference
+from .._methods.source import AbstractSource, Channels, Optimum
 from .._methods.transient import channel_sizes
 from .verification import Evidence
 
@@ -96,30 +96,25 @@ def _peaks(plant: SchurForm, model: SchurForm, discrete: bool) -> np.ndarray:
 
 
 def _channels(
-    plant: StateSpace, misfit: float, model: StateSpace, evidence: Evidence | None
+    plant: StateSpace, misfit: float, model: StateSpace, sampled: Channels | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each channel's norm and relative error; 0 and NaN where it has no response."""
+    """Each channel's norm and relative error; 0 and NaN where it shows no response."""
     full, small = (schur_form(x, continuous=True) for x in (plant, model))
-    norms, distances = full.channel_norms(small)
-    if evidence is None:  # an experiment measures each channel at its own size
-        unknown = max(misfit, 1e-7) * channel_sizes(norms)
-        norms, distances = norms * (norms > 3 * unknown), np.hypot(distances, unknown)
-    else:  # a sparse plant's reference may lack a weak channel, which the samples have
-        whole = np.linalg.norm(norms)
-        weak = (norms < 30 * misfit * whole) | (evidence.sizes == 0)
-        norms = np.where(weak, whole * evidence.sizes, norms)
-        distances = np.where(weak, whole * evidence.misses, distances)
+    found = np.array(full.channel_norms(small))
+    found /= np.linalg.norm(found[0]) or 1.0
+    # The reference may lack a weak channel, or have rounding in place of none.
+    weak = found[0] <= 10 * misfit + 1e-12
+    if sampled is not None:
+        weak |= (sampled.norms == 0) & (found[0] < 1e-6)
+    norms, distances = np.where(weak, 0.0 if sampled is None else sampled, found)
     return norms, distances / np.where(norms > 0, norms, np.nan)
 
 
 def diagnose(
-    reference: Reference,
-    misfit: float | None,
-    model: StateSpace,
-    error: float,
-    evidence: Evidence | None,
+    source: AbstractSource, found: Optimum, error: float, evidence: Evidence | None
 ) -> Diagnosis:
     """The figures for a stable model of the plant's stable part."""
+    model, reference, misfit = found.model, found.reference, source.misfit
     plant = reference.stable
     if misfit is None:
         return Diagnosis()
@@ -140,7 +135,8 @@ def diagnose(
             steady = float(np.hypot(np.linalg.norm(miss), unknown) / size)
     if plant.D.size == 1:
         return Diagnosis(peak_error, optimality, steady, np.full((1, 1), error))
-    norms, errors = _channels(plant, misfit, model, evidence)
+    sampled = source.sampled_channels(model) if evidence is None else evidence.channels
+    norms, errors = _channels(plant, misfit, model, sampled)
     lost = (errors > max(_LOST, 2 * error)) & (
         norms >= _PRINCIPAL * channel_sizes(norms)
     )

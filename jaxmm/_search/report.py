@@ -77,7 +77,7 @@ def make_result(
     )
     if evidence is not None:
         error, notes = evidence.error, notes + evidence.notes
-    figures = diagnose(reference, source.misfit, model, error, evidence)
+    figures = diagnose(source, found, error, evidence)
     if figures.lost:
         notes += (_on_lost_channels(model, figures),)
     if unstable is not None:

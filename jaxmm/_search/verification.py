@@ -15,7 +15,7 @@ from .._core.errors import ReductionError
 from .._core.poles import kernel_norm, outward, stability_margin
 from .._core.statespace import StateSpace, host_matrices
 from .._methods.exact import typed_values
-from .._methods.source import Reference
+from .._methods.source import Channels, Reference
 
 # Errors are not resolved below this, and may be this factor off.
 _RESOLVED, _AGREEMENT = 1e-11, 1.02
@@ -27,10 +27,7 @@ class Evidence(NamedTuple):
     """What the plant as typed shows of a model."""
 
     error: float  # the error to report
-    # For each channel, the largest weighted size of the stable part and of the error at
-    # the points. The first is zero where rounding is all that shows.
-    sizes: np.ndarray
-    misses: np.ndarray
+    channels: Channels
     steady_gain: np.ndarray | None  # if the reference may not have it
     notes: tuple[str, ...]
 
@@ -136,16 +133,17 @@ def verify(
     gain = None
     if typed.is_sparse and reference.unstable is None:
         gain = typed_values(typed, np.array([float(discrete)]), np.ones(1)).value[0]
-    return Evidence(error, sizes, beyond(miss, slack).max(axis=0), gain, notes)
+    channels = Channels(sizes, beyond(miss, slack).max(axis=0))
+    return Evidence(error, channels, gain, notes)
 
 
 def _on_sensitivity(change: float, error: float) -> tuple[str, ...]:
     if change <= max(0.1 * error, 1e-4):
         return ()
     return (
-        "The plant is taken exactly as typed, but rounding its entries once more could "
-        f"move its response by {change:.1g} of its norm. Zeros and poles, or matrices "
-        "in modal form, would fix it better than coefficients do.",
+        "Rounding the plant's entries once more could move its response by "
+        f"{change:.1g} of its norm, so a smaller error means little. Zeros and poles, "
+        "or matrices in modal form, would fix it better than coefficients do.",
     )
 
 

@@ -108,14 +108,13 @@ def proper_part(pencil: Pencil, radius: float) -> Pencil:
     left = sum((x.point * x.left).real for x in samples) / len(_TURNS)
     B, C = pencil.E @ right, (pencil.E.T @ left).T
     values = np.array([x.value for x in samples])
-    # High negative powers pass for positive ones, and are all that a plant of high
-    # relative degree has. So a term counts only if it stays without the finite poles.
-    powers = _TURNS ** -np.arange(_HIGHEST_POWER + 1)[:, None]
-    terms, aliases = (
-        np.tensordot(powers, np.array(series), 1).real / len(_TURNS)
-        for series in (values, [C @ x.right for x in samples])
-    )
-    sure = np.minimum(np.abs(terms), np.abs(terms - aliases) - 0.1 * np.abs(aliases))
+    powers = np.arange(_HIGHEST_POWER + 1)
+    terms = np.tensordot(_TURNS ** -powers[:, None], values, 1).real / len(_TURNS)
+    # The power k − 16 passes for k. That is small beside the states, but not beside the
+    # response of a plant of high relative degree.
+    lengths = np.max([np.linalg.norm(x.right, axis=0) for x in samples], axis=0)
+    states = np.outer(np.linalg.norm(C, axis=1), lengths)
+    sure = np.abs(terms) - states * 7.0 ** (powers - 15)[:, None, None]
     rounding = np.max([x.rounding for x in samples], axis=0)
     size = np.abs(values).max(axis=0)
     rising = sure[1:] > 100 * rounding + 1e-8 * size + 1e-13 * size.max()

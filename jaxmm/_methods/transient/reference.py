@@ -17,9 +17,11 @@ from ..._core.arrays import Matrices
 from ..._core.balancing import Balanced
 from ..._core.poles import mirror
 from ..._core.schur import split_spectrum
+from ..source import Channels
 from .loewner import balanced_interpolant, thinned
 from .modes import significant_modes
 from .responses import AbstractResponse, ContinuousResponse
+from .sampling import channel_sizes
 from .step_tests import LinearStepTest, pulse_chunks
 
 # The relative H2 misfit at which the rounds end; the samples are good to a tenth of it.
@@ -190,3 +192,19 @@ def _judge(model: Matrices, response: AbstractResponse, variance: float) -> Cand
     misfit = np.sqrt((missed + variance * parameters) / max(energy - noise, variance))
     score = residual / variance + _PARAMETER_COST * parameters
     return Candidate(model, float(misfit), float(score), errors)
+
+
+def channel_shares(
+    model: Matrices, response: AbstractResponse, noisy: bool
+) -> Channels:
+    """Each channel of a record, and how far a model is from it."""
+    recorded = np.asarray(response.samples)
+    both = np.array([recorded, recorded - _samples(model, response)])
+    both = both.reshape(2, -1, *recorded.shape[2:])
+    energies = np.sum(both**2, axis=1)
+    floor = (1e-7 * channel_sizes(np.sqrt(energies[0]))) ** 2
+    if noisy:  # white noise drops out of the products of neighbouring samples
+        floor = 4 * energies[0] / np.sqrt(both.shape[1])
+        energies = np.abs(np.sum(both[:, 1:] * both[:, :-1], axis=1))
+    energies[0] *= energies[0] > floor
+    return Channels(*np.sqrt(energies / (energies[0].sum() or 1.0)))

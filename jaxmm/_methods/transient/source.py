@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.algebra import from_bilinear, host_error
+from ..._core.algebra import bilinear_transform, from_bilinear, host_error
 from ..._core.arrays import AnyArray, Matrices, Scalar, is_traced
 from ..._core.checks import channel_names
 from ..._core.errors import InputError, ReductionError
@@ -17,14 +17,14 @@ from ..._core.points import Points
 from ..._core.statespace import StateSpace, with_matrices
 from ..._plants.plant import Drivable
 from ..exact import DenseSource
-from ..source import AbstractSource, Optimum, Reference, Search, comparable
+from ..source import AbstractSource, Channels, Optimum, Reference, Search, comparable
 from .cache import cached
 from .callback import fit_by_callback
 from .distance import recorded_error
 from .noise import OutputNoise
 from .preparation import prepared
 from .recording import record, unrecorded
-from .reference import fit_response
+from .reference import channel_shares, fit_response
 from .responses import AbstractResponse
 from .tracing import on_host
 from .transforms import transient_moments
@@ -114,6 +114,10 @@ class TransientSource(AbstractSource):
     @property
     def misfit(self) -> float:
         return self.fitted.misfit
+
+    def sampled_channels(self, model: StateSpace) -> Channels:
+        response, variance = self._recorded
+        return channel_shares(bilinear_transform(model), response, bool(variance))
 
     def moments(self, points: Points) -> Moments:
         return transient_moments(self._recorded[0], points, self._own_step)

@@ -20,7 +20,7 @@ from ..._plants.simulator import Simulator, Solver
 from ...estimators._named import Estimator
 from ...estimators._snapshots import Snapshots
 from ..exact import exact_source
-from ..source import AbstractSource, Reference
+from ..source import AbstractSource, Channels, Reference
 from ..transient import TransientSource, prepared
 from .checks import check_snapshots
 from .experiments import Experiments, is_on_axis
@@ -167,6 +167,9 @@ class TwoSidedSource(AbstractSource):
     @property
     def misfit(self) -> float | None:
         return self._judge.misfit
+
+    def sampled_channels(self, model: StateSpace) -> Channels | None:
+        return self._judge.sampled_channels(model)
 
     def _build_reference(self) -> Reference:
         if is_traced(self._given) and not self._settings.exact_reference:

@@ -208,3 +208,30 @@ def test_benchmark_circuit_is_improper_but_for_one_port():
     assert model.order == 256 and model.is_stable()
     s = 1j * np.geomspace(1e3, 1e14, 20)
     np.testing.assert_allclose(model.transfer(s), response(port, s), rtol=1e-6)
+
+
+@pytest.mark.parametrize("lags", [3, 10, 17])
+def test_lags_in_series_behind_an_algebraic_output(lags):
+    A = np.diag(np.append(-np.linspace(1, 2, lags), -1)) + np.eye(lags + 1, k=-1)
+    B, C = np.eye(lags + 1)[[0, -1]]
+    plant = jaxmm.StateSpace(A, B, C, E=np.diag(1 - C))
+    result = jaxmm.reduce(plant, 2)
+    plain = jaxmm.StateSpace(A[:-1, :-1], B[:-1], C[1:])
+    assert result.error == pytest.approx(oracles.h2_error(plain, result.model), 1e-6)
+    assert not np.any(result.model.D)
+
+
+@pytest.mark.parametrize("masses", [10, 320])
+def test_a_chain_with_a_rigid_link_has_index_three(masses):
+    identity, ends = sparse.eye_array(masses), np.eye(masses)[[0, -1]]
+    line, link = identity - ladder(masses), sparse.csr_array(ends[:1] - ends[1:])
+    E = sparse.block_diag([identity, 80 * identity, sparse.csr_array((1, 1))])
+    A = sparse.block_array(
+        [[None, identity, None], [-2 * line, -4 * line, -link.T], [link, None, None]]
+    )
+    B, C = np.eye(2 * masses + 1)[[masses, masses // 2 if masses < 50 else 4]]
+    result = jaxmm.reduce(jaxmm.StateSpace(A, B, C, E=E), 4)
+    N = scipy.linalg.null_space(link.toarray())
+    K = N.T @ line @ N
+    free = second_order(80 * N.T @ N, 4 * K, 2 * K, N[0], C[:masses] @ N)
+    assert result.error == pytest.approx(oracles.h2_error(free, result.model), 1e-4)
