@@ -150,7 +150,7 @@ def regular_mass(plant, rng):
 
 
 def _constrained(plant, rng):
-    """E, A, B, C with algebraic states of index 1 to 3, which the others are tied to."""
+    """E, A, B, C with algebraic states of index 1 to 3, tied to the others."""
     A, B, C = _unit_matrices(plant)
     size, index = len(A), rng.integers(1, 4)
     E = scipy.linalg.block_diag(np.eye(size), np.eye(index, k=1))

@@ -93,7 +93,7 @@ def _inner(first, second):
 
 @precise
 def channel_norms(plant, model):
-    """For each channel, the H2 norms of the error and of the plant, up to one factor."""
+    """Each channel's H2 norms of the error and of the plant, up to one factor."""
     shift = None
     if model.dt is None:
         shift = np.exp(np.linalg.slogdet(np.asarray(model.A))[1] / model.order)

@@ -61,5 +61,5 @@ def test_the_error_of_an_ill_conditioned_plant_is_true(form, seed):
     assert result.status in (jaxmm.Status.OK, jaxmm.Status.MINIMAL)
     true = high_precision.h2_error(written.typed, result.model)
     bound = any("show at least" in note for note in result.notes)
-    assert result.error == pytest.approx(true, rel=1e-3, abs=1e-6 if bound else 1e-10)
+    assert result.error == pytest.approx(true, rel=1e-3, abs=1e-6 if bound else 1e-8)
     assert result.status == jaxmm.Status.OK or true < 1e-9

@@ -15,7 +15,7 @@ from .arguments import make_parser
 def _show_warning(
     message: Warning | str, category: type, *_: object, **__: object
 ) -> None:
-    """Print jaxmm's own. Those of the libraries that it calls say nothing of the model."""
+    """Print jaxmm's own. Those of other libraries say nothing of the model."""
     if issubclass(category, ModelWarning):
         print(f"jaxmm: warning: {message}", file=sys.stderr)
     elif "compilation cache" in str(message):

@@ -2,9 +2,9 @@
 
 LAPACK's form is that of a matrix within ε‖A‖ of A. That can be another plant: the poles
 of a companion matrix move far, and those 13 decades below the fastest are lost. But
-Uᵀ A U, computed in twice the precision, is similar to A itself, and nearly triangular.
-Its states can then be scaled to take away most of its departure from normality, so that
-a second Schur form is accurate. Slow poles are split off, and refined at their own size.
+U⁻¹ A U, computed in twice the precision, is similar to A itself, and nearly triangular.
+Scaling its states takes away most of its departure from normality, so that a second
+Schur form is accurate. Slow poles are split off, and refined at their own size.
 """
 
 import contextlib
@@ -111,7 +111,7 @@ def refine(system: Matrices, discrete: bool) -> Refined:
     identity, inputs, outputs = np.eye(len(A)), B.shape[1], len(C)
     joined = A, np.hstack([B, identity]), np.vstack([C, identity])
     T, B, C = _triangular(joined, discrete, _Plan(inputs, outputs, rings=False))
-    if _has_ring(block_eigenvalues(T) - discrete, np.linalg.norm(A, 1)):
+    if _has_ring(block_eigenvalues(T) - discrete, float(np.linalg.norm(A, 1))):
         T, B, C = _triangular(joined, discrete, _Plan(inputs, outputs, rings=True))
     for k in np.flatnonzero(np.diag(T, -1)):
         pair = slice(k, k + 2)

@@ -62,8 +62,9 @@ def split_unstable(system: StateSpace, terms: np.ndarray | None = None) -> Parts
             "and poles."
         ) from None
     shown = _minimal(rest, form, unstable, sizes)
+    hidden = _lost_poles(rest[0], shown[0], form.poles[~unstable])
     kept = with_matrices(system, shown, D=None) if len(shown[0]) else None
-    return Parts(with_matrices(system, stable), kept, _lost_poles(rest[0], shown[0]))
+    return Parts(with_matrices(system, stable), kept, hidden)
 
 
 def _on_boundary(
@@ -178,7 +179,7 @@ def _minimal(
         both = own.solve(point, own.B, False), own.solve(point, own.C.T, True)
         for factor, vectors in zip(factors, own.as_typed(*both), strict=True):
             factor += [weight * np.real(vectors), weight * np.imag(vectors)]
-    reach, observe = (np.linalg.qr(np.hstack(x).T, "r").T for x in factors)
+    reach, observe = (np.transpose(np.linalg.qr(np.hstack(x).T, "r")) for x in factors)
     left, gains, right = np.linalg.svd(observe.T @ reach)
     order = int(np.sum(gains > max(np.sqrt(len(points)), 1e-15 * gains[0])))
     if order == len(A):
@@ -189,10 +190,15 @@ def _minimal(
     return W @ A @ V, W @ B, C @ V
 
 
-def _lost_poles(before: np.ndarray, after: np.ndarray) -> tuple[complex, ...]:
+def _lost_poles(
+    before: np.ndarray, after: np.ndarray, stable: np.ndarray
+) -> tuple[complex, ...]:
+    """The eigenvalues that only `before` has, less the digits that rounding made."""
     if len(before) == len(after):
         return ()
     poles = np.linalg.eigvals(before).astype(complex).tolist()
     for pole in np.linalg.eigvals(after):
         poles.pop(int(np.argmin(np.abs(np.array(poles) - pole))))
-    return tuple(poles)
+    gaps = (np.abs(stable - pole).min() if len(stable) else 1.0 for pole in poles)
+    digits = (3 - int(np.floor(np.log10(gap))) for gap in gaps)
+    return tuple(complex(x) + 0j for x in map(np.round, poles, digits))

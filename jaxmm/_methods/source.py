@@ -98,7 +98,7 @@ class AbstractSource(abc.ABC):
         return 0.0
 
     def sampled_channels(self, model: StateSpace) -> Channels | None:
-        """What the data show of each channel, which the reference may be too coarse for."""
+        """What the data show of each channel, though the reference may lack it."""
         return None
 
     def moment_function(self) -> MomentFunction | None:

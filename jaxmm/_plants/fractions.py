@@ -101,7 +101,7 @@ def _companion(numerator: ArrayLike, denominator: ArrayLike) -> Quadruple:
     if order == 0:
         return A, B, C, D
     A[0] = -bottom[1:]
-    powers = np.round(np.cumsum([0, *_root_sizes(bottom)[:-1]])).astype(int)
+    powers = np.round(np.cumsum([0, *_root_sizes(np.asarray(bottom))[:-1]])).astype(int)
     return np.ldexp(A, powers[:, None] - powers), B, np.ldexp(C, -powers), D
 
 

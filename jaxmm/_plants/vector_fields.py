@@ -1,4 +1,4 @@
-"""A user's functions of (t, x, u), made into pytrees that take flat states and `vmap`."""
+"""A user's functions of (t, x, u), as pytrees that take flat states and `vmap`."""
 
 import math
 from collections.abc import Callable
@@ -52,7 +52,7 @@ def flat(tree: PyTree) -> Array:
 class Layout(NamedTuple):
     """How a state that is a pytree lies in a vector."""
 
-    structure: PyTreeDef
+    structure: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     shapes: tuple[Shape, ...]
 
     def unpack(self, vector: Array) -> PyTree:

@@ -41,16 +41,14 @@ def _on_kept_part(
 
 
 def _on_lost_channels(model: StateSpace, found: Diagnosis) -> str:
-    names = [
-        f"{channel_label(model, *pair)} ({np.asarray(found.channel_errors)[pair]:.0%} error)"
-        for pair in found.lost[:6]
-    ]
-    more = len(found.lost) - len(names)
+    errors = np.asarray(found.channel_errors)
+    names = [f"{channel_label(model, *k)} ({errors[k]:.0%} error)" for k in found.lost]
+    if len(names) > 6:
+        names[5:] = [f"and {len(names) - 5} more"]
     return (
-        f"The model all but loses {'this channel' if len(names) == 1 else 'these channels'}"
-        f": {', '.join(names)}{f' and {more} more' * (more > 0)}. Small "
-        "numbers count for little in the H2 error. Scale the inputs and outputs to like "
-        "sizes, reduce such a channel alone, or ask for a higher order."
+        f"The model all but loses {', '.join(names)}. Small numbers count for little "
+        "in the H2 error. Scale the inputs and outputs to like sizes, reduce such a "
+        "channel alone, or ask for a higher order."
     )
 
 

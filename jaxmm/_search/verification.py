@@ -21,6 +21,8 @@ from .._methods.source import Channels, Reference
 _RESOLVED, _AGREEMENT = 1e-11, 1.02
 # Up to this, a miss is put down to rounding, and becomes part of the error.
 _ROUNDING = 1e-6
+# A corrected error gets a note from this size on.
+_NOTABLE = 1e-8
 
 
 class Evidence(NamedTuple):
@@ -46,7 +48,7 @@ def _spread(poles: np.ndarray, count: int, discrete: bool) -> np.ndarray:
 def _points(typed: StateSpace, reference: Reference, model: StateSpace) -> np.ndarray:
     """Beside the mirror images of the poles of plant and model, as many as keep the
     factorizations under a tenth of the time of the search."""
-    count = 1 if typed.is_sparse else int(np.clip(6e8 / (typed.order + 1) ** 3, 12, 64))
+    count = 1 if typed.is_sparse else min(max(2400 // (typed.order + 1), 8), 64)
     discrete, stable = typed.dt is not None, schur_form(reference.stable).poles
     poles = _spread(schur_form(model).poles, count // 2, discrete)
     poles = np.append(poles, _spread(stable, count - len(poles), discrete))
@@ -126,7 +128,7 @@ def verify(
         notes += (
             f"The search gave an error of {error:.2g}, but solves with the plant's own "
             f"matrices show at least {least:.2g}, which is the figure reported.",
-        )
+        ) * (least > _NOTABLE)
         error = least
     faint = slack + 100 * np.nan_to_num(found.sensitivity)
     sizes = beyond(values - np.asarray(model.D), faint).max(axis=0)

@@ -5,7 +5,7 @@ axis. So it shares no rounding with the search, and can check its results.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -41,10 +41,12 @@ def typed_values(plant: StateSpace, points: np.ndarray, wanted: np.ndarray) -> V
 class _Typed:
     def __init__(self, plant: StateSpace) -> None:
         self.sparse = plant.is_sparse
-        store = scipy.sparse.csc_array if self.sparse else np.asarray
+        store: Callable[..., Any] = (
+            scipy.sparse.csc_array if self.sparse else np.asarray
+        )
         identity = scipy.sparse.eye_array if self.sparse else np.eye
-        self.A = store(plant.A)
-        self.E = store(identity(plant.order) if plant.E is None else plant.E)
+        self.A: Any = store(plant.A)
+        self.E: Any = store(identity(plant.order) if plant.E is None else plant.E)
         self.B, self.C, self.D = map(np.asarray, (plant.B, plant.C, plant.D))
         self.sizes = abs(self.E), abs(self.A)
 

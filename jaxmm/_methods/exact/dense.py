@@ -47,7 +47,9 @@ class DenseSource(AbstractSource):
     def _parts(self) -> Parts:
         given, terms = self._given, None
         if given.E is not None and given.order:
-            inverse = np.abs(solve_equilibrated(given.E, np.eye(given.order)))
+            inverse = np.abs(
+                solve_equilibrated(np.asarray(given.E), np.eye(given.order))
+            )
             A, E, folded = (
                 np.abs(np.asarray(x)) for x in (given.A, given.E, self.plant.A)
             )
@@ -131,10 +133,7 @@ class DenseSource(AbstractSource):
 
 
 def _on_hidden(poles: tuple[complex, ...]) -> str:
-    shown = [
-        complex(np.round(pole / (abs(pole) or 1), 6) * abs(pole)) for pole in poles
-    ]
-    places = [f"{p if p.imag else p.real + 0:.4g}" for p in shown[:6]]
+    places = [f"{p if p.imag else p.real:.4g}" for p in poles[:6]]
     return (
         f"The plant has unstable poles or integrators at {', '.join(places)}"
         f"{', …' * (len(poles) > 6)} that its transfer function does not: they cancel, "

@@ -28,9 +28,13 @@ def undefined_error() -> InputError:
 
 @eqx.filter_jit
 def _columns(
-    plant: Simulator, origin: AnyArray, indices: Int[AnyArray, " columns"]
+    plant: Simulator,
+    origin: AnyArray,
+    indices: Int[AnyArray, " columns"],
+    checked: bool,
 ) -> Float[Array, "columns states"]:
-    """By JAX's derivative, or by differences where that is missing or they refute it."""
+    """By JAX's derivative, or by differences if that is missing or, when `checked`,
+    if they refute it."""
 
     def field(x: PyTree) -> Array:
         return plant.dynamics(0.0, x, plant.u0)
@@ -53,6 +57,8 @@ def _columns(
         exact = jax.vmap(lambda unit: jax.jvp(field, (origin,), (unit,))[1])(units)
     except Exception:  # a callback or a custom rule may refuse in any way
         return found
+    if not checked:
+        return jnp.where(jnp.isfinite(exact), exact, 0)
     borne_out = (jnp.abs(exact - slopes) <= 1e-3 * jnp.abs(exact)) & (exact != 0)
     wrong = (doubts.min(axis=0) < 1e-5) & ~borne_out.any(axis=0)
     return jnp.where(wrong | ~jnp.isfinite(exact), found, exact)
@@ -60,18 +66,18 @@ def _columns(
 
 def dense_jacobian(plant: Simulator, origin: AnyArray) -> Float[Array, "states states"]:
     """The Jacobian, differentiably."""
-    return _columns(plant, origin, np.arange(len(origin))).T
+    return _columns(plant, origin, np.arange(len(origin)), True).T
 
 
 def sparse_jacobian(
-    plant: Simulator, origin: np.ndarray
+    plant: Simulator, origin: np.ndarray, checked: bool = True
 ) -> scipy.sparse.csc_array | None:
     """The Jacobian, with no dense copy of it. None if it has too many entries."""
     size, blocks, entries = len(origin), [], 0
     width = min(max(_ENTRIES // size, 1), size)
     for first in range(0, size, width):
         indices = np.minimum(first + np.arange(width), size - 1)
-        block = np.asarray(_columns(plant, origin, indices))[: size - first]
+        block = np.asarray(_columns(plant, origin, indices, checked))[: size - first]
         blocks.append(scipy.sparse.csr_array(block))
         if (entries := entries + blocks[-1].nnz) > _MOST_PER_STATE * size:
             return None

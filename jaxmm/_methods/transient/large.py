@@ -15,14 +15,13 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpy.polynomial import Polynomial
 
-from ..._core.errors import ReductionError
 from ..._numerics.sparse_lu import SparseLU
 from ..._plants.simulator import Simulator
 from .responses import CHUNK
-from .step_tests import AbstractStepTest, Advance, compare_runs, input_moves
+from .step_tests import AbstractStepTest, Advance, GaveUp, compare_runs, input_moves
 
 # The estimate is of order 5, and about the root of the true error.
 _TOLERANCE_OVER_RTOL = 1e3
@@ -69,9 +68,8 @@ def _stepper(J: scipy.sparse.csc_array, norm: float, step: float) -> _Step:
     def by_solves(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Far from a local input the solution would be subnormal, which is slow.
         rates = rates + (1e-100 * np.abs(rates).max() + 0j)
-        move, error = np.tensordot(
-            _WEIGHTS, [lu.solve(rates) for lu in factors], 1
-        ).real
+        solved = [lu.solve(rates) for lu in factors]
+        move, error = np.real(np.tensordot(_WEIGHTS, solved, 1))
         return move, error
 
     return by_solves
@@ -79,14 +77,14 @@ def _stepper(J: scipy.sparse.csc_array, norm: float, step: float) -> _Step:
 
 @eqx.filter_jit
 def _evaluate(
-    plant: Simulator, time: np.ndarray, states: np.ndarray, inputs: np.ndarray
+    plant: Simulator, time: PyTree, states: PyTree, inputs: PyTree
 ) -> tuple[Array, ...]:
     both = plant.dynamics, plant.output
     return tuple(jax.vmap(f, (None, 1, 0), 1)(time, states, inputs) for f in both)
 
 
 class ImplicitStepTest(AbstractStepTest):
-    """A simulator at rest, with its Jacobian there. The state has a column for each run."""
+    """A simulator at rest, with its Jacobian. The state has a column for each run."""
 
     def __init__(self, plant: Simulator, J: scipy.sparse.csc_array) -> None:
         self._plant, self._origin = plant, np.asarray(plant.x0)[:, None]
@@ -97,7 +95,7 @@ class ImplicitStepTest(AbstractStepTest):
         )
         self.rest = np.zeros((len(plant.x0), len(self._moves)))
         self.resolution = self.settling_tolerance = plant.rtol
-        self._longest, self._reach, self._stuck = 0.0, 0.0, False
+        self._longest, self._reach = 0.0, 0.0
         # The step, the end and the outputs of the latest run, if that was from rest.
         self._latest: tuple[float, np.ndarray, np.ndarray] | None = None
 
@@ -147,15 +145,14 @@ class ImplicitStepTest(AbstractStepTest):
             x, done, self._reach = x + move, done + share, reach
             if size <= allowed / 50:
                 self._longest = max(self._longest, 2 * share * step)
-        self._stuck = True
-        raise ReductionError(
+        raise GaveUp(
             f"The solver gave up at t = {start + done * step:.6g} s, after "
-            f"{_MAX_STEPS:,} steps. The response does not decay, or rings for too long: "
-            "add damping, or give the matrices to jaxmm.StateSpace as sparse ones."
+            f"{_MAX_STEPS:,} steps. The response does not decay, or rings for too "
+            "long: add damping, or give sparse matrices to jaxmm.StateSpace."
         )
 
     def rescaled(self, factor: float) -> AbstractStepTest | None:
-        if self._stuck or not self._plant._adjustable:
+        if not self._plant._adjustable:
             return None
         other = copy.copy(self)
         other._amplitude, other._latest = self._amplitude * factor, None

@@ -1,4 +1,4 @@
-"""Make a plant ready for an experiment: matrices well conditioned, a simulator at rest."""
+"""Make a plant ready to drive: matrices well conditioned, a simulator at rest."""
 
 from typing import cast
 
@@ -52,7 +52,7 @@ def _dense(plant: StateSpace) -> tuple[Prepared, ...]:
 
 
 def _at_rest(plant: Simulator) -> tuple[Prepared, ...]:
-    known = with_values(plant)[0]
+    known = cast(Simulator | None, with_values(plant)[0])
     if known is None or (rest := on_host(lambda: equilibrium(known))) is None:
         return ()
     move = rest - np.asarray(known.x0)

@@ -16,7 +16,7 @@ from ..._plants.simulator import Simulator
 from . import sampling
 from .cache import cached
 from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
-from .step_tests import AbstractStepTest, Chunk, LinearStepTest, pulse_chunks
+from .step_tests import AbstractStepTest, Chunk, GaveUp, LinearStepTest, pulse_chunks
 from .tracing import linear_samples, on_host, with_values
 
 # The most of a record's H2 norm that may lie in its last quarter. What a shorter tail
@@ -147,18 +147,29 @@ def _host_record(
     return ContinuousResponse(samples, D, steps)
 
 
-def _step_test(plant: Drivable) -> AbstractStepTest:
-    if isinstance(plant, StateSpace):
-        return LinearStepTest(*host_matrices(plant))
-    from .simulation import step_test
-
-    return step_test(plant)
-
-
 def _sample(
     plant: Drivable, duration: float | None, dt: float | None, dense: bool
 ) -> tuple[tuple[float, ...], Chunk]:
-    test = _step_test(plant)
+    if isinstance(plant, StateSpace):
+        return _play(LinearStepTest(*host_matrices(plant)), plant, duration, dt, dense)
+    from .simulation import step_tests
+
+    failures = []
+    for test in step_tests(plant):
+        try:
+            return _play(test, plant, duration, dt, dense)
+        except GaveUp as error:
+            failures.append(error)
+    raise failures[-1]
+
+
+def _play(
+    test: AbstractStepTest,
+    plant: Drivable,
+    duration: float | None,
+    dt: float | None,
+    dense: bool,
+) -> tuple[tuple[float, ...], Chunk]:
     if duration is not None and dt is not None:
         steps = _even_steps(plant, duration, dt)
         return steps, test.settled(CHUNK * sum(steps)).play(steps)

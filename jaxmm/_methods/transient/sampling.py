@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._core.errors import ReductionError
 from .responses import CHUNK, STENCIL
-from .step_tests import AbstractStepTest, Chunk, stack
+from .step_tests import AbstractStepTest, Chunk, GaveUp, stack
 
 # The most by which the responses at two amplitudes may differ, as a share of them. The
 # model is extrapolated from the two, so its own error is about the square of this.
@@ -137,6 +137,8 @@ def survey(test: AbstractStepTest) -> Survey:
             break
         first = step
     share = np.abs(mismatch).max() / np.ptp(response, axis=1).max()
+    # Rounding loosens the test above, and the first chunk is the one that counts most.
+    first /= 2 if share > 10 * _CLEAN else 1
     return Survey(float(first), float(duration), norms, float(share))
 
 
@@ -144,6 +146,8 @@ def _first_survey(test: AbstractStepTest) -> tuple[AbstractStepTest, Survey]:
     """A survey at the test's amplitude or, if that throws the plant, a smaller one."""
     try:
         return test, survey(test)
+    except GaveUp:
+        raise
     except ReductionError:
         for factor in _RETREATS:
             with contextlib.suppress(ReductionError):

@@ -7,7 +7,7 @@ terms, which an experiment keeps small and extrapolates away.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import diffrax
 import equinox as eqx
@@ -35,9 +35,10 @@ from .step_tests import (
 )
 from .tracing import holds
 
-# The default solver keeps a few dense matrices of the size of the state. Past this,
-# `large` takes over. Where that finds no sparse Jacobian, or the plant is traced, an
-# explicit solver does, which is slow on a stiff plant.
+# From this size `large` is quicker, if the Jacobian is sparse and the plant well damped.
+_FEWEST_SPARSE_STATES = 800
+# The exponential solver keeps a few dense matrices of the size of the state. Past this,
+# an explicit one stands in for it, which is slow on a stiff plant.
 _MOST_DENSE_STATES = 2000
 
 
@@ -47,18 +48,18 @@ def _adaptive_solver(plant: Simulator) -> diffrax.AbstractSolver | None:
     return diffrax.Tsit5() if plant.solver is None and large else plant.solver
 
 
-def step_test(plant: Simulator) -> AbstractStepTest:
-    """The test that suits the plant's size, if it has no solver of its own."""
-    if (
-        plant.solver is None
-        and _MOST_DENSE_STATES < len(plant.x0) <= MOST_PROBED_STATES
-    ):
+def step_tests(plant: Simulator) -> Iterator[AbstractStepTest]:
+    """The tests that suit the plant, each for where the one before gives up."""
+    size = len(plant.x0)
+    if plant.solver is None and _FEWEST_SPARSE_STATES <= size <= MOST_PROBED_STATES:
         jacobian = sparse_jacobian(plant, np.asarray(plant.x0))
         if jacobian is not None:
             if not np.isfinite(jacobian.data).all():
                 raise undefined_error()
-            return ImplicitStepTest(plant, jacobian)
-    return SimulatorStepTest(plant)
+            yield ImplicitStepTest(plant, jacobian)
+            if size > _MOST_DENSE_STATES:
+                return
+    yield SimulatorStepTest(plant)
 
 
 def _rest(plant: Simulator) -> np.ndarray:
@@ -150,8 +151,11 @@ class SimulatorStepTest(AbstractStepTest):
 
     def settled(self, duration: float) -> AbstractStepTest:
         drift = self.run(self.rest, 0.0, _waiting_step(duration))[0][0]
-        origin = self._origin + drift
-        return SimulatorStepTest(self._plant, origin) if drift.any() else self
+        if not drift.any():
+            return self
+        other = SimulatorStepTest(self._plant, self._origin + drift)
+        other._amplitude = self._amplitude
+        return other
 
 
 def _waiting_step(duration: float) -> float:

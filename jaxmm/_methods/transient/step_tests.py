@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._core.discretization import observability
+from ..._core.errors import ReductionError
 from ..._core.schur import equilibrate
 from ..._numerics.exponential import ZeroOrderHolds
 from .responses import CHUNK
@@ -21,6 +22,10 @@ from .responses import CHUNK
 # Each input is stepped twice, to these multiples of the amplitude. Their ratio is no
 # power of two, so that the two runs round differently.
 LEVELS = (1.0, -0.6)
+
+
+class GaveUp(ReductionError):
+    """A solver of the linear part ran out of steps, as it would at any amplitude."""
 
 
 class Chunk(NamedTuple):

@@ -1,4 +1,4 @@
-"""Simulators as people write them: away from rest, in small units, large, as pytrees."""
+"""Simulators as people write them: not at rest, in small units, large, as pytrees."""
 
 from typing import NamedTuple
 
@@ -73,9 +73,40 @@ def test_the_start_chooses_among_equilibria(x0, gain):
     assert_allclose(response(double_well(x0)), gain / (S * S + 2 * S + 2), rtol=1e-6)
 
 
-def test_a_start_beside_an_unstable_equilibrium_is_refused():
+def test_an_unstable_equilibrium_typed_to_three_digits_is_refused():
+    def field(t, x, u):
+        return [x[1], u[0] - jnp.sin(x[0]) - x[1]]
+
     with pytest.raises(jaxmm.ReductionError, match="does not decay"):
-        response(double_well(1e-5))
+        response(jaxmm.Simulator(field, lambda t, x, u: x[0], [3.14, 0.0]))
+
+
+@pytest.mark.parametrize(
+    "field, x0, u0, pole, gain",
+    [
+        (lambda x, u: x * (1 - x / 1e6) + u, [10.0], 0.0, 1, 1),  # a small inoculum
+        (lambda x, u: u - jnp.sqrt(x), [0.0], 1.0, 0.5, 1),  # an empty tank
+        (
+            lambda x, u: [x[1], u[0] - x[1] - x[1] ** 3],
+            [0.0, 0.0],
+            2.0,
+            4,
+            1,
+        ),  # a motor
+        (
+            lambda x, u: 1e5 * u - 1e-9 * jnp.expm1(40 * x),
+            [0.0],
+            1e-6,
+            4,
+            1e5,
+        ),  # a diode
+    ],
+)
+def test_starts_that_have_no_useful_linearization(field, x0, u0, pole, gain):
+    plant = jaxmm.Simulator(
+        lambda t, x, u: field(x, u), lambda t, x, u: x[-1], x0, u0=u0
+    )
+    assert_allclose(response(plant), gain / (S + pole), rtol=1e-5)
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e-11])
