@@ -179,7 +179,7 @@ def mixed_singular_mass(plant, rng):
     return Written(_in_units(plant, A, left @ B, C @ right, rng, E=E))
 
 
-def _padded(system, rate):
+def padded(system, rate):
     """The system among 600 more states, which its outputs do not see."""
     A, B, C = (np.asarray(x) for x in (system.A, system.B, system.C))
     E = np.eye(len(A)) if system.E is None else np.asarray(system.E)
@@ -194,11 +194,11 @@ def _padded(system, rate):
 
 def sparse(plant, rng):
     system, typed, *_ = chain(plant, rng)
-    return Written(_padded(system, plant.rate), typed)
+    return Written(padded(system, plant.rate), typed)
 
 
 def sparse_singular_mass(plant, rng):
-    return Written(_padded(singular_mass(plant, rng).system, plant.rate))
+    return Written(padded(singular_mass(plant, rng).system, plant.rate))
 
 
 def _unstable_factor(rng):

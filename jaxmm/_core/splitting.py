@@ -34,6 +34,18 @@ class Parts(NamedTuple):
     # Unstable poles of the matrices that are not in the transfer function.
     hidden: tuple[complex, ...] = ()
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of the hidden poles."""
+        places = [f"{p if p.imag else p.real:.4g}" for p in self.hidden]
+        places[6:] = ["…"] * (len(places) > 6)
+        return (
+            f"The plant has unstable poles or integrators at {', '.join(places)} that "
+            "its transfer function does not: they cancel, are stored twice, or are cut "
+            "off from the inputs or the outputs. The model leaves them out. If such a "
+            "state is physical, it can grow unseen.",
+        ) * bool(places)
+
 
 def split_unstable(system: StateSpace, terms: np.ndarray | None = None) -> Parts:
     """The parts of a system without E.

@@ -17,6 +17,9 @@ from .diagnostics import Diagnosis, diagnose
 from .result import Result, channel_label
 from .verification import verify
 
+# What rounding may leave of the error of an exact model.
+_NO_ERROR = 1e-6
+
 
 def error_of(found: Optimum) -> float:
     """The error to report for a model."""
@@ -80,7 +83,11 @@ def make_result(
         notes += (_on_lost_channels(model, figures),)
     if unstable is not None:
         model = parallel(model, unstable)
-    if model.order < order and not figures.lost:
+    # Where the error is known, a model that is called minimal must have next to none.
+    exact = evidence is None or error < _NO_ERROR
+    if model.order < order and not (exact or figures.lost):
+        notes += (f"The search resolves only {model.order} states, not {order}.",)
+    elif model.order < order and not figures.lost:
         status = Status.MINIMAL
         notes += (
             f"The plant's minimal order is {model.order}, to within the accuracy of "

@@ -1,13 +1,15 @@
 """Choose how to get exact moments from a plant's matrices."""
 
+from scipy.sparse import csc_array
+
 from ..._core.arrays import is_traced
 from ..._core.errors import InputError
-from ..._core.statespace import StateSpace, with_matrices
+from ..._core.statespace import StateSpace, replace, with_matrices
 from ..._numerics.sparse_lu import is_singular
-from ..source import AbstractSource
+from ..source import AbstractSource, Reference
 from .dense import DenseSource
 from .descriptor import check_split, eliminate, finite_poles, proper_part
-from .pencil import pencil_of
+from .pencil import Pencil, pencil_of
 from .sparse import SparseSource
 
 
@@ -18,8 +20,15 @@ def exact_source(plant: StateSpace) -> AbstractSource:
     if plant.E is not None and plant.order and is_singular(plant.E):
         return _descriptor_source(plant)
     if plant.is_sparse:
-        return SparseSource(plant, pencil_of(plant))
+        return _sparse_source(plant, pencil_of(plant))
     return DenseSource(plant)
+
+
+def _sparse_source(plant: StateSpace, pencil: Pencil) -> AbstractSource:
+    def dense() -> Reference:
+        return exact_source(replace(plant, A=csc_array(plant.A).toarray())).reference
+
+    return SparseSource(plant, pencil, dense)
 
 
 def _traced_source(plant: StateSpace) -> AbstractSource:
@@ -39,7 +48,7 @@ def _descriptor_source(plant: StateSpace) -> AbstractSource:
     proper = proper_part(pencil, radius)
     if plant.is_sparse:
         check_split(pencil, proper, radius)
-        return SparseSource(plant, proper)
+        return _sparse_source(plant, proper)
     regular = with_matrices(plant, eliminate(proper, number), D=proper.D)
     check_split(pencil, pencil_of(regular), radius)
     return DenseSource(regular, typed=plant)

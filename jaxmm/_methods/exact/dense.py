@@ -71,8 +71,7 @@ class DenseSource(AbstractSource):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know of the poles that are hidden."""
-        hidden = () if is_traced(self.plant) else self._parts.hidden
-        return (_on_hidden(hidden),) if hidden else ()
+        return () if is_traced(self.plant) else self._parts.notes
 
     def _kept(self, key: str, build: Callable[[], _Value]) -> _Value:
         """`build()`, which a later call on the same plant will find done."""
@@ -130,13 +129,3 @@ class DenseSource(AbstractSource):
                 if np.any(np.abs(poles - point) <= rounding):
                     raise pole_error(point)
         return self._kept("resolvent", lambda: resolvent_of(plant, schur_form(plant)))
-
-
-def _on_hidden(poles: tuple[complex, ...]) -> str:
-    places = [f"{p if p.imag else p.real:.4g}" for p in poles[:6]]
-    return (
-        f"The plant has unstable poles or integrators at {', '.join(places)}"
-        f"{', …' * (len(poles) > 6)} that its transfer function does not: they cancel, "
-        "are stored twice, or are cut off from the inputs or the outputs. The model "
-        "leaves them out. If such a state is physical, it can grow unseen."
-    )

@@ -51,7 +51,13 @@ class RationalKrylov:
     def transfer(self, point: complex) -> np.ndarray:
         """The strictly proper part of the transfer function."""
         point = point if point.imag else point.real
-        return self.C @ np.linalg.solve(point * self.E - self.A, self.B)
+        pencil = point * self.E - self.A
+        try:
+            return self.C @ np.linalg.solve(pencil, self.B)
+        except (
+            np.linalg.LinAlgError
+        ):  # slow poles may be lost in the rounding of fast ones
+            return self.C @ np.linalg.lstsq(pencil, self.B)[0]
 
     def absorb(self, sample: Sample, threshold: float, room: int) -> Miss:
         """Match the sample in each direction in which it is missed by over `threshold`.

@@ -1,20 +1,21 @@
 """Exact moments of a large sparse plant, and the dense model that stands for it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core.algebra import from_bilinear, host_error, schur_form
+from ..._core.algebra import from_bilinear, host_error, parallel, schur_form
 from ..._core.arrays import AnyArray, all_finite, is_traced
 from ..._core.balancing import balance
-from ..._core.errors import warn
+from ..._core.errors import ReductionError, warn
 from ..._core.moments import Moments, singular_error
 from ..._core.points import Points, sides
 from ..._core.poles import mirror
 from ..._core.projection import Operators, project
+from ..._core.splitting import split_unstable
 from ..._core.statespace import StateSpace, with_matrices
 from ..source import AbstractSource, Optimum, Reference, Search, stable_order
 from .intermediate import FARTHEST, Intermediate
@@ -30,6 +31,16 @@ _SHARE = 1e-3
 # The most states of the reference that the search sees, whose cost is their square.
 _SEARCH_STATES = 300
 
+# The most states that are made dense, which takes about a minute.
+_MOST_MADE_DENSE = 2000
+# The error of a reference from which no model is made.
+_USELESS = 0.5
+
+_SPOILT = (
+    "No projection reproduces the samples of this sparse plant. Rounding spoils it "
+    "where an undamped pole or an integrator is stored more than once, or where the "
+    "poles span over 13 decades. Remove such states, or give dense matrices."
+)
 _UNRESOLVED = (
     "The plant is so ill-conditioned that rounding its matrices could move some of its "
     "resonances across the boundary of stability. They are kept as if unstable, and "
@@ -43,10 +54,14 @@ class SparseSource(AbstractSource):
     """A sparse plant, given with its pencil, which has no polynomial part but D.
 
     Moments are exact. H2 errors are against an intermediate model whose own error is
-    estimated from samples, so they are estimates.
+    estimated from samples, so they are estimates. Where rounding spoils that model, a
+    plant that is small enough takes the reference of its matrices as `dense` ones.
     """
 
-    def __init__(self, plant: StateSpace, pencil: Pencil) -> None:
+    def __init__(
+        self, plant: StateSpace, pencil: Pencil, dense: Callable[[], Reference]
+    ) -> None:
+        self._dense_reference = functools.cache(dense)
         self.plant, self.typed, self._pencil = plant, plant, pencil
         self._tolerance, self._own_error = _FIRST_TOLERANCE, np.inf
 
@@ -103,15 +118,28 @@ class SparseSource(AbstractSource):
     def _build_reference(self) -> Reference:
         parts = self._intermediate.refined(self._tolerance)
         stable, rest, self._own_error, unresolved = parts
+        spoilt = self._own_error > max(30 * self._tolerance, _FIRST_TOLERANCE)
+        if spoilt and not self._intermediate.is_full:
+            if self.plant.order <= _MOST_MADE_DENSE:
+                found, self._own_error = self._dense_reference(), 0.0
+                self._balanced = balance(schur_form(found.stable, continuous=True))
+                return found
+            if self._own_error > _USELESS:
+                raise ReductionError(_SPOILT)
         self._balanced = balance(schur_form(self._dense(stable), continuous=True))
         reference = self._truncated(0.01 * self._tolerance, len(self._balanced.A))
         unstable = with_matrices(self.plant, rest, D=None) if len(rest[0]) else None
+        notes = (_UNRESOLVED,) * unresolved
+        if unstable is not None:  # rounding may have drawn hidden poles into it
+            parts = split_unstable(parallel(reference, unstable))
+            if parts.hidden and parts.stable.order == reference.order:
+                unstable, notes = parts.unstable, notes + parts.notes
         note = (
             f"Errors are measured against an intermediate model of {reference.order} "
             f"states, whose own relative error is about "
             f"{max(self._own_error, 0.01 * self._tolerance):.0e}."
         )
-        return Reference(reference, unstable, (note, *[_UNRESOLVED] * unresolved))
+        return Reference(reference, unstable, (note, *notes))
 
     def _truncated(self, error: float, most: int) -> StateSpace:
         """The smallest balanced truncation within `error`, of at most `most` states."""

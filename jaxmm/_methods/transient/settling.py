@@ -33,7 +33,7 @@ def _rates(plant: Simulator, x: PyTree) -> Array:
 
 
 def _jacobian(plant: Simulator, x: np.ndarray) -> scipy.sparse.csc_array | None:
-    """A rough one will do, so an infinite slope, as of an empty tank, counts as none."""
+    """A rough one will do, so the infinite slope of an empty tank counts as none."""
     J = None
     if len(x) <= _DENSE:
         J = scipy.sparse.csc_array(jax.device_get(dense_jacobian(plant, x)))

@@ -35,7 +35,7 @@ from .step_tests import (
 )
 from .tracing import holds
 
-# From this size `large` is quicker, if the Jacobian is sparse and the plant well damped.
+# From this size `large` is quicker, for a sparse Jacobian and a well-damped plant.
 _FEWEST_SPARSE_STATES = 800
 # The exponential solver keeps a few dense matrices of the size of the state. Past this,
 # an explicit one stands in for it, which is slow on a stiff plant.

@@ -28,6 +28,11 @@ from ..threads import searching
 from .multistart import OptimalSearch
 from .orders import smallest_order
 
+_NOT_INTERPOLATED = (
+    "The model of least simulation error is returned, which need not interpolate at "
+    "its points."
+)
+
 
 class _Candidate(NamedTuple):
     found: Optimum
@@ -59,6 +64,9 @@ def _at_mirrored_poles(
         return optimum, points
     if model.order == optimum.model.order and source.accepts(optimum, model):
         return optimum._replace(model=model), points
+    if optimum.validation is not None:
+        notes = *optimum.reference.notes, _NOT_INTERPOLATED
+        optimum = optimum._replace(reference=optimum.reference._replace(notes=notes))
     return optimum, points
 
 

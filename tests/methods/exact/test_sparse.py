@@ -1,3 +1,4 @@
+import forms
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -316,3 +317,20 @@ def test_benchmark_steel_profile():
     print(f"rail_5177: {result.error:.3g}, {abs(both[0]).max() / abs(exact).max():.2g}")
     squares = (np.abs(both) ** 2).sum(axis=(2, 3)) @ frequencies
     assert result.error == pytest.approx(np.sqrt(squares[0] / squares[1]), rel=2e-3)
+
+
+def test_a_projection_that_rounding_spoils_is_not_used(monkeypatch):
+    rng = np.random.default_rng([13, *b"stored_twice"])
+    drawn = forms.draw(rng)
+    small, _, kept, _ = forms.stored_twice(drawn, rng)
+    plant, order = forms.padded(small, drawn.rate), drawn.order + kept
+    result = jaxmm.reduce(plant, order)
+    expected = jaxmm.reduce(forms.chain(drawn, rng).system, drawn.order)
+    assert result.status == jaxmm.Status.UNSTABLE_PART_KEPT
+    assert result.error == pytest.approx(expected.error, rel=1e-3)
+    # Too large to be made dense, it gets the same model or none.
+    monkeypatch.setattr("jaxmm._methods.exact.sparse._MOST_MADE_DENSE", 0)
+    try:
+        assert jaxmm.reduce(plant, order).error == pytest.approx(result.error, rel=0.5)
+    except jaxmm.ReductionError as error:
+        assert "stored more than once" in str(error)
