@@ -220,7 +220,7 @@ def _scales(
     for _ in range(60):
         rows, columns = weights @ scales / scales, (1 / scales) @ weights * scales
         scales *= (rows / columns) ** 0.25
-    return np.exp2(np.round(np.log2(scales)))
+    return np.exp2(np.nan_to_num(np.log2(scales)).clip(-300, 300).round())
 
 
 def rescaled(system: Matrices, scales: np.ndarray) -> Matrices:

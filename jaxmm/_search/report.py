@@ -29,10 +29,10 @@ def error_of(found: Optimum) -> float:
 
 
 def _on_kept_part(
-    stable: StateSpace, unstable: StateSpace, states: int
+    stable: StateSpace, unstable: StateSpace, starved: bool
 ) -> tuple[str, ...]:
     notes = ()
-    if states == 0 and stable.order:
+    if starved:
         notes += ("No state is left for the stable part. Ask for a higher order.",)
     poles = np.append(schur_form(stable).poles, schur_form(unstable).poles)
     if stable.dt is None and np.abs(poles).max() < 1 and np.real(poles).max() > 1e-3:
@@ -73,9 +73,8 @@ def make_result(
         )
     model = replace(found.model, **channel_names(plant))
     error, status, notes = error_of(found), Status.OK, (*reference_notes, *notes)
-    evidence = (
-        None if source.typed is None else verify(source.typed, reference, model, error)
-    )
+    typed = source.typed
+    evidence = None if typed is None else verify(typed, reference, model, error)
     if evidence is not None:
         error, notes = evidence.error, notes + evidence.notes
     figures = diagnose(source, found, error, evidence)
@@ -99,22 +98,13 @@ def make_result(
             f"The plant has unstable poles or integrators ({unstable.order} in all). "
             "The model keeps that part exactly, and the errors are those of the rest.",
         )
-        notes += _on_kept_part(plant, unstable, found.model.order)
+        notes += _on_kept_part(plant, unstable, not found.model.order and error > 0)
     history = to_device(np.asarray(history, float))
     curve = dict(sorted(((curve or {}) | {model.order: error}).items()))
-    peak_error, optimality, steady, channels, _ = figures
-    facts = (
-        model,
-        points,
-        error,
-        status,
-        source.estimated,
-        history,
-        peak_error,
-        optimality,
-    )
-    channels = None if channels is None else to_device(channels)
-    return Result(*facts, curve, found.validation, notes, steady, channels)
+    if (channels := figures.channel_errors) is not None:
+        channels = to_device(channels)
+    facts = model, points, error, status, source.estimated, history, *figures[:2], curve
+    return Result(*facts, found.validation, notes, figures.steady_state_error, channels)
 
 
 def result_at(plant: Plant, points: Points, method: AbstractMethod | None) -> Result:

@@ -53,9 +53,8 @@ def _points(typed: StateSpace, reference: Reference, model: StateSpace) -> np.nd
     poles = _spread(schur_form(model).poles, count // 2, discrete)
     poles = np.append(poles, _spread(stable, count - len(poles), discrete))
     # Just off the images, where an unstable pole with round numbers may lie.
-    points = poles + 2.0731 * stability_margin(poles, discrete) * outward(
-        poles, discrete
-    )
+    across = 2.0731 * stability_margin(poles, discrete)
+    points = poles + across * outward(poles, discrete)
     if reference.unstable is not None and not typed.is_sparse:
         poles = _spread(schur_form(reference.unstable).poles, 4, discrete)
         gaps = np.abs(poles[:, None] - stable).min(axis=1, initial=np.inf)
@@ -70,7 +69,7 @@ def _values(system: StateSpace | None, points: np.ndarray) -> np.ndarray | float
         return 0.0
     A, B, C = host_matrices(system)
     states = [np.linalg.solve(s * np.eye(len(A)) - A, B) for s in points]
-    return C @ np.array(states) + np.asarray(system.D)
+    return C @ np.reshape(states, (len(points), *B.shape)) + np.asarray(system.D)
 
 
 def _least_norm(
@@ -96,8 +95,12 @@ def verify(
     """
     norm = schur_form(reference.stable, continuous=True).norm()
     discrete, points = typed.dt is not None, _points(typed, reference, model)
-    if not norm or not len(points):
+    if not len(points):
         return None
+    if not norm:  # a stable part of zero is checked against the size of the whole
+        whole = typed_values(typed, points, np.full(len(points), np.inf))
+        sizes = np.nan_to_num(abs(whole.value) + whole.uncertainty).max(axis=(1, 2))
+        norm = float(np.max(sizes * kernel_norm(points, discrete))) or 1.0
     weights = (kernel_norm(points, discrete) / norm)[:, None, None]
     scale = max(error, _RESOLVED)
     found = typed_values(typed, points, 1e-3 * scale / weights.ravel())
@@ -132,6 +135,8 @@ def verify(
         error = least
     faint = slack + 100 * np.nan_to_num(found.sensitivity)
     sizes = beyond(values - np.asarray(model.D), faint).max(axis=0)
+    if not (model.order or sizes.any()):  # the terms cancel, and the norm is rounding
+        error, notes = 0.0, ()
     gain = None
     if typed.is_sparse and reference.unstable is None:
         gain = typed_values(typed, np.array([float(discrete)]), np.ones(1)).value[0]

@@ -170,7 +170,14 @@ def _reduce(
         found, points, history = candidate(order)
         if points is None and found.model.order and search.compiled:
             found, points = _at_mirrored_poles(source, found)
-        return make_result(source, found, points, order, history, curve)
+        result = make_result(source, found, points, order, history, curve)
+    if tol is not None and result.error > 1.01 * tol and result.validation is None:
+        raise ReductionError(
+            f"No model is known to meet the tolerance {tol:g}: on the plant as it is "
+            f"given, that of order {order} has an error of {result.error:.3g}. Ask for "
+            "a tolerance above that."
+        )
+    return result
 
 
 def _order_for(

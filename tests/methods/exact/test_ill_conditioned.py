@@ -152,3 +152,9 @@ def test_an_error_that_is_said_to_be_too_small_is_caught(monkeypatch):
     monkeypatch.setattr("jaxmm._search.report.error_of", lambda found: 0.9 * true)
     with pytest.raises(jaxmm.ReductionError, match="do not bear the result out"):
         jaxmm.reduce(plant, 4)
+
+
+def test_terms_that_cancel_leave_a_model_without_states():
+    result = jaxmm.reduce(jaxmm.StateSpace(-np.eye(2), [1, 1], [1, -1]), 1)
+    assert result.status == jaxmm.Status.MINIMAL
+    assert result.model.order == 0 and result.error == 0
