@@ -52,6 +52,13 @@ def test_every_form_gives_the_plants_error(form, seed):
     )
 
 
+@pytest.mark.parametrize(
+    ("form", "seed"), [(forms.singular_mass, 15), (forms.mixed_singular_mass, 33)]
+)
+def test_a_pole_near_the_contour_of_a_descriptor_plant_widens_it(form, seed):
+    test_every_form_gives_the_plants_error(form, seed)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("form", forms.HARD, ids=lambda form: form.__name__)
 def test_the_error_of_an_ill_conditioned_plant_is_true(form, seed):

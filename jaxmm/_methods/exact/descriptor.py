@@ -101,7 +101,7 @@ def _largest_pole(pencil: Pencil, point: float) -> float:
     return point * min(float(np.prod(growths[4:]) ** (1 / 8)), 0.1)
 
 
-def proper_part(pencil: Pencil, radius: float) -> Pencil:
+def proper_part(pencil: Pencil, radius: float, widenings: int = 3) -> Pencil:
     """The same plant, with its value at infinity in D and no trace of it in B and C."""
     samples = [pencil.sample(radius * turn) for turn in _TURNS]
     right = sum((x.point * x.right).real for x in samples) / len(_TURNS)
@@ -119,8 +119,10 @@ def proper_part(pencil: Pencil, radius: float) -> Pencil:
     size = np.abs(values).max(axis=0)
     rising = sure[1:] > 100 * rounding + 1e-8 * size + 1e-13 * size.max()
     if rising[-1].any():
-        # No plant has so high an index: this is the series of a pole that was missed.
-        raise _inseparable_error()
+        # No plant has so high an index: this is the series of a pole near the circle.
+        if not widenings:
+            raise _inseparable_error()
+        return proper_part(pencil, 2.5 * radius, widenings - 1)
     if rising.any():
         raise _improper_error(terms, rising, radius, pencil.dt)
     constant = np.where(sure[0] > 10 * rounding, terms[0], 0.0)
