@@ -26,6 +26,8 @@ from ._methods.matching import moments as moments
 from ._methods.source import AbstractMethod as AbstractMethod
 from ._methods.two_sided import bench_input as bench_input
 from ._methods.validation import Validation as Validation
+from ._objectives.goal import H2 as H2
+from ._objectives.goal import Peak as Peak
 from ._plants.plant import Plant as Plant
 from ._plants.record import Record as Record
 from ._plants.second_order import second_order as second_order

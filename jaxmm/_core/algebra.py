@@ -1,9 +1,9 @@
-"""Sums and changes of time axis of dense systems, on the host."""
+"""Sums and changes of time axis of dense systems."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .arrays import Matrices, is_traced
+from .._numerics.linalg import solve
+from .arrays import AnyArray, Matrices, is_traced, namespace
 from .cache import kept
 from .errors import InputError
 from .schur import SchurForm
@@ -27,12 +27,12 @@ def _bilinear(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
 
 
 def from_bilinear(
-    A: np.ndarray, B: np.ndarray, C: np.ndarray, like: StateSpace
+    A: AnyArray, B: AnyArray, C: AnyArray, like: StateSpace
 ) -> StateSpace:
     """The inverse of `bilinear_transform`, with the D, step and names of `like`."""
     if like.dt is not None:
         identity = np.eye(len(A))
-        inverse = np.linalg.inv(identity - A)
+        inverse = (solve if is_traced(A) else np.linalg.solve)(identity - A, identity)
         A, B = inverse @ (identity + A), np.sqrt(2) * inverse @ B
     return with_matrices(like, (A, B, C))
 
@@ -53,9 +53,12 @@ def schur_form(system: StateSpace, continuous: bool = False) -> SchurForm:
 
 def parallel(first: StateSpace, second: StateSpace) -> StateSpace:
     """The system whose transfer function is the sum of the two."""
-    A, B, C = zip(host_matrices(first), host_matrices(second), strict=True)
-    D = np.asarray(first.D) + np.asarray(second.D)
-    return replace(first, A=block_diag(*A), B=np.vstack(B), C=np.hstack(C), D=D)
+    xp, gap = namespace(first, second), np.zeros((first.order, second.order))
+    A, B, C, D = (
+        [xp.asarray(getattr(x, name)) for x in (first, second)] for name in "ABCD"
+    )
+    A = xp.block([[A[0], gap], [gap.T, A[1]]])
+    return replace(first, A=A, B=xp.vstack(B), C=xp.hstack(C), D=D[0] + D[1])
 
 
 def host_error(plant: StateSpace, model: StateSpace) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .cache import kept
 from .schur import SchurForm
 
 # Hankel singular values below this share of the largest are rounding noise.
@@ -31,9 +32,9 @@ class Balanced(NamedTuple):
         """
         while order and np.real(np.linalg.eigvals(self.A[:order, :order])).max() >= 0:
             order -= 1
-        kept = slice(order)
-        A, B, C = self.A[kept, kept], self.B[kept], self.C[:, kept]
-        return Balanced(A, B, C, self.hankel[kept])
+        first = slice(order)
+        A, B, C = self.A[first, first], self.B[first], self.C[:, first]
+        return Balanced(A, B, C, self.hankel[first])
 
     def tails(self) -> np.ndarray:
         """For each order from 0, roughly the relative H2 error of truncating there."""
@@ -49,7 +50,11 @@ def _real_factor(factor: np.ndarray) -> np.ndarray:
 
 def balance(form: SchurForm) -> Balanced:
     """The balanced realization of a stable continuous-time system, less its
-    unobservable and uncontrollable states."""
+    unobservable and uncontrollable states. It is kept while the form lives."""
+    return kept(form, "balanced", lambda: _balance(form))
+
+
+def _balance(form: SchurForm) -> Balanced:
     A, B, C = form.scaled
     if len(A) == 0:
         return Balanced(A, B, C, np.zeros(0))

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
@@ -25,6 +26,7 @@ from .poles import ModalForm, diagonalize
 from .projection import Operators, project
 from .schur import SchurForm
 from .statespace import StateSpace, dense_matrices, with_matrices
+from .transfer import traced_transfer
 
 # A model is more than rounding noise while the bound on its relative error is below
 # this, which is the accuracy that a sweep promises for its errors.
@@ -61,6 +63,21 @@ class Resolvent(eqx.Module):
     def operators(self) -> Operators:
         A, B, C = dense_matrices(self.system)
         return Operators(A if self.modes is None else self.modes, B, C)
+
+    def transfer(self, points: Array) -> Complex[Array, "points outputs inputs"]:
+        """C (sI − A)⁻¹ B at each point, differentiably."""
+        A, B, C = dense_matrices(self.system)
+        if self.frames:
+            T, B, back = self.frames[0]
+            real, imaginary = jnp.split(back, 2)
+            resolve, C = T.resolve, C @ real + 1j * (C @ imaginary)
+        elif self.modes is not None:
+            resolve, B = self.modes.resolve, B + 0j
+        else:
+            return traced_transfer(A, B, C, None, points)
+        states = jax.vmap(jax.vmap(resolve, (None, 1)), (0, None))(points, B)
+        values = matmul(states.reshape(-1, len(A)), C.T)
+        return values.reshape(len(points), -1, len(C)).swapaxes(1, 2)
 
     def _krylov(self, side: Side, swapped: bool) -> Complex[Array, "states entries"]:
         if self.frames:

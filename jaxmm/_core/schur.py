@@ -12,6 +12,9 @@ from .arrays import Matrices
 from .errors import quiet
 from .refinement import is_trusted, refine, rescaled
 
+# The rows of a panel in `transfers`, and the entries of the states that it holds at once.
+_PANEL, _CHUNK = 16, 2**21
+
 
 def _unit_scales(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     """Powers of two for the states, which undo a bad choice of units.
@@ -158,6 +161,24 @@ class SchurForm:
         for _ in range(power):
             states = self.solve(s, states, False)
         return self.C @ states
+
+    def transfers(self, points: np.ndarray) -> np.ndarray:
+        """`transfer` at many points, none a pole, by products of whole panels."""
+        inputs, size = self.B.shape[1], len(self.T)
+        values = np.zeros((len(points), len(self.C), inputs), complex)
+        chunk = max(_CHUNK // (size * inputs + 1), 1)
+        for first in range(0, len(points), chunk):
+            s = points[first : first + chunk]
+            states, shifts = np.tile(self.B, len(s)), np.repeat(s, inputs)
+            for stop in range(size, 0, -_PANEL):
+                start = max(stop - _PANEL, 0)
+                states[start:stop] += self.T[start:stop, stop:] @ states[stop:]
+                for k in reversed(range(start, stop)):
+                    states[k] += self.T[k, k + 1 : stop] @ states[k + 1 : stop]
+                    states[k] /= shifts - self.poles[k]
+            found = (self.C @ states).reshape(len(self.C), len(s), inputs)
+            values[first : first + chunk] = found.swapaxes(0, 1)
+        return values
 
     @functools.cached_property
     def reach(self) -> np.ndarray:

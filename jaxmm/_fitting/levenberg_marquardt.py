@@ -5,24 +5,31 @@ derivative in the pair, less what a change in B, D and the transients could do a
 optimistix took 3 to 5 times as long, and 3 s to compile for each of the many orders.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from .output_normal import OutputNormalPair
-from .regression import Multipliers, Problem, Solution, eliminate, products, regress
-from .samples import EXACT
+from .output_normal import OutputNormalPair, resolvent
+from .regression import (
+    Multipliers,
+    Problem,
+    Solution,
+    eliminate,
+    products,
+    regress,
+    substitution,
+)
+from .samples import EXACT, Block
 
 
-def _grams(problem: Problem, solution: Solution) -> Iterator[np.ndarray]:
-    """For each block, the Gram matrix of the Jacobian and the residual."""
-    pair, samples = solution.pair, problem.samples
+def _jacobian(
+    problem: Problem, solution: Solution, block: Block, states: np.ndarray
+) -> np.ndarray:
+    """For one block, the rows of the Jacobian and then the residual."""
+    pair = solution.pair
     into_state, into_output = np.vsplit(pair.complement(), [pair.order])
-    for block, states in zip(samples.blocks, solution.states(samples), strict=True):
-        response, residual = pair.responses(block.z), solution.residual(block, states)
-        # A step X adds Θ X x to the output; Θ is the all-pass that completes the pair.
-        all_pass = np.tensordot(into_state.T, response, 1) + into_output.T[..., None]
-        yield problem.gram(block, response, products(all_pass, states), residual[None])
+    response, residual = pair.responses(block.z), solution.residual(block, states)
+    # A step X adds Θ X x to the output; Θ is the all-pass that completes the pair.
+    all_pass = np.tensordot(into_state.T, response, 1) + into_output.T[..., None]
+    return problem.rows(block, response, products(all_pass, states), residual[None])
 
 
 def _quadratic_model(
@@ -30,7 +37,9 @@ def _quadratic_model(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss–Newton matrix and the downhill gradient in the pair's coordinates."""
     order, term, B = solution.pair.order, solution.term, solution.B
-    matrix = problem.without_transients(order, _grams(problem, solution))[0]
+    blocks = zip(problem.samples.blocks, solution.states(problem.samples), strict=True)
+    jacobians = (_jacobian(problem, solution, *each) for each in blocks)
+    matrix = problem.without_transients(order, (x @ x.T for x in jacobians))[0]
     form = problem.penalty_form(order, term, factors)
     count = len(form)
     matrix[:count, :count] += form
@@ -46,26 +55,53 @@ def _quadratic_model(
             rows = rows.reshape(len(slopes), -1)
             matrix[count:-1, count:-1] += factor * rows @ rows.T
             matrix[count:-1, -1] -= factor * rows @ value.ravel()
+    if (exact := problem.exact) is not None:
+        states = resolvent(solution.pair.A, exact.z, np.tensordot(B, exact.u, 1))
+        allowed = substitution(_jacobian(problem, solution, exact, states), count)
+        if allowed is not None:
+            matrix, count = (
+                allowed.T @ matrix @ allowed,
+                count - len(matrix) + allowed.shape[1],
+            )
     reduced = eliminate(matrix, count)[0]
     return reduced[:-1, :-1], reduced[:-1, -1]
+
+
+def _judged(problem: Problem, solution: Solution) -> Solution:
+    """The solution with the cost that the problem gives it."""
+    if problem.criterion is None:
+        return solution
+    return solution._replace(cost=problem.criterion.cost(problem.samples, solution))
 
 
 def descend(
     problem: Problem, solution: Solution, steps: int, tolerance: float = 1e-4
 ) -> Solution:
-    """Descend until two steps in a row each gain less than `tolerance` of the error."""
+    """Descend until two steps in a row each gain less than `tolerance` of the error.
+
+    Under a criterion each step is on the sum of squares that models it. That holds
+    only nearby, so the damping then acts on the change in the response too.
+    """
+    solution, criterion = _judged(problem, solution), problem.criterion
     damping, slow = solution.cost, 0
     for _ in range(steps):
         if slow == 2 or solution.cost < 10 * EXACT:
             break
         factors = solution.multipliers(problem.samples)
-        merit = solution.penalized(factors)
-        matrix, gradient = _quadratic_model(problem, solution, factors)
-        values, vectors = np.linalg.eigh(matrix)
-        values, along = np.abs(values), vectors.T @ gradient
+        merit, local = solution.penalized(factors), problem
+        about = criterion and criterion.about(problem.samples, solution)
         for attempt in range(10):
+            if about:
+                local = problem._replace(samples=about(damping))
+                unmoved = [np.zeros(0)] * len(local.samples.blocks)
+                solution = solution._replace(transients=unmoved)
+            if about or not attempt:
+                matrix, gradient = _quadratic_model(local, solution, factors)
+                values, vectors = np.linalg.eigh(matrix)
+                values, along = np.abs(values), vectors.T @ gradient
             step = vectors @ (along / (values + damping))
-            trial = regress(problem, solution.pair.moved(step), factors)
+            trial = regress(local, solution.pair.moved(step), factors)
+            trial = trial and _judged(problem, trial)
             if trial and (gain := merit - trial.penalized(factors)) > 0:
                 break
             damping *= 4 * 2**attempt
@@ -73,6 +109,7 @@ def descend(
             break
         # Marquardt's rule: trust the quadratic model more if half its promise was kept.
         damping /= 5 if gain > 0.5 * step @ gradient else 1
+        damping *= min(4 * trial.cost / solution.cost, 1) if about else 1
         slow = slow + 1 if gain < tolerance * merit else 0
         solution = trial
     return solution

@@ -8,11 +8,12 @@ and a last descent runs on the fine samples.
 import functools
 from collections.abc import Callable, Iterable, Sequence
 
+from .._core.errors import ReductionError
 from . import starts
 from .levenberg_marquardt import descend, descend_from
 from .output_normal import OutputNormalPair
-from .regression import AbstractPenalty, Problem, Solution
-from .samples import Samples, merged
+from .regression import AbstractCriterion, AbstractPenalty, Problem, Solution
+from .samples import Block, Samples, merged
 from .significance import RESOLUTION, effective_equations, is_better
 
 # The numbers of complex equations that the search and the last descent work on. More
@@ -31,6 +32,8 @@ class MultiStart:
         feedthrough: Whether models have a D; None if only where it is significant.
         penalty: What else counts in the error, and which pairs are allowed.
         refine: A last change to each winner, given the problem on the fine samples.
+        exact: Samples that every model meets exactly.
+        criterion: What is minimized, if not the sum of squares.
     """
 
     def __init__(
@@ -39,11 +42,14 @@ class MultiStart:
         feedthrough: bool | None = None,
         penalty: AbstractPenalty | None = None,
         refine: Callable[[Problem, Solution], Solution] = lambda _, winner: winner,
+        exact: Block | None = None,
+        criterion: AbstractCriterion | None = None,
     ) -> None:
         signals = samples.outputs * len(samples.blocks[0].u)
         self.fine = merged(samples, _FINE // signals)
         self.coarse = merged(self.fine, _COARSE // signals)
-        self.feedthrough, self.penalty, self._refine = feedthrough, penalty, refine
+        self.feedthrough, self._refine = feedthrough, refine
+        self._further = penalty, exact, criterion
         self.rough = functools.cache(self._rough)
         self._found: dict[int, Solution] = {}
 
@@ -51,7 +57,7 @@ class MultiStart:
         self, order: int, hints: Sequence[OutputNormalPair] = (), quick: bool = False
     ) -> Solution:
         """The model of least error. `hints` are further starts; `quick` tries fewer."""
-        problem = Problem(self.coarse, self.feedthrough is not False, self.penalty)
+        problem = Problem(self.coarse, self.feedthrough is not False, *self._further)
         quick = quick or self._is_expensive(order)
         leaders = self._screen(problem, [*hints, *self._starts(order, quick)], quick)
         leaders.insert(0, self._hop(problem, leaders[0], 1 if quick else 4))
@@ -69,7 +75,7 @@ class MultiStart:
 
     def problem_of(self, solution: Solution) -> Problem:
         """The problem on the fine samples, with a D if this solution has one."""
-        return Problem(self.fine, bool(solution.D.any()), self.penalty)
+        return Problem(self.fine, bool(solution.D.any()), *self._further)
 
     def _is_expensive(self, order: int) -> bool:
         rows = sum(block.y.size for block in self.coarse.blocks)
@@ -105,6 +111,11 @@ class MultiStart:
         ranked = sorted(filter(None, trials), key=lambda each: each.merit(self.coarse))
         if not ranked and problem.penalty is not None:
             raise problem.penalty.infeasible_error()
+        if not ranked:
+            raise ReductionError(
+                "No model of this order can be exact at all the frequencies of match. "
+                "Ask for a higher order, or for fewer frequencies, further apart."
+            )
         count = 1 if quick else 3
         ranked[:count] = [descend(problem, each, 40) for each in ranked[:count]]
         return sorted(ranked, key=lambda each: each.merit(self.coarse))

@@ -55,21 +55,43 @@ class Multipliers(NamedTuple):
     undriven: float = 0.0
 
 
+class AbstractCriterion(abc.ABC):
+    """A cost other than the sum of squares, with a sum of squares that models it."""
+
+    @abc.abstractmethod
+    def cost(self, samples: Samples, solution: "Solution") -> float:
+        """What stands for the squared error."""
+
+    @abc.abstractmethod
+    def about(
+        self, samples: Samples, solution: "Solution"
+    ) -> Callable[[float], Samples]:
+        """For a damping, samples whose squared error has the cost's slope and curvature
+        at a solution. A change as large as the misfit adds the damping to it."""
+
+
 class Problem(NamedTuple):
-    """The data, whether the model has a D, and any penalty."""
+    """The data, whether the model has a D, and any penalty or other criterion."""
 
     samples: Samples
     feedthrough: bool = True
     penalty: AbstractPenalty | None = None
+    # Samples that the model meets exactly. They have no transients.
+    exact: Block | None = None
+    criterion: AbstractCriterion | None = None
 
-    def gram(self, block: Block, response: np.ndarray, *more: np.ndarray) -> np.ndarray:
-        """Inner products of the regressors for t, B and D, and then of `more`."""
+    def rows(self, block: Block, response: np.ndarray, *more: np.ndarray) -> np.ndarray:
+        """The weighted regressors for t, B and D, and then `more`, as real rows."""
         inputs, outputs = self.samples.inputs, self.samples.outputs
         columns = [products(response, np.roll(block.u, -inputs, axis=0))]
         if self.feedthrough:
             columns.append(products(np.eye(outputs)[..., None], block.u[:inputs]))
         stacked = block.weighted(np.concatenate([*columns, *more]))
-        flat = stacked.reshape(len(stacked), -1).view(float)
+        return stacked.reshape(len(stacked), -1).view(float)
+
+    def gram(self, block: Block, response: np.ndarray, *more: np.ndarray) -> np.ndarray:
+        """The inner products of `rows`."""
+        flat = self.rows(block, response, *more)
         return flat @ flat.T
 
     def without_transients(
@@ -91,10 +113,20 @@ class Problem(NamedTuple):
             form[:count, :count] += np.kron(np.eye(inputs), factors.driven * M.T @ M)
         return form
 
-    def solve(self, gram: np.ndarray, form: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The best entries of B and D under a `penalty_form`, and those as matrices."""
+    def solve(
+        self, gram: np.ndarray, form: np.ndarray, allowed: np.ndarray | None
+    ) -> tuple[np.ndarray, ...]:
+        """The best entries of B and D under a `penalty_form`, and those as matrices.
+
+        `allowed` is the `substitution` for any exact samples.
+        """
         inputs, outputs, count = self.samples.inputs, self.samples.outputs, len(form)
-        gains = solve_gram(gram[:count, :count] + form, gram[:count, -1:])[:, 0]
+        matrix = gram + np.pad(form, (0, 1))
+        if allowed is not None:
+            matrix = allowed.T @ matrix @ allowed
+        gains = solve_gram(matrix[:-1, :-1], matrix[:-1, -1:])[:, 0]
+        if allowed is not None:
+            gains = allowed[:count] @ np.append(gains, -1.0)
         padded = gains if self.feedthrough else np.pad(gains, (0, inputs * outputs))
         B, D = np.split(padded, [-inputs * outputs])
         return gains, B.reshape(inputs, -1).T, D.reshape(inputs, outputs).T
@@ -187,21 +219,43 @@ def eliminate(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return matrix[count:, count:] - matrix[count:, :count] @ coefficients, coefficients
 
 
+def substitution(rows: np.ndarray, count: int) -> np.ndarray | None:
+    """The combinations of regressors that vanish on exact samples, as columns.
+
+    `rows` are the regressors there, of which the first `count` are to absorb the rest:
+    first come their own combinations, then one for each other regressor. None if they
+    cannot.
+    """
+    left, values, right = np.linalg.svd(rows[:count])
+    rank = int(np.sum(values > 1e-13 * values[0]))
+    absorbed = left[:, :rank] / values[:rank] @ right[:rank] @ rows[count:].T
+    misses = rows[count:] - absorbed.T @ rows[:count]
+    if np.linalg.norm(misses) > 1e-10 * np.linalg.norm(rows[count:]):
+        return None
+    below = np.eye(len(rows) - count, len(rows) - rank, count - rank)
+    return np.vstack([np.hstack([left[:, rank:], -absorbed]), below])
+
+
 def regress(
     problem: Problem, pair: OutputNormalPair, factors: Multipliers | None = None
 ) -> Solution | None:
     """The best model with this pair, or None if the problem does not allow the pair."""
-    samples, _, penalty = problem
+    samples, _, penalty, exact, _ = problem
     term = None if penalty is None else penalty.at(pair)
     if penalty is not None and term is None:
         return None
+    allowed = None
+    if exact is not None:
+        rows = problem.rows(exact, pair.responses(exact.z), exact.y[None])
+        if (allowed := substitution(rows, len(rows) - 1)) is None:
+            return None
     blocks = [(block, pair.responses(block.z)) for block in samples.blocks]
     grams = (problem.gram(block, shape, block.y[None]) for block, shape in blocks)
     matrix, maps = problem.without_transients(pair.order, grams)
 
     def solved(factors: Multipliers) -> Solution:
         form = problem.penalty_form(pair.order, term, factors)
-        gains, B, D = problem.solve(matrix, form)
+        gains, B, D = problem.solve(matrix, form, allowed)
         transients = [each @ np.append(-gains, 1.0) for each in maps]
         solution = Solution(pair, B, D, transients, 0.0, penalty, term)
         cost = samples.floor + EXACT

@@ -17,6 +17,35 @@ _LEAST_BANDS = 240
 EXACT = 1e-22
 
 
+class Weight(NamedTuple):
+    """The map from a misfit R to entry ⊙ M + mirror ⊙ conj(M), for M = left · R.
+
+    None stands for no factor, or no such term. The last term weighs the two parts of a
+    complex number apart; if `crossed`, its M is transposed as far as it is square.
+    """
+
+    left: Inexact[np.ndarray, "weighted outputs bands"] | None = None
+    entry: Inexact[np.ndarray, "weighted excitations bands"] | None = None
+    mirror: Inexact[np.ndarray, "weighted excitations bands"] | None = None
+    crossed: bool = False
+
+    def __call__(self, signals: np.ndarray) -> np.ndarray:
+        if self.left is not None and self.left.shape[1] == 1:
+            signals = self.left * signals
+        elif self.left is not None:
+            signals = np.einsum("qpb,...pkb->...qkb", self.left, signals, order="C")
+        weighted = signals if self.entry is None else self.entry * signals
+        if self.mirror is not None and self.crossed:
+            size = min(signals.shape[-3:-1])
+            square = np.s_[..., :size, :size, :]
+            weighted[square] += (
+                self.mirror[square] * signals[square].swapaxes(-3, -2).conj()
+            )
+        elif self.mirror is not None:
+            weighted += self.mirror * signals.conj()
+        return np.ascontiguousarray(weighted)
+
+
 class Block(NamedTuple):
     """Samples Y = W(z) U, with a column of U and of Y for each excitation at each z."""
 
@@ -25,14 +54,11 @@ class Block(NamedTuple):
     # block's own, as the initial state of an experiment does.
     u: Complex[np.ndarray, "drives excitations bands"]
     y: Complex[np.ndarray, "outputs excitations bands"]
-    # L, which multiplies the misfit in Y; None stands for the identity.
-    weight: Complex[np.ndarray, "weighted outputs bands"] | None = None
+    weight: Weight | None = None
 
     def weighted(self, signals: np.ndarray) -> np.ndarray:
-        """L times signals whose last three axes are those of `y`."""
-        if self.weight is None:
-            return signals
-        return np.einsum("qpb,...pkb->...qkb", self.weight, signals, order="C")
+        """The weight on signals whose last three axes are those of `y`."""
+        return signals if self.weight is None else self.weight(signals)
 
 
 class Samples(NamedTuple):
@@ -65,16 +91,19 @@ def transfer_samples(
     values: Complex[np.ndarray, "bands outputs inputs"],
     right: Inexact[np.ndarray, "bands inputs excitations"],
     left: Inexact[np.ndarray, "bands weighted outputs"] | None = None,
+    entry: Inexact[np.ndarray, "bands weighted excitations"] | None = None,
 ) -> tuple[Samples, float]:
-    """Samples for the error Σ ‖left (values − W(z)) right‖², scaled to unit energy,
-    and the gain by which a model of them is to be multiplied.
+    """Samples for the error Σ ‖entry ⊙ (left (values − W(z)) right)‖², scaled to unit
+    energy, and the gain by which a model of them is to be multiplied.
 
     The z lie on the upper half of the unit circle, by rising angle.
     """
     u, y = (np.moveaxis(x + 0j, 0, -1).copy() for x in (right, values @ right))
-    if left is not None:
-        left = np.moveaxis(left, 0, -1) * np.sqrt(len(z) * len(y) / energy(left))
-    block = Block(z, u, y, left)
+    factors = [
+        x if x is None else np.moveaxis(x, 0, -1) * np.sqrt(len(z) * count / energy(x))
+        for x, count in ((left, len(y)), (entry, y[..., 0].size))
+    ]
+    block = Block(z, u, y, None if left is entry is None else Weight(*factors))  # pyright: ignore[reportArgumentType]
     sizes = np.sqrt([energy(u) / len(u), energy(block.weighted(y)) / len(y) or 1.0])
     block = block._replace(u=u / sizes[0], y=y / sizes[1])
     return Samples((block,), len(u), 2 * y.size), sizes[1] / sizes[0]

@@ -12,7 +12,14 @@ from .._plants.record import Record
 from .exact import exact_source
 from .experiment import Experiment
 from .fit import Fit
-from .source import AbstractMethod, AbstractSource, Channels, MomentFunction, Reference
+from .source import (
+    AbstractMethod,
+    AbstractSource,
+    Channels,
+    Coverage,
+    MomentFunction,
+    Reference,
+)
 
 
 def source_of(plant: Plant, method: AbstractMethod | None = None) -> AbstractSource:
@@ -51,6 +58,13 @@ class _UserSource(AbstractSource):
     @property
     def misfit(self) -> float | None:
         return self._usual.misfit
+
+    @property
+    def coverage(self) -> Coverage | None:
+        return self._usual.coverage
+
+    def replica(self) -> StateSpace | None:
+        return self._usual.replica()
 
     def sampled_channels(self, model: StateSpace) -> Channels | None:
         return self._usual.sampled_channels(model)

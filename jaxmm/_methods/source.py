@@ -53,6 +53,13 @@ class Channels(NamedTuple):
     distances: Float[np.ndarray, "outputs inputs"]
 
 
+class Coverage(NamedTuple):
+    """The frequencies at which data show the plant."""
+
+    step: float  # the time between samples
+    excited: float  # the highest frequency at which the input has power, in rad/s
+
+
 class Optimum(NamedTuple):
     """The best model of the plant's stable part at one order."""
 
@@ -96,6 +103,20 @@ class AbstractSource(abc.ABC):
         """About the reference's relative H2 distance from the plant. None where data
         fix the plant only in a band, and support no figure over all frequencies."""
         return 0.0
+
+    @property
+    def coverage(self) -> Coverage | None:
+        """Where data fix the plant, if that is only in a band."""
+        return None
+
+    def replica(self) -> StateSpace | None:
+        """A reference from three quarters of the data, if there is no `misfit`."""
+        return None
+
+    def tighten(self, error: float) -> bool:
+        """Rebuild the reference if it is too coarse to judge so small a relative H2
+        error, and can be made finer. Returns whether it did."""
+        return False
 
     def sampled_channels(self, model: StateSpace) -> Channels | None:
         """What the data show of each channel, though the reference may lack it."""

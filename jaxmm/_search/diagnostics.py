@@ -10,12 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.algebra import schur_form
+from .._core.channels import channel_sizes
 from .._core.points import Points
-from .._core.poles import diagonalize, in_s_plane, mirror
+from .._core.poles import diagonalize, mirror
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, host_matrices
 from .._methods.source import AbstractSource, Channels, Optimum
-from .._methods.transient import channel_sizes
+from .._objectives.axis import hankel_form
+from .._objectives.binding import peak_measure
+from .._objectives.peaks import host_error
+from .appraisal import Appraisal
 from .verification import Evidence
 
 # A channel with more error than this is lost. It gets a note if, in units that make all
@@ -31,6 +35,7 @@ class Diagnosis(NamedTuple):
     steady_state_error: float | None = None
     channel_errors: np.ndarray | None = None
     lost: tuple[tuple[int, int], ...] = ()  # (output, input)
+    peak_bound: float | None = None
 
 
 def _mirrors(model: StateSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -72,29 +77,6 @@ def _optimality(plant: SchurForm, model: SchurForm, system: StateSpace) -> float
     return float(np.max(misses))
 
 
-def _peaks(plant: SchurForm, model: SchurForm, discrete: bool) -> np.ndarray:
-    """The peaks of the gain and of the error, from a grid that holds every resonance,
-    refined around its highest points."""
-    poles = in_s_plane(np.append(plant.poles, model.poles), 1.0 if discrete else None)
-    sizes = np.append(np.abs(poles), [np.pi] if discrete else [])
-    sweep = np.geomspace(sizes.min() / 10, np.pi if discrete else sizes.max() * 10, 80)
-    grid = np.unique(np.concatenate([[0], sweep, np.imag(poles)[np.imag(poles) > 0]]))
-
-    def gains(frequencies: np.ndarray) -> np.ndarray:
-        s = np.exp(1j * frequencies) if discrete else 1j * frequencies
-        values = _values(plant, s)
-        return np.linalg.norm([values, values - _values(model, s)], 2, axis=(2, 3))
-
-    curves = gains(grid)
-    for _ in range(3):
-        tops = np.unique(np.argsort(curves, axis=1)[:, -2:])
-        ends = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)]
-        finer = np.linspace(*ends, 8)[1:-1].ravel()
-        grid, first = np.unique(np.append(grid, finer), return_index=True)
-        curves = np.hstack([curves, gains(finer)])[:, first]
-    return curves.max(axis=1)
-
-
 def _channels(
     plant: StateSpace, misfit: float, model: StateSpace, sampled: Channels | None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,22 +92,40 @@ def _channels(
     return norms, distances / np.where(norms > 0, norms, np.nan)
 
 
+def _lost(
+    norms: np.ndarray, errors: np.ndarray, error: float
+) -> tuple[tuple[int, int], ...]:
+    principal = norms >= _PRINCIPAL * channel_sizes(norms)
+    lost = principal & (errors > max(_LOST, 2 * error))
+    return tuple((int(i), int(j)) for i, j in np.argwhere(lost))
+
+
 def diagnose(
-    source: AbstractSource, found: Optimum, error: float, evidence: Evidence | None
+    source: AbstractSource,
+    found: Optimum,
+    error: float,
+    evidence: Evidence | None,
+    appraisal: Appraisal | None,
 ) -> Diagnosis:
-    """The figures for a stable model of the plant's stable part."""
+    """The figures for a stable model of the plant's stable part, whose H2 error is
+    `error`. One that has an `appraisal` was sought for an objective."""
     model, reference, misfit = found.model, found.reference, source.misfit
-    plant = reference.stable
+    plant, plain = reference.stable, appraisal is None
     if misfit is None:
         return Diagnosis()
     if plant.order == 0:
-        return Diagnosis(0.0, 0.0)
+        return Diagnosis(0.0, 0.0 if plain else None, peak_bound=0.0)
     full, small, discrete = schur_form(plant), schur_form(model), plant.dt is not None
-    optimality = _optimality(full, small, model) if model.order else 0.0
-    peak, miss = _peaks(full, small, discrete)
-    # No error is known to be smaller than that of the reference.
+    optimality = None
+    if plain:
+        optimality = _optimality(full, small, model) if model.order else 0.0
+    measure, hankel = peak_measure(plant, not plain), hankel_form(plant)[0].hankel
+    peak, peak_error, bound = float(measure.scale), 0.0, 0.0
+    if peak:
+        # No error is known to be smaller than that of the reference.
+        peak_error = float(np.hypot(host_error(measure, model), misfit))
+        bound = float(hankel[model.order :].max(initial=0) / peak)
     unknown, steady = misfit * peak, None
-    peak_error = float(np.hypot(miss, unknown) / peak) if peak else 0.0
     if reference.unstable is None:
         gain = full.transfer(discrete) + np.asarray(plant.D)
         if evidence is not None and evidence.steady_gain is not None:
@@ -133,12 +133,15 @@ def diagnose(
         miss = gain - small.transfer(discrete) - np.asarray(model.D)
         if (size := np.linalg.norm(gain)) > 3 * unknown + 1e-9 * peak:
             steady = float(np.hypot(np.linalg.norm(miss), unknown) / size)
-    if plant.D.size == 1:
-        return Diagnosis(peak_error, optimality, steady, np.full((1, 1), error))
-    sampled = source.sampled_channels(model) if evidence is None else evidence.channels
-    norms, errors = _channels(plant, misfit, model, sampled)
-    lost = (errors > max(_LOST, 2 * error)) & (
-        norms >= _PRINCIPAL * channel_sizes(norms)
-    )
-    pairs = tuple((int(i), int(j)) for i, j in np.argwhere(lost))
-    return Diagnosis(peak_error, optimality, steady, errors, pairs)
+    figures = Diagnosis(peak_error, optimality, steady, peak_bound=bound)
+    if appraisal is not None and appraisal.channels is not None:
+        (norms, errors), error = appraisal.channels, appraisal.error
+    elif plant.D.size == 1:
+        return figures._replace(channel_errors=np.full((1, 1), error))
+    else:
+        sampled = (
+            source.sampled_channels(model) if evidence is None else evidence.channels
+        )
+        norms, errors = _channels(plant, misfit, model, sampled)
+    lost = _lost(norms, errors, error) if errors.size > 1 else ()
+    return figures._replace(channel_errors=errors, lost=lost)

@@ -12,7 +12,11 @@ from .._core.statespace import StateSpace, replace
 from .._core.status import Status
 from .._methods.dispatch import source_of
 from .._methods.source import AbstractMethod, AbstractSource, Optimum
+from .._objectives.aims import AbstractAim, NormAim, aim_of
+from .._objectives.goal import Objective, as_objective
+from .._objectives.request import is_peak
 from .._plants.plant import Plant
+from .appraisal import appraise
 from .diagnostics import Diagnosis, diagnose
 from .result import Result, channel_label
 from .verification import verify
@@ -43,16 +47,19 @@ def _on_kept_part(
     return notes
 
 
-def _on_lost_channels(model: StateSpace, found: Diagnosis) -> str:
+def _on_lost_channels(model: StateSpace, found: Diagnosis, equalized: bool) -> str:
     errors = np.asarray(found.channel_errors)
     names = [f"{channel_label(model, *k)} ({errors[k]:.0%} error)" for k in found.lost]
     if len(names) > 6:
         names[5:] = [f"and {len(names) - 5} more"]
-    return (
-        f"The model all but loses {', '.join(names)}. Small numbers count for little "
-        "in the H2 error. Scale the inputs and outputs to like sizes, reduce such a "
-        "channel alone, or ask for a higher order."
-    )
+    remedy = "Reduce such a channel alone, or ask for a higher order."
+    if not equalized:
+        remedy = (
+            "Small numbers count for little in the error. Let all channels count alike "
+            "by objective=jaxmm.H2(equalize=True) or --equalize, reduce such a channel "
+            "alone, or ask for a higher order."
+        )
+    return f"The model all but loses {', '.join(names)}. {remedy}"
 
 
 def make_result(
@@ -63,6 +70,7 @@ def make_result(
     history: ArrayLike,
     curve: dict[int, float] | None = None,
     notes: tuple[str, ...] = (),
+    aim: AbstractAim | None = None,
 ) -> Result:
     """The result for a model of the stable part; `order` states were asked for."""
     plant, unstable, reference_notes = reference = found.reference
@@ -72,14 +80,19 @@ def make_result(
             "itself. Try another order or, if this is an experiment, a longer one."
         )
     model = replace(found.model, **channel_names(plant))
-    error, status, notes = error_of(found), Status.OK, (*reference_notes, *notes)
-    typed = source.typed
-    evidence = None if typed is None else verify(typed, reference, model, error)
+    error = error_of(found if aim is None else found._replace(error=None))
+    status, notes, typed = Status.OK, (*reference_notes, *notes), source.typed
+    # An objective may have changed D, which the H2 error leaves out.
+    proper = model if aim is None else replace(model, D=plant.D)
+    evidence = None if typed is None else verify(typed, reference, proper, error)
     if evidence is not None:
         error, notes = evidence.error, notes + evidence.notes
-    figures = diagnose(source, found, error, evidence)
+    appraisal = aim and appraise(aim, model, found.error or aim.error(model))
+    figures = diagnose(source, found, error, evidence, appraisal)
+    notes += appraisal.notes if appraisal else ()
     if figures.lost:
-        notes += (_on_lost_channels(model, figures),)
+        equalized = isinstance(aim, NormAim) and aim.request.equalize
+        notes += (_on_lost_channels(model, figures, equalized),)
     if unstable is not None:
         model = parallel(model, unstable)
     # Where the error is known, a model that is called minimal must have next to none.
@@ -99,15 +112,32 @@ def make_result(
             "The model keeps that part exactly, and the errors are those of the rest.",
         )
         notes += _on_kept_part(plant, unstable, not found.model.order and error > 0)
-    history = to_device(np.asarray(history, float))
+    history, further = to_device(np.asarray(history, float)), {}
+    if aim is not None and appraisal is not None:
+        further = dict(objective=aim.name, overall_error=_overall(aim, error, figures))
+        error = appraisal.error
     curve = dict(sorted(((curve or {}) | {model.order: error}).items()))
     if (channels := figures.channel_errors) is not None:
         channels = to_device(channels)
     facts = model, points, error, status, source.estimated, history, *figures[:2], curve
-    return Result(*facts, found.validation, notes, figures.steady_state_error, channels)
+    rest = found.validation, notes, figures.steady_state_error, channels
+    return Result(*facts, *rest, figures.peak_bound, **further)
 
 
-def result_at(plant: Plant, points: Points, method: AbstractMethod | None) -> Result:
+def _overall(aim: AbstractAim, h2_error: float, figures: Diagnosis) -> float | None:
+    """The error over all frequencies, with no weight, in the aim's norm."""
+    if isinstance(aim, NormAim) and is_peak(aim.request):
+        return figures.peak_error
+    misfit = aim.source.misfit
+    return None if misfit is None else float(np.hypot(h2_error, misfit))
+
+
+def result_at(
+    plant: Plant,
+    points: Points,
+    method: AbstractMethod | None,
+    objective: Objective | None = None,
+) -> Result:
     """The result for given points, which must give a stable model of a stable plant."""
     source = source_of(plant, method)
     model = source.interpolate(points)
@@ -118,4 +148,5 @@ def result_at(plant: Plant, points: Points, method: AbstractMethod | None) -> Re
         )
     source.stable_reference()
     found = Optimum(model, source.reference._replace(notes=()))
-    return make_result(source, found, points, points.order, ())
+    aim = aim_of(as_objective(objective), source)
+    return make_result(source, found, points, points.order, (), aim=aim)

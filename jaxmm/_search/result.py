@@ -18,6 +18,8 @@ from .._methods.validation import Validation
 Progress = Callable[[int, int], None]
 
 
+H2_ERROR = "H2 error"
+
 # A table of more channels than this is printed as its worst entry.
 _MOST_PRINTED = 64
 
@@ -25,6 +27,19 @@ _MOST_PRINTED = 64
 def percent(share: float) -> str:
     """A share in percent, to three digits."""
     return f"{100 * share:,.0f}%" if share >= 1 else f"{100 * share:.3g}%"
+
+
+def error_name(objective: str) -> str:
+    """What to call an error, given `Result.objective`."""
+    return objective if objective.endswith("loss") else f"relative {objective}"
+
+
+def has_band(result: "Result") -> bool:
+    """Whether `overall_error` says more than the other figures do."""
+    peak = result.objective.startswith("peak")
+    return (
+        result.overall_error is not None and result.objective != H2_ERROR and not peak
+    )
 
 
 def channel_label(system: StateSpace, output: int, input_: int) -> str:
@@ -53,25 +68,29 @@ def channel_lines(result: "Result") -> list[str]:
 class Result(eqx.Module):
     """A model, where it interpolates the plant, and how good it is.
 
-    Errors are those of the strictly proper part and, if the plant has an unstable part
-    that the model keeps, of the stable part.
+    If the plant has an unstable part that the model keeps, errors are those of the
+    stable part. With no objective, they are those of the strictly proper part.
 
     `jax.vmap` returns a batch of results as one `Result`, with leading axes on each
     array. `result[i]` picks a member.
 
     Attributes:
         model: The reduced model.
-        points: Where it matches the plant; None if it has no stable pole.
-        error: The relative H2 error. For a `Record` given to `reduce`, the relative
-            error of the simulation on samples that the model was not fitted to.
+        points: Where it matches the plant. None if it has no stable pole, or if `reduce`
+            fitted it for an objective or under `match`.
+        error: The error in the objective: by default the relative H2 error. For a
+            `Record` given to `reduce`, the default is the relative error of the
+            simulation on samples that the model was not fitted to.
         status: `Status.OK`, `MINIMAL` or `UNSTABLE_PART_KEPT`. Under tracing, where
             nothing can be raised, also `UNSTABLE`.
         estimated: Whether the errors are estimates rather than exact.
-        peak_error: The largest error over frequency, relative to the peak gain. None
-            for a `Record`, whose data do not cover all frequencies; so are
+        peak_error: The largest error over all frequencies, relative to the peak gain,
+            and certified by the Hamiltonian test. None for a `Record`, whose data do
+            not cover all frequencies; so are `peak_bound`, `overall_error`,
             `optimality`, `steady_state_error` and `channel_errors`.
         optimality: The largest relative miss in the first-order conditions of H2
             optimality: that W and W′ are matched at the mirror images of the poles.
+            None for another objective, or under `match`.
         history: The error after each step of `optimize`, infinite for a step into an
             unstable model; or after each round of `reduce`, where all but the last
             are measured on a truncation of the plant.
@@ -80,8 +99,14 @@ class Result(eqx.Module):
         notes: What else you should know about this result.
         steady_state_error: The relative error in the steady-state gain, with D. None
             if that gain is zero, or if the plant is not stable.
-        channel_errors: The relative H2 error from each input to each output. It is NaN
-            where the plant has no response.
+        channel_errors: The relative error from each input to each output: in the norm,
+            the bands and the weights of an `H2` or a `Peak`, and otherwise in the H2
+            norm. It is NaN where the plant has no response.
+        peak_bound: No model of this order has a lower `peak_error`. It is the next
+            Hankel singular value over the peak gain.
+        objective: What `error` is, in words.
+        overall_error: With an objective or `match`, the relative error over all
+            frequencies with no weight: the peak error for a `Peak`, else the H2 error.
     """
 
     model: StateSpace
@@ -97,6 +122,9 @@ class Result(eqx.Module):
     notes: tuple[str, ...] = eqx.field(static=True, default=())
     steady_state_error: float | None = None
     channel_errors: Float[Array, "outputs inputs"] | None = None
+    peak_bound: float | None = None
+    objective: str = eqx.field(static=True, default=H2_ERROR)
+    overall_error: float | None = None
 
     def __getitem__(self, index: Index) -> "Result":
         """One result of a batch, or several."""
@@ -116,7 +144,7 @@ class Result(eqx.Module):
         if (finite := np.isfinite(error)).any():
             least = np.argwhere(error == error[finite].min())[0].tolist()
             lines.append(
-                f"relative H2 error {error[finite].min():.4g}, at {least}, to "
+                f"{error_name(self.objective)} {error[finite].min():.4g}, at {least}, to "
                 f"{error[finite].max():.4g}"
                 + (" (estimates)" if self.estimated else "")
             )
@@ -127,17 +155,26 @@ class Result(eqx.Module):
             return "Result(traced)"
         if np.ndim(self.error):
             return "\n  ".join([*self._batch_lines(), *self.notes])
-        kind = "H2" if self.validation is None else "held-out"
+        name = self.objective if self.validation is None else "held-out error"
+        joint = ":" if len(name.split()) > 2 else ""
         lines = [
             f"Model of order {self.model.order}: {Status(int(self.status))}",
-            f"relative {kind} error {self.error:.4g}"
+            f"{error_name(name)}{joint} {self.error:.4g}"
             + (" (estimate)" if self.estimated else ""),
         ]
-        if self.peak_error is not None and self.optimality is not None:
+        if has_band(self):
+            lines.append(
+                f"relative H2 error {self.overall_error:.4g} over all frequencies"
+            )
+        if self.peak_error is not None:
             lines.append(f"peak error {self.peak_error:.3g} of the peak gain")
+            if self.peak_bound is not None:
+                lines[-1] += f"; the Hankel lower bound is {self.peak_bound:.3g}"
+        if self.optimality is not None:
             lines.append(f"H2 optimality conditions hold to {self.optimality:.1e}")
         if self.steady_state_error is not None:
             lines.append(f"steady-state gain off by {percent(self.steady_state_error)}")
         if table := channel_lines(self):
-            lines += ["relative H2 error by channel", *(f"  {line}" for line in table)]
+            norm = "peak" if name.startswith("peak") else "H2"
+            lines += [f"relative {norm} error by channel", *(f"  {x}" for x in table)]
         return "\n  ".join([*lines, *self.notes])

@@ -87,14 +87,14 @@ class SparseSource(AbstractSource):
         error = super().h2_error(model)
         if is_traced(error):
             return error
-        if self._tighten(float(error)):
+        if self.tighten(float(error)):
             error = super().h2_error(model)
         for note in self._caveats(float(error)):
             warn(note)
         return error
 
     def optimum(self, order: int, search: Search) -> Optimum:
-        self._tighten(self._expected_error(order))
+        self.tighten(self._expected_error(order))
         model, error = self._searched(order, search)
         # The model is optimal for the plant if the reference holds at its mirrored
         # poles, since the optimality conditions and the error involve no other point.
@@ -160,8 +160,7 @@ class SparseSource(AbstractSource):
         model = search(target, order)
         return model, host_error(self.reference.stable, model)
 
-    def _tighten(self, error: float) -> bool:
-        """Rebuild the reference if it is too coarse to judge so small an error."""
+    def tighten(self, error: float) -> bool:
         tolerance = max(_SHARE * error, _LEAST_TOLERANCE)
         if self._tolerance <= 3 * tolerance or self._intermediate.is_full:
             return False

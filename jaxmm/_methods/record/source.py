@@ -27,12 +27,13 @@ from ..._core.points import Points
 from ..._core.statespace import StateSpace
 from ..._plants.record import Record
 from ..exact import DenseSource
-from ..source import AbstractSource, Optimum, Reference, Search
+from ..source import AbstractSource, Coverage, Optimum, Reference, Search
 from ..validation import summary
 from .excitation import check_signals, shortfall
 from .fitter import Fitter
 from .holdout import Holdout
 from .simulation import simulation_errors
+from .spectrum import excited_angle
 
 # The orders tried if none is given: all the low ones, then steps of about a quarter.
 _ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64
@@ -57,6 +58,18 @@ class RecordSource(AbstractSource):
     @property
     def misfit(self) -> None:
         return None
+
+    @functools.cached_property
+    def coverage(self) -> Coverage:
+        step = self._fitter.step
+        return Coverage(step, excited_angle(self._fitter.search.fine) / step)
+
+    def replica(self) -> StateSpace:
+        return self._replica
+
+    @functools.cached_property
+    def _replica(self) -> StateSpace:
+        return self._holdout.trial(self.reference.stable.order, quick=True)[0].model
 
     def moments(self, points: Points) -> Moments:
         return self._dense_model(points).moments(points)

@@ -18,6 +18,8 @@ from ..._plants.record import Run
 # A longer experiment loses up to 2% of its end to reach a length that is quick to
 # transform: an awkward length would take several times the memory.
 _TRIMMED_FROM = 2_000_000
+# Where the input's density is below this share of its largest, noise soon hides a plant.
+_EXCITED = 1e-4
 
 
 def longest_run(runs: Sequence[Run], period: int | None) -> int:
@@ -62,6 +64,19 @@ def _coefficients(signal: np.ndarray, length: int, periodic: bool) -> np.ndarray
     if periodic:
         signal = signal.reshape(-1, length, signal.shape[1]).mean(axis=0)
     return np.asarray(scipy.fft.rfft(signal[:length].T))[:, 1:]
+
+
+def excited_angle(spectrum: Samples) -> float:
+    """The highest angle at which every input still has a fair share of its density."""
+    angles = np.concatenate([np.abs(np.angle(block.z)) for block in spectrum.blocks])
+    inputs = [block.u[: spectrum.inputs] for block in spectrum.blocks]
+    powers = np.hstack([np.sum(np.abs(u) ** 2, axis=1) for u in inputs])
+    # Thirds of an octave, over which the lines of a periodic input even out.
+    bands = np.floor(3 * np.log2(np.pi / angles) + 1e-9).astype(int)
+    densities = np.array([np.bincount(bands, power) for power in powers])
+    densities *= 2 ** (np.arange(densities.shape[1]) / 3)
+    excited = densities > _EXCITED * densities.max(axis=1, keepdims=True)
+    return min(float(angles[bands >= excited.argmax(axis=1).max()].max()), np.pi)
 
 
 def split_frequencies(spectrum: Samples) -> tuple[Samples, Samples]:

@@ -12,6 +12,5 @@ the plant.
 from .cache import cached as cached
 from .noise import OutputNoise as OutputNoise
 from .preparation import prepared as prepared
-from .sampling import channel_sizes as channel_sizes
 from .source import TransientSource as TransientSource
 from .tracing import on_host as on_host

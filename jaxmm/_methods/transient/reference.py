@@ -15,13 +15,13 @@ import numpy as np
 
 from ..._core.arrays import Matrices
 from ..._core.balancing import Balanced
+from ..._core.channels import channel_sizes
 from ..._core.poles import mirror
 from ..._core.schur import split_spectrum
 from ..source import Channels
 from .loewner import balanced_interpolant, thinned
 from .modes import significant_modes
 from .responses import AbstractResponse, ContinuousResponse
-from .sampling import channel_sizes
 from .step_tests import LinearStepTest, pulse_chunks
 
 # The relative H2 misfit at which the rounds end; the samples are good to a tenth of it.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.channels import channel_sizes
 from ..._core.errors import ReductionError
 from .responses import CHUNK, STENCIL
 from .step_tests import AbstractStepTest, Chunk, GaveUp, stack
@@ -56,14 +57,6 @@ class Survey(NamedTuple):
 def chunk_limit(channels: int) -> int:
     """The most chunks that a record may have."""
     return min(_MAX_CHUNKS, max(_MAX_NUMBERS // (CHUNK * channels), 64))
-
-
-def channel_sizes(sizes: np.ndarray) -> np.ndarray:
-    """A size for each channel that follows the units of its output and its input."""
-    rows = sizes.max(axis=1, keepdims=True)
-    rows = np.where(rows > 0, rows, rows.max() or 1.0)
-    columns = (sizes / rows).max(axis=0)
-    return rows * np.where(columns > 0, columns, 1.0)
 
 
 def roughness(values: np.ndarray, step: float | np.ndarray) -> np.ndarray:

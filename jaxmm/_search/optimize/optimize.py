@@ -14,9 +14,11 @@ from ..._core.moments import singular_error
 from ..._core.points import Points, as_points
 from ..._core.status import Status
 from ..._methods.source import AbstractMethod, Optimum
+from ..._objectives.aims import LossAim, aim_of
+from ..._objectives.goal import Objective, as_objective
 from ..._plants.plant import Plant
 from ..report import make_result
-from ..result import Progress, Result
+from ..result import H2_ERROR, Progress, Result
 from ..sweep.by_projection import Scorer, scorer_of
 from ..sweep.sweep import score_sets
 from ..threads import searching
@@ -43,7 +45,7 @@ def _stable_neighbour(scorer: Scorer, charts: Chart) -> Points:
         )
         sets = eqx.filter_vmap(points_at)(charts, moves)
         errors = score_sets(scorer, sets).error
-        if errors.min() < 1:
+        if errors.min() < (1 if scorer.objective is None else np.inf):
             return sets[errors.argmin()]
     raise ReductionError(
         "These points give no stable model, and no set near them gives a useful one. "
@@ -56,12 +58,13 @@ def optimize(
     points: Points,
     method: AbstractMethod | None = None,
     *,
+    objective: Objective | None = None,
     optimizer: "GradientTransformation | MultiSteps | None" = None,
     steps: int = 200,
     on_axis: bool = False,
     progress: Progress | None = None,
 ) -> Result:
-    """Move the points, and any directions, down the gradient of the H2 error.
+    """Move the points, and any directions, down the gradient of the error.
 
     The optimizer sees the logarithm of the error as a function of each point's log-size
     and angle, so a step of 1e-2 moves a point by about 1%. A step into an unstable
@@ -79,6 +82,9 @@ def optimize(
             Those with no stable model are left out. If that is all of them, the
             descent starts from a stable set nearby, and says so.
         method: How moments are got, as in `moments`.
+        objective: An `H2`, a `Peak`, or a JAX function of (plant, model) with positive
+            values, as in `reduce`; the relative H2 error by default. With a band or a
+            weight, the model's peak gain is held to twice the plant's.
         optimizer: Any optax optimizer; `optax.adam(1e-2)` by default.
         steps: The number of steps.
         on_axis: Hold the points on the imaginary axis, or the unit circle. The two
@@ -91,7 +97,9 @@ def optimize(
 
     with searching(plant, method) as source:
         points, steps = as_points(points), as_count(steps, "steps", least=0)
-        scorer, on_axis = scorer_of(source), on_axis or source.separation is not None
+        aim = aim_of(as_objective(objective), source)
+        scorer = scorer_of(source, aim, points.order, guarded=True)
+        on_axis = on_axis or source.separation is not None
         if scorer.moments is None and points.order > scorer.plant.system.order:
             raise singular_error()
         charts = make_charts(scorer, points, on_axis, source.separation)
@@ -102,7 +110,10 @@ def optimize(
                 progress(steps, steps)
             status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)
             model = source.scored_model(points)
-            return Result(model, points, error, status, source.estimated, history)  # pyright: ignore[reportArgumentType]
+            if scorer.objective is not None and scorer.ceiling is not None:
+                error = jnp.where(status == Status.OK, scorer.objective(model), error)
+            facts = model, points, error, status, source.estimated, history
+            return Result(*facts, objective=aim.name if aim else H2_ERROR)  # pyright: ignore[reportArgumentType]
 
         count, notes = len(charts.start.direct), ()
         end, stable = descend(scorer, charts, rule, steps, progress)
@@ -116,7 +127,11 @@ def optimize(
             raise ReductionError(
                 "The error has no finite gradient at these points or near them. Start "
                 "from other points, or let jaxmm.reduce choose them."
+                + " A loss must be above zero here."
+                * isinstance(aim, LossAim)
             )
         points, _, history = end
         optimum = Optimum(source.scored_model(points), source.reference)
-        return make_result(source, optimum, points, points.order, history, notes=notes)
+        return make_result(
+            source, optimum, points, points.order, history, None, notes, aim
+        )

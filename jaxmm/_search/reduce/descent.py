@@ -22,8 +22,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import is_traced, namespace
+from ..._core.loops import repeat, repeat_while, scan
 from ..._numerics.linalg import solve
-from .loops import repeat, repeat_while, scan
 from .target import Target
 
 # Steps that L-BFGS remembers. Each costs little beside an evaluation of the error, but

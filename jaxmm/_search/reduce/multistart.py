@@ -155,7 +155,11 @@ class OptimalSearch:
         return system, jax.tree.map(to_device, target) if self.compiled else target
 
     def _report(self, cost: float) -> None:
-        self.history.append(float(np.sqrt(cost)))
+        self.record(float(np.sqrt(cost)))
+
+    def record(self, error: float) -> None:
+        """Note the end of a round, of this search or of one that goes on from it."""
+        self.history.append(error)
         self._rounds += 1
         if self._progress is not None:
             self._progress(self._rounds, self._rounds + _PATIENCE)

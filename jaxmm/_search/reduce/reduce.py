@@ -18,13 +18,17 @@ from ..._core.statespace import StateSpace
 from ..._methods.dispatch import source_of
 from ..._methods.exact import DenseSource
 from ..._methods.source import AbstractMethod, AbstractSource, Optimum
+from ..._objectives.aims import AbstractAim, aim_of
+from ..._objectives.goal import H2, Objective, as_objective
+from ..._objectives.match import as_frequencies
 from ..._plants.plant import Plant, as_plant
 from ..diagnostics import mirror_points
 from ..report import error_of, make_result
 from ..result import Progress, Result
-from ..sweep.by_projection import Scorer
+from ..sweep.by_projection import Scorer, aimed
 from ..sweep.random_sets import as_order
 from ..threads import searching
+from .aimed import AimedSearch
 from .multistart import OptimalSearch
 from .orders import smallest_order
 
@@ -32,6 +36,19 @@ _NOT_INTERPOLATED = (
     "The model of least simulation error is returned, which need not interpolate at "
     "its points."
 )
+_FITTED = "The model was fitted for what was asked, not interpolated, so has no points."
+
+
+class _Job(NamedTuple):
+    """The checked arguments of `reduce`."""
+
+    order: int | None
+    tol: float | None
+    method: AbstractMethod | None
+    seed: int
+    on_axis: bool
+    objective: Objective | None
+    match: np.ndarray
 
 
 class _Candidate(NamedTuple):
@@ -71,17 +88,22 @@ def _at_mirrored_poles(
 
 
 def _on_axis(
-    source: AbstractSource, method: AbstractMethod | None, optimum: Optimum, seed: int
+    source: AbstractSource, job: _Job, optimum: Optimum, aim: AbstractAim | None
 ) -> _Candidate:
     from .on_axis import best_axis_points  # with optax, which is slow to import
 
     # Candidates are judged by rehearsing the method on the reference, which is quick.
     plant = optimum.reference.stable
-    moments = source.moment_function() and source_of(plant, method).moment_function()
-    scorer = Scorer(factor(plant), moments)
-    points, history = best_axis_points(scorer, optimum.model, source.separation, seed)
+    moments = (
+        source.moment_function() and source_of(plant, job.method).moment_function()
+    )
+    scorer = aimed(Scorer(factor(plant), moments), aim, optimum.model.order, True)
+    points, history = best_axis_points(
+        scorer, optimum.model, source.separation, job.seed
+    )
     model = _interpolator(source, optimum).scored_model(points)
-    return _Candidate(Optimum(model, optimum.reference), points, history)
+    error = aim.error(model) if aim and model.is_stable() else None
+    return _Candidate(Optimum(model, optimum.reference, error), points, history)
 
 
 def reduce(
@@ -89,26 +111,34 @@ def reduce(
     order: int | None = None,
     *,
     tol: float | None = None,
+    objective: Objective | None = None,
+    match: ArrayLike | None = None,
     method: AbstractMethod | None = None,
     seed: int = 0,
     on_axis: bool = False,
     progress: Progress | None = None,
 ) -> Result:
-    """Choose the points of least H2 error, and return the model that matches there.
+    """The best model of an order: by default, that at the points of least H2 error.
 
     Batches of starts descend to local optima, and the best is refined. The model is
     stable, except for unstable poles of the plant itself, which it keeps exactly, as it
-    does D and the time step.
+    does the time step. It keeps D too, unless the objective is a `Peak` with no `match`.
 
-    A dense plant may be traced, if there is no `method` and no `on_axis`. The model and
+    A dense plant may be traced, if only an order or a tolerance is given. The model and
     the error then have derivatives in its matrices, by the implicit function theorem.
     Under `jit` and `vmap`, give an `order`; a failure is then NaN and a status.
 
     Args:
         plant: A `StateSpace`, `Simulator` or `Record`, or another library's system.
         order: The number of states of the model.
-        tol: Instead of `order`: find the smallest order with at most this relative
-            error. A `Record` needs neither, as its held-out fit can choose the order.
+        tol: Instead of `order`: find the smallest order with at most this error.
+            A `Record` needs neither, as its held-out fit can choose the order.
+        objective: The error that matters: an `H2` or a `Peak`, for which the model's
+            peak gain is held to twice the plant's. Or a JAX function of (plant, model)
+            that returns a number, on which the model of least H2 error then descends.
+            It gets dense matrices for any plant: its own, or those that stand for it.
+        match: Frequencies in rad/s at which the model is exact, such as `[0.0]` for the
+            steady state. For one channel 0 takes a state, and another frequency two.
         method: How moments are got, as in `moments`.
         seed: The same seed gives the same model.
         on_axis: Keep the points on the imaginary axis, at some cost in error. An
@@ -125,52 +155,61 @@ def reduce(
     order = None if order is None else as_order(order)
     tol = None if tol is None else as_positive(tol, "The tolerance")
     plant, seed = as_plant(plant), as_count(seed, "seed", least=0)
+    goal = as_objective(objective), as_frequencies(match)
+    job = _Job(order, tol, method, seed, on_axis, *goal)
 
     def on_host(plant: Plant, compiled: bool = True) -> Result:
-        search = OptimalSearch(seed, progress, compiled)
-        return _reduce(plant, order, tol, method, seed, on_axis, search)
+        return _reduce(plant, job, OptimalSearch(seed, progress, compiled))
 
-    if not is_traced(plant, method) and not is_staging():
+    if not is_traced(plant, method, objective) and not is_staging():
         return on_host(plant)
-    plain = method is None and not on_axis
+    plain = method is job.objective is None and not (on_axis or len(job.match))
     if not (isinstance(plant, StateSpace) and not plant.is_sparse and plain):
         raise InputError(
             "Under jit, vmap and grad, reduce takes a dense StateSpace, without a "
-            "method or on_axis. Call it outside; jaxmm.interpolate at the result's "
-            "points can then be traced."
+            "method, on_axis, an objective or match. Call it outside. An objective "
+            "itself can be traced, as can sweep, optimize and interpolate."
         )
     from .traced import reduce_traced  # which other calls need not import
 
     return reduce_traced(plant, order, on_host)
 
 
-def _reduce(
-    plant: Plant,
-    order: int | None,
-    tol: float | None,
-    method: AbstractMethod | None,
-    seed: int,
-    on_axis: bool,
-    search: OptimalSearch,
-) -> Result:
-    curve = None
+def _aim(job: _Job, source: AbstractSource) -> AbstractAim | None:
+    if not len(job.match):
+        return aim_of(job.objective, source)
+    if job.on_axis or source.separation is not None:
+        raise InputError(
+            "match needs a search that is free to leave the axis. Leave out on_axis, and "
+            "use jaxmm.Experiment() (--method experiment) for the two experiments."
+        )
+    return aim_of(H2() if job.objective is None else job.objective, source)
+
+
+def _reduce(plant: Plant, job: _Job, search: OptimalSearch) -> Result:
+    order, tol, curve = job.order, job.tol, None
 
     @functools.cache
     def candidate(order: int) -> _Candidate:
-        optimum = source.optimum(order, search)
-        if (on_axis or source.separation is not None) and optimum.model.order:
-            return _on_axis(source, method, optimum, seed)
-        return _Candidate(optimum, None, search.history)
+        optimum = aimed_search(order) if aimed_search else source.optimum(order, search)
+        if (job.on_axis or source.separation is not None) and optimum.model.order:
+            return _on_axis(source, job, optimum, aim)
+        return _Candidate(optimum, None, list(search.history))
 
-    with searching(plant, method) as source:
+    with searching(plant, job.method) as source:
+        aim = _aim(job, source)
+        aimed_search = aim and AimedSearch(aim, job.match, search)
         if tol is not None:
-            order, curve = _order_for(tol, source, search, candidate)
+            lowest = aimed_search.lowest_order() if aimed_search else 1
+            order, curve = _order_for(tol, source, search, candidate, lowest)
         elif order is None:
             order = source.natural_order(search)
-        found, points, history = candidate(order)
-        if points is None and found.model.order and search.compiled:
+        (found, points, history), notes = candidate(order), ()
+        if points is None and found.model.order and aim is not None:
+            notes = (_FITTED,)
+        elif points is None and found.model.order and search.compiled:
             found, points = _at_mirrored_poles(source, found)
-        result = make_result(source, found, points, order, history, curve)
+        result = make_result(source, found, points, order, history, curve, notes, aim)
     if tol is not None and result.error > 1.01 * tol and result.validation is None:
         raise ReductionError(
             f"No model is known to meet the tolerance {tol:g}: on the plant as it is "
@@ -185,12 +224,13 @@ def _order_for(
     source: AbstractSource,
     search: OptimalSearch,
     at: Callable[[int], _Candidate],
+    lowest: int,
 ) -> tuple[int, dict[int, float]]:
     """The order for a tolerance, sought from where balanced truncation meets it."""
     plant, unstable, _ = source.reference
     kept = 0 if unstable is None else unstable.order
     tails = search.balanced(plant).tails()
-    lowest = max(kept, 1)
+    lowest = max(kept, lowest)
     highest = max(min(kept + len(tails) - 1, limits.MAX_ORDER), lowest)
     guess = kept + int(np.argmax(tails <= tol))
     orders = range(lowest, highest + 1)

@@ -52,7 +52,7 @@ def reduce_traced(plant: StateSpace, order: int | None, search: HostSearch) -> R
     A, B, C, D, error = differentiable(plant, outcome, frame)
     zero = _undefined_zero(plant, _NO_DERIVATIVE)
     names = "points", "history", "peak_error", "optimality", "curve"
-    names += "steady_state_error", "channel_errors"
+    names += "steady_state_error", "channel_errors", "peak_bound"
     rest = {name: getattr(result, name) for name in names}
     rest = jax.tree.map(lambda x: x + zero.astype(jnp.result_type(x)), rest)
     rest["curve"][len(A)] = error

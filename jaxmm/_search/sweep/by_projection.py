@@ -1,11 +1,11 @@
 """The stability and H2 error of one set of points: the general route of `sweep`.
 
 The model is the Petrov–Galerkin projection, or that of a method's own moments, and its
-error comes from Gramians. All of it is differentiable, and is the inner loop of
+error comes from Gramians, or from an objective. All of it is differentiable, and is the inner loop of
 `optimize`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -22,6 +22,10 @@ from ..._core.statespace import StateSpace
 from ..._core.status import Status
 from ..._methods.source import AbstractSource, MomentFunction
 from ..._numerics.linalg import solve
+from ..._objectives.aims import AbstractAim, ModelScore
+
+# The factor on a gain's squared excess over its ceiling: 5% more doubles the error.
+_STIFFNESS = 400.0
 
 
 class Score(NamedTuple):
@@ -33,10 +37,17 @@ class Score(NamedTuple):
 
 
 class Scorer(eqx.Module):
-    """Scores sets against a plant, by its exact moments or by those of `moments`."""
+    """Scores sets against a plant, by its exact moments or by those of `moments`.
+
+    Attributes:
+        objective: The error of a stable model, if not the H2 error.
+        ceiling: A model's gain, which raises its error steeply where it passes 1.
+    """
 
     plant: Factored
     moments: MomentFunction | None = None
+    objective: ModelScore | None = None
+    ceiling: ModelScore | None = None
 
     def _model(self, points: Points) -> tuple[StateSpace, Array, Array]:
         """The model, whether its data are finite, and whether it is more than noise."""
@@ -62,11 +73,41 @@ def _score(scorer: Scorer, points: Points) -> Score:
     finite &= scorer.plant.series.stable
     error = model_error(scorer.plant.series, model, finite & reliable)
     status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)
+    if scorer.objective is not None:
+        stable, unscored = jnp.isfinite(error), lambda *_: jnp.full((), jnp.inf)
+        error = jax.lax.cond(stable, _in_objective, unscored, scorer, model)
+        finite &= jnp.isfinite(error) | ~stable
+        error = jnp.where(finite, error, jnp.inf)
     status = jnp.where(reliable, status, Status.ILL_CONDITIONED)
     status = jnp.where(finite, status, Status.INVALID).astype(jnp.int8)
     return Score(error, status, jnp.zeros((), bool))
 
 
-def scorer_of(source: AbstractSource) -> Scorer:
-    """The scorer for a plant and its method."""
-    return Scorer(source.factored(), source.moment_function())
+def _in_objective(scorer: Scorer, model: StateSpace) -> Array:
+    error = cast(ModelScore, scorer.objective)(model)
+    if scorer.ceiling is None:
+        return error
+    return error * (1 + _STIFFNESS * jnp.maximum(scorer.ceiling(model) - 1, 0) ** 2)
+
+
+def scorer_of(
+    source: AbstractSource,
+    aim: AbstractAim | None = None,
+    order: int = 0,
+    guarded: bool = False,
+) -> Scorer:
+    """The scorer for a plant and its method, and for any aim at this order.
+
+    If `guarded`, it steers a descent away from models whose gain is not sane.
+    """
+    return aimed(
+        Scorer(source.factored(), source.moment_function()), aim, order, guarded
+    )
+
+
+def aimed(scorer: Scorer, aim: AbstractAim | None, order: int, guarded: bool) -> Scorer:
+    """A scorer of the H2 error, turned to an aim."""
+    if aim is None:
+        return scorer
+    ceiling = aim.ceiling() if guarded else None
+    return Scorer(scorer.plant, scorer.moments, aim.traced(order), ceiling)

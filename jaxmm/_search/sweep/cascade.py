@@ -71,9 +71,10 @@ def _accelerator_sizes(scorer: Scorer, points: Points) -> _Sizes:
     order, states = points.order, system.order
     fast = order * (states + order + system.D.size)
     general = 2 * order * (states + order)
-    if scorer.moments is not None:
+    if scorer.moments is not None or scorer.objective is not None:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), points)
-        program = eqx.filter_make_jaxpr(lambda p: scorer.moments(p))(one)[0]  # pyright: ignore[reportOptionalCall]
+        part = scorer if scorer.objective is not None else scorer.moments
+        program = eqx.filter_make_jaxpr(lambda p: part(p))(one)[0]  # pyright: ignore[reportOptionalCall]
         general = max(general, *_array_sizes(program))
     elif resolvent.modes is None and not resolvent.frames:
         general += order * states**2 // 2  # the LU factors, of which few copies live
@@ -86,7 +87,8 @@ def _accelerator_sizes(scorer: Scorer, points: Points) -> _Sizes:
 def _cpu_sizes(scorer: Scorer) -> _Sizes:
     if scorer.moments is not None:
         return _CPU_BY_METHOD
-    return _CPU_SCHUR if scorer.plant.resolvent.frames else _CPU_MODAL
+    shared = scorer.plant.resolvent.frames and scorer.objective is None
+    return _CPU_SCHUR if shared else _CPU_MODAL
 
 
 def _cascade(
@@ -101,6 +103,9 @@ def _cascade(
         return score
     if (fast := routes.fast) is not None:
         score = overwrite(score, wanted, lambda k: fast(points[k]), sizes.fast)
+        if scorer.objective is not None:  # the fast route knows the H2 error alone
+            stable = score.status == Status.OK
+            score = score._replace(uncertain=score.uncertain | stable)
     general = each(lambda k: scorer(points[k]))
     return overwrite(score, score.uncertain, general, sizes.general)
 

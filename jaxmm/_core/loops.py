@@ -1,4 +1,4 @@
-"""JAX's loops for traced arrays, and Python's for NumPy's: one descent serves both."""
+"""JAX's loops for traced arrays, and Python's for NumPy's: one routine serves both."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 from jaxtyping import Array, PyTree
 
-from ..._core.arrays import is_traced
+from .arrays import is_traced
 
 _State = TypeVar("_State")
 

@@ -1,0 +1,72 @@
+"""Stacks of small complex matrices, such as a frequency response, in NumPy or JAX.
+
+Under tracing all is elementwise, so no batched LAPACK call is made.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+_Stack = TypeVar("_Stack", Array, np.ndarray)
+
+# Squarings of a Gram matrix. Two singular values that they do not tell apart agree to
+# seven digits.
+_SQUARINGS = 22
+
+
+def product(left: _Stack, right: _Stack) -> _Stack:
+    """`left @ right`, which XLA would make a loop of tiny complex products."""
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+def root(squares: _Stack) -> _Stack:
+    """The square root, whose derivative at zero is taken as zero."""
+    if isinstance(squares, np.ndarray | np.generic):
+        return np.sqrt(squares)
+    return jnp.where(squares == 0, 0.0, jnp.sqrt(jnp.where(squares == 0, 1.0, squares)))
+
+
+def squared(values: _Stack) -> _Stack:
+    """The squared magnitudes."""
+    return values.real**2 + values.imag**2
+
+
+def largest_singular_values(stack: _Stack) -> _Stack:
+    """The spectral norm of each matrix, with its first derivative."""
+    if min(stack.shape[-2:]) == 1:
+        return root(squared(stack).sum((-2, -1)))
+    if isinstance(stack, np.ndarray):
+        return np.linalg.norm(stack, 2, axis=(-2, -1))
+    if stack.shape[-2] > stack.shape[-1]:
+        stack = stack.swapaxes(-2, -1)
+    gram = product(stack, stack.conj().swapaxes(-2, -1))
+
+    def of_unit_trace(matrices: Array) -> Array:
+        traces = jnp.trace(matrices.real, axis1=-2, axis2=-1)[..., None, None]
+        return matrices / jnp.where(traces > 0, traces, 1.0)
+
+    start = of_unit_trace(jax.lax.stop_gradient(gram))
+    projector = jax.lax.fori_loop(
+        0, _SQUARINGS, lambda _, x: of_unit_trace(product(x, x)), start
+    )
+    return root((projector.conj() * gram).real.sum((-2, -1)))
+
+
+def whitening(stack: _Stack) -> _Stack:
+    """For each matrix M of independent rows, an L for which L M has orthonormal ones.
+
+    It is modified Gram–Schmidt, so loses the condition number of M and not its square.
+    """
+    xp, (rows, columns) = stack.__array_namespace__(), stack.shape[-2:]
+    identity = xp.broadcast_to(np.eye(rows), (*stack.shape[:-1], rows))
+    joint = xp.concatenate([stack, identity], axis=-1)
+    for k in range(rows):
+        row = joint[..., k, None, :]
+        row = row / root(squared(row[..., :columns]).sum(-1, keepdims=True))
+        rest = joint[..., k + 1 :, :]
+        along = (rest[..., :columns] * row[..., :columns].conj()).sum(-1, keepdims=True)
+        joint = xp.concatenate([joint[..., :k, :], row, rest - along * row], axis=-2)
+    return joint[..., columns:]

@@ -1,0 +1,112 @@
+"""One frequency axis for both kinds of time.
+
+A discrete-time system is seen through z = (1 + s)/(1 − s), so the frequency ω becomes
+the warped one tan(ω dt / 2), and the Nyquist frequency becomes infinity.
+"""
+
+import math
+
+import numpy as np
+
+from .._core.algebra import parallel, schur_form
+from .._core.arrays import AnyArray, Quadruple, is_traced, namespace
+from .._core.balancing import Balanced, balance
+from .._core.cache import kept
+from .._core.errors import InputError
+from .._core.schur import SchurForm
+from .._core.statespace import StateSpace, host_matrices, with_matrices
+from .._numerics.eigenvalues import eigenvalues
+
+Band = tuple[float, float]
+WHOLE_AXIS = ((0.0, math.inf),)
+
+# A frequency this close to Nyquist's is that frequency, typed with a few digits.
+_AT_NYQUIST = 1e-4
+# Keeps the image of a pole at z = −1 finite.
+_ONE = 1 + 1e-15
+
+
+def warped(frequency: float, dt: float | None) -> float:
+    """A frequency in rad/s on the common axis."""
+    if dt is None or frequency == math.inf:
+        return frequency
+    require_below_nyquist(frequency, dt)
+    angle = frequency * dt
+    return math.inf if angle > math.pi * (1 - 1e-9) else math.tan(angle / 2)
+
+
+def unwarped(frequency: float, dt: float | None) -> float:
+    """The inverse of `warped`."""
+    return frequency if dt is None else 2 * math.atan(frequency) / dt
+
+
+def require_below_nyquist(frequency: float, dt: float) -> None:
+    """Refuse a finite frequency that samples `dt` apart cannot show."""
+    if math.pi * (1 + _AT_NYQUIST) < frequency * dt < math.inf:
+        raise InputError(
+            f"{frequency:g} rad/s lies above the Nyquist frequency, "
+            f"{math.pi / dt:.6g} rad/s, of samples {dt:g} apart. Give frequencies up "
+            "to that, in rad/s; a band that ends at inf reaches it."
+        )
+
+
+def point_at(frequencies: AnyArray, discrete: bool) -> AnyArray:
+    """The values of s or z at finite warped frequencies."""
+    s = 1j * frequencies
+    return (1 + s) / (1 - s) if discrete else s
+
+
+def warped_poles(system: StateSpace) -> AnyArray:
+    """The poles of a dense system without E, in the plane of the common axis."""
+    if system.order == 0:
+        return np.zeros(0, complex)
+    poles = eigenvalues(system.A) if is_traced(system) else schur_form(system).poles  # pyright: ignore[reportArgumentType]
+    return poles if system.dt is None else (poles - 1) / (poles + _ONE)
+
+
+def warped_matrices(system: StateSpace) -> Quadruple:
+    """A continuous-time system with the same values along the common axis."""
+    xp = namespace(system)
+    A, B, C, D = map(xp.asarray, (system.A, system.B, system.C, system.D))
+    if system.dt is None:
+        return A, B, C, D
+    inverse = xp.linalg.inv(A + _ONE * np.eye(len(A)))
+    gain, root = inverse @ B, math.sqrt(2)
+    return np.eye(len(A)) - 2 * inverse, root * gain, root * C @ inverse, D - C @ gain
+
+
+def from_warped(matrices: Quadruple, like: StateSpace) -> StateSpace:
+    """The inverse of `warped_matrices`, with the step and the names of `like`."""
+    A, B, C, D = matrices
+    if like.dt is not None:
+        inverse = np.linalg.inv(np.eye(len(A)) - A)
+        gain, root = inverse @ B, math.sqrt(2)
+        A, B, D = 2 * inverse - np.eye(len(A)), root * gain, D + C @ gain
+        C = root * C @ inverse
+    return with_matrices(like, (A, B, C), D=D)
+
+
+def hankel_form(system: StateSpace) -> tuple[Balanced, np.ndarray]:
+    """`warped_matrices` of a stable system, balanced, and their D."""
+    form = schur_form(system)
+    if system.dt is None:
+        return balance(form), np.asarray(system.D)
+
+    def build() -> tuple[Balanced, np.ndarray]:
+        *matrices, D = warped_matrices(with_matrices(system, form.scaled))
+        return balance(SchurForm(*matrices)), D
+
+    return kept(system, "hankel", build)
+
+
+def truncated(system: StateSpace, error: float) -> Quadruple:
+    """`hankel_form`, less the states that move no value by more than `error`."""
+    balanced, D = hankel_form(system)
+    bounds = 2 * np.cumsum(balanced.hankel[::-1])
+    return *balanced.truncate(int(np.sum(bounds > error)))[:3], D
+
+
+def difference(plant: StateSpace, model: StateSpace) -> StateSpace:
+    """W − Wr, as one system."""
+    A, B, C = host_matrices(model)
+    return parallel(plant, with_matrices(model, (A, B, -C), D=-np.asarray(model.D)))

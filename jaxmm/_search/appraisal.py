@@ -1,0 +1,130 @@
+"""What is reported of a model that was sought for an objective, beside its error."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.algebra import schur_form
+from .._core.statespace import StateSpace
+from .._methods.exact import typed_values
+from .._objectives import nodes
+from .._objectives.aims import SANE_GAIN, AbstractAim, NormAim
+from .._objectives.axis import point_at, unwarped, warped_poles
+from .._objectives.binding import FLOOR, by_channel, peak_measure
+from .._objectives.measure import Measure, response
+from .._objectives.peaks import peak_gain
+
+# The frequencies at which the reference is compared with the matrices as typed. Each
+# costs a factorization.
+_CHECKS = 6
+# A reference that may be off by this share of the error is worth a note.
+_NOTABLE = 0.1
+_RESOLVED = 1e-9
+
+
+class Appraisal(NamedTuple):
+    """The error to report, each channel's norm and relative error, and notes."""
+
+    error: float
+    channels: tuple[np.ndarray, np.ndarray] | None
+    notes: tuple[str, ...]
+
+
+def magnification(measure: Measure) -> float:
+    """About the most by which the measure magnifies an unweighted relative error."""
+    plant = measure.system
+    frequencies = np.asarray(measure.quadrature(measure.counted())[0])
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random(plant.D.shape))
+    probe = np.broadcast_to(turns, (len(frequencies), *turns.shape))
+    weighted = measure.at(frequencies)[0](probe) / (
+        measure.scale + (measure.scale == 0)
+    )
+    largest = measure.gains(weighted).max() / np.sqrt(turns.size)
+    if measure.peak:
+        return max(float(largest * peak_measure(plant).scale), 1.0)
+    norm = np.sqrt(np.pi) * schur_form(plant, continuous=True).norm()
+    return max(float(largest * norm), 1.0)
+
+
+def _strayed(aim: NormAim, model: StateSpace) -> float:
+    """How far the reference is from the plant as typed, as a share of the model's error,
+    at its peaks and across the bands."""
+    measure, (_, kept, _), typed = aim.measure, aim.source.reference, aim.source.typed
+    poles, curve = measure.counted(warped_poles(model)), measure.curve(model)
+    frequencies = np.asarray(measure.quadrature(poles)[0])
+    shares = np.cumsum(measure.quadrature(poles)[1] * curve(frequencies)[:, 0] ** 2)
+    chosen = np.searchsorted(shares, shares[-1] * np.linspace(0.1, 0.9, _CHECKS - 1))
+    if measure.peak:
+        chosen = np.linspace(0.2, 0.8, _CHECKS - 1) * len(frequencies)
+    frequencies = np.append(
+        frequencies[chosen.astype(int)], nodes.summits(curve, frequencies, 1)
+    )
+    points = np.asarray(point_at(frequencies, measure.system.dt is not None))
+    found = typed_values(typed, points, np.zeros(len(points)) + np.inf)  # pyright: ignore[reportArgumentType]
+    rest = 0.0 if kept is None else np.asarray(response(kept, frequencies))
+    miss = found.value - rest - response(measure.plant, frequencies)
+    slack = found.uncertainty + 100 * found.sensitivity + 1e-10 * np.abs(rest)
+    miss = np.where(np.abs(miss) > slack, miss, 0.0)
+    weighted = measure.at(frequencies)[0](miss) / measure.scale
+    sizes = measure.gains(weighted), curve(frequencies)[:, 0]
+    if measure.peak:
+        return float(sizes[0].max() / sizes[1].max())
+    return float(np.sqrt(np.mean((sizes[0] / sizes[1]) ** 2)))
+
+
+def _on_floor(measure: Measure) -> tuple[str, ...]:
+    if measure.floor is None:
+        return ()
+    frequencies = np.asarray(measure.quadrature(measure.counted())[0])
+    weights, _, whole = dataclasses.replace(measure, left=None, right=None).at(
+        frequencies
+    )
+    seen = np.abs(weights(whole)) ** 2
+    if measure.equalize:  # a silent channel is below its floor everywhere
+        low = ((seen < 0.5) & (seen.max(0) > 0.5)).any((1, 2))
+    else:
+        low = seen.sum((1, 2)) < min(whole.shape[1:]) - 0.5
+    if not low.any():
+        return ()
+    first = unwarped(frequencies[low][0], measure.system.dt)
+    where = f"at {first:.4g} rad/s" if not low[0] else "at the lowest frequencies"
+    return (
+        f"The plant's gain falls below {FLOOR:g} of its peak, first {where}. Wherever it "
+        "does, the error is relative to that level. A focus can leave such parts out.",
+    )
+
+
+def _on_gain(plant: StateSpace, model: StateSpace) -> tuple[str, ...]:
+    gain, most = peak_gain(model), float(peak_measure(plant).scale)
+    if gain <= SANE_GAIN * most:
+        return ()
+    return (
+        f"The model's peak gain is {gain / most:.3g} times the plant's, so it is far off "
+        "at some frequency. Ask for a higher order, or for less of it.",
+    )
+
+
+def appraise(aim: AbstractAim, model: StateSpace, error: float) -> Appraisal:
+    """The appraisal of a stable model of the stable part, whose error is `error`."""
+    source = aim.source
+    notes = _on_gain(source.reference.stable, model)
+    if not isinstance(aim, NormAim) or not np.all(aim.measure.scale > 0):
+        return Appraisal(error, None, notes)
+    notes += aim.notes + _on_floor(aim.measure)
+    if source.typed is not None:
+        if (share := _strayed(aim, model)) > _NOTABLE and share * error > _RESOLVED:
+            error *= float(np.hypot(1, share))
+            notes += (
+                "Where this objective looks, solves with the plant's own matrices differ "
+                "from the system that was searched. The error includes that, and is a "
+                "rough figure.",
+            )
+    elif (
+        source.misfit and (doubt := source.misfit * magnification(aim.measure)) > error
+    ):
+        notes += (
+            f"The data fix the plant to {source.misfit:.1g} of its whole norm. This "
+            f"objective looks at a weak part of it, so the error could reach {doubt:.1g}.",
+        ) * (doubt > 3 * source.misfit)
+    return Appraisal(error, by_channel(aim.measure, source, model), notes)

@@ -1,0 +1,76 @@
+"""The best model of each order for an objective, or under `match`."""
+
+import numpy as np
+
+from ..._core.algebra import host_error, schur_form
+from ..._core.statespace import StateSpace
+from ..._methods.source import Optimum, stable_order
+from ..._objectives.aims import AbstractAim, NormAim
+from ..._objectives.goal import H2
+from ..._objectives.match import Match, match_for
+from ..._objectives.measure import Measure
+from ..appraisal import magnification
+from .multistart import OptimalSearch
+from .weighted import WeightedSearch
+
+
+class AimedSearch:
+    """`AbstractSource.optimum` for an aim, with the frequencies of `match`."""
+
+    def __init__(
+        self, aim: AbstractAim, frequencies: np.ndarray, search: OptimalSearch
+    ) -> None:
+        self._aim, self._frequencies, self._search = aim, frequencies, search
+        self._norm = aim if isinstance(aim, NormAim) else NormAim(H2(), aim.source)
+        self._latest: tuple[Measure, Match | None, WeightedSearch] | None = None
+
+    def _prepared(self) -> tuple[Measure, Match | None, WeightedSearch]:
+        """For the source's reference as it now is."""
+        measure, search = self._norm.measure, self._search
+        if self._latest is None or self._latest[0] is not measure:
+            match = match_for(self._frequencies, self._aim.source)
+
+            def plain(plant: StateSpace, order: int) -> StateSpace:
+                model = search(plant, order)
+                search.history.clear()  # its errors are in another measure
+                return model
+
+            found = WeightedSearch(measure, match, plain, search.record)
+            self._latest = measure, match, found
+        return self._latest
+
+    def lowest_order(self) -> int:
+        """The least order that can meet `match`."""
+        stable, unstable, _ = self._aim.source.reference
+        match = self._prepared()[1] if len(self._frequencies) else None
+        states = 0 if match is None else min(match.states, stable.order)
+        return max(states + (0 if unstable is None else unstable.order), 1)
+
+    def _in_norm(self, order: int) -> StateSpace:
+        source = self._aim.source
+        while True:
+            measure, _, search = self._prepared()
+            states = stable_order(source.reference, order)
+            model = search(states, order - states)
+            error = self._norm.error(model) / magnification(measure)
+            if not source.tighten(error * (model.order == states)):
+                return model
+
+    def __call__(self, order: int) -> Optimum:
+        aim, source, match = self._aim, self._aim.source, None
+        if aim is self._norm or len(self._frequencies):
+            model, match = self._in_norm(order), self._prepared()[1]
+        else:
+            model = source.optimum(order, self._search).model
+        reference = source.reference
+        if aim is not self._norm:
+            from .last_descent import descend_on_loss  # with SciPy's slow optimize
+
+            plant = reference.stable
+            distance = max(host_error(plant, model), 1e-10)
+            distance *= schur_form(plant, continuous=True).norm()
+            self._search.history[:] = [aim.error(model)]
+            loss = aim.traced(model.order)
+            model = descend_on_loss(loss, model, distance, match, self._search.record)
+        notes = reference.notes + (match.notes if match else ())
+        return Optimum(model, reference._replace(notes=notes), aim.error(model))
