@@ -2,6 +2,8 @@
 
 import argparse
 import functools
+import math
+import re
 from typing import Any, NoReturn
 
 _EXAMPLES = {
@@ -14,6 +16,8 @@ jaxmm sweep plant.mat --order 20 --sets 100000 --table errors.csv""",
     "info": "jaxmm info plant.mat\njaxmm info scope.csv --json",
     "reduce": """jaxmm reduce plant.mat --order 20 --save model.npz --plot bode.png
 jaxmm reduce plant.mat --tol 0.01 --inputs 1 --outputs 2,3
+jaxmm reduce plant.mat --order 10 --focus 1Hz,5Hz --match 0
+jaxmm reduce plant.mat --tol 0.05 --norm peak --equalize
 jaxmm reduce plant.mat --order 20 --method two-sided --noise 40
 jaxmm reduce bench.csv --inputs force --outputs position --plot fit.png""",
     "sweep": """jaxmm sweep plant.mat --order 20 --sets 1000000 --table errors.csv
@@ -25,6 +29,9 @@ jaxmm reduce recorded.csv --points points.npz""",
 }
 _EXIT = """
 exit status: 0 for a good model, 1 if no model meets the request, 2 for bad input"""
+# A small m is milli, so "mhz" is not guessed at.
+_HERTZ = {"Hz": 1, "hz": 1, "mHz": 1e-3, "kHz": 1e3, "khz": 1e3, "MHz": 1e6, "GHz": 1e9}
+_UNITS = {"": 1.0, "rad/s": 1.0} | {k: 2 * math.pi * x for k, x in _HERTZ.items()}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,6 +83,24 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--distributed", action="store_true", help="join the job's other processes")
 
 
+def _add_objective(parser: argparse.ArgumentParser, match: bool) -> None:
+    text = "Frequencies are in rad/s, unless they carry Hz, kHz, MHz or GHz."
+    add = parser.add_argument_group("what error matters", text).add_argument
+    norm = "the mean square over frequency (the default), or the worst frequency"
+    focus = "the band that counts; repeat the option for several"
+    add("--norm", choices=("h2", "peak"), default="h2", help=norm)
+    add("--focus", metavar="LOW,HIGH", type=_band, action="append", help=focus)
+    for side in ("input", "output"):
+        add(
+            f"--{side}-weight", metavar="FILE", help=f"a system that weighs the {side}s"
+        )
+    add("--relative", action="store_true", help="divide by the gain at each frequency")
+    add("--equalize", action="store_true", help="let all channels count alike")
+    if match:
+        exact = "frequencies at which to be exact; 0 is the steady state"
+        add("--match", metavar="LIST", type=_frequencies, action="extend", help=exact)
+
+
 def _add_experiment(parser: argparse.ArgumentParser) -> None:
     text = "Times are in s. Those left out come from --time, or the plant's outputs."
     add = parser.add_argument_group("with --method two-sided", text).add_argument
@@ -120,7 +145,7 @@ def _add_sweep(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--order", metavar="R", type=int, help="the number of states of each model")
     add("--sets", metavar="N", type=int, help="how many sets to draw")
-    add("--band", metavar="LOW,HIGH", type=_numbers, help="where to draw, in rad/s")
+    add("--band", metavar="LOW,HIGH", type=_frequencies, help="where to draw, in rad/s")
     add("--points", metavar="FILE", help="your own sets, instead of random ones")
     add("--table", metavar="FILE", help="write each error to CSV; resumes if it exists")
     _add_method(parser)
@@ -133,20 +158,32 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="the CSV file to write: time and input")
     for side in ("direct", "swapped"):
         text = f"the {side} frequencies in rad/s"
-        add(f"--{side}", metavar="LIST", type=_numbers, required=True, help=text)
+        add(f"--{side}", metavar="LIST", type=_frequencies, required=True, help=text)
     add("--dt", metavar="T", type=float, required=True, help="the time step in s")
     add("--settle", metavar="T", type=float, required=True, help="settling time in s")
     add("--amplitude", metavar="A", type=float, default=1.0, help="peak (default 1)")
     add("--save", metavar="FILE", help="write the points to .npz, for reduce --points")
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a list of numbers with commas between them"
-        ) from None
+def _frequencies(text: str) -> list[float]:
+    """In rad/s."""
+    found = []
+    for part in text.split(","):
+        number, unit = re.fullmatch(r"(?si)(.*?)\s*([kmg]?hz|rad/s|)\s*", part).groups()  # pyright: ignore[reportOptionalMemberAccess]
+        try:
+            found.append(float(number) * _UNITS[unit])
+        except (ValueError, KeyError):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a list of numbers with commas between them, each in "
+                "rad/s or with Hz, kHz, MHz or GHz"
+            ) from None
+    return found
+
+
+def _band(text: str) -> list[float]:
+    if len(edges := _frequencies(text)) != 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not two frequencies, LOW,HIGH")
+    return edges
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -169,6 +206,7 @@ def make_parser() -> argparse.ArgumentParser:
         add_options(command)
         command.add_argument("--json", action="store_true", help="print a JSON object")
         if name in ("reduce", "sweep"):
+            _add_objective(command, match=name == "reduce")
             _add_experiment(command)
             _add_job(command)
     return parser

@@ -61,13 +61,19 @@ def write_result(
     plant: Loaded,
     result: jaxmm.Result,
     tol: float | None = None,
+    objective: "jaxmm.H2 | jaxmm.Peak | None" = None,
 ) -> Rows:
     """`write_outputs` for a result, with a figure of the evidence for it."""
-    draw = functools.partial(_draw_result, plant, result, tol)
+    draw = functools.partial(_draw_result, plant, result, tol, objective)
     return write_outputs(arguments, result.model, result.points, draw)
 
 
-def _draw_result(plant: Loaded, result: jaxmm.Result, tol: float | None) -> "Figure":
+def _draw_result(
+    plant: Loaded,
+    result: jaxmm.Result,
+    tol: float | None,
+    objective: "jaxmm.H2 | jaxmm.Peak | None",
+) -> "Figure":
     """In time for a record, and in frequency for matrices."""
     import matplotlib.pyplot as plt
 
@@ -91,7 +97,9 @@ def _draw_result(plant: Loaded, result: jaxmm.Result, tol: float | None) -> "Fig
             jaxmm.plot.validation(evidence, output, ax=axes[output])
     else:
         phase = axes[1] if count == 2 else None
-        jaxmm.plot.bode(plant, model, result.points, ax=axes[0], phase_ax=phase)
+        jaxmm.plot.bode(
+            plant, model, result.points, objective=objective, ax=axes[0], phase_ax=phase
+        )
     if len(result.curve) > 1:
         jaxmm.plot.error_against_order(result, tol, ax=axes[-1])
     return figure

@@ -10,12 +10,14 @@ import jaxmm
 
 from .._core.errors import InputError, ReductionError
 from .._io.sweep_table import SweepTable, fingerprint
-from .._search.result import Progress
+from .._objectives.aims import NormAim, aim_of
+from .._search.result import H2_ERROR, Progress
 from .._search.sweep.by_projection import Scorer, scorer_of
 from .._search.sweep.sweep import best_sets, score_sets
 from .._search.threads import searching
 from .distributed import gather_rows, is_common, is_leader, join_job, own_rows
 from .methods import describe_experiments, experiment_options, load_plant
+from .objectives import in_words, objective_for
 from .outputs import check_outputs, write_outputs
 from .runtime import Loaded, start_jax
 from .sets import Sets, requested_sets
@@ -36,11 +38,20 @@ def _further_settings(arguments: argparse.Namespace) -> list[tuple[str, object]]
         settings["guided"] = True
     if arguments.noise is not None:
         settings["seed"] = arguments.seed
+    names = "focus", "input_weight", "output_weight", "relative", "equalize"
+    settings |= {name: value for name in names if (value := getattr(arguments, name))}
+    if arguments.norm != "h2":
+        settings["norm"] = arguments.norm
+    # The job's fingerprint holds a weight's matrices, wherever its file lies.
+    settings |= {name: True for name in settings if name.endswith("_weight")}
     return sorted(settings.items())
 
 
-def _job(plant: Loaded, sets: Sets, arguments: argparse.Namespace) -> str:
+def _job(
+    plant: Loaded, sets: Sets, objective: object, arguments: argparse.Namespace
+) -> str:
     data = jax.tree.leaves(plant.runs if isinstance(plant, jaxmm.Record) else plant)
+    data += jax.tree.leaves(objective)
     method = arguments.method == "experiment", arguments.discrete
     settings = plant.dt, *method, arguments.hold or "zero"
     digest = fingerprint(
@@ -107,12 +118,16 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments)
     with progress_bar("sweeping") as progress:
         plant, method = load_plant(arguments)
+        objective = objective_for(arguments, plant)
         # One source for all blocks, so that the plant is read and factored once.
         with searching(plant, method) as source:
-            sets, scorer = requested_sets(arguments, source), scorer_of(source)
+            sets, aim = requested_sets(arguments, source), aim_of(objective, source)
+            scorer = scorer_of(source, aim, sets.at(range(1)).order if aim else 0)
             table, on_file = None, (np.zeros(0), np.zeros(0, np.int8))
             if arguments.table is not None:
-                table = SweepTable(arguments.table, _job(plant, sets, arguments))
+                table = SweepTable(
+                    arguments.table, _job(plant, sets, objective, arguments)
+                )
                 on_file = _resume(scorer, sets, table, arguments)
             errors, statuses = _score(scorer, sets, table, on_file, progress)
     best = best_sets(errors, _BEST_SHOWN)
@@ -128,7 +143,9 @@ def run(arguments: argparse.Namespace) -> None:
     points, resumed = sets.at(range(best[0], best[0] + 1))[0], len(on_file[0])
     times, experiments = describe_experiments(source, arguments.noise)
     seconds = time.perf_counter() - started
+    name = aim.name if aim else H2_ERROR
     facts = {
+        "objective": name,
         "order": points.order,
         "error": float(errors[best[0]]),
         "stable": True,
@@ -139,7 +156,8 @@ def run(arguments: argparse.Namespace) -> None:
         "best": [{"set": index + 1, "error": float(errors[index])} for index in best],
         "resumed": resumed,
         "seconds": round(seconds, 3),
-        "notes": source.reference.notes,
+        "notes": source.reference.notes
+        + (aim.notes if isinstance(aim, NormAim) else ()),
     }
     least = ", then ".join(f"{errors[i]:.5g}" for i in best[:3])
     kind = " (estimates)" if source.estimated else ""
@@ -149,11 +167,13 @@ def run(arguments: argparse.Namespace) -> None:
         *experiments,
         ("sets", f"{len(errors):,} of order {points.order}: {outcome}"),
         ("best", f"set {best[0] + 1}, stable"),
-        ("error", f"{least}: relative, in the H2 norm{kind}"),
+        ("error", f"{least}: {in_words(name)}{kind}"),
         ("time", f"{seconds:.1f} s{after}"),
         *([("wrote", arguments.table)] if table else []),
     ]
-    whole = jaxmm.Sweep(errors, errors < np.inf, statuses, estimated=source.estimated)  # pyright: ignore[reportArgumentType]
+    whole = jaxmm.Sweep(
+        errors, errors < np.inf, statuses, estimated=source.estimated, objective=name
+    )  # pyright: ignore[reportArgumentType]
     model = source.scored_model(points) if arguments.save else None
     rows += write_outputs(
         arguments, model, points, lambda: jaxmm.plot.sweep_errors(whole).figure

@@ -62,9 +62,8 @@ def _misfit(solution: Solution, block: Block) -> np.ndarray:
 
 
 def _picked(block: Block, kept: np.ndarray) -> Block:
-    left, entry, *_ = block.weight or Weight()
-    parts = [x if x is None else x[..., kept] for x in (left, entry)]
-    return Block(*(x[..., kept] for x in block[:3]), Weight(*parts))  # pyright: ignore[reportArgumentType]
+    z, u, y = (x[..., kept] for x in block[:3])
+    return Block(z, u, y, block.weight and block.weight.at(kept))
 
 
 def _singular_values(matrices: np.ndarray) -> Float[np.ndarray, "bands values"]:

@@ -7,29 +7,33 @@ optimistix took 3 to 5 times as long, and 3 s to compile for each of the many or
 
 import numpy as np
 
+from .grams import Term, gram, regressors
 from .output_normal import OutputNormalPair, resolvent
 from .regression import (
     Multipliers,
     Problem,
     Solution,
     eliminate,
-    products,
     regress,
     substitution,
 )
-from .samples import EXACT, Block
+from .samples import EXACT, Block, Weight
 
 
 def _jacobian(
     problem: Problem, solution: Solution, block: Block, states: np.ndarray
-) -> np.ndarray:
-    """For one block, the rows of the Jacobian and then the residual."""
+) -> tuple[Weight | None, list[Term], np.ndarray]:
+    """For one block: its weight, the Jacobian and the residual."""
     pair = solution.pair
     into_state, into_output = np.vsplit(pair.complement(), [pair.order])
     response, residual = pair.responses(block.z), solution.residual(block, states)
     # A step X adds Θ X x to the output; Θ is the all-pass that completes the pair.
     all_pass = np.tensordot(into_state.T, response, 1) + into_output.T[..., None]
-    return problem.rows(block, response, products(all_pass, states), residual[None])
+    return (
+        block.weight,
+        [*problem.terms(block, response), Term(all_pass, states)],
+        residual,
+    )
 
 
 def _quadratic_model(
@@ -39,7 +43,7 @@ def _quadratic_model(
     order, term, B = solution.pair.order, solution.term, solution.B
     blocks = zip(problem.samples.blocks, solution.states(problem.samples), strict=True)
     jacobians = (_jacobian(problem, solution, *each) for each in blocks)
-    matrix = problem.without_transients(order, (x @ x.T for x in jacobians))[0]
+    matrix = problem.without_transients(order, (gram(*x) for x in jacobians))[0]
     form = problem.penalty_form(order, term, factors)
     count = len(form)
     matrix[:count, :count] += form
@@ -57,7 +61,9 @@ def _quadratic_model(
             matrix[count:-1, -1] -= factor * rows @ value.ravel()
     if (exact := problem.exact) is not None:
         states = resolvent(solution.pair.A, exact.z, np.tensordot(B, exact.u, 1))
-        allowed = substitution(_jacobian(problem, solution, exact, states), count)
+        allowed = substitution(
+            regressors(*_jacobian(problem, solution, exact, states)), count
+        )
         if allowed is not None:
             matrix, count = (
                 allowed.T @ matrix @ allowed,

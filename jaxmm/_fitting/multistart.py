@@ -34,6 +34,9 @@ class MultiStart:
         refine: A last change to each winner, given the problem on the fine samples.
         exact: Samples that every model meets exactly.
         criterion: What is minimized, if not the sum of squares.
+
+    Attributes:
+        leaders: Where the starts of the latest search ended, best first.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class MultiStart:
         self.feedthrough, self._refine = feedthrough, refine
         self._further = penalty, exact, criterion
         self.rough = functools.cache(self._rough)
+        self.leaders: list[Solution] = []
         self._found: dict[int, Solution] = {}
 
     def best(
@@ -61,7 +65,7 @@ class MultiStart:
         quick = quick or self._is_expensive(order)
         leaders = self._screen(problem, [*hints, *self._starts(order, quick)], quick)
         leaders.insert(0, self._hop(problem, leaders[0], 1 if quick else 4))
-        solution = self._polish(problem, leaders[0])
+        solution, self.leaders = self._polish(problem, leaders[0]), leaders
         if self.feedthrough is None:
             problem = problem._replace(feedthrough=False)
             pairs = [each.pair for each in leaders[: 1 if quick else None]]

@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
+from .grams import Term, gram, regressors
 from .output_normal import OutputNormalPair, resolvent
 from .samples import EXACT, Block, Samples, energy
 
@@ -80,19 +81,18 @@ class Problem(NamedTuple):
     exact: Block | None = None
     criterion: AbstractCriterion | None = None
 
-    def rows(self, block: Block, response: np.ndarray, *more: np.ndarray) -> np.ndarray:
-        """The weighted regressors for t, B and D, and then `more`, as real rows."""
+    def terms(self, block: Block, response: np.ndarray) -> list[Term]:
+        """The regressors for t, B and D."""
         inputs, outputs = self.samples.inputs, self.samples.outputs
-        columns = [products(response, np.roll(block.u, -inputs, axis=0))]
+        terms = [Term(response, np.roll(block.u, -inputs, axis=0))]
         if self.feedthrough:
-            columns.append(products(np.eye(outputs)[..., None], block.u[:inputs]))
-        stacked = block.weighted(np.concatenate([*columns, *more]))
-        return stacked.reshape(len(stacked), -1).view(float)
+            identity = np.eye(outputs)[..., None] * np.ones_like(block.z)
+            terms.append(Term(identity, block.u[:inputs]))
+        return terms
 
-    def gram(self, block: Block, response: np.ndarray, *more: np.ndarray) -> np.ndarray:
-        """The inner products of `rows`."""
-        flat = self.rows(block, response, *more)
-        return flat @ flat.T
+    def gram(self, block: Block, response: np.ndarray, *more: Term) -> np.ndarray:
+        """Inner products of `terms`, of `more`, and then of the block's Y."""
+        return gram(block.weight, [*self.terms(block, response), *more], block.y)
 
     def without_transients(
         self, order: int, grams: Iterable[np.ndarray]
@@ -195,15 +195,6 @@ class Solution(NamedTuple):
         return samples.floor + sum(map(energy, self.residuals(samples)))
 
 
-def products(
-    response: Complex[np.ndarray, "order outputs bands"],
-    signals: Complex[np.ndarray, "signals excitations bands"],
-) -> Complex[np.ndarray, "columns outputs excitations bands"]:
-    """The regressor for each signal passed through each response."""
-    columns = response[None, :, :, None] * signals[:, None, None]
-    return columns.reshape(-1, *columns.shape[2:])
-
-
 def solve_gram(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Solve normal equations that may be singular to rounding."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
@@ -246,11 +237,11 @@ def regress(
         return None
     allowed = None
     if exact is not None:
-        rows = problem.rows(exact, pair.responses(exact.z), exact.y[None])
+        rows = regressors(None, problem.terms(exact, pair.responses(exact.z)), exact.y)
         if (allowed := substitution(rows, len(rows) - 1)) is None:
             return None
     blocks = [(block, pair.responses(block.z)) for block in samples.blocks]
-    grams = (problem.gram(block, shape, block.y[None]) for block, shape in blocks)
+    grams = (problem.gram(block, shape) for block, shape in blocks)
     matrix, maps = problem.without_transients(pair.order, grams)
 
     def solved(factors: Multipliers) -> Solution:

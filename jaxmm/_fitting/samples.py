@@ -43,7 +43,12 @@ class Weight(NamedTuple):
             )
         elif self.mirror is not None:
             weighted += self.mirror * signals.conj()
-        return np.ascontiguousarray(weighted)
+        return weighted
+
+    def at(self, bands: slice | np.ndarray) -> "Weight":
+        """The weight of some bands."""
+        parts = (x if x is None else x[..., bands] for x in self[:3])
+        return Weight(*parts, crossed=self.crossed)
 
 
 class Block(NamedTuple):

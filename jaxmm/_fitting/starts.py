@@ -9,8 +9,9 @@ A by A + K C. Other starts are cut from a larger model, or grown from a smaller 
 import numpy as np
 import scipy.linalg
 
+from .grams import Term
 from .output_normal import OutputNormalPair, joined, output_normal
-from .regression import Problem, Solution, products, regress, solve_gram
+from .regression import Problem, Solution, regress, solve_gram
 from .samples import Samples
 
 
@@ -44,8 +45,7 @@ def _relocate(problem: Problem, pair: OutputNormalPair) -> OutputNormalPair:
     grams = []
     for block in problem.samples.blocks:
         response = pair.responses(block.z)
-        feedback = products(response, block.y)
-        grams.append(problem.gram(block, response, feedback, block.y[None]))
+        grams.append(problem.gram(block, response, Term(response, block.y)))
     matrix = problem.without_transients(pair.order, grams)[0]
     gains = solve_gram(matrix[:-1, :-1], matrix[:-1, -1:])[-pair.C.size :]
     return output_normal(pair.A + gains.reshape(pair.C.shape).T @ pair.C, pair.C)

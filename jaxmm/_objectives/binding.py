@@ -5,6 +5,7 @@ import math
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._core.arrays import AnyArray, is_traced, namespace
 from .._core.cache import kept
@@ -21,7 +22,10 @@ from .request import Request, fitted_weights, is_peak, is_shaped, warped_bands
 
 # A relative error is taken against no less than this share of the peak gain, so that it
 # is finite at a zero of the plant. Far less, and a fit would have no digits left.
-FLOOR = 1e-6
+_FLOOR = 1e-6
+# The share of its lowest lobe that a plant with zeros gets as a floor instead, and the
+# multiples of a frequency at which its lobe is sought.
+_BELOW_LOBES, _AROUND = 0.1, np.array([0.75, 0.87, 1.0, 1.15, 1.33])
 # A channel this far below its output's and its input's largest is rounding, and for a
 # record noise. It counts at the size of those, and not at its own.
 _SILENT, _SILENT_IN_RECORDS = 1e-8, 0.03
@@ -160,24 +164,55 @@ def _own_sizes(sizes: AnyArray, silent: float) -> tuple[AnyArray, AnyArray]:
     return namespace(sizes).where(responds, sizes, around), responds
 
 
-def _with_floor(measure: Measure, silent: float) -> Measure:
-    """The measure of a relative error, whose poles are the plant's zeros."""
-    xp, plant = namespace(measure), measure.system
+def _fixed(tree: PyTree) -> PyTree:
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def _grid(measure: Measure) -> AnyArray:
     grids = [nodes.grid(measure.counted(), band) for band in measure.bands]
-    largest = abs(measure.at(xp.concatenate(grids))[1]).max(0)
-    floor = FLOOR * _own_sizes(largest, silent)[0]
-    floor = jax.lax.stop_gradient(floor) if is_traced(floor) else floor
-    measure = dataclasses.replace(measure, floor=floor)
-    whole = warped_matrices(jax.lax.stop_gradient(plant) if is_traced(plant) else plant)
-    shift = peaks.typical_frequency(measure)
-    zeros = [measure.poles]
-    for gain in peaks.floored_gains(measure, whole):
+    return namespace(grids).concatenate(grids)
+
+
+def _with_zeros(measure: Measure, floor: AnyArray) -> Measure:
+    """The measure of an error relative to this floor, whose poles are the plant's zeros."""
+    xp, zeros = namespace(measure, floor), [measure.poles]
+    measure = dataclasses.replace(measure, floor=_fixed(floor))
+    shift = _fixed(peaks.typical_frequency(measure))
+    for gain in peaks.floored_gains(measure, warped_matrices(_fixed(measure.system))):
         if len(gain[0]):
             found = level_sets.spectral_zeros(gain, np.ones(gain[3].shape[1]), shift)
             found = found[xp.argsort(found.real / abs(found))[: len(found) // 2]]
             # Zeros at infinity would only stretch the nodes to no end.
             zeros.append(xp.where(abs(found) < 1e12 * shift, found, -shift))
     return dataclasses.replace(measure, poles=xp.concatenate(zeros))
+
+
+def _with_floor(measure: Measure, silent: float) -> Measure:
+    """The measure of a relative error.
+
+    Where the plant has a zero on the axis, a model would need the same to the floor's
+    last digit. So the floor then rises to a share of the lowest lobe between zeros.
+    """
+    xp = namespace(measure)
+    floor = _FLOOR * _own_sizes(abs(measure.values(_grid(measure))).max(0), silent)[0]
+    lowest = _with_zeros(measure, floor)
+    sizes = (
+        abs(warped_poles(_fixed(measure.system)))
+        if measure.system.order
+        else np.ones(1)
+    )
+    ranges = (
+        xp.clip(xp.array([sizes.min() / 10, sizes.max() * 10]), *x)
+        for x in measure.bands
+    )
+    frequencies = xp.concatenate([xp.geomspace(*ends, 100) for ends in ranges])
+    around = lowest.headroom((_AROUND[:, None] * frequencies).ravel())
+    lobes = around.reshape(len(_AROUND), -1, *around.shape[1:]).max(0).min(0)
+    touches = lowest.headroom(_grid(lowest)).min(0) < 2
+    factor = xp.where(touches, xp.maximum(_BELOW_LOBES * lobes, 1), 1)
+    if not is_traced(factor) and np.all(factor == 1):
+        return lowest
+    return _with_zeros(measure, floor * factor)
 
 
 def _with_scale(measure: Measure, silent: float) -> Measure:

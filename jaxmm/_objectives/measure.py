@@ -4,9 +4,10 @@ At each frequency the error is the matrix entry ⊙ (left · (W − Wr) · right
 divided by that of the model Wr = 0, for each channel apart if they are to count alike.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -116,6 +117,17 @@ class Measure(eqx.Module):
             factor = _inverse_gain(whole.swapaxes(1, 2), self.floor.T).swapaxes(1, 2)
             right = factor if right is None else product(right, factor)
         return Weights(left, right, None), values, whole
+
+    def headroom(self, frequencies: AnyArray) -> AnyArray:
+        """For a relative error, about how many times its floor the plant's least gain
+        is; with `equalize`, each channel's. It is 1 or less at a zero."""
+        floor = cast(AnyArray, self.floor)
+        bare = dataclasses.replace(self, left=None, right=None)
+        left, right, entry = bare.at(frequencies)[0]
+        if entry is not None:
+            return 1 / (entry * floor)
+        inverse = right * floor.max(0)[:, None] if left is None else left * floor.max(1)  # pyright: ignore[reportOptionalOperand]
+        return 1 / root(squared(inverse).sum((1, 2)))
 
     def signal(self, model: StateSpace | None) -> Signal:
         """The weighted error, over `scale`; for None, the weighted plant."""

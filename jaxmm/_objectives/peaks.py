@@ -5,24 +5,33 @@ frequency at which it could cross a level just above. If it is below that betwee
 two of them, it is so everywhere; otherwise the level rises (Bruinsma and Steinbuch).
 """
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
 from .._core.arrays import AnyArray, Quadruple, namespace
 from .._core.resolvent import Resolvent
-from .._core.statespace import StateSpace
+from .._core.statespace import StateSpace, replace
 from . import nodes
-from .axis import WHOLE_AXIS, difference, truncated, warped_matrices, warped_poles
+from .axis import (
+    WHOLE_AXIS,
+    difference,
+    from_warped,
+    hankel_form,
+    truncated,
+    warped_matrices,
+    warped_poles,
+)
 from .level_sets import beside, channel, constant, series, spectral_zeros, transposed
 from .measure import Measure
 
 # How far above the peak the test is made, and how much states that are left out of it
 # may move the error, both as shares of the peak. The test costs the cube of the rest.
-_MARGIN, _LEFT_OUT = 1e-4, 4e-4
+_MARGIN, _LEFT_OUT = 1e-4, 2e-3
 # Below this share of the plant's gain, an error is a difference that the test would
 # lose in rounding, so its own balanced realization is used.
-_CANCELLING = 1e-3
+_CANCELLING = 3e-6
 
 
 def typical_frequency(measure: Measure) -> AnyArray:
@@ -53,18 +62,15 @@ def floored_gains(measure: Measure, plant: Quadruple) -> Iterator[Quadruple]:
 
 
 def _weighted(measure: Measure, model: StateSpace | None, level: float) -> Quadruple:
-    """The error before `scale` and any division by the gain, as a small system."""
-    plant, unweighted = measure.system, measure.left is measure.right is measure.floor
-    allowed = _LEFT_OUT * level * float(np.min(measure.scale)) * unweighted
+    """The error before `scale` and any division by the gain, as a system."""
+    plant = measure.system
     if model is None:
-        *matrices, D = truncated(plant, allowed)
+        *matrices, D = warped_matrices(plant)
         system = *matrices, D - np.asarray(plant.D) * (not measure.with_d)
     elif level < _CANCELLING:
-        system = truncated(difference(plant, model), allowed)
+        system = truncated(difference(plant, model), 0.0)
     else:
-        A, B, C, D = warped_matrices(model)
-        both = beside(truncated(plant, allowed), (A, B, -C, -D))
-        system = series(both, constant(np.vstack([np.eye(plant.inputs)] * 2)))
+        system = warped_matrices(difference(plant, model))
     if measure.left is not None:
         system = series(warped_matrices(measure.left), system)
     if measure.right is not None:
@@ -80,7 +86,7 @@ def _crossings(measure: Measure, model: StateSpace | None, level: float) -> np.n
     parts = list(_parts(measure, _weighted(measure, model, level)))
     gains = (constant(np.eye(len(part[3]))) for part in parts)
     if measure.floor is not None:
-        gains = floored_gains(measure, truncated(measure.system, 0.0))
+        gains = floored_gains(measure, warped_matrices(measure.system))
     levels = level * np.ravel(measure.scale) * np.ones(len(parts))
     shift, found = float(typical_frequency(measure)), [np.zeros(0)]
     for part, gain, height in zip(parts, gains, levels, strict=True):
@@ -90,26 +96,55 @@ def _crossings(measure: Measure, model: StateSpace | None, level: float) -> np.n
     return np.concatenate(found)
 
 
-def certified(measure: Measure, model: StateSpace | None) -> float:
-    """The peak of `measure.signal(model)` for a stable model, on the host."""
+def _smaller(measure: Measure, model: StateSpace | None) -> Measure:
+    """The measure on a balanced plant, less the states that cannot move the peak.
+
+    Without weights, the Hankel lower bound says which those are.
+    """
+    plant, allowed = measure.system, 0.0
+    if measure.floor is not None or np.ndim(measure.scale):
+        return measure  # balancing would lose a weak channel
+    if measure.left is measure.right is None and measure.bands == WHOLE_AXIS:
+        hankel = hankel_form(plant)[0].hankel
+        allowed = _LEFT_OUT * hankel[0 if model is None else model.order :].max(
+            initial=0
+        )
+    small = from_warped(truncated(plant, allowed), plant)
+    small = small if measure.with_d else replace(small, D=plant.D)
+    poles = np.append(warped_poles(small), measure.poles[plant.order :])
+    return dataclasses.replace(measure, plant=Resolvent(small), poles=poles)
+
+
+def _summit(measure: Measure, model: StateSpace | None) -> np.ndarray:
+    """The frequency of the peak."""
     gains = measure.curve(model)
+
+    def highest(grids: list[np.ndarray]) -> tuple[np.ndarray, float]:
+        tops = np.concatenate([nodes.summits(gains, grid)[0] for grid in grids])
+        heights = gains(tops)
+        return tops[None, heights.argmax()], float(heights.max())
+
     poles = measure.counted(None if model is None else warped_poles(model))
     grids = [np.asarray(nodes.grid(poles, band)) for band in measure.bands]
-    level = max(float(gains(nodes.summits(gains, x)[0]).max()) for x in grids)
-    # An unstable part has no place in `_weighted`; it leaves only the grid's bound.
-    while 0 < level < np.inf and (model is not None or measure.kept is None):
-        crossings, top = _crossings(measure, model, level * (1 + _MARGIN)), level
+    frequency, level = highest(grids)
+    # A relative plant is 1 but for its weights, and its grid is left to stand.
+    while 0 < level < np.inf and (model is not None or measure.floor is None):
+        crossings, higher = _crossings(measure, model, level * (1 + _MARGIN)), []
         for grid in grids:
             inside = crossings[(grid[0] < crossings) & (crossings < grid[-1])]
             ends = np.union1d(inside, grid[[0, -1]])
             between = np.sqrt(ends[1:] * ends[:-1])
             if gains(between).max() > level * (1 + _MARGIN):
-                tops = nodes.summits(gains, np.union1d(ends, between))[0]
-                top = max(top, float(gains(tops).max()))
-        if top == level:
+                higher.append(np.union1d(ends, between))
+        if not higher:
             break
-        level = top
-    return level
+        frequency, level = highest(higher)
+    return frequency
+
+
+def certified(measure: Measure, model: StateSpace | None) -> float:
+    """The peak of `measure.curve(model)` for a stable model, to 0.5%, on the host."""
+    return float(measure.curve(model)(_summit(_smaller(measure, model), model))[0, 0])
 
 
 def unscaled_peak(plant: StateSpace, with_d: bool = True) -> Measure:

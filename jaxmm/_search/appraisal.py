@@ -1,6 +1,5 @@
 """What is reported of a model that was sought for an objective, beside its error."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from .._methods.exact import typed_values
 from .._objectives import nodes
 from .._objectives.aims import SANE_GAIN, AbstractAim, NormAim
 from .._objectives.axis import point_at, unwarped, warped_poles
-from .._objectives.binding import FLOOR, by_channel, peak_measure
+from .._objectives.binding import by_channel, peak_measure
 from .._objectives.measure import Measure, response
 from .._objectives.peaks import peak_gain
 
@@ -20,7 +19,8 @@ from .._objectives.peaks import peak_gain
 _CHECKS = 6
 # A reference that may be off by this share of the error is worth a note.
 _NOTABLE = 0.1
-_RESOLVED = 1e-9
+# Errors below the first are not resolved. From the second on, a model is of little use.
+_RESOLVED, _USELESS = 1e-9, 0.7
 
 
 class Appraisal(NamedTuple):
@@ -73,26 +73,27 @@ def _strayed(aim: NormAim, model: StateSpace) -> float:
     return float(np.sqrt(np.mean((sizes[0] / sizes[1]) ** 2)))
 
 
-def _on_floor(measure: Measure) -> tuple[str, ...]:
+def _on_floor(measure: Measure, error: float) -> tuple[str, ...]:
     if measure.floor is None:
         return ()
-    frequencies = np.asarray(measure.quadrature(measure.counted())[0])
-    weights, _, whole = dataclasses.replace(measure, left=None, right=None).at(
-        frequencies
-    )
-    seen = np.abs(weights(whole)) ** 2
-    if measure.equalize:  # a silent channel is below its floor everywhere
-        low = ((seen < 0.5) & (seen.max(0) > 0.5)).any((1, 2))
-    else:
-        low = seen.sum((1, 2)) < min(whole.shape[1:]) - 0.5
-    if not low.any():
-        return ()
-    first = unwarped(frequencies[low][0], measure.system.dt)
-    where = f"at {first:.4g} rad/s" if not low[0] else "at the lowest frequencies"
-    return (
-        f"The plant's gain falls below {FLOOR:g} of its peak, first {where}. Wherever it "
-        "does, the error is relative to that level. A focus can leave such parts out.",
-    )
+    frequencies, notes = np.asarray(measure.quadrature(measure.counted())[0]), ()
+    room = np.asarray(measure.headroom(frequencies)).reshape(len(frequencies), -1)
+    # A silent channel is at its floor everywhere.
+    if (low := ((room < 2) & (room.max(0) > 2)).any(1)).any():
+        first = unwarped(frequencies[low][0], measure.system.dt)
+        where = "at the lowest frequencies" if low[0] else f"near {first:.3g} rad/s"
+        level = measure.floor.max() / np.abs(measure.values(frequencies)).max()
+        notes += (
+            f"The plant's gain falls below {level:.1g} of its peak, first {where}. "
+            "Wherever it does, the error is relative to that level.",
+        )
+    if error > _USELESS:
+        notes += (
+            "The model is little better than none. A small relative error needs every "
+            "zero on or right of the axis: ask for a higher order, or give a focus that "
+            "leaves such zeros out.",
+        )
+    return notes
 
 
 def _on_gain(plant: StateSpace, model: StateSpace) -> tuple[str, ...]:
@@ -111,7 +112,7 @@ def appraise(aim: AbstractAim, model: StateSpace, error: float) -> Appraisal:
     notes = _on_gain(source.reference.stable, model)
     if not isinstance(aim, NormAim) or not np.all(aim.measure.scale > 0):
         return Appraisal(error, None, notes)
-    notes += aim.notes + _on_floor(aim.measure)
+    notes += aim.notes + _on_floor(aim.measure, error)
     if source.typed is not None:
         if (share := _strayed(aim, model)) > _NOTABLE and share * error > _RESOLVED:
             error *= float(np.hypot(1, share))

@@ -13,7 +13,7 @@ from .._core.status import Status
 from .._methods.dispatch import source_of
 from .._methods.source import AbstractMethod, AbstractSource, Optimum
 from .._objectives.aims import AbstractAim, NormAim, aim_of
-from .._objectives.goal import Objective, as_objective
+from .._objectives.goal import H2, Objective, as_objective
 from .._objectives.request import is_peak
 from .._plants.plant import Plant
 from .appraisal import appraise
@@ -90,8 +90,10 @@ def make_result(
     appraisal = aim and appraise(aim, model, found.error or aim.error(model))
     figures = diagnose(source, found, error, evidence, appraisal)
     notes += appraisal.notes if appraisal else ()
-    if figures.lost:
-        equalized = isinstance(aim, NormAim) and aim.request.equalize
+    request = aim.request if isinstance(aim, NormAim) else H2()
+    # Whoever weighs the channels has said which of them may be lost.
+    if figures.lost and request.input_weight is request.output_weight is None:
+        equalized = request.equalize
         notes += (_on_lost_channels(model, figures, equalized),)
     if unstable is not None:
         model = parallel(model, unstable)

@@ -1,17 +1,20 @@
 """Figures of a search: errors by step, by order and by set."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._core.errors import InputError
-from .._search.result import Result
+from .._search.result import Result, error_name
 from .._search.sweep.sweep import Sweep
 from ._style import ERROR, MODEL, PLANT, axes_or_new, finish
 
 
-def _error_label(estimated: bool, kind: str = "H2") -> str:
-    return f"relative {kind} error" + (" (estimate)" if estimated else "")
+def _error_label(estimated: bool, objective: str) -> str:
+    label = error_name(objective) + (" (estimate)" if estimated else "")
+    return "\n".join(textwrap.wrap(label, 32))
 
 
 def _require_single(result: Result) -> None:
@@ -35,7 +38,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
             steps[~stable], tops, "x", color=PLANT, transform=on_edge, label="unstable"
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return finish(ax, "step", _error_label(result.estimated))
+    return finish(ax, "step", _error_label(result.estimated, result.objective))
 
 
 def error_against_order(
@@ -51,7 +54,7 @@ def error_against_order(
     if tol is not None:
         ax.axhline(tol, color=ERROR, ls="--", label=f"tolerance {tol:g}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    kind = "H2" if result.validation is None else "held-out"
+    kind = result.objective if result.validation is None else "held-out error"
     return finish(ax, "order (states)", _error_label(result.estimated, kind))
 
 
@@ -66,4 +69,4 @@ def sweep_errors(table: Sweep, *, ax: Axes | None = None) -> Axes:
     if len(stable):
         ax.axvline(low, color=MODEL, label=f"least error {low:.4g}")
     ax.set_xscale("log")
-    return finish(ax, _error_label(table.estimated), "sets")
+    return finish(ax, _error_label(table.estimated, table.objective), "sets")

@@ -1,6 +1,7 @@
 """Figures that set a model beside its plant."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,23 +15,28 @@ from .._core.points import Points
 from .._core.poles import in_s_plane
 from .._core.statespace import StateSpace
 from .._methods.dispatch import source_of
-from .._methods.source import comparable
+from .._methods.source import AbstractSource, comparable
 from .._methods.validation import Validation
+from .._objectives.binding import measure_of
+from .._objectives.goal import Objective
+from .._objectives.request import Request
 from .._plants.plant import Plant, System, as_plant, as_system
+from ._objective import draw_objective, grid_for
 from ._style import DIRECT, ERROR, MODEL, PLANT, SWAPPED, Style, axes_or_new, finish
 
 # More samples than this would only blacken a figure, and slow it down.
 _MAX_SAMPLES = 20_000
 
 
-def _system(plant: Plant) -> tuple[StateSpace, str]:
-    """The plant, or an estimate of it if it has no matrices, and its label."""
+def _system(plant: Plant) -> tuple[StateSpace, str, Callable[[], AbstractSource]]:
+    """The plant, or an estimate of it if it has no matrices; its label and its source."""
     plant = as_plant(plant)
+    source = functools.cache(lambda: source_of(plant))
     if isinstance(plant, StateSpace):
-        return plant, "plant"
-    stable, unstable, _ = source_of(plant).reference
+        return plant, "plant", source
+    stable, unstable, _ = source().reference
     whole = stable if unstable is None else parallel(stable, unstable)
-    return whole, "plant (estimate)"
+    return whole, "plant (estimate)", source
 
 
 def _grid(model: StateSpace) -> np.ndarray:
@@ -64,6 +70,7 @@ def bode(
     model: System,
     points: Points | None = None,
     *,
+    objective: Objective | None = None,
     frequencies: ArrayLike | None = None,
     ax: Axes | None = None,
     phase_ax: Axes | None = None,
@@ -76,18 +83,28 @@ def bode(
         plant: A plant of any kind.
         model: Its model.
         points: Points to mark, each at its distance from the origin of the s-plane.
+        objective: An `H2` or a `Peak`, whose bands are shaded and whose weighted error
+            is drawn. With `equalize`, each channel's is over that channel's peak gain.
         frequencies: In rad/s; by default a range around the model's poles.
         ax: Where to draw the gains. A new figure shows the phase too, for one channel.
         phase_ax: Where to draw the phase of the first channel.
     """
-    (plant, label), model = _system(plant), as_system(model)
+    (plant, label, source), model = _system(plant), as_system(model)
     comparable(plant, model)
     single = model.inputs == model.outputs == 1
     if ax is None and single:
         figure = plt.figure(figsize=(7.5, 5.6), layout="constrained")
         ax, phase_ax = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     ax = axes_or_new(ax)
-    grid = _grid(model) if frequencies is None else np.sort(np.ravel(frequencies))
+    measure = (
+        measure_of(objective, source())[0] if isinstance(objective, Request) else None
+    )
+    if frequencies is not None:
+        grid = np.sort(np.ravel(frequencies))
+    else:
+        grid = (
+            _grid(model) if measure is None else grid_for(measure, model, _grid(model))
+        )
     full, small = (np.asarray(x.frequency_response(grid)) for x in (plant, model))
     lines: Sequence[tuple[np.ndarray, str, Style]] = (
         (full, label, dict(color=PLANT, lw=1.6)),
@@ -97,12 +114,17 @@ def bode(
     for response, name, style in lines:
         ax.semilogx(grid, _decibels(response), **style)[0].set_label(name)
     ax.semilogx(grid, errors, color=ERROR, lw=1, label="error")
+    if measure is not None:
+        weighted = draw_objective(measure, grid, full - small, ax, phase_ax)
+        errors = np.append(errors, weighted)
     for values, style in _sides(points):
         sizes = np.clip(np.abs(in_s_plane(values, model.dt)), grid[0], grid[-1])
         ax.plot(sizes, np.interp(sizes, grid, gains[:, 0]), ls="none", **style)
     if np.isfinite(gains).any() and np.isfinite(errors).any():
         top = max(np.nanmax(gains), np.nanmax(errors))
         floor = min(np.nanmax(errors), np.nanmax(gains)) - 70
+        if measure is not None:  # what was asked for may lie far below the rest
+            floor = np.nanmin([floor, np.nanmax(weighted, initial=floor - 200) - 30])  # pyright: ignore[reportPossiblyUnboundVariable]
         ax.set_ylim(max(ax.get_ylim()[0], floor), top + 5)
     if phase_ax is not None:
         _draw_phase(phase_ax, grid, lines)
@@ -145,7 +167,7 @@ def poles(
         (model.poles(), dict(label="model poles", marker="x", color=MODEL))
     ]
     if plant is not None:
-        system, label = _system(plant)
+        system, label, _ = _system(plant)
         style = dict(label=f"{label} poles", marker=".", color=PLANT)
         groups.insert(0, (system.poles(), style))
     groups += [(np.append(v, np.conj(v)), style) for v, style in _sides(points)]

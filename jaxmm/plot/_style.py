@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 PLANT, MODEL, ERROR = "#3b4a5a", "#e4572e", "#8f9aa6"
 DIRECT, SWAPPED = "#e0a100", "#1b9e77"
+WEIGHTED = "#2a6fdb"
 # Keywords of `Axes.plot`, whose values are of any type.
 Style = dict[str, Any]
 

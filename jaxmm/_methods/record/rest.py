@@ -82,7 +82,7 @@ def at_rest(
     """
     problem, order, gains = Problem(spectrum), free.pair.order, slice(free.B.size)
     blocks = spectrum.blocks
-    grams = [problem.gram(b, free.pair.responses(b.z), b.y[None]) for b in blocks]
+    grams = [problem.gram(b, free.pair.responses(b.z)) for b in blocks]
     whole = np.sum(grams, axis=0)[order:, order:][gains, gains]
     distinct = problem.without_transients(order, grams)[0][gains, gains]
     # Each state counts by how much of the output it carries.

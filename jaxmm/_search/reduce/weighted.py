@@ -8,15 +8,16 @@
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._core.errors import ReductionError
 from ..._core.statespace import StateSpace
 from ..._fitting.criterion import PowerNorm
-from ..._fitting.levenberg_marquardt import descend
+from ..._fitting.levenberg_marquardt import descend, descend_from
 from ..._fitting.multistart import MultiStart
 from ..._fitting.output_normal import OutputNormalPair
 from ..._fitting.regression import Problem, Solution
@@ -32,7 +33,7 @@ from .circle import circle_for
 from .hankel import hankel_approximation
 
 # The p of the search for a peak, and of the rounds after it. The last leaves about 0.1%.
-_SEARCH_POWER, _POWERS = 8.0, (16.0, 32.0, 64.0, 128.0, 256.0, 512.0, 1024.0)
+_SEARCH_POWER, _POWERS = 8.0, (32.0, 64.0, 128.0, 256.0, 512.0, 1024.0)
 # The rounds for a sum of squares, and the steps in one round, at most.
 _ROUNDS, _STEPS = 4, 40
 # The nodes of the search, about, unless the plant's poles need more. Time grows in
@@ -41,6 +42,10 @@ _NODES = 400
 # If the winner proves this much worse than it seemed, the search is run again on nodes
 # that resolve it too, this many times at most.
 _DECEIVED, _SEARCHES = 1.2, 3
+# Below this share of the peak, an error is far from becoming it within a round.
+_LOW = 0.3
+# With more channels than this, steps in a p-norm are too dear for every start.
+_FEW_CHANNELS = 4
 # A matched value may be missed by this share of the peak gain.
 _MATCHED = 1e-10
 
@@ -51,6 +56,44 @@ class _Met(NamedTuple):
     insane: bool
     error: float
     model: StateSpace
+
+
+def _distinct(ends: Iterable[Solution | None], count: int) -> list[Solution]:
+    """The best few, one for each local minimum."""
+    found: list[Solution] = []
+    for end in sorted(filter(None, ends), key=lambda end: end.cost):
+        if not found or end.cost > 1.002 * found[-1].cost:
+            found.append(end)
+    return found[:count]
+
+
+def _winner(problem: Problem, order: int, hints: list[OutputNormalPair]) -> Solution:
+    """The best of many descents. For a peak they meet in heats of rising p, since a low
+    p ranks them only roughly."""
+    (samples, free, _, exact, _), norm = problem, cast(PowerNorm, problem.criterion)
+    dear = samples.inputs * samples.outputs > _FEW_CHANNELS
+    first = dataclasses.replace(norm, power=2.0) if dear else norm
+    search = MultiStart(samples, free, exact=exact, criterion=first)
+    winner = search.best(order, hints)
+    if norm.power == 2:
+        return winner
+    others = [] if dear else [x.pair for x in _distinct(search.leaders, 5)]
+    ends = [descend_from(problem, x, 12) for x in (winner.pair, *others, *hints)]
+    for factor, count in ((3, 2),) if dear else ((3, 6), (9, 3)):
+        higher = dataclasses.replace(norm, power=factor * norm.power)
+        heat = problem._replace(criterion=higher)
+        ends = [
+            descend(heat, end, 12 if dear else 25) for end in _distinct(ends, count)
+        ]
+    return (_distinct(ends, 1) or [winner])[0]
+
+
+def _about_summits(curve: nodes.Gains, grid: np.ndarray, count: int) -> np.ndarray:
+    """A grid with a curve's summits, and thinned where the curve is far below them."""
+    heights = curve(grid)[:, 0]
+    kept = (heights > _LOW * heights.max()) | (np.arange(len(grid)) % 4 == 0)
+    kept[-1] = True
+    return np.union1d(grid[kept], nodes.summits(curve, grid, count))
 
 
 class WeightedSearch:
@@ -114,9 +157,7 @@ class WeightedSearch:
         for _ in range(_SEARCHES):
             density = int(np.clip(2 * _NODES // poles.counts.sum(), 1, 4))
             problem, gain = self._problem(poles, density + self.measure.peak)
-            options = dict(exact=problem.exact, criterion=problem.criterion)
-            search = MultiStart(problem.samples, problem.feedthrough, **options)  # pyright: ignore[reportArgumentType]
-            winner = search.best(order, hints)
+            winner = _winner(problem, order, hints)
             model, seemed = (
                 self._circle.model(winner, gain),
                 self._seen(problem, winner),
@@ -153,7 +194,7 @@ class WeightedSearch:
             grids = [nodes.grid(poles, band, density) for band in measure.bands]
             if model is not None:
                 curve, count = measure.curve(model), 4 * model.order + 4
-                grids = [np.union1d(x, nodes.summits(curve, x, count)) for x in grids]
+                grids = [_about_summits(curve, grid, count) for grid in grids]
             frequencies = np.concatenate(grids)
             weights = np.ones(len(frequencies))
         else:
