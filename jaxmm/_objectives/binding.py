@@ -201,14 +201,13 @@ def _with_floor(measure: Measure, silent: float) -> Measure:
         if measure.system.order
         else np.ones(1)
     )
-    ranges = (
-        xp.clip(xp.array([sizes.min() / 10, sizes.max() * 10]), *x)
-        for x in measure.bands
-    )
+    span = xp.array([sizes.min() / 10, sizes.max() * 10])
+    ranges = (xp.clip(span, *band) for band in measure.bands)
     frequencies = xp.concatenate([xp.geomspace(*ends, 100) for ends in ranges])
     around = lowest.headroom((_AROUND[:, None] * frequencies).ravel())
     lobes = around.reshape(len(_AROUND), -1, *around.shape[1:]).max(0).min(0)
-    touches = lowest.headroom(_grid(lowest)).min(0) < 2
+    # A zero at either end of the axis is cheap to match, and is left to the low floor.
+    touches = lowest.headroom(xp.clip(_grid(lowest), *span)).min(0) < 2
     factor = xp.where(touches, xp.maximum(_BELOW_LOBES * lobes, 1), 1)
     if not is_traced(factor) and np.all(factor == 1):
         return lowest

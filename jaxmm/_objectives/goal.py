@@ -1,5 +1,6 @@
 """The objectives that users give: `H2` and `Peak`."""
 
+import inspect
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -107,13 +108,23 @@ class Peak(_Goal):
 Objective = H2 | Peak | Loss
 
 
+def _takes_two(function: Loss) -> bool:
+    try:
+        inspect.signature(function).bind(None, None)
+    except TypeError:
+        return False
+    except ValueError:  # it does not say
+        pass
+    return True
+
+
 def as_objective(objective: Objective | None) -> Objective | None:
     """A checked objective, or None for the plain H2 error, which has its own routes."""
     if objective is None or objective is h2_error:
         return None
     if isinstance(objective, Request):
         return objective if is_peak(objective) or is_weighted(objective) else None
-    if isinstance(objective, type) or not callable(objective):
+    if isinstance(objective, type) or not _takes_two(objective):
         raise InputError(
             f"objective is {objective!r}. Give jaxmm.H2(...), jaxmm.Peak(...), or a "
             "function of (plant, model) that returns a number."

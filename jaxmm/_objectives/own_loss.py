@@ -1,5 +1,8 @@
 """A user's function of plant and model, as a pytree that compiled loops can call."""
 
+import dataclasses
+import functools
+import hashlib
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,11 +21,17 @@ from .._core.statespace import StateSpace, with_matrices
 Loss = Callable[[StateSpace, StateSpace], ArrayLike]
 
 
+@dataclasses.dataclass(frozen=True)
 class _Program:
-    """A jaxpr whose constants are operands, compared by identity."""
+    """A jaxpr whose constants are operands.
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
+    A second call with the same function need not compile again, unless what it computes
+    has changed. So programs are compared by the function and their lowered text.
+    """
+
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    loss: Loss = dataclasses.field(compare=False)  # kept, so that its id stays its own
+    identity: tuple[int, bytes]
 
 
 class OwnLoss(eqx.Module):
@@ -67,4 +76,8 @@ def traced_loss(
             return jax.core.eval_jaxpr(whole.jaxpr, whole.consts, *leaves)
 
     rest = jax.make_jaxpr(folded)(*jax.tree.leaves(like))
-    return OwnLoss(list(rest.consts), _Program(rest.jaxpr))
+    operands = list(rest.consts), *jax.tree.leaves(like)
+    operands = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), operands)
+    run = jax.jit(functools.partial(jax.core.eval_jaxpr, rest.jaxpr))
+    digest = hashlib.sha256(run.lower(*operands).as_text().encode()).digest()
+    return OwnLoss(list(rest.consts), _Program(rest.jaxpr, loss, (id(loss), digest)))

@@ -113,8 +113,13 @@ def _as_weight(weight: Weight | None, name: str) -> StateSpace | None:
     if weight is None:
         return None
     if not isinstance(weight, int | float | list | tuple) and not eqx.is_array(weight):
-        remedy = f"Give {name} as a small system, a number or a matrix."
-        return without_mass(as_model(weight, remedy))  # pyright: ignore[reportArgumentType]
+        try:
+            return without_mass(as_model(weight, ""))  # pyright: ignore[reportArgumentType]
+        except InputError as error:
+            raise InputError(
+                f"{name} cannot serve: {str(error).split('. ')[0]}. Give a number, a "
+                "matrix, or a small system with at least as many poles as zeros."
+            ) from None
     gains = as_real(weight, name)
     if gains.ndim > 2 or gains.size == 0:
         raise InputError(
@@ -176,11 +181,12 @@ def _fitted(
         facing, other = ("output", weight.outputs), weight.inputs
     copies = count if weight.D.size == 1 else 1
     if copies * facing[1] != count or (square and copies * other != count):
-        wanted = f"{count} inputs and outputs" if square else f"{count} {facing[0]}s"
+        wanted = f"{count}×{count}" if square or count == 1 else f"{count} {facing[0]}s"
         raise InputError(
-            f"The {side} weight has {weight.outputs} outputs and {weight.inputs} "
-            f"inputs, and the plant has {count} {side}s. Give a weight with {wanted}"
-            f"{', as relative needs' if square else ''}, or a single channel for all."
+            f"The {side} weight is {weight.outputs}×{weight.inputs}, and the plant is "
+            f"{plant.outputs}×{plant.inputs} (outputs × inputs). Give a weight of "
+            f"{wanted}{', as relative needs' if square else ''}"
+            f"{', or of one channel for all' if count > 1 else ''}."
         )
     if not is_traced(weight):
         _check_weight(weight, side, bands)

@@ -74,7 +74,7 @@ def _strayed(aim: NormAim, model: StateSpace) -> float:
 
 
 def _on_floor(measure: Measure, error: float) -> tuple[str, ...]:
-    if measure.floor is None:
+    if measure.floor is None or measure.system.order == 0:
         return ()
     frequencies, notes = np.asarray(measure.quadrature(measure.counted())[0]), ()
     room = np.asarray(measure.headroom(frequencies)).reshape(len(frequencies), -1)

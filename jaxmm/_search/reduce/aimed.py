@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from ..._core import limits
 from ..._core.algebra import host_error, schur_form
+from ..._core.errors import ReductionError
 from ..._core.statespace import StateSpace
 from ..._methods.source import Optimum, stable_order
 from ..._objectives.aims import AbstractAim, NormAim
@@ -11,6 +13,7 @@ from ..._objectives.match import Match, match_for
 from ..._objectives.measure import Measure
 from ..appraisal import magnification
 from .multistart import OptimalSearch
+from .orders import smallest_order
 from .weighted import WeightedSearch
 
 
@@ -39,12 +42,21 @@ class AimedSearch:
             self._latest = measure, match, found
         return self._latest
 
-    def lowest_order(self) -> int:
-        """The least order that can meet `match`."""
-        stable, unstable, _ = self._aim.source.reference
-        match = self._prepared()[1] if len(self._frequencies) else None
-        states = 0 if match is None else min(match.states, stable.order)
-        return max(states + (0 if unstable is None else unstable.order), 1)
+    def orders_for(self, tol: float) -> tuple[int, range]:
+        """A guess at the order for a tolerance, and the orders that could be it."""
+        (_, match, search), unstable = self._prepared(), self._aim.source.reference[1]
+        kept, most = 0 if unstable is None else unstable.order, search.exact_order
+        lowest = max(kept + (0 if match is None else min(match.states, most)), 1)
+        orders = range(lowest, max(min(kept + most, limits.MAX_ORDER), lowest) + 1)
+        if self._aim is not self._norm:
+            return lowest, orders
+        try:
+            found = smallest_order(
+                lambda r: search.estimate(r - kept), tol, 4, orders, 0
+            )
+        except ReductionError:
+            return orders[-1], orders
+        return found[0], orders
 
     def _in_norm(self, order: int) -> StateSpace:
         source = self._aim.source

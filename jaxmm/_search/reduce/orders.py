@@ -11,12 +11,16 @@ _CURVE_POINTS = 6
 
 
 def smallest_order(
-    error_at: Callable[[int], float], tolerance: float, guess: int, orders: range
+    error_at: Callable[[int], float],
+    tolerance: float,
+    guess: int,
+    orders: range,
+    points: int = _CURVE_POINTS,
 ) -> tuple[int, dict[int, float]]:
     """The first of `orders` whose error meets `tolerance`, and the errors seen.
 
     The error is taken to fall with the order. Steps double away from `guess` until the
-    answer is bracketed, then halve; a few lower orders complete the curve.
+    answer is bracketed, then halve; lower orders then bring the curve to `points`.
     """
     curve: dict[int, float] = {}
     failing, meeting = orders.start - 1, orders.stop
@@ -37,6 +41,6 @@ def smallest_order(
             f"No model meets the tolerance {tolerance:g}: the least error found is "
             f"{curve[best]:.3g}, at order {best}. Ask for a tolerance above that."
         )
-    spaced = np.linspace(orders.start, meeting, _CURVE_POINTS).round().astype(int)
+    spaced = np.linspace(orders.start, meeting, points).round().astype(int)
     curve |= {order: error_at(order) for order in set(spaced.tolist()) - set(curve)}
     return min(order for order in curve if curve[order] <= tolerance), curve

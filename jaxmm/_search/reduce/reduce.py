@@ -2,7 +2,6 @@
 
 import functools
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -196,12 +195,20 @@ def _reduce(plant: Plant, job: _Job, search: OptimalSearch) -> Result:
             return _on_axis(source, job, optimum, aim)
         return _Candidate(optimum, None, list(search.history))
 
+    def error_at(order: int) -> float:
+        return error_of(candidate(order).found)
+
     with searching(plant, job.method) as source:
         aim = _aim(job, source)
         aimed_search = aim and AimedSearch(aim, job.match, search)
-        if tol is not None:
-            lowest = aimed_search.lowest_order() if aimed_search else 1
-            order, curve = _order_for(tol, source, search, candidate, lowest)
+        if tol is not None and aimed_search:
+            guess, orders = aimed_search.orders_for(tol)
+            # Each order is a long search, so none is tried for the curve alone.
+            order, curve = smallest_order(error_at, tol, guess, orders, 0)
+        elif tol is not None:
+            order, curve = smallest_order(
+                error_at, tol, *_orders_for(tol, source, search)
+            )
         elif order is None:
             order = source.natural_order(search)
         (found, points, history), notes = candidate(order), ()
@@ -219,19 +226,13 @@ def _reduce(plant: Plant, job: _Job, search: OptimalSearch) -> Result:
     return result
 
 
-def _order_for(
-    tol: float,
-    source: AbstractSource,
-    search: OptimalSearch,
-    at: Callable[[int], _Candidate],
-    lowest: int,
-) -> tuple[int, dict[int, float]]:
-    """The order for a tolerance, sought from where balanced truncation meets it."""
+def _orders_for(
+    tol: float, source: AbstractSource, search: OptimalSearch
+) -> tuple[int, range]:
+    """Where balanced truncation meets a tolerance, and the orders that could."""
     plant, unstable, _ = source.reference
     kept = 0 if unstable is None else unstable.order
     tails = search.balanced(plant).tails()
-    lowest = max(kept, lowest)
+    lowest = max(kept, 1)
     highest = max(min(kept + len(tails) - 1, limits.MAX_ORDER), lowest)
-    guess = kept + int(np.argmax(tails <= tol))
-    orders = range(lowest, highest + 1)
-    return smallest_order(lambda order: error_of(at(order).found), tol, guess, orders)
+    return kept + int(np.argmax(tails <= tol)), range(lowest, highest + 1)

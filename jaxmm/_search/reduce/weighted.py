@@ -46,6 +46,8 @@ _DECEIVED, _SEARCHES = 1.2, 3
 _LOW = 0.3
 # With more channels than this, steps in a p-norm are too dear for every start.
 _FEW_CHANNELS = 4
+# The share of a least-squares fit's peak error that is left once it is made even.
+_FLATTENED = 0.6
 # A matched value may be missed by this share of the peak gain.
 _MATCHED = 1e-10
 
@@ -172,6 +174,28 @@ class WeightedSearch:
                 "frequencies of match. Ask for a higher order, or match less."
             )
         return min(met, key=lambda each: each[:2]).model
+
+    @property
+    def exact_order(self) -> int:
+        """The order from which a model has no error."""
+        return len(self._balanced.A)
+
+    def estimate(self, order: int) -> float:
+        """Roughly the error at this order, for a tenth of the work of finding it."""
+        if not 0 < order < self.exact_order:
+            return float(order == 0)
+        likely = np.linalg.eigvals(self._balanced.truncate(order).A) + 0j
+        problem = self._problem(self._poles.plus(likely, 2), 2)[0]
+        squares = Problem(problem.samples, problem.feedthrough)
+        pairs = (
+            MultiStart(problem.samples).rough(order).pair,
+            self._circle.pair(self._balanced.truncate(order)),
+        )
+        ends = filter(
+            None, (descend_from(squares, pair, 6) for pair in pairs if pair.order)
+        )
+        error = min((self._seen(problem, end) for end in ends), default=1.0)
+        return error * (_FLATTENED if self.measure.peak else 1)
 
     def _hints(self, start: StateSpace) -> Iterator[OutputNormalPair]:
         circle, balanced, order = self._circle, self._balanced, start.order

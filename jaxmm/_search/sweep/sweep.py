@@ -60,7 +60,7 @@ class Sweep(eqx.Module):
             place = np.unravel_index(error.argmin(), np.shape(self.error))
             place = ", ".join(map(str, place))
             least = f"{error.min():.4g}, at set {place}"
-            text += f"\n  least {kind} {least}"
+            text += f"\n  least {kind}{':' * (len(self.objective.split()) > 2)} {least}"
         return text
 
 
