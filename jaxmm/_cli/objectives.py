@@ -27,7 +27,7 @@ def objective_for(
     arguments: argparse.Namespace, plant: Loaded
 ) -> "jaxmm.H2 | jaxmm.Peak | None":
     """The objective that the options ask for, or None if they are all left out."""
-    weights = [_weight(arguments, side, plant) for side in ("input", "output")]
+    weights = _weight(arguments, "input", plant), _weight(arguments, "output", plant)
     options = arguments.focus, *weights, arguments.relative, arguments.equalize
     if arguments.norm == "peak":
         return jaxmm.Peak(*options)

@@ -171,9 +171,8 @@ def run(arguments: argparse.Namespace) -> None:
         ("time", f"{seconds:.1f} s{after}"),
         *([("wrote", arguments.table)] if table else []),
     ]
-    whole = jaxmm.Sweep(
-        errors, errors < np.inf, statuses, estimated=source.estimated, objective=name
-    )  # pyright: ignore[reportArgumentType]
+    columns = errors, errors < np.inf, statuses
+    whole = jaxmm.Sweep(*columns, estimated=source.estimated, objective=name)  # pyright: ignore[reportArgumentType]
     model = source.scored_model(points) if arguments.save else None
     rows += write_outputs(
         arguments, model, points, lambda: jaxmm.plot.sweep_errors(whole).figure

@@ -12,7 +12,7 @@ from .arrays import Matrices
 from .errors import quiet
 from .refinement import is_trusted, refine, rescaled
 
-# The rows of a panel in `transfers`, and the entries of the states that it holds at once.
+# The rows of a panel in `transfers`, and the entries of states that it holds at once.
 _PANEL, _CHUNK = 16, 2**21
 
 

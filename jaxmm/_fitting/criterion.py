@@ -34,7 +34,7 @@ _Damped = Callable[[float], Block]
 
 
 class Ceiling(NamedTuple):
-    """A bound of 1 on the gain of diag(rows) (offset + W(z) (a z + b)) diag(columns)."""
+    """A bound of 1 on the gain of diag(rows) (offset + (a z + b) W) diag(columns)."""
 
     rows: Float[np.ndarray, " outputs"]
     columns: Float[np.ndarray, " inputs"]
@@ -75,7 +75,7 @@ def _singular_values(matrices: np.ndarray) -> Float[np.ndarray, "bands values"]:
 def _by_singular_values(
     block: Block, misfit: np.ndarray, derivatives: _Derivatives
 ) -> _Damped:
-    """The block that models Σ f(σ) of the weighted misfit; the weight has no `entry`."""
+    """The block that models Σ f(σ) of the misfit, under a weight with no `entry`."""
     left = (block.weight or Weight()).left
     U, sigma, Vh = np.linalg.svd(np.moveaxis(block.weighted(misfit), -1, 0))
     turn, rows, columns = U.conj().swapaxes(1, 2), U.shape[1], Vh.shape[1]

@@ -5,6 +5,9 @@ derivative in the pair, less what a change in B, D and the transients could do a
 optimistix took 3 to 5 times as long, and 3 s to compile for each of the many orders.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from .grams import Term, gram, regressors
@@ -73,6 +76,40 @@ def _quadratic_model(
     return reduced[:-1, :-1], reduced[:-1, -1]
 
 
+class _Local(NamedTuple):
+    """A sum of squares, its Gauss–Newton matrix diagonalized, and its gradient."""
+
+    problem: Problem
+    values: np.ndarray
+    vectors: np.ndarray
+    gradient: np.ndarray
+
+
+def _models(
+    problem: Problem, solution: Solution, factors: Multipliers
+) -> Callable[[float], _Local]:
+    """The model of the cost for each damping, which only a criterion's depends on."""
+
+    def model(problem: Problem, solution: Solution) -> _Local:
+        matrix, gradient = _quadratic_model(problem, solution, factors)
+        values, vectors = np.linalg.eigh(matrix)
+        return _Local(problem, np.abs(values), vectors, gradient)
+
+    if problem.criterion is None:
+        only = model(problem, solution)
+        return lambda _: only
+    about = problem.criterion.about(problem.samples, solution)
+
+    def damped(damping: float) -> _Local:
+        samples = about(damping)
+        none = [np.zeros(0)] * len(samples.blocks)
+        return model(
+            problem._replace(samples=samples), solution._replace(transients=none)
+        )
+
+    return damped
+
+
 def _judged(problem: Problem, solution: Solution) -> Solution:
     """The solution with the cost that the problem gives it."""
     if problem.criterion is None:
@@ -88,24 +125,19 @@ def descend(
     Under a criterion each step is on the sum of squares that models it. That holds
     only nearby, so the damping then acts on the change in the response too.
     """
-    solution, criterion = _judged(problem, solution), problem.criterion
+    solution = _judged(problem, solution)
     damping, slow = solution.cost, 0
     for _ in range(steps):
         if slow == 2 or solution.cost < 10 * EXACT:
             break
         factors = solution.multipliers(problem.samples)
-        merit, local = solution.penalized(factors), problem
-        about = criterion and criterion.about(problem.samples, solution)
+        merit, local_model = (
+            solution.penalized(factors),
+            _models(problem, solution, factors),
+        )
         for attempt in range(10):
-            if about:
-                local = problem._replace(samples=about(damping))
-                unmoved = [np.zeros(0)] * len(local.samples.blocks)
-                solution = solution._replace(transients=unmoved)
-            if about or not attempt:
-                matrix, gradient = _quadratic_model(local, solution, factors)
-                values, vectors = np.linalg.eigh(matrix)
-                values, along = np.abs(values), vectors.T @ gradient
-            step = vectors @ (along / (values + damping))
+            local, values, vectors, gradient = local_model(damping)
+            step = vectors @ (vectors.T @ gradient / (values + damping))
             trial = regress(local, solution.pair.moved(step), factors)
             trial = trial and _judged(problem, trial)
             if trial and (gain := merit - trial.penalized(factors)) > 0:
@@ -115,7 +147,8 @@ def descend(
             break
         # Marquardt's rule: trust the quadratic model more if half its promise was kept.
         damping /= 5 if gain > 0.5 * step @ gradient else 1
-        damping *= min(4 * trial.cost / solution.cost, 1) if about else 1
+        if problem.criterion is not None:  # whose cost may fall by many decades
+            damping *= min(4 * trial.cost / solution.cost, 1)
         slow = slow + 1 if gain < tolerance * merit else 0
         solution = trial
     return solution

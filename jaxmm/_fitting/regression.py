@@ -114,7 +114,7 @@ class Problem(NamedTuple):
         return form
 
     def solve(
-        self, gram: np.ndarray, form: np.ndarray, allowed: np.ndarray | None
+        self, gram: np.ndarray, form: np.ndarray, allowed: np.ndarray | None = None
     ) -> tuple[np.ndarray, ...]:
         """The best entries of B and D under a `penalty_form`, and those as matrices.
 

@@ -3,14 +3,12 @@
 Under tracing all is elementwise, so no batched LAPACK call is made.
 """
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-_Stack = TypeVar("_Stack", Array, np.ndarray)
+_Stack = Array | np.ndarray
 
 # Squarings of a Gram matrix. Two singular values that they do not tell apart agree to
 # seven digits.
@@ -31,7 +29,7 @@ def root(squares: _Stack) -> _Stack:
 
 def squared(values: _Stack) -> _Stack:
     """The squared magnitudes."""
-    return values.real**2 + values.imag**2
+    return np.real(values) ** 2 + np.imag(values) ** 2
 
 
 def largest_singular_values(stack: _Stack) -> _Stack:
@@ -44,15 +42,15 @@ def largest_singular_values(stack: _Stack) -> _Stack:
         stack = stack.swapaxes(-2, -1)
     gram = product(stack, stack.conj().swapaxes(-2, -1))
 
-    def of_unit_trace(matrices: Array) -> Array:
-        traces = jnp.trace(matrices.real, axis1=-2, axis2=-1)[..., None, None]
+    def of_unit_trace(matrices: _Stack) -> _Stack:
+        traces = jnp.trace(jnp.real(matrices), axis1=-2, axis2=-1)[..., None, None]
         return matrices / jnp.where(traces > 0, traces, 1.0)
 
     start = of_unit_trace(jax.lax.stop_gradient(gram))
     projector = jax.lax.fori_loop(
         0, _SQUARINGS, lambda _, x: of_unit_trace(product(x, x)), start
     )
-    return root((projector.conj() * gram).real.sum((-2, -1)))
+    return root(jnp.real(projector.conj() * gram).sum((-2, -1)))
 
 
 def whitening(stack: _Stack) -> _Stack:

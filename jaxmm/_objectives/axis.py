@@ -93,8 +93,8 @@ def hankel_form(system: StateSpace) -> tuple[Balanced, np.ndarray]:
         return balance(form), np.asarray(system.D)
 
     def build() -> tuple[Balanced, np.ndarray]:
-        *matrices, D = warped_matrices(with_matrices(system, form.scaled))
-        return balance(SchurForm(*matrices)), D
+        A, B, C, D = warped_matrices(with_matrices(system, form.scaled))
+        return balance(SchurForm(A, B, C)), D
 
     return kept(system, "hankel", build)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import cast
 
 import jax
 import numpy as np
@@ -48,7 +49,7 @@ def _silent(source: AbstractSource) -> float:
 
 
 def peak_measure(plant: StateSpace, with_d: bool = True) -> Measure:
-    """The unweighted peak error against a stable plant, whose peak gain is its scale."""
+    """The unweighted peak error against a stable plant, over its peak gain."""
     measure = peaks.unscaled_peak(plant, with_d)
     if is_traced(plant):
         return _with_scale(measure, _SILENT)
@@ -59,8 +60,8 @@ def peak_measure(plant: StateSpace, with_d: bool = True) -> Measure:
 def by_channel(
     measure: Measure, source: AbstractSource, model: StateSpace
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each channel's norm and relative error in a measure's bands and weights; 0 and NaN
-    for a silent one. None if the weights leave other channels than the plant's."""
+    """Each channel's norm and relative error in a measure's bands and weights; 0 and
+    NaN for a silent one. None if the weights change the number of channels."""
     if not measure.equalize:
         poles = measure.poles[
             : sum(x.order for x in (measure.system, measure.left, measure.right) if x)
@@ -159,7 +160,7 @@ def _bound(
 
 def _own_sizes(sizes: AnyArray, silent: float) -> tuple[AnyArray, AnyArray]:
     """Each channel's size unless it is silent, and which are not."""
-    around = channel_sizes(sizes)
+    around = channel_sizes(cast(np.ndarray, sizes))
     responds = sizes > silent * around
     return namespace(sizes).where(responds, sizes, around), responds
 
@@ -174,14 +175,14 @@ def _grid(measure: Measure) -> AnyArray:
 
 
 def _with_zeros(measure: Measure, floor: AnyArray) -> Measure:
-    """The measure of an error relative to this floor, whose poles are the plant's zeros."""
+    """The relative measure with this floor. The plant's zeros are among its poles."""
     xp, zeros = namespace(measure, floor), [measure.poles]
     measure = dataclasses.replace(measure, floor=_fixed(floor))
     shift = _fixed(peaks.typical_frequency(measure))
     for gain in peaks.floored_gains(measure, warped_matrices(_fixed(measure.system))):
         if len(gain[0]):
             found = level_sets.spectral_zeros(gain, np.ones(gain[3].shape[1]), shift)
-            found = found[xp.argsort(found.real / abs(found))[: len(found) // 2]]
+            found = found[xp.argsort(xp.real(found) / abs(found))[: len(found) // 2]]
             # Zeros at infinity would only stretch the nodes to no end.
             zeros.append(xp.where(abs(found) < 1e12 * shift, found, -shift))
     return dataclasses.replace(measure, poles=xp.concatenate(zeros))

@@ -83,8 +83,9 @@ class H2(_Goal):
         input_weight: Wi, a system with the plant's time step; or a number, a gain for
             each channel, or a matrix. One of a single channel acts on every input.
         output_weight: Wo, likewise.
-        relative: Divide the error at each frequency by the plant's gain there, or by
-            1e-6 of its peak where it has less. For several channels that is W⁻¹ (W − Wr).
+        relative: Divide the error at each frequency by the plant's gain there; for
+            several channels that is W⁻¹ (W − Wr). The gain has a floor, of 1e-6 of its
+            peak, or a tenth of its lowest lobe if it has zeros on the axis.
         equalize: Divide each channel's error by that channel's own norm, so that all
             count alike in any units. The result is their root mean square.
     """
@@ -122,7 +123,7 @@ def as_objective(objective: Objective | None) -> Objective | None:
     """A checked objective, or None for the plain H2 error, which has its own routes."""
     if objective is None or objective is h2_error:
         return None
-    if isinstance(objective, Request):
+    if isinstance(objective, H2 | Peak):
         return objective if is_peak(objective) or is_weighted(objective) else None
     if isinstance(objective, type) or not _takes_two(objective):
         raise InputError(

@@ -45,8 +45,9 @@ class Match(NamedTuple):
             rest = f", beside the {kept} of the unstable part" if kept else ""
             raise ReductionError(
                 f"Order {order + kept} is too low for match, which takes {needed} "
-                f"states{rest}: {each} for the steady state, and {2 * each} for another "
-                f"frequency. Ask for order {needed + kept} or more, or match less."
+                f"states{rest}: {each} for the steady state, and {2 * each} for any "
+                f"other frequency. Ask for order {needed + kept} or more, or match "
+                "less."
             )
 
 
@@ -85,8 +86,8 @@ def match_for(frequencies: np.ndarray, source: AbstractSource) -> Match | None:
             distance = np.abs(poles[: unstable.order] - point).min()
             if distance <= 1e3 * _SAME * max(abs(point), np.abs(poles).max() * _SAME):
                 notes.append(
-                    f"The plant has a pole at {unwarped(axis[k], stable.dt):.6g} rad/s. "
-                    "The model keeps it, and matches the rest of the response there."
+                    f"The plant has a pole at {unwarped(axis[k], stable.dt):.6g} "
+                    "rad/s. The model keeps it, and matches the rest of the response."
                 )
                 continue
             kept = schur_form(unstable).transfer(point)

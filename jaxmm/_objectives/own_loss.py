@@ -35,7 +35,7 @@ class _Program:
 
 
 class OwnLoss(eqx.Module):
-    """The loss of models of one order, with all that depends on the plant alone done."""
+    """The loss of models of one order, with the work on the plant alone done."""
 
     constants: list
     program: _Program = eqx.field(static=True)

@@ -35,7 +35,7 @@ _CANCELLING = 3e-6
 
 
 def typical_frequency(measure: Measure) -> AnyArray:
-    """The geometric mean of the poles' sizes, each taken to the nearest band's reach."""
+    """The geometric mean of the poles' sizes, each brought within the bands' reach."""
     xp, low, high = namespace(measure.poles), measure.bands[0][0], measure.bands[-1][1]
     sizes = xp.clip(abs(measure.poles), max(low, 1e-100), high)
     return 1.0173 * xp.exp(xp.log(sizes).mean()) if len(sizes) else np.ones(())
@@ -65,8 +65,8 @@ def _weighted(measure: Measure, model: StateSpace | None, level: float) -> Quadr
     """The error before `scale` and any division by the gain, as a system."""
     plant = measure.system
     if model is None:
-        *matrices, D = warped_matrices(plant)
-        system = *matrices, D - np.asarray(plant.D) * (not measure.with_d)
+        A, B, C, D = warped_matrices(plant)
+        system = A, B, C, D - np.asarray(plant.D) * (not measure.with_d)
     elif level < _CANCELLING:
         system = truncated(difference(plant, model), 0.0)
     else:

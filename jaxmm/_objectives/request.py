@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -22,7 +22,14 @@ Weight = System | ArrayLike
 _UNDAMPED = 1e-10
 
 
-class Request(eqx.Module):
+# A type checker would give each subclass of a module an `__init__` of its fields.
+if TYPE_CHECKING:
+    _Module = object
+else:
+    _Module = eqx.Module
+
+
+class Request(_Module):
     """What `H2` and `Peak` share."""
 
     focus: tuple[Band, ...] | None = eqx.field(static=True)
@@ -191,8 +198,8 @@ def _fitted(
     if not is_traced(weight):
         _check_weight(weight, side, bands)
     xp, matrices = namespace(weight), (weight.A, weight.B, weight.C, weight.D)
-    repeated = (xp.kron(np.eye(copies), xp.asarray(x)) for x in matrices)
-    return StateSpace(*repeated, plant.dt)
+    A, B, C, D = (xp.kron(np.eye(copies), xp.asarray(x)) for x in matrices)
+    return StateSpace(A, B, C, D, plant.dt)
 
 
 def _check_weight(weight: StateSpace, side: str, bands: Sequence[Band]) -> None:

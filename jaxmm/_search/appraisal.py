@@ -48,8 +48,8 @@ def magnification(measure: Measure) -> float:
 
 
 def _strayed(aim: NormAim, model: StateSpace) -> float:
-    """How far the reference is from the plant as typed, as a share of the model's error,
-    at its peaks and across the bands."""
+    """How far the reference is from the plant as typed, as a share of the model's
+    error, at its peaks and across the bands."""
     measure, (_, kept, _), typed = aim.measure, aim.source.reference, aim.source.typed
     poles, curve = measure.counted(warped_poles(model)), measure.curve(model)
     frequencies = np.asarray(measure.quadrature(poles)[0])
@@ -90,8 +90,8 @@ def _on_floor(measure: Measure, error: float) -> tuple[str, ...]:
     if error > _USELESS:
         notes += (
             "The model is little better than none. A small relative error needs every "
-            "zero on or right of the axis: ask for a higher order, or give a focus that "
-            "leaves such zeros out.",
+            "zero on or right of the axis: ask for a higher order, or give a focus "
+            "that leaves such zeros out.",
         )
     return notes
 
@@ -101,8 +101,8 @@ def _on_gain(plant: StateSpace, model: StateSpace) -> tuple[str, ...]:
     if gain <= SANE_GAIN * most:
         return ()
     return (
-        f"The model's peak gain is {gain / most:.3g} times the plant's, so it is far off "
-        "at some frequency. Ask for a higher order, or for less of it.",
+        f"The model's peak gain is {gain / most:.3g} times the plant's, so it is far "
+        "off at some frequency. Ask for a higher order, or for less of it.",
     )
 
 
@@ -117,15 +117,15 @@ def appraise(aim: AbstractAim, model: StateSpace, error: float) -> Appraisal:
         if (share := _strayed(aim, model)) > _NOTABLE and share * error > _RESOLVED:
             error *= float(np.hypot(1, share))
             notes += (
-                "Where this objective looks, solves with the plant's own matrices differ "
-                "from the system that was searched. The error includes that, and is a "
-                "rough figure.",
+                "Where this objective looks, solves with the plant's own matrices "
+                "differ from the system that was searched. The error includes that, "
+                "and is a rough figure.",
             )
     elif (
         source.misfit and (doubt := source.misfit * magnification(aim.measure)) > error
     ):
         notes += (
             f"The data fix the plant to {source.misfit:.1g} of its whole norm. This "
-            f"objective looks at a weak part of it, so the error could reach {doubt:.1g}.",
+            f"objective looks at a weak part, so the error could reach {doubt:.1g}.",
         ) * (doubt > 3 * source.misfit)
     return Appraisal(error, by_channel(aim.measure, source, model), notes)

@@ -18,7 +18,7 @@ from .._objectives.request import is_peak
 from .._plants.plant import Plant
 from .appraisal import appraise
 from .diagnostics import Diagnosis, diagnose
-from .result import Result, channel_label
+from .result import H2_ERROR, Result, channel_label
 from .verification import verify
 
 # What rounding may leave of the error of an exact model.
@@ -114,16 +114,15 @@ def make_result(
             "The model keeps that part exactly, and the errors are those of the rest.",
         )
         notes += _on_kept_part(plant, unstable, not found.model.order and error > 0)
-    history, further = to_device(np.asarray(history, float)), {}
+    history, name, overall = to_device(np.asarray(history, float)), H2_ERROR, None
     if aim is not None and appraisal is not None:
-        further = dict(objective=aim.name, overall_error=_overall(aim, error, figures))
-        error = appraisal.error
+        name, overall, error = aim.name, _overall(aim, error, figures), appraisal.error
     curve = dict(sorted(((curve or {}) | {model.order: error}).items()))
     if (channels := figures.channel_errors) is not None:
         channels = to_device(channels)
     facts = model, points, error, status, source.estimated, history, *figures[:2], curve
     rest = found.validation, notes, figures.steady_state_error, channels
-    return Result(*facts, *rest, figures.peak_bound, **further)
+    return Result(*facts, *rest, figures.peak_bound, name, overall)
 
 
 def _overall(aim: AbstractAim, h2_error: float, figures: Diagnosis) -> float | None:

@@ -76,8 +76,8 @@ class Result(eqx.Module):
 
     Attributes:
         model: The reduced model.
-        points: Where it matches the plant. None if it has no stable pole, or if `reduce`
-            fitted it for an objective or under `match`.
+        points: Where it matches the plant. None if it has no stable pole, or if
+            `reduce` fitted it for an objective or under `match`.
         error: The error in the objective: by default the relative H2 error. For a
             `Record` given to `reduce`, the default is the relative error of the
             simulation on samples that the model was not fitted to.
@@ -144,8 +144,8 @@ class Result(eqx.Module):
         if (finite := np.isfinite(error)).any():
             least = np.argwhere(error == error[finite].min())[0].tolist()
             lines.append(
-                f"{error_name(self.objective)} {error[finite].min():.4g}, at {least}, to "
-                f"{error[finite].max():.4g}"
+                f"{error_name(self.objective)} {error[finite].min():.4g}, at {least}, "
+                f"to {error[finite].max():.4g}"
                 + (" (estimates)" if self.estimated else "")
             )
         return lines

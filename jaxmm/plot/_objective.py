@@ -28,7 +28,8 @@ def grid_for(measure: Measure, model: StateSpace, own: np.ndarray) -> np.ndarray
     low = min(max(own[0], min(sizes) / 5), min(edges) / 10)
     high = max(min(own[-1], max(sizes) * 5), max(edges) * 3)
     high = high if model.dt is None else np.pi / model.dt
-    inside = [np.geomspace(*np.clip(band, low, high), 200) for band in _bands(measure)]
+    inside = np.clip(_bands(measure), low, high)
+    inside = [np.geomspace(first, last, 200) for first, last in inside]
     grid = np.concatenate([own, np.geomspace(low, high, 400), *inside])
     return np.unique(grid[(low <= grid) & (grid <= high)])
 
@@ -36,7 +37,7 @@ def grid_for(measure: Measure, model: StateSpace, own: np.ndarray) -> np.ndarray
 def draw_objective(
     measure: Measure, grid: np.ndarray, errors: np.ndarray, ax: Axes, twin: Axes | None
 ) -> np.ndarray:
-    """Shade the bands on both axes, and draw the weighted `errors`; returns those in dB."""
+    """Shade the bands on both axes, and draw the weighted `errors`, returned in dB."""
     inside, dt = np.zeros(len(grid), bool), measure.system.dt
     for index, (low, high) in enumerate(_bands(measure)):
         inside |= (low * (1 - 1e-9) <= grid) & (grid <= high * (1 + 1e-9))

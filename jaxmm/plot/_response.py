@@ -29,7 +29,7 @@ _MAX_SAMPLES = 20_000
 
 
 def _system(plant: Plant) -> tuple[StateSpace, str, Callable[[], AbstractSource]]:
-    """The plant, or an estimate of it if it has no matrices; its label and its source."""
+    """The plant, or an estimate of it if it has no matrices; its label and source."""
     plant = as_plant(plant)
     source = functools.cache(lambda: source_of(plant))
     if isinstance(plant, StateSpace):

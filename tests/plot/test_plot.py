@@ -72,3 +72,19 @@ def test_sweep_errors_counts_the_stable_sets(ax):
     errors = np.array([0.1, np.inf, 0.5, 0.2])
     jaxmm.plot.sweep_errors(jaxmm.Sweep(errors, errors < 1, errors > 1), ax=ax)
     assert sum(bar.get_height() for bar in ax.patches) == 3
+
+
+@pytest.mark.parametrize("dt", [None, 0.2])
+def test_bode_shades_the_bands_and_draws_the_weighted_error(ax, dt):
+    plant, model = (oracles.random_plant(0, states, dt=dt) for states in (8, 2))
+    goal = jaxmm.H2([(1, 2), (4, 9)], output_weight=3.0, relative=True)
+    jaxmm.plot.bode(plant, model, objective=goal, ax=ax)
+    spans = [(x.get_x(), x.get_x() + x.get_width()) for x in ax.patches]
+    assert_allclose(spans, goal.focus)
+    frequencies, drawn = line(ax, "weighted").get_data()
+    s = 1j * frequencies if dt is None else np.exp(1j * frequencies * dt)
+    ratios = 1 - oracles.transfer(model, s).ravel() / oracles.transfer(plant, s).ravel()
+    inside = ~np.isnan(drawn)
+    assert_allclose(drawn[inside], 20 * np.log10(3 * abs(ratios[inside])), atol=1e-5)
+    assert not inside[(frequencies > 2.001) & (frequencies < 3.999)].any()
+    assert inside.sum() > 400

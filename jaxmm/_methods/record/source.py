@@ -59,7 +59,7 @@ class RecordSource(AbstractSource):
     def misfit(self) -> None:
         return None
 
-    @functools.cached_property
+    @property
     def coverage(self) -> Coverage:
         step = self._fitter.step
         return Coverage(step, excited_angle(self._fitter.search.fine) / step)

@@ -18,7 +18,7 @@ from ..._plants.record import Run
 # A longer experiment loses up to 2% of its end to reach a length that is quick to
 # transform: an awkward length would take several times the memory.
 _TRIMMED_FROM = 2_000_000
-# Where the input's density is below this share of its largest, noise soon hides a plant.
+# Where the input's density is below this share of its largest, noise hides a plant.
 _EXCITED = 1e-4
 
 

@@ -15,7 +15,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._core.algebra import bilinear_transform, from_bilinear
-from ..._core.arrays import Quadruple
 from ..._core.channels import channel_sizes
 from ..._core.schur import real_schur
 from ..._core.statespace import StateSpace, host_matrices, with_matrices
@@ -24,7 +23,9 @@ from ..._fitting.output_normal import OutputNormalPair, output_normal
 from ..._fitting.regression import Solution
 from ..._fitting.samples import Block, Samples, Weight, transfer_samples
 from ..._objectives.axis import from_warped
-from ..._objectives.measure import Measure
+from ..._objectives.level_sets import transposed
+from ..._objectives.measure import Measure, response
+from ..._objectives.peaks import typical_frequency
 
 # The fit's ridge charges 4/this of the squared error for each factor e in the model's
 # squared H2 norm. That costs no accuracy, and settles what the bands leave open.
@@ -74,42 +75,36 @@ class Circle:
     def _targets(
         self, frequencies: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """ζ, the factor there, and what the fit is to have for `values` less `offset`."""
+        """ζ, the factor there, and the fit's targets for `values` less `offset`."""
         z = np.exp(2j * np.arctan(frequencies / self.rate))
         ratio = 1j * np.where(np.isfinite(frequencies), frequencies, 0) / self.rate
         (a, b), rising = self.factor, np.isfinite(frequencies) * 2 / (1 - ratio)
         factors = (a * rising + (b - a))[:, None, None]  # ζ + 1 without cancellation
         return z, factors, self._turned(values / self.units / factors)
 
+    def _weights(self, frequencies: np.ndarray) -> list[np.ndarray | None]:
+        """Left, right and entry, for the error in the fit's units and orientation."""
+        (rows, columns), measure = self.scales, self.measure
+        left, right, entry = _every_factor(measure, frequencies)
+        left, right = left * rows, columns[:, None] * right
+        if self.transposed:
+            left, right, entry = (self._turned(x) for x in (right, left, entry))
+        if measure.equalize:  # so that no factor is tiny where another is huge
+            above, beside = np.abs(left).max((0, 2))[:, None], np.abs(right).max((0, 1))
+            above, beside = above + (above == 0), beside + (beside == 0)
+            return [left / above, right / beside, entry * above * beside]
+        if left[0].size == 1:
+            return [None, right * left, None]
+        return [left, right, None]
+
     def samples(
         self, frequencies: np.ndarray, weights: np.ndarray
     ) -> tuple[Samples, float]:
         """The weighted plant at some nodes, and the gain that was divided out."""
-        measure, (rows, columns) = self.measure, self.scales
-        unweighted = dataclasses.replace(measure, with_d=self.free)
-        left, right, entry = measure.at(frequencies)[0]
-        z, factors, values = self._targets(frequencies, unweighted.values(frequencies))
-        identities = np.ones((len(z), 1, 1))
-        left, right = (
-            identities * np.eye(len(size)) if side is None else side
-            for side, size in ((left, rows), (right, columns))
-        )
-        left, right = left * rows, columns[:, None] * right
-        if measure.equalize:
-            entry = identities / measure.scale * (1 if entry is None else entry)
-        if self.transposed:
-            left, right = self._turned(right), self._turned(left)
-            entry = entry if entry is None else self._turned(entry)
-        if entry is not None:  # so that no factor is tiny where another is huge
-            heights = np.abs(left).max((0, 2))[:, None], np.abs(right).max((0, 1))
-            heights = [x + (x == 0) for x in heights]
-            left, right = left / heights[0], right / heights[1]
-            entry = entry * heights[0] * heights[1]
+        values = np.asarray(response(self.measure.plant, frequencies, self.free))
+        z, factors, values = self._targets(frequencies, values)
+        left, right, entry = self._weights(frequencies)
         right = right * factors * np.sqrt(weights)[:, None, None]
-        if left.shape[1] == left.shape[2] and not np.any(
-            left - left[:, :1, :1] * np.eye(len(left[0]))
-        ):
-            left, right = None, right * left[:, :1, :1]
         samples, gain = transfer_samples(z, values, right, left, entry)
         [block] = samples.blocks
         # With a weight, samples are never merged.
@@ -123,7 +118,7 @@ class Circle:
         return Block(z, u, np.moveaxis(values / gain, 0, -1).copy())
 
     def ceiling(self, limit: np.ndarray, gain: float) -> Ceiling:
-        """A bound of 1 on the gain of the model over `limit`, a product like `units`."""
+        """A bound of 1 on the model's gain over `limit`, a product like `units`."""
         ratios = self._turned(self.units * gain / limit)
         offset = self._turned(self.offset / self.units / gain)
         return Ceiling(ratios[:, 0], ratios[0] / ratios[0, 0], offset, *self.factor)
@@ -140,7 +135,7 @@ class Circle:
         return with_matrices(self.measure.system, (A, B * columns, rows[:, None] * C))
 
     def pair(self, matrices: Sequence[np.ndarray]) -> OutputNormalPair:
-        """The poles and directions of (A, B, C) on the common axis, in the fit's units."""
+        """The poles and directions of a scaled (A, B, C) on the common axis."""
         A, C = (matrices[0].T, matrices[1].T) if self.transposed else matrices[0:3:2]
         identity = np.eye(len(A))
         return output_normal(2 * np.linalg.inv(identity - A / self.rate) - identity, C)
@@ -158,40 +153,30 @@ class Circle:
         B, C = gain * inverse @ basis.T @ solution.B, solution.pair.C @ basis
         A, D = self.rate * inverse @ (A - identity), gain * solution.D - C @ B
         C = C @ (2 * inverse) if self.free else C
-        root = math.sqrt(self.rate)
-        found: Quadruple = A, root * B, root * C, D
-        A, B, C, D = (
-            (found[0].T, found[2].T, found[1].T, D.T) if self.transposed else found
-        )
+        B, C = math.sqrt(self.rate) * B, math.sqrt(self.rate) * C
+        if self.transposed:
+            A, B, C, D = transposed((A, B, C, D))
         B, C, like = B * columns, rows[:, None] * C, self.measure.system
         if self.free:
             return from_warped((A, B, C, D * self.units), like)
         return from_bilinear(A, B, C, like)
 
 
+def _every_factor(measure: Measure, frequencies: np.ndarray) -> list[np.ndarray]:
+    """The measure's left, right and entry with its scale; ones for those it lacks."""
+    (left, right, entry), plant = measure.at(frequencies)[0], measure.system
+    ones = np.ones((len(frequencies), 1, 1))
+    left = ones * np.eye(plant.outputs) if left is None else left
+    right = ones * np.eye(plant.inputs) if right is None else right
+    ones = ones * np.ones((left.shape[1], right.shape[2]))
+    entry = (ones if entry is None else entry) / (measure.scale + (measure.scale == 0))
+    return [np.asarray(x) for x in (left, right, entry)]
+
+
 def circle_for(measure: Measure, free: bool) -> Circle:
-    """The circle centred where the weighted plant has its response."""
-    frequencies, weights = map(np.asarray, measure.quadrature(measure.counted()))
-    (left, right, entry), _, whole = measure.at(frequencies)
-    sizes = np.asarray(measure.gains(measure.signal(None)(frequencies)))
-    # By the logarithm of frequency, so that a weak, slow part has a say.
-    mass = (
-        weights
-        * sizes
-        / frequencies
-        * np.minimum(
-            frequencies / abs(np.asarray(measure.poles)).min(initial=np.inf), 1
-        )
-    )
-    mass *= np.minimum(abs(np.asarray(measure.poles)).max(initial=0) / frequencies, 1)
-    rate = np.exp(np.average(np.log(frequencies), weights=mass + 1e-300))
-    squares = np.ones((len(frequencies), 1, 1)) / np.asarray(measure.scale) ** 2
-    shape = measure.signal(None)(np.ones(1)).shape[1:]
-    squares = squares * np.ones(shape) * (1 if entry is None else entry**2)
-    if left is not None:
-        squares = np.abs(left.swapaxes(1, 2)) ** 2 @ squares
-    if right is not None:
-        squares = squares @ np.abs(right.swapaxes(1, 2)) ** 2
-    weighed = np.sqrt(np.median(squares, axis=0))
-    units = channel_sizes(np.where(weighed > 0, 1 / weighed, 0.0))
-    return Circle(measure, float(rate), units, free)
+    """The circle centred on the poles, in units that the measure weighs alike."""
+    frequencies = np.asarray(measure.quadrature(measure.counted())[0])
+    left, right, entry = (np.abs(x) ** 2 for x in _every_factor(measure, frequencies))
+    squares = np.median(left.swapaxes(1, 2) @ entry @ right.swapaxes(1, 2), axis=0)
+    units = channel_sizes(np.where(squares > 0, squares**-0.5, 0.0))
+    return Circle(measure, float(typical_frequency(measure)), units, free)

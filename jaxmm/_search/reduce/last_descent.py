@@ -50,14 +50,16 @@ def _chart(model: StateSpace, unit: float) -> _Chart | None:
     return _Chart(model, *matrices, hankel, np.asarray(unit))
 
 
-def _matched(A: Array, B: Array, C: Array, match: Match, like: StateSpace) -> Array:
+def _matched(
+    A: AnyArray, B: AnyArray, C: AnyArray, match: Match, like: StateSpace
+) -> Array:
     """The nearest B that meets the values."""
     identity, rows, wanted = jnp.eye(len(A)), [], []
     for point, value in zip(match.points, match.values, strict=True):
         pencil = point * identity - A
         if like.dt is not None:  # as `from_bilinear` has it
             pencil = ((point - 1) * identity - (point + 1) * A) / np.sqrt(2)
-        response = solve(pencil.T, C.T + 0j).T
+        response = solve(pencil.T, jnp.asarray(C.T, complex)).T
         value = value.T if like.outputs > like.inputs else value
         parts = (jnp.real, jnp.imag) if np.imag(point) else (jnp.real,)
         rows += [part(response) for part in parts]
@@ -85,11 +87,11 @@ def descend_on_loss(
     match: Match | None,
     report: Callable[[float], None],
 ) -> StateSpace:
-    """The model of least loss near `start`, which is `distance` from the plant in the H2
-    norm. It keeps D, and goes on meeting `match`."""
+    """The model of least loss near `start`, whose H2 distance from the plant is
+    `distance`. It keeps D, and goes on meeting `match`."""
 
     @eqx.filter_jit
-    def evaluate(loss: ModelScore, chart: _Chart, step: Array) -> tuple:
+    def evaluate(loss: ModelScore, chart: _Chart, step: AnyArray) -> tuple:
         def value(step: Array) -> tuple[Array, StateSpace]:
             return loss(model := _model(chart, step, match)), model
 

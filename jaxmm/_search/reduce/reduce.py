@@ -121,7 +121,7 @@ def reduce(
 
     Batches of starts descend to local optima, and the best is refined. The model is
     stable, except for unstable poles of the plant itself, which it keeps exactly, as it
-    does the time step. It keeps D too, unless the objective is a `Peak` with no `match`.
+    does the time step. It keeps D too, unless it is for a `Peak` with no `match`.
 
     A dense plant may be traced, if only an order or a tolerance is given. The model and
     the error then have derivatives in its matrices, by the implicit function theorem.
@@ -179,8 +179,9 @@ def _aim(job: _Job, source: AbstractSource) -> AbstractAim | None:
         return aim_of(job.objective, source)
     if job.on_axis or source.separation is not None:
         raise InputError(
-            "match needs a search that is free to leave the axis. Leave out on_axis, and "
-            "use jaxmm.Experiment() (--method experiment) for the two experiments."
+            "match needs a search that is free to leave the axis. Leave out on_axis, "
+            "and replace the two experiments by jaxmm.Experiment() or --method "
+            "experiment."
         )
     return aim_of(H2() if job.objective is None else job.objective, source)
 

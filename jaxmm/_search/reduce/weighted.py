@@ -14,6 +14,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..._core.arrays import AnyArray
 from ..._core.errors import ReductionError
 from ..._core.statespace import StateSpace
 from ..._fitting.criterion import PowerNorm
@@ -32,7 +33,7 @@ from ..._objectives.peaks import peak_gain
 from .circle import circle_for
 from .hankel import hankel_approximation
 
-# The p of the search for a peak, and of the rounds after it. The last leaves about 0.1%.
+# The p of the search for a peak, and of the rounds after it. The last leaves 0.1%.
 _SEARCH_POWER, _POWERS = 8.0, (32.0, 64.0, 128.0, 256.0, 512.0, 1024.0)
 # The rounds for a sum of squares, and the steps in one round, at most.
 _ROUNDS, _STEPS = 4, 40
@@ -90,7 +91,7 @@ def _winner(problem: Problem, order: int, hints: list[OutputNormalPair]) -> Solu
     return (_distinct(ends, 1) or [winner])[0]
 
 
-def _about_summits(curve: nodes.Gains, grid: np.ndarray, count: int) -> np.ndarray:
+def _about_summits(curve: nodes.Gains, grid: AnyArray, count: int) -> np.ndarray:
     """A grid with a curve's summits, and thinned where the curve is far below them."""
     heights = curve(grid)[:, 0]
     kept = (heights > _LOW * heights.max()) | (np.arange(len(grid)) % 4 == 0)

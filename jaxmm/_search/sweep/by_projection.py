@@ -1,8 +1,8 @@
 """The stability and H2 error of one set of points: the general route of `sweep`.
 
 The model is the Petrov–Galerkin projection, or that of a method's own moments, and its
-error comes from Gramians, or from an objective. All of it is differentiable, and is the inner loop of
-`optimize`.
+error comes from Gramians, or from an objective. All of it is differentiable, and is the
+inner loop of `optimize`.
 """
 
 from typing import NamedTuple, cast
