@@ -19,7 +19,8 @@ jaxmm reduce plant.mat --tol 0.01 --inputs 1 --outputs 2,3
 jaxmm reduce plant.mat --order 10 --focus 1Hz,5Hz --match 0
 jaxmm reduce plant.mat --tol 0.05 --norm peak --equalize
 jaxmm reduce plant.mat --order 20 --method two-sided --noise 40
-jaxmm reduce bench.csv --inputs force --outputs position --plot fit.png""",
+jaxmm reduce bench.csv --inputs force --outputs position --plot fit.png
+jaxmm reduce filter.s2p --passive --save filter.cir""",
     "sweep": """jaxmm sweep plant.mat --order 20 --sets 1000000 --table errors.csv
 jaxmm sweep plant.mat --order 20 --sets 2000 --guided --method two-sided
 jaxmm sweep plant.mat --points sets.npz --save best.npz""",
@@ -67,6 +68,8 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     step = "time step in s of a table or discrete plant"
     add("--dt", metavar="T", type=float, help=step)
     add("--collocated", action="store_true", help="take C as the transpose of B")
+    form = "what a table of frequency samples holds, such as Hz,re,im or kHz,dB,deg"
+    add("--form", metavar="LIST", help=form)
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
@@ -125,7 +128,7 @@ def _add_job(parser: argparse.ArgumentParser) -> None:
 
 def _add_outputs(parser: argparse.ArgumentParser, model: str, figure: str) -> None:
     add = parser.add_argument
-    add("--save", metavar="FILE", help=f"write {model} to .npz or .mat")
+    add("--save", metavar="FILE", help=f"write {model} to .npz, .mat or .cir")
     add("--plot", metavar="FILE", help=f"draw {figure} (.png, .pdf, .svg)")
 
 
@@ -138,6 +141,12 @@ def _add_reduce(parser: argparse.ArgumentParser) -> None:
     add("--on-axis", action="store_true", help="keep the points on the axis")
     _add_method(parser)
     _add_outputs(parser, "the model", "the model against the plant")
+    add = parser.add_argument_group("for circuits and frequency samples").add_argument
+    kinds = "scattering", "impedance", "admittance"
+    add("--passive", action="store_true", help="make the model passive, and prove it")
+    add("--kind", choices=kinds, help="what the ports are, if the file does not say")
+    add("--reciprocal", action="store_true", help="make the model symmetric")
+    add("--delay", action="store_true", help="find a pure delay, and keep it apart")
 
 
 def _add_sweep(parser: argparse.ArgumentParser) -> None:

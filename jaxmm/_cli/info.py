@@ -3,11 +3,16 @@
 import argparse
 from typing import cast
 
+import numpy as np
+
 import jaxmm
 
 from .._core.errors import InputError
 from .._io.load import read, select
+from .._io.names import listing
 from .._io.tables.table import Table
+from .._objectives.passivity import on_samples, stated
+from .._search.result import channel_label
 from .runtime import start_jax
 from .terminal import Facts, Rows, counted, describe, report
 
@@ -32,6 +37,32 @@ def _of_table(table: Table) -> tuple[Facts, Rows]:
         unit = f" [{column.unit}]" if column.unit else ""
         rows.append((f"column {column.number}", (column.name or "unnamed") + unit))
     return facts, rows
+
+
+def _of_response(plant: "jaxmm.FrequencyResponse") -> tuple[Facts, Rows]:
+    notes, letter = plant.notes, dict(scattering="S", impedance="Z", admittance="Y")
+    channels = [channel_label(plant, *k) for k in np.ndindex(plant.values.shape[1:])]
+    if plant.kind is not None:
+        gap = "," * (plant.inputs > 9)
+        places = np.ndindex(plant.values.shape[1:])
+        channels = [f"{letter[plant.kind]}{i + 1}{gap}{j + 1}" for i, j in places]
+        notes += on_samples(
+            stated(plant.kind, plant.values), plant.frequencies, plant.values
+        )
+    elif plant.inputs == 1 and plant.output_names and not plant.input_names:
+        channels = list(plant.output_names)
+    facts = {
+        "kind": "frequency response",
+        "samples": plant.samples,
+        "channels": channels,
+        "inputs": plant.inputs,
+        "outputs": plant.outputs,
+        "band": plant.frequencies[[0, -1]].tolist(),
+        "parameters": plant.kind,
+        "impedance": plant.impedance,
+        "notes": notes,
+    }
+    return facts, [("response", describe(plant)), ("channels", listing(channels, 16))]
 
 
 def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
@@ -64,13 +95,17 @@ def run(arguments: argparse.Namespace) -> None:
     """Show what is understood of a file, and check any choice of channels."""
     start_jax()
     options = dict(inputs=arguments.inputs, dt=arguments.dt)
-    content = read(arguments.file, collocated=arguments.collocated, **options)
+    content = read(
+        arguments.file, collocated=arguments.collocated, form=arguments.form, **options
+    )
     chosen = content
     if arguments.inputs is not None or arguments.outputs is not None:
         chosen = select(content, arguments.file, outputs=arguments.outputs, **options)
     if isinstance(content, Table):
         facts, rows = _of_table(content)
         rows += [] if isinstance(chosen, Table) else [("chosen", describe(chosen))]
+    elif isinstance(chosen, jaxmm.FrequencyResponse):
+        facts, rows = _of_response(chosen)
     else:
         facts, rows = _of_plant(cast("jaxmm.StateSpace", chosen))
     report(facts, rows, arguments.json)

@@ -42,7 +42,7 @@ def load_plant(
                 f"--{name.replace('_', '-')} belongs to an experiment. Add --method "
                 f"{' or '.join(methods)}, or leave the option out."
             )
-    names = "inputs", "outputs", "dt", "collocated"
+    names = "inputs", "outputs", "dt", "collocated", "form"
     plant = jaxmm.load(arguments.file, **{k: getattr(arguments, k) for k in names})
     if isinstance(plant, jaxmm.StateSpace):
         if arguments.discrete or arguments.hold:
@@ -51,6 +51,13 @@ def load_plant(
                 "Leave them out; --dt says that the matrices are in discrete time."
             )
         return plant, _experiment(arguments) if arguments.method in _BOTH else None
+    if isinstance(plant, jaxmm.FrequencyResponse):
+        if arguments.method or arguments.discrete or arguments.hold:
+            raise InputError(
+                "This file holds frequency samples. Leave out --method, --discrete and "
+                "--hold; --dt asks for a model in discrete time."
+            )
+        return plant, None
     if arguments.method == "exact":
         raise InputError(
             "Exact moments need matrices, and this file holds samples. Leave --method "

@@ -39,7 +39,7 @@ def check_outputs(arguments: argparse.Namespace) -> None:
 
 def write_outputs(
     arguments: argparse.Namespace,
-    model: jaxmm.StateSpace | None,
+    model: "jaxmm.StateSpace | jaxmm.Result | None",
     points: jaxmm.Points | None,
     draw: Callable[[], "Figure | SubFigure"],
 ) -> Rows:
@@ -65,7 +65,7 @@ def write_result(
 ) -> Rows:
     """`write_outputs` for a result, with a figure of the evidence for it."""
     draw = functools.partial(_draw_result, plant, result, tol, objective)
-    return write_outputs(arguments, result.model, result.points, draw)
+    return write_outputs(arguments, result, result.points, draw)
 
 
 def _draw_result(
@@ -98,7 +98,13 @@ def _draw_result(
     else:
         phase = axes[1] if count == 2 else None
         jaxmm.plot.bode(
-            plant, model, result.points, objective=objective, ax=axes[0], phase_ax=phase
+            plant,
+            model,
+            result.points,
+            objective=objective,
+            delay=result.delay,
+            ax=axes[0],
+            phase_ax=phase,
         )
     if len(result.curve) > 1:
         jaxmm.plot.error_against_order(result, tol, ax=axes[-1])

@@ -11,8 +11,9 @@ import jaxmm
 from .._core.errors import InputError
 from .._methods.dispatch import source_of
 from .._methods.two_sided import TwoSidedSource
+from .._plants.frequency_response import Kind, as_ports
 from .._search.report import result_at
-from .._search.result import channel_lines, has_band, percent
+from .._search.result import channel_lines, has_band, norm_of, percent
 from .distributed import is_leader, join_job
 from .methods import describe_experiments, load_plant
 from .objectives import in_words, objective_for
@@ -56,6 +57,12 @@ def summarize(
         ("plant", describe(plant)),
         ("model", f"order {model.order}, {'' if facts['stable'] else 'not '}stable"),
     ]
+    if isinstance(plant, jaxmm.FrequencyResponse):
+        facts, kind = (
+            facts | _of_samples(model) | {"delay": result.delay},
+            "over the samples",
+        )
+        rows += [("delay", f"{result.delay:.6g} s")] * bool(result.delay)
     if evidence is None:
         rows.append(
             ("error", f"{result.error:.5g} {in_words(result.objective)} ({kind})")
@@ -63,13 +70,15 @@ def summarize(
         table = channel_lines(result)
         rows += [("" if k else "by channel", line) for k, line in enumerate(table)]
         if has_band(result):
-            whole = "in the H2 norm, over all frequencies with no weight"
+            whole = (
+                f"in the {norm_of(result)} norm, over all frequencies with no weight"
+            )
             rows.append(("overall", f"{result.overall_error:.4g} relative, {whole}"))
         if result.peak_error is not None:
-            least = f"the Hankel lower bound is {result.peak_bound:.3g}"
-            rows.append(
-                ("peak error", f"{result.peak_error:.3g} of the peak gain; {least}")
-            )
+            text = f"{result.peak_error:.3g} of the peak gain"
+            if result.peak_bound is not None:
+                text += f"; the Hankel lower bound is {result.peak_bound:.3g}"
+            rows.append(("peak error", text))
         if result.optimality is not None:
             rows.append(
                 ("optimality", f"the H2 conditions hold to {result.optimality:.1e}")
@@ -87,6 +96,30 @@ def summarize(
     return facts, [*rows, ("time", f"{seconds:.1f} s")]
 
 
+def _check_kind(kind: "Kind | None", plant: Loaded) -> None:
+    as_ports(kind, None, plant.outputs, plant.inputs)
+    if kind is not None and getattr(plant, "kind", None) not in (None, kind):
+        raise InputError(
+            f"The file says that it holds no {kind} parameters. Leave --kind out."
+        )
+
+
+def _of_samples(model: "jaxmm.StateSpace") -> Facts:
+    """Poles and residues as pairs of real and imaginary part, if the poles are simple."""
+    try:
+        parts = [
+            np.stack([np.real(x), np.imag(x)], -1).tolist()
+            for x in model.partial_fractions()
+        ]
+    except InputError:
+        parts = [None, None]
+    return {
+        "poles": parts[0],
+        "residues": parts[1],
+        "feedthrough": np.asarray(model.D).tolist(),
+    }
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Reduce the plant in a file, and report on the model."""
     started = time.perf_counter()
@@ -96,12 +129,18 @@ def run(arguments: argparse.Namespace) -> None:
     with progress_bar("reducing") as progress:
         plant, method = load_plant(arguments)
         objective = objective_for(arguments, plant)
+        _check_kind(arguments.kind, plant)
         source = source_of(plant, method) if arguments.method == "two-sided" else None
         if arguments.points is not None:
-            if arguments.match:
+            if (
+                arguments.match
+                or arguments.passive
+                or arguments.reciprocal
+                or arguments.delay
+            ):
                 raise InputError(
-                    "--points fixes the model, so --match has nothing to choose. Put "
-                    "the frequencies among the points, or give --order."
+                    "--points fixes the model, so --match, --passive, --reciprocal and "
+                    "--delay have nothing to choose. Give --order instead."
                 )
             points = jaxmm.load_points(arguments.points)
             result = result_at(plant, points, method, objective)
@@ -111,13 +150,16 @@ def run(arguments: argparse.Namespace) -> None:
             notes = tuple(dict.fromkeys(notes + result.notes))
             result = dataclasses.replace(result, notes=notes)
         else:
-            names = "order", "tol", "seed", "on_axis", "match"
+            names = "order", "tol", "seed", "on_axis", "match", "reciprocal", "delay"
             options = {name: getattr(arguments, name) for name in names}
             options["objective"] = objective
+            options["passive"] = arguments.passive and (arguments.kind or True)
             result = jaxmm.reduce(plant, method=method, progress=progress, **options)
     if not is_leader():
         return
+    result = dataclasses.replace(result, kind=arguments.kind or result.kind)
     facts, rows = summarize(plant, result, time.perf_counter() - started)
+    facts["passive"] = arguments.passive
     times, rows[1:1] = describe_experiments(source, arguments.noise)
     rows += write_result(arguments, plant, result, arguments.tol, objective)
     report(facts | times, rows, arguments.json)

@@ -9,7 +9,7 @@ import jaxmm
 from . import cache
 
 # What `jaxmm.load` finds in a file.
-Loaded: TypeAlias = "jaxmm.StateSpace | jaxmm.Record"
+Loaded: TypeAlias = "jaxmm.StateSpace | jaxmm.Record | jaxmm.FrequencyResponse"
 
 
 def start_jax() -> None:

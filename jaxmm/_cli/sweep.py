@@ -51,6 +51,8 @@ def _job(
     plant: Loaded, sets: Sets, objective: object, arguments: argparse.Namespace
 ) -> str:
     data = jax.tree.leaves(plant.runs if isinstance(plant, jaxmm.Record) else plant)
+    if isinstance(plant, jaxmm.FrequencyResponse):
+        data = [plant.frequencies, plant.values]
     data += jax.tree.leaves(objective)
     method = arguments.method == "experiment", arguments.discrete
     settings = plant.dt, *method, arguments.hold or "zero"
@@ -174,6 +176,11 @@ def run(arguments: argparse.Namespace) -> None:
     columns = errors, errors < np.inf, statuses
     whole = jaxmm.Sweep(*columns, estimated=source.estimated, objective=name)  # pyright: ignore[reportArgumentType]
     model = source.scored_model(points) if arguments.save else None
+    if model is not None and isinstance(plant, jaxmm.FrequencyResponse):
+        ports = dict(kind=plant.kind, impedance=plant.impedance)
+        model = jaxmm.Result(
+            model, points, facts["error"], jaxmm.Status.OK, True, np.zeros(0), **ports
+        )  # pyright: ignore[reportArgumentType]
     rows += write_outputs(
         arguments, model, points, lambda: jaxmm.plot.sweep_errors(whole).figure
     )

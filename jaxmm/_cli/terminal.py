@@ -51,6 +51,13 @@ def describe(plant: Loaded) -> str:
     channels = f"{counted(plant.inputs, 'input')}, {counted(plant.outputs, 'output')}"
     if isinstance(plant, jaxmm.Record):
         return f"{counted(plant.samples, 'sample')}, {channels}"
+    if isinstance(plant, jaxmm.FrequencyResponse):
+        low, high = plant.frequencies[[0, -1]] / (2 * math.pi)
+        if plant.kind is not None:
+            channels = f"{plant.kind} parameters of {counted(plant.inputs, 'port')}"
+        if plant.impedance is not None:
+            channels += f" at {', '.join(dict.fromkeys(f'{x:g}' for x in plant.impedance))} ohms"
+        return f"{counted(plant.samples, 'sample')} from {low:.4g} to {high:.4g} Hz, {channels}"
     time = "continuous time" if plant.dt is None else f"time step {plant.dt:g}"
     return f"{counted(plant.order, 'state')}, {channels}, {time}"
 

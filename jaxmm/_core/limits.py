@@ -11,6 +11,9 @@ MAX_SPARSE_STATES = 5_000_000
 MAX_CHANNELS = 1_000
 MAX_ORDER = 400
 MAX_SAMPLES = 100_000_000
+# Of frequency samples: inputs or outputs; samples times channels; and order times the
+# sum of inputs and outputs, whose cube is the cost of a step of their fit.
+MAX_PORTS, MAX_VALUES, MAX_FIT = 64, 50_000_000, 8192
 MAX_FILE_BYTES = 8 * 2**30
 
 

@@ -21,9 +21,9 @@ from .discretization import run_recursion
 from .errors import InputError
 from .exports import control_labels, copies, peer_library
 from .matrices import SquareMatrix, channel_matrix, feedthrough_matrix, square_matrix
-from .poles import stability_margin
+from .poles import diagonalize, stability_margin
 from .refinement import block_eigenvalues
-from .schur import SchurForm
+from .schur import SchurForm, equilibrate
 from .transfer import host_transfer, traced_transfer
 
 
@@ -152,6 +152,20 @@ class StateSpace(eqx.Module):
                 return to_device(block_eigenvalues(form.scaled[0]))
         values = np.asarray(scipy.linalg.eigvals(self.A, self.E), complex)
         return to_device(values[np.isfinite(values)])
+
+    def partial_fractions(
+        self,
+    ) -> tuple[Complex[Array, " poles"], Complex[Array, "poles outputs inputs"]]:
+        """The poles p and residues R of W(s) = D + Σ R/(s − p), with their conjugates."""
+        self._require_dense("The list of all poles")
+        poles, B, C, _, condition = diagonalize(
+            *equilibrate(*host_matrices(without_mass(self)))
+        )
+        if condition > 1e7:
+            raise InputError(
+                "This system has repeated poles, so no simple residues. Use its matrices."
+            )
+        return to_device(poles), to_device(C.T[:, :, None] * B[:, None])
 
     def is_stable(self) -> bool | Bool[Array, "*batch"]:
         """Whether every pole is left of the axis, or inside the unit circle."""

@@ -8,7 +8,7 @@ weighted least-squares fit. Lawson's reweighting is the same without that curvat
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -41,6 +41,7 @@ class Ceiling(NamedTuple):
     offset: Float[np.ndarray, "outputs inputs"]
     a: float
     b: float
+    stiffness: float = _STIFFNESS
 
     def block(self, z: np.ndarray) -> Block:
         """Samples whose weighted misfit is minus that matrix."""
@@ -52,11 +53,13 @@ class Ceiling(NamedTuple):
 def _near_poles(solution: Solution) -> Complex[np.ndarray, " points"]:
     """Points that follow the poles, so that no resonance can slip between them."""
     poles = np.linalg.eigvals(solution.pair.A)
-    angles = np.abs(np.angle(poles))[:, None] + (1 - np.abs(poles))[:, None] * _BESIDE
+    poles = poles[np.imag(poles) >= 0]
+    angles = np.angle(poles)[:, None] + (1 - np.abs(poles))[:, None] * _BESIDE
     return np.exp(1j * np.append(angles, np.linspace(0, np.pi, 24)))
 
 
-def _misfit(solution: Solution, block: Block) -> np.ndarray:
+def misfit_of(solution: Solution, block: Block) -> np.ndarray:
+    """Y − W U in a block without transients, not yet weighted."""
     drive = np.tensordot(solution.B, block.u, 1)
     return solution.residual(block, resolvent(solution.pair.A, block.z, drive))
 
@@ -88,7 +91,7 @@ def _by_singular_values(
     slope, curvature = derivatives(sigma)
     first, second = np.s_[:rows, None], np.s_[None, :columns]
     gaps, sums = sigma[first] - sigma[second], sigma[first] + sigma[second]
-    close = np.abs(gaps) <= 1e-7 * sums
+    close = np.abs(gaps) <= 1e-13 * sums
     differences = np.abs((slope[first] - slope[second]) / np.where(close, 1.0, gaps))
     hermitian = np.where(close, (curvature[first] + curvature[second]) / 2, differences)
     skew = (slope[first] + slope[second]) / (sums + (sums == 0))
@@ -144,6 +147,8 @@ class PowerNorm(AbstractCriterion):
     power: float = 2.0
     entrywise: bool = False
     ceilings: tuple[Ceiling, ...] = ()
+    # Where the ceilings are checked, beside the points that follow the poles.
+    watched: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     def _sizes(self, block: Block, misfit: np.ndarray) -> tuple[np.ndarray, float]:
         """What the norm is of, for each band, and the squared norm."""
@@ -158,27 +163,31 @@ class PowerNorm(AbstractCriterion):
 
     def _excess(
         self, solution: Solution
-    ) -> tuple[list[tuple[Block, np.ndarray]], float]:
-        """The samples that pass a ceiling with their misfits, and the factor for it."""
+    ) -> tuple[list[tuple[Block, np.ndarray, float]], float]:
+        """The samples that pass each ceiling, with their misfits and its stiffness; and
+        the factor on the cost."""
         found, total = [], 0.0
-        z = _near_poles(solution) if self.ceilings else np.zeros(0)
-        for block in (ceiling.block(z) for ceiling in self.ceilings):
-            misfit = _misfit(solution, block)
+        z = np.append(_near_poles(solution), self.watched) if self.ceilings else None
+        for ceiling in self.ceilings:
+            misfit = misfit_of(solution, block := ceiling.block(cast(np.ndarray, z)))
             weighted = block.weighted(misfit)
-            if (over := np.linalg.norm(weighted, axis=(0, 1)) > 1).any():
-                excess = np.maximum(_singular_values(weighted[..., over]) - 1, 0)
-                found.append((_picked(block, over), misfit[..., over]))
-                total += _STIFFNESS * np.sum(excess**2)
+            over = np.flatnonzero(np.linalg.norm(weighted, axis=(0, 1)) > 1)
+            excess = np.maximum(_singular_values(weighted[..., over]) - 1, 0)
+            if len(over := over[excess.any(axis=1)]):
+                found.append(
+                    (_picked(block, over), misfit[..., over], ceiling.stiffness)
+                )
+                total += ceiling.stiffness * np.sum(excess**2)
         return found, 1 + min(total, 1e20) / _POWER
 
     def cost(self, samples: Samples, solution: Solution) -> float:
         [block] = samples.blocks
-        squared = self._sizes(block, _misfit(solution, block))[1]
+        squared = self._sizes(block, misfit_of(solution, block))[1]
         return squared * self._excess(solution)[1] ** _POWER
 
     def about(self, samples: Samples, solution: Solution) -> Callable[[float], Samples]:
         [block], (over, factor) = samples.blocks, self._excess(solution)
-        misfit, power = _misfit(solution, block), self.power
+        misfit, power = misfit_of(solution, block), self.power
         sizes, squared = self._sizes(block, misfit)
         cost = squared * factor**_POWER
 
@@ -186,9 +195,9 @@ class PowerNorm(AbstractCriterion):
             ratio = cost / squared * (sigma / np.sqrt(squared)) ** (power - 2)
             return ratio * sigma, ratio * (power - 1)
 
-        def of_excess(sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            stiffness = _STIFFNESS * cost / factor
-            return stiffness * np.maximum(sigma - 1, 0), stiffness * (sigma > 1)
+        def of_excess(stiffness: float) -> _Derivatives:
+            slope = stiffness * cost / factor
+            return lambda sigma: (slope * np.maximum(sigma - 1, 0), slope * (sigma > 1))
 
         if power == 2:
             norm = _by_squares(block, misfit, cost / squared)
@@ -196,6 +205,6 @@ class PowerNorm(AbstractCriterion):
             norm = _by_entries(block, misfit, of_norm)
         else:
             norm = _by_singular_values(block, misfit, of_norm)
-        excess = [_by_singular_values(*each, of_excess)(0.0) for each in over]
+        excess = [_by_singular_values(x, y, of_excess(k))(0.0) for x, y, k in over]
         total = np.sum(sizes**2) + EXACT
         return lambda damping: samples._replace(blocks=(norm(damping / total), *excess))

@@ -15,6 +15,7 @@ from .samples import Weight
 # From this many channels on, products are formed apart where the weight allows it.
 _APART = 4
 # Complex numbers formed at a time under a weight with a mirror: they stay in the cache.
+# Under another weight, a multiple of this bounds the memory.
 _CHUNK = 2**15
 
 
@@ -52,24 +53,35 @@ def regressors(
     return rows.reshape(len(rows), -1).view(float)
 
 
+def _by_band(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each band, the inner product of each row of the first with each of the second."""
+    return first.transpose(2, 0, 1).copy() @ second.transpose(2, 1, 0).copy()
+
+
 def _apart(weight: Weight, terms: Sequence[Term], target: np.ndarray) -> np.ndarray:
     terms, target = _with_left(weight, terms), Weight(weight.left)(target)
     squares = None if weight.entry is None else np.abs(weight.entry) ** 2
 
     def products(first: Term, second: Term) -> np.ndarray:
+        responses, signals = (
+            (first.response, second.response.conj()),
+            first.signals.conj(),
+        )
         if squares is None:
-            P = np.einsum("aqb,cqb->acb", first.response, second.response.conj())
-            Q = np.einsum("skb,tkb->stb", first.signals.conj(), second.signals)
-        else:
-            P = first.response[:, None] * second.response.conj()
-            weighted = first.signals.conj()[:, None] * squares
-            Q = np.einsum("sqkb,tkb->stqb", weighted, second.signals)
-        flat = [
-            np.ascontiguousarray(x).reshape(len(x) * x.shape[1], -1) for x in (P, Q)
-        ]
-        found = flat[1].view(float) @ flat[0].view(float).T
-        found = found.reshape(*Q.shape[:2], *P.shape[:2]).swapaxes(1, 2)
-        return found.reshape(len(Q) * len(P), -1)
+            P, Q = _by_band(*responses), _by_band(signals, second.signals)
+        else:  # each output is a band of its own
+            P = _by_band(*(x.reshape(len(x), 1, -1) for x in responses))
+            Q = np.concatenate([_by_band(signals * x, second.signals) for x in squares])
+        # Re Σ conj(P) Q, with the larger of the two read in place.
+        small, large = sorted((P, Q), key=np.size)
+        small, parts = (
+            small.reshape(len(P), -1).T,
+            large.reshape(len(P), -1).view(float),
+        )
+        both = np.vstack([np.real(small), np.imag(small)]) @ parts
+        found = both[: len(small), ::2] + both[len(small) :, 1::2]
+        found = (found if large is P else found.T).reshape(*Q.shape[1:], *P.shape[1:])
+        return found.swapaxes(1, 2).reshape(Q.shape[1] * P.shape[1], -1)
 
     blocks: list[list[np.ndarray]] = []
     weighted = target if squares is None else squares * target
@@ -88,19 +100,22 @@ def gram(
     weight: Weight | None, terms: Sequence[Term], target: np.ndarray
 ) -> Float[np.ndarray, "regressors regressors"]:
     """The inner products of `regressors`."""
-    if weight is not None and weight.mirror is None and target[..., 0].size >= _APART:
-        return _apart(weight, terms, target)
-    if weight is None or weight.mirror is None:
+    if weight is None:
         rows = regressors(weight, terms, target)
         return rows @ rows.T
     count = 1 + sum(len(response) * len(signals) for response, signals in terms)
-    width, total = (
-        max(_CHUNK // (count * target[..., 0].size), 32),
-        np.zeros((count,) * 2),
-    )
+    apart = weight.mirror is None and target[..., 0].size >= _APART
+    width = max(_CHUNK // (count * target[..., 0].size), 32)
+    if weight.mirror is None:
+        largest = max(len(x) for term in terms for x in term)
+        width = max(64 * _CHUNK // (largest**2 if apart else count), 32)
+    total = np.zeros((count, count))
     for first in range(0, target.shape[-1], width):
         bands = slice(first, first + width)
         parts = [Term(x[..., bands], signals[..., bands]) for x, signals in terms]
-        rows = regressors(weight.at(bands), parts, target[..., bands])
-        total += rows @ rows.T
+        if apart:
+            total += _apart(weight.at(bands), parts, target[..., bands])
+        else:
+            rows = regressors(weight.at(bands), parts, target[..., bands])
+            total += rows @ rows.T
     return total

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .grams import Term, gram, regressors
 from .output_normal import OutputNormalPair, resolvent
@@ -17,10 +18,11 @@ from .regression import (
     Problem,
     Solution,
     eliminate,
+    narrowed,
     regress,
-    substitution,
 )
 from .samples import EXACT, Block, Weight
+from .symmetry import gain_slopes, symmetric_gains
 
 
 def _jacobian(
@@ -62,17 +64,19 @@ def _quadratic_model(
             rows = rows.reshape(len(slopes), -1)
             matrix[count:-1, count:-1] += factor * rows @ rows.T
             matrix[count:-1, -1] -= factor * rows @ value.ravel()
+    allowed, others = None, len(matrix) - count
+    if problem.symmetric:
+        basis = symmetric_gains(solution.pair, problem.feedthrough)
+        allowed = np.asarray(scipy.linalg.block_diag(basis, np.eye(others)))
+        allowed[: B.size, -others:-1] = gain_slopes(solution.pair, B)
     if (exact := problem.exact) is not None:
         states = resolvent(solution.pair.A, exact.z, np.tensordot(B, exact.u, 1))
-        allowed = substitution(
-            regressors(*_jacobian(problem, solution, exact, states)), count
+        rows = regressors(*_jacobian(problem, solution, exact, states))
+        allowed = (
+            allowed if (found := narrowed(allowed, rows, others)) is None else found
         )
-        if allowed is not None:
-            matrix, count = (
-                allowed.T @ matrix @ allowed,
-                count - len(matrix) + allowed.shape[1],
-            )
-    reduced = eliminate(matrix, count)[0]
+    matrix = matrix if allowed is None else allowed.T @ matrix @ allowed
+    reduced = eliminate(matrix, len(matrix) - others)[0]
     return reduced[:-1, :-1], reduced[:-1, -1]
 
 

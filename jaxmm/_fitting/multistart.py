@@ -34,6 +34,7 @@ class MultiStart:
         refine: A last change to each winner, given the problem on the fine samples.
         exact: Samples that every model meets exactly.
         criterion: What is minimized, if not the sum of squares.
+        symmetric: Whether models equal their transposes.
 
     Attributes:
         leaders: Where the starts of the latest search ended, best first.
@@ -47,12 +48,13 @@ class MultiStart:
         refine: Callable[[Problem, Solution], Solution] = lambda _, winner: winner,
         exact: Block | None = None,
         criterion: AbstractCriterion | None = None,
+        symmetric: bool = False,
     ) -> None:
         signals = samples.outputs * len(samples.blocks[0].u)
         self.fine = merged(samples, _FINE // signals)
         self.coarse = merged(self.fine, _COARSE // signals)
         self.feedthrough, self._refine = feedthrough, refine
-        self._further = penalty, exact, criterion
+        self._further = penalty, exact, criterion, symmetric
         self.rough = functools.cache(self._rough)
         self.leaders: list[Solution] = []
         self._found: dict[int, Solution] = {}

@@ -6,6 +6,7 @@ and delays, where a modal form breaks down. Steps are orthogonal to changes of b
 which move no transfer function: these are data-driven local coordinates.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -84,13 +85,19 @@ def joined(first: OutputNormalPair, second: OutputNormalPair) -> OutputNormalPai
     return output_normal(A, np.hstack([first.C, second.C]))
 
 
+@functools.lru_cache(maxsize=6)
+def _schur(entries: bytes, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A step of a descent needs that of the same matrix many times."""
+    return scipy.linalg.schur(np.frombuffer(entries).reshape(size, size) + 0j)[:2]
+
+
 def resolvent(
     A: np.ndarray,
     z: Complex[np.ndarray, " bands"],
     drive: Complex[np.ndarray, "order columns #bands"],
 ) -> Complex[np.ndarray, "order columns bands"]:
     """(z − A)⁻¹ drive at every z at once."""
-    triangular, basis = scipy.linalg.schur(A + 0j)  # pyright: ignore[reportAssignmentType]
+    triangular, basis = _schur(A.tobytes(), len(A))
     drive = np.tensordot(basis.conj().T, drive, 1)
     solved = np.empty((*drive.shape[:2], len(z)), complex)
     flat = solved.reshape(len(A), -1)

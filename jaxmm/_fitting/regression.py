@@ -16,6 +16,7 @@ from jaxtyping import Float
 from .grams import Term, gram, regressors
 from .output_normal import OutputNormalPair, resolvent
 from .samples import EXACT, Block, Samples, energy
+from .symmetry import symmetric_gains
 
 
 class PenaltyMatrix(NamedTuple):
@@ -80,6 +81,7 @@ class Problem(NamedTuple):
     # Samples that the model meets exactly. They have no transients.
     exact: Block | None = None
     criterion: AbstractCriterion | None = None
+    symmetric: bool = False  # whether W is to equal its transpose
 
     def terms(self, block: Block, response: np.ndarray) -> list[Term]:
         """The regressors for t, B and D."""
@@ -118,18 +120,24 @@ class Problem(NamedTuple):
     ) -> tuple[np.ndarray, ...]:
         """The best entries of B and D under a `penalty_form`, and those as matrices.
 
-        `allowed` is the `substitution` for any exact samples.
+        `allowed` is from `allowed_gains`.
         """
-        inputs, outputs, count = self.samples.inputs, self.samples.outputs, len(form)
-        matrix = gram + np.pad(form, (0, 1))
+        count = len(form)
+        used = np.append(np.arange(count), -1)
+        matrix = gram[np.ix_(used, used)] + np.pad(form, (0, 1))
         if allowed is not None:
             matrix = allowed.T @ matrix @ allowed
         gains = solve_gram(matrix[:-1, :-1], matrix[:-1, -1:])[:, 0]
         if allowed is not None:
             gains = allowed[:count] @ np.append(gains, -1.0)
+        return gains, *self.matrices(gains)
+
+    def matrices(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """B and D, from their entries."""
+        inputs, outputs = self.samples.inputs, self.samples.outputs
         padded = gains if self.feedthrough else np.pad(gains, (0, inputs * outputs))
         B, D = np.split(padded, [-inputs * outputs])
-        return gains, B.reshape(inputs, -1).T, D.reshape(inputs, outputs).T
+        return B.reshape(inputs, -1).T, D.reshape(inputs, outputs).T
 
 
 class Solution(NamedTuple):
@@ -227,19 +235,40 @@ def substitution(rows: np.ndarray, count: int) -> np.ndarray | None:
     return np.vstack([np.hstack([left[:, rank:], -absorbed]), below])
 
 
+def narrowed(
+    allowed: np.ndarray | None, rows: np.ndarray, others: int
+) -> np.ndarray | None:
+    """A substitution within `allowed` that also meets the exact samples of `rows`, of
+    which the last `others` are no gains."""
+    rows = rows if allowed is None else allowed.T @ rows
+    found = substitution(rows, len(rows) - others)
+    return found if found is None or allowed is None else allowed @ found
+
+
+def allowed_gains(problem: Problem, pair: OutputNormalPair) -> np.ndarray | None:
+    """The `substitution` for the entries of B and D that the problem allows. None if it
+    allows all, or if none meets its exact samples."""
+    allowed, exact = None, problem.exact
+    if problem.symmetric:
+        allowed = np.pad(symmetric_gains(pair, problem.feedthrough), (0, 1))
+        allowed[-1, -1] = 1
+    if exact is None:
+        return allowed
+    terms = problem.terms(exact, pair.responses(exact.z))
+    return narrowed(allowed, regressors(None, terms, exact.y), 1)
+
+
 def regress(
     problem: Problem, pair: OutputNormalPair, factors: Multipliers | None = None
 ) -> Solution | None:
     """The best model with this pair, or None if the problem does not allow the pair."""
-    samples, _, penalty, exact, _ = problem
+    samples, penalty = problem.samples, problem.penalty
     term = None if penalty is None else penalty.at(pair)
     if penalty is not None and term is None:
         return None
-    allowed = None
-    if exact is not None:
-        rows = regressors(None, problem.terms(exact, pair.responses(exact.z)), exact.y)
-        if (allowed := substitution(rows, len(rows) - 1)) is None:
-            return None
+    allowed = allowed_gains(problem, pair)
+    if allowed is None and problem.exact is not None:
+        return None
     blocks = [(block, pair.responses(block.z)) for block in samples.blocks]
     grams = (problem.gram(block, shape) for block, shape in blocks)
     matrix, maps = problem.without_transients(pair.order, grams)

@@ -44,6 +44,12 @@ def detect_encoding(path: Path) -> str:
     return "utf-8-sig"
 
 
+def opening_text(path: Path) -> str:
+    """The first lines of a text file."""
+    with open(path, encoding=detect_encoding(path), errors="replace") as stream:
+        return stream.read(2**15)
+
+
 def text_blocks(path: Path) -> Iterator[list[str]]:
     """The decoded lines of a file, a block at a time."""
     with open(path, encoding=detect_encoding(path), errors="replace") as stream:

@@ -23,7 +23,7 @@ _REFUSED = {
 
 def is_workbook(path: Path) -> bool:
     """Whether the file is an Excel workbook."""
-    if not _opening(path).startswith(_ZIP + b"\x03\x04"):
+    if not opening_bytes(path).startswith(_ZIP + b"\x03\x04"):
         return False
     kind = path.suffix if path.suffix.lower() in (".npz", ".xlsx") else "zip"
     with parsing(kind), zipfile.ZipFile(path) as archive:
@@ -40,13 +40,14 @@ def read_variables(path: Path) -> Variables | None:
     return variables
 
 
-def _opening(path: Path) -> bytes:
+def opening_bytes(path: Path) -> bytes:
+    """The first bytes of a file."""
     with open(path, "rb") as stream:
         return stream.read(1024)
 
 
 def _read_by_signature(path: Path) -> Variables | None:
-    opening, suffix = _opening(path), path.suffix.lower()
+    opening, suffix = opening_bytes(path), path.suffix.lower()
     for signature, message in _REFUSED.items():
         if opening.lstrip().startswith(signature):
             raise InputError(message)

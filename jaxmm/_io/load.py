@@ -3,12 +3,20 @@
 import os
 from pathlib import Path
 
+from .._core.axis import require_below_nyquist
 from .._core.checks import as_positive
 from .._core.errors import InputError
 from .._core.statespace import StateSpace
+from .._plants.frequency_response import FrequencyResponse
 from .._plants.record import Record
+from .decoding import opening_text
 from .files import PathLike, as_path, reading
-from .formats import is_workbook, read_variables
+from .formats import is_workbook, opening_bytes, read_variables
+from .frequency.channels import choose_responses
+from .frequency.complex_cells import read_complex_cells
+from .frequency.tables import from_sheet, from_variables, refuse_unnamed_spectrum
+from .frequency.touchstone import is_touchstone, read_touchstone
+from .frequency.universal import is_universal, read_universal
 from .matrices.plants import build_plant, choose_channels
 from .matrices.variables import Variables, find_plant
 from .names import Choice, entries, matches
@@ -16,7 +24,7 @@ from .tables.arrays import sheet_of_variables
 from .tables.records import build_record, choose_columns, common_time, pick
 from .tables.table import Sheet, Table
 from .tables.text import read_text
-from .tables.timing import understand
+from .tables.timing import has_time, understand
 
 
 def load(
@@ -26,11 +34,13 @@ def load(
     outputs: Choice | PathLike = None,
     dt: float | None = None,
     collocated: bool = False,
-) -> StateSpace | Record:
-    """Read matrices as a `StateSpace`, or a table of samples as a `Record`.
+    form: str | None = None,
+) -> StateSpace | Record | FrequencyResponse:
+    """Read matrices as a `StateSpace`, samples against time as a `Record`, or samples
+    against frequency as a `FrequencyResponse`.
 
     Matrices come from .mat, .npz or Matrix Market files, and samples from text, .xlsx,
-    .npy, .npz or .mat files. No code in a file is ever run.
+    .npy, .npz, .mat, Touchstone or UFF files. No code in a file is ever run.
 
     Args:
         path: The file, or a folder of Matrix Market files.
@@ -43,8 +53,11 @@ def load(
         dt: The time step in seconds. It makes a plant discrete, and replaces the step
             of a table.
         collocated: Take C = Bᵀ, as a plant that comes without C needs.
+        form: What a table of frequency samples holds, where its header does not say:
+            the unit of the first column and the two parts of each response, such as
+            "Hz,re,im", "kHz,dB,deg" or "rad/s,gain,rad".
     """
-    content = read(path, inputs=inputs, dt=dt, collocated=collocated)
+    content = read(path, inputs=inputs, dt=dt, collocated=collocated, form=form)
     return select(content, path, inputs=inputs, outputs=outputs, dt=dt)
 
 
@@ -54,7 +67,8 @@ def read(
     inputs: Choice = None,
     dt: float | None = None,
     collocated: bool = False,
-) -> StateSpace | Table:
+    form: str | None = None,
+) -> StateSpace | Table | FrequencyResponse:
     """All that a file holds, before channels are chosen.
 
     `inputs` only settles which arrays are meant, where they differ in length.
@@ -66,31 +80,47 @@ def read(
             return build_plant(fields, dt, collocated)
         dt = None if dt is None else as_positive(dt, "The time step dt")
         named = [] if inputs is None else entries(inputs, "The list of inputs")
-        table = understand(_read_sheet(path, variables, list(map(str, named))), dt)
+        found = _read_samples(path, variables, list(map(str, named)), form)
+        if isinstance(found, Sheet) and (form is not None or not has_time(found)):
+            found = from_sheet(found, form) or found
+        if isinstance(found, FrequencyResponse):
+            if dt is not None:
+                require_below_nyquist(float(found.frequencies[-1]), dt)
+            found.dt = dt
+            return found
+        if inputs is None:
+            refuse_unnamed_spectrum(found)
+        table = understand(found, dt)
         problems = [column.problem for column in table.signals if column.problem]
         if problems and len(table.signals) - len(problems) < 2:
             raise InputError(problems[0])
         return table
 
 
-def _read_sheet(path: Path, variables: Variables | None, named: list[str]) -> Sheet:
+def _read_samples(
+    path: Path, variables: Variables | None, named: list[str], form: str | None
+) -> Sheet | FrequencyResponse:
     if variables is not None:
-        return sheet_of_variables(variables, named)
+        return from_variables(variables, form) or sheet_of_variables(variables, named)
+    if is_universal(opening_bytes(path)):
+        return read_universal(path)
     if not is_workbook(path):
-        return read_text(path)
+        if is_touchstone(path, opening := opening_text(path)):
+            return read_touchstone(path)
+        return read_complex_cells(path, opening) or read_text(path)
     from .tables.workbook import read_workbook  # with openpyxl, which is slow to import
 
     return read_workbook(path)
 
 
 def select(
-    content: StateSpace | Table,
+    content: StateSpace | Table | FrequencyResponse,
     path: PathLike,
     *,
     inputs: Choice = None,
     outputs: Choice | PathLike = None,
     dt: float | None = None,
-) -> StateSpace | Record:
+) -> StateSpace | Record | FrequencyResponse:
     """The chosen channels of what `read` found in `path`."""
     second = None
     if isinstance(content, Table) and _names_a_file(outputs, content):
@@ -106,6 +136,8 @@ def select(
             )
         if isinstance(content, Table):
             return build_record(content, *choose_columns(content, inputs, outputs))
+        if isinstance(content, FrequencyResponse):
+            return choose_responses(content, inputs, outputs)
         return choose_channels(content, inputs, outputs)
 
 

@@ -6,16 +6,20 @@ from typing import IO, Protocol, runtime_checkable
 import numpy as np
 import scipy.io
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from .._core.errors import InputError
 from .._core.points import Points
 from .._core.statespace import StateSpace
+from .._plants.frequency_response import Kind, as_ports
 from .._plants.plant import System, as_system
 from .files import PathLike, as_path, atomic_write, check_writable
 from .matrices.numpy_files import SPARSE_PARTS
 from .matrices.variables import FORMAT_VERSION, Variables
+from .spice import netlist
 
 POINT_FIELDS = "direct", "swapped", "direct_directions", "swapped_directions"
+_SPICE = ".cir", ".sp", ".spice", ".sub", ".lib"
 
 
 @runtime_checkable
@@ -27,9 +31,15 @@ class HasModel(Protocol):
 
 
 def save(
-    path: PathLike, model: System | HasModel, points: Points | None = None
+    path: PathLike,
+    model: System | HasModel,
+    points: Points | None = None,
+    *,
+    kind: Kind | None = None,
+    impedance: ArrayLike | None = None,
 ) -> None:
-    """Write a model to a .npz or .mat file, which `load` reads back whole.
+    """Write a model to a .npz or .mat file, which `load` reads back whole; or to a .cir
+    file, as a SPICE subcircuit of the file's name.
 
     An existing file is replaced only once the new one is complete.
 
@@ -38,12 +48,32 @@ def save(
         model: A `StateSpace`, or a result with `.model` and `.points`.
         points: Points to store with the model, for `load_points`; a result's own by
             default.
+        kind: For SPICE, what the ports are, as in `FrequencyResponse`; so is
+            `impedance`. A result has its own. With no kind, the subcircuit is a transfer
+            function from voltages to voltages.
     """
     path = check_model_path(path)
+    delay = 0.0
     if isinstance(model, HasModel):
         points = getattr(model, "points", None) if points is None else points
+        kind, delay = kind or getattr(model, "kind", None), getattr(model, "delay", 0.0)
+        impedance = (
+            getattr(model, "impedance", None) if impedance is None else impedance
+        )
         model = model.model
-    variables = _variables(as_system(model, "Save the result of jaxmm.reduce."), points)
+    system = as_system(model, "Save the result of jaxmm.reduce.")
+    if path.suffix.lower() in _SPICE:
+        ports = as_ports(kind, impedance, system.outputs, system.inputs)
+        text = netlist(system, path.stem, *ports, delay)
+        with atomic_write(path) as scratch:
+            scratch.write_text(text, "ascii")
+        return
+    variables = _variables(system, points)
+    if delay:
+        variables |= {
+            "delay": np.asarray(delay),
+            "format_version": np.asarray(FORMAT_VERSION),
+        }
     write = _write_npz if path.suffix.lower() == ".npz" else _write_mat
     with atomic_write(path) as scratch, open(scratch, "wb") as stream:
         write(stream, variables)
@@ -51,10 +81,10 @@ def save(
 
 def check_model_path(path: PathLike) -> Path:
     """Refuse a path that `save` would, before any long work is done for it."""
-    if as_path(path).suffix.lower() not in (".npz", ".mat"):
+    if as_path(path).suffix.lower() not in (".npz", ".mat", *_SPICE):
         raise InputError(
             f"{path} names no format that a model is saved in. End the name with .npz "
-            "for NumPy, or with .mat for MATLAB and Octave."
+            "for NumPy, with .mat for MATLAB and Octave, or with .cir for SPICE."
         )
     return check_writable(path)
 
@@ -65,7 +95,7 @@ def _variables(model: StateSpace, points: Points | None) -> Variables:
     names = "A", "B", "C", "D", "E", "input_names", "output_names"
     stored = {name: getattr(model, name) for name in names}
     stored |= {name: getattr(points, name, None) for name in POINT_FIELDS}
-    stored |= {"dt": model.dt or 0.0, "format_version": FORMAT_VERSION}
+    stored |= {"dt": model.dt or 0.0, "format_version": 1}
     return {
         name: value if scipy.sparse.issparse(value) else np.asarray(value)
         for name, value in stored.items()

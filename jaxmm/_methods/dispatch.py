@@ -7,11 +7,13 @@ from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
 from .._core.statespace import StateSpace
+from .._plants.frequency_response import FrequencyResponse
 from .._plants.plant import OwnPlant, Plant, as_plant
 from .._plants.record import Record
 from .exact import exact_source
 from .experiment import Experiment
 from .fit import Fit
+from .samples import SamplesSource
 from .source import (
     AbstractMethod,
     AbstractSource,
@@ -26,6 +28,13 @@ def source_of(plant: Plant, method: AbstractMethod | None = None) -> AbstractSou
     """The source for `plant` by `method`, or by the method that its kind calls for."""
     require_x64()
     plant = as_plant(plant)
+    if isinstance(plant, FrequencyResponse) and isinstance(method, Experiment):
+        raise InputError(
+            "An experiment drives a plant, and these are frequency samples. Leave method "
+            "out."
+        )
+    if isinstance(plant, FrequencyResponse) and isinstance(method, Fit | None):
+        return SamplesSource(plant)
     if method is None:
         if isinstance(plant, StateSpace):
             return exact_source(plant)
@@ -51,6 +60,7 @@ class _UserSource(AbstractSource):
         self._moments = jax.tree_util.Partial(_user_moments, method, plant)
         self._usual = source_of(plant)
         self.estimated, self.typed = self._usual.estimated, self._usual.typed
+        self.samples = self._usual.samples
 
     def moments(self, points: Points) -> Moments:
         return self._moments(points)

@@ -24,6 +24,7 @@ from .._core.h2 import relative_error
 from .._core.moments import Moments, realize
 from .._core.points import Points
 from .._core.statespace import StateSpace
+from .._plants.frequency_response import FrequencyResponse
 from .._plants.plant import Plant
 from .validation import Validation
 
@@ -84,6 +85,8 @@ class AbstractSource(abc.ABC):
     separation: float | None = None
     # The plant's matrices as they were given, if results are to be checked on them.
     typed: StateSpace | None = None
+    # Frequency samples, if errors are taken over those and not against the reference.
+    samples: FrequencyResponse | None = None
 
     @abc.abstractmethod
     def moments(self, points: Points) -> Moments:

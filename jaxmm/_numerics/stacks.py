@@ -3,6 +3,8 @@
 Under tracing all is elementwise, so no batched LAPACK call is made.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,22 @@ _SQUARINGS = 22
 
 def product(left: _Stack, right: _Stack) -> _Stack:
     """`left @ right`, which XLA would make a loop of tiny complex products."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
     return (left[..., None] * right[..., None, :, :]).sum(-2)
+
+
+class Weights(NamedTuple):
+    """The map from M to entry ⊙ (left · M · right); None stands for no factor."""
+
+    left: _Stack | None = None
+    right: _Stack | None = None
+    entry: _Stack | None = None
+
+    def __call__(self, values: _Stack) -> _Stack:
+        values = values if self.left is None else product(self.left, values)
+        values = values if self.right is None else product(values, self.right)
+        return values if self.entry is None else self.entry * values
 
 
 def root(squares: _Stack) -> _Stack:

@@ -14,7 +14,7 @@ from .._core.resolvent import Resolvent
 from .._core.statespace import StateSpace, with_matrices
 from .._methods.source import AbstractSource, Reference
 from .binding import measure_of, peak_measure
-from .goal import Objective
+from .goal import H2, Objective
 from .measure import Measure
 from .own_loss import Loss, OwnLoss, traced_loss
 from .peaks import host_error
@@ -57,7 +57,8 @@ class NormAim(AbstractAim):
     def __init__(self, request: Request, source: AbstractSource) -> None:
         super().__init__(source)
         self.request = request
-        self.name = f"{'peak' if is_peak(request) else 'H2'} error"
+        mean = "H2" if source.samples is None else "RMS"
+        self.name = f"{'peak' if is_peak(request) else mean} error"
         self.name += f" {text}" if (text := described(request)) else ""
         self._bound: tuple[Reference, Measure, tuple[str, ...]] | None = None
 
@@ -90,7 +91,7 @@ class NormAim(AbstractAim):
         return math.sqrt(3) * host_error(self.measure, replica)
 
     def ceiling(self) -> Measure | None:
-        if not is_shaped(self.request):
+        if not is_shaped(self.request) and self.source.samples is None:
             return None
         gain = peak_measure(self.source.reference.stable)
         empty = with_matrices(gain.system, _no_states(gain.system), D=None)
@@ -127,7 +128,7 @@ class LossAim(AbstractAim):
 def aim_of(objective: Objective | None, source: AbstractSource) -> AbstractAim | None:
     """The aim for what `as_objective` gave."""
     if objective is None:
-        return None
+        return None if source.samples is None else NormAim(H2(), source)
     if isinstance(objective, Request):
         return NormAim(objective, source)
     return LossAim(objective, source)

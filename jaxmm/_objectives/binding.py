@@ -9,6 +9,14 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._core.arrays import AnyArray, is_traced, namespace
+from .._core.axis import (
+    WHOLE_AXIS,
+    Band,
+    require_below_nyquist,
+    warped_axis,
+    warped_matrices,
+    warped_poles,
+)
 from .._core.cache import kept
 from .._core.channels import channel_sizes
 from .._core.errors import InputError
@@ -16,9 +24,9 @@ from .._core.resolvent import Resolvent
 from .._core.statespace import StateSpace
 from .._methods.source import AbstractSource, Reference
 from .._numerics.stacks import root, squared
+from .._plants.frequency_response import FrequencyResponse, blank_system
 from . import level_sets, nodes, peaks
-from .axis import WHOLE_AXIS, Band, require_below_nyquist, warped_matrices, warped_poles
-from .measure import Measure
+from .measure import Measure, SampledMeasure
 from .request import Request, fitted_weights, is_peak, is_shaped, warped_bands
 
 # A relative error is taken against no less than this share of the peak gain, so that it
@@ -36,11 +44,46 @@ def measure_of(
     request: Request, source: AbstractSource
 ) -> tuple[Measure, tuple[str, ...]]:
     """The measure for a source's reference, and what to tell the user of it."""
+    if source.samples is not None:
+        return sampled_measure(request, source), ()
     focus, notes = _focus(request, source)
     return _bound(request, source.reference, focus, _silent(source)), notes
 
 
+def sampled_measure(
+    request: Request, source: AbstractSource, delay: float = 0.0
+) -> SampledMeasure:
+    """The measure over a source's frequency samples, of a model that a delay follows."""
+    plant = cast(FrequencyResponse, source.samples)
+    like, axis = blank_system(plant), warped_axis(plant.frequencies, plant.dt)
+    bands = (
+        WHOLE_AXIS if request.focus is None else warped_bands(request.focus, plant.dt)
+    )
+    inside = np.any(
+        [(axis >= x * (1 - 1e-12)) & (axis <= y * (1 + 1e-12)) for x, y in bands], 0
+    )
+    if inside.sum() < 2:
+        raise InputError(
+            f"The focus holds {inside.sum()} of the samples, which lie from "
+            f"{plant.frequencies[0]:.4g} to {plant.frequencies[-1]:.4g} rad/s. Give a "
+            "band among them, in rad/s."
+        )
+    data = (plant.values * np.exp(1j * plant.frequencies * delay)[:, None, None])[
+        inside
+    ]
+    axis, floor = axis[inside], None
+    weights = fitted_weights(request, like, [(axis[0], axis[-1])])
+    if request.relative:
+        floor = _FLOOR * _own_sizes(np.abs(data).max(0), _SILENT)[0]
+    parts = Resolvent(like), None, *weights, np.zeros(0, complex), floor
+    settings = bands, is_peak(request), request.equalize, True
+    measure = SampledMeasure(*parts, np.ones(()), np.ones(()), *settings, axis, data)
+    return cast(SampledMeasure, _with_scale(measure, _SILENT))
+
+
 def _silent(source: AbstractSource) -> float:
+    if source.samples is not None:
+        return _SILENT
     if is_traced(source.reference[:2]):
         return _SILENT
     return (
@@ -221,7 +264,7 @@ def _with_scale(measure: Measure, silent: float) -> Measure:
         scale, responds = _own_sizes(_channel_norms(measure, None, poles), silent)
         share = 1 / namespace(scale).maximum(responds.sum(), 1)
         return dataclasses.replace(measure, scale=scale, share=share)
-    if measure.peak and not is_traced(measure):
+    if measure.peak and not (measure.sampled or is_traced(measure)):
         scale = np.asarray(peaks.certified(measure, None))
     else:
         scale = measure.norms(measure.curve(None), poles)[0]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.arrays import is_traced, to_device
+from .._core.axis import warped_poles
 from .._core.errors import InputError, quiet
 from .._core.splitting import split_unstable
 from .._core.statespace import StateSpace, without_mass
@@ -20,7 +21,6 @@ from .._methods.source import (
     unstable_plant_error,
 )
 from .._plants.plant import Plant, System, as_model
-from .axis import warped_poles
 from .binding import measure_of
 from .own_loss import Loss
 from .peaks import host_error
@@ -41,7 +41,16 @@ class _Goal(Request):
         model = as_model(model, "Give the plant first and the small model second.")
         source, model = source_of(plant, method), without_mass(model)
         plain = not (is_peak(self) or is_weighted(self))
-        if plain and (is_traced(plant, method) or source.reference.unstable is None):
+        if source.samples is not None and not plain:
+            measure = measure_of(self, source)[0]
+            comparable(measure.system, model)
+            return (
+                measure(model)
+                if is_traced(model, self)
+                else to_device(host_error(measure, model))
+            )
+        unsplit = source.samples is not None or is_traced(plant, method)
+        if plain and (unsplit or source.reference.unstable is None):
             return source.h2_error(model)
         reference = source.reference
         comparable(reference.stable, model)

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from .._core.algebra import schur_form
 from .._core.arrays import is_traced
+from .._core.axis import require_below_nyquist, unwarped, warped
 from .._core.checks import as_numbers
 from .._core.errors import InputError, ReductionError
 from .._core.statespace import StateSpace
 from .._methods.exact import typed_values
 from .._methods.source import AbstractSource
-from .axis import require_below_nyquist, unwarped, warped
 
 # Frequencies closer than this share are one; a pole this close is at the frequency.
 _SAME = 1e-9

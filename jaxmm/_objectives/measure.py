@@ -7,7 +7,7 @@ divided by that of the model Wr = 0, for each channel apart if they are to count
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -17,9 +17,11 @@ from jaxtyping import Array, Complex, Float
 
 from .._core.algebra import schur_form
 from .._core.arrays import AnyArray, all_finite, is_traced, namespace, to_device
+from .._core.axis import Band, point_at, warped_poles
 from .._core.resolvent import Resolvent, resolvent_of
 from .._core.statespace import StateSpace
 from .._numerics.stacks import (
+    Weights,
     largest_singular_values,
     product,
     root,
@@ -27,23 +29,9 @@ from .._numerics.stacks import (
     whitening,
 )
 from . import nodes
-from .axis import Band, point_at, warped_poles
 
 # From frequencies to a matrix at each.
 Signal = Callable[[AnyArray], AnyArray]
-
-
-class Weights(NamedTuple):
-    """The factors on the error at some frequencies; None stands for no factor."""
-
-    left: Complex[AnyArray, "frequencies rows outputs"] | None
-    right: Complex[AnyArray, "frequencies inputs columns"] | None
-    entry: Float[AnyArray, "frequencies rows columns"] | None
-
-    def __call__(self, values: AnyArray) -> AnyArray:
-        values = values if self.left is None else product(self.left, values)
-        values = values if self.right is None else product(values, self.right)
-        return values if self.entry is None else self.entry * values
 
 
 def response(
@@ -87,6 +75,7 @@ class Measure(eqx.Module):
     peak: bool = eqx.field(static=True)
     equalize: bool = eqx.field(static=True)
     with_d: bool = eqx.field(static=True)
+    sampled: ClassVar[bool] = False
 
     @property
     def system(self) -> StateSpace:
@@ -117,6 +106,14 @@ class Measure(eqx.Module):
             factor = _inverse_gain(whole.swapaxes(1, 2), self.floor.T).swapaxes(1, 2)
             right = factor if right is None else product(right, factor)
         return Weights(left, right, None), values, whole
+
+    def weights(self, frequencies: AnyArray) -> Weights:
+        """Those of `at`, with a `scale` that differs between channels."""
+        weights = self.at(frequencies)[0]
+        if not self.equalize:
+            return weights
+        entry = np.ones((1, 1, 1)) if weights.entry is None else weights.entry
+        return weights._replace(entry=entry / self.scale)
 
     def headroom(self, frequencies: AnyArray) -> AnyArray:
         """For a relative error, about how many times its floor the plant's least gain
@@ -202,6 +199,28 @@ class Measure(eqx.Module):
         resolvent = resolvent_of(system, schur_form(system))
         found = eqx.tree_at(lambda measure: measure.plant, self, resolvent)
         return jax.tree.map(to_device, found)
+
+
+class SampledMeasure(Measure):
+    """The same over samples of a plant, which all count alike. `plant` has no states."""
+
+    frequencies: Float[AnyArray, " samples"]
+    data: Complex[AnyArray, "samples outputs inputs"]
+    sampled: ClassVar[bool] = True
+
+    def values(self, frequencies: AnyArray) -> AnyArray:
+        xp = namespace(self, frequencies)
+        nearest = xp.searchsorted(self.frequencies, frequencies * (1 - 1e-12))
+        return xp.asarray(self.data)[xp.minimum(nearest, len(self.data) - 1)]
+
+    def quadrature(
+        self, poles: nodes.Poles, density: int = 1
+    ) -> tuple[AnyArray, AnyArray]:
+        return self.frequencies, np.ones(len(self.data))
+
+    def norms(self, curves: nodes.Gains, poles: nodes.Poles) -> AnyArray:
+        gains = curves(self.frequencies)
+        return gains.max(0) if self.peak else root((gains**2).sum(0))
 
 
 def _inverse_gain(values: AnyArray, floor: AnyArray) -> AnyArray:

@@ -11,10 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.arrays import AnyArray, Quadruple, namespace
-from .._core.resolvent import Resolvent
-from .._core.statespace import StateSpace, replace
-from . import nodes
-from .axis import (
+from .._core.axis import (
     WHOLE_AXIS,
     difference,
     from_warped,
@@ -23,6 +20,9 @@ from .axis import (
     warped_matrices,
     warped_poles,
 )
+from .._core.resolvent import Resolvent
+from .._core.statespace import StateSpace, replace
+from . import nodes
 from .level_sets import beside, channel, constant, series, spectral_zeros, transposed
 from .measure import Measure
 
@@ -162,6 +162,6 @@ def host_error(measure: Measure, model: StateSpace) -> float:
     """The error of a model with values, with nothing to compile."""
     if not model.is_stable():
         return np.inf
-    if measure.peak and np.all(measure.scale > 0):
+    if measure.peak and not measure.sampled and np.all(measure.scale > 0):
         return certified(measure, model)
     return float(measure.error(model, warped_poles(model)))

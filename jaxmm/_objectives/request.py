@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.arrays import is_traced, namespace
+from .._core.axis import Band, unwarped, warped, warped_poles
 from .._core.checks import as_numbers, as_real
 from .._core.errors import InputError
 from .._core.statespace import StateSpace, without_mass
 from .._plants.plant import System, as_model
-from .axis import Band, unwarped, warped, warped_poles
 
 Focus = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 Weight = System | ArrayLike

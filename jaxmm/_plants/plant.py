@@ -1,17 +1,41 @@
 """The `Plant` type, and the checks by which a plant or a model enters jaxmm."""
 
+from typing import Protocol, runtime_checkable
+
+from numpy.typing import ArrayLike
+
 from .._core.batches import require_single
 from .._core.errors import InputError, quiet
 from .._core.statespace import StateSpace
 from .foreign import ForeignSystem, from_foreign
+from .frequency_response import FrequencyResponse
+from .functions import band_of
+from .networks import ForeignResponse, from_foreign_response
 from .record import Record
 from .simulator import Simulator
 
-Plant = StateSpace | Simulator | Record | ForeignSystem
-"""Whatever can be reduced: one of jaxmm's own kinds, or another library's system."""
+
+@runtime_checkable
+class AnyFunction(Protocol):
+    """A function of s, in a form that `isinstance` takes."""
+
+    def __call__(self, s: complex, /) -> ArrayLike: ...
+
+
+Plant = (
+    StateSpace
+    | Simulator
+    | Record
+    | FrequencyResponse
+    | ForeignSystem
+    | ForeignResponse
+    | AnyFunction
+)
+"""Whatever can be reduced: one of jaxmm's own kinds, another library's system or
+frequency samples, or a function s → W(s)."""
 
 # What `as_plant` leaves: methods need not know other libraries.
-OwnPlant = StateSpace | Simulator | Record
+OwnPlant = StateSpace | Simulator | Record | FrequencyResponse
 # What an experiment can apply its own inputs to.
 Drivable = StateSpace | Simulator
 # A system with matrices, as every model is.
@@ -25,12 +49,19 @@ def as_plant(plant: Plant) -> OwnPlant:
         require_single(plant)
     if isinstance(plant, OwnPlant):
         return plant
-    if (converted := from_foreign(plant)) is not None:
+    if (converted := from_foreign(plant) or from_foreign_response(plant)) is not None:
         return converted
+    library = type(plant).__module__.partition(".")[0]
+    if (
+        isinstance(plant, AnyFunction)
+        and not isinstance(plant, type)
+        and library != "control"
+    ):
+        return FrequencyResponse(band_of(plant), plant)
     raise InputError(
-        f"A {type(plant).__name__} is not a plant. Give a jaxmm.StateSpace, Simulator "
-        "or Record, or a linear python-control, scipy.signal or pyMOR system; "
-        "jaxmm.load reads one from a file."
+        f"A {type(plant).__name__} is not a plant. Give a jaxmm.StateSpace, Simulator, "
+        "Record or FrequencyResponse, or a linear python-control, scipy.signal or "
+        "pyMOR system; jaxmm.load reads one from a file."
     )
 
 

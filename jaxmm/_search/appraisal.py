@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.algebra import schur_form
+from .._core.axis import point_at, unwarped, warped_poles
 from .._core.statespace import StateSpace
 from .._methods.exact import typed_values
 from .._objectives import nodes
 from .._objectives.aims import SANE_GAIN, AbstractAim, NormAim
-from .._objectives.axis import point_at, unwarped, warped_poles
 from .._objectives.binding import by_channel, peak_measure
 from .._objectives.measure import Measure, response
 from .._objectives.peaks import peak_gain

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.algebra import schur_form
+from .._core.axis import hankel_form
 from .._core.channels import channel_sizes
 from .._core.points import Points
 from .._core.poles import diagonalize, mirror
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, host_matrices
 from .._methods.source import AbstractSource, Channels, Optimum
-from .._objectives.axis import hankel_form
 from .._objectives.binding import peak_measure
 from .._objectives.peaks import host_error
 from .appraisal import Appraisal
@@ -112,7 +112,8 @@ def diagnose(
     model, reference, misfit = found.model, found.reference, source.misfit
     plant, plain = reference.stable, appraisal is None
     if misfit is None:
-        return Diagnosis()
+        channels = appraisal and appraisal.channels
+        return Diagnosis(channel_errors=channels[1] if channels else None)
     if plant.order == 0:
         return Diagnosis(0.0, 0.0 if plain else None, peak_bound=0.0)
     full, small, discrete = schur_form(plant), schur_form(model), plant.dt is not None

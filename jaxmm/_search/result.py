@@ -13,6 +13,7 @@ from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._core.status import Status
 from .._methods.validation import Validation
+from .._plants.frequency_response import FrequencyResponse, Kind
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], None]
@@ -34,6 +35,12 @@ def error_name(objective: str) -> str:
     return objective if objective.endswith("loss") else f"relative {objective}"
 
 
+def norm_of(result: "Result") -> str:
+    """The norm of the figures beside the error: "H2", "RMS" or "peak"."""
+    norm = result.objective.split()[0]
+    return "H2" if norm == "loss" else norm
+
+
 def has_band(result: "Result") -> bool:
     """Whether `overall_error` says more than the other figures do."""
     peak = result.objective.startswith("peak")
@@ -42,7 +49,9 @@ def has_band(result: "Result") -> bool:
     )
 
 
-def channel_label(system: StateSpace, output: int, input_: int) -> str:
+def channel_label(
+    system: StateSpace | FrequencyResponse, output: int, input_: int
+) -> str:
     """A channel by its names, or else by numbers from 1."""
     source = system.input_names[input_] if system.input_names else f"input {input_ + 1}"
     names = system.output_names
@@ -80,7 +89,8 @@ class Result(eqx.Module):
             `reduce` fitted it for an objective or under `match`.
         error: The error in the objective: by default the relative H2 error. For a
             `Record` given to `reduce`, the default is the relative error of the
-            simulation on samples that the model was not fitted to.
+            simulation on samples that the model was not fitted to. For a
+            `FrequencyResponse` all errors are over its samples, with D.
         status: `Status.OK`, `MINIMAL` or `UNSTABLE_PART_KEPT`. Under tracing, where
             nothing can be raised, also `UNSTABLE`.
         estimated: Whether the errors are estimates rather than exact.
@@ -107,6 +117,10 @@ class Result(eqx.Module):
         objective: What `error` is, in words.
         overall_error: With an objective or `match`, the relative error over all
             frequencies with no weight: the peak error for a `Peak`, else the H2 error.
+        delay: With `delay=True`, the seconds by which the model's output is to be
+            delayed. The errors include that, and `model` does not.
+        kind: What the model's ports are, as in `FrequencyResponse`; so is `impedance`.
+            `save` needs them for a SPICE subcircuit.
     """
 
     model: StateSpace
@@ -125,6 +139,9 @@ class Result(eqx.Module):
     peak_bound: float | None = None
     objective: str = eqx.field(static=True, default=H2_ERROR)
     overall_error: float | None = None
+    delay: float = eqx.field(static=True, default=0.0)
+    kind: Kind | None = eqx.field(static=True, default=None)
+    impedance: tuple[float, ...] | None = eqx.field(static=True, default=None)
 
     def __getitem__(self, index: Index) -> "Result":
         """One result of a batch, or several."""
@@ -162,9 +179,12 @@ class Result(eqx.Module):
             f"{error_name(name)}{joint} {self.error:.4g}"
             + (" (estimate)" if self.estimated else ""),
         ]
+        if self.delay:
+            lines.append(f"delay {self.delay:.6g} s")
         if has_band(self):
             lines.append(
-                f"relative H2 error {self.overall_error:.4g} over all frequencies"
+                f"relative {norm_of(self)} error {self.overall_error:.4g} over all "
+                "frequencies"
             )
         if self.peak_error is not None:
             lines.append(f"peak error {self.peak_error:.3g} of the peak gain")
@@ -175,6 +195,6 @@ class Result(eqx.Module):
         if self.steady_state_error is not None:
             lines.append(f"steady-state gain off by {percent(self.steady_state_error)}")
         if table := channel_lines(self):
-            norm = "peak" if name.startswith("peak") else "H2"
+            norm = norm_of(self)
             lines += [f"relative {norm} error by channel", *(f"  {x}" for x in table)]
         return "\n  ".join([*lines, *self.notes])

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._core.axis import WHOLE_AXIS, unwarped
 from .._core.statespace import StateSpace
-from .._objectives.axis import WHOLE_AXIS, unwarped
 from .._objectives.measure import Measure
 from ._style import WEIGHTED
 

@@ -20,6 +20,7 @@ from .._methods.validation import Validation
 from .._objectives.binding import measure_of
 from .._objectives.goal import Objective
 from .._objectives.request import Request
+from .._plants.frequency_response import FrequencyResponse, blank_system
 from .._plants.plant import Plant, System, as_plant, as_system
 from ._objective import draw_objective, grid_for
 from ._style import DIRECT, ERROR, MODEL, PLANT, SWAPPED, Style, axes_or_new, finish
@@ -71,6 +72,7 @@ def bode(
     points: Points | None = None,
     *,
     objective: Objective | None = None,
+    delay: float = 0.0,
     frequencies: ArrayLike | None = None,
     ax: Axes | None = None,
     phase_ax: Axes | None = None,
@@ -85,11 +87,18 @@ def bode(
         points: Points to mark, each at its distance from the origin of the s-plane.
         objective: An `H2` or a `Peak`, whose bands are shaded and whose weighted error
             is drawn. With `equalize`, each channel's is over that channel's peak gain.
-        frequencies: In rad/s; by default a range around the model's poles.
+        delay: The seconds by which the model's output is delayed, as in `Result`.
+        frequencies: In rad/s; by default a range around the model's poles. Frequency
+            samples are drawn at their own.
         ax: Where to draw the gains. A new figure shows the phase too, for one channel.
         phase_ax: Where to draw the phase of the first channel.
     """
-    (plant, label, source), model = _system(plant), as_system(model)
+    plant, model = as_plant(plant), as_system(model)
+    samples = plant if isinstance(plant, FrequencyResponse) else None
+    if samples is None:
+        plant, label, source = _system(plant)
+    else:
+        plant, label, source = blank_system(samples), "data", lambda: source_of(samples)
     comparable(plant, model)
     single = model.inputs == model.outputs == 1
     if ax is None and single:
@@ -99,13 +108,17 @@ def bode(
     measure = (
         measure_of(objective, source())[0] if isinstance(objective, Request) else None
     )
-    if frequencies is not None:
+    if samples is not None:
+        grid = samples.frequencies[samples.frequencies > 0]
+    elif frequencies is not None:
         grid = np.sort(np.ravel(frequencies))
     else:
         grid = (
             _grid(model) if measure is None else grid_for(measure, model, _grid(model))
         )
     full, small = (np.asarray(x.frequency_response(grid)) for x in (plant, model))
+    full = full if samples is None else samples.values[-len(grid) :]
+    small = small * np.exp(-1j * delay * grid)[:, None, None]
     lines: Sequence[tuple[np.ndarray, str, Style]] = (
         (full, label, dict(color=PLANT, lw=1.6)),
         (small, f"model, order {model.order}", dict(color=MODEL, lw=1.3, ls="--")),
@@ -128,6 +141,9 @@ def bode(
         ax.set_ylim(max(ax.get_ylim()[0], floor), top + 5)
     if phase_ax is not None:
         _draw_phase(phase_ax, grid, lines)
+    if samples is not None and grid[len(grid) // 2] > grid[-1] / 4:  # an even sweep
+        for axes in filter(None, (ax, phase_ax)):
+            axes.set_xscale("linear")
     ylabel = "gain (dB)" if single else "singular values (dB)"
     if model.input_names and model.output_names and single:
         ylabel += f"\n{model.input_names[0]} → {model.output_names[0]}"

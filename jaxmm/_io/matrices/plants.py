@@ -22,6 +22,10 @@ def build_plant(fields: Variables, dt: float | None, collocated: bool) -> StateS
     fields |= {n: np.atleast_2d(v) for n, v in fields.items() if np.shape(v) == ()}
     build = _first_order if "a" in fields else _second_order
     plant = build(fields, collocated)
+    if scalar(fields.get("format_version")) and (delay := scalar(fields.get("delay"))):
+        warn(
+            f"This model goes with a delay of {delay:.17g} s, which its matrices lack."
+        )
     changes = {
         "dt": _time_step(fields, dt),
         "input_names": _names(fields, "input", plant.inputs),
@@ -112,8 +116,8 @@ def choose_channels(plant: StateSpace, inputs: Choice, outputs: Choice) -> State
     """The plant from some of its inputs to some of its outputs."""
     if inputs is None and outputs is None:
         return plant
-    columns = _indices(inputs, plant.input_names, plant.inputs, "input")
-    rows = _indices(outputs, plant.output_names, plant.outputs, "output")
+    columns = channel_indices(inputs, plant.input_names, plant.inputs, "input")
+    rows = channel_indices(outputs, plant.output_names, plant.outputs, "output")
     return replace(
         plant,
         B=np.asarray(plant.B)[:, columns],
@@ -124,9 +128,10 @@ def choose_channels(plant: StateSpace, inputs: Choice, outputs: Choice) -> State
     )
 
 
-def _indices(
+def channel_indices(
     choice: Choice, names: tuple[str, ...] | None, count: int, side: str
 ) -> list[int]:
+    """The channels that a list of numbers and names stands for."""
     if choice is None:
         return list(range(count))
     names = names or ()

@@ -11,7 +11,9 @@ from ..names import listing
 # A file may hold anything under a name: an array, a sparse matrix or a `MatlabObject`.
 Variables = dict[str, Any]
 
-FORMAT_VERSION = 1
+# Version 2 adds a delay, which an older release must not overlook. Without one, a file
+# is still written as version 1.
+FORMAT_VERSION = 2
 
 _SAVE = "save('plant.mat','A','B','C','D','E','Ts')"
 _EXPORTS = {

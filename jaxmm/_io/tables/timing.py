@@ -20,9 +20,13 @@ _MAYBE_TIME = re.compile(r"t|ts|tt|x|xvalue|.*time.*")
 _COUNT = re.compile(
     r"|i|k|n|x|nr|no|id|idx|index|row|step|seq(uence)?|samples?(no|number)?"
 )
-_FREQUENCY = re.compile(r"freq(uency|uenz)?(hz)?|omega|w")
 _SIGNAL = re.compile(r"(u|y|in|out|input|output|ch|channel)\d*|.*ramp.*")
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "µs": 1e6, "ns": 1e9}
+
+
+def has_time(sheet: Sheet) -> bool:
+    """Whether a column is known to hold time."""
+    return any(_is_time(column, sheet) for column in sheet.columns)
 
 
 def understand(sheet: Sheet, dt: float | None = None) -> Table:
@@ -30,8 +34,6 @@ def understand(sheet: Sheet, dt: float | None = None) -> Table:
     notes = sheet.notes
     clocks = [column for column in sheet.columns if _is_time(column, sheet)]
     counts = [c for c in sheet.columns if c not in clocks and _is_count(c, sheet)]
-    if not clocks:
-        _refuse_spectrum(sheet.columns[0])
     if not clocks and (guess := _guess_time(sheet, counts)):
         clocks = [guess]
     numbers = [column for column in sheet.columns if column.kind == "number"]
@@ -114,15 +116,6 @@ def _is_count(column: Column, sheet: Sheet) -> bool:
         return False
     placed = column.name or column is sheet.columns[0]
     return bool(placed) and np.mean(_steps(column) == 1) >= 0.9
-
-
-def _refuse_spectrum(column: Column) -> None:
-    named = _FREQUENCY.fullmatch(_word(column)) or folded(column.unit).endswith("hz")
-    if named and _rises(column):
-        raise InputError(
-            f"The first column, {column.name}, is a rising frequency, so this is a "
-            "spectrum. Export the input and the output against time instead."
-        )
 
 
 def _guess_time(sheet: Sheet, counts: list[Column]) -> Column | None:

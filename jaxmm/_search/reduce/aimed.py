@@ -1,29 +1,34 @@
 """The best model of each order for an objective, or under `match`."""
 
-import numpy as np
-
 from ..._core import limits
 from ..._core.algebra import host_error, schur_form
-from ..._core.errors import ReductionError
+from ..._core.errors import InputError, ReductionError
 from ..._core.statespace import StateSpace
 from ..._methods.source import Optimum, stable_order
+from ..._objectives import passivity
 from ..._objectives.aims import AbstractAim, NormAim
+from ..._objectives.binding import peak_measure
 from ..._objectives.goal import H2
 from ..._objectives.match import Match, match_for
 from ..._objectives.measure import Measure
 from ..appraisal import magnification
+from .job import Job
 from .multistart import OptimalSearch
 from .orders import smallest_order
 from .weighted import WeightedSearch
 
 
 class AimedSearch:
-    """`AbstractSource.optimum` for an aim, with the frequencies of `match`."""
+    """`AbstractSource.optimum` for an aim, under the constraints of a job."""
 
-    def __init__(
-        self, aim: AbstractAim, frequencies: np.ndarray, search: OptimalSearch
-    ) -> None:
-        self._aim, self._frequencies, self._search = aim, frequencies, search
+    def __init__(self, aim: AbstractAim, job: Job, search: OptimalSearch) -> None:
+        self._aim, self._job, self._frequencies, self._search = (
+            aim,
+            job,
+            job.match,
+            search,
+        )
+        self._notes: tuple[str, ...] = ()
         self._norm = aim if isinstance(aim, NormAim) else NormAim(H2(), aim.source)
         self._latest: tuple[Measure, Match | None, WeightedSearch] | None = None
 
@@ -38,9 +43,32 @@ class AimedSearch:
                 search.history.clear()  # its errors are in another measure
                 return model
 
-            found = WeightedSearch(measure, match, plain, search.record)
+            found = WeightedSearch(
+                measure, match, plain, search.record, self._conditions()
+            )
             self._latest = measure, match, found
         return self._latest
+
+    def _conditions(self) -> list[passivity.Condition]:
+        """What it takes to be passive as the plant is, if that is asked for."""
+        if not self._job.passive:
+            return []
+        (plant, unstable, _), misfit = (
+            self._aim.source.reference,
+            self._aim.source.misfit,
+        )
+        if unstable is not None:
+            raise InputError(
+                "passive needs a stable plant, and this one has poles on or beyond the "
+                "axis. Add the small losses that damp them, or leave passive out."
+            )
+        size, slack = (
+            float(peak_measure(plant).scale),
+            0.1 if misfit is None else 30 * misfit,
+        )
+        found, notes = passivity.of_matrices(self._job.kind, plant, size or 1.0, slack)
+        self._notes = *notes, passivity.PROVED
+        return found
 
     def orders_for(self, tol: float) -> tuple[int, range]:
         """A guess at the order for a tolerance, and the orders that could be it."""
@@ -84,5 +112,5 @@ class AimedSearch:
             self._search.history[:] = [aim.error(model)]
             loss = aim.traced(model.order)
             model = descend_on_loss(loss, model, distance, match, self._search.record)
-        notes = reference.notes + (match.notes if match else ())
+        notes = reference.notes + self._notes + (match.notes if match else ())
         return Optimum(model, reference._replace(notes=notes), aim.error(model))

@@ -1,5 +1,6 @@
 """From a plant to its best model, with nothing to tune."""
 
+import dataclasses
 import functools
 import warnings
 from typing import NamedTuple
@@ -16,10 +17,12 @@ from ..._core.points import Points
 from ..._core.statespace import StateSpace
 from ..._methods.dispatch import source_of
 from ..._methods.exact import DenseSource
+from ..._methods.samples import SamplesSource
 from ..._methods.source import AbstractMethod, AbstractSource, Optimum
 from ..._objectives.aims import AbstractAim, aim_of
 from ..._objectives.goal import H2, Objective, as_objective
 from ..._objectives.match import as_frequencies
+from ..._plants.frequency_response import FrequencyResponse, Kind
 from ..._plants.plant import Plant, as_plant
 from ..diagnostics import mirror_points
 from ..report import error_of, make_result
@@ -28,6 +31,8 @@ from ..sweep.by_projection import Scorer, aimed
 from ..sweep.random_sets import as_order
 from ..threads import searching
 from .aimed import AimedSearch
+from .from_samples import reduce_samples
+from .job import FITTED, Job, check_job
 from .multistart import OptimalSearch
 from .orders import smallest_order
 
@@ -35,19 +40,6 @@ _NOT_INTERPOLATED = (
     "The model of least simulation error is returned, which need not interpolate at "
     "its points."
 )
-_FITTED = "The model was fitted for what was asked, not interpolated, so has no points."
-
-
-class _Job(NamedTuple):
-    """The checked arguments of `reduce`."""
-
-    order: int | None
-    tol: float | None
-    method: AbstractMethod | None
-    seed: int
-    on_axis: bool
-    objective: Objective | None
-    match: np.ndarray
 
 
 class _Candidate(NamedTuple):
@@ -87,7 +79,7 @@ def _at_mirrored_poles(
 
 
 def _on_axis(
-    source: AbstractSource, job: _Job, optimum: Optimum, aim: AbstractAim | None
+    source: AbstractSource, job: Job, optimum: Optimum, aim: AbstractAim | None
 ) -> _Candidate:
     from .on_axis import best_axis_points  # with optax, which is slow to import
 
@@ -112,6 +104,9 @@ def reduce(
     tol: float | None = None,
     objective: Objective | None = None,
     match: ArrayLike | None = None,
+    passive: bool | Kind = False,
+    reciprocal: bool = False,
+    delay: bool = False,
     method: AbstractMethod | None = None,
     seed: int = 0,
     on_axis: bool = False,
@@ -128,16 +123,22 @@ def reduce(
     Under `jit` and `vmap`, give an `order`; a failure is then NaN and a status.
 
     Args:
-        plant: A `StateSpace`, `Simulator` or `Record`, or another library's system.
+        plant: Any kind of `Plant`.
         order: The number of states of the model.
         tol: Instead of `order`: find the smallest order with at most this error.
-            A `Record` needs neither, as its held-out fit can choose the order.
+            A `Record` or a `FrequencyResponse` needs neither, as held-out
+            samples can choose the order.
         objective: The error that matters: an `H2` or a `Peak`, for which the model's
             peak gain is held to twice the plant's. Or a JAX function of (plant, model)
             that returns a number, on which the model of least H2 error then descends.
             It gets dense matrices for any plant: its own, or those that stand for it.
         match: Frequencies in rad/s at which the model is exact, such as `[0.0]` for the
             steady state. For one channel 0 takes a state, and another frequency two.
+        passive: Make the model passive at all frequencies, and prove it. The plant's
+            kind says what that means; give it here in place of True if it has none, or
+            it is told from the plant's response.
+        reciprocal: For frequency samples, make the transfer function symmetric.
+        delay: For frequency samples, find a pure delay and return it beside the model.
         method: How moments are got, as in `moments`.
         seed: The same seed gives the same model.
         on_axis: Keep the points on the imaginary axis, at some cost in error. An
@@ -155,38 +156,42 @@ def reduce(
     tol = None if tol is None else as_positive(tol, "The tolerance")
     plant, seed = as_plant(plant), as_count(seed, "seed", least=0)
     goal = as_objective(objective), as_frequencies(match)
-    job = _Job(order, tol, method, seed, on_axis, *goal)
+    job = Job(order, tol, method, seed, on_axis, *goal, passive, reciprocal, delay)
+    check_job(job, isinstance(plant, FrequencyResponse))
 
     def on_host(plant: Plant, compiled: bool = True) -> Result:
+        if isinstance(plant, FrequencyResponse):
+            with searching(plant, method):
+                return reduce_samples(SamplesSource(plant), job, progress)
         return _reduce(plant, job, OptimalSearch(seed, progress, compiled))
 
     if not is_traced(plant, method, objective) and not is_staging():
         return on_host(plant)
-    plain = method is job.objective is None and not (on_axis or len(job.match))
+    plain = method is job.objective is None and not (on_axis or job.constrained)
     if not (isinstance(plant, StateSpace) and not plant.is_sparse and plain):
         raise InputError(
             "Under jit, vmap and grad, reduce takes a dense StateSpace, without a "
-            "method, on_axis, an objective or match. Call it outside. An objective "
-            "itself can be traced, as can sweep, optimize and interpolate."
+            "method, on_axis, an objective or a constraint. Call it outside. An "
+            "objective itself can be traced, as can sweep, optimize and interpolate."
         )
     from .traced import reduce_traced  # which other calls need not import
 
     return reduce_traced(plant, order, on_host)
 
 
-def _aim(job: _Job, source: AbstractSource) -> AbstractAim | None:
-    if not len(job.match):
+def _aim(job: Job, source: AbstractSource) -> AbstractAim | None:
+    if not job.constrained:
         return aim_of(job.objective, source)
     if job.on_axis or source.separation is not None:
         raise InputError(
-            "match needs a search that is free to leave the axis. Leave out on_axis, "
-            "and replace the two experiments by jaxmm.Experiment() or --method "
-            "experiment."
+            "match and passive need a search that is free to leave the axis. Leave out "
+            "on_axis, and replace the two experiments by jaxmm.Experiment() or "
+            "--method experiment."
         )
     return aim_of(H2() if job.objective is None else job.objective, source)
 
 
-def _reduce(plant: Plant, job: _Job, search: OptimalSearch) -> Result:
+def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
     order, tol, curve = job.order, job.tol, None
 
     @functools.cache
@@ -201,7 +206,7 @@ def _reduce(plant: Plant, job: _Job, search: OptimalSearch) -> Result:
 
     with searching(plant, job.method) as source:
         aim = _aim(job, source)
-        aimed_search = aim and AimedSearch(aim, job.match, search)
+        aimed_search = aim and AimedSearch(aim, job, search)
         if tol is not None and aimed_search:
             guess, orders = aimed_search.orders_for(tol)
             # Each order is a long search, so none is tried for the curve alone.
@@ -214,10 +219,12 @@ def _reduce(plant: Plant, job: _Job, search: OptimalSearch) -> Result:
             order = source.natural_order(search)
         (found, points, history), notes = candidate(order), ()
         if points is None and found.model.order and aim is not None:
-            notes = (_FITTED,)
+            notes = (FITTED,)
         elif points is None and found.model.order and search.compiled:
             found, points = _at_mirrored_poles(source, found)
         result = make_result(source, found, points, order, history, curve, notes, aim)
+    if job.kind is not None and result.model.inputs == result.model.outputs:
+        result = dataclasses.replace(result, kind=job.kind)
     if tol is not None and result.error > 1.01 * tol and result.validation is None:
         raise ReductionError(
             f"No model is known to meet the tolerance {tol:g}: on the plant as it is "

@@ -8,16 +8,18 @@
 """
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import AnyArray
+from ..._core.axis import hankel_form, warped_poles
 from ..._core.errors import ReductionError
 from ..._core.statespace import StateSpace
+from ..._fitting.circle import Circle, even_units
 from ..._fitting.criterion import PowerNorm
+from ..._fitting.heats import POWERS, SEARCH_POWER, best_of_heats
 from ..._fitting.levenberg_marquardt import descend, descend_from
 from ..._fitting.multistart import MultiStart
 from ..._fitting.output_normal import OutputNormalPair
@@ -25,16 +27,14 @@ from ..._fitting.regression import Problem, Solution
 from ..._methods.source import Search
 from ..._objectives import nodes
 from ..._objectives.aims import GUARDED_GAIN, SANE_GAIN
-from ..._objectives.axis import hankel_form, warped_poles
 from ..._objectives.binding import peak_measure
 from ..._objectives.match import Match
-from ..._objectives.measure import Measure
-from ..._objectives.peaks import peak_gain
-from .circle import circle_for
+from ..._objectives.measure import Measure, response
+from ..._objectives.passivity import Condition
+from ..._objectives.peaks import peak_gain, typical_frequency
 from .hankel import hankel_approximation
+from .passive import ceilings_of, made_passive, nudged
 
-# The p of the search for a peak, and of the rounds after it. The last leaves 0.1%.
-_SEARCH_POWER, _POWERS = 8.0, (32.0, 64.0, 128.0, 256.0, 512.0, 1024.0)
 # The rounds for a sum of squares, and the steps in one round, at most.
 _ROUNDS, _STEPS = 4, 40
 # The nodes of the search, about, unless the plant's poles need more. Time grows in
@@ -45,8 +45,6 @@ _NODES = 400
 _DECEIVED, _SEARCHES = 1.2, 3
 # Below this share of the peak, an error is far from becoming it within a round.
 _LOW = 0.3
-# With more channels than this, steps in a p-norm are too dear for every start.
-_FEW_CHANNELS = 4
 # The share of a least-squares fit's peak error that is left once it is made even.
 _FLATTENED = 0.6
 # A matched value may be missed by this share of the peak gain.
@@ -59,36 +57,6 @@ class _Met(NamedTuple):
     insane: bool
     error: float
     model: StateSpace
-
-
-def _distinct(ends: Iterable[Solution | None], count: int) -> list[Solution]:
-    """The best few, one for each local minimum."""
-    found: list[Solution] = []
-    for end in sorted(filter(None, ends), key=lambda end: end.cost):
-        if not found or end.cost > 1.002 * found[-1].cost:
-            found.append(end)
-    return found[:count]
-
-
-def _winner(problem: Problem, order: int, hints: list[OutputNormalPair]) -> Solution:
-    """The best of many descents. For a peak they meet in heats of rising p, since a low
-    p ranks them only roughly."""
-    (samples, free, _, exact, _), norm = problem, cast(PowerNorm, problem.criterion)
-    dear = samples.inputs * samples.outputs > _FEW_CHANNELS
-    first = dataclasses.replace(norm, power=2.0) if dear else norm
-    search = MultiStart(samples, free, exact=exact, criterion=first)
-    winner = search.best(order, hints)
-    if norm.power == 2:
-        return winner
-    others = [] if dear else [x.pair for x in _distinct(search.leaders, 5)]
-    ends = [descend_from(problem, x, 12) for x in (winner.pair, *others, *hints)]
-    for factor, count in ((3, 2),) if dear else ((3, 6), (9, 3)):
-        higher = dataclasses.replace(norm, power=factor * norm.power)
-        heat = problem._replace(criterion=higher)
-        ends = [
-            descend(heat, end, 12 if dear else 25) for end in _distinct(ends, count)
-        ]
-    return (_distinct(ends, 1) or [winner])[0]
 
 
 def _about_summits(curve: nodes.Gains, grid: AnyArray, count: int) -> np.ndarray:
@@ -107,6 +75,7 @@ class WeightedSearch:
         match: What the models meet exactly.
         plain: The search for the least H2 error, whose model is one start.
         report: Called with the least error so far, after each round.
+        conditions: Those of passivity that the models meet.
     """
 
     def __init__(
@@ -115,6 +84,7 @@ class WeightedSearch:
         match: Match | None,
         plain: Search,
         report: Callable[[float], None],
+        conditions: Sequence[Condition] = (),
     ) -> None:
         self.measure, self._match, self._plain, self._report = (
             measure,
@@ -122,7 +92,7 @@ class WeightedSearch:
             plain,
             report,
         )
-        plant = measure.system
+        plant, self._conditions = measure.system, conditions
         # A relative error at infinite frequency needs a D that is the plant's.
         endless = measure.floor is not None and measure.bands[-1][1] == np.inf
         pinned = (
@@ -130,10 +100,11 @@ class WeightedSearch:
             and plant.dt is None
             and np.linalg.matrix_rank(np.asarray(plant.D)) < min(plant.D.shape)
         )
-        self._circle = circle_for(
-            measure, measure.peak and match is None and not pinned
-        )
-        self._scaled, units = self._circle.scaled(plant), self._circle.units
+        frequencies = measure.quadrature(measure.counted())[0]
+        units = even_units(measure.weights(frequencies), plant.D.shape)
+        free = measure.peak and match is None and not pinned
+        self._circle = Circle(plant, float(typical_frequency(measure)), units, free)
+        self._scaled = self._circle.scaled(plant)
         self._balanced = hankel_form(self._scaled)[0]
         self._gain = float(peak_measure(plant).scale)
         self._limits = [self._gain * np.ones(units.shape)]
@@ -146,8 +117,9 @@ class WeightedSearch:
         """The best stable model of this order, or a smaller one that is exact."""
         start = self._circle.unscaled(self._plain(self._scaled, order))
         if start.order < order or order >= len(self._balanced.A):
-            if self._meets_match(start) or start.order == 0:
-                return start
+            exact = nudged(self._conditions, start)
+            if exact is not None and (self._meets_match(exact) or start.order == 0):
+                return exact
             order = start.order
         if self._match is not None:
             self._match.require_order(order, kept)
@@ -160,7 +132,7 @@ class WeightedSearch:
         for _ in range(_SEARCHES):
             density = int(np.clip(2 * _NODES // poles.counts.sum(), 1, 4))
             problem, gain = self._problem(poles, density + self.measure.peak)
-            winner = _winner(problem, order, hints)
+            winner = best_of_heats(problem, order, hints)
             model, seemed = (
                 self._circle.model(winner, gain),
                 self._seen(problem, winner),
@@ -171,8 +143,8 @@ class WeightedSearch:
             poles, hints = poles.plus(warped_poles(model), 4), [*hints, winner.pair]
         if not met:
             raise ReductionError(
-                f"No stable model of order {order} was found that is exact at the "
-                "frequencies of match. Ask for a higher order, or match less."
+                f"No stable model of order {order} was found that meets match and "
+                "passive, as far as they are asked for. Ask for a higher order."
             )
         return min(met, key=lambda each: each[:2]).model
 
@@ -210,7 +182,7 @@ class WeightedSearch:
         self,
         poles: nodes.Poles,
         density: int,
-        power: float = _SEARCH_POWER,
+        power: float = SEARCH_POWER,
         model: StateSpace | None = None,
     ) -> tuple[Problem, float]:
         """The fit on nodes for these poles, and for the peaks of a model's error."""
@@ -224,9 +196,14 @@ class WeightedSearch:
             weights = np.ones(len(frequencies))
         else:
             (frequencies, weights), power = measure.quadrature(poles, density), 2.0
-        samples, gain = circle.samples(np.asarray(frequencies), np.asarray(weights))
+        frequencies, shares = np.asarray(frequencies), np.asarray(weights)
+        values = np.asarray(response(measure.plant, frequencies, circle.free))
+        samples, gain = circle.samples(
+            frequencies, values, measure.weights(frequencies), shares
+        )
         exact = match and circle.exact(match.frequencies, match.values, gain)
         ceilings = tuple(circle.ceiling(GUARDED_GAIN * x, gain) for x in self._limits)
+        ceilings += ceilings_of(self._conditions, circle, gain)
         criterion = PowerNorm(power, measure.equalize, ceilings)
         return Problem(samples, circle.free, None, exact, criterion), gain
 
@@ -243,7 +220,7 @@ class WeightedSearch:
     ) -> Iterator[float]:
         """Descend on nodes that follow the model, adding to `met`; yields `_seen`."""
         peak, model = self.measure.peak, self._circle.model(solution, gain)
-        for power in _POWERS if peak else (2.0,) * _ROUNDS:
+        for power in POWERS if peak else (2.0,) * _ROUNDS:
             poles = self._poles.plus(warped_poles(model), 3)
             problem, new = self._problem(poles, 4 if peak else 2, power, model)
             solution = solution._replace(
@@ -253,6 +230,10 @@ class WeightedSearch:
             solution = descend(problem, solution, _STEPS, 1e-5)
             model = self._circle.model(solution, gain)
             met += self._judged(model)
+            if self._conditions and (not peak or power == POWERS[-1]):
+                with contextlib.suppress(ReductionError):
+                    parts = self._circle, problem, solution, gain
+                    met += self._judged(made_passive(self._conditions, *parts))
             self._report(min((x[:2] for x in met), default=(True, np.inf))[1])
             yield (seen := self._seen(problem, solution))
             if not peak and abs(seen - before) < 1e-4 * seen:
@@ -265,6 +246,7 @@ class WeightedSearch:
 
     def _judged(self, model: StateSpace) -> Iterator[_Met]:
         """The model with its error, unless it is of no use."""
-        if model.is_stable() and self._meets_match(model):
+        found = nudged(self._conditions, model) if model.is_stable() else None
+        if found is not None and self._meets_match(model := found):
             error = float(self.measure.error(model, warped_poles(model)))
             yield _Met(peak_gain(model) > SANE_GAIN * self._gain, error, model)

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from .._core.algebra import parallel, schur_form
-from .._core.arrays import AnyArray, Quadruple, is_traced, namespace
-from .._core.balancing import Balanced, balance
-from .._core.cache import kept
-from .._core.errors import InputError
-from .._core.schur import SchurForm
-from .._core.statespace import StateSpace, host_matrices, with_matrices
 from .._numerics.eigenvalues import eigenvalues
+from .algebra import parallel, schur_form
+from .arrays import AnyArray, Quadruple, is_traced, namespace
+from .balancing import Balanced, balance
+from .cache import kept
+from .errors import InputError
+from .schur import SchurForm
+from .statespace import StateSpace, host_matrices, with_matrices
 
 Band = tuple[float, float]
 WHOLE_AXIS = ((0.0, math.inf),)
@@ -33,6 +33,13 @@ def warped(frequency: float, dt: float | None) -> float:
     require_below_nyquist(frequency, dt)
     angle = frequency * dt
     return math.inf if angle > math.pi * (1 - 1e-9) else math.tan(angle / 2)
+
+
+def warped_axis(frequencies: np.ndarray, dt: float | None) -> np.ndarray:
+    """`warped` for samples, where the Nyquist frequency is only very large."""
+    return (
+        frequencies if dt is None else np.tan(np.minimum(frequencies * dt, np.pi) / 2)
+    )
 
 
 def unwarped(frequency: float, dt: float | None) -> float:

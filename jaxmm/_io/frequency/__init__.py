@@ -1,0 +1,1 @@
+"""Frequency samples from Touchstone and UFF files, from tables and from arrays."""

@@ -1,0 +1,55 @@
+"""Text whose cells hold two numbers each: LTspice's (gain dB,phase°) or re,im, and 1+2j."""
+
+import itertools
+import re
+from pathlib import Path
+
+from ..._core.errors import InputError
+from ..decoding import text_blocks
+from ..tables.table import Sheet
+from ..tables.text import read_lines
+
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+# Each spelling, and the names of its two parts.
+_SPELLINGS = (
+    (re.compile(rf"\(([+-]?{_REAL})dB[,;] ?([+-]?{_REAL})[^\s)]{{0,3}}\)"), "gain (dB)", "phase (deg)"),
+    (re.compile(rf"(?<![\w.])\(?([+-]?{_REAL}) ?([+-] ?{_REAL})[ij]\b\)?"), "real", "imaginary"),
+    (re.compile(rf"(?<=\t)([+-]?{_REAL}),([+-]?{_REAL})"), "real", "imaginary"),
+)  # fmt: skip
+
+
+def read_complex_cells(path: Path, opening: str) -> Sheet | None:
+    """The table with each such cell as two columns, or None if it has none."""
+    from_ltspice = opening.startswith("Freq.\t") and re.search(
+        r"\t[^\t\n]*\.[^\t\n]*,", opening
+    )
+    spellings = _SPELLINGS if from_ltspice else _SPELLINGS[:2]
+    spelling = next((x for x in spellings if len(x[0].findall(opening)) > 2), None)
+    if spelling is None:
+        return None
+    (pattern, *parts), lines = (
+        spelling,
+        list(itertools.chain.from_iterable(text_blocks(path))),
+    )
+    if sum(line.startswith("Step Information") for line in lines) > 1:
+        raise InputError("It holds several steps of an LTspice run. Export one step.")
+    lines = ["" if line.startswith("Step Information") else line for line in lines]
+    first = next(k for k, line in enumerate(lines) if pattern.search(line))
+    marked = [
+        pattern.sub(lambda x: f"{x[1]}\0{x[2].replace(' ', '')}", line)
+        for line in lines[first:]
+    ]
+    separator = next((x for x in "\t;," if x in marked[0]), None)
+    rows = [[cell.strip(' "') for cell in line.split(separator)] for line in marked]
+    above = next((line for line in reversed(lines[:first]) if line.strip()), "")
+    given = [cell.strip(' "#') for cell in above.lstrip("# ").split(separator)]
+    given = given if len(given) == len(rows[0]) else [""] * len(rows[0])
+    # NumPy writes the frequency as a complex number too.
+    if rows[0][0].count("\0"):
+        rows = [[row[0].partition("\0")[0], *row[1:]] if row else row for row in rows]
+    names = [given[0] or "frequency"]
+    for k, (name, cell) in enumerate(zip(given[1:], rows[0][1:], strict=True), 1):
+        names += [f"{name or k} {part}" for part in parts] if "\0" in cell else [name]
+    names[0] = "Freq. (Hz)" if names[0] == "Freq." else names[0]
+    body = ["\t".join(row).replace("\0", "\t") for row in rows]
+    return read_lines([*[""] * (first - 1), "\t".join(names), *body], iter(()), "\t")
