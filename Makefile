@@ -26,6 +26,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.bench.guided --data $(DATA) --write
 	$(BIN)/python -m experiments.compare --data $(DATA) --write
 	$(BIN)/python -m experiments.objectives --data $(DATA) --write
+	$(BIN)/python -m experiments.frequency --data $(DATA) --write
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

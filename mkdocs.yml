@@ -25,6 +25,7 @@ nav:
       - guides/matrices.md
       - guides/simulator.md
       - guides/measurement.md
+      - guides/frequency.md
       - guides/objectives.md
       - guides/points.md
       - guides/transforms.md

@@ -105,7 +105,8 @@ def _check_kind(kind: "Kind | None", plant: Loaded) -> None:
 
 
 def _of_samples(model: "jaxmm.StateSpace") -> Facts:
-    """Poles and residues as pairs of real and imaginary part, if the poles are simple."""
+    """Poles and residues as pairs of real and imaginary part, if the poles are
+    simple."""
     try:
         parts = [
             np.stack([np.real(x), np.imag(x)], -1).tolist()

@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxmm
 
+from .._core.arrays import to_device
 from .._core.errors import InputError, ReductionError
 from .._io.sweep_table import SweepTable, fingerprint
 from .._objectives.aims import NormAim, aim_of
@@ -177,10 +178,8 @@ def run(arguments: argparse.Namespace) -> None:
     whole = jaxmm.Sweep(*columns, estimated=source.estimated, objective=name)  # pyright: ignore[reportArgumentType]
     model = source.scored_model(points) if arguments.save else None
     if model is not None and isinstance(plant, jaxmm.FrequencyResponse):
-        ports = dict(kind=plant.kind, impedance=plant.impedance)
-        model = jaxmm.Result(
-            model, points, facts["error"], jaxmm.Status.OK, True, np.zeros(0), **ports
-        )  # pyright: ignore[reportArgumentType]
+        found = model, points, facts["error"], jaxmm.Status.OK, True, to_device([])
+        model = jaxmm.Result(*found, kind=plant.kind, impedance=plant.impedance)
     rows += write_outputs(
         arguments, model, points, lambda: jaxmm.plot.sweep_errors(whole).figure
     )

@@ -56,8 +56,10 @@ def describe(plant: Loaded) -> str:
         if plant.kind is not None:
             channels = f"{plant.kind} parameters of {counted(plant.inputs, 'port')}"
         if plant.impedance is not None:
-            channels += f" at {', '.join(dict.fromkeys(f'{x:g}' for x in plant.impedance))} ohms"
-        return f"{counted(plant.samples, 'sample')} from {low:.4g} to {high:.4g} Hz, {channels}"
+            ohms = dict.fromkeys(f"{x:g}" for x in plant.impedance)
+            channels += f" at {', '.join(ohms)} ohms"
+        band = f"from {low:.4g} to {high:.4g} Hz"
+        return f"{counted(plant.samples, 'sample')} {band}, {channels}"
     time = "continuous time" if plant.dt is None else f"time step {plant.dt:g}"
     return f"{counted(plant.order, 'state')}, {channels}, {time}"
 

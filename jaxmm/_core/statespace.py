@@ -156,14 +156,16 @@ class StateSpace(eqx.Module):
     def partial_fractions(
         self,
     ) -> tuple[Complex[Array, " poles"], Complex[Array, "poles outputs inputs"]]:
-        """The poles p and residues R of W(s) = D + Σ R/(s − p), with their conjugates."""
+        """The poles p and residues R of W(s) = D + Σ R/(s − p), with their
+        conjugates."""
         self._require_dense("The list of all poles")
         poles, B, C, _, condition = diagonalize(
             *equilibrate(*host_matrices(without_mass(self)))
         )
         if condition > 1e7:
             raise InputError(
-                "This system has repeated poles, so no simple residues. Use its matrices."
+                "This system has repeated poles, so no simple residues. Use its "
+                "matrices."
             )
         return to_device(poles), to_device(C.T[:, :, None] * B[:, None])
 

@@ -178,7 +178,8 @@ class Circle:
 
 
 def even_units(weights: Weights, shape: tuple[int, ...]) -> np.ndarray:
-    """A size for each channel, such that the weights make all inputs and outputs alike."""
+    """A size for each channel, such that the weights make all inputs and outputs
+    alike."""
     left, right, entry = (x if x is None else np.abs(x) ** 2 for x in weights)
     rows = shape[0] if left is None else left.shape[1]
     squares = np.ones((1, rows, shape[1] if right is None else right.shape[2]))

@@ -38,7 +38,7 @@ class Cuts:
         )
         self._moves = allowed[:count, :-1] @ root
         self._planes = np.zeros((0, len(root) + 1))
-        self._problem, self.solution = problem, solution
+        self._problem, self.solution, self._longest = problem, solution, 0.0
 
     def add(self, ceiling: Ceiling, z: np.ndarray, margins: np.ndarray) -> None:
         """Planes for the singular values at `z` that are within `margins` of 1."""
@@ -60,7 +60,15 @@ class Cuts:
         slack = 1 - margins[band] - rows[-1] + self._free @ rows[:-1]
         planes = np.column_stack([rows[:-1].T @ self._moves, -slack])
         lengths = np.linalg.norm(planes[:, :-1], axis=1, keepdims=True)
-        self._planes = np.vstack([self._planes, (planes / lengths)[lengths[:, 0] > 0]])
+        # Where the model cannot move, as at an exact sample, a plane is only rounding.
+        usual = (
+            np.linalg.norm(self._moves)
+            * np.abs(ceiling.rows).max()
+            * np.abs(u).max(initial=0)
+        )
+        self._longest = max(self._longest, lengths.max(initial=0))
+        movable = lengths[:, 0] > 1e-9 * max(self._longest, 1e-3 * usual)
+        self._planes = np.vstack([self._planes, planes[movable] / lengths[movable]])
 
     def solve(self) -> bool:
         """Move `solution` within the planes; False if they leave no room."""

@@ -54,7 +54,8 @@ def regressors(
 
 
 def _by_band(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each band, the inner product of each row of the first with each of the second."""
+    """For each band, the inner product of each row of the first with each of the
+    second."""
     return first.transpose(2, 0, 1).copy() @ second.transpose(2, 1, 0).copy()
 
 

@@ -24,7 +24,7 @@ from .tables.arrays import sheet_of_variables
 from .tables.records import build_record, choose_columns, common_time, pick
 from .tables.table import Sheet, Table
 from .tables.text import read_text
-from .tables.timing import has_time, understand
+from .tables.timing import understand
 
 
 def load(
@@ -81,7 +81,7 @@ def read(
         dt = None if dt is None else as_positive(dt, "The time step dt")
         named = [] if inputs is None else entries(inputs, "The list of inputs")
         found = _read_samples(path, variables, list(map(str, named)), form)
-        if isinstance(found, Sheet) and (form is not None or not has_time(found)):
+        if isinstance(found, Sheet):
             found = from_sheet(found, form) or found
         if isinstance(found, FrequencyResponse):
             if dt is not None:

@@ -49,8 +49,8 @@ def save(
         points: Points to store with the model, for `load_points`; a result's own by
             default.
         kind: For SPICE, what the ports are, as in `FrequencyResponse`; so is
-            `impedance`. A result has its own. With no kind, the subcircuit is a transfer
-            function from voltages to voltages.
+            `impedance`. A result has its own. With no kind, the subcircuit is a
+            transfer function from voltages to voltages.
     """
     path = check_model_path(path)
     delay = 0.0

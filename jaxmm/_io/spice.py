@@ -21,7 +21,8 @@ _COUPLED = 1e5
 
 
 def _blocks(system: Matrices) -> Iterator[Matrices]:
-    """Small systems that sum to this one: a pole, a pair, or a cluster of equal ones."""
+    """Small systems that sum to this one: a pole, a pair, or a cluster of equal
+    ones."""
     while len(A := system[0]):
         size, poles = (
             np.prod([np.linalg.norm(x) for x in system[1:]]),
@@ -113,17 +114,18 @@ def netlist(
     impedance: tuple[float, ...] | None,
     delay: float,
 ) -> str:
-    """The subcircuit: a node for each port or, with no `kind`, each input and output."""
+    """The subcircuit: a node for each port or, with no `kind`, each input and
+    output."""
     if model.dt is not None or model.is_sparse:
         raise InputError(
-            "A SPICE subcircuit needs a small model in continuous time. Save this one as "
-            ".npz or .mat."
+            "A SPICE subcircuit needs a small model in continuous time. Save this one "
+            "as .npz or .mat."
         )
     model, name = without_mass(model), re.sub(r"\W", "_", name, flags=re.ASCII)
     inputs, outputs = range(1, model.inputs + 1), range(1, model.outputs + 1)
     if kind is None:
         pins = [*(f"in{k}" for k in inputs), *(f"out{k}" for k in outputs)]
-        about = "A transfer function of voltages: inputs draw no current, outputs are ideal."
+        about = "From voltages to voltages: inputs draw no current, outputs are ideal."
     else:
         pins, about = [f"p{k}" for k in inputs], f"Ports with {kind} parameters."
     lines = [

@@ -28,11 +28,6 @@ def source_of(plant: Plant, method: AbstractMethod | None = None) -> AbstractSou
     """The source for `plant` by `method`, or by the method that its kind calls for."""
     require_x64()
     plant = as_plant(plant)
-    if isinstance(plant, FrequencyResponse) and isinstance(method, Experiment):
-        raise InputError(
-            "An experiment drives a plant, and these are frequency samples. Leave method "
-            "out."
-        )
     if isinstance(plant, FrequencyResponse) and isinstance(method, Fit | None):
         return SamplesSource(plant)
     if method is None:

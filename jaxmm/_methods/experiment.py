@@ -13,7 +13,6 @@ from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
 from .._plants.plant import Drivable, OwnPlant, Plant, as_plant
-from .._plants.record import Record
 from .._plants.simulator import Solver
 from ..estimators._named import ESTIMATORS, Estimator
 from ..estimators._snapshots import Snapshots
@@ -125,10 +124,10 @@ class Experiment(AbstractMethod):
         return source.snapshots(points)
 
     def _source(self, plant: OwnPlant) -> AbstractSource:
-        if isinstance(plant, Record):
+        if not isinstance(plant, Drivable):
             raise InputError(
-                "An Experiment drives the plant, which a Record does not allow. Leave "
-                "method out, or give a StateSpace or a Simulator."
+                f"An Experiment drives the plant, which a {type(plant).__name__} does "
+                "not allow. Leave method out, or give a StateSpace or a Simulator."
             )
         if self.time is None:
             return TransientSource(

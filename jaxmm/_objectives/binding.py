@@ -53,7 +53,8 @@ def measure_of(
 def sampled_measure(
     request: Request, source: AbstractSource, delay: float = 0.0
 ) -> SampledMeasure:
-    """The measure over a source's frequency samples, of a model that a delay follows."""
+    """The measure over a source's frequency samples, of a model that a delay
+    follows."""
     plant = cast(FrequencyResponse, source.samples)
     like, axis = blank_system(plant), warped_axis(plant.frequencies, plant.dt)
     bands = (

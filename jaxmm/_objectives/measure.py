@@ -202,7 +202,8 @@ class Measure(eqx.Module):
 
 
 class SampledMeasure(Measure):
-    """The same over samples of a plant, which all count alike. `plant` has no states."""
+    """The same over samples of a plant, which all count alike. `plant` has no
+    states."""
 
     frequencies: Float[AnyArray, " samples"]
     data: Complex[AnyArray, "samples outputs inputs"]

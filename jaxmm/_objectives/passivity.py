@@ -16,7 +16,8 @@ from . import nodes
 from .level_sets import beside, constant, spectral_zeros
 from .measure import response
 
-# Data of no stated kind may miss a condition by this much, and still be taken to be of it.
+# Data of no stated kind may miss a condition by this much, and still be taken to be of
+# it.
 _NEARLY = 0.1
 # What rounding leaves of a passive plant's matrices.
 ROUNDING = 1e-9
@@ -142,7 +143,8 @@ def on_samples(
     return (
         f"The data are not passive at {np.sum(excess > ROUNDING):,} of {len(excess):,} "
         f"samples: {condition.describe(excess.max())}, at "
-        f"{frequencies[excess.argmax()]:.4g} rad/s. No passive model comes nearer there.",
+        f"{frequencies[excess.argmax()]:.4g} rad/s. No passive model comes nearer "
+        "there.",
     )
 
 
@@ -188,5 +190,6 @@ def _not_passive_error(
         "" if places else ", or state the kind (kind=, --kind) to enforce it anyway"
     )
     return InputError(
-        f"The {subject} not passive: {', and '.join(faults)}. Leave passive out{remedy}."
+        f"The {subject} not passive: {', and '.join(faults)}. Leave passive "
+        f"out{remedy}."
     )

@@ -16,7 +16,8 @@ from .functions import TransferFunction, sampled
 
 Kind = Literal["scattering", "impedance", "admittance"]
 
-# Values at one frequency that differ by more than this share of the peak are not repeats.
+# Values at one frequency that differ by more than this share of the peak are not
+# repeats.
 _REPEATED = 0.1
 
 
@@ -29,8 +30,8 @@ class FrequencyResponse:
     Args:
         frequencies: In rad/s, none negative.
         values: Complex, of shape (samples,) or (samples, outputs, inputs). Or a Python
-            function s → W(s), which is sampled adaptively from the least to the greatest
-            of `frequencies`.
+            function s → W(s), which is sampled adaptively from the least to the
+            greatest of `frequencies`.
         dt: The time step, if the samples are of a discrete-time system.
         kind: What the values of a circuit's ports are: "scattering", "impedance" or
             "admittance". `passive=True` and the SPICE export need to know.
@@ -90,9 +91,9 @@ class FrequencyResponse:
 
     def __repr__(self) -> str:
         return (
-            f"FrequencyResponse({self.samples:,} samples from {self.frequencies[0]:.4g} "
-            f"to {self.frequencies[-1]:.4g} rad/s, {self.outputs}×{self.inputs}"
-            f"{'' if self.kind is None else ', ' + self.kind})"
+            f"FrequencyResponse({self.samples:,} samples from "
+            f"{self.frequencies[0]:.4g} to {self.frequencies[-1]:.4g} rad/s, "
+            f"{self.outputs}×{self.inputs}{'' if self.kind is None else ', ' + self.kind})"
         )
 
 
@@ -184,8 +185,8 @@ def _in_order(
         share = spread.max() / (np.abs(values).max() or 1.0)
         if share > _REPEATED or len(distinct) < 2:
             raise InputError(
-                f"The frequency {axis[spread.argmax()]:.6g} rad/s is repeated, with values "
-                "that do not belong to one sweep. Give one sweep, or print the "
+                f"The frequency {axis[spread.argmax()]:.6g} rad/s is repeated, with "
+                "values that do not belong to one sweep. Give one sweep, or print the "
                 "frequencies with more digits."
             )
         notes += (

@@ -23,8 +23,8 @@ def from_network(network: Any) -> FrequencyResponse:
         network, ohms = network.copy(), np.full(ohms.shape, 50.0)
         network.renormalize(50.0)
         notes = (
-            "The reference impedances are complex or change with frequency, so the data "
-            "were renormalized to 50 ohms.",
+            "The reference impedances are complex or change with frequency, so the "
+            "data were renormalized to 50 ohms.",
         )
     found = FrequencyResponse(
         2 * np.pi * network.f, network.s, impedance=np.real(ohms[0])

@@ -57,7 +57,8 @@ def test_tiny_coefficients_are_kept():
     [
         (control.tf([1, 0, 0], [1, 1]), "2 zeros and 1 poles"),
         (control.tf([2], [1]), "constant gain"),
-        (control.frd([1, 2], [1, 2]), "not a plant"),
+        (control.frd([1, 2], [1, 2]), "gain without its phase"),
+        (control.nlsys(lambda t, x, u, _: u - x, states=1), "not a plant"),
         (scipy.signal.lti([], [-1 + 1j], 1), "conjugate pairs"),
     ],
 )

@@ -1,4 +1,4 @@
-"""What the columns of a table of frequency samples hold, by their names or by `form`."""
+"""What the columns of a spectrum hold, by their names or by `form`."""
 
 import math
 import re
@@ -101,7 +101,8 @@ def response_name(part: Part) -> str:
 
 
 def paired(parts: list[Part]) -> list[tuple[Part, Part]]:
-    """The two parts of each response. Real and imaginary ones win over gain and phase."""
+    """The two parts of each response. Real and imaginary ones win over gain and
+    phase."""
     for first, seconds in _PAIRS.items():
         sizes = [x for x in parts if x.role == first]
         for second in seconds:
@@ -111,7 +112,8 @@ def paired(parts: list[Part]) -> list[tuple[Part, Part]]:
                 return list(zip(sizes, others, strict=True))
     if parts and all(x.role in ("gain", "db") for x in parts):
         raise InputError(
-            "It holds gain without phase, and that fixes no model. Export the phase too."
+            "It holds gain without phase, and that fixes no model. Export the phase "
+            "too."
         )
     raise InputError(
         f"The header does not say which columns belong to a response. {FORM}"
@@ -140,8 +142,8 @@ def by_form(
         raise InputError(f"form is {form!r}. {FORM}")
     if len(columns) % 2 or not columns:
         raise InputError(
-            f"It has {len(columns)} columns beside the frequency, and form takes two for "
-            "each response. Export only those, each gain with its phase."
+            f"It has {len(columns)} columns beside the frequency, and form takes two "
+            "for each response. Export only those, each gain with its phase."
         )
     found = [parts[k % 2]._replace(column=column) for k, column in enumerate(columns)]  # pyright: ignore[reportOptionalMemberAccess]
     return scale, paired(found)
@@ -162,7 +164,8 @@ def complex_values(first: Part, second: Part) -> tuple[np.ndarray, tuple[str, ..
         jump = np.abs(np.diff(other)).max()
         if np.abs(other).max() > 360 or not 180 < jump <= 360:
             raise InputError(
-                f"{second.column.label} has no unit, so may be in degrees or radians. {FORM}"
+                f"In this spectrum {second.column.label} has no unit, so may be in "
+                f"degrees or radians. {FORM}"
             )
         role, notes = "deg", (*notes, f"{second.column.label} wraps as degrees do.")
     size = 10 ** (size / 20) if first.role == "db" or size.min() < 0 else size

@@ -1,4 +1,4 @@
-"""Text whose cells hold two numbers each: LTspice's (gain dB,phase°) or re,im, and 1+2j."""
+"""Text with two numbers in a cell: LTspice's (gain dB,phase°) or re,im, and 1+2j."""
 
 import itertools
 import re
@@ -10,12 +10,15 @@ from ..tables.table import Sheet
 from ..tables.text import read_lines
 
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_SIGNED = rf"([+-]?{_REAL})"
+_POLAR = re.compile(rf"\({_SIGNED}dB[,;] ?{_SIGNED}[^\s)]{{0,3}}\)")
+_LITERAL = re.compile(rf"(?<![\w.])\(?{_SIGNED} ?([+-] ?{_REAL})[ij]\b\)?")
 # Each spelling, and the names of its two parts.
 _SPELLINGS = (
-    (re.compile(rf"\(([+-]?{_REAL})dB[,;] ?([+-]?{_REAL})[^\s)]{{0,3}}\)"), "gain (dB)", "phase (deg)"),
-    (re.compile(rf"(?<![\w.])\(?([+-]?{_REAL}) ?([+-] ?{_REAL})[ij]\b\)?"), "real", "imaginary"),
-    (re.compile(rf"(?<=\t)([+-]?{_REAL}),([+-]?{_REAL})"), "real", "imaginary"),
-)  # fmt: skip
+    (_POLAR, "gain (dB)", "phase (deg)"),
+    (_LITERAL, "real", "imaginary"),
+    (re.compile(rf"(?<=\t){_SIGNED},{_SIGNED}"), "real", "imaginary"),
+)
 
 
 def read_complex_cells(path: Path, opening: str) -> Sheet | None:

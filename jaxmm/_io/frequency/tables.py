@@ -9,6 +9,7 @@ from ..._plants.frequency_response import FrequencyResponse
 from ..matrices.variables import Variables
 from ..names import listing
 from ..tables.table import Column, Sheet
+from ..tables.timing import has_time
 from . import columns as meaning
 from .columns import FORM, Part
 
@@ -32,29 +33,27 @@ def _numbers(sheet: Sheet) -> list[Column]:
 
 def _is_monotone(values: np.ndarray) -> bool:
     steps = np.diff(values[np.isfinite(values)])
-    return len(steps) > 1 and max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9
+    return len(steps) > 1 and bool(max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9)
 
 
-def _frequency_column(numbers: list[Column]) -> Column | None:
+def _frequency_column(numbers: list[Column], timed: bool) -> Column | None:
     """The column of frequencies, if the table is a spectrum by its names."""
     if not numbers:
         return None
-    if meaning.is_frequency(numbers[0]) and _is_monotone(numbers[0].values):
-        return numbers[0]
-    # A record has such columns too, as the speed of a drive in Hz.
+    # A record has frequencies too, such as the speed of a drive in Hz.
     roles = {part.role for part in map(meaning.named_part, numbers) if part}
-    if {"re", "im"} <= roles or (
-        roles & {"gain", "db"} and roles & {"deg", "rad", "phase"}
-    ):
-        named = (x for x in numbers if meaning.is_frequency(x))
-        return next(
-            (x for x in named if x is numbers[0] or _is_monotone(x.values)), None
-        )
-    return None
+    polar = roles & {"gain", "db"} and roles & {"deg", "rad", "phase"}
+    paired = bool({"re", "im"} <= roles or polar)
+    if meaning.is_frequency(first := numbers[0]):
+        swept = _is_monotone(first.values)
+        return first if (swept and paired if timed else swept or paired) else None
+    named = (x for x in numbers if meaning.is_frequency(x) and _is_monotone(x.values))
+    return next(named, None) if paired and not timed else None
 
 
 def refuse_unnamed_spectrum(sheet: Sheet) -> None:
-    """A first column with no name that rises by equal factors is no time and no signal."""
+    """A first column with no name that rises by equal factors is no time and no
+    signal."""
     numbers = _numbers(sheet)
     if (
         len(numbers) < 3
@@ -68,8 +67,8 @@ def refuse_unnamed_spectrum(sheet: Sheet) -> None:
         steps = np.diff(np.log(values))
         if np.mean(np.abs(steps / (np.median(steps) or np.inf) - 1) < 0.3) > 0.8:
             raise InputError(
-                f"The first column runs like a sweep of frequency, and has no name. {FORM} "
-                "For signals against time, choose the inputs and the outputs."
+                "The first column runs like a sweep of frequency, and has no name. "
+                f"{FORM} For signals against time, choose the inputs and the outputs."
             )
 
 
@@ -97,7 +96,7 @@ def _arranged(
 def from_sheet(sheet: Sheet, form: str | None) -> FrequencyResponse | None:
     """The samples, or None if there is no `form` and the table is not a spectrum."""
     numbers = _numbers(sheet)
-    axis = _frequency_column(numbers) or (
+    axis = _frequency_column(numbers, has_time(sheet)) or (
         numbers[0] if form is not None and numbers else None
     )
     if axis is None:
@@ -128,7 +127,8 @@ def from_sheet(sheet: Sheet, form: str | None) -> FrequencyResponse | None:
 
 
 def from_variables(variables: Variables, form: str | None) -> FrequencyResponse | None:
-    """One complex array with a vector of frequencies, or None if there is no such pair."""
+    """One complex array with a vector of frequencies, or None if there is no such
+    pair."""
     arrays = {
         name: x
         for name, x in variables.items()
@@ -141,7 +141,9 @@ def from_variables(variables: Variables, form: str | None) -> FrequencyResponse 
         if x.dtype.kind in "iuf" and x.size == max(x.shape)
     ]
     axis = next(filter(meaning.is_frequency, axes), None)
-    if axis is None or not responses:
+    # Beside signals against time, a spectrum is only what was computed from them.
+    signals = [x for x in arrays.values() if x.dtype.kind in "iuf" and x.size > 16]
+    if axis is None or not responses or (len(signals) > 1 and form is None):
         return None
     if len(responses) > 1:
         raise InputError(

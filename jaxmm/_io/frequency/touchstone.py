@@ -80,8 +80,8 @@ def _numbers(line: str, row: int) -> list[str]:
         np.array(words, float)
     except ValueError:
         raise InputError(
-            f"Row {row} holds more than numbers: {plain(line)[:60]!r}. Mend it, or put ! "
-            "before a comment."
+            f"Row {row} holds more than numbers: {plain(line)[:60]!r}. Mend it, or put "
+            "! before a comment."
         ) from None
     return words
 
@@ -142,9 +142,9 @@ def _parsed(text: _Text, options: _Options, ports: int) -> Any:
     )
     if not whole or (stated.isdecimal() and int(stated) != starts[-1] // each):
         raise InputError(
-            f"Its {starts[-1]:,} numbers are not {stated + ' ' * bool(stated)}whole samples of "
-            f"{ports} ports. It is cut short, lacks a value, or has the wrong suffix. "
-            "Export it again."
+            f"Its {starts[-1]:,} numbers are not {stated + ' ' * bool(stated)}whole "
+            f"samples of {ports} ports. It is cut short, lacks a value, or has the "
+            "wrong suffix. Export it again."
         )
     order = keywords.get("two-port data order", "21_12") if shape == "full" else "12_21"
     head = ["[Version] 2.0", f"# {options.unit} s {options.form} r {options.ohms[0]}"]

@@ -1,4 +1,4 @@
-"""Frequency response functions in data set 58 of a Universal File, which pyuff parses."""
+"""Frequency responses in data set 58 of a Universal File, which pyuff parses."""
 
 import contextlib
 import io
@@ -46,8 +46,8 @@ def read_universal(path: Path) -> FrequencyResponse:
     functions = [x for x in sets if x["func_type"] == _FREQUENCY_RESPONSE]
     if not functions:
         raise InputError(
-            "This Universal File (UFF) holds no frequency response function in data set "
-            "58. Export those; or export signals against time as CSV."
+            "This Universal File (UFF) holds no frequency response function in data "
+            "set 58. Export those; or export signals against time as CSV."
         )
     found = {(_place(x, "rsp"), _place(x, "ref")): x for x in functions}
     outputs, inputs = (list(dict.fromkeys(side)) for side in zip(*found, strict=True))

@@ -57,10 +57,12 @@ def checked_sparse(matrix: scipy.sparse.csc_array) -> scipy.sparse.csc_array:
 def check_version(variables: Variables) -> None:
     """Refuse a file that a later release wrote in a format unknown to this one."""
     version = scalar(variables.get("format_version"))
-    if version is not None and version > FORMAT_VERSION:
+    if version is not None and version > (
+        FORMAT_VERSION if "delay" in variables else 1
+    ):
         raise InputError(
-            f"It has format version {version:g}, and this jaxmm reads up to version "
-            f"{FORMAT_VERSION}. Upgrade jaxmm."
+            f"It has format version {version:g}, with contents that this jaxmm does "
+            "not know. Upgrade jaxmm."
         )
 
 

@@ -49,7 +49,8 @@ def on_causality(fitter: SampleFitter, error: float) -> tuple[str, ...]:
         return ()
     note = (
         f"The data are not causal, by about {min(least, 1):.1g} of their size: stable "
-        f"fits stay that far off, where an unstable one comes within {max(unstable, 1e-6):.1g}. "
+        "fits stay that far off, where an unstable one comes within "
+        f"{max(unstable, 1e-6):.1g}. "
     )
     if _BETTER * stable(dataclasses.replace(one, values=one.values.conj())) < least:
         return (note + "Their conjugates are causal, so check the sign of the phase.",)

@@ -26,7 +26,8 @@ from ..._numerics.stacks import Weights
 # A model's peak gain is pushed back from this many times the data's, and stays under 3.
 # Less would blunt true peaks that are narrower than the samples' spacing.
 _GUARDED_PEAK = 2.85
-# The samples of the search: at least this many, and this many for each pole of a channel.
+# The samples of the search: at least this many, and this many for each pole of a
+# channel.
 _SEARCHED, _FOR_EACH_POLE = 400, 10
 # With more entries than this in B and C, a step takes seconds, and one start is tried.
 _LARGE = 1200
@@ -92,8 +93,9 @@ class SampleFitter:
         limits.check_limit(order * sum(self.like.D.shape), limits.MAX_FIT, what, remedy)
         if order > self.most_states:
             raise InputError(
-                f"{len(self.values)} samples are too few for order {order}: they fix at "
-                f"most {self.most_states} states. Ask for fewer, or give more samples."
+                f"{len(self.values)} samples are too few for order {order}: they fix "
+                f"at most {self.most_states} states. Ask for fewer, or give more "
+                "samples."
             )
 
     def part(self, kept: np.ndarray) -> "SampleFitter":
@@ -123,7 +125,8 @@ class SampleFitter:
         return Problem(samples, True, None, exact, norm, self.symmetric), gain
 
     def thinned(self, order: int) -> tuple[Problem, float]:
-        """The problem on samples spread evenly by number and along the response's path."""
+        """The problem on samples spread evenly by number and along the response's
+        path."""
         size = len(self.values)
         count = max(_SEARCHED, _FOR_EACH_POLE * order // min(self.like.D.shape))
         if size <= 1.3 * count:
@@ -166,8 +169,8 @@ class SampleFitter:
     ) -> Fitted:
         if start is None:
             raise ReductionError(
-                "No model of this order can be exact at all the frequencies of match. Ask "
-                "for a higher order, or for fewer frequencies, further apart."
+                "No model of this order can be exact at all the frequencies of match. "
+                "Ask for a higher order, or for fewer frequencies, further apart."
             )
         for power in POWERS if self.peak else (2.0,):
             norm = dataclasses.replace(cast(PowerNorm, problem.criterion), power=power)

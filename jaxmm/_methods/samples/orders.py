@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._fitting.criterion import PowerNorm
+from ..._fitting.criterion import misfit_of
 from ..._fitting.regression import Solution
 from .fitter import SampleFitter
 
@@ -11,6 +11,8 @@ from .fitter import SampleFitter
 _TIE, _FLOOR = 1.1, 1e-6
 # Orders grow by this factor, until this many in a row have brought no gain.
 _GROWTH, _PATIENCE = 1.35, 3
+# The share of the held-out samples that may be missed by any amount.
+_WORST = 0.03
 # The entries of B and C at which the search ends: each fit then takes many seconds.
 _LARGEST = 1600
 
@@ -27,17 +29,22 @@ def held_out_order(fitter: SampleFitter) -> tuple[int, dict[int, float], Solutio
         return 1, {}, fitter.rough(1)[0]
     train, (test, test_gain) = fitter.part(~held), fitter.part(held).problem()
     most = max(min(train.most_states // 2, _LARGEST // sum(fitter.like.D.shape)), 1)
-    errors, fits = dict[int, float](), dict[int, Solution]()
+    errors, unseen, fits = dict[int, float](), dict[int, float](), dict[int, Solution]()
+    [block], energy = test.samples.blocks, test.samples.energy or 1.0
 
     def error(order: int) -> float:
+        """What orders are compared by. A peak one sample wide cannot be foreseen if
+        that sample is held out, so the worst few are left out, and the fit's own error
+        counts in their place."""
         if order not in errors:
             below = [fits[x] for x in sorted(fits) if x < order][-1:]
-            fit = fits[order] = train.rough(order, *below)[0]
-            ratio = train.thinned(order)[1] / test_gain
-            cost = PowerNorm().cost(
-                test.samples, fit._replace(B=ratio * fit.B, D=ratio * fit.D)
-            )
-            errors[order] = float(np.sqrt(cost / (test.samples.energy or 1.0)))
+            fit, own = train.rough(order, *below)
+            fits[order], ratio = fit, train.thinned(order)[1] / test_gain
+            misfit = misfit_of(fit._replace(B=ratio * fit.B, D=ratio * fit.D), block)
+            squares = np.sort(np.sum(np.abs(block.weighted(misfit)) ** 2, axis=(0, 1)))
+            unseen[order] = float(np.sqrt(squares.sum() / energy))
+            usual = squares[: len(squares) - int(_WORST * len(squares))].sum() / energy
+            errors[order] = float(np.sqrt(max(usual, own**2)))
         return errors[order]
 
     def ties(order: int) -> bool:
@@ -60,4 +67,4 @@ def held_out_order(fitter: SampleFitter) -> tuple[int, dict[int, float], Solutio
     while order - failing > max(1, order // 24):
         middle = (order + failing) // 2
         order, failing = (middle, failing) if ties(middle) else (order, middle)
-    return order, dict(sorted(errors.items())), fits[order]
+    return order, dict(sorted(unseen.items())), fits[order]

@@ -1,4 +1,4 @@
-"""`reduce` for frequency samples, which are fitted as they are: no reference is needed."""
+"""`reduce` for frequency samples, which are fitted as they are, with no reference."""
 
 import dataclasses
 import functools
@@ -16,6 +16,7 @@ from ..._methods.samples import (
     SamplesSource,
     advanced,
     best_delay,
+    delay_for_any_order,
     held_out_order,
     on_causality,
 )
@@ -31,8 +32,6 @@ from .job import FITTED, Job
 from .orders import smallest_order
 from .passive import ceilings_of, made_passive
 
-# The order at which a delay is sought, if the order is itself to be found.
-_DELAY_ORDER = 8
 # Data further than this from symmetric are not reciprocal.
 _RECIPROCAL = 0.2
 
@@ -87,7 +86,7 @@ class _Search:
                 "reciprocal out."
             )
         self.fitter = dataclasses.replace(self.fitter, values=even, symmetric=True)
-        self.notes += (f"The model is reciprocal; the data are so to {odd:.1g}.",)
+        self.notes += (f"The model is reciprocal; the data are {odd:.1g} from it.",)
 
     def _remove_delay(self) -> None:
         if any(not condition.bounded for condition in self.conditions):
@@ -96,21 +95,15 @@ class _Search:
                 "delay or passive, or give scattering parameters."
             )
         fitter, order = self.fitter, self.job.order
+        fitter.require(order or 1)
         if order is None:
-            first = min(
-                _DELAY_ORDER * min(fitter.like.D.shape), fitter.most_states // 2 or 1
-            )
-            delay = best_delay(fitter, self._axis, first)[0]
-            # More states than the rest needs would stand in for a part of the delay.
-            order = min(
-                held_out_order(advanced(fitter, self._axis, delay))[0], 3 * first
-            )
-        fitter.require(order)
-        self.delay, self._hint = best_delay(fitter, self._axis, order)
+            _, self.delay, self._hint = delay_for_any_order(fitter, self._axis)
+        else:
+            _, self.delay, self._hint = best_delay(fitter, self._axis, order)
         self.fitter = advanced(fitter, self._axis, self.delay)
         self.notes += (
-            f"The plant is the model followed by a delay of {self.delay:.6g} s, and the "
-            "errors are those of both together.",
+            f"The plant is the model followed by a delay of {self.delay:.6g} s, and "
+            "the errors are those of both together.",
         )
 
     def _match(self) -> Match:
@@ -160,7 +153,8 @@ class _Search:
 def _sized(
     search: _Search, progress: Progress | None
 ) -> tuple[StateSpace, dict[int, float]]:
-    """The model of the order that the job asks for or implies, and a curve of errors."""
+    """The model of the order that the job asks for or implies, and a curve of
+    errors."""
     job, fitter, done = search.job, search.fitter, 0
 
     @functools.cache
@@ -274,6 +268,6 @@ def _on_passivity(search: _Search, model: StateSpace) -> tuple[str, ...]:
     if (excess := condition.summits(model, True)[1].max()) <= 0:
         return ()
     return (
-        f"The model is not passive: {condition.describe(excess)}. A circuit with it may "
-        "grow without bound; passive=True or --passive prevents that.",
+        f"The model is not passive: {condition.describe(excess)}. A circuit with it "
+        "may grow without bound; passive=True or --passive prevents that.",
     )

@@ -24,7 +24,8 @@ from ..._objectives.passivity import ROUNDING, Condition
 _DISC = 1e5
 # What a frequency that fails weighs in each round, against one sample, and their steps.
 _WEIGHTS, _STEPS = (1.0, 10.0, 100.0, 100.0), 15
-# The planes stand this share of the error inside the conditions, so that few are needed.
+# The planes stand this share of the error inside the conditions, so that few are
+# needed.
 _MARGIN, _MOST_CUTS = 0.01, 80
 
 
@@ -51,15 +52,17 @@ def _is_passive(conditions: Sequence[Condition], model: StateSpace) -> bool:
     return all(x.summits(model, True)[1].max() <= -1e-13 for x in conditions)
 
 
-def nudged(conditions: Sequence[Condition], model: StateSpace) -> StateSpace | None:
-    """The model if it is passive, once what rounding leaves has been taken out."""
+def nudged(
+    conditions: Sequence[Condition], model: StateSpace, most: float = ROUNDING / 2
+) -> StateSpace | None:
+    """The model if it is passive, once an excess of at `most` has been taken out."""
     if _is_passive(conditions, model):
         return model
     C, D = np.asarray(model.C), np.asarray(model.D)
     for condition in conditions:
-        if (excess := condition.summits(model, True)[1].max()) > ROUNDING / 2:
+        if (excess := condition.summits(model, True)[1].max()) > most:
             return None
-        step = 2 * max(excess, 1e-12)
+        step = max(excess, 0) * 1.01 + 2e-12
         if condition.bounded:
             C, D = C * (1 - step), D * (1 - step)
         else:
@@ -76,8 +79,6 @@ def made_passive(
     gain: float,
 ) -> StateSpace:
     """The passive model near a solution of the problem."""
-    from ..._fitting.cuts import Cuts  # with SciPy's optimize, which is slow to import
-
     if (model := nudged(conditions, circle.model(solution, gain))) is not None:
         return model
     norm, samples = cast(PowerNorm, problem.criterion), problem.samples
@@ -98,29 +99,14 @@ def made_passive(
         stiff = dataclasses.replace(norm, ceilings=ceilings, watched=watched)
         solution = descend(problem._replace(criterion=stiff), solution, _STEPS, 1e-3)
 
-    margin = _MARGIN * np.sqrt(plain.cost(samples, solution) / samples.energy)
-    cuts, prove = Cuts(problem, solution, norm.power > 2), False
-    ceilings = ceilings_of(conditions, circle, gain)
-    for count in range(_MOST_CUTS):
-        model = circle.model(cuts.solution, gain)
-        found = [x.summits(model, prove) for x in conditions]
-        if count and max(excess.max() for _, excess in found) <= ROUNDING / 2:
-            if (passive := nudged(conditions, model)) is not None:
-                return passive
-            prove = True
-        for condition, ceiling, (at, _) in zip(
-            conditions, ceilings, found, strict=True
-        ):
-            margins = _margins(condition, circle, problem, model, at) * min(
-                margin, 1e-3
-            )
-            cuts.add(
-                ceiling,
-                circle.points(at),
-                margins * condition.size / _radius(condition),
-            )
-        if not cuts.solve():
-            break
+    error = min(float(np.sqrt(plain.cost(samples, solution) / samples.energy)), 0.1)
+    # A margin may leave no room, where D is kept or the model is matched.
+    for margin in (_MARGIN * error, _MARGIN**2 * error, 0.0):
+        model, excess = _cut(conditions, circle, problem, solution, gain, margin)
+        # Unless it spoils a match, the last of the excess is scaled or shifted away.
+        most = ROUNDING / 2 if problem.exact else _MARGIN**2 * error + ROUNDING / 2
+        if excess <= most and (passive := nudged(conditions, model, most)) is not None:
+            return passive
     raise ReductionError(
         f"No passive model of order {solution.pair.order} was found. Try another order"
         + (
@@ -129,6 +115,42 @@ def made_passive(
             else "."
         )
     )
+
+
+def _cut(
+    conditions: Sequence[Condition],
+    circle: Circle,
+    problem: Problem,
+    solution: Solution,
+    gain: float,
+    margin: float,
+) -> tuple[StateSpace, float]:
+    """The model of least excess that cutting planes reach, and that excess."""
+    from ..._fitting.cuts import Cuts  # with SciPy's optimize, which is slow to import
+
+    cuts = Cuts(problem, solution, cast(PowerNorm, problem.criterion).power > 2)
+    ceilings, best = ceilings_of(conditions, circle, gain), None
+    for count in range(_MOST_CUTS):
+        model = circle.model(cuts.solution, gain)
+        found = [x.summits(model, False) for x in conditions]
+        if max(excess.max() for _, excess in found) <= ROUNDING / 2:
+            found = [x.summits(model, True) for x in conditions]
+        worst = max(excess.max() for _, excess in found)
+        best = (model, worst) if best is None or count == 1 or worst < best[1] else best
+        if count and worst <= ROUNDING / 2:
+            break
+        for condition, ceiling, (at, _) in zip(
+            conditions, ceilings, found, strict=True
+        ):
+            margins = margin * _margins(condition, circle, problem, model, at)
+            cuts.add(
+                ceiling,
+                circle.points(at),
+                margins * condition.size / _radius(condition),
+            )
+        if not cuts.solve():
+            break
+    return cast(tuple[StateSpace, float], best)
 
 
 def _margins(

@@ -1,0 +1,174 @@
+"""jaxmm and scikit-rf's vector fitting on public samples, and how the fit scales."""
+
+import csv
+import sys
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import jaxmm
+
+from .pages import options, publish, setting, table, timed, timed_peer
+from .panels import modal_response, peak_gain
+
+
+def read_rows(data: Path) -> list[dict[str, str]]:
+    """The rows of the table of errors to beat."""
+    with open(data / "frequency/reference.csv") as stream:
+        return list(csv.DictReader(stream))
+
+
+def samples_of(data: Path, row: dict[str, str]) -> jaxmm.FrequencyResponse:
+    """The samples that a row is for."""
+    inputs, outputs = (None if row[k] == "all" else row[k] for k in ("input", "output"))
+    form = "Hz,re,im" if row["file"].startswith("battery") else None
+    plant = jaxmm.load(
+        data / "frequency" / row["file"], inputs=inputs, outputs=outputs, form=form
+    )
+    if not isinstance(plant, jaxmm.FrequencyResponse):
+        raise jaxmm.InputError(f"{row['file']} holds no frequency samples.")
+    return plant
+
+
+def rms_error(plant: jaxmm.FrequencyResponse, values: np.ndarray) -> float:
+    """Of a model's values at the samples."""
+    return float(np.linalg.norm(values - plant.values) / np.linalg.norm(plant.values))
+
+
+def _vector_fit(plant: jaxmm.FrequencyResponse, states: int) -> float:
+    """The least error of two starts. Common poles take a state for each port."""
+    import skrf
+    from skrf.vectorFitting import VectorFitting
+
+    hertz, poles, errors = plant.frequencies / (2 * np.pi), states // plant.inputs, []
+    network = skrf.Network(f=hertz, f_unit="Hz", s=plant.values)
+    for spacing in ("lin", "log"):
+        fit = VectorFitting(network)
+        with warnings.catch_warnings(action="ignore"):
+            fit.vector_fit(poles % 2, poles // 2, init_pole_spacing=spacing)
+        values = [
+            fit.get_model_response(i, j, hertz)
+            for i, j in np.ndindex(plant.values.shape[1:])
+        ]
+        errors.append(
+            rms_error(plant, np.transpose(values).reshape(plant.values.shape))
+        )
+    return min(errors)
+
+
+def _row(data: Path, row: dict[str, str]) -> list[object]:
+    plant, order = samples_of(data, row), int(row["order"])
+
+    def run(passive: bool) -> tuple[jaxmm.StateSpace, float, float]:
+        result, seconds = timed(
+            lambda: jaxmm.reduce(plant, order, passive=passive).model
+        )
+        return (
+            result,
+            rms_error(plant, modal_response(result, plant.frequencies)),
+            seconds,
+        )
+
+    model, error, seconds = run(False)
+    peer, peer_seconds = timed_peer(lambda: _vector_fit(plant, order))
+    gain = peak_gain(model) / np.linalg.norm(plant.values, 2, axis=(1, 2)).max()
+    channels = "all" if row["input"] == "all" else "{input} → {output}".format(**row)
+    line = [Path(row["file"]).stem, channels, order, f"{error:.3g}", f"{peer:.3g}"]
+    line += [
+        f"{error / float(row['best_known']):.3f}",
+        f"{gain:.2f}",
+        f"{seconds:.1f}",
+        f"{peer_seconds:.1f}",
+    ]
+    if not row["passive_known"]:
+        return [*line, "–", "–", "–", "–"]
+    model, error, seconds = run(True)
+    verdict = f"{error:.3g}" if peak_gain(model) <= 1 else "not passive"
+    return [
+        *line,
+        verdict,
+        row["passive_peer"],
+        f"{error / float(row['passive_known']):.3f}",
+        f"{seconds:.1f}",
+    ]
+
+
+def _synthetic(ports: int, states: int, samples: int) -> jaxmm.FrequencyResponse:
+    """Resonances between 1 and 10 rad/s, under noise at 60 dB."""
+    rng, frequencies = np.random.default_rng(0), np.linspace(0.5, 11, samples)
+    A = np.kron(np.diag(np.linspace(1, 10, states // 2)), [[-0.01, 1], [-1, -0.01]])
+    B = rng.normal(size=(states, ports))
+    values = modal_response(jaxmm.StateSpace(A, B, B.T), frequencies)
+    noise = (
+        rng.normal(size=(*values.shape, 2))
+        @ [1, 1j]
+        * np.sqrt(np.mean(abs(values) ** 2) / 2)
+    )
+    return jaxmm.FrequencyResponse(frequencies, values + 1e-3 * noise)
+
+
+def _scaling() -> str:
+    lines = []
+    for ports, states, samples in (1, 20, 1000), (1, 20, 10_000), (1, 20, 100_000), (8, 32, 300), (32, 32, 300):  # fmt: skip
+        plant = _synthetic(ports, states, samples)
+        tracemalloc.start()
+        result, seconds = timed(
+            lambda plant=plant, states=states: jaxmm.reduce(plant, states)
+        )
+        memory = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        lines.append(
+            [
+                ports,
+                states,
+                f"{samples:,}",
+                f"{result.error:.3g}",
+                f"{seconds:.1f}",
+                f"{memory:,.0f}",
+            ]
+        )
+        print(*lines[-1], file=sys.stderr)
+    return table(
+        [
+            "Ports",
+            "States",
+            "Samples",
+            "Error (the noise is 0.001)",
+            "s, with memory traced",
+            "MB of arrays",
+        ],
+        lines,
+    )
+
+
+def main() -> None:
+    arguments = options(__doc__, "frequency/reference.csv")
+    lines = []
+    for row in read_rows(arguments.data):
+        lines.append(_row(arguments.data, row))
+        print(*lines[-1], file=sys.stderr)
+    header = (
+        "File",
+        "Channels",
+        "States",
+        "jaxmm",
+        "scikit-rf",
+        "÷ best known",
+        "Peak gain",
+    )
+    header += (
+        "jaxmm, s",
+        "scikit-rf, s",
+        "Passive",
+        "scikit-rf, passive",
+        "÷ best known",
+        "s",
+    )
+    text = "\n\n".join([table(header, lines), _scaling(), setting()])
+    publish("accuracy.md", "frequency", text, arguments.write)
+
+
+if __name__ == "__main__":
+    main()
