@@ -110,8 +110,8 @@ def _synthetic(ports: int, states: int, samples: int) -> jaxmm.FrequencyResponse
 
 
 def _scaling() -> str:
-    lines = []
-    for ports, states, samples in (1, 20, 1000), (1, 20, 10_000), (1, 20, 100_000), (8, 32, 300), (32, 32, 300):  # fmt: skip
+    lines, sizes = [], [(1, 20, 10**k) for k in (3, 4, 5)]
+    for ports, states, samples in (*sizes, (8, 32, 300), (32, 32, 300)):
         plant = _synthetic(ports, states, samples)
         tracemalloc.start()
         result, seconds = timed(

@@ -90,11 +90,10 @@ class FrequencyResponse:
         return self.values.shape[1]
 
     def __repr__(self) -> str:
-        return (
-            f"FrequencyResponse({self.samples:,} samples from "
-            f"{self.frequencies[0]:.4g} to {self.frequencies[-1]:.4g} rad/s, "
-            f"{self.outputs}×{self.inputs}{'' if self.kind is None else ', ' + self.kind})"
-        )
+        low, high = self.frequencies[[0, -1]]
+        shape = f"{self.outputs}×{self.inputs} {self.kind or 'channels'}"
+        band = f"from {low:.4g} to {high:.4g} rad/s"
+        return f"FrequencyResponse({self.samples:,} samples {band}, {shape})"
 
 
 def blank_system(plant: FrequencyResponse) -> StateSpace:

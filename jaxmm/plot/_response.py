@@ -27,6 +27,8 @@ from ._style import DIRECT, ERROR, MODEL, PLANT, SWAPPED, Style, axes_or_new, fi
 
 # More samples than this would only blacken a figure, and slow it down.
 _MAX_SAMPLES = 20_000
+# The same for channels that are drawn one by one.
+_MAX_ENTRIES = 8
 
 
 def _system(plant: Plant) -> tuple[StateSpace, str, Callable[[], AbstractSource]]:
@@ -52,9 +54,13 @@ def _grid(model: StateSpace) -> np.ndarray:
     return np.unique(np.append(np.geomspace(low, high, 400), peaks))
 
 
-def _decibels(response: np.ndarray) -> np.ndarray:
-    """The singular values at each frequency."""
+def _decibels(response: np.ndarray, entries: bool = False) -> np.ndarray:
+    """The singular values at each frequency, or the gains from the first inputs."""
     values = np.linalg.svd(response, compute_uv=False)
+    if entries:
+        values = (
+            np.abs(response).swapaxes(1, 2).reshape(len(values), -1)[:, :_MAX_ENTRIES]
+        )
     return 20 * np.log10(np.where(values > 0, values, np.nan))
 
 
@@ -80,6 +86,7 @@ def bode(
     """The gains of the plant, the model and their difference, against frequency.
 
     For several channels these are singular values, and the largest of the difference.
+    Samples of scattering parameters are drawn one by one, the first eight.
 
     Args:
         plant: A plant of any kind.
@@ -123,9 +130,12 @@ def bode(
         (full, label, dict(color=PLANT, lw=1.6)),
         (small, f"model, order {model.order}", dict(color=MODEL, lw=1.3, ls="--")),
     )
-    gains, errors = _decibels(full), _decibels(full - small)[:, 0]
+    # The singular values of a circuit with little loss are all near 1, and show
+    # nothing.
+    entries = samples is not None and samples.kind == "scattering"
+    gains, errors = _decibels(full, entries), _decibels(full - small)[:, 0]
     for response, name, style in lines:
-        ax.semilogx(grid, _decibels(response), **style)[0].set_label(name)
+        ax.semilogx(grid, _decibels(response, entries), **style)[0].set_label(name)
     ax.semilogx(grid, errors, color=ERROR, lw=1, label="error")
     if measure is not None:
         weighted = draw_objective(measure, grid, full - small, ax, phase_ax)
@@ -144,7 +154,7 @@ def bode(
     if samples is not None and grid[len(grid) // 2] > grid[-1] / 4:  # an even sweep
         for axes in filter(None, (ax, phase_ax)):
             axes.set_xscale("linear")
-    ylabel = "gain (dB)" if single else "singular values (dB)"
+    ylabel = "gain (dB)" if single or entries else "singular values (dB)"
     if model.input_names and model.output_names and single:
         ylabel += f"\n{model.input_names[0]} → {model.output_names[0]}"
     return finish(ax, "" if phase_ax is not None else "frequency (rad/s)", ylabel)

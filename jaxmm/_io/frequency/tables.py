@@ -106,6 +106,12 @@ def from_sheet(sheet: Sheet, form: str | None) -> FrequencyResponse | None:
         for x in numbers
         if x is not axis and not np.array_equal(x.values, axis.values)
     ]
+    for column in sheet.columns:
+        if column.kind == "text" and meaning.named_part(column) and len(rest) < 2:
+            raise InputError(
+                f"In this spectrum {column.title} holds no plain numbers. Fill it in, "
+                "with a minus sign before each negative one."
+            )
     scale, pairs = (None, []) if form is None else meaning.by_form(form, rest)
     if scale is None and not meaning.is_frequency(axis):
         raise InputError(f"The unit of the frequency is not given. {FORM}")

@@ -196,7 +196,7 @@ def read_touchstone(path: Path) -> FrequencyResponse:
     else:
         found = FrequencyResponse(frequencies, values, impedance=np.real(ohms[0]))
     notes = {
-        "It has no option line, so GHz, S, MA and 50 ohms are assumed.": not text.options,
+        "With no option line, GHz, S, MA and 50 ohms are assumed.": not text.options,
         "Its noise data are left out.": text.noise,
         "Its ports are differential and common modes.": "mixed-mode order"
         in text.keywords,

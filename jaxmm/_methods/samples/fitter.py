@@ -16,11 +16,13 @@ from ..._core.errors import InputError, ReductionError
 from ..._core.statespace import StateSpace
 from ..._fitting import starts
 from ..._fitting.circle import Circle, even_units
+from ..._fitting.common_poles import from_common_poles
 from ..._fitting.criterion import Ceiling, PowerNorm
 from ..._fitting.heats import POWERS, SEARCH_POWER, best_of_heats
 from ..._fitting.levenberg_marquardt import descend, descend_from
 from ..._fitting.output_normal import OutputNormalPair
-from ..._fitting.regression import Problem, Solution
+from ..._fitting.regression import Problem, Solution, regress
+from ..._fitting.samples import Samples
 from ..._numerics.stacks import Weights
 
 # A model's peak gain is pushed back from this many times the data's, and stays under 3.
@@ -39,6 +41,23 @@ class Fitted(NamedTuple):
     problem: Problem
     solution: Solution
     gain: float
+
+
+def _by_common_poles(samples: Samples, order: int) -> list[OutputNormalPair]:
+    """For a matrix of channels, the best start with residues of rank about 1, 2, 4,
+    …"""
+    ports, problem, best = min(samples.inputs, samples.outputs), Problem(samples), None
+    for rank in 2 ** np.arange(ports.bit_length() if ports > 1 else 0):
+        if (count := min(order // rank, len(samples.blocks[0].z) // 3)) < 2:
+            break
+        pair = from_common_poles(samples, count + 2, order + 2 + order // 4)
+        if pair.order < order or (wide := regress(problem, pair)) is None:
+            continue
+        trial = regress(problem, starts.truncated(samples, wide, order))
+        if best is not None and (trial is None or trial.cost > 4 * best.cost):
+            break
+        best = trial if best is None or (trial and trial.cost < best.cost) else best
+    return [] if best is None else [best.pair]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -142,6 +161,9 @@ class SampleFitter:
         kept = np.union1d(kept, [size - 1])
         return self.part(kept).problem(np.gradient(kept))
 
+    def _is_large(self, order: int) -> bool:
+        return order * sum(self.like.D.shape) > _LARGE
+
     def rough(
         self, order: int, below: Solution | None = None
     ) -> tuple[Solution, float]:
@@ -151,8 +173,14 @@ class SampleFitter:
         """
         problem = Problem(self.thinned(order)[0].samples)
         data = problem.samples
-        pairs = [starts.relocated(data, starts.spread(data, order), 6).pair]
-        if below is not None and (lower := descend_from(problem, below.pair, 0)):
+        pairs, large = _by_common_poles(data, order), self._is_large(order)
+        if not (pairs and large):
+            pairs.append(starts.relocated(data, starts.spread(data, order), 6).pair)
+        if (
+            below is not None
+            and not large
+            and (lower := descend_from(problem, below.pair, 0))
+        ):
             extra = order - lower.pair.order
             pairs.append(starts.grown(data, lower, extra) if extra else lower.pair)
         ends = (descend_from(problem, pair, 5, 1e-3) for pair in pairs)
@@ -181,9 +209,10 @@ class SampleFitter:
     def best(self, order: int, hints: Sequence[OutputNormalPair] = ()) -> Fitted:
         """The model of least error."""
         self.require(order)
-        if order * sum(self.like.D.shape) > _LARGE:
+        if self._is_large(order):
             return self.finished(self.rough(order)[0].pair, 6)
         searched, gain = self.thinned(order)
+        hints = [*hints, *_by_common_poles(searched.samples, order)]
         winner, (problem, new) = best_of_heats(searched, order, hints), self.problem()
         start = winner._replace(B=winner.B * gain / new, D=winner.D * gain / new)
         return self._descended(problem, start, new, 40)
