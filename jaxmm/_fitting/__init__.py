@@ -9,5 +9,7 @@ its signals; `transfer_samples` makes them from values of W and their weights.
 3. `levenberg_marquardt` moves the pair downhill.
 4. `multistart` runs many such descents, and `order_selection` compares orders.
 
+`circle` turns values on the frequency axis into such samples, and the model back. A
+`criterion` puts a p-norm and ceilings on the gain in place of the sum of squares.
 A caller adds terms of its own, or rules pairs out, by a `regression.AbstractPenalty`.
 """

@@ -151,6 +151,10 @@ class Solution(NamedTuple):
     penalty: AbstractPenalty | None
     term: PenaltyMatrix | None
 
+    def scaled(self, factor: float) -> "Solution":
+        """The model times a factor, as samples of another gain need it."""
+        return self._replace(B=factor * self.B, D=factor * self.D)
+
     def penalized(self, factors: Multipliers) -> float:
         """The squared error with its penalties."""
         total = factors.ridge * (energy(self.B) + energy(self.D))

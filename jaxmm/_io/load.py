@@ -88,7 +88,7 @@ def read(
                 require_below_nyquist(float(found.frequencies[-1]), dt)
             found.dt = dt
             return found
-        if inputs is None:
+        if inputs is None and dt is None:
             refuse_unnamed_spectrum(found)
         table = understand(found, dt)
         problems = [column.problem for column in table.signals if column.problem]

@@ -61,6 +61,8 @@ def is_frequency(column: Column) -> bool:
     named = any(map(_FREQUENCY.fullmatch, words[:1])) or any(
         x.startswith("freq") for x in words
     )
+    # With another unit, F is a force and w a speed.
+    named &= not column.unit
     return column.kind == "number" and (named or any(_scale(x, "") for x in words))
 
 

@@ -46,7 +46,8 @@ def _frequency_column(numbers: list[Column], timed: bool) -> Column | None:
     paired = bool({"re", "im"} <= roles or polar)
     if meaning.is_frequency(first := numbers[0]):
         swept = _is_monotone(first.values)
-        return first if (swept and paired if timed else swept or paired) else None
+        doubtful = timed or first.name.lower() == "f"
+        return first if (swept and paired if doubtful else swept or paired) else None
     named = (x for x in numbers if meaning.is_frequency(x) and _is_monotone(x.values))
     return next(named, None) if paired and not timed else None
 

@@ -23,9 +23,6 @@ from .extras import reader_library
 
 _SUFFIX = re.compile(r"\.[syzgh](\d+)p", re.IGNORECASE)
 _UNITS, _FORMATS = ("ghz", "hz", "khz", "mhz"), ("ma", "db", "ri")
-_OPTION_LINE = re.compile(
-    r"(?im)^[ \t]*#(?:[ \t]+|[kmg]?hz|[syzgh]\b|ma|db|ri|r[ \t]+[\d.,e+]+)+$"
-)
 _NUMBER = re.compile(
     r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|[+-]?(?:nan|inf)", re.IGNORECASE
 )
@@ -44,8 +41,13 @@ def is_touchstone(path: Path, opening: str) -> bool:
         r"(?im)^\s*\[version\]\s*2", opening
     ):
         return True
-    lines = _OPTION_LINE.findall(re.sub(r"[ \t]*!.*", "", opening))
-    return any(len(line.lstrip("# \t").split()) >= 3 for line in lines)
+    first = next(
+        (x for x in opening.lower().splitlines() if x.partition("!")[0].strip()), ""
+    )
+    words = set(first.partition("!")[0].replace("#", "# ", 1).split())
+    return (
+        all(words & set(x) for x in ("#", _UNITS, _FORMATS, "syzgh")) and "r" in words
+    )
 
 
 def _options(line: str) -> _Options:

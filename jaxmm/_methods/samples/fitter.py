@@ -31,8 +31,8 @@ _GUARDED_PEAK = 2.85
 # The samples of the search: at least this many, and this many for each pole of a
 # channel.
 _SEARCHED, _FOR_EACH_POLE = 400, 10
-# With more entries than this in B and C, a step takes seconds, and one start is tried.
-_LARGE = 1200
+# With more entries than this in B and C, steps are slow, and few starts are tried.
+_LARGE = 700
 
 
 class Fitted(NamedTuple):
@@ -206,15 +206,26 @@ class SampleFitter:
             start = descend(problem, start, steps, 1e-4)
         return Fitted(problem, start, gain)
 
+    def _from_few_starts(self, order: int) -> Fitted:
+        """From a rough fit and, unless that is too dear, one cut from a larger."""
+        pair = self.rough(order)[0].pair
+        if order * sum(self.like.D.shape) > 2 * _LARGE:
+            return self.finished(pair, 6)
+        problem, wide = self.thinned(order)[0], self.rough(order + order // 6)[0]
+        pairs = pair, starts.truncated(problem.samples, wide, order)
+        ends = filter(None, (descend_from(problem, each, 12) for each in pairs))
+        best = min(ends, key=lambda end: end.cost, default=None)
+        return self.finished(pair if best is None else best.pair, 25)
+
     def best(self, order: int, hints: Sequence[OutputNormalPair] = ()) -> Fitted:
         """The model of least error."""
         self.require(order)
         if self._is_large(order):
-            return self.finished(self.rough(order)[0].pair, 6)
+            return self._from_few_starts(order)
         searched, gain = self.thinned(order)
         hints = [*hints, *_by_common_poles(searched.samples, order)]
         winner, (problem, new) = best_of_heats(searched, order, hints), self.problem()
-        start = winner._replace(B=winner.B * gain / new, D=winner.D * gain / new)
+        start = winner.scaled(gain / new)
         return self._descended(problem, start, new, 40)
 
     def model(self, fitted: Fitted) -> StateSpace:

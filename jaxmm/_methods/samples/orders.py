@@ -40,7 +40,7 @@ def held_out_order(fitter: SampleFitter) -> tuple[int, dict[int, float], Solutio
             below = [fits[x] for x in sorted(fits) if x < order][-1:]
             fit, own = train.rough(order, *below)
             fits[order], ratio = fit, train.thinned(order)[1] / test_gain
-            misfit = misfit_of(fit._replace(B=ratio * fit.B, D=ratio * fit.D), block)
+            misfit = misfit_of(fit.scaled(ratio), block)
             squares = np.sort(np.sum(np.abs(block.weighted(misfit)) ** 2, axis=(0, 1)))
             unseen[order] = float(np.sqrt(squares.sum() / energy))
             usual = squares[: len(squares) - int(_WORST * len(squares))].sum() / energy

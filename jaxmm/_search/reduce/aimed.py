@@ -22,12 +22,7 @@ class AimedSearch:
     """`AbstractSource.optimum` for an aim, under the constraints of a job."""
 
     def __init__(self, aim: AbstractAim, job: Job, search: OptimalSearch) -> None:
-        self._aim, self._job, self._frequencies, self._search = (
-            aim,
-            job,
-            job.match,
-            search,
-        )
+        self._aim, self._job, self._search = aim, job, search
         self._notes: tuple[str, ...] = ()
         self._norm = aim if isinstance(aim, NormAim) else NormAim(H2(), aim.source)
         self._latest: tuple[Measure, Match | None, WeightedSearch] | None = None
@@ -36,7 +31,7 @@ class AimedSearch:
         """For the source's reference as it now is."""
         measure, search = self._norm.measure, self._search
         if self._latest is None or self._latest[0] is not measure:
-            match = match_for(self._frequencies, self._aim.source)
+            match = match_for(self._job.match, self._aim.source)
 
             def plain(plant: StateSpace, order: int) -> StateSpace:
                 model = search(plant, order)
@@ -53,19 +48,15 @@ class AimedSearch:
         """What it takes to be passive as the plant is, if that is asked for."""
         if not self._job.passive:
             return []
-        (plant, unstable, _), misfit = (
-            self._aim.source.reference,
-            self._aim.source.misfit,
-        )
+        source = self._aim.source
+        plant, unstable, _ = source.reference
         if unstable is not None:
             raise InputError(
                 "passive needs a stable plant, and this one has poles on or beyond the "
                 "axis. Add the small losses that damp them, or leave passive out."
             )
-        size, slack = (
-            float(peak_measure(plant).scale),
-            0.1 if misfit is None else 30 * misfit,
-        )
+        size = float(peak_measure(plant).scale)
+        slack = 0.1 if source.misfit is None else 30 * source.misfit
         found, notes = passivity.of_matrices(self._job.kind, plant, size or 1.0, slack)
         self._notes = *notes, passivity.PROVED
         return found
@@ -98,7 +89,7 @@ class AimedSearch:
 
     def __call__(self, order: int) -> Optimum:
         aim, source, match = self._aim, self._aim.source, None
-        if aim is self._norm or len(self._frequencies):
+        if aim is self._norm or len(self._job.match):
             model, match = self._in_norm(order), self._prepared()[1]
         else:
             model = source.optimum(order, self._search).model

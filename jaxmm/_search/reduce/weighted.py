@@ -86,20 +86,13 @@ class WeightedSearch:
         report: Callable[[float], None],
         conditions: Sequence[Condition] = (),
     ) -> None:
-        self.measure, self._match, self._plain, self._report = (
-            measure,
-            match,
-            plain,
-            report,
-        )
+        self.measure, self._match = measure, match
+        self._plain, self._report = plain, report
         plant, self._conditions = measure.system, conditions
         # A relative error at infinite frequency needs a D that is the plant's.
         endless = measure.floor is not None and measure.bands[-1][1] == np.inf
-        pinned = (
-            endless
-            and plant.dt is None
-            and np.linalg.matrix_rank(np.asarray(plant.D)) < min(plant.D.shape)
-        )
+        singular = np.linalg.matrix_rank(np.asarray(plant.D)) < min(plant.D.shape)
+        pinned = endless and plant.dt is None and singular
         frequencies = measure.quadrature(measure.counted())[0]
         units = even_units(measure.weights(frequencies), plant.D.shape)
         free = measure.peak and match is None and not pinned
@@ -133,10 +126,8 @@ class WeightedSearch:
             density = int(np.clip(2 * _NODES // poles.counts.sum(), 1, 4))
             problem, gain = self._problem(poles, density + self.measure.peak)
             winner = best_of_heats(problem, order, hints)
-            model, seemed = (
-                self._circle.model(winner, gain),
-                self._seen(problem, winner),
-            )
+            model = self._circle.model(winner, gain)
+            seemed = self._seen(problem, winner)
             rounds = list(self._refined(winner, gain, met))
             if rounds and rounds[-1] < _DECEIVED * seemed:
                 break
@@ -211,7 +202,7 @@ class WeightedSearch:
         """The error on the problem's nodes, as a share of that of the model 0."""
         power = 1e3 if self.measure.peak else 2.0
         norm = PowerNorm(power, self.measure.equalize)
-        nothing = solution._replace(B=0 * solution.B, D=0 * solution.D)
+        nothing = solution.scaled(0.0)
         costs = [norm.cost(problem.samples, each) for each in (solution, nothing)]
         return float(np.sqrt(costs[0] / costs[1])) + 1e-10
 
@@ -223,9 +214,7 @@ class WeightedSearch:
         for power in POWERS if peak else (2.0,) * _ROUNDS:
             poles = self._poles.plus(warped_poles(model), 3)
             problem, new = self._problem(poles, 4 if peak else 2, power, model)
-            solution = solution._replace(
-                B=solution.B * gain / new, D=solution.D * gain / new
-            )
+            solution = solution.scaled(gain / new)
             before, gain = self._seen(problem, solution), new
             solution = descend(problem, solution, _STEPS, 1e-5)
             model = self._circle.model(solution, gain)

@@ -239,6 +239,18 @@ def test_what_is_refused(name, lines, message):
         loaded(name, lines)
 
 
+@pytest.mark.parametrize(
+    "header", ["F,x", "F (N),angle", "# y z", "time,freq,gain,phase"]
+)
+def test_records_that_only_look_like_spectra_stay_records(header):
+    width = len(header.replace("# y z", "y,z").split(","))
+    ramps = np.sqrt(np.arange(1.0, 40))[:, None] * np.arange(1, width + 1)
+    ramps[:, 0] = np.arange(39) / 8 if width > 2 else ramps[:, 0]
+    lines = [header, *rows(ramps, separator=" " if "#" in header else ",")]
+    record = loaded("a.csv", lines, inputs=width - 1, outputs=width)
+    assert_allclose(record.y.ravel(), ramps[:, -1])
+
+
 def test_a_missing_library_gets_its_install_line(monkeypatch):
     monkeypatch.setitem(sys.modules, "skrf.io.touchstone", None)
     with pytest.raises(jaxmm.InputError, match="pip install scikit-rf"):
