@@ -47,8 +47,8 @@ def _by_common_poles(samples: Samples, order: int) -> list[OutputNormalPair]:
     """For a matrix of channels, the best start with residues of rank about 1, 2, 4,
     …"""
     ports, problem, best = min(samples.inputs, samples.outputs), Problem(samples), None
-    for rank in 2 ** np.arange(ports.bit_length() if ports > 1 else 0):
-        if (count := min(order // rank, len(samples.blocks[0].z) // 3)) < 2:
+    for power in range(ports.bit_length() if ports > 1 else 0):
+        if (count := min(order >> power, len(samples.blocks[0].z) // 3)) < 2:
             break
         pair = from_common_poles(samples, count + 2, order + 2 + order // 4)
         if pair.order < order or (wide := regress(problem, pair)) is None:
