@@ -105,8 +105,7 @@ def _check_kind(kind: "Kind | None", plant: Loaded) -> None:
 
 
 def _of_samples(model: "jaxmm.StateSpace") -> Facts:
-    """Poles and residues as pairs of real and imaginary part, if the poles are
-    simple."""
+    """Simple poles and their residues, as pairs of real and imaginary part."""
     try:
         parts = [
             np.stack([np.real(x), np.imag(x)], -1).tolist()

@@ -21,8 +21,7 @@ _COUPLED = 1e5
 
 
 def _blocks(system: Matrices) -> Iterator[Matrices]:
-    """Small systems that sum to this one: a pole, a pair, or a cluster of equal
-    ones."""
+    """Small systems that sum to this one: a pole, a pair, or a cluster of poles."""
     while len(A := system[0]):
         size, poles = (
             np.prod([np.linalg.norm(x) for x in system[1:]]),
@@ -114,8 +113,7 @@ def netlist(
     impedance: tuple[float, ...] | None,
     delay: float,
 ) -> str:
-    """The subcircuit: a node for each port or, with no `kind`, each input and
-    output."""
+    """The subcircuit: a node for each port or, with no `kind`, for each signal."""
     if model.dt is not None or model.is_sparse:
         raise InputError(
             "A SPICE subcircuit needs a small model in continuous time. Save this one "

@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from .._core import limits
+from .._core.arrays import is_traced
 from .._core.axis import require_below_nyquist
 from .._core.checks import as_names, as_numbers, as_positive, as_real, channel_names
 from .._core.errors import InputError
@@ -64,6 +65,12 @@ class FrequencyResponse:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
+        if is_traced(frequencies, values, dt):
+            raise InputError(
+                "Frequency samples cannot be traced. Build the FrequencyResponse "
+                "outside jit, vmap and grad, and close over it; a model or points may "
+                "be traced."
+            )
         self.dt = None if dt is None or dt == 0 else as_positive(dt, "The time step dt")
         axis, notes = _as_axis(frequencies, self.dt), ()
         if callable(values):

@@ -12,8 +12,7 @@ from ..names import Choice, entries
 def choose_responses(
     plant: FrequencyResponse, inputs: Choice, outputs: Choice
 ) -> FrequencyResponse:
-    """The samples from some inputs to some outputs. Only whole ports keep their
-    kind."""
+    """The samples from some inputs to some outputs. Whole ports keep their kind."""
     if inputs is None and outputs is None:
         return plant
     found = copy.copy(plant)

@@ -103,8 +103,7 @@ def response_name(part: Part) -> str:
 
 
 def paired(parts: list[Part]) -> list[tuple[Part, Part]]:
-    """The two parts of each response. Real and imaginary ones win over gain and
-    phase."""
+    """The two parts of each response: real and imaginary ones, if there are any."""
     for first, seconds in _PAIRS.items():
         sizes = [x for x in parts if x.role == first]
         for second in seconds:

@@ -53,8 +53,7 @@ def _frequency_column(numbers: list[Column], timed: bool) -> Column | None:
 
 
 def refuse_unnamed_spectrum(sheet: Sheet) -> None:
-    """A first column with no name that rises by equal factors is no time and no
-    signal."""
+    """Refuse a first column with no name that rises by equal factors."""
     numbers = _numbers(sheet)
     if (
         len(numbers) < 3
@@ -134,8 +133,7 @@ def from_sheet(sheet: Sheet, form: str | None) -> FrequencyResponse | None:
 
 
 def from_variables(variables: Variables, form: str | None) -> FrequencyResponse | None:
-    """One complex array with a vector of frequencies, or None if there is no such
-    pair."""
+    """The samples in one complex array and a vector of frequencies, or None."""
     arrays = {
         name: x
         for name, x in variables.items()

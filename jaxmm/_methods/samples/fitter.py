@@ -144,8 +144,7 @@ class SampleFitter:
         return Problem(samples, True, None, exact, norm, self.symmetric), gain
 
     def thinned(self, order: int) -> tuple[Problem, float]:
-        """The problem on samples spread evenly by number and along the response's
-        path."""
+        """The problem on samples spread by number, and along the response's path."""
         size = len(self.values)
         count = max(_SEARCHED, _FOR_EACH_POLE * order // min(self.like.D.shape))
         if size <= 1.3 * count:

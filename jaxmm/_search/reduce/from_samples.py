@@ -153,8 +153,7 @@ class _Search:
 def _sized(
     search: _Search, progress: Progress | None
 ) -> tuple[StateSpace, dict[int, float]]:
-    """The model of the order that the job asks for or implies, and a curve of
-    errors."""
+    """The model of the order that the job asks for or implies, and the curve."""
     job, fitter, done = search.job, search.fitter, 0
 
     @functools.cache
@@ -215,10 +214,7 @@ def reduce_samples(
         model, name, error = _for_loss(search, model)
     plain, notes = search.error(model, H2()), search.notes
     notes += on_causality(source.fitter, plain)
-    if (gain := peak_gain(model) / source.fitter.largest) > 3:
-        notes += (
-            f"The model's peak gain is {gain:.3g} times the data's. Try another order.",
-        )
+    notes += _on_gain(search, model, plain)
     notes += _on_passivity(search, model) + (FITTED,)
     peak = search.error(model, Peak())
     overall = peak if is_peak(request) else plain
@@ -256,6 +252,23 @@ def _for_loss(search: _Search, model: StateSpace) -> tuple[StateSpace, str, floa
         aim.traced(model.order), model, distance, match, lambda _: None
     )
     return model, aim.name, aim.error(model)
+
+
+def _on_gain(search: _Search, model: StateSpace, error: float) -> tuple[str, ...]:
+    fitter = search.source.fitter
+    if (gain := peak_gain(model) / fitter.largest) > 3:
+        return (
+            f"The model's peak gain is {gain:.3g} times the data's. Try another order.",
+        )
+    sizes = np.linalg.norm(fitter.values, 2, axis=(1, 2))
+    rises = sizes.argmax() in (0, len(sizes) - 1) and gain > 2.8 and error > 1e-3
+    if not rises or search.fitter.rough(model.order)[1] > error / 3:
+        return ()
+    return (
+        "The data still rise at an end of their band, as with an integrator or an "
+        "inductance. The model's gain is held to three times theirs, which costs "
+        "accuracy: fit the data times or over s, or the inverse.",
+    )
 
 
 def _on_passivity(search: _Search, model: StateSpace) -> tuple[str, ...]:

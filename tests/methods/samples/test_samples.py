@@ -176,6 +176,16 @@ def test_data_that_are_not_causal_get_a_note(turn, remedy):
     assert any("not causal" in note and remedy in note for note in notes)
 
 
+def test_the_cost_of_the_ceiling_on_an_integrator_gets_a_note():
+    result = jaxmm.reduce(FrequencyResponse(W, 1 / (1j * W) / (1j * W + 1)), 2)
+    assert any("still rise at an end" in note for note in result.notes)
+
+
+def test_traced_samples_are_refused():
+    with pytest.raises(jaxmm.InputError, match="cannot be traced"):
+        jax.jit(lambda gain: FrequencyResponse(W, gain * VALUES).samples)(1.0)
+
+
 def test_data_that_are_not_passive_get_a_note_and_a_passive_model():
     values = 1.05 * VALUES / np.abs(VALUES).max()
     result = jaxmm.reduce(
