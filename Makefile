@@ -3,12 +3,17 @@ VENV ?= .venv
 DATA ?= ../shared/data
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test checks unit lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmm demo --plot demo.png
 
-test: lint docs
+test: $(VENV)/.installed-dev
+	$(MAKE) --jobs=2 unit checks
+
+checks: lint docs
+
+unit: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev

@@ -1,5 +1,6 @@
 """Expected values computed by NumPy and SciPy alone, and plants to test on."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,11 @@ def data_file(name):
     if not (DATA / name).exists():
         pytest.skip(f"the public benchmark {name} is not in ../shared/data")
     return DATA / name
+
+
+def rows_to_run(every, quick):
+    """The quick rows of a table of benchmarks, or with JAXMM_ALL_ROWS=1 every one."""
+    return list(every if os.environ.get("JAXMM_ALL_ROWS") else quick)
 
 
 def dense(matrix):

@@ -35,11 +35,15 @@ print(json.dumps([jax.device_count(), errors, jaxmm.reduce(plant, 4).error]))
 
 
 def run_workers(*argument_lists):
+    environment = dict(os.environ)
+    if jax.lib.__version__.startswith("0.10."):  # quick to compile: see conftest
+        environment.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     workers = [
         subprocess.Popen(
             [sys.executable, "-c", WORKER, *map(str, arguments)],
             cwd=Path(oracles.__file__).parent,
             stdout=subprocess.PIPE,
+            env=environment,
         )
         for arguments in argument_lists
     ]

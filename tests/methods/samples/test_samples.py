@@ -38,9 +38,8 @@ def public_row(index):
     return samples_of(data, row), row
 
 
-# The rows that take seconds. `make bench` runs them all.
 @pytest.mark.parametrize(
-    "index", [0, 1, 2, 5, 6, 7, 8, 10, 11, 12, 13, 14, 16, 17, 18, 19, 20, 21]
+    "index", oracles.rows_to_run(range(22), [0, 1, 5, 6, 10, 11, 13, 17, 18, 19, 21])
 )
 def test_public_data(index):
     plant, row = public_row(index)
@@ -53,7 +52,11 @@ def test_public_data(index):
     assert not any("not causal" in note for note in result.notes)
 
 
-@pytest.mark.parametrize("index, reciprocal", [(14, False), (18, False), (19, True)])
+@pytest.mark.parametrize(
+    "index, reciprocal",
+    oracles.rows_to_run([(k, False) for k in (3, 4, 8, 9, 14, 15, 19)], [])
+    + [(18, False), (19, True)],
+)
 def test_public_data_made_passive(index, reciprocal):
     plant, row = public_row(index)
     result = jaxmm.reduce(plant, int(row["order"]), passive=True, reciprocal=reciprocal)

@@ -31,7 +31,9 @@ def miss(plant, model, frequencies):
     return np.abs(full - small).max() / np.abs(full).max()
 
 
-@pytest.mark.parametrize("index", range(20))
+@pytest.mark.parametrize(
+    "index", oracles.rows_to_run(range(20), [0, 2, 9, 11, 15, 16, 19])
+)
 def test_the_table_of_objectives(index):
     data = oracles.data_file("objectives.csv").parent
     row = read_rows(data)[index]
