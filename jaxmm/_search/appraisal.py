@@ -52,8 +52,9 @@ def _strayed(aim: NormAim, model: StateSpace) -> float:
     error, at its peaks and across the bands."""
     measure, (_, kept, _), typed = aim.measure, aim.source.reference, aim.source.typed
     poles, curve = measure.counted(warped_poles(model)), measure.curve(model)
-    frequencies = np.asarray(measure.quadrature(poles)[0])
-    shares = np.cumsum(measure.quadrature(poles)[1] * curve(frequencies)[:, 0] ** 2)
+    rule = measure.quadrature(poles)
+    frequencies = np.asarray(rule[0])
+    shares = np.cumsum(rule[1] * curve(frequencies)[:, 0] ** 2)
     chosen = np.searchsorted(shares, shares[-1] * np.linspace(0.1, 0.9, _CHECKS - 1))
     if measure.peak:
         chosen = np.linspace(0.2, 0.8, _CHECKS - 1) * len(frequencies)
