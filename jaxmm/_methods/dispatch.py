@@ -8,6 +8,7 @@ from .._core.moments import Moments
 from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._plants.frequency_response import FrequencyResponse
+from .._plants.notes import notes_of
 from .._plants.plant import OwnPlant, Plant, as_plant
 from .._plants.record import Record
 from .exact import exact_source
@@ -20,6 +21,7 @@ from .source import (
     Channels,
     Coverage,
     MomentFunction,
+    OperatingPoint,
     Reference,
 )
 
@@ -28,6 +30,12 @@ def source_of(plant: Plant, method: AbstractMethod | None = None) -> AbstractSou
     """The source for `plant` by `method`, or by the method that its kind calls for."""
     require_x64()
     plant = as_plant(plant)
+    source = _pair(plant, method)
+    source.plant_notes = notes_of(plant)
+    return source
+
+
+def _pair(plant: OwnPlant, method: AbstractMethod | None) -> AbstractSource:
     if isinstance(plant, FrequencyResponse) and isinstance(method, Fit | None):
         return SamplesSource(plant)
     if method is None:
@@ -67,6 +75,10 @@ class _UserSource(AbstractSource):
     @property
     def coverage(self) -> Coverage | None:
         return self._usual.coverage
+
+    @property
+    def operating_point(self) -> OperatingPoint | None:
+        return self._usual.operating_point
 
     def replica(self) -> StateSpace | None:
         return self._usual.replica()

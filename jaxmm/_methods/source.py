@@ -36,6 +36,13 @@ Search = Callable[[StateSpace, int], StateSpace]
 MomentFunction = Callable[[Points], Moments]
 
 
+class OperatingPoint(NamedTuple):
+    """The levels about which a model holds: y − y0 is its response to u − u0."""
+
+    u0: Float[np.ndarray, " inputs"]
+    y0: Float[np.ndarray, " outputs"]
+
+
 class Reference(NamedTuple):
     """Dense systems without E that stand for the plant in H2 inner products."""
 
@@ -70,6 +77,8 @@ class Optimum(NamedTuple):
     error: float | None = None
     # The evidence from data that the model was not fitted to.
     validation: Validation | None = None
+    # Its own, where that is fitted with it; otherwise the source's holds.
+    operating_point: OperatingPoint | None = None
 
 
 class AbstractSource(abc.ABC):
@@ -87,6 +96,8 @@ class AbstractSource(abc.ABC):
     typed: StateSpace | None = None
     # Frequency samples, if errors are taken over those and not against the reference.
     samples: FrequencyResponse | None = None
+    # What was assumed in reading the plant.
+    plant_notes: tuple[str, ...] = ()
 
     @abc.abstractmethod
     def moments(self, points: Points) -> Moments:
@@ -110,6 +121,11 @@ class AbstractSource(abc.ABC):
     @property
     def coverage(self) -> Coverage | None:
         """Where data fix the plant, if that is only in a band."""
+        return None
+
+    @property
+    def operating_point(self) -> OperatingPoint | None:
+        """The levels about which the plant was driven, if it has any."""
         return None
 
     def replica(self) -> StateSpace | None:

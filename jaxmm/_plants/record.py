@@ -51,7 +51,10 @@ class Record:
         runs: For each experiment, its `u`, its `y` and, if they are uneven, `times`.
         dt: The time step, the median one if they are uneven, or None if not known.
         period: The number of samples in a period, or None if the data are not periodic.
+        notes: What was assumed or mended in reading it, which every result repeats.
     """
+
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,

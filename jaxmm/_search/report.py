@@ -81,7 +81,8 @@ def make_result(
         )
     model = replace(found.model, **channel_names(plant))
     error = error_of(found if aim is None else found._replace(error=None))
-    status, notes, typed = Status.OK, (*reference_notes, *notes), source.typed
+    status, typed = Status.OK, source.typed
+    notes = tuple(dict.fromkeys((*source.plant_notes, *reference_notes, *notes)))
     # An objective may have changed D, which the H2 error leaves out.
     proper = model if aim is None else replace(model, D=plant.D)
     evidence = None if typed is None else verify(typed, reference, proper, error)
@@ -122,7 +123,9 @@ def make_result(
         channels = to_device(channels)
     facts = model, points, error, status, source.estimated, history, *figures[:2], curve
     rest = found.validation, notes, figures.steady_state_error, channels
-    return Result(*facts, *rest, figures.peak_bound, name, overall)
+    levels = found.operating_point or source.operating_point
+    u0, y0 = (None, None) if levels is None else map(to_device, levels)
+    return Result(*facts, *rest, figures.peak_bound, name, overall, u0=u0, y0=y0)
 
 
 def _overall(aim: AbstractAim, h2_error: float, figures: Diagnosis) -> float | None:

@@ -122,6 +122,8 @@ class Result(eqx.Module):
             delayed. The errors include that, and `model` does not.
         kind: What the model's ports are, as in `FrequencyResponse`; so is `impedance`.
             `save` needs them for a SPICE subcircuit.
+        u0: The input at the operating point, and `y0` the output there: y − y0 is the
+            model's response to u − u0. None for matrices and frequency samples.
     """
 
     model: StateSpace
@@ -143,6 +145,8 @@ class Result(eqx.Module):
     delay: float = eqx.field(static=True, default=0.0)
     kind: Kind | None = eqx.field(static=True, default=None)
     impedance: tuple[float, ...] | None = eqx.field(static=True, default=None)
+    u0: Float[Array, " inputs"] | None = None
+    y0: Float[Array, " outputs"] | None = None
 
     def __getitem__(self, index: Index) -> "Result":
         """One result of a batch, or several."""
