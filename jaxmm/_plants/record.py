@@ -1,5 +1,6 @@
 """A plant known only by its measured inputs and outputs."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,20 +10,16 @@ from numpy.typing import ArrayLike
 
 from .._core import limits
 from .._core.arrays import AnyArray, is_traced
-from .._core.checks import as_names, as_numbers, as_positive
+from .._core.checks import as_names, as_numbers, as_positive, as_real
 from .._core.errors import InputError
-
-# Times within this share of a step of an even grid were even before they were rounded.
-# Ignoring such jitter shifts the phase at the Nyquist frequency by under 2°.
-_EVEN = 0.01
-
+from .record_times import even_spacing, kept_rows
 
 # The samples of one experiment, or a list of those of several.
 Signal = ArrayLike | Sequence[ArrayLike]
 
 
 class Run(NamedTuple):
-    """One experiment. `times` is None where the steps are even."""
+    """One experiment. `times` is None where the steps are even; NaN is missing."""
 
     u: Float[np.ndarray, "samples inputs"]
     y: Float[np.ndarray, "samples outputs"]
@@ -39,11 +36,14 @@ class Record:
             arrays, one for each experiment. An array of shape (samples, channels,
             realizations) or (samples, channels, realizations, periods) holds whole
             periods of a periodic steady state.
-        y: The output, in the same layout.
+        y: The output, in the same layout. NaN marks a sample that is missing.
         dt: The time between samples. With no `dt` and no `times`, time is counted in
             samples.
         times: The time of each sample, if the steps are uneven; a list of arrays for
-            several experiments.
+            several experiments. Of a time that is logged twice the later row counts,
+            and a long gap starts a new experiment.
+        u0: The level of each input before the first sample, at which the plant was at
+            rest. A step test that starts with its step needs it, unless it is 0.
         input_names: A name for each input.
         output_names: A name for each output.
 
@@ -51,6 +51,7 @@ class Record:
         runs: For each experiment, its `u`, its `y` and, if they are uneven, `times`.
         dt: The time step, the median one if they are uneven, or None if not known.
         period: The number of samples in a period, or None if the data are not periodic.
+        u0: The level of each input before the first sample, or None if not known.
         notes: What was assumed or mended in reading it, which every result repeats.
     """
 
@@ -65,22 +66,34 @@ class Record:
         times: Signal | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        u0: ArrayLike | None = None,
     ) -> None:
         (inputs, period), (outputs, other) = _signals(u, "u"), _signals(y, "y")
         _check_alike(inputs, outputs, period == other)
         self.period: int | None = period
         self.dt = None if dt is None else as_positive(dt, "The time step dt")
-        clocks = [None] * len(inputs)
+        _check_present(outputs)
+        self.runs = tuple(map(Run, inputs, outputs))
+        self.u0 = None if u0 is None else _as_level(u0, self)
         if times is not None:
             if dt is not None or period is not None:
                 raise InputError(
                     "times is given together with dt or with periodic data. Give dt "
                     "for even steps, or times for uneven steps of plain experiments."
                 )
-            self.dt, clocks = _clocks(times, [len(signal) for signal in inputs])
-        self.runs = tuple(map(Run, inputs, outputs, clocks))
+            self._set_times(_clocks(times, [len(signal) for signal in inputs]))
         self.input_names = as_names(input_names, self.inputs, "inputs")
         self.output_names = as_names(output_names, self.outputs, "outputs")
+
+    def _set_times(self, clocks: list[np.ndarray]) -> None:
+        (first, _, _), runs = self.runs[0], []
+        pieces, self.notes = kept_rows(clocks)
+        for (u, y, _), clock, parts in zip(self.runs, clocks, pieces, strict=True):
+            runs += [Run(u[rows], y[rows], clock[rows]) for rows in parts]
+        if self.u0 is None and len(runs) == 1 and np.any(first[0] != runs[0].u[0]):
+            self.u0 = first[0]  # the first time was logged before and after a step
+        self.dt, even = even_spacing([np.asarray(run.times) for run in runs])
+        self.runs = tuple(run._replace(times=None) if even else run for run in runs)
 
     @property
     def inputs(self) -> int:
@@ -119,6 +132,35 @@ class Record:
         )
 
 
+def with_u0(record: Record, u0: ArrayLike) -> Record:
+    """A copy of the record with this level of the inputs before its first sample."""
+    record = copy.copy(record)
+    record.u0 = _as_level(u0, record)
+    return record
+
+
+def with_runs(record: Record, runs: Sequence[Run]) -> Record:
+    """A copy of the record with other experiments, which are not checked."""
+    record = copy.copy(record)
+    record.runs = tuple(runs)
+    return record
+
+
+def _as_level(u0: ArrayLike, record: Record) -> np.ndarray:
+    if record.period or is_traced(u0):
+        raise InputError(
+            "u0 is traced, or given with periodic data, which have no first sample. "
+            "Give plain numbers for plain experiments, or leave it out."
+        )
+    level = np.array(as_real(u0, "u0")).ravel()
+    if len(level) not in (1, record.inputs):
+        raise InputError(
+            f"u0 has {len(level)} values for {record.inputs} inputs. Give the level of "
+            "each input before the first sample (u0=, --u0)."
+        )
+    return np.broadcast_to(level, (record.inputs,))
+
+
 def _experiments(value: Signal) -> Sequence[object]:
     """The items of a list of experiments; anything else, a list of rows too, is one."""
     if not isinstance(value, list | tuple) or not value or np.ndim(value[0]) == 0:
@@ -148,7 +190,8 @@ def _signals(value: Signal, name: str) -> tuple[list[np.ndarray], int | None]:
         _check_shape(array.shape, label)
     samples = sum(map(len, arrays))
     limits.check_limit(samples, limits.MAX_SAMPLES, "samples", "Give a shorter record.")
-    return list(map(_finite, arrays, labels)), period
+    pairs = zip(arrays, labels, strict=True)
+    return [_finite(*pair, missing=name == "y") for pair in pairs], period
 
 
 def _check_shape(shape: tuple[int, ...], name: str) -> None:
@@ -161,20 +204,34 @@ def _check_shape(shape: tuple[int, ...], name: str) -> None:
     limits.check_limit(shape[1], limits.MAX_CHANNELS, "channels", "Keep fewer.")
 
 
-def _finite(array: AnyArray, name: str) -> np.ndarray:
+def _finite(array: AnyArray, name: str, missing: bool = False) -> np.ndarray:
     if array.dtype.kind == "c" and np.any(np.imag(array) != 0):
         raise InputError(f"{name} is complex. Give real samples in time.")
     # A copy, so that later changes to the caller's array cannot undo these checks.
     array = np.array(np.real(array), np.float64)
-    if not np.isfinite(array).all():
-        row, *channel = np.argwhere(~np.isfinite(array))[0] + 1
+    if (wrong := np.isinf(array) if missing else ~np.isfinite(array)).any():
+        row, *channel = np.argwhere(wrong)[0] + 1
         where = f", channel {channel[0]}" if array.size > len(array) else ""
+        remedy = "Fill in the value, or split the record there into two experiments."
         raise InputError(
-            f"{name} holds NaN or infinity, first in row {row}{where} (counting from "
-            "1). Fill in the value, or split the record there into two experiments."
+            f"{name} holds {'' if missing else 'NaN or '}infinity, first in row {row}"
+            f"{where} (counting from 1). "
+            + ("Write NaN for a sample that is missing." if missing else remedy)
         )
     array.flags.writeable = False
     return array
+
+
+def _check_present(outputs: list[np.ndarray]) -> None:
+    for index, y in enumerate(outputs):
+        missing = np.isnan(y).sum(axis=0)
+        if 2 * missing.max() > len(y):
+            where = f" of experiment {index + 1}" if len(outputs) > 1 else ""
+            raise InputError(
+                f"Output {missing.argmax() + 1}{where} is missing (NaN) in "
+                f"{missing.max()} of {len(y)} samples, which is over half. Leave it "
+                "out, or keep only the rows that have it and give their times."
+            )
 
 
 def _check_alike(
@@ -199,10 +256,7 @@ def _check_alike(
             )
 
 
-def _clocks(
-    times: Signal, lengths: list[int]
-) -> tuple[float, Sequence[np.ndarray | None]]:
-    """The time step and each experiment's times, which are None if all are even."""
+def _clocks(times: Signal, lengths: list[int]) -> list[np.ndarray]:
     clocks = [_finite(as_numbers(t, "times"), "times") for t in _experiments(times)]
     clocks = clocks * len(lengths) if len(clocks) == 1 else clocks
     clocks = [t[:, 0] if t.shape[1:] == (1,) else t for t in clocks]
@@ -211,25 +265,22 @@ def _clocks(
             f"times has shape {', '.join(str(clock.shape) for clock in clocks)} for "
             f"{', '.join(map(str, lengths))} samples. Give one time for each sample."
         )
-    steps = [np.diff(clock) for clock in clocks]
-    for step in steps:
-        if step.min() <= 0:
-            raise InputError(
-                f"Time does not increase at row {np.argmax(step <= 0) + 2} (counting "
-                "from 1). Sort the samples and drop repeats, or split the record there "
-                "into two experiments."
-            )
-    mean = float(sum(t[-1] - t[0] for t in clocks) / sum(map(len, steps)))
-    drifts = (np.abs(t - t[0] - mean * np.arange(len(t))).max() for t in clocks)
-    if max(drifts) <= _EVEN * mean:
-        return mean, [None] * len(clocks)
-    return float(np.median(np.concatenate(steps))), clocks
+    return clocks
 
 
 def deviations(signals: Sequence[np.ndarray]) -> np.ndarray:
-    """The root mean square of each channel about each experiment's own mean."""
-    spans = np.max([np.ptp(signal, axis=0) for signal in signals], axis=0)
+    """The root mean square of each channel about each experiment's own mean, over the
+    samples that are not missing."""
+    spans = [np.fmax.reduce(x, axis=0) - np.fmin.reduce(x, axis=0) for x in signals]
+    spans = np.fmax.reduce(spans, axis=0)
     # Scaled first, since the square of a value in extreme units over- or underflows.
     units = np.where(spans > 0, spans, 1.0)
-    squares = sum(len(signal) * np.var(signal / units, axis=0) for signal in signals)
-    return spans * np.sqrt(squares / sum(map(len, signals)))
+    squares = sum(np.nansum(centred(x / units) ** 2, axis=0) for x in signals)
+    counts = sum(np.sum(~np.isnan(x), axis=0) for x in signals)
+    return spans * np.sqrt(squares / np.maximum(counts, 1))
+
+
+def centred(signal: np.ndarray) -> np.ndarray:
+    """Each channel less its mean over the samples that are not missing."""
+    counts = np.maximum(np.sum(~np.isnan(signal), axis=0), 1)
+    return signal - np.nansum(signal, axis=0) / counts

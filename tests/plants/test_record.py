@@ -56,7 +56,11 @@ def test_a_record_keeps_its_own_copy():
 @pytest.mark.parametrize(
     ("arguments", "keywords", "message"),
     [
-        ((U, np.where(np.arange(400) == 16, np.nan, Y)), {}, "y holds NaN.*row 17"),
+        ((np.where(TIMES == 1.6, np.nan, U), Y), {}, "u holds NaN.*row 17"),
+        ((U, np.where(TIMES == 1.6, np.inf, Y)), {}, "y holds infinity.*row 17"),
+        ((U, np.where(TIMES > 9, np.nan, Y)), {}, "Output 1 is missing.*309 of 400"),
+        ((U, Y), {"u0": [1, 2]}, "u0 has 2 values for 1"),
+        ((U, Y), {"u0": np.nan}, "u0"),
         ((U, Y[:-1]), {}, "400 samples and y has 399"),
         ((NOISE.T, Y), {}, "transpose"),
         ((U + 1j, Y), {}, "complex"),

@@ -31,3 +31,13 @@ def resampled(run: Run, dt: float, hold: Hold) -> Run:
     areas = np.cumsum(run.u[:-1] * np.diff(times)[:, None], axis=0)
     u = [np.diff(np.interp(edges, times, np.append(0, area))) / dt for area in areas.T]
     return Run(np.column_stack(u), y)
+
+
+def bridged(signal: np.ndarray) -> np.ndarray:
+    """The signal with straight lines across its missing samples."""
+    if not (missing := np.isnan(signal)).any():
+        return signal
+    signal, rows = signal.copy(), np.arange(len(signal))
+    for x, holes in zip(signal.T, missing.T, strict=True):
+        x[holes] = 0 if holes.all() else np.interp(rows[holes], rows[~holes], x[~holes])
+    return signal

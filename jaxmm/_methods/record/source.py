@@ -25,13 +25,14 @@ from ..._core.errors import InputError
 from ..._core.moments import Moments
 from ..._core.points import Points
 from ..._core.statespace import StateSpace
-from ..._plants.record import Record
+from ..._plants.record import Record, with_runs
 from ..exact import DenseSource
 from ..source import AbstractSource, Coverage, Optimum, Reference, Search
 from ..validation import summary
 from .excitation import check_signals, shortfall
 from .fitter import Fitter
 from .holdout import Holdout
+from .resampling import bridged
 from .simulation import simulation_errors
 from .spectrum import excited_angle
 
@@ -48,6 +49,8 @@ class RecordSource(AbstractSource):
     """Moments of the largest model that a record supports, and its best models."""
 
     def __init__(self, record: Record, hold: Hold, discrete: bool) -> None:
+        runs = [run._replace(y=bridged(run.y)) for run in record.runs]
+        record = with_runs(record, runs)
         check_signals(record)
         self.record, self._fitter = record, Fitter(record, hold, discrete)
 
