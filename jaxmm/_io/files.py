@@ -18,6 +18,9 @@ PathLike = str | os.PathLike[str]
 # Zeros pack a thousand to one, so a high ratio alone is no sign of a bomb: the largest
 # dense A is let through at any ratio.
 _UNPACKS_FREELY, _MAX_PACKING_RATIO = 2**30, 100
+# Deflate cannot pack tighter than 1032 to 1, so a file does not hold what it declares
+# beyond that. HDF5 would fill it in with zeros, which is harmless only if it is little.
+_DEFLATE_RATIO, _HARMLESS_BYTES = 1100, 2**24
 
 
 def as_path(path: PathLike) -> Path:
@@ -45,6 +48,7 @@ def check_readable(path: Path) -> None:
 def check_unpacked(unpacked: int, path: Path, free: int = _UNPACKS_FREELY) -> None:
     """Refuse contents that are declared to be far larger than their file."""
     size = path.stat().st_size
+    free = min(free, max(_HARMLESS_BYTES, _DEFLATE_RATIO * size))
     most = min(limits.MAX_FILE_BYTES, max(free, _MAX_PACKING_RATIO * size))
     what = f"bytes declared by a file of {size:,} bytes"
     remedy = "Store large matrices as sparse, or save the file without compression."

@@ -10,7 +10,7 @@ from .._core.errors import InputError
 from .._core.points import Points
 from .decoding import text_blocks
 from .files import PathLike, as_path, reading
-from .formats import read_variables
+from .formats import read_arrays
 from .matrices.variables import groups
 from .names import listing
 from .tables.cells import decimal_mark, is_value, split, to_number
@@ -20,7 +20,7 @@ from .tables.units import PREFIXES
 
 def _read_points(path: Path) -> Points:
     """The points in a file of arrays, or on the axis at the frequencies in a text."""
-    variables = read_variables(path)
+    variables = read_arrays(path)
     if variables is None:
         frequencies = _read_frequencies(path)
         return Points(1j * (frequencies[0] if len(frequencies) == 1 else frequencies))

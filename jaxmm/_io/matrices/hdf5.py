@@ -1,9 +1,11 @@
 """Read an HDF5 file. That of MATLAB 7.3 is decoded by pymatreader, once it is safe."""
 
 import functools
+import math
 import shutil
 import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,16 +37,22 @@ def read_hdf5(path: Path, from_matlab: bool) -> Variables:
         datasets = {k: x for k, x in nodes.items() if isinstance(x, h5py.Dataset)}
         if any(x.external or x.is_virtual for x in datasets.values()):
             raise InputError(_OTHER_FILES)
-        check_unpacked(sum(x.nbytes for x in datasets.values()), path)
+        check_unpacked(sum(map(_declared_bytes, datasets.values())), path)
         if not from_matlab:
             return {k.replace("/", "."): _plain(x) for k, x in datasets.items()}
         _check_links(file, path)
         # pymatreader fails on the whole file if it meets a complex sparse matrix.
         parts = (x for x in datasets.values() if x.dtype.names and _is_sparse(x.parent))
         stored = _read_mat(path, [str(x.parent.name).split("/")[-1] for x in parts])
-        kept = (k for k in nodes if k[0] != "#" and not _is_sparse(nodes[k].parent))
-        values = {k.replace("/", "."): _restored(nodes[k], k, stored) for k in kept}
-        return {name: value for name, value in values.items() if value is not None}
+        variables: Variables = {}
+        for name in sorted(k for k in file if k and k[0] != "#"):
+            variables.update(_flatten(name, file[name], stored.get(name)))
+        return variables
+
+
+def _declared_bytes(dataset: h5py.Dataset) -> int:
+    """A chunk is unpacked whole, and may be declared larger than its dataset."""
+    return max(dataset.nbytes, math.prod(dataset.chunks or ()) * dataset.dtype.itemsize)
 
 
 def _is_sparse(node: h5py.HLObject) -> bool:
@@ -66,8 +74,8 @@ def _check_links(file: h5py.File, path: Path) -> None:
     def size(node: _Node) -> int:
         if isinstance(node, h5py.Group):
             return _NODE_BYTES + sum(map(size, node.values()))
-        cells = np.ravel(node[()]) if h5py.check_ref_dtype(node.dtype) else ()
-        return _NODE_BYTES + node.nbytes + sum(size(file[cell]) for cell in cells)
+        cells = _targets(node) if _holds_references(node) else ()
+        return _NODE_BYTES + node.nbytes + sum(map(size, cells))
 
     read = (x for k, x in file.items() if k not in ("#refs#", "#subsystem#"))
     check_unpacked(sum(map(size, read)), path)
@@ -83,23 +91,67 @@ def _read_mat(path: Path, skipped: list[str]) -> Variables:
             return pymatreader.read_mat(path, ignore_fields=["#subsystem#", *skipped])
 
 
-def _restored(node: _Node, key: str, stored: Any) -> object:
-    """pymatreader's value in the shape that the file gives it; None for a struct."""
-    for field in key.split("/"):
-        stored = stored.get(field, {})
+def _flatten(name: str, node: Any, stored: Any) -> Iterator[tuple[str, object]]:
+    """pymatreader's values, with the names and shapes that version 5 would give."""
     if "MATLAB_object_decode" in node.attrs:
-        return MatlabObject(np.bytes_(node.attrs["MATLAB_class"]).decode("latin-1"))
-    if isinstance(node, h5py.Group):
-        if _is_sparse(node) and not scipy.sparse.issparse(stored):  # a complex one
-            data, rows, starts = (_plain(node[k]).ravel() for k in ("data", "ir", "jc"))
-            shape = _plain(node.attrs["MATLAB_sparse"]).item(), len(starts) - 1
-            stored = scipy.sparse.csc_array((data, rows, starts), shape)
-        return checked_sparse(stored) if _is_sparse(node) else None
-    if node.attrs.get("MATLAB_empty"):
-        return np.zeros((0, 0))
-    cells = stored if isinstance(stored, list) else [stored]
-    if all(isinstance(cell, str) or getattr(cell, "size", 1) == 0 for cell in cells):
-        return np.array(["".join(cell) for cell in cells], str)
-    if h5py.check_ref_dtype(node.dtype):
-        return MatlabObject("cell or struct array")
-    return np.reshape(stored, node.shape[::-1])
+        yield name, MatlabObject(_class_of(node))
+    elif _is_sparse(node):
+        yield name, _sparse(node, stored)
+    elif isinstance(node, h5py.Group):
+        yield from _struct(name, node, stored or {})
+    elif node.attrs.get("MATLAB_empty"):
+        yield name, np.zeros(0, str) if _class_of(node) == "char" else np.zeros((0, 0))
+    elif _class_of(node) == "char":
+        yield name, np.array(stored, str, ndmin=1)
+    elif not _holds_references(node):
+        yield name, np.reshape(stored, node.shape[::-1])
+    elif node.size == 1 and _holds_references(_targets(node)[0]):
+        yield name, MatlabObject("cell")  # which pymatreader leaves undecoded
+    else:
+        yield from _cells(name, node, stored)
+
+
+def _class_of(node: _Node) -> str:
+    return np.bytes_(node.attrs.get("MATLAB_class", b"")).decode("latin-1")
+
+
+def _holds_references(node: object) -> bool:
+    return isinstance(node, h5py.Dataset) and bool(h5py.check_ref_dtype(node.dtype))
+
+
+def _targets(node: h5py.Dataset) -> list[Any]:
+    return [node.file[reference] for reference in np.ravel(node[()])]
+
+
+def _sparse(node: h5py.Group, stored: Any) -> scipy.sparse.csc_array:
+    if not scipy.sparse.issparse(stored):  # a complex one
+        data, rows, starts = (_plain(node[k]).ravel() for k in ("data", "ir", "jc"))
+        shape = _plain(node.attrs["MATLAB_sparse"]).item(), len(starts) - 1
+        stored = scipy.sparse.csc_array((data, rows, starts), shape)
+    return checked_sparse(stored)
+
+
+def _struct(name: str, node: h5py.Group, stored: Any) -> Iterator[tuple[str, object]]:
+    fields = dict(sorted(node.items()))
+    # In a struct array each field is a list of references with no class of its own.
+    if not all(_holds_references(x) and not _class_of(x) for x in fields.values()):
+        for field, child in fields.items():
+            yield from _flatten(f"{name}.{field}", child, stored.get(field))
+        return
+    members = list(zip(*map(_targets, fields.values()), strict=True))
+    for index, member in enumerate(members):
+        prefix = name if len(members) == 1 else f"{name}({index + 1})"
+        for field, child in zip(fields, member, strict=True):
+            yield from _flatten(f"{prefix}.{field}", child, stored[field][index])
+
+
+def _cells(name: str, node: h5py.Dataset, stored: Any) -> Iterator[tuple[str, object]]:
+    targets = _targets(node)
+    if len(targets) == 1:
+        unwrapped = _class_of(node) == "cell"  # by pymatreader
+        yield from _flatten(name, targets[0], stored if unwrapped else stored[0])
+    elif all(_class_of(x) == "char" or x.attrs.get("MATLAB_empty") for x in targets):
+        yield name, np.array(["".join(text) for text in stored], str)
+    else:
+        for index, cell in enumerate(zip(targets, stored, strict=True), 1):
+            yield from _flatten(f"{name}{{{index}}}", *cell)

@@ -1,108 +1,121 @@
-"""Read a set of Matrix Market files, one for each matrix of a plant."""
+"""Read a Matrix Market file with SciPy, once it holds nothing that SciPy misreads."""
 
 import re
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import scipy.io
+import scipy.sparse
 
 from ..._core import limits
 from ..._core.errors import InputError
 from ..decoding import text_blocks
-from ..files import check_readable, parsing
-from ..names import listing
-from .variables import Variables
+from ..files import parsing
 
-# A.mtx, plant_A.mtx, plant.A.mtx and plant.A; then A_plant.mtx.
-_MATRIX = "(?P<matrix>[ABCDEMK]|C[pv])"
-_NAMINGS = (
-    re.compile(rf"(?:(?P<set>.*)[._-])?{_MATRIX}(?:\.mtx|\.mm)?", re.IGNORECASE),
-    re.compile(rf"{_MATRIX}[._-](?P<set>.*)\.(?:mtx|mm)", re.IGNORECASE),
-)
-_COMMENT = re.compile(r"%.*")
-_STRAY = re.compile(r"[^0-9+\-.eE \t\n]")
-_EXPONENTS = str.maketrans("dD", "ee")
-_HOW_TO_NAME = "Name the files A.mtx, B.mtx, C.mtx, or plant.A, plant.B, plant.C."
+_BANNER = "%%matrixmarket"
+_COMMENT = re.compile(r"[%#].*")
+_STRAY = re.compile(r"[^0-9+\-.e \t\n]")
+# Such as 1.5-300, which Fortran writes for 1.5e-300, or 1.250.000.
+_MALFORMED = re.compile(r"[0-9.][+-]|\.[0-9]*\.|e(?![+-]?[0-9]+(?:\s|$))")
+_PLAIN = str.maketrans("dDE−\xa0\x1a", "eee-  ")
+_PLUS = re.compile(r"(?<!\S)\+")
+_NUMBERS_IN_VALUE = {"pattern": 0, "complex": 2}
 
 
 def is_market(path: Path) -> bool:
     """Whether the file opens with the Matrix Market banner."""
     with open(path, "rb") as stream:
-        return b"%%matrixmarket" in stream.read(64).replace(b"\0", b"").lower()
+        return _BANNER[1:].encode() in stream.read(256).replace(b"\0", b"").lower()
 
 
-def read_market(path: Path) -> Variables:
-    """The matrices of the one set in a folder, or of the set that a file is in."""
-    sets: dict[str, dict[str, Path]] = {}
-    for file in sorted((path if path.is_dir() else path.parent).iterdir()):
-        match = _NAMINGS[0].fullmatch(file.name) or _NAMINGS[1].fullmatch(file.name)
-        if match and file.is_file():
-            sets.setdefault(match["set"] or "", {})[match["matrix"].upper()] = file
-    if path.is_dir():
-        found = [s for s in sets.values() if any(map(is_market, s.values()))]
-    else:
-        found = [s for s in sets.values() if any(map(path.samefile, s.values()))]
-    if not found and path.is_dir():
+def read_market(path: Path) -> np.ndarray | scipy.sparse.coo_array:
+    """The matrix in a file."""
+    if not is_market(path):
         raise InputError(
-            "This folder holds no set of Matrix Market files. Give the path of a file. "
-            + _HOW_TO_NAME
+            "It lacks the first line of a Matrix Market file, such as %%MatrixMarket "
+            "matrix coordinate real general. Export it again, or name a plain table of "
+            "numbers with .txt or .csv."
         )
-    if not found:
-        raise InputError(f"Its name does not say which matrix it is. {_HOW_TO_NAME}")
-    if len(found) > 1:
-        firsts = (next(iter(files.values())).name for files in found)
-        raise InputError(
-            f"This folder holds several plants. Give one file: {listing(firsts)}."
-        )
-    return {name: _read_matrix(file) for name, file in found[0].items()}
+    # SciPy's reader can end the interpreter if given an open file, or a last line
+    # with no line end, so it gets the path of a tidy copy.
+    with tempfile.TemporaryDirectory() as folder, parsing("Matrix Market"):
+        copy = Path(folder, "matrix.mtx")
+        symmetry, numbers = _write_tidy(path, copy)
+        _check_size(copy, numbers)
+        matrix = scipy.io.mmread(str(copy), spmatrix=False)
+        if isinstance(matrix, np.ndarray) or symmetry == "general":
+            return matrix
+        return _mirrored(matrix, symmetry)
 
 
-def _read_matrix(path: Path) -> object:
-    try:
-        check_readable(path)
-        # SciPy's reader can end the interpreter if given an open file, or a last line
-        # with no line end, so it gets the path of a tidy copy.
-        with tempfile.TemporaryDirectory() as folder:
-            copy = Path(folder, "matrix.mtx")
-            _write_tidy(path, copy)
-            with parsing("Matrix Market"):
-                _check_size(copy)
-                return scipy.io.mmread(str(copy), spmatrix=False)
-    except InputError as error:
-        raise InputError(f"In {path.name}: {error}") from None
-
-
-def _write_tidy(path: Path, copy: Path) -> None:
-    """Copy the banner and the numbers, in ASCII."""
-    banner = None
+def _write_tidy(path: Path, copy: Path) -> tuple[str, int]:
+    """Copy the banner and the numbers in ASCII; give the symmetry and their count."""
+    symmetry, numbers, layout = None, 0, ""
     with open(copy, "w", encoding="ascii", errors="replace", newline="") as stream:
         for lines in text_blocks(path):
-            if banner is None:
+            if symmetry is None:
+                at = next(i for i, x in enumerate(lines) if _BANNER[1:] in x.lower())
+                _, kind, layout, field, symmetry, *_ = lines[at].lower().split()
+                lines = lines[at + 1 :]
                 # SciPy would cut off the fractions of a file that claims integers.
-                banner = " ".join(lines.pop(0).split()).replace("integer", "real")
-                stream.write(banner + "\n")
-            text = _COMMENT.sub("", "\n".join(lines)).translate(_EXPONENTS)
-            # SciPy would silently read the digits up to such a character.
-            if stray := _STRAY.search(text):
-                raise InputError(
-                    f"A number holds the character {stray[0]!r}. Write finite numbers "
-                    "with a decimal point, such as -1.5e-3."
-                )
-            stream.write(text + "\n")
+                field = "real" if "integer" in field else field
+                stated = symmetry if layout == "array" else "general"
+                stream.write(f"%%MatrixMarket {kind} {layout} {field} {stated}\n")
+            text = _checked(_COMMENT.sub("", "\n".join(lines)).translate(_PLAIN))
+            numbers += len(text.split())
+            stream.write(re.sub(r"(?m)^[ \t]*\n", "", text + "\n"))
+    return symmetry or "general", numbers
 
 
-def _check_size(path: Path) -> None:
-    rows, columns, stored, layout, _, symmetry = scipy.io.mminfo(str(path))
+def _checked(text: str) -> str:
+    """The text, unless SciPy would silently read only the first digits of a number."""
+    if stray := _STRAY.search(text):
+        fault = f"A number holds the character {stray[0]!r}"
+    elif malformed := _MALFORMED.search(text):
+        line = text[text.rfind("\n", 0, malformed.start()) + 1 :].partition("\n")[0]
+        fault = f"The line {line.strip()[:60]!r} holds a malformed number"
+    else:
+        return _PLUS.sub("", text)
+    raise InputError(
+        f"{fault}. Write finite numbers with a decimal point, such as -1.5e-3, and "
+        "spaces between them."
+    )
+
+
+def _check_size(path: Path, numbers: int) -> None:
+    rows, columns, stored, layout, field, symmetry = scipy.io.mminfo(str(path))
     limits.check_sparse_states(max(rows, columns))
     if symmetry != "general" and rows != columns:
         raise ValueError(f"it is {symmetry} but not square")
+    each, sizes = _NUMBERS_IN_VALUE.get(field, 1) + 2, 3
     if layout == "array":
-        stored = rows * columns if symmetry == "general" else rows * (rows - 1) // 2
-    if 2 * stored > path.stat().st_size:
-        raise ValueError(f"it is too short for its {stored:,} entries")
-    if layout == "array":
-        # SciPy fills a short triangle with zeros, and crashes on a matrix with no rows.
-        stored += rows * (symmetry in ("symmetric", "hermitian"))
-        filled = sum(bool(line.strip()) for b in text_blocks(path) for line in b) - 2
-        if filled != stored or not rows * columns:
-            raise ValueError(f"it has {filled:,} of its {stored:,} entries")
+        each, sizes = max(each - 2, 1), 2
+        triangle = rows * (rows - 1) // 2 + rows * (symmetry != "skew-symmetric")
+        stored = rows * columns if symmetry == "general" else triangle
+        if not rows * columns:  # on which SciPy crashes
+            raise ValueError("it has no rows or no columns")
+    # SciPy allocates what is declared, fills a short triangle with zeros, and skips
+    # what is too much on a line.
+    if (found := numbers - sizes) < stored * each:
+        raise ValueError(
+            f"it is too short, with {found // each:,} of its {stored:,} entries"
+        )
+    if found > stored * each:
+        raise ValueError(f"it has more numbers than the {stored:,} entries it declares")
+
+
+def _mirrored(half: scipy.sparse.coo_array, symmetry: str) -> scipy.sparse.coo_array:
+    """The whole of a symmetric matrix. SciPy would double one that is stored whole."""
+    if symmetry not in ("symmetric", "skew-symmetric", "hermitian"):
+        raise ValueError(f"{symmetry} is no kind of symmetry")
+    if half.shape[0] != half.shape[1]:
+        raise ValueError(f"it is {symmetry} but not square")
+    off = scipy.sparse.tril(half, -1) + scipy.sparse.triu(half, 1)
+    if off.multiply(off.T).count_nonzero():
+        raise InputError(
+            f"Its first line says {symmetry}, but it stores both triangles. Write "
+            "general there instead."
+        )
+    sign = -1 if symmetry == "skew-symmetric" else 1
+    return scipy.sparse.coo_array(half + sign * off.T.conj())

@@ -10,6 +10,8 @@ from ..names import listing
 
 # A file may hold anything under a name: an array, a sparse matrix or a `MatlabObject`.
 Variables = dict[str, Any]
+# Under this name, which no variable can have, a reader lists what it assumed.
+NOTES = "(notes)"
 
 # Version 2 adds a delay, which an older release must not overlook. Without one, a file
 # is still written as version 1.
