@@ -75,7 +75,7 @@ def read_set(path: Path) -> Variables | None:
             f"The set holds only {listing(variables)}, and a plant needs A, B and C, "
             f"or M, D, K, B and C. Add the other files. {_HOW_TO_NAME}"
         )
-    return variables | {NOTES: notes} if notes else variables
+    return variables | {NOTES: notes}
 
 
 def _claims_market(path: Path) -> bool:

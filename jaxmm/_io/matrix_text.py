@@ -83,8 +83,10 @@ def read_beside(
     (rows, columns), states = grid.shape, dialect.states
     # The states fix the rows of B, the columns of C, and both of a square matrix.
     header = dialect.header and not grid.labelled
-    if name[0] not in "CD" and rows >= states:
-        header = rows == states + 1
+    if name[0] not in "CD" and rows >= max(states, 1):
+        # With no header on the square matrix, only that of pandas is expected.
+        expected = dialect.header or grid.cells(min(grid.lines))[:1] == ["0"]
+        header = expected and rows == states + 1
     index = dialect.index
     if name not in "BD" and columns >= states:
         index = columns == states + 1

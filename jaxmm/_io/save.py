@@ -15,7 +15,8 @@ from .._plants.frequency_response import Kind, as_ports
 from .._plants.plant import System, as_system
 from .files import PathLike, as_path, atomic_write, check_writable
 from .matrices.numpy_files import SPARSE_PARTS
-from .matrices.variables import FORMAT_VERSION, Variables
+from .matrices.saved import companions_of, version_for
+from .matrices.variables import Variables
 from .spice import netlist
 
 POINT_FIELDS = "direct", "swapped", "direct_directions", "swapped_directions"
@@ -45,7 +46,9 @@ def save(
 
     Args:
         path: The file to write. Its suffix chooses the format.
-        model: A `StateSpace`, or a result with `.model` and `.points`.
+        model: A `StateSpace`, or a result with `.model` and `.points`. A result's `u0`,
+            `y0` and `delay` are saved too. So are those that came with a loaded model,
+            also with the result of reducing it.
         points: Points to store with the model, for `load_points`; a result's own by
             default.
         kind: For SPICE, what the ports are, as in `FrequencyResponse`; so is
@@ -53,27 +56,23 @@ def save(
             transfer function from voltages to voltages.
     """
     path = check_model_path(path)
-    delay = 0.0
+    holder = model if isinstance(model, HasModel) else None
     if isinstance(model, HasModel):
         points = getattr(model, "points", None) if points is None else points
-        kind, delay = kind or getattr(model, "kind", None), getattr(model, "delay", 0.0)
+        kind = kind or getattr(model, "kind", None)
         impedance = (
             getattr(model, "impedance", None) if impedance is None else impedance
         )
         model = model.model
     system = as_system(model, "Save the result of jaxmm.reduce.")
+    companions = companions_of(holder, system)
     if path.suffix.lower() in _SPICE:
         ports = as_ports(kind, impedance, system.outputs, system.inputs)
-        text = netlist(system, path.stem, *ports, delay)
+        text = netlist(system, path.stem, *ports, **companions)
         with atomic_write(path) as scratch:
             scratch.write_text(text, "ascii")
         return
-    variables = _variables(system, points)
-    if delay:
-        variables |= {
-            "delay": np.asarray(delay),
-            "format_version": np.asarray(FORMAT_VERSION),
-        }
+    variables = _variables(system, points, companions)
     write = _write_npz if path.suffix.lower() == ".npz" else _write_mat
     with atomic_write(path) as scratch, open(scratch, "wb") as stream:
         write(stream, variables)
@@ -89,13 +88,18 @@ def check_model_path(path: PathLike) -> Path:
     return check_writable(path)
 
 
-def _variables(model: StateSpace, points: Points | None) -> Variables:
+def _variables(
+    model: StateSpace, points: Points | None, companions: Variables
+) -> Variables:
     if points is not None and not isinstance(points, Points):
         raise InputError(f"points is a {type(points).__name__}. Give a jaxmm.Points.")
     names = "A", "B", "C", "D", "E", "input_names", "output_names"
     stored = {name: getattr(model, name) for name in names}
     stored |= {name: getattr(points, name, None) for name in POINT_FIELDS}
-    stored |= {"dt": model.dt or 0.0, "format_version": 1}
+    stored |= companions | {
+        "dt": model.dt or 0.0,
+        "format_version": version_for(companions),
+    }
     return {
         name: value if scipy.sparse.issparse(value) else np.asarray(value)
         for name, value in stored.items()

@@ -111,7 +111,9 @@ def netlist(
     name: str,
     kind: Kind | None,
     impedance: tuple[float, ...] | None,
-    delay: float,
+    delay: float = 0.0,
+    u0: np.ndarray | None = None,
+    y0: np.ndarray | None = None,
 ) -> str:
     """The subcircuit: a node for each port or, with no `kind`, for each signal."""
     if model.dt is not None or model.is_sparse:
@@ -134,6 +136,13 @@ def netlist(
         lines.append(
             f"* Reference impedances: {' '.join(f'{x:g}' for x in impedance)} ohms"
         )
+    levels = {"inputs, u0": u0, "outputs, y0": y0}
+    if any(x is not None and x.any() for x in levels.values()):
+        lines.append("* Signals are deviations from the operating point:")
+        lines.append("* apply u - u0 to the inputs, and add y0 to the outputs.")
+        for side, values in levels.items():
+            if values is not None:
+                lines.append(f"* Levels of the {side}: {' '.join(map(str, values))}")
     lines.append(f".SUBCKT {name} {' '.join(pins)}")
     for k in inputs:
         lines += _port(k, kind, impedance[k - 1] if impedance else 1.0) if kind else []

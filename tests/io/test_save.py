@@ -10,6 +10,7 @@ import scipy.sparse
 
 import jaxmm
 from jaxmm._io.files import atomic_write
+from jaxmm._plants.notes import notes_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 formats = pytest.mark.parametrize("name", ["model.npz", "model.mat"])
@@ -50,6 +51,64 @@ def test_files_of_version_1_stay_readable(name):
     assert_holds(FIXTURES / "version_1" / name, *example())
 
 
+def stored(path):
+    variables = scipy.io.loadmat(path) if path.suffix == ".mat" else dict(np.load(path))
+    names = "format_version", "u0", "y0", "delay"
+    return {n: variables[n].ravel().tolist() for n in names if n in variables}
+
+
+@formats
+def test_files_of_version_2_stay_readable_and_are_saved_whole(name, tmp_path):
+    path = FIXTURES / "version_2" / name
+    with pytest.warns(jaxmm.ModelWarning, match="delay of 0.25 s"):
+        assert_holds(path, *example())
+        whole, part = jaxmm.load(path), jaxmm.load(path, inputs=2)
+    assert "u0 = [1.5, -2.0] and y0 = [20.0]" in notes_of(whole)[0]
+    for model, u0 in ((whole, [1.5, -2]), (part, [-2])):
+        jaxmm.save(tmp_path / name, model)
+        expected = {"format_version": [2], "u0": u0, "y0": [20], "delay": [0.25]}
+        assert stored(tmp_path / name) == expected
+
+
+@formats
+def test_an_operating_point_alone_stays_in_version_1(name, tmp_path):
+    model = jaxmm.StateSpace(-1, 1, 2)
+    jaxmm.save(tmp_path / name, types.SimpleNamespace(model=model, u0=[3], y0=[4]))
+    assert stored(tmp_path / name) == {"format_version": [1], "u0": [3], "y0": [4]}
+    assert eqx.tree_equal(loaded := jaxmm.load(tmp_path / name), model)
+    jaxmm.save(tmp_path / "model.cir", loaded)
+    text = (tmp_path / "model.cir").read_text()
+    assert "inputs, u0: 3.0\n" in text and "outputs, y0: 4.0\n" in text
+
+
+def test_a_further_reduction_keeps_the_delay_and_the_operating_point(tmp_path):
+    path, model = (
+        tmp_path / "model.npz",
+        jaxmm.StateSpace(-np.diag([1, 9]), [1, 1], [1, 1]),
+    )
+    jaxmm.save(path, types.SimpleNamespace(model=model, u0=[3], y0=[4], delay=0.5))
+    before = stored(path)
+    with pytest.warns(jaxmm.ModelWarning, match="delay"):
+        result = jaxmm.reduce(jaxmm.load(path), 1)
+    jaxmm.save(path, result)
+    assert stored(path) == before and "delay of 0.5 s" in repr(result)
+
+
+def test_the_same_names_in_a_workspace_are_not_ours(tmp_path):
+    np.savez(path := tmp_path / "a.npz", A=-1, B=1, C=1, D=0, dt=0, u0=1, y0=2, delay=3)
+    jaxmm.save(path, jaxmm.load(path))
+    assert stored(path) == {"format_version": [1]}
+
+
+@formats
+def test_a_gain_with_no_states(name, tmp_path):
+    gain = jaxmm.StateSpace(
+        np.zeros((0, 0)), np.zeros((0, 2)), np.zeros((1, 0)), [1, 2]
+    )
+    jaxmm.save(tmp_path / name, gain)
+    assert eqx.tree_equal(jaxmm.load(tmp_path / name), gain)
+
+
 @formats
 def test_sparse_stays_sparse(name, tmp_path):
     A = scipy.sparse.diags_array(-np.arange(1.0, 701))
@@ -69,10 +128,13 @@ def test_numpy_opens_the_file_without_pickle(tmp_path):
         }
 
 
-def test_a_later_version_is_refused(tmp_path):
-    np.savez(tmp_path / "a.npz", A=-1, B=1, C=1, direct=1, format_version=2)
+@pytest.mark.parametrize(
+    "later", [{"format_version": 2}, {"format_version": 3, "delay": 1}]
+)
+def test_a_later_version_is_refused(later, tmp_path):
+    np.savez(tmp_path / "a.npz", A=-1, B=1, C=1, direct=1, **later)
     for read in (jaxmm.load, jaxmm.load_points):
-        with pytest.raises(jaxmm.InputError, match="version 2.*Upgrade"):
+        with pytest.raises(jaxmm.InputError, match="version [23].*Upgrade"):
             read(tmp_path / "a.npz")
 
 

@@ -40,9 +40,12 @@ def read_matlab(path: Path) -> Variables:
 
 
 def _check_version_4(path: Path) -> None:
+    columns = 0
     for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
         if kind == "sparse":
             limits.check_sparse_states(max(shape))
+            columns += int(shape[1])  # each takes an index, though the file has none
+            check_unpacked(4 * columns, path)
         elif math.prod(map(int, shape)) > path.stat().st_size:
             raise ValueError(f"{name} declares more entries than it holds")
 

@@ -1,5 +1,6 @@
 """The named arrays of a .mat, .npz or Matrix Market file."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,6 @@ from ..names import listing
 Variables = dict[str, Any]
 # Under this name, which no variable can have, a reader lists what it assumed.
 NOTES = "(notes)"
-
-# Version 2 adds a delay, which an older release must not overlook. Without one, a file
-# is still written as version 1.
-FORMAT_VERSION = 2
 
 _SAVE = "save('plant.mat','A','B','C','D','E','Ts')"
 _EXPORTS = {
@@ -56,18 +53,6 @@ def checked_sparse(matrix: scipy.sparse.csc_array) -> scipy.sparse.csc_array:
     return matrix
 
 
-def check_version(variables: Variables) -> None:
-    """Refuse a file that a later release wrote in a format unknown to this one."""
-    version = scalar(variables.get("format_version"))
-    if version is not None and version > (
-        FORMAT_VERSION if "delay" in variables else 1
-    ):
-        raise InputError(
-            f"It has format version {version:g}, with contents that this jaxmm does "
-            "not know. Upgrade jaxmm."
-        )
-
-
 def has_model(variables: Variables) -> bool:
     """Whether a file holds a MATLAB object that MATLAB could export for jaxmm."""
     return any(kind in _EXPORTS for kind in _objects(variables).values())
@@ -96,24 +81,46 @@ def unrecognized(variables: Variables) -> InputError:
 
 def find_plant(variables: Variables) -> Variables | None:
     """The fields of the one plant in a file, if there is one."""
-    found = {name: g for name, g in groups(variables).items() if _is_plant(g)}
+    if isinstance(variables.get(NOTES), list):  # a set of matrix files
+        return variables
+    structs: dict[str, Variables] = {}
+    for name, value in variables.items():
+        prefix, _, field = name.rpartition(".")
+        outer, _, inner = prefix.rpartition(".")
+        if inner == "aux" and f"{outer}.A".lstrip(".") in variables:  # SuiteSparse
+            prefix, field = outer, f"aux.{field}"
+        structs.setdefault(prefix, {})[field] = value
+    found = {name: fields for name, fields in structs.items() if _is_plant(fields)}
     if len(found) > 1 and "" not in found:
         raise InputError(
             f"It holds several plants: {listing(sorted(found))}. Save one to a file of "
             f"its own; in MATLAB, save('plant.mat','-struct','{min(found)}')"
         )
+    if len(found) > 1:
+        others = listing(sorted(found)[1:])
+        note = f"The plant at the top of the file is taken, not that in {others}."
+        return found[""] | {NOTES: [note]}
     return found[min(found)] if found else None
 
 
 def _is_plant(fields: Variables) -> bool:
     """Tell matrices from the channels and settings of a record with the same names."""
-    shapes = {n: getattr(fields.get(n), "shape", None) for n in "abcmk"}
-    a, b, c, m, k = shapes.values()
+    shapes = {n: x.shape for n, x in fields.items() if hasattr(x, "shape")}
+    if "ABCD" in shapes and "nx" in shapes:
+        return True
+    squares = {name.lower() for name, shape in shapes.items() if _is_matrix(shape)}
+    a, b, c, m, k = (shapes.get(name.upper(), shapes.get(name)) for name in "abcmk")
+    if "a" in squares or "k" in squares and m is not None:
+        return True
+    lengths = [max(shape) for shape in shapes.values() if math.prod(shape) > 9]
+    if len(set(lengths)) < len(lengths) and math.prod(a or k or ()) == 1:
+        # Beside signals of one length, scalars are parameters unless plainly a plant.
+        return {*"ABC"} <= {*shapes} or {*"MDKBC"} <= {*shapes}
     if a is None:
-        return m is not None and k is not None and (_is_matrix(k) or b is not None)
+        return m is not None and k is not None and b is not None
     if b is not None and c is not None:
         return a != b or len(set(a)) < 2 and (len(a) != 1 or a == (1,))
-    return _is_matrix(a)
+    return False
 
 
 def _is_matrix(shape: tuple[int, ...]) -> bool:

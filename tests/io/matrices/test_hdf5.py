@@ -5,9 +5,11 @@ import contextlib
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 from numpy.testing import assert_array_equal
 
 import jaxmm
+from jaxmm._io.formats import read_variables
 
 A, B, C = np.array([[-1.0, 2], [0, -3]]), np.array([[1.0], [4]]), np.array([[5.0, 6]])
 COMPLEX = np.dtype([("real", "f8"), ("imag", "f8")])
@@ -136,3 +138,22 @@ def test_plain_hdf5_is_not_transposed(path):
     with h5py.File(path, "w") as file:
         file["A"], file["B"], file["C"], file["title"] = A, B, C, "a plant"
     assert_array_equal(jaxmm.load(path).A, A)
+
+
+def test_struct_arrays_and_cells_come_out_as_from_version_5(path, tmp_path):
+    signals = {"u": np.array([[1.0, 2, 3]]), "speed": np.array([[4.0], [5]])}
+    members = np.array([list(signals.items())], [("Name", "O"), ("Data", "O")])
+    parts = np.empty((1, 2), object)
+    parts[0] = A, B
+    scipy.io.savemat(tmp_path / "old.mat", {"rec": {"Y": members, "parts": parts}})
+    with matlab(path) as file:
+        for field, values, kind in [
+            ("Name", [np.array([list(x.encode())], "u2") for x in signals], "char"),
+            ("Data", signals.values(), "double"),
+        ]:
+            held = [
+                put(file, f"#refs#/{field}{k}", x, kind) for k, x in enumerate(values)
+            ]
+            file[f"rec/Y/{field}"] = np.array([held], h5py.ref_dtype).T
+        cell(file, "rec/parts", [put(file, "#refs#/a", A), put(file, "#refs#/b", B)])
+    np.testing.assert_equal(read_variables(path), read_variables(tmp_path / "old.mat"))

@@ -1,5 +1,6 @@
 import io
 import struct
+import tracemalloc
 import zipfile
 import zlib
 
@@ -241,6 +242,53 @@ def test_a_small_file_that_declares_a_huge_matrix(write, tmp_path):
     write(tmp_path / "A")
     with pytest.raises(jaxmm.InputError, match="over the limit|declares|too short"):
         jaxmm.load(tmp_path / "A")
+
+
+def unwritten_dataset(path, shape=(10**4, 10**4), chunks=(100, 100)):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.create_dataset("A", shape, "f8", chunks=chunks, maxshape=(None, None))
+
+
+def overstated_member(path):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        header = huge_header().replace(b"1000000", b"  10000")
+        archive.writestr("A.npy", header)
+        archive.filelist[0].file_size = 9 * 10**8
+
+
+def empty_sparse(path, format="5", **shapes):
+    variables = {name: scipy.sparse.coo_array(shape) for name, shape in shapes.items()}
+    scipy.io.savemat(path, PLANT | variables, format=format, do_compression=True)
+
+
+def empty_market(path):
+    for name, size in {"A": "90000 90000", "B": "90000 999", "C": "999 90000"}.items():
+        huge_market(path.with_name(f"{name}.mtx"), f"{size} 1")
+    return path.parent
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        unwritten_dataset,
+        lambda path: unwritten_dataset(path, (2, 2), (10**4, 10**4)),
+        overstated_member,
+        lambda path: empty_sparse(path, E=(10**4, 10**4)),
+        lambda path: empty_sparse(path, B=(10**5, 10**3)),
+        lambda path: empty_sparse(path, D=(10**5, 10**3)),
+        lambda path: empty_sparse(path, "4", **dict.fromkeys("XYZ", (1, 4 * 10**6))),
+        empty_market,
+    ],
+)
+def test_sizes_under_the_limits_take_no_memory_unless_they_are_held(write, tmp_path):
+    path = write(tmp_path / "plant.mat") or tmp_path / "plant.mat"
+    tracemalloc.start()
+    try:
+        with pytest.raises(jaxmm.InputError, match="declare|does not fit"):
+            jaxmm.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("name", ["build", "CDplayer", "iss"])
