@@ -1,6 +1,7 @@
 """`jaxmm info`."""
 
 import argparse
+import contextlib
 from typing import cast
 
 import numpy as np
@@ -10,15 +11,23 @@ import jaxmm
 from .._core.errors import InputError
 from .._io.load import read, select
 from .._io.names import listing
+from .._io.tables.records import missing_note
 from .._io.tables.table import Table
 from .._objectives.passivity import on_samples, stated
+from .._plants.notes import notes_of
 from .._search.result import channel_label
 from .runtime import start_jax
 from .terminal import Facts, Rows, counted, describe, report
 
 
-def _of_table(table: Table) -> tuple[Facts, Rows]:
-    problems = [column.problem for column in table.signals if column.problem]
+def _of_table(table: Table, record: "jaxmm.Record | None") -> tuple[Facts, Rows]:
+    notes = [*table.notes, *notes_of(record)]
+    taken = (
+        (*(record.input_names or ()), *(record.output_names or ())) if record else ()
+    )
+    for column in table.signals:
+        if column.problem and column.label not in taken:
+            notes.append(column.unreadable or missing_note(column, table, "left out"))
     facts = {
         "kind": "record",
         "samples": table.samples,
@@ -26,7 +35,7 @@ def _of_table(table: Table) -> tuple[Facts, Rows]:
         "even": table.is_even,
         "channels": table.channels,
         "units": table.units,
-        "notes": [*table.notes, *problems],
+        "notes": list(dict.fromkeys(notes)),
     }
     step = "not given, so time is counted in samples (set it with --dt)"
     if table.dt is not None:
@@ -36,6 +45,15 @@ def _of_table(table: Table) -> tuple[Facts, Rows]:
     for column in table.signals:
         unit = f" [{column.unit}]" if column.unit else ""
         rows.append((f"column {column.number}", (column.name or "unnamed") + unit))
+    if record is not None:
+        rows.append(("chosen", describe(record)))
+        facts["experiments"] = len(record.runs)
+        for side, names in (
+            ("input", record.input_names),
+            ("output", record.output_names),
+        ):
+            facts[f"{side}_names"] = names
+            rows += [(f"{side}s", listing(names))] if names else []
     return facts, rows
 
 
@@ -82,6 +100,7 @@ def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
         "sparse": plant.is_sparse,
         "mass_matrix": plant.E is not None,
         "stable": stable,
+        "notes": notes_of(plant),
     }
     storage = "sparse" if plant.is_sparse else "dense"
     storage += "" if plant.E is None else ", with E"
@@ -98,12 +117,13 @@ def run(arguments: argparse.Namespace) -> None:
     content = read(
         arguments.file, collocated=arguments.collocated, form=arguments.form, **options
     )
-    chosen = content
-    if arguments.inputs is not None or arguments.outputs is not None:
+    # A table is shown even where its columns cannot be chosen by default.
+    by_default = arguments.inputs is None and arguments.outputs is None
+    chosen = None
+    with contextlib.suppress(*[InputError] * by_default):
         chosen = select(content, arguments.file, outputs=arguments.outputs, **options)
     if isinstance(content, Table):
-        facts, rows = _of_table(content)
-        rows += [] if isinstance(chosen, Table) else [("chosen", describe(chosen))]
+        facts, rows = _of_table(content, cast("jaxmm.Record | None", chosen))
     elif isinstance(chosen, jaxmm.FrequencyResponse):
         facts, rows = _of_response(chosen)
     else:

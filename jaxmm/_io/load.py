@@ -21,10 +21,16 @@ from .matrices.plants import build_plant, choose_channels
 from .matrices.variables import Variables, find_plant
 from .names import Choice, entries, matches
 from .tables.arrays import sheet_of_variables
-from .tables.records import build_record, choose_columns, common_time, pick
+from .tables.clocks import find_clocks
+from .tables.foreign import refuse_foreign
+from .tables.matrix_like import refuse_matrix
+from .tables.modelica import is_modelica_result, sheet_of_modelica
+from .tables.records import build_record, common_time
+from .tables.roles import Roles, choose_columns, pick
 from .tables.table import Sheet, Table
 from .tables.text import read_text
 from .tables.timing import understand
+from .tables.wav import is_wav, read_wav
 
 
 def load(
@@ -40,14 +46,16 @@ def load(
     against frequency as a `FrequencyResponse`.
 
     Matrices come from .mat, .npz or Matrix Market files, and samples from text, .xlsx,
-    .npy, .npz, .mat, Touchstone or UFF files. No code in a file is ever run.
+    .npy, .npz, .mat, WAV, Touchstone or UFF files. No code in a file is ever run.
+    Whatever is assumed or mended in reading samples is in their `notes`.
 
     Args:
         path: The file, or a folder of Matrix Market files.
         inputs: Numbers from 1 or names, in a list or a comma-separated string. They
             choose a plant's inputs, or a table's columns, where numbers count every
             column of the file, time included. By default a plant keeps every channel,
-            and a table of two signals is read as input, then output.
+            and a table of two signals is read as input, then output, unless their
+            names or their samples clearly show the reverse.
         outputs: The same for the outputs; or the path of a second table, whose signals
             are the outputs.
         dt: The time step in seconds. It makes a plant discrete, and replaces the step
@@ -81,19 +89,22 @@ def read(
         dt = None if dt is None else as_positive(dt, "The time step dt")
         named = [] if inputs is None else entries(inputs, "The list of inputs")
         found = _read_samples(path, variables, list(map(str, named)), form)
-        if isinstance(found, Sheet):
-            found = from_sheet(found, form) or found
+        clocks = find_clocks(found) if isinstance(found, Sheet) else []
+        if isinstance(found, Sheet) and not found.is_timed:
+            found = from_sheet(found, form, timed=bool(clocks)) or found
         if isinstance(found, FrequencyResponse):
             if dt is not None:
                 require_below_nyquist(float(found.frequencies[-1]), dt)
             found.dt = dt
             return found
-        if inputs is None and dt is None:
+        if not clocks:
+            refuse_matrix(found, chosen=inputs is not None)
+        if inputs is None and dt is None and not found.is_timed:
             refuse_unnamed_spectrum(found)
-        table = understand(found, dt)
-        problems = [column.problem for column in table.signals if column.problem]
-        if problems and len(table.signals) - len(problems) < 2:
-            raise InputError(problems[0])
+        table = understand(found, clocks, dt)
+        faults = [column.unreadable for column in table.signals if column.unreadable]
+        if faults and len(table.signals) - len(faults) < 2:
+            raise InputError(faults[0])
         return table
 
 
@@ -101,8 +112,13 @@ def _read_samples(
     path: Path, variables: Variables | None, named: list[str], form: str | None
 ) -> Sheet | FrequencyResponse:
     if variables is not None:
+        if is_modelica_result(variables):
+            return sheet_of_modelica(variables)
         return from_variables(variables, form) or sheet_of_variables(variables, named)
-    if is_universal(opening_bytes(path)):
+    refuse_foreign(signature := opening_bytes(path))
+    if is_wav(signature):
+        return read_wav(path)
+    if is_universal(signature):
         return read_universal(path)
     if not is_workbook(path):
         if is_touchstone(path, opening := opening_text(path)):
@@ -127,15 +143,17 @@ def select(
         second = read(str(outputs), dt=dt)
     with reading(as_path(path)):
         if isinstance(content, Table) and isinstance(second, Table):
-            columns = pick(content, inputs, "inputs"), second.signals
-            return build_record(common_time(content, second), *columns)
+            roles = Roles(
+                pick(content, inputs, "inputs"), pick(second, None, "outputs")
+            )
+            return build_record(common_time(content, second), roles)
         if second is not None or isinstance(outputs, os.PathLike):
             raise InputError(
                 f"The outputs are the file {outputs}, which needs samples in both "
                 "files. Give numbers or names for a plant."
             )
         if isinstance(content, Table):
-            return build_record(content, *choose_columns(content, inputs, outputs))
+            return build_record(content, choose_columns(content, inputs, outputs))
         if isinstance(content, FrequencyResponse):
             return choose_responses(content, inputs, outputs)
         return choose_channels(content, inputs, outputs)
@@ -146,5 +164,5 @@ def _names_a_file(outputs: Choice | PathLike, table: Table) -> bool:
         return isinstance(outputs, os.PathLike)
     if outputs.isdecimal() or matches(outputs, [c.spellings for c in table.signals]):
         return False
-    suffixes = ".npy", ".npz", ".mat", ".csv", ".txt", ".dat", ".tsv", ".xlsx"
+    suffixes = ".npy", ".npz", ".mat", ".csv", ".txt", ".dat", ".tsv", ".xlsx", ".wav"
     return outputs.lower().endswith(suffixes) or os.path.isfile(outputs)

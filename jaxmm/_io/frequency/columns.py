@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._core.errors import InputError
 from ..tables.table import Column
+from ..tables.units import PREFIXES
 
-_HERTZ = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _FREQUENCY = re.compile(r"f|fr[eé]q\w*|w|omega|ω|frecuencia")
 # Each role, and the words that name it. The first that fits is taken.
 _ROLES = {
@@ -50,9 +50,10 @@ def _scale(word: str, typed: str) -> float | None:
     """The rad/s in a unit of frequency. Only its case tells mHz from MHz."""
     if word.startswith("rad/s") or word == "rads":
         return 1.0
-    if not (word.endswith("hz") and word[:-2] in _HERTZ):
+    prefix = next((x for x in PREFIXES if word == f"{x.lower()}hz"), None)
+    if prefix is None:
         return 2 * math.pi if word == "hertz" else None
-    return 2 * math.pi * (1e-3 if "mHz" in typed else _HERTZ[word[:-2]])
+    return 2 * math.pi * (1e-3 if "mHz" in typed else PREFIXES[prefix])
 
 
 def is_frequency(column: Column) -> bool:

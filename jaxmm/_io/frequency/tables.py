@@ -9,7 +9,6 @@ from ..._plants.frequency_response import FrequencyResponse
 from ..matrices.variables import Variables
 from ..names import listing
 from ..tables.table import Column, Sheet
-from ..tables.timing import has_time
 from . import columns as meaning
 from .columns import FORM, Part
 
@@ -93,10 +92,13 @@ def _arranged(
     return values[..., None], dict(output_names=names if distinct else None)
 
 
-def from_sheet(sheet: Sheet, form: str | None) -> FrequencyResponse | None:
-    """The samples, or None if there is no `form` and the table is not a spectrum."""
+def from_sheet(sheet: Sheet, form: str | None, timed: bool) -> FrequencyResponse | None:
+    """The samples, or None if there is no `form` and the table is not a spectrum.
+
+    A table that is `timed`, by a column of time, needs clearer names to be one.
+    """
     numbers = _numbers(sheet)
-    axis = _frequency_column(numbers, has_time(sheet)) or (
+    axis = _frequency_column(numbers, timed) or (
         numbers[0] if form is not None and numbers else None
     )
     if axis is None:
@@ -128,7 +130,7 @@ def from_sheet(sheet: Sheet, form: str | None) -> FrequencyResponse | None:
     found = FrequencyResponse(scale * axis.values, values, **options)
     if found.kind == "scattering":
         notes += ("The table states no reference impedance, so 50 ohms is assumed.",)
-    found.notes += (*(x for x in sheet.notes if "left out" in x), *notes)
+    found.notes += (*sheet.guesses, *notes)
     return found
 
 

@@ -1,12 +1,14 @@
 """Read a table from the variables of a .mat, .npy or .npz file."""
 
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 
 import numpy as np
 
 from ..._core import limits
 from ..matrices.variables import Variables, has_model, scalar, unrecognized
 from ..names import folded, listing, plain
+from .structs import Title, apply_titles, find_titles
 from .table import Column, Sheet
 from .units import split_unit
 
@@ -24,7 +26,8 @@ def sheet_of_variables(variables: Variables, wanted: Sequence[str] = ()) -> Shee
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufMm"
         if value.size > 1 and value.ndim <= 4
     }
-    length = _length(arrays, wanted) if arrays else 0
+    titles = find_titles(variables)
+    length = _length(arrays, titles, wanted) if arrays else 0
     # Beside a model or a square matrix as long as they are, vectors are not samples.
     shapes = [getattr(value, "shape", None) for value in variables.values()]
     beside_model = has_model(variables) and not wanted
@@ -37,14 +40,29 @@ def sheet_of_variables(variables: Variables, wanted: Sequence[str] = ()) -> Shee
     sheet = Sheet([])
     for name, array in kept.items():
         sheet.columns += _columns(name, array, len(sheet.columns) + 1)
+    apply_titles(sheet, titles)
     for name, value in variables.items():
         if scalar(value) is not None:
             sheet.settings.append((_field(name), f"{scalar(value):.17e}"))
     if left := [name for name in arrays if name not in kept]:
-        sheet.notes.append(f"Arrays of other lengths are left out: {listing(left, 6)}.")
+        note = f"Arrays of other lengths are left out: {listing(left, 6)}."
+        sheet.guesses.append(note)
     if any(array.ndim > 2 for array in kept.values()):
-        sheet.notes.append("The axes are read as sample, channel, realization, period.")
+        sheet.guesses.append(
+            "The axes are read as sample, channel, realization, period."
+        )
     return sheet
+
+
+def check_finite(column: Column) -> Column:
+    """The column, with the message for its first NaN or infinity if it has one."""
+    if not np.isfinite(column.values).all():
+        row = np.argwhere(~np.isfinite(column.values))[0, 0] + 1
+        column.problem = (
+            f"Row {row}, {column.title} is NaN or infinite. Fill in the missing value, "
+            "or cut the record there."
+        )
+    return column
 
 
 def _field(name: str) -> str:
@@ -58,10 +76,13 @@ def _upright(array: np.ndarray) -> np.ndarray:
     return array.T if array.ndim == 2 and array.shape[1] > len(array) else array
 
 
-def _length(arrays: dict[str, np.ndarray], wanted: Sequence[str]) -> int:
+def _length(
+    arrays: dict[str, np.ndarray], titles: dict[str, Title], wanted: Sequence[str]
+) -> int:
     for name in map(folded, wanted):
         for known, array in arrays.items():
-            if name in (folded(known), folded(_field(known))):
+            title = titles.get(known, Title("", (), ""))
+            if name in map(folded, (known, _field(known), title.name, *title.aliases)):
                 return len(array)
     # A record needs two columns, so a longer array that stands alone is something else.
     columns: dict[int, int] = {}
@@ -80,13 +101,10 @@ def _columns(name: str, array: np.ndarray, first: int) -> Iterator[Column]:
         column = Column(first + index, array[:, index], name and name + suffix)
         column.unit, column.aliases, column.variable = unit, aliases, name
         if array.dtype.kind in "Mm":
-            elapsed = column.values - column.values.flat[0]
+            start = column.values.flat[0]
+            origin = start.astype("M8[us]").item() if array.dtype.kind == "M" else None
+            column.origin = origin if isinstance(origin, datetime) else None
+            elapsed = column.values - start
             column.values, column.kind = elapsed / np.timedelta64(1, "s"), "date"
         column.values = column.values.astype(np.float64, copy=False)
-        if not np.isfinite(column.values).all():
-            row = np.argwhere(~np.isfinite(column.values))[0, 0] + 1
-            column.problem = (
-                f"Row {row}, {column.title} is NaN or infinite. Fill in the missing "
-                "value, or cut the record there."
-            )
-        yield column
+        yield check_finite(column)

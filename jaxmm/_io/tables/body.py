@@ -10,11 +10,12 @@ import numpy as np
 from ..._core import limits
 from ..._core.errors import InputError
 from ..names import plain
-from .cells import is_missing, is_value, split, to_number
-from .layout import Layout, is_skipped
-from .stamps import Stamps
+from .cells import is_failed, is_missing, is_value, split, to_level, to_number
+from .layout import Layout, is_skipped, line_key
+from .stamps import MINUTES_FIRST, Stamps
 
 _SWAP_MARKS = str.maketrans(",.", ".,")
+_NUMERIC = re.compile(r'[\s",;]*[-+.]?\d')
 _SUMMARY = re.compile(
     r'[\s",;]*(?:(?:grand )?total|sum|mean|average|min|max|std|end)\b', re.IGNORECASE
 )
@@ -28,14 +29,23 @@ class Body:
 
     Attributes:
         faults: The row and the text of the first cell with no value, by column.
-        footer: The first row without values that no sample follows.
+        unreadable: The same for the first that is not marked as missing either.
+        footer: The first row without values that no sample follows, and its fault.
+        headers: The rows that repeat a line of the header.
     """
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.stamps = {j: Stamps() for j, f in layout.formats.items() if f.is_stamp}
+        self.stamps = {
+            j: Stamps(minutes_first=form.unit == MINUTES_FIRST)
+            for j, form in layout.formats.items()
+            if form.is_stamp
+        }
         self.faults: dict[int, tuple[int, str]] = {}
+        self.unreadable: dict[int, tuple[int, str]] = {}
         self.footer: tuple[int, str] | None = None
+        self.headers: list[int] = []
+        self._switches = [j for j, form in layout.formats.items() if form.is_switch]
         self._parts: dict[int, list[np.ndarray]] = {j: [] for j in layout.formats}
         self._rows: list[np.ndarray] = []
         self._begun = False
@@ -45,7 +55,7 @@ class Body:
         rows: Sequence[int] = np.arange(first_row, first_row + len(lines))  # pyright: ignore[reportAssignmentType]
         columns = self._read_at_once(lines)
         if columns is None:
-            rows = [r for r, x in enumerate(lines, first_row) if not is_skipped(x)]
+            rows = [r for r, x in enumerate(lines, first_row) if self._keeps(r, x)]
             lines = [lines[row - first_row] for row in rows]
             columns = self._read_at_once(lines)
         if columns is None:
@@ -67,6 +77,16 @@ class Body:
         values = np.concatenate(self._parts.pop(index))
         return self.stamps[index].resolve(values) if index in self.stamps else values
 
+    def _keeps(self, row: int, line: str) -> bool:
+        """Whether a line is neither blank, a comment nor the header again."""
+        if self._is_header(line):
+            self.headers.append(row)
+            return False
+        return not is_skipped(line)
+
+    def _is_header(self, line: str) -> bool:
+        return not _NUMERIC.match(line) and line_key(line) in self.layout.header
+
     def _read_at_once(self, lines: list[str]) -> dict[int, np.ndarray] | None:
         formats, separator = self.layout.formats, self.layout.separator
         marks = {f.mark for f in formats.values() if not f.is_stamp} - {None}
@@ -74,7 +94,11 @@ class Body:
             return None
         swap = _SWAP_MARKS if marks == {","} else {}
         kinds = [
-            "O" if j in self.stamps else "f8" if j in formats else "U1"
+            "O"
+            if j in (*self.stamps, *self._switches)
+            else "f8"
+            if j in formats
+            else "U1"
             for j in range(self.layout.width)
         ]
         try:
@@ -91,13 +115,18 @@ class Body:
             return None
         # Where the first column is text, a comment or a total can pass for a sample.
         suspects = [] if 0 in formats else lines
-        if len(parsed) != len(lines) or any(map(_is_no_sample, suspects)):
+        if len(parsed) != len(lines) or any(map(self._is_no_sample, suspects)):
             return None
         columns = {j: parsed[str(j)].copy() for j in formats}
+        for j in self._switches:
+            columns[j] = np.array(list(map(to_level, columns[j])))
         for j, stamps in self.stamps.items():
             texts = (c.translate(swap) for c in columns[j]) if swap else columns[j]
             columns[j] = np.array(list(map(stamps.parse, texts)))
         return columns if all(np.isfinite(v).all() for v in columns.values()) else None
+
+    def _is_no_sample(self, line: str) -> bool:
+        return is_skipped(line) or bool(_SUMMARY.match(line)) or self._is_header(line)
 
     def _read_by_cell(
         self, rows: Sequence[int], lines: list[str]
@@ -123,23 +152,20 @@ class Body:
         if padding and not self._begun:
             return None
         measured = any(map(is_value, wanted)) or _all_missing(wanted)
-        if padding or not measured or _SUMMARY.match(line):
-            self.footer = self.footer or (row, line)
-            return None
-        if self.footer:
-            raise InputError(
-                f"Row {self.footer[0]} lacks its values, and more samples follow: "
-                f"{plain(self.footer[1])[:60]!r}. Mend or remove that row, or give "
-                "each table a file of its own."
-            )
-        extra = next(filter(None, cells[width:]), "")
         # Between spaces, there is no telling which cell of a short row is missing.
         short = separator is None and len(found) <= max(self.layout.formats)
-        if is_value(extra) or short:
-            raise InputError(
-                f"Row {row} has {len(found)} cells where other rows have {width}: "
-                f"{plain(line)[:60]!r}. Give it one value for each column."
-            )
+        if not measured or _SUMMARY.match(line):
+            remedy = "Mend or remove that row, or give each table a file of its own."
+            fault = f"lacks its values, and more samples follow: {_cut(line)}. {remedy}"
+            self.footer = self.footer or (row, fault)
+            return None
+        if short:  # as is the last line of a logger that was switched off
+            self.footer = self.footer or (row, _miscounted(line, len(found), width))
+            return None
+        if self.footer:
+            raise InputError(f"Row {self.footer[0]} {self.footer[1]}")
+        if is_value(next(filter(None, cells[width:]), "")):
+            raise InputError(f"Row {row} {_miscounted(line, len(found), width)}")
         return cells
 
     def _value(self, row: int, index: int, cell: str) -> float | tuple[float, float]:
@@ -148,8 +174,11 @@ class Body:
         else:
             form = self.layout.formats[index]
             value = to_number(cell, form.mark, form.unit)
+            value = to_level(cell) if form.is_switch and math.isnan(value) else value
         if not math.isfinite(value[1] if isinstance(value, tuple) else value):
             self.faults.setdefault(index, (row, cell))
+            if not is_failed(cell):
+                self.unreadable.setdefault(index, (row, cell))
         return value
 
 
@@ -157,5 +186,12 @@ def _all_missing(cells: list[str]) -> bool:
     return any(cells) and all(map(is_missing, cells))
 
 
-def _is_no_sample(line: str) -> bool:
-    return is_skipped(line) or _SUMMARY.match(line) is not None
+def _cut(line: str) -> str:
+    return repr(plain(line)[:60])
+
+
+def _miscounted(line: str, found: int, width: int) -> str:
+    return (
+        f"has {found} cells where other rows have {width}: {_cut(line)}. Give it one "
+        "value for each column."
+    )

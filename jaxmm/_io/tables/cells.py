@@ -19,6 +19,20 @@ _THOUSANDS_GAP = re.compile(r"(?<=\d)[\u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _MISSING = re.compile(
     r"|[+-]?(?:nan|nat|inf(?:inity)?|∞)|n/?a|null|none|missing|-+|\?|\.|#.*", re.I
 )
+# What sensors and historians write for a failed reading. These may be names too.
+_FAILED = re.compile(
+    r"bad(?: input| data)?|err(?:or)?|fail(?:ed)?|ovf|over(?:load|flow|range)|no data"
+    r"|(?:i/o )?timeout|<na>|-?1\.#(?:inf|ind|qnan)\d*|-?nan\(ind\)",
+    re.IGNORECASE,
+)
+_SWITCH = {
+    word: level
+    for level, words in {
+        1.0: "true on yes high open wahr ein ja vrai verdadero",
+        0.0: "false off no low closed falsch aus nein faux falso",
+    }.items()
+    for word in words.split()
+}
 _ERROR_CODE = r"N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!|#+(?:[,;\t]|$)"
 _REMARK = re.compile(r"(?<=\d)[ \t]+[#%] [^\W\d][^,;\t]*$")
 COMMENT = re.compile(rf"\s*(?:#(?!{_ERROR_CODE})|%|//|!)+")
@@ -65,6 +79,16 @@ def is_value(cell: str) -> bool:
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or holds a mark that stands for no value."""
     return _MISSING.fullmatch(cell) is not None
+
+
+def is_failed(cell: str) -> bool:
+    """Whether a cell among samples stands for a reading that is missing or failed."""
+    return is_missing(cell) or _FAILED.fullmatch(cell) is not None
+
+
+def to_level(cell: str) -> float:
+    """1 for True, ON and the like, 0 for their opposites, and otherwise NaN."""
+    return _SWITCH.get(cell.strip().lower(), math.nan)
 
 
 def is_word(cell: str) -> bool:

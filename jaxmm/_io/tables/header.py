@@ -72,6 +72,11 @@ def _header_row(line: str, layout: Layout) -> list[str] | None:
         # A title fills the first cell alone, as does the unit of time.
         if len(row) > wanted[-1] and (named or seconds_in(row[0])):
             return None if _is_setting(row) else row
+        # A printed table may have tabs in its rows, and spaces to align its names.
+        spaced = layout.separator == "\t" and len(row) == 1 and "  " in line.strip()
+        row = split(line, None)
+        if spaced and len(row) == wanted[-1] + 1 and not _is_setting(row):
+            return row
         if not commented:
             return None
     line = line.strip()

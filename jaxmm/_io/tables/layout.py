@@ -1,5 +1,7 @@
 """Find the separator, the first row of samples and the kind of each column."""
 
+import itertools
+import math
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -8,6 +10,8 @@ from ..._core import limits
 from ..._core.errors import InputError
 from . import cells
 from .cells import is_number, is_value, is_word, split
+from .stamps import MINUTES_FIRST, shows_minutes
+from .units import stated_step
 
 SEPARATORS = {
     ";": "semicolons",
@@ -17,6 +21,9 @@ SEPARATORS = {
     None: "spaces",
 }
 
+# The words in a line, and the time step that it states.
+LineKey = tuple[tuple[str, ...], float | None]
+
 
 class Format(NamedTuple):
     """How the cells of a column of values are written."""
@@ -24,6 +31,7 @@ class Format(NamedTuple):
     is_stamp: bool
     mark: str | None = None
     unit: str = ""
+    is_switch: bool = False
 
 
 class Layout(NamedTuple):
@@ -34,6 +42,7 @@ class Layout(NamedTuple):
     width: int  # the number of cells in a typical row
     formats: dict[int, Format]  # the format of each column of values, by its index
     settings: list[tuple[str, str]]  # labelled values that stand beside the samples
+    header: set[LineKey]  # of the lines above the samples, which may come again
 
 
 def is_skipped(line: str) -> bool:
@@ -46,11 +55,17 @@ def find_layout(lines: list[str], separator: str | None = None) -> Layout:
     kept = [i for i, line in enumerate(lines) if not is_skipped(line)]
     numbered = [i for i in kept if re.search(r"\d", lines[i])]
     # Titles and settings come first, so the later lines show what a sample is like.
-    later = [lines[i] for i in _spread(numbered[len(numbered) // 2 :], 40)]
+    half = numbered[len(numbered) // 2 :]
+    # Under a long header, or in short segments, settings may outnumber the samples.
+    unlabelled = [i for i in half if not re.match(r'[ "]*[^\W\d]', lines[i])]
+    enough = len(unlabelled) > max(2, len(half) / 16)
+    later = [lines[i] for i in _spread(unlabelled if enough else half, 40)]
     separator = separator or find_separator(later)
     pattern, width = _typical([split(line, separator) for line in later])
     first = _first_sample([lines[i] for i in kept], separator, pattern)
     chosen = kept[first : first + 60] + _spread(kept[first + 60 :], 140)
+    header = header_keys(lines[: kept[first]], lines[kept[first]])
+    chosen = [i for i in chosen if line_key(lines[i]) not in header]
     rows = [(split(lines[i], separator) + [""] * width)[:width] for i in chosen]
     columns = [list(column) for column in zip(*rows, strict=True)]
     beside = [j for j in range(1, width) if _holds_settings(*columns[j - 1 : j + 1])]
@@ -60,7 +75,27 @@ def find_layout(lines: list[str], separator: str | None = None) -> Layout:
         if j in pattern or (j not in beside and _holds_values(column))
     }
     settings = [(row[j - 1], row[j]) for j in beside for row in rows if row[j]]
-    return Layout(separator, kept[first], width, _formats(valued, separator), settings)
+    formats = _formats(valued, separator) | {
+        j: Format(is_stamp=False, is_switch=True)
+        for j, column in enumerate(columns)
+        if j not in pattern and _holds_levels(column)
+    }
+    formats = dict(sorted(formats.items()))
+    return Layout(separator, kept[first], width, formats, settings, header)
+
+
+def line_key(line: str) -> LineKey:
+    """What a line of a header keeps from one page or segment to the next."""
+    cells = [cell for cell in re.split(r'[\s,;|"]+', line[:2000]) if cell]
+    words = tuple(cell for cell in cells if not re.match(r"[-+.]?\d", cell))
+    step = re.match(r"(\w+)\t([^\t]+)", line)
+    return words, step and stated_step(step[1], step[2])
+
+
+def header_keys(above: list[str], sample: str) -> set[LineKey]:
+    """The keys by which the lines `above` the first `sample` are known again."""
+    keys = {line_key(line) for line in above if not cells.BLANK.match(line)}
+    return {key for key in keys - {line_key(sample)} if any(map(is_word, key[0]))}
 
 
 def _spread(items: list[int], count: int) -> list[int]:
@@ -108,15 +143,18 @@ def _first_sample(
     def names(index: int) -> bool:
         return index >= 0 and all(map(is_word, picked(index)))
 
-    def settled(index: int) -> bool:
+    def unlabelled(index: int) -> bool:
         labels = split(lines[index], separator)[: pattern[0]]
-        return whole(index) and whole(index + 1) and not any(map(is_word, labels))
+        return whole(index) and not any(map(is_word, labels))
 
     first = next(filter(whole, range(len(lines))))
     # Above the names, a lone or a labelled row of numbers is a setting.
-    later = next(filter(settled, range(first, len(lines))), first)
-    worded = [index for index in range(first, later) if names(index)]
-    first = next(filter(whole, range(worded[-1], later + 1))) if worded else first
+    rest = range(first, len(lines))
+    settled = (index for index in rest if unlabelled(index) and whole(index + 1))
+    later = next(itertools.chain(settled, filter(unlabelled, rest[:100])), first)
+    if worded := [index for index in range(first, later) if names(index)]:
+        # Where the same names stand further up, a short segment lies between.
+        first = next(filter(whole, range(lines.index(lines[worded[-1]]), later + 1)))
     while first and _is_damaged_sample(picked(first - 1), names(first - 2)):
         first -= 1
     below = [cell for i in range(first + 1, first + 9) for cell in picked(i) if cell]
@@ -129,7 +167,7 @@ def _is_damaged_sample(row: list[str], under_names: bool) -> bool:
     if not values:
         return not words and all(row) and not any(c.startswith("-") for c in row)
     digits = r"\d" if under_names else r"\d[.,]\d|^[(+-]?\d+[)-]?$"
-    if all(re.search(digits, word) for word in words):
+    if all(re.search(digits, word) or cells.is_failed(word) for word in words):
         return True
     measured = sum(not value.isdigit() for value in values)
     return measured > len(words) and len(set(values)) > 1
@@ -153,6 +191,11 @@ def _holds_values(column: list[str]) -> bool:
     return values > 0 and 4 * values >= sum(map(is_word, column))
 
 
+def _holds_levels(column: list[str]) -> bool:
+    levels = sum(not math.isnan(cells.to_level(cell)) for cell in column)
+    return levels > 0.8 * sum(not cells.is_missing(cell) for cell in column)
+
+
 def _formats(columns: dict[int, list[str]], separator: str | None) -> dict[int, Format]:
     marks = {j: cells.decimal_mark(column) for j, column in columns.items()}
     usual = next((mark for mark in marks.values() if mark), None)
@@ -161,7 +204,8 @@ def _formats(columns: dict[int, list[str]], separator: str | None) -> dict[int, 
     for j, column in columns.items():
         numbers = list(filter(is_number, column))
         if 2 * len(numbers) < sum(map(is_value, column)) or not numbers:
-            formats[j] = Format(is_stamp=True)
+            unit = MINUTES_FIRST if any(map(shows_minutes, column)) else ""
+            formats[j] = Format(is_stamp=True, unit=unit)
             continue
         unit = Counter(map(cells.unit_of, numbers)).most_common(1)[0][0]
         mark = marks[j] or _unproven_mark(numbers, usual, j)

@@ -10,6 +10,8 @@ import numpy as np
 from ..._core.errors import InputError
 
 DAY = 86400.0
+# The unit of a column in which 01:30 is a minute and a half.
+MINUTES_FIRST = "mm:ss"
 
 _STAMP = re.compile(
     r"(?P<date>\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}"
@@ -32,10 +34,24 @@ def is_stamp(cell: str) -> bool:
     return bool(cell and _STAMP.fullmatch(cell))
 
 
-class Stamps:
-    """Reads one column. Whether days or months come first is settled at its end."""
+def shows_minutes(cell: str) -> bool:
+    """Whether a cell is as 59:59.9, which can only be minutes and seconds."""
+    match = _STAMP.fullmatch(cell)
+    return bool(match and match["fraction"] and not (match["seconds"] or match["date"]))
 
-    def __init__(self) -> None:
+
+class Stamps:
+    """Reads one column. Whether days or months come first is settled at its end.
+
+    Attributes:
+        origin: The first midnight, once `resolve` has found it.
+        is_ambiguous: Whether day and month could be swapped, which changes the steps.
+    """
+
+    def __init__(self, minutes_first: bool = False) -> None:
+        self.minutes_first = minutes_first
+        self.origin: datetime | None = None
+        self.is_ambiguous = False
         self.dates: dict[str | None, int] = {}
 
     def parse(self, cell: str) -> tuple[float, float]:
@@ -44,7 +60,7 @@ class Stamps:
         if match is None:
             return 0, math.nan
         date = self.dates.setdefault(match["date"], len(self.dates))
-        return date, _seconds(match) if match["hours"] else 0.0
+        return date, _seconds(match, self.minutes_first) if match["hours"] else 0.0
 
     def resolve(self, parsed: np.ndarray) -> np.ndarray:
         """Seconds since the first midnight, from the rows that `parse` gave."""
@@ -59,13 +75,16 @@ class Stamps:
             )
         # With day and month swapped, neighbouring days lie a month apart.
         days = min(readings, key=lambda days: np.abs(np.diff(days)).sum())
+        self.is_ambiguous = any(np.ptp(other - days) for other in readings)
+        if not str(next(iter(self.dates))).endswith(("day", "days")):
+            self.origin = datetime.fromordinal(days[0])
         return (days - days[0])[parsed[:, 0].astype(int)] * DAY + parsed[:, 1]
 
 
-def _seconds(match: re.Match[str]) -> float:
+def _seconds(match: re.Match[str], minutes_first: bool) -> float:
     hours, minutes = int(match["hours"]), int(match["minutes"])
     fraction = float("0." + match["fraction"]) if match["fraction"] else 0.0
-    if match["fraction"] and not match["seconds"]:  # spreadsheets show 59:59.9
+    if (match["fraction"] or minutes_first) and not match["seconds"]:
         return 60 * hours + minutes + fraction
     if match["half"]:
         hours = hours % 12 + 12 * (match["half"].upper() == "PM")

@@ -1,10 +1,6 @@
-"""Tell even sampling with rounded times from a gap, and both from uneven steps."""
-
-from collections.abc import Callable
+"""Tell even sampling with rounded times from uneven steps."""
 
 import numpy as np
-
-from ..._core.errors import InputError
 
 # Times this close to an even grid, as a share of its step, are even in any case.
 _JITTER = 0.01
@@ -12,36 +8,23 @@ _JITTER = 0.01
 _MANY_ODD_STEPS = 8
 
 
-def even_step(times: np.ndarray, row: Callable[[np.integer], int]) -> float | None:
-    """The step of evenly sampled times, or None if they are truly uneven.
+def even_step(times: np.ndarray, jitter: float = _JITTER) -> float | None:
+    """The step of evenly sampled times, or None if they are uneven.
 
     Args:
-        times: The times as written in the file.
-        row: Gives the row of the file for a sample, for the message about a gap.
+        times: The times as written in the file, which never go back.
+        jitter: The share of a step by which they may stray, beyond their rounding.
     """
     steps = np.diff(times)
-    if steps.min() < 0:
-        at = np.argmax(steps < 0)
-        raise InputError(
-            f"Time goes back at row {row(at + 1)}, from {times[at]:.10g} to "
-            f"{times[at + 1]:.10g}. Sort the rows, or give each run a file of its own."
-        )
     usual, resolution = float(np.median(steps)), _resolution(times)
     odd = np.count_nonzero(np.abs(steps - usual) > 0.6 * usual)
     step, spread = _fit_line(times)
-    rounded = odd == 0 and spread <= max(2 * _JITTER * step, 1.5 * resolution)
+    rounded = odd == 0 and spread <= max(2 * jitter * step, 1.5 * resolution)
     coarse = odd >= _MANY_ODD_STEPS and spread <= 1.2 * resolution
     # Times that were summed step by step in single precision drift off any line.
     summed = np.ptp(steps) < _JITTER * usual
     if step > 0 and (rounded or coarse or summed):
         return _simplest(step, spread / len(steps))
-    if steps.min() == 0:
-        at = np.argmin(steps)
-        raise InputError(
-            f"Time stands still at row {row(at + 1)}: {times[at]:.10g} comes twice. "
-            "Remove the repeated row, or save time with more digits."
-        )
-    _check_gaps(steps, usual, times, row)
     return None
 
 
@@ -83,21 +66,3 @@ def _simplest(step: float, uncertainty: float) -> float:
             if abs(candidate - step) <= uncertainty + 1e-14 * step:
                 return candidate
     return step
-
-
-def _check_gaps(
-    steps: np.ndarray, usual: float, times: np.ndarray, row: Callable[[np.integer], int]
-) -> None:
-    long = steps > 1.6 * usual
-    regular = np.abs(steps - usual) <= 0.25 * usual
-    # A solver's steps shrink as well as grow, and a change of rate gives a long run.
-    in_runs = np.count_nonzero(long[1:] & long[:-1]) > long.sum() / 2
-    few = np.count_nonzero(~regular) <= max(1, len(steps) / 10)
-    if long.any() and few and not in_runs and steps.min() > usual / 2:
-        at = np.argmax(long)
-        more = f" There are {long.sum()} gaps in all." if long.sum() > 1 else ""
-        raise InputError(
-            f"Time has a gap at row {row(at + 1)}: it jumps from {times[at]:.10g} to "
-            f"{times[at + 1]:.10g}, where the step is {usual:.6g}.{more} Fill in the "
-            "missing rows, or cut the record there."
-        )

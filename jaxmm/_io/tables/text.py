@@ -14,12 +14,15 @@ from .arrays import sheet_of_variables
 from .body import Body
 from .cells import decimal_mark, is_number, split, to_number
 from .header import Header, read_header
-from .layout import SEPARATORS, find_layout, find_separator, is_skipped
+from .labels import find_rewriting
+from .layout import SEPARATORS, Layout, find_layout, find_separator, is_skipped
+from .stamps import MINUTES_FIRST
 from .table import Column, Sheet
 from .units import split_unit
 
 # The layout is inferred from this many lines, which must reach past any header.
 _HEAD_LINES = 4000
+_MINUTES = re.compile(r"(?<![\w:])(m+|min|minutes?):(s+|sec|seconds?)\b", re.IGNORECASE)
 
 
 def read_text(path: Path) -> Sheet:
@@ -35,7 +38,13 @@ def read_text(path: Path) -> Sheet:
         if sheet := _lying_sheet(head):
             return sheet
     _join_quoted(head)
-    sheet = read_lines(head, blocks)
+    if rewriting := find_rewriting(head[:_HEAD_LINES]):
+        rewritten = (
+            list(map(rewriting.row, x)) for x in itertools.chain([head], blocks)
+        )
+        sheet = read_lines(next(rewritten), rewritten, *rewriting[1:])
+    else:
+        sheet = read_lines(head, blocks)
     if encoding == "cp1252":
         sheet.notes.append("The text is not Unicode; names are read as Windows-1252.")
     return sheet
@@ -68,11 +77,19 @@ def _lying_sheet(lines: list[str]) -> Sheet | None:
 
 
 def read_lines(
-    head: list[str], blocks: Iterator[list[str]], separator: str | None = None
+    head: list[str],
+    blocks: Iterator[list[str]],
+    separator: str | None = None,
+    names: tuple[str, ...] = (),
 ) -> Sheet:
-    """The columns of a table, given its first lines and blocks of the others."""
+    """The columns of a table, given its first lines and blocks of the others.
+
+    The separator and the names are found in the lines, unless they are given.
+    """
     layout = find_layout(head[:_HEAD_LINES], separator)
-    header, body = read_header(head, layout), Body(layout)
+    header = read_header(head, layout)
+    header.names.update(enumerate(map(plain, names)))
+    body = Body(_with_minutes(layout, header))
     row = layout.start + 1
     for block in itertools.chain([head[layout.start :]], blocks):
         body.add(block, row)
@@ -85,13 +102,49 @@ def read_lines(
         )
     named = [j for j in range(layout.width) if header.names.get(j)]
     columns = [_column(j, header, body) for j in sorted({*layout.formats, *named})]
+    sheet = Sheet(
+        columns, rows, header.settings + layout.settings, headers=body.headers
+    )
+    _trim_padding(sheet)
     parted = "" if separator else f", with {SEPARATORS[layout.separator]} between cells"
-    notes = [f"Samples are in rows {rows[0]} to {rows[-1]}{parted}."]
+    sheet.notes.append(f"Samples are in rows {rows[0]} to {sheet.row(-1)}{parted}.")
     if any(form.mark == "," for form in layout.formats.values()):
-        notes.append("Commas in numbers are read as decimal marks.")
+        sheet.notes.append("Commas in numbers are read as decimal marks.")
+    if any(stamps.is_ambiguous for stamps in body.stamps.values()):
+        sheet.guesses.append(
+            "The dates can be read in two ways, and the shorter span is taken."
+        )
     if body.footer:
-        notes.append(f"The lines from row {body.footer[0]} on are left out.")
-    return Sheet(columns, rows, header.settings + layout.settings, notes)
+        sheet.guesses.append(f"The lines from row {body.footer[0]} on are left out.")
+    last = sheet.row(-1)
+    for column in columns:
+        column.problem = _fault(column, body.faults.get(column.number - 1), last)
+        column.unreadable = _fault(column, body.unreadable.get(column.number - 1), last)
+    return sheet
+
+
+def _with_minutes(layout: Layout, header: Header) -> Layout:
+    """The layout, where the header says that a clock shows minutes and seconds."""
+    formats = dict(layout.formats)
+    for j, form in formats.items():
+        title = f"{header.names.get(j, '')} {header.units.get(j, '')}"
+        if form.is_stamp and _MINUTES.search(title.replace("_", " ")):
+            formats[j] = form._replace(unit=MINUTES_FIRST)
+    return layout._replace(formats=formats)
+
+
+def _trim_padding(sheet: Sheet) -> None:
+    """Drop the last rows if they hold only a time, as an oscilloscope's may."""
+    valued = [column for column in sheet.columns if column.kind != "text"]
+    if len(valued) < 3 or sheet.rows is None:
+        return
+    filled = np.any([~np.isnan(column.values) for column in valued[1:]], axis=0)
+    end = max(2, len(filled) - int(np.argmax(filled[::-1])))
+    if end < len(filled):
+        sheet.notes.append(f"From row {sheet.row(end)} on, there is only a time.")
+        sheet.rows = sheet.rows[:end]
+        for column in valued:
+            column.values = column.values[:end]
 
 
 def _column(index: int, header: Header, body: Body) -> Column:
@@ -100,15 +153,22 @@ def _column(index: int, header: Header, body: Body) -> Column:
     column = Column(index + 1, np.zeros(0), name, aliases=(base,), kind="text")
     if index not in body.layout.formats:
         return column
-    column.unit = body.layout.formats[index].unit or unit or header.units.get(index, "")
-    column.values, column.kind = body.take(index), "number"
-    if index in body.stamps:
-        column.kind = "date" if any(body.stamps[index].dates) else "clock"
-    if index in body.faults:
-        row, cell = body.faults[index]
-        held = f"holds {plain(cell)[:40]!r}, not a finite number"
-        column.problem = (
-            f"Row {row}, {column.title} {held if cell else 'is empty'}. Fill in the "
-            "missing value, or cut the record there."
-        )
+    form = body.layout.formats[index]
+    column.unit = form.unit or unit or header.units.get(index, "")
+    column.values = body.take(index)
+    column.kind = "switch" if form.is_switch else "number"
+    if stamps := body.stamps.get(index):
+        column.kind = "date" if any(stamps.dates) else "clock"
+        column.origin = stamps.origin
     return column
+
+
+def _fault(column: Column, fault: tuple[int, str] | None, last_row: int) -> str | None:
+    if fault is None or fault[0] > last_row:
+        return None
+    row, cell = fault
+    held = f"holds {plain(cell)[:40]!r}, not a finite number"
+    return (
+        f"Row {row}, {column.title} {held if cell else 'is empty'}. Fill in the "
+        "missing value, or cut the record there."
+    )

@@ -52,6 +52,7 @@ def assert_is_the_record(record, dt=0.01):
 
 CLEAN = "time,force,position\n" + rows()
 BESIDE = ["Record Length,40", "Sample Interval,1e-2", ",", "Source,CH1"] + [","] * N
+SEGMENT = "\nChannels\t2\nSamples\t1\t1\nDelta_X\t0.01\t0.01\nX_Value\tf\tx\n"
 LAYOUTS = {
     "clean": CLEAN,
     "no header": rows(),
@@ -109,6 +110,20 @@ LAYOUTS = {
     "time beside each channel": "t1,f,t2,x\n" + rows("{t},{u},{t},{y}"),
     "durations": "t,f,x\n" + rows("0 days 00:00:{t:05.2f},{u},{y}"),
     "row names": '"t" "f" "x"\n' + rows('"{k}" {t} {u} {y}'),
+    "header on each page": "n  time  f  x\n"
+    + rows("{k}\t{t}\t{u}\t{y}\t").replace("\n20\t", "\n\f\nn  time  f  x\n---\n20\t"),
+    "segments": SEGMENT + rows("\t{u}\t{y}").replace("\n", "\n" + SEGMENT, 30),
+    "monitor stamps": "Ready\n" + rows("{at:%H:%M:%S.%f} -> {u},{y}"),
+    "monitor stamps and names": "23:59:59.8 -> y,u\n" + rows("{at:%T.%f} -> {y},{u}"),
+    "bracketed stamps": rows("[{at:%F %T.%f}] {u};{y}"),
+    "labels": rows("time_ms:{ms},output:{y},input:{u}"),
+    "labels with units": rows("{at:%T.%f} -> Force = {u} N, Tip position = {y} mm"),
+    "labels after a time": rows("{t} f={u} x={y}"),
+    "index saved twice": ",Unnamed: 0,Unnamed: 0.1,t,f,x\n"
+    + rows("{k},{k},{ms},{t},{u},{y}"),
+    "flag of status": "t,f,x,valid\n" + rows("{t},{u},{y},True"),
+    "last line cut off": rows("{t} {u} {y}") + "0.4 12",
+    "minutes past the hour": rows("{at:%M:%S.%f},{u},{y}"),
     "rate before decimation": "fs = 1000\n" + CLEAN,
     "settings beside": "\n".join(
         map(",,".join, zip(BESIDE, rows().split(), strict=False))
@@ -125,28 +140,26 @@ def test_rows_are_counted_across_blocks(tmp_path, monkeypatch):
     monkeypatch.setattr(decoding, "_BLOCK_CHARACTERS", 100)
     monkeypatch.setattr(text, "_HEAD_LINES", 12)
     assert_is_the_record(jaxmm.load(write(tmp_path, LAYOUTS["empty rows"])))
-    with pytest.raises(jaxmm.InputError, match="gap at row 35"):
-        jaxmm.load(write(tmp_path, with_row(CLEAN, 35, "")[:-1].replace("\n\n", "\n")))
+    record = jaxmm.load(write(tmp_path, with_row(CLEAN, 35, None)))
+    assert "from 0.32 to 0.34 at row 35" in record.notes[0]
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (with_row(CLEAN, 2, "0.0,,1.0"), r"Row 2, column 2 \(force\) is empty"),
         (with_row(CLEAN, 2, "0.0,about 5,1"), "Row 2, column 2 .* 'about 5'"),
-        (with_row(CLEAN, 9, "0.07,,"), "Row 9 lacks its values"),
+        (with_row(CLEAN, 9, "paused"), "Row 9 lacks its values"),
         (with_row(CLEAN, 9, "#N/A,1,1"), "Row 9, column 1"),
-        (with_row(CLEAN, 9, "0.07,1,NaN"), "Row 9, column 3"),
         (with_row(CLEAN, 9, "0.07,1,5 mm"), "Row 9, column 3"),
         (with_row(CLEAN, 9, "0.07,1,234.5,1"), "Row 9 has 4 cells"),
         (with_row(rows("{t} {u} {y}"), 9, "0.08 1"), "Row 9 has 2 cells"),
-        (with_row(rows("{u},{y}"), 1, "nan,nan"), "Row 1, column 1"),
-        (CLEAN + "0.4,12", "Row 42, column 3"),
-        (with_row(CLEAN, 9, None), "gap at row 9"),
-        ("n,f,x\n" + with_row(rows("{k},{u},{y}"), 9, None), "gap at row 10"),
-        (with_row(CLEAN, 9, "0.06,1,1"), "stands still at row 9"),
+        ("t,f,x\n0,1,1\n" + rows("1{k:02},,{y}"), r"Row 3, column 2 \(f\) is empty"),
+        (
+            "time,f,x\n" + rows("{t:.1f},{u},{y}").replace("\n0.4,", "\n0.9,"),
+            "stands still",
+        ),
         (CLEAN + rows(), "goes back at row 42"),
-        (CLEAN + CLEAN, "Row 42 lacks its values"),
+        (CLEAN + "time,f,z\n" + rows(), "Row 42 lacks its values"),
         ("t,f,x\n" + commas(rows()), "commas marked both"),
         ("f\tx\n" + "1,250\t3\n900\t4\n" * 9, "decimals or thousands"),
         ("time (ticks),f,x\n" + rows(), "'ticks', is not known"),
@@ -167,7 +180,7 @@ def test_faults_are_named(content, message, tmp_path):
 
 def test_choosing_columns(tmp_path):
     table = 'Time,"Force, left (N)",Spare,Position\n' + rows("{t},{u},{y},{y}")
-    path = write(tmp_path, with_row(table, 3, f"0.01,{U[1]},,{Y[1]}"))
+    path = write(tmp_path, with_row(table, 3, f"0.01,{U[1]},see log,{Y[1]}"))
     for inputs, outputs in [(2, "4"), ("force, left", ["POSITION"]), ([2], " 4,")]:
         record = jaxmm.load(path, inputs=inputs, outputs=outputs)
         assert_is_the_record(record)
@@ -236,7 +249,7 @@ def test_workbook(tmp_path):
         page.append([None, at, u, commas(str(y))])
     book.save(tmp_path / "a.xlsx")
     assert_is_the_record(jaxmm.load(tmp_path / "a.xlsx", inputs="force", outputs=4))
-    page["C7"] = None
+    page["C7"] = "about 5"
     book.save(tmp_path / "a.xlsx")
     with pytest.raises(jaxmm.InputError, match="Row 7, column 3"):
         jaxmm.load(tmp_path / "a.xlsx")
@@ -248,6 +261,8 @@ def test_workbook(tmp_path):
         {"t": T, "u": U, "y": Y},
         {"y": Y[:, None], "u": U, "fs": 100, "gains": np.ones(3)},
         {"data": np.c_[T, U, Y]},
+        {"u": U, "ScopeData": np.c_[T, Y]},
+        {"tout": T, "first": np.c_[T, U], "second": np.c_[T, Y]},
         {"A": U, "B": Y, "Tinterval": 0.01},
         {"time_ms": 1000 * T, "force": U, "position": Y, "spectrum": U[:20]},
     ],
