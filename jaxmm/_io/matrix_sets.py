@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.errors import InputError, warn
-from .decoding import text_blocks
 from .files import check_readable
 from .matrices.market import is_market, read_market
 from .matrices.numpy_files import read_npy
 from .matrices.signatures import refuse_other_formats
 from .matrices.variables import NOTES, Variables
-from .matrix_text import Dialect, read_beside, read_square, square_size
+from .matrix_text import Dialect, read_beside, read_square, text_shape
 from .names import listing
 
 # A.mtx, plant_A.mtx, plant.A.mtx and plant.A; then A_plant.mtx.
@@ -79,7 +78,9 @@ def read_set(path: Path) -> Variables | None:
 
 
 def _claims_market(path: Path) -> bool:
-    return path.suffix.lower() in (".mtx", ".mm") or is_market(path)
+    with contextlib.suppress(OSError):  # which is reported if the file is needed
+        return path.suffix.lower() in (".mtx", ".mm") or is_market(path)
+    return False
 
 
 def _anchor(files: _Set) -> _File | None:
@@ -158,9 +159,8 @@ def _is_record(file: _File) -> bool:
     """Whether it is such as d.csv beside A.csv, with more rows than a matrix would."""
     if file.family in ("", ".npy") or file.letter.isupper():
         return False
-    with contextlib.suppress(InputError):
-        return len(next(text_blocks(file.path), [])) > 10 and not square_size(file.path)
-    return True
+    rows, columns = text_shape(file.path)
+    return not rows or rows > max(columns, 10)
 
 
 def _is_plain_set(files: _Set, family: str) -> bool:
@@ -171,7 +171,14 @@ def _is_plain_set(files: _Set, family: str) -> bool:
     if "B" not in files and anchor.letter.islower():
         return False
     if family != ".npy":
-        return square_size(anchor.path) > ("B" not in files)
+        rows, columns = text_shape(anchor.path)
+        if rows == columns > ("B" not in files):
+            return True
+        # A may be at fault, but no record is as wide as another is long.
+        if anchor.letter.isupper() and "B" in files and "C" in files:
+            B, C = (text_shape(files[x].path, square=False) for x in "BC")
+            return C[0] < C[1] == B[0]
+        return False
     with contextlib.suppress(ValueError, OSError, EOFError):
         shape = np.load(anchor.path, mmap_mode="r", allow_pickle=False).shape
         return len(shape) == 2 and shape[0] == shape[1]

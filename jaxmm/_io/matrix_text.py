@@ -8,6 +8,7 @@ its dialect settles the others.
 import contextlib
 import itertools
 import re
+import statistics
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class Dialect(NamedTuple):
     separator: str | None
     mark: str | None
     header: bool  # whether a first row counts the columns
-    index: bool  # whether a first column counts the rows, with no header to show it
+    numbered: bool  # whether a first column counts the rows, with no header to show it
 
 
 class _Grid(NamedTuple):
@@ -52,20 +53,22 @@ class _Grid(NamedTuple):
         return len(lines), len(self.cells(max(lines))) if lines else 0
 
 
-def square_size(path: Path) -> int:
-    """The number of rows if the file holds a square matrix, and otherwise 0."""
+def text_shape(path: Path, square: bool = True) -> tuple[int, int]:
+    """The rows and the usual number of cells; (0, 0) for a long record or no text.
+
+    With `square`, a header or an index is left out if that makes the rest square.
+    """
     try:
-        with contextlib.closing(text_blocks(path)) as blocks:
-            opening = next(blocks, [])
-            # A long record is told from its opening. Its lines have too few cells.
-            if len(opening) > 100 + 3 * max(map(len, opening), default=0):
-                return 0
-        grid = _square(_grid(path, None))[0]
+        opening = next(text_blocks(path), [])
+        # A long record is told from its opening. Its lines have too few cells.
+        if len(opening) > 100 + 3 * max(map(len, opening), default=0):
+            return 0, 0
+        grid = _grid(path, None)
+        grid = _square(grid)[0] if square else grid
     except (InputError, OSError):
-        return 0
-    rows = len(grid.lines)
+        return 0, 0
     widths = [len(grid.cells(row)) for row in itertools.islice(grid.lines, 9)]
-    return rows if rows and 2 * widths.count(rows) >= len(widths) else 0
+    return len(grid.lines), statistics.mode(widths or [0])
 
 
 def read_square(path: Path) -> tuple[np.ndarray, Dialect]:
@@ -87,7 +90,7 @@ def read_beside(
         # With no header on the square matrix, only that of pandas is expected.
         expected = dialect.header or grid.cells(min(grid.lines))[:1] == ["0"]
         header = expected and rows == states + 1
-    index = dialect.index
+    index = dialect.numbered
     if name not in "BD" and columns >= states:
         index = columns == states + 1
     if header and (shorter := _without_header(grid)):
@@ -96,7 +99,7 @@ def read_beside(
             notes.append(f"The first row of {path.name} is taken as a header.")
     if index and (narrower := _without_index(grid)):
         grid = narrower
-        if not dialect.index:
+        if not dialect.numbered:
             notes.append(f"The first column of {path.name} is taken as row numbers.")
     matrix, mark = _numbers(grid, dialect.mark)
     if mark == "," and dialect.mark != "," and dialect.separator != ";":

@@ -12,6 +12,7 @@ from ..._core import limits
 from ..._core.errors import InputError
 from ..decoding import text_blocks
 from ..files import parsing
+from .structure import Stored
 
 _BANNER = "%%matrixmarket"
 _COMMENT = re.compile(r"[%#].*")
@@ -29,7 +30,7 @@ def is_market(path: Path) -> bool:
         return _BANNER[1:].encode() in stream.read(256).replace(b"\0", b"").lower()
 
 
-def read_market(path: Path) -> np.ndarray | scipy.sparse.coo_array:
+def read_market(path: Path) -> Stored:
     """The matrix in a file."""
     if not is_market(path):
         raise InputError(
@@ -105,10 +106,10 @@ def _check_size(path: Path, numbers: int) -> None:
         raise ValueError(f"it has more numbers than the {stored:,} entries it declares")
 
 
-def _mirrored(half: scipy.sparse.coo_array, symmetry: str) -> scipy.sparse.coo_array:
+def _mirrored(half: Stored, symmetry: str) -> scipy.sparse.coo_array:
     """The whole of a symmetric matrix. SciPy would double one that is stored whole."""
     if symmetry not in ("symmetric", "skew-symmetric", "hermitian"):
-        raise ValueError(f"{symmetry} is no kind of symmetry")
+        raise ValueError(f"{symmetry!r} is no kind of symmetry")
     if half.shape[0] != half.shape[1]:
         raise ValueError(f"it is {symmetry} but not square")
     off = scipy.sparse.tril(half, -1) + scipy.sparse.triu(half, 1)

@@ -55,8 +55,10 @@ def _on_delay(delay: float) -> str:
 
 def companions_of(holder: object, model: StateSpace) -> Variables:
     """Those of `u0`, `y0` and `delay` that a result or a loaded model has."""
-    found = {name: getattr(holder, name, None) for name in ("u0", "y0")}
-    found = {n: np.asarray(x, float).ravel() for n, x in found.items() if x is not None}
+    found: Variables = {}
+    for name in ("u0", "y0"):
+        if (levels := getattr(holder, name, None)) is not None:
+            found[name] = np.asarray(levels, float).ravel()
     if delay := float(getattr(holder, "delay", None) or 0.0):
         found["delay"] = delay
     for note in (*notes_of(model), *notes_of(holder)):

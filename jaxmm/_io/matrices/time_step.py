@@ -71,7 +71,7 @@ def _judged(
     poles = typical_poles(plant)
     radius = np.abs(poles).max(initial=0.0)
     # Sampling puts slow poles near 1, so seldom all of them left of the axis.
-    left = radius > _MARGIN and poles.real.max() <= _MARGIN * radius
+    left = radius > _MARGIN and np.real(poles).max() <= _MARGIN * radius
     said = f"The file's {name} = {step:g} is"
     # Ts with nothing else is how MATLAB exports a discrete plant, stable or not.
     if left and radius > 1 + _MARGIN and (workspace or name.lower() == "dt"):

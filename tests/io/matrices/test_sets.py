@@ -125,6 +125,12 @@ def test_faults_in_plain_text(name, content, message):
         jaxmm.load(".")
 
 
+def test_a_faulty_state_matrix_is_no_record():
+    write(plant=VECTORS | {"A": np.array([[1, 1, -2], [2, 2, -3]] * 2)})
+    with pytest.raises(jaxmm.InputError, match="A is 4×3, not square"):
+        jaxmm.load("A.csv")
+
+
 def test_a_lone_matrix_is_no_record():
     write(plant={"A": PLANT["A"]})
     with pytest.raises(jaxmm.InputError, match="no input matrix B"):
