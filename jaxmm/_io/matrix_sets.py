@@ -52,8 +52,8 @@ def read_set(path: Path) -> Variables | None:
     found = list(_sets(path))
     if not found and path.is_dir():
         raise InputError(
-            "This folder holds no set of matrix files. Give the path of a file. "
-            + _HOW_TO_NAME
+            "This folder holds no set of matrix files with a square A or K, a line for "
+            f"each row. Give the path of a file. {_HOW_TO_NAME}"
         )
     if not found and _claims_market(path):
         raise InputError(f"Its name does not say which matrix it is. {_HOW_TO_NAME}")

@@ -89,7 +89,10 @@ def read_beside(
     if name[0] not in "CD" and rows >= max(states, 1):
         # With no header on the square matrix, only that of pandas is expected.
         expected = dialect.header or grid.cells(min(grid.lines))[:1] == ["0"]
-        header = expected and rows == states + 1
+        lying = header and name == "B" and (rows, columns) == (2, states)
+        header = lying or expected and rows == states + 1
+    elif not header and columns > 2 and not grid.labelled and _without_header(grid):
+        notes.append(f"The first row of {path.name} is taken as numbers, not a header.")
     index = dialect.numbered
     if name not in "BD" and columns >= states:
         index = columns == states + 1
@@ -171,7 +174,7 @@ def _square(grid: _Grid) -> tuple[_Grid, bool, bool]:
     rows, columns = grid.shape
     if rows == columns + 1 and (shorter := _without_header(grid)):
         return shorter, True, False
-    if columns == rows + 1 and (narrower := _without_index(grid)):
+    if columns == rows + 1 > 2 and (narrower := _without_index(grid)):
         return narrower, False, True
     return grid, False, False
 

@@ -85,6 +85,14 @@ def test_names(naming):
     assert_holds(naming.format("B"))
 
 
+def test_a_header_is_told_from_a_row_by_the_state_matrix():
+    write(plant=VECTORS | {"B": VECTORS["B"].T}, header="{}")
+    assert_holds(".", VECTORS)
+    counting = {"A": -np.eye(3), "B": np.eye(3), "C": np.arange(6.0).reshape(2, 3)}
+    write(plant=counting)
+    assert "C.csv is taken as numbers" in assert_holds(".", counting)[0]
+
+
 def test_arrays_and_mixed_sets():
     for name, matrix in PLANT.items():
         np.save(name, matrix)
