@@ -26,7 +26,7 @@ from .tables.foreign import refuse_foreign
 from .tables.matrix_like import refuse_matrix
 from .tables.modelica import is_modelica_result, sheet_of_modelica
 from .tables.records import build_record, common_time
-from .tables.roles import Roles, choose_columns, pick
+from .tables.roles import choose_across, choose_columns
 from .tables.table import Sheet, Table
 from .tables.text import read_text
 from .tables.timing import understand
@@ -143,9 +143,7 @@ def select(
         second = read(str(outputs), dt=dt)
     with reading(as_path(path)):
         if isinstance(content, Table) and isinstance(second, Table):
-            roles = Roles(
-                pick(content, inputs, "inputs"), pick(second, None, "outputs")
-            )
+            roles = choose_across(content, inputs, second)
             return build_record(common_time(content, second), roles)
         if second is not None or isinstance(outputs, os.PathLike):
             raise InputError(

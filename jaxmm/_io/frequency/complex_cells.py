@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..._core.errors import InputError
 from ..decoding import text_blocks
+from ..tables.cells import is_number
 from ..tables.table import Sheet
 from ..tables.text import read_lines
 
@@ -47,6 +48,12 @@ def read_complex_cells(path: Path, opening: str) -> Sheet | None:
     above = next((line for line in reversed(lines[:first]) if line.strip()), "")
     given = [cell.strip(' "#') for cell in above.lstrip("# ").split(separator)]
     given = given if len(given) == len(rows[0]) else [""] * len(rows[0])
+    # The frequency may stand after the responses.
+    real = next((k for k, cell in enumerate(rows[0]) if is_number(cell)), 0)
+    if "\0" in rows[0][0] and real:
+        given, *rows = (
+            [*x[real : real + 1], *x[:real], *x[real + 1 :]] for x in (given, *rows)
+        )
     # NumPy writes the frequency as a complex number too.
     if rows[0][0].count("\0"):
         rows = [[row[0].partition("\0")[0], *row[1:]] if row else row for row in rows]

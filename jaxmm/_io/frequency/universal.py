@@ -22,7 +22,7 @@ _DIRECTIONS = "", "X", "Y", "Z", "RX", "RY", "RZ"
 
 def is_universal(opening: bytes) -> bool:
     """Whether a file starts with the mark of a data set, and its number."""
-    return re.match(rb"\s* {4}-1 *\r?\n +\d{1,4}(b| *\r?\n)", opening) is not None
+    return re.match(rb"\s* {4}-1 *[\r\n]+ +\d{1,4}(b| *[\r\n])", opening) is not None
 
 
 def _place(function: dict, side: str) -> str:
@@ -45,6 +45,11 @@ def read_universal(path: Path) -> FrequencyResponse | Sheet:
         file = library.UFF(str(path))
         indices = np.flatnonzero(np.asarray(file.get_set_types()) == 58)
         sets = [file.read_sets(int(index)) for index in indices]
+    if not len(file.get_set_types()):
+        raise InputError(
+            "No data set of this Universal File (UFF) can be found, as when an editor "
+            "has changed its spaces or line ends. Export it again."
+        )
     kinds = {function["func_type"] for function in sets}
     kind = _FREQUENCY_RESPONSE if _FREQUENCY_RESPONSE in kinds else _TIME_RESPONSE
     functions = [function for function in sets if function["func_type"] == kind]

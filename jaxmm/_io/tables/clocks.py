@@ -18,7 +18,7 @@ COUNT = re.compile(
     r"|i|k|n|x|nr|no|id|idx|index|row|step|seq(uence)?|samples?(no|number)?"
 )
 # What pandas and R call the index of a data frame that was saved and read again.
-_SAVED_INDEX = re.compile(r"Unnamed: \d+(\.\d+)*|level_\d|index|\.\.\.\d+")
+_SAVED_INDEX = re.compile(r"Unnamed: \d+(\.\d+)*|level_\d|index|\.\.\.\d+", re.I)
 _SIGNAL = re.compile(r"(u|y|in|out|input|output|ch|channel)\d*|.*ramp.*")
 
 
@@ -132,8 +132,8 @@ def _is_count(column: Column, sheet: Sheet) -> bool:
 
 def _is_index(column: Column, sheet: Sheet, timed: bool) -> bool:
     """Whether a column is the index of a data frame, which may have been sliced."""
-    first, *others = sheet.columns
-    blank = column is first and not column.name and all(c.name for c in others)
+    named = all(other.name for other in sheet.columns if other is not column)
+    blank = named and not column.name and column is sheet.columns[0]
     if column.kind != "number" or not (blank or _SAVED_INDEX.fullmatch(column.name)):
         return False
     values = column.values[:100_000]

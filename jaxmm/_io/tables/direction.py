@@ -30,6 +30,9 @@ _SAMPLES, _LAGS = 5000, 10
 # The least fall in the logarithm of the prediction error's variance that shows a lead.
 # Noise on a measured input gives smaller falls in the wrong direction.
 _CLEAR_LEAD = 0.5
+# The share of an excitation's variance that its own past cannot predict. A smoother
+# signal may lead by being a derivative of the input, and so gets only a small vote.
+_RANDOM, _SMALL_VOTE = 0.15, 0.2
 
 
 def input_likeness(column: Column) -> float:
@@ -48,13 +51,15 @@ def votes(first: Column, second: Column) -> dict[str, float]:
         found["which moves in steps"] = float(_is_stepped(a)) - float(_is_stepped(b))
         forward, backward = _lead(a, b), _lead(b, a)
         clear = max(forward, backward) > max(_CLEAR_LEAD, 5 * min(forward, backward))
-        found["which moves first"] = float(np.sign(forward - backward)) * clear
+        weight = 1.0 if _is_random(a if forward > backward else b) else _SMALL_VOTE
+        found["which moves first"] = float(np.sign(forward - backward)) * clear * weight
     return found
 
 
 def leads(first: Column, second: Column) -> bool:
     """Whether the past of `first` tells anything about `second`."""
-    return _lead(_cleaned(first.values), _cleaned(second.values)) > 0
+    plain = first.values.ndim == second.values.ndim == 1
+    return plain and _lead(_cleaned(first.values), _cleaned(second.values)) > 0
 
 
 def _cleaned(values: np.ndarray) -> np.ndarray:
@@ -78,7 +83,37 @@ def _is_stepped(values: np.ndarray) -> bool:
     jumps = np.abs(np.diff(values))
     jump = np.median(jumps[jumps > 0])
     large = jump > max(0.1 * np.ptp(levels), 1.5 * np.diff(levels).min())
-    return bool(large and np.mean(jumps > 0) <= 0.1)
+    moved = jumps > 0
+    # The response to a pulse is still too, but moves for several samples on end.
+    held = 4 * np.count_nonzero(moved[1:] & moved[:-1]) < moved.sum()
+    return bool(large and held and moved.mean() <= 0.1)
+
+
+def _is_random(values: np.ndarray) -> bool:
+    """Whether a signal is busy throughout, and hard to predict, as noise is."""
+    target, past = _windows(values)
+    if not len(target) or np.median(np.abs(target)) < 0.2 * target.std():
+        return False
+    return _error(target, past) > _RANDOM * float(target @ target)
+
+
+def _windows(*signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Samples of the first signal, and the past of every signal before each."""
+    lags = min(_LAGS, len(signals[0]) // 12)
+    columns = np.column_stack([signal[:_SAMPLES] for signal in signals])
+    windows = np.lib.stride_tricks.sliding_window_view(columns, lags + 1, axis=0)
+    windows = windows[np.isfinite(windows).all(axis=(1, 2))]
+    if lags < 2 or len(windows) < 8 * lags:
+        return np.zeros(0), np.zeros((0, 0))
+    windows = windows - windows.mean(axis=0)
+    return windows[:, 0, -1], windows[:, :, :-1].reshape(len(windows), -1)
+
+
+def _error(target: np.ndarray, past: np.ndarray) -> float:
+    """The sum of squares that a linear prediction leaves."""
+    residual = target - past @ np.linalg.lstsq(past, target)[0]
+    # The floor keeps rounding from counting, where a signal predicts itself exactly.
+    return float(residual @ residual + 1e-6 * (target @ target) + 1e-30)
 
 
 def _lead(cause: np.ndarray, effect: np.ndarray) -> float:
@@ -87,22 +122,10 @@ def _lead(cause: np.ndarray, effect: np.ndarray) -> float:
     It is log(σ₀² / σ₁²), for the errors of predicting `effect` from its own past, and
     from the past of both signals.
     """
-    lags = min(_LAGS, len(effect) // 12)
-    if lags < 2:
+    target, past = _windows(effect, cause)
+    if not len(target):
         return 0.0
-    pair = np.column_stack([effect[:_SAMPLES], cause[:_SAMPLES]])
-    windows = np.lib.stride_tricks.sliding_window_view(pair, lags + 1, axis=0)
-    windows = windows[np.isfinite(windows).all(axis=(1, 2))]
-    if len(windows) < 8 * lags:
-        return 0.0
-    windows = windows - windows.mean(axis=0)
-    target, past = windows[:, 0, -1], windows[:, :, :-1].reshape(len(windows), -1)
-    # The floor keeps rounding from counting, where a signal predicts itself exactly.
-    floor = 1e-6 * (target @ target) + 1e-30
-    alone, both = (
-        np.sum((target - x @ np.linalg.lstsq(x, target)[0]) ** 2) + floor
-        for x in (past[:, :lags], past)
-    )
-    measure = float(np.log(alone / both))
+    lags = past.shape[1] // 2
+    measure = float(np.log(_error(target, past[:, :lags]) / _error(target, past)))
     # By chance, samples × measure is chi-squared with `lags` degrees of freedom.
-    return measure if len(windows) * measure > 3 * lags + 15 else 0.0
+    return measure if len(target) * measure > 3 * lags + 15 else 0.0

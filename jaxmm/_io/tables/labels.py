@@ -19,6 +19,7 @@ _WORD = r"[^\W\d][^\s:=,;|]{0,30}"
 _LABEL = re.compile(
     rf"(?<![^\s,;|])({_WORD}(?: {_WORD}| \(\S{{1,9}}\)){{0,3}}) ?[:=]\s*(?=[-+]?\.?\d)"
 )
+_REMARK = re.compile(r"(?:[;|\t]|,(?!\d)).*")
 _AROUND = " \t,;|"
 
 
@@ -32,7 +33,7 @@ class Rewriting(NamedTuple):
 
 def find_rewriting(lines: list[str]) -> Rewriting | None:
     """The rewriting that most of the first lines of a file need, if any."""
-    kept = [line[:2000] for line in lines if not is_skipped(line)]
+    kept = [line[:2000].replace('"', "") for line in lines if not is_skipped(line)]
     later = kept[len(kept) // 2 :][:40]
     stamped = 2 * sum(bool(_STAMP.match(line)) for line in later) > len(later)
     bodies = [_unstamped(line)[1] for line in later]
@@ -51,7 +52,7 @@ def find_rewriting(lines: list[str]) -> Rewriting | None:
 
 
 def _unstamped(line: str) -> tuple[str, str]:
-    match = _STAMP.match(line)
+    match = _STAMP.match(line := line.replace('"', ""))
     return (match[1] or match[2], line[match.end() :]) if match else ("", line)
 
 
@@ -78,7 +79,9 @@ def _by_stamps(separator: str | None) -> Rewriting:
 
 def _by_labels(labels: tuple[str, ...], typical: str, stamped: bool) -> Rewriting:
     known = "|".join(map(re.escape, labels))
-    pattern = re.compile(rf"(?<![^\s,;|])({known}) ?[:=]")
+    pattern = re.compile(rf"(?<![^\s,;|])({known}) ?[:=]", re.IGNORECASE)
+    # Case matters only where it tells labels apart, as with t and T.
+    key = str.lower if len(set(map(str.lower, labels))) == len(labels) else str
     has_lead = is_value(pattern.split(typical)[0].strip(_AROUND))
 
     def row(line: str) -> str:
@@ -86,8 +89,8 @@ def _by_labels(labels: tuple[str, ...], typical: str, stamped: bool) -> Rewritin
         lead, *parts = (part.strip(_AROUND) for part in pattern.split(body))
         if not parts or is_skipped(body):
             return body
-        values = dict(zip(parts[::2], parts[1::2], strict=True))
-        cells = [values.get(label, "") for label in labels]
+        values = dict(zip(map(key, parts[::2]), parts[1::2], strict=True))
+        cells = [_REMARK.sub("", values.get(key(label), "")) for label in labels]
         return "\t".join([stamp] * stamped + [lead] * has_lead + cells)
 
     return Rewriting(row, "\t", ("",) * (stamped + has_lead) + labels)

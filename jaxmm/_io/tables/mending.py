@@ -176,7 +176,8 @@ def _common_step(runs: list[np.ndarray], sheet: Sheet) -> float | None:
     """The step of the longest run, if all runs are even and share it."""
     runs = sorted((run for run in runs if len(run) > 1), key=len, reverse=True)
     step = even_step(runs[0], _LOGGER_JITTER)
-    if step is None:
+    # An event between two samples can pass for rounding, but leaves a short step.
+    if step is None or min(np.diff(run).min() for run in runs) < 0.6 * step:
         return None
     spread = max(np.ptp(run - step * np.arange(len(run))) for run in runs) / step
     exact = even_step(runs[0]) is not None

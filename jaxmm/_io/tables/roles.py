@@ -72,6 +72,13 @@ def choose_columns(table: Table, inputs: Choice, outputs: Choice) -> Roles:
     return Roles(first, second, notes)
 
 
+def choose_across(first: Table, inputs: Choice, second: Table) -> Roles:
+    """The inputs from one file, and the signals of another as the outputs."""
+    u, y = pick(first, inputs, "inputs"), pick(second, None, "outputs")
+    note = f"The {_stated(u, 'input')}; in the second file, the {_stated(y, 'output')}."
+    return Roles(u, y, [] if all(column.name for column in u + y) else [note])
+
+
 def _stated(columns: list[Column], role: str) -> str:
     titles = listing((column.title for column in columns), 6)
     return f"{role}s are {titles}" if columns[1:] else f"{role} is {titles}"

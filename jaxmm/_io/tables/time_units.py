@@ -83,8 +83,12 @@ def _days_or_seconds(column: Column, step: float) -> TimeUnit:
     if abs(step * DAY / interval - 1) < 0.01 and not _is_round(step, digits=1):
         phrase = f", taken as a count of days, which gives a step of {interval:g} s."
         return TimeUnit(DAY, phrase, is_guess=True, step=interval)
-    # Under a thousandth of a day, a count of days advances by seconds.
-    odd = step < 1e-3 and not _is_round(step, digits=3)
+    # A day's 1/240 is six minutes, but 1/60 is more likely a frame of a video.
+    whole = abs(step * DAY - round(step * DAY)) < 0.01 and not _is_round(step, digits=1)
+    short = abs(float(f"{step:.3g}") / step - 1) < 1e-6
+    odd = (
+        step < 0.015 and not short and (whole or step < 1e-3 and not _is_round(step, 3))
+    )
     if odd or re.search("date|stamp", bare_name(column)):
         raise InputError(
             f"The time {column.values[0]:.10g} in {column.title} may be in seconds, or "

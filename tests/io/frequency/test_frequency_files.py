@@ -183,6 +183,11 @@ def test_cells_of_two_numbers_as_ltspice_writes(cell):
     assert plant.output_names == ("V(out)",)
 
 
+def test_the_frequency_may_follow_cells_of_two_numbers():
+    lines = [f"({x:.12e})\t{f:.12e}" for f, x in zip(HERTZ, W, strict=True)]
+    check(loaded("a.txt", ["V(out)\tFreq.", *lines]), W)
+
+
 def test_arrays():
     np.savez("a.npz", w=2 * np.pi * HERTZ, H=W)
     scipy.io.savemat("a.mat", dict(freq=HERTZ, S=np.moveaxis(TWO_PORT, 0, -1)))

@@ -64,6 +64,13 @@ def test_events_keep_their_last_row(load, every, lag):
     assert record.dt == 1 and record.is_even and record.u0 is None
 
 
+def test_an_event_between_samples_keeps_its_time(load):
+    times, u, y = (np.insert(x, [21, 21], v) for x, v in ((T, 20.5), (U, 1), (Y, 0)))
+    np.testing.assert_array_equal(
+        load("time,u,y", times, u, y).runs[0].times, np.unique(times)
+    )
+
+
 @pytest.mark.parametrize("name", ["time", "sample"])
 @pytest.mark.parametrize("u", [U, STEP])
 def test_missed_samples_are_put_back(load, name, u):
@@ -127,6 +134,7 @@ def test_the_output_may_come_first(load, header, u, y):
     [
         ("t,position,force", np.sin(T / 9), np.sin(T / 9 + 1)),
         ("t,temperature,heater", U, Y),
+        ("t,a,b", np.sin(T**2 / 500) + JITTER, np.cos(T**2 / 500)),
         ("t,a,b", Y, np.diff(Y, prepend=0)),
         ("t,a,b", np.sin(T / 30), np.round(4 * np.sin(T / 30 - 1))),
     ],
@@ -161,6 +169,12 @@ def test_switches_are_signals(load, words):
 def test_units_of_time(load, name, times, dt, note):
     record = load(f"{name},u,y", times, U, Y)
     assert record.dt == dt and note in said(record)
+
+
+def test_days_with_an_unusual_step_are_ambiguous(load):
+    with pytest.raises(jaxmm.InputError, match="count of days"):
+        load("Time,u,y", 45365 + T / 240, U, Y)
+    assert load("Time (d),u,y", 45365 + T / 240, U, Y).dt == pytest.approx(360)
 
 
 def test_a_given_step_overrides_a_coarse_clock(load):

@@ -118,6 +118,7 @@ LAYOUTS = {
     "bracketed stamps": rows("[{at:%F %T.%f}] {u};{y}"),
     "labels": rows("time_ms:{ms},output:{y},input:{u}"),
     "labels with units": rows("{at:%T.%f} -> Force = {u} N, Tip position = {y} mm"),
+    "labels in quotes": rows('"t:{t}","T:{u}","x:{y}",ok'),
     "labels after a time": rows("{t} f={u} x={y}"),
     "index saved twice": ",Unnamed: 0,Unnamed: 0.1,t,f,x\n"
     + rows("{k},{k},{ms},{t},{u},{y}"),
