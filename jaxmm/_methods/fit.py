@@ -1,5 +1,7 @@
 """`Fit`, the method for a record, and `validate`, which judges a model on one."""
 
+from typing import Protocol, runtime_checkable
+
 import equinox as eqx
 
 from .._core.checks import require_x64
@@ -7,11 +9,11 @@ from .._core.discretization import Hold
 from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
-from .._core.statespace import without_mass
+from .._core.statespace import StateSpace, without_mass
 from .._plants.plant import Plant, System, as_model
-from .._plants.record import Record
+from .._plants.record import Record, with_runs
 from .source import AbstractMethod, AbstractSource
-from .validation import Validation, summary
+from .validation import Validation, sample_times, summary
 
 
 class Fit(AbstractMethod):
@@ -56,19 +58,36 @@ class Fit(AbstractMethod):
         return RecordSource(plant, self.hold, discrete)
 
 
-def validate(model: System, record: Record, method: Fit | None = None) -> Validation:
+@runtime_checkable
+class Delayed(Protocol):
+    """A model with the seconds by which its output is delayed, as a `Result` is."""
+
+    @property
+    def model(self) -> StateSpace: ...
+    @property
+    def delay(self) -> float: ...
+
+
+def validate(
+    model: System | Delayed, record: Record, method: Fit | None = None
+) -> Validation:
     """Simulate a model on a record's input, and compare the outputs.
 
     Args:
-        model: A dense `StateSpace`, or another library's system. In discrete time it
-            must have the record's step, if the record has one.
-        record: Best of all, data that the model was not fitted to.
+        model: A dense `StateSpace`, another library's system, or a `Result`, whose
+            delay then counts. In discrete time it must have the record's step, if the
+            record has one.
+        record: Best of all, data that the model was not fitted to. Missing samples are
+            left out; outliers and drift are not.
         method: Its `hold` says what the input does between samples; held by default.
     """
-    from .record import simulation_errors
+    from .record import delayed, simulate
 
     require_x64()
     usage = "validate takes a dense StateSpace and a Record. Give them in that order."
+    model, delay = (
+        (model.model, model.delay) if isinstance(model, Delayed) else (model, 0.0)
+    )
     model = as_model(model, usage)
     if not isinstance(record, Record):
         raise InputError(usage)
@@ -87,4 +106,13 @@ def validate(model: System, record: Record, method: Fit | None = None) -> Valida
             "continuous-time model, or a record with the model's step."
         )
     hold = (method or Fit()).hold
-    return summary(record, simulation_errors(without_mass(model), record, hold))
+    if model.dt:  # whole samples, whichever of the two knows how long they are
+        delay = round(delay / model.dt) * (record.dt or 1.0)
+    shortest = min(sample_times(with_runs(record, [run]))[-1] for run in record.runs)
+    if delay >= shortest and not record.period:
+        raise InputError(
+            f"The model's delay, {delay:.6g}, is as long as an experiment of the "
+            "record. Give longer experiments."
+        )
+    record = delayed(record, delay)
+    return summary(record, simulate(without_mass(model), record, hold))

@@ -128,6 +128,22 @@ class AbstractSource(abc.ABC):
         """The levels about which the plant was driven, if it has any."""
         return None
 
+    def operating_point_of(self, model: StateSpace) -> OperatingPoint | None:
+        """The levels that suit a model, where they are fitted rather than known."""
+        return self.operating_point
+
+    def seek_delay(self, order: int | None, tol: float | None) -> None:
+        """Take a pure delay out of the plant, before anything else is asked of it."""
+        raise InputError(
+            "delay needs a Record or frequency samples, with no method of your own. "
+            "Leave it out, or give the plant as one of those."
+        )
+
+    @property
+    def delay(self) -> float:
+        """The seconds that `seek_delay` took out."""
+        return 0.0
+
     def replica(self) -> StateSpace | None:
         """A reference from three quarters of the data, if there is no `misfit`."""
         return None

@@ -16,7 +16,8 @@ class Validation:
         fit: For each output, 100 (1 − ‖y − ŷ‖ / ‖y − mean y‖): 100 is perfect, and 0 no
             better than a constant. It is NaN for an output that is constant.
         times: The time of each sample since the record's first.
-        measured: y.
+        measured: y. It is NaN where a sample is missing or was left out, and `fit` is
+            over the others.
         simulated: ŷ, from each experiment's best initial state and offsets.
         starts: The index at which each experiment starts.
         output_names: The record's names for the outputs.
@@ -40,14 +41,15 @@ class Validation:
         return float(np.sqrt(np.mean((1 - self.fit / 100) ** 2)))
 
 
-def summary(record: Record, errors: list[np.ndarray]) -> Validation:
-    """The validation in which y − ŷ is `errors`, one array for each experiment."""
+def summary(record: Record, outputs: list[np.ndarray]) -> Validation:
+    """The validation in which ŷ is `outputs`, one array for each experiment."""
     spread = deviations([run.y for run in record.runs])
-    error, measured = np.concatenate(errors), record.y
-    relative = error / np.where(spread > 0, spread, np.nan)
-    fit = 100 * (1 - np.sqrt(np.mean(relative**2, axis=0)))
-    signals = sample_times(record), measured, measured - error
-    starts = np.cumsum([0, *map(len, errors[:-1])])
+    simulated, measured = np.concatenate(outputs), record.y
+    relative = (measured - simulated) / np.where(spread > 0, spread, np.nan)
+    squares = np.sum(np.where(np.isnan(measured), 0.0, relative**2), axis=0)
+    fit = 100 * (1 - np.sqrt(squares / np.sum(~np.isnan(measured), axis=0)))
+    signals = sample_times(record), measured, simulated
+    starts = np.cumsum([0, *map(len, outputs[:-1])])
     return Validation(fit, *signals, starts, record.output_names, record.dt is None)
 
 

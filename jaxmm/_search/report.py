@@ -123,9 +123,11 @@ def make_result(
         channels = to_device(channels)
     facts = model, points, error, status, source.estimated, history, *figures[:2], curve
     rest = found.validation, notes, figures.steady_state_error, channels
-    levels = found.operating_point or source.operating_point
+    levels = found.operating_point or source.operating_point_of(model)
     u0, y0 = (None, None) if levels is None else map(to_device, levels)
-    return Result(*facts, *rest, figures.peak_bound, name, overall, u0=u0, y0=y0)
+    return Result(
+        *facts, *rest, figures.peak_bound, name, overall, source.delay, u0=u0, y0=y0
+    )
 
 
 def _overall(aim: AbstractAim, h2_error: float, figures: Diagnosis) -> float | None:

@@ -186,6 +186,16 @@ class Result(eqx.Module):
         ]
         if self.delay:
             lines.append(f"delay {self.delay:.6g} s")
+        if (
+            self.u0 is not None
+            and self.y0 is not None
+            and (np.any(self.u0) or np.any(self.y0))
+        ):
+            u0, y0 = (
+                ", ".join(f"{x:.6g}" for x in np.ravel(each))
+                for each in (self.u0, self.y0)
+            )
+            lines.append(f"operating point u0 = {u0}; y0 = {y0}")
         if has_band(self):
             lines.append(
                 f"relative {norm_of(self)} error {self.overall_error:.4g} over all "

@@ -3,5 +3,6 @@
 `source` is the way in, and lists the steps of `reduce` on a record.
 """
 
-from .simulation import simulation_errors as simulation_errors
+from .delay import delayed as delayed
+from .simulation import simulate as simulate
 from .source import RecordSource as RecordSource

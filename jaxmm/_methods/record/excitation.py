@@ -11,45 +11,45 @@ import numpy as np
 
 from ..._core.errors import InputError
 from ..._plants.record import Record, Run, deviations
+from ..._plants.record_times import LEAST_SAMPLES
+from .resampling import bridged
 
-# With fewer, the spectrum has under four frequencies, of which one is to be held out.
-_LEAST_SAMPLES = 8
 
-
-def _label(kind: str, index: int, names: tuple[str, ...] | None) -> str:
+def label(kind: str, index: int, names: tuple[str, ...] | None) -> str:
+    """A channel by its number and its name."""
     return f"{kind} {index + 1}" + (f" ({names[index]!r})" if names else "")
 
 
-def _constant(signals: Sequence[np.ndarray]) -> np.ndarray:
+def constant(signals: Sequence[np.ndarray]) -> np.ndarray:
+    """For each channel, whether it is constant in every experiment."""
     varies = [np.ptp(x, axis=0) > 1e-14 * np.abs(x[0]) for x in signals]
-    return np.flatnonzero(~np.any(varies, axis=0))
+    return ~np.any(varies, axis=0)
+
+
+def check_lengths(record: Record) -> None:
+    """Refuse an experiment whose spectrum has no frequency to spare for validation."""
+    shortest = min(record.period or len(run.u) for run in record.runs)
+    if shortest < LEAST_SAMPLES:
+        raise InputError(
+            f"An experiment has only {shortest} samples, too few to fit a model to. "
+            f"Record {LEAST_SAMPLES} samples at least, and hundreds if you can."
+        )
 
 
 def check_signals(record: Record) -> None:
     """Refuse a record from which no model of any order follows."""
-    shortest = min(record.period or len(run.u) for run in record.runs)
-    if shortest < _LEAST_SAMPLES:
+    for index in np.flatnonzero(constant([bridged(run.y) for run in record.runs])):
         raise InputError(
-            f"An experiment has only {shortest} samples, too few to fit a model to. "
-            f"Record {_LEAST_SAMPLES} samples at least, and hundreds if you can."
-        )
-    inputs = [run.u for run in record.runs]
-    for index in _constant(inputs):
-        raise InputError(
-            f"{_label('Input', index, record.input_names)} is constant, so its effect "
-            "cannot be told from an offset and an initial state. Vary it (noise, "
-            "steps, a chirp), include samples from before a step, or leave it out."
-        )
-    for index in _constant([run.y for run in record.runs]):
-        raise InputError(
-            f"{_label('Output', index, record.output_names)} is constant, so it has "
+            f"{label('Output', index, record.output_names)} is constant, so it has "
             "no response to fit. Check the sensor and the columns, or leave it out."
         )
+    varied = np.flatnonzero(~constant([run.u for run in record.runs]))
+    inputs = [run.u[:, varied] for run in record.runs]
     scale = deviations(inputs)
     centred = ((u - u.mean(axis=0)) / scale for u in inputs)
     values, vectors = np.linalg.eigh(sum(u.T @ u for u in centred))
     if values[0] < 1e-10 * values[-1]:
-        tied = np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3) + 1
+        tied = varied[np.abs(vectors[:, 0]) > 1e-3] + 1
         raise InputError(
             f"Inputs {', '.join(map(str, tied))} move in fixed proportion, so their "
             "effects cannot be told apart. Excite them independently, or leave one out."
@@ -65,7 +65,9 @@ def _samples_needed(record: Record, order: int) -> int:
 
 
 def _distinct_samples(record: Record) -> int:
-    return record.period * len(record.runs) if record.period else record.samples
+    if record.period:
+        return record.period * len(record.runs)
+    return sum(int(np.sum(~np.isnan(run.y))) for run in record.runs) // record.outputs
 
 
 def most_states(record: Record) -> int:
@@ -115,7 +117,7 @@ def shortfall(record: Record, runs: Sequence[Run], order: int) -> str | None:
         if rank is not None:
             lines = (rank + 1) // 2
             return (
-                f"{_label('Input', index, record.input_names)} holds only "
+                f"{label('Input', index, record.input_names)} holds only "
                 f"{'one sinusoid' if lines == 1 else f'{lines} sinusoids'}, and order "
                 f"{order} needs {(needed + 1) // 2} frequencies to excite it. Use a "
                 "richer input (noise, steps, a chirp, more sinusoids) or a lower order."

@@ -15,30 +15,29 @@ from ..._core.arrays import Quadruple
 from ..._core.checks import channel_names
 from ..._core.discretization import Hold, discretize, to_continuous
 from ..._core.errors import ReductionError
-from ..._core.schur import real_schur
 from ..._core.statespace import StateSpace
+from ..._fitting.levenberg_marquardt import descend_from
 from ..._fitting.multistart import MultiStart
 from ..._fitting.order_selection import significant_pair
-from ..._fitting.output_normal import OutputNormalPair, diagonal_blocks, output_normal
-from ..._fitting.regression import Problem, Solution, regress
+from ..._fitting.output_normal import OutputNormalPair
+from ..._fitting.regression import Problem, Solution
 from ..._fitting.samples import Samples
 from ..._fitting.significance import effective_equations, is_better
-from ..._plants.record import Record, Run, deviations
+from ..._plants.record import Record, Run, deviations, with_runs
 from . import uneven
-from .excitation import most_states
-from .resampling import even_step, resampled
-from .rest import at_rest
+from .damping import damped
+from .excitation import constant, most_states
+from .resampling import bridged, clock, even_step, resampled
+from .rest import at_rest, rest_notes
 from .ripple import RipplePenalty, has_ripple, smoothed, without_needless_ripple
+from .simulation import simulate
 from .spectrum import longest_run, pole_radius, split_frequencies, transform
+from .steps import rest_levels
 
 # The share of the output's energy that resampling uneven steps may well add. No state
 # is spent on less: it would model the interpolation, not the plant.
 _RESAMPLING_ERROR = 1e-3
 
-_AT_REST = (
-    "The input acts too early to be told from an initial state, so the plant is taken "
-    "to start at rest. The gains rely on that; the poles do not."
-)
 _RIPPLE = (
     "The model follows the samples but swings between them, as happens with a delay, "
     "so its frequency response holds only once it is sampled. Ask for a higher order, "
@@ -62,30 +61,52 @@ class Fitter:
         record: The data.
         hold: What the input does between samples.
         discrete: Whether the models are in discrete time.
+        feedthrough: Whether they may have a D.
+        filled: The record with a value for each missing output; by default, from
+            straight lines.
         thinned: Whether to leave out a quarter of the frequencies.
     """
 
     def __init__(
-        self, record: Record, hold: Hold, discrete: bool, thinned: bool = False
+        self,
+        record: Record,
+        hold: Hold,
+        discrete: bool,
+        feedthrough: bool = True,
+        filled: Record | None = None,
+        thinned: bool = False,
     ) -> None:
         self.record, self.discrete, self.thinned = record, discrete, thinned
         self.hold: Hold = hold
         self.step = (record.dt or 1.0) if record.is_even else even_step(record.runs)
-        self.input_scale = deviations([run.u for run in record.runs])
+        self.feedthrough, inputs = feedthrough, [run.u for run in record.runs]
+        self.filled = filled or with_runs(
+            record, [run._replace(y=bridged(run.y)) for run in record.runs]
+        )
+        self.varied = ~constant(inputs)  # the others are left out of the fit
+        self.input_scale = np.where(self.varied, deviations(inputs), 1.0)
         self.output_scale = deviations([run.y for run in record.runs])
         # Uneven steps are simulated in continuous time, even for a discrete model.
         self.continuous = not (discrete and record.is_even)
         self._models: dict[tuple[int, bool], RecordModel] = {}
 
+    def of(self, record: Record, filled: Record, thinned: bool = False) -> "Fitter":
+        """A fitter like this one, for other data."""
+        settings = self.hold, self.discrete, self.feedthrough
+        return Fitter(record, *settings, filled, thinned)
+
     @functools.cached_property
     def even_runs(self) -> list[Run]:
         """The experiments on an even grid, in the record's units."""
-        return [resampled(run, self.step, self.hold) for run in self.record.runs]
+        return [resampled(run, self.step, self.hold) for run in self.filled.runs]
 
     def _scaled(self, runs: Sequence[Run]) -> list[Run]:
         """Experiments whose signals have unit spread, with time counted in steps."""
         a, b, step = self.input_scale, self.output_scale, self.step
-        return [Run(u / a, y / b, t if t is None else t / step) for u, y, t in runs]
+        return [
+            Run((u / a)[:, self.varied], y / b, t if t is None else t / step)
+            for u, y, t in runs
+        ]
 
     def spectrum(self, runs: list[Run]) -> Samples:
         """The transform of even experiments, scaled as the record's are."""
@@ -98,13 +119,16 @@ class Fitter:
     @functools.cached_property
     def search(self) -> MultiStart:
         spectrum = self.spectrum(self.even_runs)
+        present = 1 - np.mean(np.isnan(self.record.y))
+        spectrum = spectrum._replace(equations=round(present * spectrum.equations))
         spectrum = split_frequencies(spectrum)[0] if self.thinned else spectrum
         # Under a linear hold the sampled system has a D even if the plant has none.
-        feedthrough = True if self.continuous and self.hold == "linear" else None
+        feedthrough = None if self.feedthrough else False
+        feedthrough = (self.continuous and self.hold == "linear") or feedthrough
         penalty, length = RipplePenalty() if self.continuous else None, self._length
 
         def refine(problem: Problem, winner: Solution) -> Solution:
-            return _damped(problem, without_needless_ripple(problem, winner), length)
+            return damped(problem, without_needless_ripple(problem, winner), length)
 
         return MultiStart(spectrum, feedthrough, penalty, refine)
 
@@ -120,8 +144,42 @@ class Fitter:
             order = min(pair.order + 4 + pair.order // 4, 2 * most)
             wider = search.best(order, quick=True)
             problem = search.problem_of(wider)
-            solution = _damped(problem, smoothed(problem, wider), self._length)
+            solution = damped(problem, smoothed(problem, wider), self._length)
         return self._as_model(solution)
+
+    @functools.cached_property
+    def simulated(self) -> list[np.ndarray]:
+        """The reference's outputs in each experiment."""
+        return simulate(self.reference.model, self.record, self.hold)
+
+    def roughly_simulated(self, order: int) -> list[np.ndarray]:
+        """The outputs of a quick fit in discrete time, at the record's samples."""
+        (A, C), B, D, *_ = self.search.rough(
+            min(order, max(most_states(self.record), 1))
+        )
+        radius, even = pole_radius(self._length), self._scaled(self.even_runs)
+        model = StateSpace(A * radius, B * radius, C, D, 1.0)
+        outputs = simulate(model, with_runs(self.record, even), self.hold)
+        return [
+            self.output_scale
+            * np.column_stack(
+                [
+                    np.interp(clock(run, self.step) / self.step, np.arange(len(y)), x)
+                    for x in y.T
+                ]
+            )
+            for run, y in zip(self.record.runs, outputs, strict=True)
+        ]
+
+    def refitted(self, start: RecordModel) -> RecordModel:
+        """The model after a short descent from that of similar data."""
+        search = self.search
+        direct = search.feedthrough or bool(np.any(start.model.D))
+        problem = Problem(
+            search.fine, direct, RipplePenalty() if self.continuous else None
+        )
+        solution = descend_from(problem, start.pair, 4, 1e-6)
+        return self._as_model(solution) if solution else start
 
     def model(
         self, order: int, hints: Sequence[OutputNormalPair] = (), quick: bool = False
@@ -134,21 +192,39 @@ class Fitter:
 
     def _as_model(self, free: Solution) -> RecordModel:
         """The model for a fit whose initial states were free."""
-        search, radius, rest = self.search, pole_radius(self._length), None
-        if not self.record.period:
-            inputs = [run.u / self.input_scale for run in self.even_runs]
-            rest = at_rest(search.fine, radius, inputs, free, bool(search.feedthrough))
+        search, radius = self.search, pole_radius(self._length)
+        rest, notes = self._from_rest(free)
         (A, C), B, D, *_ = solution = rest or free
         system = A * radius, B * radius, C, D  # the fit is in z / radius
         if self.continuous:
             system = self._in_continuous_time(system, solution)
         resampled_only = not (self.record.is_even or self.thinned or rest)
         if resampled_only and uneven.is_affordable(self.record.runs, len(A)):
-            system = uneven.polished(system, self._scaled(self.record.runs), self.hold)
-        notes = (_AT_REST,) * bool(rest) + (_RIPPLE,) * has_ripple(solution)
+            system = uneven.polished(
+                system, self._scaled(self.filled.runs), self.hold, self.feedthrough
+            )
+        notes += (_RIPPLE,) * has_ripple(solution)
         # Akaike's final prediction error: 2 parameters / equations.
         optimism = 2 * (B.size + C.size) / effective_equations(search.fine, free)
         return RecordModel(self._in_units(system), solution.pair, optimism, notes)
+
+    def _from_rest(self, free: Solution) -> tuple[Solution | None, tuple[str, ...]]:
+        """The fit from rest if the record needs it, and a note on that."""
+        record, search, runs = self.record, self.search, self.even_runs
+        if record.period:
+            return None, ()
+        levels = list(zip(*(rest_levels(run, record.u0) for run in runs), strict=True))
+        departures = [
+            [
+                ((run.u - x) / self.input_scale)[:, self.varied]
+                for run, x in zip(runs, each, strict=True)
+            ]
+            for each in levels
+        ]
+        radius = pole_radius(self._length)
+        if found := at_rest(search.fine, radius, departures, free, search.feedthrough):
+            return found[0], rest_notes(runs, levels[found[1]], record.u0 is not None)
+        return None, ()
 
     def _in_continuous_time(self, discrete: Quadruple, solution: Solution) -> Quadruple:
         """The continuous-time model, with the step as the unit of time."""
@@ -159,7 +235,9 @@ class Fitter:
                 f"The best model of order {len(A)} has no accurate form in continuous "
                 "time. Try another order, or method=jaxmm.Fit(discrete=True)."
             )
-        if self.hold == "linear" and not self._is_significant(solution, D):
+        if self.hold == "linear" and not (
+            self.feedthrough and self._is_significant(solution, D)
+        ):
             D = np.zeros_like(D)
         return A, B, C, D
 
@@ -177,7 +255,11 @@ class Fitter:
         if self.continuous:
             A, B = A / self.step, B / self.step
             A, B, C, D = discretize((A, B, C, D), dt, self.hold) if dt else (A, B, C, D)
-        gains = self.output_scale[:, None]
+        gains, inputs = (
+            self.output_scale[:, None],
+            np.eye(len(self.varied))[self.varied],
+        )
+        B, D = B @ inputs, D @ inputs
         matrices = A, B / self.input_scale, C * gains, D * gains / self.input_scale
         model = StateSpace(*matrices, dt, **channel_names(self.record))
         if not model.is_stable():
@@ -186,23 +268,3 @@ class Fitter:
                 "stability. Remove any drift from the record, or try a lower order."
             )
         return model
-
-
-def _damped(problem: Problem, solution: Solution, length: int) -> Solution:
-    """Damp each pole that outlasts `length` samples, unless the BIC speaks against it.
-
-    A spare pair of poles tends to fit a sinusoid in the noise. Within the record that
-    is harmless, but with next to no damping it dwarfs the rest of the response.
-    """
-    problem, limit = problem._replace(penalty=solution.penalty), np.exp(-4 / length)
-    triangular, basis = real_schur(solution.pair.A)
-    C, count = solution.pair.C @ basis, effective_equations(problem.samples, solution)
-    for block, radius in diagonal_blocks(triangular):
-        if radius > limit:
-            block *= limit / radius
-            trial = regress(problem, output_normal(triangular, C))
-            if trial and not is_better(solution.cost, trial.cost, 2, count):
-                solution = trial
-            else:
-                block *= radius / limit
-    return solution

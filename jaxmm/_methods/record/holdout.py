@@ -4,31 +4,24 @@ The usual split is in time. It is unfair where the input changes character, as a
 blow or in a chirp; a quarter of the frequencies is then held out instead.
 """
 
-import copy
 import dataclasses
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 
 from ..._core.statespace import StateSpace
-from ..._plants.record import Record, Run, deviations
+from ..._plants.record import Record, Run, centred, deviations, with_runs
 from ..validation import Validation, sample_times, summary
 from .excitation import shortfall
 from .fitter import Fitter, RecordModel
+from .missing import completed
 from .resampling import resampled
-from .simulation import simulation_errors
+from .simulation import simulate
 from .spectrum import split_frequencies, transformed_length
 
 # The octaves below the Nyquist frequency in which the two parts' inputs are compared.
 # More would reach frequencies of which a short part holds too few cycles to tell.
 _BANDS = 8
-
-
-def _with_runs(record: Record, runs: Sequence[Run]) -> Record:
-    part = copy.copy(record)
-    part.runs = tuple(runs)
-    return part
 
 
 def _cut(run: Run, kept: slice) -> Run:
@@ -46,7 +39,7 @@ def _splits(record: Record) -> list[tuple[Record, Record, str]]:
         heads = [_cut(run, slice(3 * len(run.u) // 4)) for run in runs]
         tails = [_cut(run, slice(3 * len(run.u) // 4, None)) for run in runs]
         splits.append((heads, tails, "the last quarter of the samples"))
-    return [(_with_runs(record, a), _with_runs(record, b), s) for a, b, s in splits]
+    return [(with_runs(record, a), with_runs(record, b), s) for a, b, s in splits]
 
 
 def _band_powers(whole: Fitter, part: Record) -> np.ndarray:
@@ -60,7 +53,7 @@ def _band_powers(whole: Fitter, part: Record) -> np.ndarray:
         # Bands grow by a factor of 2, down from the Nyquist frequency.
         bands = np.minimum(-np.log2(2 * frequencies), _BANDS - 1).astype(int)
         powers += [np.bincount(bands, channel, _BANDS) for channel in power]
-    return powers / part.samples
+    return powers[whole.varied] / part.samples
 
 
 def _is_fair(whole: Fitter, train: Record, held: Record) -> bool:
@@ -76,15 +69,19 @@ class Holdout:
 
     def __init__(self, whole: Fitter) -> None:
         self._whole = whole
-        fair = (split for split in _splits(whole.record) if _is_fair(whole, *split[:2]))
         self._by_time = None
-        if split := next(fair, None):
-            self._by_time = Fitter(split[0], whole.hold, whole.discrete), *split[1:]
+        splits = zip(_splits(whole.filled), _splits(whole.record), strict=True)
+        for filled, (train, held, where) in splits:
+            present = all(np.isnan(x.y).mean(axis=0).max() < 0.7 for x in (train, held))
+            if present and _is_fair(whole, *filled[:2]):
+                fitter = whole.of(train, filled[0])
+                # The whole record's fill has seen the samples that are held out.
+                self._by_time = completed(fitter), held, where
+                break
 
     @functools.cached_property
     def _thinned(self) -> Fitter:
-        whole = self._whole
-        return Fitter(whole.record, whole.hold, whole.discrete, thinned=True)
+        return self._whole.of(self._whole.record, self._whole.filled, thinned=True)
 
     def trial(self, order: int, quick: bool = False) -> tuple[RecordModel, Validation]:
         """The model of this order for one part, and how it does on the other."""
@@ -100,27 +97,31 @@ class Holdout:
     def _in_time(self, held: Record, model: StateSpace) -> Validation:
         record, hold = self._whole.record, self._whole.hold
         if len(held.runs) < len(record.runs):
-            return summary(held, simulation_errors(model, held, hold))
+            return summary(held, simulate(model, held, hold))
         # The state carries on. Chosen anew, it would flatter high orders.
-        errors = simulation_errors(model, record, hold, known=3 / 4)
-        tails = [error[3 * len(error) // 4 :] for error in errors]
-        validation = summary(held, [tail - tail.mean(axis=0) for tail in tails])
-        clocks = np.split(sample_times(record), np.cumsum(list(map(len, errors)))[:-1])
+        outputs, tails = simulate(model, record, hold, known=3 / 4), []
+        for run, y in zip(held.runs, outputs, strict=True):
+            error = run.y - y[-len(run.y) :]
+            offset = np.fmax.reduce(error - centred(error), axis=0)
+            tails.append(y[-len(run.y) :] + np.nan_to_num(offset))
+        validation = summary(held, tails)
+        clocks = np.split(sample_times(record), np.cumsum(list(map(len, outputs)))[:-1])
         times = np.concatenate([clock[3 * len(clock) // 4 :] for clock in clocks])
         return dataclasses.replace(validation, times=times)
 
     def _in_frequency(self, model: StateSpace) -> Validation:
         whole = self._whole
-        errors = simulation_errors(model, whole.record, whole.hold)
-        validation = summary(whole.record, errors)
+        outputs = simulate(model, whole.record, whole.hold)
+        validation = summary(whole.record, outputs)
         runs = [
-            resampled(run._replace(y=error), whole.step, whole.hold)
-            for run, error in zip(whole.record.runs, errors, strict=True)
+            resampled(run._replace(y=np.nan_to_num(run.y - y)), whole.step, whole.hold)
+            for run, y in zip(whole.record.runs, outputs, strict=True)
         ]
         held = split_frequencies(whole.spectrum(runs))[1]
         error = sum(np.sum(np.abs(block.y) ** 2, axis=(1, 2)) for block in held.blocks)
         # Against a quarter of the output's whole energy, 1: what falls on these
         # frequencies is a matter of chance if the spectrum has peaks.
-        fit = 100 * (1 - np.sqrt(4 * error))
+        present = 1 - np.isnan(validation.measured).mean(axis=0)
+        fit = 100 * (1 - np.sqrt(4 * error / present))
         where = "a quarter of the frequencies"
         return dataclasses.replace(validation, fit=fit, held_out=where)

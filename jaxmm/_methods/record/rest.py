@@ -6,13 +6,14 @@ transient term is then t = −Σ Aᵏ B u(N − 1 − k), which is linear in B.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._fitting.regression import Multipliers, Problem, Solution
 from ..._fitting.samples import Samples, energy
 from ..._fitting.significance import effective_equations, is_better
+from ..._plants.record import Run
 from .spectrum import transformed_length
 
 # The share of the input's effect that an initial state cannot mimic: below the first,
@@ -23,6 +24,8 @@ _DISTINCT, _MIMICKED = 0.7, 0.2
 _MARGIN = 1.1
 # With this relative uncertainty, the B of a free initial state is of no use.
 _UNCERTAIN = 0.1
+# With this many samples before the input moves, rest is seen and not assumed.
+_QUIET = 20
 
 
 def _power_series(A: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -71,14 +74,15 @@ def _from_rest(
 def at_rest(
     spectrum: Samples,
     radius: float,
-    u: Sequence[np.ndarray],
+    departures: Sequence[list[np.ndarray]],
     free: Solution,
-    keep_d: bool,
-) -> Solution | None:
-    """`free` refitted from rest, or None if the data settle B without that.
+    feedthrough: bool | None,
+) -> tuple[Solution, int] | None:
+    """`free` refitted from rest, and the index of the level that it rested at; or None
+    if the data settle B without that.
 
-    `radius` is `pole_radius`, and `u` holds the inputs of each experiment. With
-    `keep_d`, D stays even if it is not significant.
+    `radius` is `pole_radius`. For each level, the likelier first, `departures` holds
+    the inputs of each experiment less that level. `feedthrough` is as in `MultiStart`.
     """
     problem, order, gains = Problem(spectrum), free.pair.order, slice(free.B.size)
     blocks = spectrum.blocks
@@ -95,30 +99,39 @@ def at_rest(
         return None
     margin = _MARGIN if share < _MIMICKED else 1.0
     count, fits = effective_equations(spectrum, free), []
-    for inputs in _departures(u):
+    for index, u in enumerate(departures):
+        inputs = [each[: transformed_length(len(each))] for each in u]
         tied = _tied(free, radius, grams, inputs)
         rich = _from_rest(problem, free, *tied)
         plain = _from_rest(problem._replace(feedthrough=False), free, *tied)
-        keep = keep_d or is_better(rich.cost, plain.cost, rich.D.size + 1, count)
+        keep = feedthrough
+        if keep is None:
+            keep = is_better(rich.cost, plain.cost, rich.D.size + 1, count)
         fits.append(rich if keep else plain)
         if not is_better(margin * free.cost, fits[-1].cost, order * len(u), count):
-            return fits[-1]
+            return fits[-1], index
     values = np.maximum(np.linalg.eigvalsh(distinct), 1e-15 * np.trace(whole))
     variance = free.cost / count * np.sum(1 / values)
     if share > _MIMICKED or variance < _UNCERTAIN**2 * energy(free.B):
         return None
-    return fits[1] if _MARGIN * fits[1].cost < fits[0].cost else fits[0]
+    return (fits[-1], 1) if _MARGIN * fits[-1].cost < fits[0].cost else (fits[0], 0)
 
 
-def _departures(inputs: Sequence[np.ndarray]) -> Iterator[list[np.ndarray]]:
-    """The inputs less each level at which they may have rested, the likelier first.
-
-    Before a blow the input sat where it sits after it; before a step, where it starts.
-    Where the data cannot tell which, the level nearer to zero is meant.
-    """
-    levels = [[np.median(u, axis=0) for u in inputs], [u[0] for u in inputs]]
-    for level in sorted(levels, key=lambda each: np.abs(each).sum()):
-        yield [
-            (u - before)[: transformed_length(len(u))]
-            for u, before in zip(inputs, level, strict=True)
-        ]
+def rest_notes(
+    runs: Sequence[Run], levels: Sequence[np.ndarray], given: bool
+) -> tuple[str, ...]:
+    """The note on a fit from rest at these levels, unless the record shows it."""
+    quiet = (
+        np.all(np.abs(run.u[:_QUIET] - level) <= 0.05 * np.ptp(run.u, axis=0))
+        for run, level in zip(runs, levels, strict=True)
+    )
+    if all(quiet):
+        return ()
+    level = ", ".join(f"{x:.6g}" for x in levels[0])
+    if given:
+        return (f"The plant is taken to start at rest, with the input at {level}.",)
+    return (
+        "The input acts too early to be told from an initial state, so the plant is "
+        f"taken to start at rest, with the input at {level}. The gains rely on that; "
+        "the poles do not. Give any other earlier level (u0=, --u0).",
+    )

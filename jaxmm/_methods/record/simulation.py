@@ -1,4 +1,4 @@
-"""A model's error on a record, from the initial state and offsets that suit it best.
+"""A model's outputs on a record, from the initial state and offsets that suit it best.
 
 Those enter ŷ = forced response + C Aᵏ x₀ + offset linearly. Their least-squares problem
 is solved by a QR factorization that is updated a chunk at a time, in bounded memory.
@@ -13,7 +13,7 @@ from ..._core.discretization import Hold, discretize, observability, run_recursi
 from ..._core.errors import InputError
 from ..._core.schur import equilibrate
 from ..._core.statespace import StateSpace, host_matrices
-from ..._plants.record import Record, Run, deviations
+from ..._plants.record import Record, Run, centred, deviations
 from .uneven import filtered, modes
 
 # The number of samples whose free response is in memory at once.
@@ -23,22 +23,37 @@ _CHUNK = 2**14
 Free = Callable[[], Iterator[np.ndarray]]
 
 
-def simulation_errors(
+def simulate(
     model: StateSpace, record: Record, hold: Hold, known: float = 1.0
 ) -> list[np.ndarray]:
-    """y − ŷ in each experiment, whose first `known` share sets state and offsets."""
+    """ŷ in each experiment, whose first `known` share sets state and offsets."""
     spread = deviations([run.y for run in record.runs])
     scale = np.where(spread > 0, spread, 1.0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        step = (record.dt or 1.0) if record.is_even else None
+        system = _scaled(model, scale, step, hold)
+        runs = (run._replace(y=run.y / scale) for run in record.runs)
+        return [
+            scale * _fitted(system, run, hold, int(known * len(run.u))) for run in runs
+        ]
+
+
+def from_rest(model: StateSpace, run: Run, dt: float | None, hold: Hold) -> np.ndarray:
+    """The response to a run's input from the state zero."""
+    step = (dt or 1.0) if run.times is None else None
+    system = _scaled(model, np.ones(model.outputs), step, hold)
+    return (_even(system, run) if step else _uneven(system, run, hold))[0]
+
+
+def _scaled(
+    model: StateSpace, scale: np.ndarray, step: float | None, hold: Hold
+) -> Quadruple:
+    """The system for outputs in units of `scale`, sampled if there is a step."""
     A, B, C = host_matrices(model)
     A, B, C = equilibrate(A, B, C / scale[:, None]) if model.order else (A, B, C)
     system = A, B, C, np.asarray(model.D) / scale[:, None]
-    with np.errstate(over="ignore", invalid="ignore"):
-        if model.dt is None and record.is_even:
-            system = discretize(system, record.dt or 1.0, hold)
-        runs = (run._replace(y=run.y / scale) for run in record.runs)
-        return [
-            scale * _error(system, run, hold, int(known * len(run.u))) for run in runs
-        ]
+    sampled = step is not None and model.dt is None
+    return discretize(system, step or 1.0, hold) if sampled else system
 
 
 def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, Free]:
@@ -70,26 +85,28 @@ def _uneven(system: Quadruple, run: Run, hold: Hold) -> tuple[np.ndarray, Free]:
     return forced, free
 
 
-def _error(system: Quadruple, run: Run, hold: Hold, known: int) -> np.ndarray:
+def _fitted(system: Quadruple, run: Run, hold: Hold, known: int) -> np.ndarray:
     # Any level will do, as offsets are free; the mean keeps rounding small.
-    run = run._replace(u=run.u - run.u.mean(axis=0))
+    run = run._replace(u=centred(run.u))
     even = run.times is None
     forced, free = _even(system, run) if even else _uneven(system, run, hold)
-    error, outputs = run.y - run.y.mean(axis=0) - forced, run.y.shape[1]
+    forced = forced + np.nan_to_num(np.fmax.reduce(run.y - centred(run.y), axis=0))
+    outputs = run.y.shape[1]
 
-    def chunks() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def chunks() -> Iterator[tuple[np.ndarray, slice]]:
         start = 0
         for chunk in free():
             offsets = np.broadcast_to(np.eye(outputs), (len(chunk), outputs, outputs))
             regressors = np.concatenate([chunk, offsets], axis=2)
-            part = error[start : start + len(chunk)]
+            part = slice(start, start + len(chunk))
             yield regressors.reshape(len(chunk) * outputs, -1), part
             start += len(chunk)
 
     factor = np.zeros((0, len(system[0]) + outputs + 1))
     for regressors, part in chunks():
-        rows = np.column_stack([regressors, part.ravel()])[: max(known, 0) * outputs]
-        known -= len(part)
+        rows = np.column_stack([regressors, (run.y[part] - forced[part]).ravel()])
+        rows[np.isnan(run.y[part]).ravel()] = 0
+        rows = rows[: max(known - part.start, 0) * outputs]
         factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
     if not np.isfinite(factor).all():
         raise InputError(
@@ -99,5 +116,5 @@ def _error(system: Quadruple, run: Run, hold: Hold, known: int) -> np.ndarray:
     sizes = np.abs(factor[:, :-1]).max(axis=0) + 1e-300
     weights = np.linalg.lstsq(factor[:, :-1] / sizes, factor[:, -1], 1e-13)[0] / sizes
     for regressors, part in chunks():
-        part -= (regressors @ weights).reshape(part.shape)
-    return error
+        forced[part] += (regressors @ weights).reshape(-1, outputs)
+    return forced

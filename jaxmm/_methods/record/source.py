@@ -1,6 +1,7 @@
 """A record as the search sees it. `reduce` on a record takes these steps:
 
-1. `excitation` refuses a record that cannot determine a model of the order asked for.
+1. `preparation` deals with the flaws of the log, and `excitation` refuses a record that
+   cannot determine a model of the order asked for.
 2. `holdout` sets part of it aside, fits the rest, and simulates the part. That gives
    the error to report and, if none is given, the order.
 3. `fitter` fits the whole record, by `_fitting` on its `spectrum`: once at the order
@@ -13,6 +14,7 @@ The criterion is the output error, that of a free simulation, not of a predictio
 needs no model of the noise, and is consistent if the noise is independent of the input.
 """
 
+import dataclasses
 import functools
 
 import jax
@@ -25,15 +27,26 @@ from ..._core.errors import InputError
 from ..._core.moments import Moments
 from ..._core.points import Points
 from ..._core.statespace import StateSpace
-from ..._plants.record import Record, with_runs
+from ..._plants.record import Record, Run
 from ..exact import DenseSource
-from ..source import AbstractSource, Coverage, Optimum, Reference, Search
-from ..validation import summary
-from .excitation import check_signals, shortfall
+from ..source import (
+    AbstractSource,
+    Coverage,
+    OperatingPoint,
+    Optimum,
+    Reference,
+    Search,
+)
+from ..validation import Validation, summary
+from . import feedback
+from .delay import evident_delay
+from .excitation import shortfall
 from .fitter import Fitter
 from .holdout import Holdout
-from .resampling import bridged
-from .simulation import simulation_errors
+from .levels import operating_point
+from .preparation import Prepared, prepared
+from .resampling import resampled
+from .simulation import simulate
 from .spectrum import excited_angle
 
 # The orders tried if none is given: all the low ones, then steps of about a quarter.
@@ -49,10 +62,36 @@ class RecordSource(AbstractSource):
     """Moments of the largest model that a record supports, and its best models."""
 
     def __init__(self, record: Record, hold: Hold, discrete: bool) -> None:
-        runs = [run._replace(y=bridged(run.y)) for run in record.runs]
-        record = with_runs(record, runs)
-        check_signals(record)
-        self.record, self._fitter = record, Fitter(record, hold, discrete)
+        self._given = record, hold, discrete
+        self._delay_for: tuple[int | None, float | None] | None = None
+
+    def seek_delay(self, order: int | None, tol: float | None) -> None:
+        self._delay_for = order, tol
+
+    @functools.cached_property
+    def _prepared(self) -> Prepared:
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            return prepared(*self._given, self._delay_for)
+
+    @property
+    def _fitter(self) -> Fitter:
+        return self._prepared.fitter
+
+    @property
+    def record(self) -> Record:
+        """The record as it is fitted."""
+        return self._fitter.record
+
+    @property
+    def delay(self) -> float:
+        return self._prepared.delay
+
+    @property
+    def operating_point(self) -> OperatingPoint:
+        return self.operating_point_of(self.reference.stable)
+
+    def operating_point_of(self, model: StateSpace) -> OperatingPoint:
+        return operating_point(model, self.record, self._fitter.hold)
 
     @functools.cached_property
     def _holdout(self) -> Holdout:
@@ -99,10 +138,11 @@ class RecordSource(AbstractSource):
     def _build_reference(self) -> Reference:
         self._require(1)
         fitted = self._fitter.reference
-        return Reference(fitted.model, notes=(*self._assumptions(), *fitted.notes))
+        return Reference(fitted.model, notes=(*self._notes, *fitted.notes))
 
-    def _assumptions(self) -> list[str]:
-        notes = []
+    @functools.cached_property
+    def _notes(self) -> list[str]:
+        notes = list(self._prepared.notes)
         if self.record.dt is None:
             notes.append(
                 "The record has no time step, so time is counted in samples. Give dt "
@@ -113,14 +153,38 @@ class RecordSource(AbstractSource):
         if self._fitter.continuous:
             shape = "constant" if self._fitter.hold == "zero" else "linear"
             notes.append(f"The input is taken as {shape} between samples.")
-        return notes
+        if self.delay:
+            notes.append(
+                f"The plant is the model followed by a delay of {self.delay:.6g} "
+                f"{self._unit}, and the error includes that."
+            )
+        elif not self._delay_for and (delay := evident_delay(self._fitter)):
+            notes.append(
+                f"The record shows a dead time of about {delay:.3g} {self._unit}. With "
+                "delay=True (--delay) in reduce, it takes no states."
+            )
+        return notes + [feedback.NOTE] * feedback.has_feedback(self._residuals())
+
+    @property
+    def _unit(self) -> str:
+        return "samples" if self.record.dt is None else "s"
+
+    def _residuals(self) -> list[Run]:
+        """Even runs of the inputs as logged, and of the reference's relative error."""
+        fitter, runs = self._fitter, []
+        inputs = self._prepared.inputs
+        for run, y, u in zip(self.record.runs, fitter.simulated, inputs, strict=True):
+            error = np.nan_to_num((run.y - y) / fitter.output_scale)
+            run = Run(u[-len(y) :, fitter.varied], error, run.times)
+            runs.append(resampled(run, fitter.step, fitter.hold))
+        return runs
 
     def optimum(self, order: int, search: Search) -> Optimum:
         self._require(order)
         trained, validation = self._holdout.trial(order)
         reference = self.reference
         fitted = self._fitter.model(order, [trained.pair])
-        notes = [*self._assumptions(), *fitted.notes]
+        notes = [*self._notes, *fitted.notes]
         notes.append(
             f"The error is that of a simulation on {validation.held_out}, by a model "
             "fitted to the rest. The model returned is fitted to the whole record."
@@ -130,8 +194,21 @@ class RecordSource(AbstractSource):
                 "The model explains little of the held-out output. The order may be "
                 "too low, the output mostly noise, or the plant unstable or nonlinear."
             )
+        if self._outlasts_record(fitted.model):
+            notes.append(
+                "The model's longest time constant exceeds the record, so its steady "
+                "gain is an extrapolation. Record for longer if that gain matters."
+            )
+        if self._prepared.added:
+            validation = _without_first_samples(validation)
         reference = reference._replace(notes=tuple(notes))
         return Optimum(fitted.model, reference, validation.error, validation)
+
+    def _outlasts_record(self, model: StateSpace) -> bool:
+        poles = np.linalg.eigvals(np.asarray(model.A)) + 0j
+        rates = np.log(poles + 1e-300) if model.dt else poles * self._fitter.step
+        longest = max(len(run.u) for run in self._fitter.even_runs)
+        return bool(np.abs(rates).min() * longest < 1)
 
     def accepts(self, optimum: Optimum, model: StateSpace) -> bool:
         error = self._error(optimum.model)
@@ -143,8 +220,8 @@ class RecordSource(AbstractSource):
         return self._error(model) <= (1 + optimism) * error + 1e-9
 
     def _error(self, model: StateSpace) -> float:
-        errors = simulation_errors(model, self.record, self._fitter.hold)
-        return summary(self.record, errors).error
+        outputs = simulate(model, self.record, self._fitter.hold)
+        return summary(self.record, outputs).error
 
     def natural_order(self, search: Search) -> int:
         """The lowest order whose error on held-out data ties with the least."""
@@ -167,3 +244,23 @@ class RecordSource(AbstractSource):
         while 1 < order <= 24 and ties(order - 1):
             order -= 1
         return order
+
+
+def _without_first_samples(validation: Validation) -> Validation:
+    """Less the sample that was added before each step, if it is of whole runs."""
+    starts, times = validation.starts, validation.times
+    if times[0] > 0:
+        return validation
+    measured, simulated = (
+        np.delete(x, starts, axis=0)
+        for x in (validation.measured, validation.simulated)
+    )
+    counts = np.arange(len(starts))
+    shifts = np.repeat(counts + 1, np.diff(starts, append=len(times))) * times[1]
+    return dataclasses.replace(
+        validation,
+        times=np.delete(times - shifts, starts),
+        measured=measured,
+        simulated=simulated,
+        starts=starts - counts,
+    )

@@ -83,7 +83,9 @@ def is_affordable(runs: Sequence[Run], order: int) -> bool:
     return equations * regressors * outputs * (order + outputs) <= _AFFORDABLE
 
 
-def polished(system: Quadruple, runs: Sequence[Run], hold: Hold) -> Quadruple:
+def polished(
+    system: Quadruple, runs: Sequence[Run], hold: Hold, feedthrough: bool
+) -> Quadruple:
     """The nearest minimum of the error at the true times, whose steps are near 1."""
     import scipy.optimize  # slow to import, and seldom needed
 
@@ -99,14 +101,14 @@ def polished(system: Quadruple, runs: Sequence[Run], hold: Hold) -> Quadruple:
         pair = moved(step)
         if step.any() and np.real(np.linalg.eigvals(pair[0])).max() > -slowest:
             return np.full(sum(run.y.size for run in runs), 1e3)
-        return _regress(*pair, runs, hold, True)[1]
+        return _regress(*pair, runs, hold, feedthrough)[1]
 
     start = np.zeros((order + outputs) * outputs)
     step = scipy.optimize.least_squares(
         residual, start, max_nfev=20, ftol=1e-4, gtol=1e-15
     ).x
     (rich, less), (plain, more) = (
-        _regress(*moved(step), runs, hold, d) for d in (True, False)
+        _regress(*moved(step), runs, hold, d) for d in (feedthrough, False)
     )
     costs = float(np.mean(less**2)), float(np.mean(more**2))
     return rich if is_better(*costs, rich[3].size + 1, len(less)) else plain

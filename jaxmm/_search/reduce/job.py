@@ -8,7 +8,8 @@ from ..._core.errors import InputError
 from ..._methods.source import AbstractMethod
 from ..._objectives.goal import Objective
 from ..._objectives.request import Request
-from ..._plants.frequency_response import Kind
+from ..._plants.frequency_response import FrequencyResponse, Kind
+from ..._plants.record import Record
 
 FITTED = "The model was fitted for what was asked, not interpolated, so has no points."
 
@@ -36,8 +37,9 @@ class Job(NamedTuple):
         return bool(len(self.match) or self.passive)
 
 
-def check_job(job: Job, samples: bool) -> None:
-    """Refuse what does not go together, or with the plant: `samples` or another."""
+def check_job(job: Job, plant: object) -> None:
+    """Refuse what does not go together, or with the plant."""
+    samples, record = isinstance(plant, FrequencyResponse), isinstance(plant, Record)
     if job.passive not in (True, False, *get_args(Kind)):
         raise InputError(
             f'passive is {job.passive!r}. Give True, or the kind: "scattering", '
@@ -46,11 +48,21 @@ def check_job(job: Job, samples: bool) -> None:
     for name in ("reciprocal", "delay"):
         if not isinstance(flag := getattr(job, name), bool | np.bool_):
             raise InputError(f"{name} is {flag!r}. Give True or False.")
-        if flag and not samples:
-            raise InputError(
-                f"{name} needs frequency samples. Leave it out, or give the plant's as "
-                "jaxmm.FrequencyResponse(frequencies, values)."
-            )
+    if job.reciprocal and not samples:
+        raise InputError(
+            "reciprocal needs frequency samples. Leave it out, or give the plant's as "
+            "jaxmm.FrequencyResponse(frequencies, values)."
+        )
+    if job.delay and not (samples or record):
+        raise InputError(
+            "delay needs frequency samples or a record. Leave it out, or give the "
+            "plant as jaxmm.FrequencyResponse(frequencies, values) or jaxmm.Record."
+        )
+    if job.delay and record and job.passive:
+        raise InputError(
+            "A record's model with a delay cannot be proved passive. Leave out delay "
+            "or passive."
+        )
     if job.passive and not isinstance(job.objective, Request | None):
         raise InputError("A loss of your own cannot keep passivity. Give H2 or Peak.")
     if samples and job.on_axis:

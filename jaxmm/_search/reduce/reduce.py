@@ -138,7 +138,8 @@ def reduce(
             kind says what that means; give it here in place of True if it has none, or
             it is told from the plant's response.
         reciprocal: For frequency samples, make the transfer function symmetric.
-        delay: For frequency samples, find a pure delay and return it beside the model.
+        delay: For a record or frequency samples, find a pure delay and return it
+            beside the model.
         method: How moments are got, as in `moments`.
         seed: The same seed gives the same model.
         on_axis: Keep the points on the imaginary axis, at some cost in error. An
@@ -157,7 +158,7 @@ def reduce(
     plant, seed = as_plant(plant), as_count(seed, "seed", least=0)
     goal = as_objective(objective), as_frequencies(match)
     job = Job(order, tol, method, seed, on_axis, *goal, passive, reciprocal, delay)
-    check_job(job, isinstance(plant, FrequencyResponse))
+    check_job(job, plant)
 
     def on_host(plant: Plant, compiled: bool = True) -> Result:
         if isinstance(plant, FrequencyResponse):
@@ -205,6 +206,8 @@ def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
         return error_of(candidate(order).found)
 
     with searching(plant, job.method) as source:
+        if job.delay:
+            source.seek_delay(order, tol)
         aim = _aim(job, source)
         aimed_search = aim and AimedSearch(aim, job, search)
         if tol is not None and aimed_search:
