@@ -24,6 +24,7 @@ nav:
   - Guides:
       - guides/matrices.md
       - guides/simulator.md
+      - guides/black-box.md
       - guides/measurement.md
       - guides/frequency.md
       - guides/objectives.md
@@ -35,6 +36,7 @@ nav:
       - command-line.md
       - api.md
       - formats.md
+      - tables.md
       - large-plants.md
       - limits.md
       - accuracy.md

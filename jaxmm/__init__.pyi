@@ -28,6 +28,7 @@ from ._methods.two_sided import bench_input as bench_input
 from ._methods.validation import Validation as Validation
 from ._objectives.goal import H2 as H2
 from ._objectives.goal import Peak as Peak
+from ._plants.black_box import BlackBox as BlackBox
 from ._plants.frequency_response import FrequencyResponse as FrequencyResponse
 from ._plants.plant import Plant as Plant
 from ._plants.record import Record as Record

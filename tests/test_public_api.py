@@ -105,6 +105,8 @@ def test_every_kind_of_plant_is_a_plant():
     plants = (
         jaxmm.StateSpace(-1, 1, 1),
         jaxmm.Simulator(lambda t, x, u: u - x, lambda t, x, u: x, 0.0, inputs=1),
+        jaxmm.BlackBox(abs, 0.1),
+        control.nlsys(lambda t, x, u, _: u - x, None, inputs=1, states=1),
         jaxmm.Record([0, 1, 0], [0, 0, 1]),
         scipy.signal.lti([1], [1, 1]),
         control.tf([1], [1, 1]),

@@ -20,7 +20,9 @@ jaxmm reduce plant.mat --order 10 --focus 1Hz,5Hz --match 0
 jaxmm reduce plant.mat --tol 0.05 --norm peak --equalize
 jaxmm reduce plant.mat --order 20 --method two-sided --noise 40
 jaxmm reduce bench.csv --inputs force --outputs position --plot fit.png
-jaxmm reduce filter.s2p --passive --save filter.cir""",
+jaxmm reduce heater.csv --order 1 --delay
+jaxmm reduce filter.s2p --passive --save filter.cir
+jaxmm reduce plant.fmu --run --dt 0.01 --inputs valve --outputs level --order 4""",
     "sweep": """jaxmm sweep plant.mat --order 20 --sets 1000000 --table errors.csv
 jaxmm sweep plant.mat --order 20 --sets 2000 --guided --method two-sided
 jaxmm sweep plant.mat --points sets.npz --save best.npz""",
@@ -65,7 +67,7 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="matrices (.mat, .npz, Matrix Market) or samples")
     add("--inputs", metavar="LIST", help="inputs or columns: numbers from 1, or names")
     add("--outputs", metavar="LIST", help="the same for the outputs, or a second table")
-    step = "time step in s of a table or discrete plant"
+    step = "time step in s of a table, a discrete plant or an FMU"
     add("--dt", metavar="T", type=float, help=step)
     add("--collocated", action="store_true", help="take C as the transpose of B")
     form = "what a table of frequency samples holds, such as Hz,re,im or kHz,dB,deg"
@@ -80,8 +82,16 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     )
     hold = "for samples: the input is held between them (the default), or smooth"
     add("--method", choices=("exact", "experiment", "two-sided"), help=method)
-    add("--discrete", action="store_true", help="for samples: a discrete-time model")
+    add(
+        "--discrete",
+        action="store_true",
+        help="for samples or an FMU: a discrete model",
+    )
     add("--hold", choices=("zero", "linear"), help=hold)
+    level = "the inputs before a record's first sample, or at an FMU's operating point"
+    add("--u0", metavar="LIST", type=_numbers, help=level)
+    add("--run", action="store_true", help="run FILE, an FMU, with samples --dt apart")
+    add("--timeout", metavar="T", type=float, help="the seconds that one run may take")
     add("--seed", metavar="N", type=int, default=0, help="the random seed (default 0)")
     add("--distributed", action="store_true", help="join the job's other processes")
 
@@ -139,6 +149,7 @@ def _add_reduce(parser: argparse.ArgumentParser) -> None:
     size("--tol", metavar="E", type=float, help="find the least order with this error")
     size("--points", metavar="FILE", help="interpolate at these points, with no search")
     add("--on-axis", action="store_true", help="keep the points on the axis")
+    add("--delay", action="store_true", help="find a dead time, and keep it apart")
     _add_method(parser)
     _add_outputs(parser, "the model", "the model against the plant")
     add = parser.add_argument_group("for circuits and frequency samples").add_argument
@@ -146,7 +157,6 @@ def _add_reduce(parser: argparse.ArgumentParser) -> None:
     add("--passive", action="store_true", help="make the model passive, and prove it")
     add("--kind", choices=kinds, help="what the ports are, if the file does not say")
     add("--reciprocal", action="store_true", help="make the model symmetric")
-    add("--delay", action="store_true", help="find a pure delay, and keep it apart")
 
 
 def _add_sweep(parser: argparse.ArgumentParser) -> None:
@@ -187,6 +197,15 @@ def _frequencies(text: str) -> list[float]:
                 "rad/s or with Hz, kHz, MHz or GHz"
             ) from None
     return found
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of numbers with commas between them"
+        ) from None
 
 
 def _band(text: str) -> list[float]:

@@ -3,6 +3,7 @@
 import argparse
 
 import jax
+import numpy as np
 
 import jaxmm
 
@@ -10,6 +11,7 @@ from .._core.checks import as_count
 from .._core.errors import InputError
 from .._methods.source import AbstractSource
 from .._methods.two_sided import TwoSidedSource
+from .._plants.record import with_u0
 from .runtime import Loaded
 from .terminal import Facts, Rows
 
@@ -42,8 +44,21 @@ def load_plant(
                 f"--{name.replace('_', '-')} belongs to an experiment. Add --method "
                 f"{' or '.join(methods)}, or leave the option out."
             )
+    if arguments.run:
+        return _fmu(arguments), _experiment(arguments)
+    if arguments.timeout is not None:
+        raise InputError(
+            "--timeout limits a run of an FMU. Add --run, or leave it out."
+        )
     names = "inputs", "outputs", "dt", "collocated", "form"
     plant = jaxmm.load(arguments.file, **{k: getattr(arguments, k) for k in names})
+    if arguments.u0 is not None:
+        if not isinstance(plant, jaxmm.Record):
+            raise InputError(
+                "--u0 is for a record or an FMU, and this file holds a linear system. "
+                "Leave it out."
+            )
+        plant = with_u0(plant, np.squeeze(arguments.u0))
     if isinstance(plant, jaxmm.StateSpace):
         if arguments.discrete or arguments.hold:
             raise InputError(
@@ -71,6 +86,24 @@ def load_plant(
         )
     hold = arguments.hold or "zero"
     return plant, jaxmm.Fit(discrete=arguments.discrete or None, hold=hold)
+
+
+def _fmu(arguments: argparse.Namespace) -> "jaxmm.BlackBox":
+    if arguments.dt is None:
+        raise InputError(
+            "--run needs the time between samples. Give --dt, at most a third of the "
+            "shortest period that matters."
+        )
+    exact = arguments.method == "exact"
+    if exact or arguments.hold or arguments.collocated or arguments.form:
+        raise InputError(
+            "An FMU has no matrices and no columns. Leave out --method exact, --hold, "
+            "--collocated and --form."
+        )
+    u0 = None if arguments.u0 is None else np.squeeze(arguments.u0)
+    chosen = arguments.dt, arguments.inputs, arguments.outputs, u0
+    options = dict(timeout=arguments.timeout, discrete=arguments.discrete)
+    return jaxmm.BlackBox.from_fmu(arguments.file, *chosen, **options)  # pyright: ignore[reportArgumentType]
 
 
 def _experiment(arguments: argparse.Namespace) -> "jaxmm.Experiment":

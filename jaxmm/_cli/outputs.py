@@ -4,13 +4,13 @@ import argparse
 import contextlib
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jaxmm
 
 from .._core.errors import InputError
 from .._io.files import atomic_write, check_writable
+from .._io.overwriting import check_distinct
 from .._io.save import check_model_path
 from .runtime import Loaded
 from .terminal import Rows
@@ -26,15 +26,16 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse a path before any long work is done for it."""
     if arguments.save is not None:
         check_model_path(arguments.save)
-        source = getattr(arguments, "file", None)
-        if source and Path(arguments.save).resolve() == Path(source).resolve():
-            raise InputError(f"--save would overwrite {source}. Give another name.")
     picture = arguments.plot
     if picture is not None and check_writable(picture).suffix.lower() not in _PICTURES:
         raise InputError(
             f"{arguments.plot} names no picture format. End the name with .png, .pdf "
             "or .svg."
         )
+    given = vars(arguments)
+    inputs = "file", "outputs", "points", "input_weight", "output_weight"
+    written = {f"--{name}": given.get(name) for name in ("save", "plot", "table")}
+    check_distinct(written, map(given.get, inputs))
 
 
 def write_outputs(

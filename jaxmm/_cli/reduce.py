@@ -19,7 +19,15 @@ from .methods import describe_experiments, load_plant
 from .objectives import in_words, objective_for
 from .outputs import check_outputs, write_result
 from .runtime import Loaded, start_jax
-from .terminal import Facts, Rows, describe, progress_bar, report
+from .terminal import (
+    Facts,
+    Rows,
+    describe,
+    describe_levels,
+    introduce,
+    progress_bar,
+    report,
+)
 
 _OFF_AXIS = (
     "The two experiments need distinct points on the axis, so one recorded transient "
@@ -54,15 +62,15 @@ def summarize(
     }
     kind = "an estimate from data" if result.estimated else "exact"
     rows = [
-        ("plant", describe(plant)),
-        ("model", f"order {model.order}, {'' if facts['stable'] else 'not '}stable"),
+        ("model", f"order {model.order}, {'' if facts['stable'] else 'not '}stable")
     ]
+    if isinstance(plant, jaxmm.FrequencyResponse | jaxmm.Record):
+        facts["delay"] = result.delay
+    rows += [("delay", f"{result.delay:.6g} s")] * bool(result.delay)
+    levels, more = describe_levels(result.u0, result.y0)
+    facts, rows = facts | levels, rows + more
     if isinstance(plant, jaxmm.FrequencyResponse):
-        facts, kind = (
-            facts | _of_samples(model) | {"delay": result.delay},
-            "over the samples",
-        )
-        rows += [("delay", f"{result.delay:.6g} s")] * bool(result.delay)
+        facts, kind = facts | _of_samples(model), "over the samples"
     if evidence is None:
         rows.append(
             ("error", f"{result.error:.5g} {in_words(result.objective)} ({kind})")
@@ -88,7 +96,7 @@ def summarize(
     else:
         facts["fit"] = evidence.fit.tolist()
         fits = ", ".join(f"{fit:.1f}%" for fit in evidence.fit)
-        rows[1] = "model", f"{describe(model)}, stable"
+        rows[0] = "model", f"{describe(model)}, stable"
         rows += [
             ("fit", f"{fits} on {evidence.held_out}, which it was not fitted to"),
             ("error", f"{result.error:.4g} relative, on those samples (an estimate)"),
@@ -97,7 +105,10 @@ def summarize(
 
 
 def _check_kind(kind: "Kind | None", plant: Loaded) -> None:
-    as_ports(kind, None, plant.outputs, plant.inputs)
+    if isinstance(plant, jaxmm.BlackBox):
+        as_ports(kind, None, len(plant.output_names or ()), plant.inputs)
+    else:
+        as_ports(kind, None, plant.outputs, plant.inputs)
     if kind is not None and getattr(plant, "kind", None) not in (None, kind):
         raise InputError(
             f"The file says that it holds no {kind} parameters. Leave --kind out."
@@ -144,7 +155,7 @@ def run(arguments: argparse.Namespace) -> None:
                 )
             points = jaxmm.load_points(arguments.points)
             result = result_at(plant, points, method, objective)
-            notes = source.reference.notes if source else ()
+            notes = (*source.plant_notes, *source.reference.notes) if source else ()
             if isinstance(source, TwoSidedSource) and not source.serves(points):
                 source, notes = None, (_OFF_AXIS,)
             notes = tuple(dict.fromkeys(notes + result.notes))
@@ -160,6 +171,8 @@ def run(arguments: argparse.Namespace) -> None:
     result = dataclasses.replace(result, kind=arguments.kind or result.kind)
     facts, rows = summarize(plant, result, time.perf_counter() - started)
     facts["passive"] = arguments.passive
-    times, rows[1:1] = describe_experiments(source, arguments.noise)
+    taken, first = introduce(plant)
+    times, experiments = describe_experiments(source, arguments.noise)
+    rows = first + experiments + rows
     rows += write_result(arguments, plant, result, arguments.tol, objective)
-    report(facts | times, rows, arguments.json)
+    report(facts | taken | times, rows, arguments.json)

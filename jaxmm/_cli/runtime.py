@@ -8,8 +8,10 @@ import jaxmm
 
 from . import cache
 
-# What `jaxmm.load` finds in a file.
-Loaded: TypeAlias = "jaxmm.StateSpace | jaxmm.Record | jaxmm.FrequencyResponse"
+# What a command finds in a file.
+Loaded: TypeAlias = (
+    "jaxmm.StateSpace | jaxmm.Record | jaxmm.FrequencyResponse | jaxmm.BlackBox"
+)
 
 
 def start_jax() -> None:

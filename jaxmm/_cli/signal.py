@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +11,33 @@ import numpy as np
 import jaxmm
 
 from .._core.errors import InputError
-from .._io.files import atomic_write
+from .._io.files import atomic_write, check_writable
 from .runtime import start_jax
 from .terminal import counted, report
+
+_HEADER = "time (s),input"
+
+
+def _is_signal(path: Path) -> bool:
+    with open(path, errors="replace") as stream:
+        header = stream.readline(len(_HEADER) + 2).strip()
+        return header == _HEADER and all(line.count(",") <= 1 for line in stream)
+
+
+def _is_points(path: Path) -> bool:
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return set(archive.namelist()) == {"direct.npy", "swapped.npy"}
+    return False
+
+
+def _require_own(name: str | None, is_own: Callable[[Path], bool], role: str) -> None:
+    """This command reads no file, so one that it did not write may be a measurement."""
+    path = None if name is None else check_writable(name)
+    if path and path.exists() and path.stat().st_size and not is_own(path):
+        raise InputError(
+            f"{name} exists and holds more than `jaxmm signal` writes, so it may be a "
+            f"measurement, and is not overwritten. Give another name as {role}."
+        )
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -21,13 +47,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"{arguments.save} cannot hold points. End it with .npz.")
     if Path(arguments.file).suffix.lower() not in (".csv", ".txt"):
         raise InputError(f"{arguments.file} is no text file. End it with .csv.")
+    _require_own(arguments.file, _is_signal, "FILE")
+    _require_own(arguments.save, _is_points, "--save")
     sides = 1j * np.array(arguments.direct), 1j * np.array(arguments.swapped)
     points, dt, peak = jaxmm.Points(*sides), arguments.dt, arguments.amplitude
     signal = jaxmm.bench_input(points, dt, arguments.settle, amplitude=peak)
     table = np.column_stack([dt * np.arange(len(signal)), signal])
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(atomic_write(arguments.file))
-        np.savetxt(scratch, table, "%.15g", ",", header="time (s),input", comments="")
+        np.savetxt(scratch, table, "%.15g", ",", header=_HEADER, comments="")
         if arguments.save is not None:
             scratch = stack.enter_context(atomic_write(arguments.save))
             with open(scratch, "wb") as stream:

@@ -11,6 +11,7 @@ import jaxmm
 from .._core.arrays import to_device
 from .._core.errors import InputError, ReductionError
 from .._io.sweep_table import SweepTable, fingerprint
+from .._methods.dispatch import source_of
 from .._objectives.aims import NormAim, aim_of
 from .._search.result import H2_ERROR, Progress
 from .._search.sweep.by_projection import Scorer, scorer_of
@@ -22,7 +23,7 @@ from .objectives import in_words, objective_for
 from .outputs import check_outputs, write_outputs
 from .runtime import Loaded, start_jax
 from .sets import Sets, requested_sets
-from .terminal import counted, describe, progress_bar, report
+from .terminal import counted, introduce, progress_bar, report
 
 # Sets between two writes of the table. A resumed sweep starts at a whole block, so that
 # it computes exactly what an unbroken one does.
@@ -54,6 +55,10 @@ def _job(
     data = jax.tree.leaves(plant.runs if isinstance(plant, jaxmm.Record) else plant)
     if isinstance(plant, jaxmm.FrequencyResponse):
         data = [plant.frequencies, plant.values]
+    elif isinstance(plant, jaxmm.BlackBox):
+        data = jax.tree.leaves(source_of(plant).reference.stable)
+    elif isinstance(plant, jaxmm.Record) and plant.u0 is not None:
+        data.append(plant.u0)
     data += jax.tree.leaves(objective)
     method = arguments.method == "experiment", arguments.discrete
     settings = plant.dt, *method, arguments.hold or "zero"
@@ -144,6 +149,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not is_leader():
         return
     points, resumed = sets.at(range(best[0], best[0] + 1))[0], len(on_file[0])
+    taken, first = introduce(plant)
     times, experiments = describe_experiments(source, arguments.noise)
     seconds = time.perf_counter() - started
     name = aim.name if aim else H2_ERROR
@@ -159,14 +165,14 @@ def run(arguments: argparse.Namespace) -> None:
         "best": [{"set": index + 1, "error": float(errors[index])} for index in best],
         "resumed": resumed,
         "seconds": round(seconds, 3),
-        "notes": source.reference.notes
+        "notes": tuple(dict.fromkeys(source.plant_notes + source.reference.notes))
         + (aim.notes if isinstance(aim, NormAim) else ()),
     }
     least = ", then ".join(f"{errors[i]:.5g}" for i in best[:3])
     kind = " (estimates)" if source.estimated else ""
     after = f", after {counted(resumed, 'set')} on file" if resumed else ""
     rows = [
-        ("plant", describe(plant)),
+        *first,
         *experiments,
         ("sets", f"{len(errors):,} of order {points.order}: {outcome}"),
         ("best", f"set {best[0] + 1}, stable"),
@@ -176,11 +182,14 @@ def run(arguments: argparse.Namespace) -> None:
     ]
     columns = errors, errors < np.inf, statuses
     whole = jaxmm.Sweep(*columns, estimated=source.estimated, objective=name)  # pyright: ignore[reportArgumentType]
-    model = source.scored_model(points) if arguments.save else None
-    if model is not None and isinstance(plant, jaxmm.FrequencyResponse):
+    result = None
+    if arguments.save is not None:
+        model = source.scored_model(points)
+        u0, y0 = source.operating_point_of(model) or (None, None)
         found = model, points, facts["error"], jaxmm.Status.OK, True, to_device([])
-        model = jaxmm.Result(*found, kind=plant.kind, impedance=plant.impedance)
+        ports = {name: getattr(plant, name, None) for name in ("kind", "impedance")}
+        result = jaxmm.Result(*found, notes=facts["notes"], u0=u0, y0=y0, **ports)  # pyright: ignore[reportArgumentType]
     rows += write_outputs(
-        arguments, model, points, lambda: jaxmm.plot.sweep_errors(whole).figure
+        arguments, result, points, lambda: jaxmm.plot.sweep_errors(whole).figure
     )
-    report(facts | times, rows, arguments.json)
+    report(facts | taken | times, rows, arguments.json)

@@ -8,8 +8,12 @@ import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 import jaxmm
 
+from .._io.names import listing
 from .runtime import Loaded
 
 # What a command reports: for JSON, any values by name; for people, labelled lines.
@@ -48,6 +52,11 @@ def counted(count: int, noun: str) -> str:
 
 def describe(plant: Loaded) -> str:
     """The size of a plant or a record."""
+    if isinstance(plant, jaxmm.BlackBox):
+        outputs = counted(len(plant.output_names or ()), "output")
+        return (
+            f"{counted(plant.runs, 'run')}, {counted(plant.inputs, 'input')}, {outputs}"
+        )
     channels = f"{counted(plant.inputs, 'input')}, {counted(plant.outputs, 'output')}"
     if isinstance(plant, jaxmm.Record):
         return f"{counted(plant.samples, 'sample')}, {channels}"
@@ -62,6 +71,32 @@ def describe(plant: Loaded) -> str:
         return f"{counted(plant.samples, 'sample')} {band}, {channels}"
     time = "continuous time" if plant.dt is None else f"time step {plant.dt:g}"
     return f"{counted(plant.order, 'state')}, {channels}, {time}"
+
+
+def introduce(plant: Loaded) -> tuple[Facts, Rows]:
+    """A plant's size, and the time step and the channels that were taken for it."""
+    names = {side: getattr(plant, f"{side}_names") for side in ("input", "output")}
+    facts: Facts = {f"{side}_names": found for side, found in names.items()}
+    rows = [("plant", describe(plant))]
+    if isinstance(plant, jaxmm.Record | jaxmm.BlackBox):
+        step = "not given, so time is counted in samples"
+        if plant.dt is not None:
+            step = f"{plant.dt:.6g} s"
+        if not getattr(plant, "is_even", True):
+            step += " (the median of uneven steps)"
+        facts["time_step"] = plant.dt
+        rows.append(("time step", step))
+    rows += [(f"{side}s", listing(found)) for side, found in names.items() if found]
+    return facts, rows
+
+
+def describe_levels(u0: ArrayLike | None, y0: ArrayLike | None) -> tuple[Facts, Rows]:
+    """The operating point, if there is one."""
+    if u0 is None or y0 is None:
+        return {}, []
+    facts = {"u0": np.asarray(u0).tolist(), "y0": np.asarray(y0).tolist()}
+    levels = (f"{k} = {listing([f'{x:.6g}' for x in v])}" for k, v in facts.items())
+    return facts, [("operating point", "; ".join(levels))]
 
 
 @contextlib.contextmanager

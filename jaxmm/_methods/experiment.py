@@ -12,6 +12,7 @@ from .._core.checks import as_decibels, as_positive
 from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
+from .._plants.black_box import BlackBox
 from .._plants.plant import Drivable, OwnPlant, Plant, as_plant
 from .._plants.simulator import Solver
 from ..estimators._named import ESTIMATORS, Estimator
@@ -19,7 +20,7 @@ from ..estimators._snapshots import Snapshots
 from . import two_sided
 from .source import AbstractMethod, AbstractSource
 from .transient import OutputNoise, TransientSource
-from .two_sided import NoiseLike, Schedule, Settings, TwoSidedSource, Wishes
+from .two_sided import NoiseLike, Schedule, Settings, StandIn, TwoSidedSource, Wishes
 
 _NOT_WIRED = (
     "The two experiments need a dense plant in continuous time with a regular E, so "
@@ -35,9 +36,10 @@ class Experiment(AbstractMethod):
 
     With `time`, the paper's two experiments are run at the points: an impulse into the
     swapped interconnection, then the two-sided interconnection. They need distinct
-    points on the axis, and a continuous-time `Simulator` or dense `StateSpace`. Other
-    points and plants get their moments from one transient instead, except that a set
-    off the axis gives NaN under `jit`, `vmap` and `grad`, and so in a sweep.
+    points on the axis, and a continuous-time `Simulator`, `BlackBox` or dense
+    `StateSpace`. Other points and plants get their moments from one transient instead,
+    except that a set off the axis gives NaN under `jit`, `vmap` and `grad`, and so in a
+    sweep. There, a `BlackBox` is not run: a model of its transient stands in for it.
 
     Either way, points are chosen and errors are estimated against a model of one
     recorded transient, which has the experiment's noise. It is kept with the plant.
@@ -124,10 +126,13 @@ class Experiment(AbstractMethod):
         return source.snapshots(points)
 
     def _source(self, plant: OwnPlant) -> AbstractSource:
+        if isinstance(plant, BlackBox):
+            return self._black_box_source(plant)
         if not isinstance(plant, Drivable):
             raise InputError(
                 f"An Experiment drives the plant, which a {type(plant).__name__} does "
-                "not allow. Leave method out, or give a StateSpace or a Simulator."
+                "not allow. Leave method out, or give a StateSpace, a Simulator or a "
+                "BlackBox."
             )
         if self.time is None:
             return TransientSource(
@@ -140,12 +145,40 @@ class Experiment(AbstractMethod):
                     "dense plant in continuous time with a regular E. Leave it out."
                 )
             return self._fallback(plant, (_NOT_WIRED,))
+        return TwoSidedSource(plant, self._settings(), lambda: self._fallback(plant))
+
+    def _settings(self) -> Settings:
         timing = Wishes(self.impulse_time, self.dt, self.window)
         if self.time != "auto":
             timing = Schedule._make((self.impulse_time, self.time, *timing[1:]))
         options = self.estimator, self.noise, self.key, self.solver
-        settings = Settings(timing, *options, self.exact_reference)
-        return TwoSidedSource(plant, settings, lambda: self._fallback(plant))
+        return Settings(timing, *options, self.exact_reference)
+
+    def _black_box_source(self, box: BlackBox) -> AbstractSource:
+        from .black_box import BlackBoxSource  # only a black box pays for its import
+
+        if not (self.noise is None and self.solver is None) or self.exact_reference:
+            raise InputError(
+                "A BlackBox has its own solver and its own noise, and no matrices. "
+                "Leave out solver, noise and exact_reference."
+            )
+        if self.time is None:
+            if self.dt and abs(self.dt - box.dt) > 1e-9 * box.dt:
+                raise InputError(
+                    f"dt is {self.dt}, but the box steps by {box.dt}. Leave dt out."
+                )
+            return BlackBoxSource(box, self.impulse_time)
+        source = BlackBoxSource(box)
+        if source.fitted.model.dt is not None:
+            self._require_no_snapshots()
+            return BlackBoxSource(box, notes=(_NOT_WIRED,))
+
+        def fallback() -> AbstractSource:
+            self._require_no_snapshots()
+            return source
+
+        stand_in = StandIn(source, source.departure)
+        return TwoSidedSource(source.fitted.model, self._settings(), fallback, stand_in)
 
     def _on_samples(self) -> OutputNoise | None:
         """The noise of a transient that gives the moments itself."""
@@ -155,6 +188,11 @@ class Experiment(AbstractMethod):
 
     def _fallback(self, plant: Drivable, notes: tuple[str, ...] = ()) -> AbstractSource:
         """One transient in place of the two experiments, which cannot be run."""
+        self._require_no_snapshots()
+        # `dt` spaces the snapshots only, and may be too coarse to record a transient.
+        return TransientSource(plant, noise=self._on_samples(), notes=notes)
+
+    def _require_no_snapshots(self) -> None:
         own = getattr(self.estimator, "func", None) not in ESTIMATORS.values()
         if own or isinstance(self.noise, eqx.Module):
             raise InputError(
@@ -162,8 +200,6 @@ class Experiment(AbstractMethod):
                 "distinct points on the axis and a dense continuous-time plant or a "
                 "Simulator. Give such points and such a plant, or use Experiment()."
             )
-        # `dt` spaces the snapshots only, and may be too coarse to record a transient.
-        return TransientSource(plant, noise=self._on_samples(), notes=notes)
 
 
 def _need_time(**options: object) -> None:

@@ -47,7 +47,7 @@ def _system(matrices: Quadruple, dt: float | None, **names: Names) -> StateSpace
     return StateSpace(*matrices, _step(dt), **names)
 
 
-def _labels(system: Any) -> dict[str, Names]:
+def signal_names(system: Any) -> dict[str, Names]:
     """The signal names of a python-control system, unless they are its defaults."""
 
     def chosen(labels: list[str], letter: str) -> list[str] | None:
@@ -62,13 +62,13 @@ def _labels(system: Any) -> dict[str, Names]:
 
 def _from_control_matrices(system: Any) -> StateSpace:
     matrices = system.A, system.B, system.C, system.D
-    return _system(matrices, system.dt, **_labels(system))
+    return _system(matrices, system.dt, **signal_names(system))
 
 
 def _from_control_fractions(system: Any) -> StateSpace:
     # python-control realizes several channels only with the optional Slycot.
     matrices = from_fractions(system.num, system.den)
-    return _system(matrices, system.dt, **_labels(system))
+    return _system(matrices, system.dt, **signal_names(system))
 
 
 def _from_scipy(system: Any) -> StateSpace:

@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike
 from .._core.batches import require_single
 from .._core.errors import InputError, quiet
 from .._core.statespace import StateSpace
+from .black_box import BlackBox
 from .foreign import ForeignSystem, from_foreign
 from .frequency_response import FrequencyResponse
 from .functions import band_of
 from .networks import ForeignResponse, from_foreign_response
+from .nonlinear_io import IOSystem, is_io_system
 from .record import Record
 from .simulator import Simulator
 
@@ -25,17 +27,19 @@ class AnyFunction(Protocol):
 Plant = (
     StateSpace
     | Simulator
+    | BlackBox
     | Record
     | FrequencyResponse
     | ForeignSystem
     | ForeignResponse
+    | IOSystem
     | AnyFunction
 )
 """Whatever can be reduced: one of jaxmm's own kinds, another library's system or
 frequency samples, or a function s → W(s)."""
 
 # What `as_plant` leaves: methods need not know other libraries.
-OwnPlant = StateSpace | Simulator | Record | FrequencyResponse
+OwnPlant = StateSpace | Simulator | BlackBox | Record | FrequencyResponse
 # What an experiment can apply its own inputs to.
 Drivable = StateSpace | Simulator
 # A system with matrices, as every model is.
@@ -51,6 +55,9 @@ def as_plant(plant: Plant) -> OwnPlant:
         return plant
     if (converted := from_foreign(plant) or from_foreign_response(plant)) is not None:
         return converted
+    if is_io_system(plant):
+        step = plant.dt
+        return BlackBox(plant, float(step)) if step else Simulator.from_control(plant)
     library = type(plant).__module__.partition(".")[0]
     if (
         isinstance(plant, AnyFunction)
@@ -60,7 +67,7 @@ def as_plant(plant: Plant) -> OwnPlant:
         return FrequencyResponse(band_of(plant), plant)
     raise InputError(
         f"A {type(plant).__name__} is not a plant. Give a jaxmm.StateSpace, Simulator, "
-        "Record or FrequencyResponse, or a linear python-control, scipy.signal or "
+        "BlackBox, Record or FrequencyResponse, or a python-control, scipy.signal or "
         "pyMOR system; jaxmm.load reads one from a file."
     )
 

@@ -1,7 +1,7 @@
 """A plant that exists only as a vector field."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, Self, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
-from .._core import limits
 from .._core.arrays import AnyArray, Scalar, is_traced, to_device
-from .._core.checks import as_count, as_positive, as_real, require_x64
+from .._core.checks import Names, as_names, as_positive, as_real, require_x64
 from .._core.errors import InputError
+from .foreign import signal_names
+from .nonlinear_io import IOSystem, check_sizes, is_io_system, vector_fields
+from .operating_inputs import operating_inputs
 from .vector_fields import (
     OnVectors,
     Shape,
@@ -58,6 +60,8 @@ class Simulator(eqx.Module):
             from there to where the outputs are most nearly linear.
         solver: An adaptive diffrax solver. The default copes with stiff plants.
         rtol: The relative tolerance of an adaptive solver.
+        input_names: A name for each input.
+        output_names: A name for each output.
 
     Attributes:
         x0: That state, flattened.
@@ -73,6 +77,8 @@ class Simulator(eqx.Module):
     outputs: int = eqx.field(static=True)
     amplitude: float = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
+    input_names: tuple[str, ...] | None = eqx.field(static=True)
+    output_names: tuple[str, ...] | None = eqx.field(static=True)
     _adjustable: bool = eqx.field(static=True, repr=False)
     _shapes: tuple[Shape, Shape] = eqx.field(static=True, repr=False)
 
@@ -87,10 +93,12 @@ class Simulator(eqx.Module):
         amplitude: float | None = None,
         solver: Solver = None,
         rtol: float = 1e-9,
+        input_names: Names = None,
+        output_names: Names = None,
     ) -> None:
         require_x64()
         given = as_pytree(dynamics, "dynamics"), as_pytree(output, "output")
-        u0 = _operating_inputs(u0, inputs)
+        u0 = operating_inputs(u0, inputs)
         trial, x0, input_shape = _first_that_fits(_readings(*given, x0), u0)
         self._dynamics, self._output = (
             batchable(function, x0.shape, input_shape) for function in trial.functions
@@ -106,6 +114,54 @@ class Simulator(eqx.Module):
         if solver is not None:
             _check_solver(solver)
         self.solver, self.rtol = solver, as_positive(rtol, "rtol")
+        self.input_names = as_names(input_names, self.inputs, "inputs")
+        self.output_names = as_names(output_names, self.outputs, "outputs")
+
+    @classmethod
+    def from_control(
+        cls,
+        system: IOSystem,
+        x0: ArrayLike = 0.0,
+        u0: ArrayLike = 0.0,
+        *,
+        params: dict[str, object] | None = None,
+        amplitude: float | None = None,
+    ) -> Self:
+        """python-control's `NonlinearIOSystem`, in continuous time.
+
+        Given to `reduce` as it is, such a system starts from x0 = 0 with u0 = 0.
+
+        Args:
+            system: From `control.nlsys` or `control.interconnect`.
+            x0: A state from which it comes to rest.
+            u0: The inputs at the operating point.
+            params: Parameters in place of the system's own.
+            amplitude: As for any `Simulator`.
+        """
+        if not is_io_system(system) or system.dt:
+            raise InputError(
+                "from_control takes python-control's NonlinearIOSystem in continuous "
+                "time. Give one in discrete time as jaxmm.BlackBox(system, dt, u0=...)."
+            )
+        check_sizes(system)
+        state = np.asarray(as_real(x0, "x0")).ravel()
+        if len(state) not in (1, system.nstates):
+            raise InputError(
+                f"x0 has {len(state)} entries. Give one for each of the system's "
+                f"{system.nstates} states."
+            )
+        state = state * np.ones(system.nstates)
+        levels = np.asarray(operating_inputs(u0, system.ninputs))
+        fields = vector_fields(system, state, levels, params)
+        names = signal_names(system)
+        return cls(
+            *fields,
+            state,
+            u0=levels,
+            amplitude=amplitude,
+            input_names=names["input_names"],
+            output_names=names["output_names"],
+        )
 
     @property
     def inputs(self) -> int:
@@ -143,24 +199,6 @@ def _readings(
             raise
     layout, vector = layout_of(x0)
     yield OnVectors(dynamics, layout, True), OnVectors(output, layout, False), vector
-
-
-def _operating_inputs(u0: ArrayLike | None, inputs: int | None) -> AnyArray | None:
-    """u0 as a vector, or None if the number of inputs is still to be found."""
-    if inputs is not None:
-        inputs = as_count(inputs, "inputs")
-        limits.check_limit(inputs, limits.MAX_CHANNELS, "inputs", "Keep fewer.")
-    if u0 is None:
-        return None if inputs is None else np.zeros(inputs)
-    u0 = as_real(u0, "u0")
-    if u0.ndim == 0:
-        return u0 * np.ones(inputs or 1)
-    if u0.ndim > 1 or len(u0) == 0 or inputs not in (None, len(u0)):
-        raise InputError(
-            f"u0 has shape {u0.shape} and inputs is {inputs}. Give u0 as a vector with "
-            "one entry for each input."
-        )
-    return u0
 
 
 def _check_solver(solver: object) -> None:

@@ -9,7 +9,9 @@ from threadpoolctl import ThreadpoolController
 
 from .._core.statespace import StateSpace
 from .._methods.dispatch import source_of
+from .._methods.experiment import Experiment
 from .._methods.source import AbstractMethod, AbstractSource
+from .._plants.black_box import BlackBox
 from .._plants.plant import Plant
 
 # From this many states on, factoring gains more from threads than the search loses.
@@ -26,6 +28,9 @@ def searching(plant: Plant, method: AbstractMethod | None) -> Iterator[AbstractS
     then spin on the cores that the compiled loops need: up to twice the time in all.
     NumPy does not warn meanwhile: a search checks its own results.
     """
+    if isinstance(plant, BlackBox) and isinstance(method, Experiment | None):
+        # Its runs are the user's code, which may need all the threads. They are kept.
+        _ = source_of(plant, method).operating_point
     states = plant.order if isinstance(plant, StateSpace) and not plant.is_sparse else 0
     threads = None if states >= _LARGE else 1
     with (

@@ -14,12 +14,12 @@ import numpy as np
 
 from ..._core import limits
 from ..._core.errors import InputError
+from ..._core.extras import optional_library
 from ..._plants.frequency_response import FrequencyResponse
 from ..._plants.networks import from_network
 from ..decoding import text_blocks
 from ..files import parsing
 from ..names import plain
-from .extras import reader_library
 
 _SUFFIX = re.compile(r"\.[syzgh](\d+)p", re.IGNORECASE)
 _UNITS, _FORMATS = ("ghz", "hz", "khz", "mhz"), ("ma", "db", "ri")
@@ -160,7 +160,7 @@ def _parsed(text: _Text, options: _Options, ports: int) -> Any:
         head += [f"[Mixed-Mode Order] {mixed}"]
     stream = io.StringIO("\n".join([*head, "[Network Data]", *text.lines, "[End]\n"]))
     stream.name = "network.ts"
-    library = reader_library("skrf.io.touchstone", "scikit-rf", "touchstone")
+    library = optional_library("skrf.io.touchstone", "scikit-rf", "touchstone")
     with parsing("Touchstone"), warnings.catch_warnings(action="ignore"):
         return library.Touchstone(stream)
 
@@ -189,7 +189,7 @@ def read_touchstone(path: Path) -> FrequencyResponse:
         else:
             found = FrequencyResponse(frequencies, values / factor, kind="admittance")
     elif file.has_hfss_port_impedances:
-        library = reader_library("skrf", "scikit-rf", "touchstone")
+        library = optional_library("skrf", "scikit-rf", "touchstone")
         with parsing("Touchstone"), warnings.catch_warnings(action="ignore"):
             network = library.Network(
                 f=file.f, f_unit="Hz", s=values, z0=ohms, s_def=file.s_def

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from ..._core.errors import InputError
+from ..._core.extras import optional_library
 from ..._plants.frequency_response import FrequencyResponse
 from ..files import parsing
 from ..names import plain
 from ..tables.arrays import check_finite
 from ..tables.table import Column, Sheet
-from .extras import reader_library
 
 _TIME_RESPONSE, _FREQUENCY_RESPONSE = 1, 4
 _DIRECTIONS = "", "X", "Y", "Z", "RX", "RY", "RZ"
@@ -36,7 +36,7 @@ def _place(function: dict, side: str) -> str:
 
 def read_universal(path: Path) -> FrequencyResponse | Sheet:
     """The frequency responses in the file, or else its signals against time."""
-    library = reader_library("pyuff", "pyuff", "uff")
+    library = optional_library("pyuff", "pyuff", "uff")
     with (
         parsing("UFF"),
         warnings.catch_warnings(action="ignore"),

@@ -127,14 +127,14 @@ def _host_record(
         else:
             steps = _even_steps(plant, duration, plant.dt)
             samples = np.stack(list(itertools.islice(pulses, len(steps))))
-            _check_decay(samples, steps)
+            check_decay(samples, steps)
         return DiscreteResponse(samples, np.asarray(plant.D), (1.0,) * len(samples))
 
     steps, chunks = _sample(plant, duration, dt, dense)
     samples, differences = (_increments(values, steps) for values in chunks)
     mismatch = _mismatch(chunks, samples, differences)
     if duration is not None:
-        _check_decay(samples, steps)
+        check_decay(samples, steps)
     if not mismatch <= sampling.LINEAR_WITHIN:
         raise sampling.nonlinear_error(min(float(mismatch), 1.0))
     if isinstance(plant, Simulator) and not chunks.response.any():
@@ -185,7 +185,8 @@ def _play(
     return tuple(chosen), chunks
 
 
-def _check_decay(samples: AnyArray, steps: tuple[float, ...]) -> None:
+def check_decay(samples: AnyArray, steps: tuple[float, ...]) -> None:
+    """Refuse a record of a given length that ends too soon."""
     if not _leftover(samples, steps) <= _DECAYED_WITHIN:
         raise ReductionError(
             f"The response does not decay within {CHUNK * sum(steps):.6g} s. Give a "

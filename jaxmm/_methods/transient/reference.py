@@ -35,6 +35,8 @@ _MOST_ROWS = 2400
 # What a parameter must gain, in noise variances. Akaike's 2 is too little here, since a
 # pole can move to wherever the noise happens to be strongest.
 _PARAMETER_COST = 5.0
+# The share by which a state must lower the misfit of a record that is free of noise.
+STATE_COST = 1e-3
 # Times that the modes of a noisy record are moved and chosen again in each round.
 _POLISHING_STEPS = 3
 # A pole that decays this much more slowly than the record is long counts as unstable.
@@ -50,8 +52,13 @@ class Candidate(NamedTuple):
     residual: np.ndarray  # the recorded samples less the model's
 
 
-def fit_response(response: AbstractResponse, variance: float) -> Candidate:
-    """The best model of a record whose samples have noise of this variance."""
+def fit_response(
+    response: AbstractResponse, variance: float, state_cost: float = STATE_COST
+) -> Candidate:
+    """The best model of a record whose samples have noise of this variance.
+
+    A higher `state_cost` keeps it from following errors of unknown size.
+    """
     outputs, inputs = response.feedthrough.shape
     nothing = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0))
     best = _judge(nothing, response, variance)
@@ -69,10 +76,11 @@ def fit_response(response: AbstractResponse, variance: float) -> Candidate:
             known = len(poles)
             extra = _where_missed(response, best.residual, min(known, 150))
             balanced = _interpolant(response, np.append(points, extra))
-            fitted, poles = _truncated(balanced, response)
+            fitted, poles = _truncated(balanced, response, state_cost)
             # Of many close resonances, most must be found before the misfit falls.
             growing = len(poles) > 1.1 * known and best.misfit > 0.1
-            improved = growing or fitted.misfit < 0.7 * best.misfit
+            better = fitted.misfit < 0.7 * best.misfit and fitted.score < best.score
+            improved = growing or better
         stalls = 0 if improved else stalls + 1
         best = min(best, fitted, key=lambda candidate: candidate.score)
         if best.misfit <= _GOAL or stalls >= (1 if best.misfit < 10 * _GOAL else 2):
@@ -125,7 +133,7 @@ def _interpolant(response: AbstractResponse, points: np.ndarray) -> Balanced:
 
 
 def _truncated(
-    balanced: Balanced, response: AbstractResponse
+    balanced: Balanced, response: AbstractResponse, state_cost: float
 ) -> tuple[Candidate, np.ndarray]:
     """The best truncation for a record free of noise, and the poles of the longest."""
     tails, tried, slowest = balanced.tails(), [], _UNDAMPED * response.band()[0]
@@ -133,11 +141,13 @@ def _truncated(
     for rank in np.unique(ranks)[::-1]:
         A, B, C = balanced.A[:rank, :rank], balanced.B[:rank], balanced.C[:, :rank]
         stable = split_spectrum((A, B, C), lambda real, _: real < -slowest)[0]
-        tried.append(_judge(stable, response, 0.0))
+        fitted = _judge(stable, response, 0.0)
+        tried.append(fitted._replace(score=fitted.score + state_cost * len(stable[0])))
         # Where the span is too small, nothing was discarded and less cannot be better.
         least = min(fitted.misfit for fitted in tried)
         complete = len(stable[0]) == rank and least > 0.02
-        if complete or least <= max(_GOAL, 30 * tails[rank]):
+        # The dearer the states, the more misfit a shorter truncation may add.
+        if complete or least <= max(_GOAL, 30 * STATE_COST / state_cost * tails[rank]):
             break
     poles = np.linalg.eigvals(balanced.A[: ranks[0], : ranks[0]])
     return min(tried, key=lambda fitted: fitted.score), poles
@@ -181,8 +191,7 @@ def _judge(model: Matrices, response: AbstractResponse, variance: float) -> Cand
     residual, energy = np.sum(errors**2), np.sum(recorded**2)
     if not variance:
         misfit = float(np.sqrt(residual / (energy or 1.0)))
-        score = np.log(misfit + _GOAL / 10) + 1e-3 * order
-        return Candidate(model, misfit, score, errors)
+        return Candidate(model, misfit, np.log(misfit + _GOAL / 10), errors)
     # Each parameter takes up one variance of noise, which is error in the model. What
     # is left beyond the noise, and beyond its scatter, is signal that was missed. The
     # estimate of the variance has as much scatter again.

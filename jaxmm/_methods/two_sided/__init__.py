@@ -16,6 +16,7 @@ from .recorders import Schedule as Schedule
 from .source import Settings as Settings
 from .source import TwoSidedSource as TwoSidedSource
 from .source import can_be_wired as can_be_wired
+from .stand_in import StandIn as StandIn
 from .timing import Wishes as Wishes
 from .timing import as_window as as_window
 from .timing import given_schedule as given_schedule

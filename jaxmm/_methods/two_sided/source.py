@@ -20,7 +20,7 @@ from ..._plants.simulator import Simulator, Solver
 from ...estimators._named import Estimator
 from ...estimators._snapshots import Snapshots
 from ..exact import exact_source
-from ..source import AbstractSource, Channels, Reference
+from ..source import AbstractSource, Channels, OperatingPoint, Reference
 from ..transient import TransientSource, prepared
 from .checks import check_snapshots
 from .experiments import Experiments, is_on_axis
@@ -31,6 +31,7 @@ from .recorders import (
     SolverRecorder,
     modal_recorder,
 )
+from .stand_in import StandIn, as_measured
 from .timing import Wishes, chosen_schedule, provisional_schedule, schedule_note
 from .transient_noise import transient_noise
 
@@ -66,7 +67,8 @@ def _run(experiments: Experiments, points: Points) -> tuple[Snapshots, Moments]:
 class TwoSidedSource(AbstractSource):
     """A plant that `can_be_wired`, under `Experiment(time=...)`.
 
-    `fallback` makes the source for points that the two experiments cannot serve.
+    `fallback` makes the source for points that the two experiments cannot serve. With
+    `stand_in`, the plant is only a model of the true one.
     """
 
     def __init__(
@@ -74,8 +76,9 @@ class TwoSidedSource(AbstractSource):
         plant: Drivable,
         settings: Settings,
         fallback: Callable[[], AbstractSource],
+        stand_in: StandIn | None = None,
     ) -> None:
-        self._given, self._settings = plant, settings
+        self._given, self._settings, self._stand_in = plant, settings, stand_in
         self._estimator, self._fallback = settings.estimator, functools.cache(fallback)
         self.plant = prepared(plant)[0]
         self.estimated = not (
@@ -90,7 +93,11 @@ class TwoSidedSource(AbstractSource):
                     "outside jit, vmap and grad have those that were chosen."
                 )
             # The times scale the noise, so a first transient must do without them.
-            pilot = self._transient(provisional_schedule(schedule))
+            pilot = (
+                stand_in.source
+                if stand_in
+                else self._transient(provisional_schedule(schedule))
+            )
             schedule = chosen_schedule(*pilot.fitted, schedule)
             self._notes = (schedule_note(schedule),)
         self.schedule = schedule
@@ -113,6 +120,9 @@ class TwoSidedSource(AbstractSource):
 
     def _outcome(self, points: Points) -> tuple[Snapshots, Moments]:
         outcome = _run(self.moment_function(), points)
+        if self._stand_in is not None and not is_traced(outcome):
+            snapshots = as_measured(outcome[0], self._stand_in.departure)
+            return snapshots, self.moment_function().estimate(snapshots)
         if is_traced(outcome) or all_finite(outcome[0]):
             return outcome
         from diffrax import Kvaerno5
@@ -159,6 +169,8 @@ class TwoSidedSource(AbstractSource):
     def _judge(self) -> AbstractSource:
         """The source whose reference stands for the plant."""
         plant = self._given
+        if self._stand_in is not None:
+            return self._stand_in.source
         if not self._settings.exact_reference:
             return self._transient(self.schedule)
         known = isinstance(plant, StateSpace)
@@ -167,6 +179,10 @@ class TwoSidedSource(AbstractSource):
     @property
     def misfit(self) -> float | None:
         return self._judge.misfit
+
+    @property
+    def operating_point(self) -> OperatingPoint | None:
+        return self._judge.operating_point
 
     def sampled_channels(self, model: StateSpace) -> Channels | None:
         return self._judge.sampled_channels(model)

@@ -1,0 +1,88 @@
+"""python-control's `NonlinearIOSystem`, whose functions are NumPy's, as JAX functions
+or as a run. That library need not be installed, so its class is not imported."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
+
+import jax
+import numpy as np
+
+from .._core.arrays import AnyArray, Scalar
+from .._core.errors import InputError
+from .vector_fields import VectorField
+
+# For `solve_ivp`, whose own tolerances of 1e-3 and 1e-6 would hide a small response.
+_SOLVER = {"method": "LSODA", "rtol": 1e-10, "atol": 1e-14}
+
+
+@runtime_checkable
+class IOSystem(Protocol):
+    """A system of python-control that is given by its update and output functions."""
+
+    dt: float | None
+    nstates: int
+    ninputs: int
+    updfcn: Callable[..., object]
+
+
+def is_io_system(system: object) -> TypeGuard[IOSystem]:
+    """Whether it is python-control's. Whoever holds one has imported that library."""
+    kind = getattr(sys.modules.get("control"), "NonlinearIOSystem", ())
+    return isinstance(system, kind)
+
+
+def check_sizes(system: Any) -> None:
+    """Refuse a system that does not say how many states and signals it has."""
+    for name in ("states", "inputs", "outputs"):
+        if not getattr(system, f"n{name}"):
+            raise InputError(
+                f"The python-control system {system.name} declares no {name}. Build it "
+                f"with {name}=, as a number or as names."
+            )
+
+
+def vector_fields(
+    system: Any, x0: np.ndarray, u0: np.ndarray, parameters: dict[str, Any] | None
+) -> tuple[VectorField, VectorField]:
+    """dx/dt and y, which JAX calls back on the host."""
+
+    def field(function: Callable[..., Any], size: int) -> VectorField:
+        def on_host(t: Scalar, x: AnyArray, u: AnyArray) -> np.ndarray:
+            """A whole batch, since a callback costs far more than the function."""
+            t, x, u = np.array(t), np.array(x), np.array(u)
+            values = np.empty((*t.shape, size))
+            for k in np.ndindex(t.shape):
+                values[k] = np.ravel(function(float(t[k]), x[k], u[k], parameters))
+            return values
+
+        try:  # now, since JAX would bury the message
+            on_host(0.0, x0, u0)
+        except Exception as error:  # the user's code may raise anything
+            raise InputError(
+                f"The python-control system {system.name} fails at x0 = {x0} and u0 = "
+                f"{u0}: {error}. Give jaxmm.Simulator.from_control an x0 and a u0 at "
+                "which it is defined."
+            ) from error
+        shape = jax.ShapeDtypeStruct((size,), np.float64)
+        return lambda t, x, u: jax.pure_callback(
+            on_host, shape, t, x, u, vmap_method="broadcast_all"
+        )
+
+    return field(system.dynamics, system.nstates), field(system.output, system.noutputs)
+
+
+def as_run(system: Any, dt: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Its response to input samples `dt` apart, from a state of zero."""
+    if system.dt not in (None, 0, True) and abs(dt / system.dt - 1) > 1e-9:
+        raise InputError(
+            f"dt is {dt}, but this system steps by {system.dt}. Give that as dt."
+        )
+    respond = sys.modules["control"].input_output_response
+    options = {} if system.dt else {"solve_ivp_kwargs": _SOLVER}
+
+    def run(u: np.ndarray) -> np.ndarray:
+        times = dt * np.arange(len(u))
+        return respond(system, times, u.T, squeeze=False, **options).outputs.T
+
+    return run
