@@ -57,7 +57,7 @@ def test_signal_replaces_its_own_files():
         "signal play.csv --direct 1 --swapped {} --dt 0.1 --settle 5 --save points.npz"
     )
     assert run(line.format(2).split()) == run(line.format(3).split()) == 0
-    assert jaxmm.load_points("points.npz").swapped.imag == [3]
+    assert jaxmm.load_points("points.npz").swapped.item() == 3j
 
 
 def test_reduce_prints_and_saves_what_it_took(capsys):
