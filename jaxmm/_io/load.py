@@ -45,12 +45,12 @@ def load(
     """Read matrices as a `StateSpace`, samples against time as a `Record`, or samples
     against frequency as a `FrequencyResponse`.
 
-    Matrices come from .mat, .npz or Matrix Market files, and samples from text, .xlsx,
-    .npy, .npz, .mat, WAV, Touchstone or UFF files. No code in a file is ever run.
-    Whatever is assumed or mended in reading samples is in their `notes`.
+    Matrices come from .mat or .npz files, or a set such as A.mtx or A.csv. Samples come
+    from text, .xlsx, .npy, .npz, .mat, WAV, Touchstone or UFF files. No code in a file
+    is ever run. Whatever is assumed or mended is in the notes of every result.
 
     Args:
-        path: The file, or a folder of Matrix Market files.
+        path: The file, or a folder with a file for each matrix.
         inputs: Numbers from 1 or names, in a list or a comma-separated string. They
             choose a plant's inputs, or a table's columns, where numbers count every
             column of the file, time included. By default a plant keeps every channel,
@@ -58,8 +58,8 @@ def load(
             names or their samples clearly show the reverse.
         outputs: The same for the outputs; or the path of a second table, whose signals
             are the outputs.
-        dt: The time step in seconds. It makes a plant discrete, and replaces the step
-            of a table.
+        dt: The time step in seconds. It makes a plant discrete, or continuous if it is
+            0, and replaces the step of a table.
         collocated: Take C = Bᵀ, as a plant that comes without C needs.
         form: What a table of frequency samples holds, where its header does not say:
             the unit of the first column and the two parts of each response, such as

@@ -72,10 +72,8 @@ def test_reduce_prints_and_saves_what_it_took(capsys):
 
 
 def test_sweep_says_what_it_took(capsys):
-    assert (
-        run(["sweep", "log.csv", "--order", "1", "--sets", "8", "--guided", "--json", "--save", "m.npz"])
-        == 0
-    )
+    line = "sweep log.csv --order 1 --sets 8 --guided --json --save m.npz"
+    assert run(line.split()) == 0
     facts = json.loads(capsys.readouterr().out)
     assert (facts["time_step"], facts["input_names"]) == (2, ["Heater"])
     assert set(jaxmm.load("log.csv").notes) <= set(facts["notes"])

@@ -14,6 +14,7 @@ from .structure import typical_poles
 from .variables import Variables, scalar
 
 _STEP_NAMES = "dt", "ts", "tsam", "sampling_time"
+_TIME_NAMES = "t", "time", "tout", "tspan"
 # Rounding moves a double pole on the axis or the circle by about this much.
 _MARGIN = 1e-6
 
@@ -52,7 +53,8 @@ def time_step(
     if stored > 0 and not is_saved(fields):
         workspace = any(map(_is_foreign, fields.keys() - {name}))
         if dt is None:
-            return _judged(name, stored, plant, workspace, notes)
+            simulated = name == "dt" and _has_times(fields)
+            return _judged(name, stored, plant, workspace, simulated, notes)
         if dt == 0:
             return None
     if dt is not None and not np.isclose(dt, stored, rtol=1e-9, atol=0):
@@ -65,8 +67,19 @@ def _is_foreign(name: str) -> bool:
     return name.lower() not in tuple("abcde") and "name" not in name.lower()
 
 
+def _has_times(fields: Variables) -> bool:
+    """Whether a vector of times stands beside the matrices, as after a simulation."""
+    shapes = (getattr(fields.get(name), "shape", ()) for name in _TIME_NAMES)
+    return any(max(shape, default=0) > 2 for shape in shapes)
+
+
 def _judged(
-    name: str, step: float, plant: StateSpace, workspace: bool, notes: list[str]
+    name: str,
+    step: float,
+    plant: StateSpace,
+    workspace: bool,
+    simulated: bool,
+    notes: list[str],
 ) -> float | None:
     poles = typical_poles(plant)
     radius = np.abs(poles).max(initial=0.0)
@@ -80,6 +93,14 @@ def _judged(
             f"not be in discrete time. For discrete time, give --dt {step:g} "
             f"(dt={step:g} in Python)."
         )
+        return None
+    if left and simulated:
+        notes.append(
+            f"{said} taken as the step of a simulation, since times stand beside it "
+            "and no pole is where sampling puts slow ones. For a discrete-time plant, "
+            f"give --dt {step:g} (dt={step:g} in Python)."
+        )
+        warn(notes[-1])
         return None
     if left or workspace:
         notes.append(

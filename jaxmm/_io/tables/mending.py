@@ -149,7 +149,7 @@ def _close_gaps(
         count = f"{missed.sum()} missed samples are"
         sheet.guesses.append(
             f"{jump(missed)}. {count if missed.sum() > 1 else 'The missed sample is'} "
-            "put back, with the input filled in and the output left out."
+            "left out of the fit, with the input filled in."
         )
     if ends.any():
         sheet.guesses.append(

@@ -27,9 +27,16 @@ def build_record(table: Table, roles: Roles) -> Record:
     times, earlier = table.sampling.times, None
     if u.ndim == 2:
         runs = _runs(u, y, table.sampling.starts, notes)
+        start, source = runs[0].start, table.sampling.source
         u, y = [_filled(u[run]) for run in runs], [y[run] for run in runs]
+        if source is not None and source.min() < 0 and table.dt is not None:
+            # Missed samples served to find the grid, and are no samples of the record.
+            times = table.dt * np.arange(len(source)) if times is None else times
+            logged = [source[run] >= 0 for run in runs]
+            u, y = ([x[k] for x, k in zip(v, logged, strict=True)] for v in (u, y))
+            runs = [np.arange(len(source))[run][source[run] >= 0] for run in runs]
         times = None if times is None else [times[run, None] for run in runs]
-        earlier = _earlier_input(table, inputs, notes) if runs[0].start == 0 else None
+        earlier = _earlier_input(table, inputs, notes) if start == 0 else None
     first, second = (
         [c.label for c in side] if any(c.name for c in side) else None
         for side in (inputs, outputs)
@@ -37,7 +44,7 @@ def build_record(table: Table, roles: Roles) -> Record:
     record = Record(
         u,
         y,
-        table.dt if table.is_even else None,
+        table.dt if times is None else None,
         times=times,
         input_names=first,
         output_names=second,

@@ -89,7 +89,9 @@ def _ordered(first: Column, second: Column) -> tuple[list[Column], list[Column],
     evidence = votes(first, second)
     against = " and by ".join(kind for kind, vote in evidence.items() if vote < 0)
     balance = sum(evidence.values())
-    if balance <= -1:
+    # One sign in the samples is wrong for about one record in 500, which is too often
+    # to overrule the order of the file.
+    if balance <= -1 and (evidence["the names"] < 0 or " and " in against):
         return [second], [first], f"guessed by {against}"
     doubt = f", though by {against} it may be the reverse" if against else ""
     return [first], [second], f"guessed by their order{doubt if balance <= 0 else ''}"

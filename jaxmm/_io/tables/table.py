@@ -105,7 +105,9 @@ class Table:
     def samples(self) -> int:
         """The number of samples of each signal, over all experiments."""
         source = self.sampling.source
-        return self.signals[0].values.size if source is None else len(source)
+        if source is None:
+            return self.signals[0].values.size
+        return len(source) if self.dt is None else int(np.sum(source >= 0))
 
     @property
     def channels(self) -> list[str]:

@@ -129,6 +129,8 @@ def test_a_step_in_a_workspace(load):
     with pytest.warns(jaxmm.ModelWarning, match="--dt 0"):
         assert load(either).dt == 0.1
     assert load(either, dt=0).dt is None
+    with pytest.warns(jaxmm.ModelWarning, match="step of a simulation"):
+        assert load(either | {"t": 0.1 * np.arange(40)}).dt is None
 
 
 def test_a_modelica_linearization(load):

@@ -180,7 +180,7 @@ def test_collected_cases():
         except jaxmm.InputError as error:
             refused[row["file"]] = str(error)
             continue
-        y = record.y[~np.isnan(record.y)]
+        y = record.y[:, 0]
         expected = [float(row[x]) for x in ("samples", "first_output", "last_output")]
         assert [len(y), y[0], y[-1]] == expected, row["file"]
         if "milliseconds" not in " ".join(record.notes):

@@ -73,15 +73,19 @@ def test_an_event_between_samples_keeps_its_time(load):
 
 @pytest.mark.parametrize("name", ["time", "sample"])
 @pytest.mark.parametrize("u", [U, STEP])
-def test_missed_samples_are_put_back(load, name, u):
+def test_missed_samples_keep_their_place(load, name, u):
     missed = [20, 90, 91, 92]
     times = T + JITTER * (name == "time")
     record = load(f"{name},u,y", *(np.delete(x, missed) for x in (times, u, Y)))
-    np.testing.assert_array_equal(
-        record.y[:, 0], np.where(np.isin(T, missed), np.nan, Y)
-    )
-    assert record.u[20] == pytest.approx((U[19] + U[21]) / 2 if u is U else 0)
-    assert record.is_even and record.dt == (1 if name == "time" else None)
+    if name == "time":
+        (_, y, times), *_ = record.runs
+        np.testing.assert_array_equal(y[:, 0], np.delete(Y, missed))
+        np.testing.assert_allclose(times, np.delete(T, missed), atol=1e-9)
+        assert record.dt == pytest.approx(1)
+    else:  # with no time step there are no times either, so the rows are put back
+        expected = np.where(np.isin(T, missed), np.nan, Y)
+        np.testing.assert_array_equal(record.y[:, 0], expected)
+        assert record.u[20] == pytest.approx((U[19] + U[21]) / 2 if u is U else 0)
     assert "4 missed samples" in said(record)
 
 
@@ -120,7 +124,7 @@ def test_a_long_stretch_with_no_input_is_cut_out(load):
         ("Time,Temperature,Heater", np.sin(T / 9), np.sin(T / 9 - 1)),
         ("Time,a,b", STEP, RISE),
         ("Time,a,b", STEP, with_cells(RISE, [7, 90], -999)),
-        ("", U, with_cells(Y, [7, 90], -999)),
+        ("Time,level,b", U, with_cells(Y, [7, 90], -999)),
     ],
 )
 def test_the_output_may_come_first(load, header, u, y):
@@ -134,6 +138,7 @@ def test_the_output_may_come_first(load, header, u, y):
     [
         ("t,position,force", np.sin(T / 9), np.sin(T / 9 + 1)),
         ("t,temperature,heater", U, Y),
+        ("", Y, U),
         ("t,a,b", np.sin(T**2 / 500) + JITTER, np.cos(T**2 / 500)),
         ("t,a,b", Y, np.diff(Y, prepend=0)),
         ("t,a,b", np.sin(T / 30), np.round(4 * np.sin(T / 30 - 1))),
