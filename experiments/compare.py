@@ -1,7 +1,6 @@
 """jaxmm, pyMOR's IRKA and balanced truncation, side by side on the reference table."""
 
 import csv
-import resource
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from pymor.reductors.h2 import IRKAReductor
 
 import jaxmm
 
+from .bench.memory import peak_memory
 from .pages import load_plant, options, publish, setting, table, timed, timed_peer
 from .peers import from_pymor, scipy_error
 
@@ -80,7 +80,7 @@ def _sparse_row(data: Path) -> str:
     its own."""
     plant = load_plant(data / "mor/rail_5177.mat")
     result, seconds = timed(lambda: jaxmm.reduce(plant, 20))
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    memory = peak_memory()
     full = _for_pymor(plant)
     irka, irka_seconds = timed_peer(lambda: from_pymor(IRKAReductor(full).reduce(20)))
     return (

@@ -88,10 +88,11 @@ def setting() -> str:
         f"{name} {importlib.metadata.version(name)}"
         for name in ("jax", "numpy", "scipy", "pymor")
     )
+    processor = names[0] if names else platform.processor() or platform.machine()
     allowed = getattr(os, "sched_getaffinity", None)
     cores = len(allowed(0)) if allowed else os.cpu_count()
     return (
-        f"Measured on {cores} cores of {(names or [platform.machine()])[0]}, "
+        f"Measured on {cores} cores of {processor}, "
         f"with JAX on {jax.device_count()} {jax.devices()[0].device_kind} device(s); "
         f"Python {platform.python_version()}, {versions}."
     )

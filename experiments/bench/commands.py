@@ -1,30 +1,24 @@
 """Whole commands on the building, with start-up and compilation."""
 
 import os
-import subprocess
-import sys
+import shutil
+import sysconfig
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from ..pages import table, timed
+from .memory import command_memory
 
 
 def run_command(*arguments: object, cache: str) -> tuple[float, float]:
     """The wall time and the peak memory in GB of one `jaxmm` command."""
-    command = [str(Path(sys.executable).with_name("jaxmm")), *map(str, arguments)]
+    program = shutil.which("jaxmm", path=sysconfig.get_path("scripts")) or "jaxmm"
+    command = [program, *map(str, arguments)]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-
-    def work() -> int:
-        process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise RuntimeError(f"{' '.join(command)} failed")
-        return usage.ru_maxrss
-
-    kilobytes, seconds = timed(work)
-    return seconds, kilobytes / 2**20
+    memory, seconds = timed(lambda: command_memory(command, environment))
+    return seconds, memory
 
 
 def _cold_then_warm(options: str, path: Path) -> tuple[float, float, float]:
