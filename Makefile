@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
-DATA ?= ../shared/data
+DATA ?= $(or $(JAXMM_DATA),../shared/data)
+# Tests and experiments find the folder by this variable.
+export JAXMM_DATA := $(DATA)
 BIN := $(VENV)/bin
 
-.PHONY: demo test checks unit lint docs bench
+.PHONY: demo test checks unit slow lint docs data bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmm demo --plot demo.png
@@ -14,7 +16,11 @@ test: $(VENV)/.installed-dev
 checks: lint docs
 
 unit: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+# 5 is pytest's status if no test is marked.
+slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow || [ $$? -eq 5 ]
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -26,12 +32,15 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict --quiet
 
+data: $(VENV)/.installed-dev
+	$(BIN)/python -m experiments.data $(if $(DATA_URL),--base-url "$(DATA_URL)")
+
 bench: $(VENV)/.installed-dev
-	$(BIN)/python -m experiments.bench --data $(DATA) --write
-	$(BIN)/python -m experiments.bench.guided --data $(DATA) --write
-	$(BIN)/python -m experiments.compare --data $(DATA) --write
-	$(BIN)/python -m experiments.objectives --data $(DATA) --write
-	$(BIN)/python -m experiments.frequency --data $(DATA) --write
+	$(BIN)/python -m experiments.bench --write
+	$(BIN)/python -m experiments.bench.guided --write
+	$(BIN)/python -m experiments.compare --write
+	$(BIN)/python -m experiments.objectives --write
+	$(BIN)/python -m experiments.frequency --write
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

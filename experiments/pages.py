@@ -16,6 +16,8 @@ from threadpoolctl import threadpool_limits
 
 import jaxmm
 
+from .data import data_folder
+
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
@@ -25,7 +27,7 @@ def options(description: str | None, *needed: str) -> argparse.Namespace:
     parser.add_argument(
         "--data",
         type=Path,
-        default=Path("../shared/data"),
+        default=data_folder(),
         help="the folder of benchmarks",
     )
     parser.add_argument(
@@ -34,9 +36,7 @@ def options(description: str | None, *needed: str) -> argparse.Namespace:
     arguments = parser.parse_args()
     for name in needed:
         if not (arguments.data / name).exists():
-            parser.error(
-                f"{name} is not in {arguments.data}. See docs/contributing.md."
-            )
+            parser.error(f"{name} is not in {arguments.data}. Run `make data`.")
     jax.config.update("jax_enable_x64", True)
     return arguments
 

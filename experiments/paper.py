@@ -7,13 +7,17 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pooch
 from rich.console import Console
 from rich.table import Table
 
 import jaxmm
 
 from . import paper_figures as figures
-from .building import fetch
+from .data import data_folder
+from .data.download import DataError
+from .data.folder import provide_file
+from .data.sources import BASE_URL, read_sources
 from .paper_study import ESTIMATORS, SEEDS, SNR, History, Score, Study
 
 # For each estimator, its score without noise and with it.
@@ -101,16 +105,29 @@ def reproduce(plant: jaxmm.StateSpace, out: Path, console: Console) -> None:
         print(f"Wrote {out / name}")
 
 
+def _building(cache: Path | None, base_url: str) -> Path:
+    """build.mat in `cache`, in the data folder, or else in the user's cache."""
+    source = next(s for s in read_sources() if s.name == "slicot/build.mat")
+    if cache is None and (data_folder() / source.name).exists():
+        return data_folder() / source.name
+    folder = cache or Path(pooch.os_cache("jaxmm"))
+    try:
+        return provide_file(folder, source._replace(name="build.mat"), base_url)
+    except DataError as error:
+        raise jaxmm.InputError(f"{error} Or give build.mat as --data.") from error
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the example, and return the exit status."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="build.mat; downloaded if left out")
     parser.add_argument("--cache", type=Path, help="the folder that keeps the download")
+    parser.add_argument("--base-url", default=BASE_URL, help="where to download from")
     parser.add_argument("--out", type=Path, default=Path("figures"), help="PNG folder")
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
     try:
-        plant = jaxmm.load(options.data or fetch(options.cache))
+        plant = jaxmm.load(options.data or _building(options.cache, options.base_url))
         if not isinstance(plant, jaxmm.StateSpace):
             raise jaxmm.InputError("The file holds no matrices. Give build.mat.")
         reproduce(plant, options.out, Console())

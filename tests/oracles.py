@@ -1,7 +1,6 @@
 """Expected values computed by NumPy and SciPy alone, and plants to test on."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +9,9 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxmm
+from experiments.data import data_folder
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = data_folder()
 
 PAPER_DIRECT = np.array(
     [2.3, 19.89, 11.77, 6.73, 17.13, 17.8, 28.77, 40.4, 33.43, 45.2]
@@ -21,7 +21,7 @@ PAPER_SWAPPED = np.array([0.01, 5.22, 10.3, 13.5, 22.2, 24.5, 36, 42.4, 55.9, 70
 
 def data_file(name):
     if not (DATA / name).exists():
-        pytest.skip(f"the public benchmark {name} is not in ../shared/data")
+        pytest.skip(f"{name} is not in the data folder: run `make data`")
     return DATA / name
 
 

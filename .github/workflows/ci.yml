@@ -11,7 +11,9 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 45
+    env:
+      JAXMM_DATA: .data
     strategy:
       fail-fast: false
       matrix:
@@ -22,4 +24,10 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
+      - uses: actions/cache@v4
+        with:
+          path: .data
+          key: data-${{ hashFiles('experiments/data/*.toml') }}
+      - run: make data
+      # Installs ngspice, then runs `make test` and `make slow`.
       - run: .ci/run

@@ -1,7 +1,4 @@
-import hashlib
-import http.server
 import io
-import threading
 import types
 
 import jax
@@ -13,13 +10,10 @@ import scipy.io
 from rich.console import Console
 
 import jaxmm
-from experiments import building as download
 from experiments import paper
 from experiments.paper_study import Study
 
 AT = 1j * np.append(oracles.PAPER_DIRECT, oracles.PAPER_SWAPPED)
-PAYLOAD = b"stands for build.mat"
-CHECKSUM = hashlib.sha256(PAYLOAD).hexdigest()
 
 
 def miss(plant, model):
@@ -66,48 +60,3 @@ def test_a_missing_file_is_one_line(tmp_path, capsys):
     assert paper.main(arguments) == 2
     assert "none.mat" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
-
-
-@pytest.fixture
-def server(monkeypatch):
-    """The address of a server on loopback that holds one file, and its requests."""
-    requests = []
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            requests.append(self.path)
-            if self.path == "/build.mat":  # any other request is hung up on
-                self.send_response(200)
-                self.end_headers()
-                self.wfile.write(PAYLOAD)
-
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as running:
-        threading.Thread(target=running.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{running.server_port}", requests
-        running.shutdown()
-
-
-def test_a_download_is_cached_and_a_spoilt_copy_replaced(server, tmp_path):
-    address, requests = server
-    for _ in range(2):
-        path = download.fetch(tmp_path, f"{address}/build.mat", CHECKSUM)
-    assert len(requests) == 1
-    path.write_bytes(b"spoilt")
-    assert download.fetch(tmp_path, f"{address}/build.mat", CHECKSUM) == path
-    assert path.read_bytes() == PAYLOAD
-
-
-@pytest.mark.parametrize(
-    "name, cause", [("build.mat", "checksum is wrong"), ("gone", "ConnectionError")]
-)
-def test_a_failed_download_says_which_file_to_put_where(server, tmp_path, name, cause):
-    with pytest.raises(jaxmm.InputError, match=cause) as caught:
-        download.fetch(tmp_path, f"{server[0]}/{name}")
-    assert str(tmp_path / "build.mat") in str(caught.value)
-    assert not list(tmp_path.iterdir())
-
-
-def test_the_checksum_is_that_of_the_benchmark():
-    data = oracles.data_file("slicot/build.mat").read_bytes()
-    assert hashlib.sha256(data).hexdigest() == download.SHA256
