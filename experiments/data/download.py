@@ -64,5 +64,5 @@ def download(source: Source, base_url: str) -> bytes:
         pass
     raise DataError(
         f"What {' and '.join(urls)} gave has the wrong checksum, and is discarded. Try "
-        "again; if that persists, a proxy or the server alters it: use another base URL."
+        "again. If that persists, a proxy or the server alters it: use another mirror."
     )
