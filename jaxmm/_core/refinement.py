@@ -21,6 +21,10 @@ from .poles import outward, stability_margin
 # The relative change in the response that rounding in a Schur form may cause. A lower
 # limit would send more plants this way, at two to four times the cost of that form.
 _TRUSTED = 1e-9
+# That change is bounded first. The bound is up to a thousand times too high for many
+# states, and refining them takes seconds. So from this many, and below this bound, the
+# change itself is measured.
+_MANY_STATES, _MEASURABLE = 200, 1e-6
 # Each pass gains up to 16 digits, and two or three are usual.
 _PASSES = 8
 # Poles below about this share of the fastest are slow.
@@ -99,10 +103,47 @@ def _mixed(gains: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return gains / (sizes + (sizes == 0)) @ rng.normal(size=len(sizes)) + 0j
 
 
-def is_trusted(form: Matrices, discrete: bool) -> bool:
-    """Whether rounding leaves the response of this complex Schur form accurate."""
-    poles = np.diag(form[0])
-    return not len(poles) or _rounding(form, *_probes(poles, discrete, 0)) < _TRUSTED
+def is_trusted(
+    form: Matrices, discrete: bool, A: np.ndarray, basis: np.ndarray
+) -> bool:
+    """Whether rounding leaves the response of this complex Schur form of A accurate."""
+    if not len(A):
+        return True
+    probes = _probes(np.diag(form[0]), discrete, 0)
+    bound = _rounding(form, *probes)
+    if len(A) >= _MANY_STATES and _TRUSTED <= bound < _MEASURABLE:
+        return 10 * _measured(form, *probes, A, basis) < _TRUSTED
+    return bound < _TRUSTED
+
+
+def _measured(
+    form: Matrices,
+    points: np.ndarray,
+    distances: np.ndarray,
+    A: np.ndarray,
+    basis: np.ndarray,
+) -> float:
+    """The change that a step of iterative refinement on A makes to the response at the
+    points, as a share of its largest."""
+    (T, B, C), rng = form, np.random.default_rng(0)
+    B, C = (_mixed(x, rng) for x in (B, C.T))
+    shifted, right, left = np.asfortranarray(-T), [], []
+    for point in points:
+        np.fill_diagonal(shifted, point - np.diag(T))
+        right.append(scipy.linalg.solve_triangular(shifted, B, check_finite=False))
+        left.append(scipy.linalg.solve_triangular(shifted, C, 1, check_finite=False))
+    x, y = basis @ np.transpose(right), basis.conj() @ np.transpose(left)
+    # b + A x − x s, with real and imaginary parts side by side
+    parts = np.hstack([np.real(x), np.imag(x)])
+    real, imaginary = np.diag(np.real(points)), np.diag(np.imag(points))
+    turn = np.block([[real, imaginary], [-imaginary, real]])
+    gain = np.outer(np.real(basis @ B), np.repeat([1.0, 0.0], len(points)))
+    residual = sum_of_products((A, parts), (parts, -turn), start=gain)[0]
+    change = np.sum(
+        y * (residual[:, : len(points)] + 1j * residual[:, len(points) :]), 0
+    )
+    sizes = np.abs([change, np.array(right) @ C]) * np.sqrt(distances)
+    return float(sizes[0].max() / (sizes[1].max() or 1e-300))
 
 
 def refine(system: Matrices, discrete: bool) -> Refined:

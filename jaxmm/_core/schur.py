@@ -119,7 +119,8 @@ class SchurForm:
         self._scales = _unit_scales(A, B, C)
         self.scaled = rescaled((A, B, C), self._scales)
         self._factor(*real_schur(self.scaled[0]))
-        self.refined = not is_trusted((self.T, self.B, self.C), discrete)
+        form = self.T, self.B, self.C
+        self.refined = not is_trusted(form, discrete, self.scaled[0], self.basis)
         if self.refined:
             self.scaled, *self._change = refine(self.scaled, discrete)
             self._factor(self.scaled[0], np.eye(len(A)))

@@ -135,8 +135,8 @@ class AbstractSource(abc.ABC):
     def seek_delay(self, order: int | None, tol: float | None) -> None:
         """Take a pure delay out of the plant, before anything else is asked of it."""
         raise InputError(
-            "delay needs a Record or frequency samples, with no method of your own. "
-            "Leave it out, or give the plant as one of those."
+            "delay goes with neither the two experiments nor a method of your own. "
+            "Leave out delay or the method."
         )
 
     @property
@@ -164,6 +164,10 @@ class AbstractSource(abc.ABC):
     def interpolate(self, points: Points) -> StateSpace:
         """The model that matches `moments(points)`."""
         return realize(self.moments(points))
+
+    def interpolate_once(self, points: Points) -> StateSpace:
+        """`interpolate` at distinct points, for one call, with no time to compile."""
+        return self.interpolate(points)
 
     def scored_model(self, points: Points) -> StateSpace:
         """The model whose error a sweep gives for these points."""

@@ -135,6 +135,19 @@ def grid(poles: Poles, band: Band, density: int = _PEAK_DENSITY) -> AnyArray:
     return _frequencies(xp.concatenate([ends[0], t, ends[1]]), band)
 
 
+def near_the_top(gains: Gains, frequencies: np.ndarray) -> np.ndarray:
+    """From a `grid` for one curve, frequencies that miss at most 0.5% of its peak.
+
+    The node next to the peak has at least cos(π/2k) of it. Around each node that could
+    be that one, the grid is made four times as dense; the others are dropped.
+    """
+    values = gains(frequencies)[:, 0]
+    high = np.flatnonzero(values >= np.cos(np.pi / 2 / _PEAK_DENSITY) * values.max())
+    places = np.unique(high[:, None] + np.arange(-4, 5) / 4)
+    places = places[(places >= 0) & (places <= len(values) - 1)]
+    return np.exp(np.interp(places, np.arange(len(values)), np.log(frequencies)))
+
+
 def summits(gains: Gains, frequencies: AnyArray, count: int = _REFINED) -> AnyArray:
     """Where each curve has its highest local maxima, best first, from a `grid`.
 

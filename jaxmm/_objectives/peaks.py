@@ -3,6 +3,9 @@
 A grid gives a level that the error reaches. The Hamiltonian test then lists every
 frequency at which it could cross a level just above. If it is below that between each
 two of them, it is so everywhere; otherwise the level rises (Bruinsma and Steinbuch).
+
+That test costs the cube of the states. For many, the certificate is Bernstein's
+inequality instead: see `nodes`.
 """
 
 import dataclasses
@@ -32,6 +35,8 @@ _MARGIN, _LEFT_OUT = 1e-4, 2e-3
 # Below this share of the plant's gain, an error is a difference that the test would
 # lose in rounding, so its own balanced realization is used.
 _CANCELLING = 3e-6
+# From this many states on, a finer grid takes less time than the Hamiltonian test.
+_MANY_STATES = 300
 
 
 def typical_frequency(measure: Measure) -> AnyArray:
@@ -96,6 +101,11 @@ def _crossings(measure: Measure, model: StateSpace | None, level: float) -> np.n
     return np.concatenate(found)
 
 
+def _is_large(measure: Measure) -> bool:
+    """Whether there are many states, in an error that has no poles but the known."""
+    return measure.system.order >= _MANY_STATES and measure.floor is None
+
+
 def _smaller(measure: Measure, model: StateSpace | None) -> Measure:
     """The measure on a balanced plant, less the states that cannot move the peak.
 
@@ -109,6 +119,8 @@ def _smaller(measure: Measure, model: StateSpace | None) -> Measure:
         allowed = _LEFT_OUT * hankel[0 if model is None else model.order :].max(
             initial=0
         )
+        if _is_large(measure) and 2 * np.sum(hankel[plant.order // 2 :]) > allowed:
+            return measure  # factoring a truncation would cost more than it saves
     small = from_warped(truncated(plant, allowed), plant)
     small = small if measure.with_d else replace(small, D=plant.D)
     poles = np.append(warped_poles(small), measure.poles[plant.order :])
@@ -126,6 +138,8 @@ def _summit(measure: Measure, model: StateSpace | None) -> np.ndarray:
 
     poles = measure.counted(None if model is None else warped_poles(model))
     grids = [np.asarray(nodes.grid(poles, band)) for band in measure.bands]
+    if _is_large(measure):
+        return highest([nodes.near_the_top(gains, grid) for grid in grids])[0]
     frequency, level = highest(grids)
     # A relative plant is 1 but for its weights, and its grid is left to stand.
     while 0 < level < np.inf and (model is not None or measure.floor is None):

@@ -105,7 +105,8 @@ class Result(eqx.Module):
         history: The error after each step of `optimize`, infinite for a step into an
             unstable model; or after each round of `reduce`, where all but the last
             are measured on a truncation of the plant.
-        curve: The error at each order that `reduce` tried.
+        curve: The error at each order that `reduce` tried. Those far above `tol` are
+            from a shorter search, and may be a few percent above the best.
         validation: For a `Record`, the `Validation` on held-out samples.
         notes: What else you should know about this result.
         steady_state_error: The relative error in the steady-state gain, with D. None

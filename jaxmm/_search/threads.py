@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -21,16 +21,26 @@ _controller = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
-def searching(plant: Plant, method: AbstractMethod | None) -> Iterator[AbstractSource]:
+def searching(
+    plant: Plant,
+    method: AbstractMethod | None,
+    on_run: Callable[[], None] | None = None,
+) -> Iterator[AbstractSource]:
     """The source for a search, which runs within this context on one BLAS thread.
 
     The matrices of a search are small. OpenBLAS's threads gain nothing on them, and
     then spin on the cores that the compiled loops need: up to twice the time in all.
     NumPy does not warn meanwhile: a search checks its own results.
+
+    A black box is run first, since the user's code may need all the threads. `on_run`
+    is called after each of its runs.
     """
     if isinstance(plant, BlackBox) and isinstance(method, Experiment | None):
-        # Its runs are the user's code, which may need all the threads. They are kept.
-        _ = source_of(plant, method).operating_point
+        from .._methods.black_box import run_step_tests
+
+        run_step_tests(
+            plant, method.impulse_time if method and not method.time else None, on_run
+        )
     states = plant.order if isinstance(plant, StateSpace) and not plant.is_sparse else 0
     threads = None if states >= _LARGE else 1
     with (

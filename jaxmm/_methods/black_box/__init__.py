@@ -7,3 +7,4 @@ fits a sampled system to that, which `continuous` takes back to continuous time.
 """
 
 from .source import BlackBoxSource as BlackBoxSource
+from .source import run_step_tests as run_step_tests

@@ -22,7 +22,7 @@ class FailedRun(ReductionError):
 
 
 class Runner:
-    """Runs a black box. `on_run` is called before each run."""
+    """Runs a black box. `on_run` is called after each run."""
 
     def __init__(self, box: BlackBox, on_run: Callable[[], None] | None = None) -> None:
         self.box, self._on_run = box, on_run
@@ -34,8 +34,6 @@ class Runner:
     ) -> Float[np.ndarray, "samples outputs"]:
         """The outputs for the inputs u0 + `moves`, which `purpose` puts in words."""
         box = self.box
-        if self._on_run is not None:
-            self._on_run()
         box.runs += 1
         title = f"Run {box.runs} of the black box ({purpose}, {len(moves):,} samples)"
         notice = threading.Timer(max(_SLOW - self._spent, 0.0), _announce, [title])
@@ -58,6 +56,8 @@ class Runner:
                 f"shape {moves.shape}; mend it for that input, or give another u0 or "
                 "amplitude."
             ) from error
+        if self._on_run is not None:
+            self._on_run()
         return self._checked(outcome.result(), len(moves), title)
 
     def _checked(self, value: object, samples: int, title: str) -> np.ndarray:

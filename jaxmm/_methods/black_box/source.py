@@ -1,11 +1,13 @@
 """A black box as the search sees it: a model of its step responses."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._core import limits
 from ..._core.arrays import is_traced
+from ..._core.cache import kept
 from ..._core.discretization import check_below_nyquist
 from ..._core.moments import Moments
 from ..._core.points import Points
@@ -26,6 +28,17 @@ from .runner import Runner
 from .step_tests import Responses, StepTests
 
 
+def run_step_tests(
+    box: BlackBox, duration: float | None, on_run: Callable[[], None] | None = None
+) -> Responses:
+    """The responses of a black box, which is run only if they are not kept with it."""
+
+    def record() -> Responses:
+        return StepTests(Runner(box, on_run), duration).record()
+
+    return kept(box, ("runs", duration), record)
+
+
 class BlackBoxSource(AbstractFittedSource):
     """`duration` is the `impulse_time` of an `Experiment`; `notes` go into results."""
 
@@ -37,10 +50,7 @@ class BlackBoxSource(AbstractFittedSource):
 
     @property
     def _responses(self) -> Responses:
-        def record() -> Responses:
-            return StepTests(Runner(self._box), self._duration).record()
-
-        return cached(self._box, ("runs", self._duration), record)
+        return run_step_tests(self._box, self._duration)
 
     @property
     def _model(self) -> BoxModel:
@@ -72,6 +82,9 @@ class BlackBoxSource(AbstractFittedSource):
 
     def interpolate(self, points: Points) -> StateSpace:
         return self._dense(points).interpolate(points)
+
+    def interpolate_once(self, points: Points) -> StateSpace:
+        return self._dense(points).interpolate_once(points)
 
     def _dense(self, points: Points) -> DenseSource:
         if not (self._box.discrete or is_traced(points)):

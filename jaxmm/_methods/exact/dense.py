@@ -17,7 +17,8 @@ from ..._core.factored import Factored, factor, own_series
 from ..._core.gramians import model_error
 from ..._core.h2 import relative_error
 from ..._core.moments import Moments, singular_error
-from ..._core.points import Points
+from ..._core.points import Points, has_repeats, sides
+from ..._core.projection import Operators, project
 from ..._core.resolvent import Resolvent, resolvent_of
 from ..._core.splitting import Parts, split_unstable
 from ..._core.statespace import StateSpace, with_matrices, without_mass
@@ -96,6 +97,27 @@ class DenseSource(AbstractSource):
                 "model. Use fewer points, or move them apart."
             )
         return model
+
+    def interpolate_once(self, points: Points) -> StateSpace:
+        """In NumPy, by solves in the Schur basis that the search has already."""
+        plant = self.plant
+        if has_repeats(points) or not 0 < points.order <= plant.order:
+            return self.interpolate(points)
+        form, bases = schur_form(plant), []
+        both = sides(points, plant.inputs, plant.outputs)
+        try:
+            for side, swapped in zip(both, (False, True), strict=True):
+                starts = np.asarray(side.directions) @ (form.C if swapped else form.B.T)
+                pairs = zip(np.asarray(side.values), starts, strict=True)
+                vectors = np.transpose([form.solve(*pair, swapped) for pair in pairs])
+                basis = form.basis.conj() if swapped else form.basis
+                bases.append(side.pattern.real_columns(basis @ vectors))
+            matrices = project(Operators(*form.scaled), *bases).matrices
+        except np.linalg.LinAlgError:
+            raise singular_error() from None
+        if not all_finite(matrices):
+            raise singular_error()
+        return with_matrices(plant, matrices)
 
     def _build_reference(self) -> Reference:
         if is_traced(self.plant):

@@ -11,18 +11,20 @@ the Gauss–Newton matrix is the model's observability Gramian; it preconditions
 Unlike IRKA, this never raises the error or leaves the stable models, and unlike
 `_fitting` it takes the plant's exact Gramians in place of samples.
 
-It is compiled if its arguments are traced, and runs in NumPy if they are on the host.
+It is compiled if its arguments are traced. On the host it runs in NumPy, on all starts
+at once: on a CPU that is as quick, and there is nothing to compile.
 """
 
 import functools
-from typing import NamedTuple
+import operator
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.arrays import is_traced, namespace
-from ..._core.loops import repeat, repeat_while, scan
+from ..._core.loops import repeat, scan
 from ..._numerics.linalg import solve
 from .target import Target
 
@@ -58,34 +60,65 @@ class _Iterate(NamedTuple):
     inverse_metric: Float[Array, "order order"]
 
 
+def _times(rows: Array, power: Array, transposed: bool) -> Array:
+    """Each row times a power of the plant's M, or its transpose. `rows` may be lost."""
+    if power.ndim == 2:
+        flat = rows.reshape(-1, len(power))
+        return (flat @ (power.T if transposed else power)).reshape(rows.shape)
+    modal = np.asarray(rows).view(complex)
+    modal *= power.conj() if transposed else power
+    return rows
+
+
 def _evaluate(target: Target, pair: InputNormal) -> _Iterate:
-    xp = namespace(pair)
-    identity, divide = xp.eye(len(pair.A)), np.linalg.solve if xp is np else solve
-    inverse = divide(identity - pair.A, identity)
-    step = 2 * inverse - identity
+    """Both cross Gramians and the model's own, by the squared Smith iteration."""
+    xp, order = namespace(pair), pair.A.shape[-1]
+    identity = xp.eye(order)
+
+    def invert(matrix: Array) -> Array:
+        return _inverses(matrix) if xp is np else solve(matrix, identity)
+
+    inverse = invert(identity - pair.A)
+    step, squares = 2 * inverse - identity, []
 
     def reach(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, cross = state
-        return power @ power, cross + target.powers[k] @ (cross @ power)
+        squares.append(power)
+        return power @ power, cross + _times(power @ cross, target.powers[k], True)
 
-    cross = target.start @ (xp.sqrt(2) * inverse @ pair.B).T
-    _, cross = repeat(target.squarings, reach, (step.T, cross))
-    C, residual = target.C @ cross, target.B - cross @ pair.B
+    cross = xp.sqrt(2) * inverse @ pair.B @ target.start
+    _, cross = repeat(target.squarings, reach, (step, cross))
+    C, residual = (cross @ target.C.T).mT, target.B - pair.B.mT @ cross
 
     def observe(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         power, cross, gramian = state
-        cross = cross + (power @ cross) @ target.powers[k]
-        return power @ power, cross, gramian + (power @ gramian) @ power.T
+        power = squares[k] if xp is np else power
+        cross = cross + _times(power.mT @ cross, target.powers[k], False)
+        gramian = gramian + power.mT @ gramian @ power
+        return power if xp is np else power @ power, cross, gramian
 
-    probe = (xp.sqrt(2) * C @ inverse).T
-    _, cross, gramian = repeat(
-        target.squarings, observe, (step.T, probe @ target.probe, probe @ probe.T)
-    )
-    diagonal = xp.diag(gramian)
-    floor = xp.diag(1e-13 * diagonal + 1e-30 * diagonal.max() + 1e-100)
-    cost = xp.sum(target.hankel[:, None] * residual**2)
-    fit = BestFit(pair, C, residual, cost)
-    return _Iterate(fit, cross @ residual, divide(gramian + floor, identity))
+    probe = xp.sqrt(2) * C @ inverse
+    start = step, probe.mT @ target.probe, probe.mT @ probe
+    _, cross, gramian = repeat(target.squarings, observe, start)
+    downhill = cross @ residual.mT
+    if target.basis is not None:
+        flat = residual.reshape(-1, len(target.basis)) @ target.basis
+        residual = flat.reshape(*residual.shape[:-1], -1)
+    diagonal = xp.diagonal(gramian, axis1=-2, axis2=-1)
+    floor = 1e-13 * diagonal + 1e-30 * diagonal.max(-1, keepdims=True) + 1e-100
+    cost = (residual**2 @ target.hankel).sum(-1)
+    fit = BestFit(pair, C, residual.mT, cost)
+    return _Iterate(fit, downhill, invert(gramian + floor[..., None] * identity))
+
+
+def _inverses(matrices: Array) -> Array:
+    """NumPy's, with NaN for one that is singular, as after a step that overflows."""
+    try:
+        return cast(Array, np.linalg.inv(matrices))
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.nan * matrices
+        return cast(Array, np.array([_inverses(matrix) for matrix in matrices]))
 
 
 _evaluate_traced = jax.jit(_evaluate)
@@ -94,10 +127,17 @@ _evaluate_traced = jax.jit(_evaluate)
 def move(pair: InputNormal, step: Array) -> InputNormal:
     """The pair after a step K."""
     xp = namespace(pair, step)
-    A, B = pair.A - step @ (pair.B + step / 2).T, pair.B + step
+    A, B = pair.A - step @ (pair.B + step / 2).mT, pair.B + step
     # The symmetric part is formed anew, so that rounding does not build up in it.
-    padding = (xp.diag(pair.A) == -1) & xp.all(pair.B == 0, axis=1)
-    return InputNormal((A - A.T - B @ B.T) / 2 - xp.diag(padding.astype(float)), B)
+    diagonal = xp.diagonal(pair.A, axis1=-2, axis2=-1)
+    padding = (diagonal == -1) & xp.all(pair.B == 0, axis=-1)
+    unit = padding[..., None] * xp.eye(A.shape[-1])
+    return InputNormal((A - A.mT - B @ B.mT) / 2 - unit, B)
+
+
+def _dot(first: Array, second: Array) -> Array:
+    """The inner product of each two matrices, as a matrix of one entry."""
+    return (first * second).sum(axis=(-2, -1), keepdims=True)
 
 
 def _direction(here: _Iterate, moves: Array, changes: Array) -> Array:
@@ -107,17 +147,18 @@ def _direction(here: _Iterate, moves: Array, changes: Array) -> Array:
     was up to 1.5% higher on four SLICOT plants, and its median up to 3.4 times as high.
     """
     xp = namespace(moves)
-    curvatures = xp.sum(moves * changes, axis=(1, 2))
+    moves, changes = (xp.moveaxis(x, -3, 0) for x in (moves, changes))
+    curvatures = _dot(moves, changes)
     weights = xp.where(curvatures > 0, 1 / curvatures, 0.0)
 
     def back(vector: Array, slot: tuple[Array, ...]) -> tuple[Array, Array]:
         move, change, weight = slot
-        share = weight * xp.sum(move * vector)
+        share = weight * _dot(move, vector)
         return vector - share * change, share
 
     def forth(vector: Array, slot: tuple[Array, ...]) -> tuple[Array, None]:
         move, change, weight, share = slot
-        return vector + (share - weight * xp.sum(change * vector)) * move, None
+        return vector + (share - weight * _dot(change, vector)) * move, None
 
     memory = moves, changes, weights
     vector, shares = scan(back, here.downhill, memory)
@@ -143,61 +184,95 @@ class _State(NamedTuple):
     steps: Array
 
 
+def _where(condition: Array, first: Array, second: Array | float) -> Array:
+    """For each start, its part of `first` or of `second`."""
+    axes = (1,) * (first.ndim - condition.ndim)
+    return namespace(first).where(
+        condition.reshape(condition.shape + axes), first, second
+    )
+
+
 def _advance(target: Target, state: _State) -> _State:
-    here, step = state.here, state.length * state.direction
+    here, step = state.here, state.length[..., None, None] * state.direction
     xp = namespace(step)
     evaluate = _evaluate if xp is np else _evaluate_traced
     there = evaluate(target, move(here.fit.pair, step))
-    in_range = xp.abs(there.fit.pair.A).max() < _FASTEST * target.fastest
+    in_range = xp.abs(there.fit.pair.A).max(axis=(-2, -1)) < _FASTEST * target.fastest
     gain = here.fit.cost - there.fit.cost
-    by_slopes = xp.sum(step * (here.downhill + there.downhill))
+    by_slopes = _dot(step, here.downhill + there.downhill)[..., 0, 0]
     gain = xp.where(xp.abs(gain) < _RESOLVED * here.fit.cost, by_slopes, gain)
     better = (gain > 0) & in_range
     change = here.downhill - there.downhill
     # A rejected step that came from the memory discredits it.
-    remembered = xp.any(state.moves != 0)
+    remembered = xp.any(state.moves != 0, axis=(-3, -2, -1))
     moves, changes = (
-        xp.where(better, xp.concatenate([new[None], old[:-1]]), 0.0)
+        _where(
+            better, xp.concatenate([new[..., None, :, :], old[..., :-1, :, :]], -3), 0.0
+        )
         for new, old in ((step, state.moves), (change, state.changes))
     )
-    here = jax.tree.map(lambda new, old: xp.where(better, new, old), there, here)
+    if xp is np and better.all():
+        here = there
+    else:
+        here = jax.tree.map(functools.partial(_where, better), there, here)
     shrunk = state.length * xp.where(remembered, 0.5, 0.25)
     length = xp.where(better, xp.minimum(1.0, 2.5 * state.length), shrunk)
     direction = _direction(here, moves, changes)
     return _State(here, direction, length, moves, changes, state.steps + 1)
 
 
-def descend(target: Target, stopping: Stopping, pair: InputNormal) -> BestFit:
-    """The local minimum that `pair` leads to."""
-    xp = namespace(pair)
+def _start(target: Target, pair: InputNormal) -> _State:
+    """A state whose first step is zero, so that `_evaluate` is compiled only once."""
+    xp, (*batch, order, inputs) = namespace(pair), pair.B.shape
+    shapes = (len(target.C), order), (len(target.hankel), inputs), (order, order)
+    C, residual, metric = (xp.zeros((*batch, *shape)) for shape in shapes)
+    fit = BestFit(pair, C, residual, xp.full(batch, np.inf))
+    zero, memory = 0 * pair.B, xp.zeros((*batch, _MEMORY, order, inputs))
+    here, steps = _Iterate(fit, zero, metric), xp.zeros(batch, int)
+    return _State(here, zero, xp.ones(batch), memory, memory, steps)
 
-    def unfinished(state: _State) -> Array:
-        cost = state.here.fit.cost
-        promise = xp.sum(state.here.downhill * state.direction)
-        steps, tolerance, incumbent = stopping
-        wanted = xp.maximum(tolerance * cost, 1e-2 * (cost - incumbent))
-        going = (promise > wanted) & (state.length > 1e-6)
-        return (state.steps == 0) | (going & (state.steps < steps))
 
-    # The first pass takes a step of zero, so that `_evaluate` is compiled only once.
-    shapes = jax.eval_shape(_evaluate_traced, target, pair)
-    blank = jax.tree.map(lambda shape: xp.zeros(shape.shape), shapes)
-    blank = blank._replace(fit=blank.fit._replace(pair=pair, cost=xp.inf))
-    memory = xp.zeros((_MEMORY, *pair.B.shape))
-    state = _State(blank, blank.downhill, xp.ones(()), memory, memory, xp.array(0))
-    state = repeat_while(unfinished, lambda s: _advance(target, s), state)
-    return state.here.fit
+def _unfinished(stopping: Stopping, state: _State) -> Array:
+    cost, (steps, tolerance, incumbent) = state.here.fit.cost, stopping
+    promise = _dot(state.here.downhill, state.direction)[..., 0, 0]
+    wanted = namespace(cost).maximum(tolerance * cost, 1e-2 * (cost - incumbent))
+    going = (promise > wanted) & (state.length > 1e-6)
+    return (state.steps == 0) | (going & (state.steps < steps))
+
+
+def _descend_on_host(target: Target, stopping: Stopping, pairs: InputNormal) -> BestFit:
+    """In lockstep, and each start leaves the batch when it is done."""
+    state, rows = _start(target, pairs), np.arange(len(pairs.A))
+    ends = jax.tree.map(np.array, state.here.fit)
+    while len(rows):
+        state = _advance(target, state)
+        if not (going := np.asarray(_unfinished(stopping, state))).all():
+            for end, found in zip(
+                *map(jax.tree.leaves, (ends, state.here.fit)), strict=True
+            ):
+                end[rows] = found
+            state, rows = jax.tree.map(operator.itemgetter(going), state), rows[going]
+    return ends
 
 
 def descend_batch(shared: tuple[Target, Stopping], pairs: InputNormal) -> BestFit:
-    """`descend` from each pair: in lockstep on an accelerator, in turn on a CPU, where
-    it is cheaper to let each stop when it is done."""
+    """The local minimum that each pair leads to.
 
-    one = functools.partial(descend, *shared)
+    Compiled, the starts go in lockstep on an accelerator, and in turn on a CPU, where
+    it is cheaper to let each stop when it is done.
+    """
+    target, stopping = shared
     if not is_traced(pairs):
         with np.errstate(all="ignore"):  # a step that overflows is rejected
-            ends = [one(InputNormal(*pair)) for pair in zip(*pairs, strict=True)]
-        return jax.tree.map(lambda *x: np.stack(x), *ends)
+            return _descend_on_host(target, stopping, pairs)
+
+    def one(pair: InputNormal) -> BestFit:
+        steps = (
+            functools.partial(_unfinished, stopping),
+            functools.partial(_advance, target),
+        )
+        return jax.lax.while_loop(*steps, _start(target, pair)).here.fit
+
     if jax.default_backend() == "cpu":
         return jax.lax.map(one, pairs)
     return jax.vmap(one)(pairs)

@@ -8,6 +8,7 @@ from ..._core.errors import InputError
 from ..._methods.source import AbstractMethod
 from ..._objectives.goal import Objective
 from ..._objectives.request import Request
+from ..._plants.black_box import BlackBox
 from ..._plants.frequency_response import FrequencyResponse, Kind
 from ..._plants.record import Record
 
@@ -39,7 +40,8 @@ class Job(NamedTuple):
 
 def check_job(job: Job, plant: object) -> None:
     """Refuse what does not go together, or with the plant."""
-    samples, record = isinstance(plant, FrequencyResponse), isinstance(plant, Record)
+    samples = isinstance(plant, FrequencyResponse)
+    in_time = isinstance(plant, Record | BlackBox)
     if job.passive not in (True, False, *get_args(Kind)):
         raise InputError(
             f'passive is {job.passive!r}. Give True, or the kind: "scattering", '
@@ -53,15 +55,15 @@ def check_job(job: Job, plant: object) -> None:
             "reciprocal needs frequency samples. Leave it out, or give the plant's as "
             "jaxmm.FrequencyResponse(frequencies, values)."
         )
-    if job.delay and not (samples or record):
+    if job.delay and not (samples or in_time):
         raise InputError(
-            "delay needs frequency samples or a record. Leave it out, or give the "
-            "plant as jaxmm.FrequencyResponse(frequencies, values) or jaxmm.Record."
+            "delay needs frequency samples, a record or a black box. Leave it out, or "
+            "give the plant as a jaxmm.FrequencyResponse, Record or BlackBox."
         )
-    if job.delay and record and job.passive:
+    if job.delay and in_time and job.passive:
         raise InputError(
-            "A record's model with a delay cannot be proved passive. Leave out delay "
-            "or passive."
+            "A model with a delay cannot be proved passive from samples in time. Leave "
+            "out delay or passive."
         )
     if job.passive and not isinstance(job.objective, Request | None):
         raise InputError("A loss of your own cannot keep passivity. Give H2 or Peak.")

@@ -13,12 +13,22 @@ import numpy as np
 from ..._core.algebra import from_bilinear, schur_form
 from ..._core.arrays import to_device
 from ..._core.balancing import Balanced, balance
+from ..._core.cache import kept
 from ..._core.statespace import StateSpace
 from .. import devices
 from ..result import Progress
 from .descent import InputNormal, Stopping, descend_batch
 from .starts import HostPair, Parent, Pool, make_pool, truncation
-from .target import Target, bucket, make_target, normalize
+from .target import (
+    Modes,
+    Target,
+    bucket,
+    make_target,
+    modes_of,
+    normalize,
+    padded,
+    resolves,
+)
 
 # Starts in a round, the minima that they derive from, and rounds at most. More of each
 # make the global optimum likelier, and the time grows with the first and the last.
@@ -26,26 +36,36 @@ _STARTS, _PARENTS, _MAX_ROUNDS = 16, 3, 24
 # Rounds without a gain after which the best model is taken to be the global optimum:
 # usually, and where other local minima come close to it.
 _PATIENCE, _MULTIMODAL_PATIENCE = 2, 6
+# What later rounds may still gain after the first, and how that fades with each that
+# gains nothing. In 112 searches on eight plants they gained at most 7%, and after two
+# such rounds over 1% only once.
+_FIRST_GAIN, _FADING = 0.25, 4
+# A guess, for the progress shown while a black box runs.
+_RUNS_TO_COME = 4
+# A truncation with a greater share of the states saves less than factoring it costs.
+_WORTH_TRUNCATING = 0.8
 # States that add less than this to the relative H2 norm are rounding noise.
 _EXACT = 1e-11
 
 # (A, B, C, residual) of a descent's end, and its squared error.
 _Found = tuple[tuple[np.ndarray, ...], float]
+_Stage = tuple[Balanced, Target, Modes]
 
 
 def _descend(target: Target, pairs: list[HostPair], *limits: float) -> list[_Found]:
     """The local minima that `pairs` lead to, best first; `limits` make a `Stopping`."""
     order, inputs = pairs[0][1].shape
-    size = bucket(order)
+    on_host = isinstance(target.B, np.ndarray)
+    size = order if on_host else bucket(order)
     A = np.tile(-np.eye(size), (len(pairs), 1, 1))
     B = np.zeros((len(pairs), size, inputs))
     A[:, :order, :order], B[:, :order] = zip(*pairs, strict=True)
     starts = InputNormal._make((A, B))
-    if isinstance(target.B, np.ndarray):
+    if on_host:
         ends = descend_batch((target, Stopping._make(limits)), starts)
     else:
         shared = target, Stopping(*map(to_device, limits))
-        ends = devices.run_each(descend_batch, shared, starts)
+        ends = devices.run(descend_batch, shared, starts, len(pairs))
     found = [
         ((A[:order, :order], B[:order], C[:, :order], residual), float(cost))
         for A, B, C, residual, cost in zip(*ends.pair, *ends[1:], strict=True)
@@ -77,18 +97,22 @@ def _distinct(found: list[_Found]) -> list[_Found]:
 def _explore(
     system: Balanced,
     target: Target,
+    pool: Pool,
     order: int,
     rng: np.random.Generator,
     report: Callable[[float], None],
+    tolerance: float,
 ) -> list[_Found]:
-    """Descend from truncations, then from the best so far with poles exchanged."""
-    pool = make_pool(system)
+    """Descend from truncations, then from the best so far with poles exchanged, for as
+    long as that may still meet the tolerance."""
     starts = _first_starts(system, pool, order, rng)
     best = _distinct(_descend(target, starts, 40, 1e-5, np.inf))
     stalled = 0
     for _ in range(_MAX_ROUNDS):
         record = best[0][1]
         report(record)
+        if np.sqrt(record) > tolerance * (1 + _FIRST_GAIN / _FADING**stalled):
+            break
         parents = [
             Parent(pool, *model[:3], model[3][: len(system.A)]) for model, _ in best
         ]
@@ -106,19 +130,20 @@ def _explore(
     return best
 
 
-def _within(system: Balanced, order: int, share: float) -> Balanced:
-    """A truncation whose error is `share` of that of the models sought."""
+def _within(system: Balanced, order: int, share: float) -> int:
+    """The size of a truncation whose error is `share` of that of the models sought."""
     tails = system.tails()
-    smaller = system.truncate(int(np.argmax(tails <= share * tails[order])))
-    return smaller if len(smaller.A) > order else system
+    states = int(np.argmax(tails <= share * tails[order]))
+    return (
+        states if order < states < _WORTH_TRUNCATING * len(system.A) else len(system.A)
+    )
 
 
 def _polish(system: Balanced, target: Target, order: int, best: list[_Found]) -> _Found:
     """Descend on the whole plant from the finalists, and from the winner to the end."""
     finalists = [model[:2] for model, cost in best if cost < 1.1 * best[0][1]]
     finalists.append(truncation(system, order)[:2])
-    ends = [_descend(target, [pair], 30, 1e-7, best[0][1])[0] for pair in finalists]
-    winner = min(ends, key=lambda end: end[1])[0]
+    winner = _descend(target, finalists, 30, 1e-7, best[0][1])[0][0]
     winner = _descend(target, [winner[:2]], 400, 1e-15, np.inf)[0][0]
     # A few more steps make the model smooth in the plant, for finite differences.
     return _descend(target, [winner[:2]], 30, 1e-24, np.inf)[0]
@@ -127,17 +152,19 @@ def _polish(system: Balanced, target: Target, order: int, best: list[_Found]) ->
 class OptimalSearch:
     """Finds the stable model of least H2 error, or a smaller one that is exact.
 
-    Balanced truncation is one of the starts, so the result is never worse. Unless
-    `compiled`, the descents run in NumPy: slower, but safe inside a JAX callback.
+    Balanced truncation is one of the starts, so the result is never worse. On one CPU
+    the descents run in NumPy. So they do everywhere unless `compiled`, which is safe
+    inside a JAX callback.
 
     Attributes:
         history: The least error after each round of the latest search.
+        tolerance: A search is cut short once it has no hope of meeting this error.
     """
 
     def __init__(
         self, seed: int, progress: Progress | None = None, compiled: bool = True
     ) -> None:
-        self.compiled = compiled
+        self.compiled, self.tolerance = compiled, np.inf
         self.history: list[float] = []
         self._seed, self._progress, self._rounds = seed, progress, 0
         self._latest: tuple[StateSpace, Balanced] | None = None
@@ -150,9 +177,20 @@ class OptimalSearch:
             self._latest = plant, system.truncate(order)
         return self._latest[1]
 
-    def _with_target(self, system: Balanced) -> tuple[Balanced, Target]:
-        target = make_target(system, bucket(len(system.A)))
-        return system, jax.tree.map(to_device, target) if self.compiled else target
+    def _stage(
+        self, system: Balanced, modes: Modes, order: int, share: float
+    ) -> _Stage:
+        """The truncation to search on."""
+        smaller = system.truncate(_within(system, order, share))
+        if order < len(smaller.A) < len(system.A):
+            system, modes = smaller, modes_of(smaller)
+        exact = modes if resolves(modes, system.tails()[order]) else None
+        # Only several devices, or an accelerator, repay the time to compile.
+        if self.compiled and (devices.count() > 1 or not devices.on_cpu()):
+            target = jax.tree.map(to_device, padded(make_target(system)))
+        else:
+            target = make_target(system, exact)
+        return system, target, modes
 
     def _report(self, cost: float) -> None:
         self.record(float(np.sqrt(cost)))
@@ -160,20 +198,30 @@ class OptimalSearch:
     def record(self, error: float) -> None:
         """Note the end of a round, of this search or of one that goes on from it."""
         self.history.append(error)
+        self._advance(_PATIENCE)
+
+    def count_run(self) -> None:
+        """Note the end of a run of a black box, which comes before the search."""
+        self._advance(_PATIENCE + _RUNS_TO_COME)
+
+    def _advance(self, to_come: int) -> None:
         self._rounds += 1
         if self._progress is not None:
-            self._progress(self._rounds, self._rounds + _PATIENCE)
+            self._progress(self._rounds, self._rounds + to_come)
 
     def __call__(self, plant: StateSpace, order: int) -> StateSpace:
         system, self.history = self.balanced(plant), []
         if order == 0 or order >= len(system.A):
             return from_bilinear(*system.truncate(min(order, len(system.A)))[:3], plant)
-        system, rate, gain = normalize(system)
+        modes = kept(plant, "modes", lambda: modes_of(system))
+        system, rate, gain = normalize(system, modes.poles)
+        modes = modes._replace(poles=modes.poles / rate)
         rng = np.random.default_rng(self._seed)
-        rough = self._with_target(_within(system, order, 0.03))
-        best = _explore(*rough, order, rng, self._report)
-        fine = self._with_target(_within(system, order, 1e-7))
-        (A, B, C, _), cost = _polish(*fine, order, best)
+        rough, target, own = self._stage(system, modes, order, 0.03)
+        pool = make_pool(rough, own)
+        best = _explore(rough, target, pool, order, rng, self._report, self.tolerance)
+        fine, target, _ = self._stage(system, modes, order, 1e-7)
+        (A, B, C, _), cost = _polish(fine, target, order, best)
         self._report(cost)
         root = np.sqrt(rate)
         return from_bilinear(rate * A, root * B, gain * root * C, plant)

@@ -67,7 +67,7 @@ def _at_mirrored_poles(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ModelWarning)  # `accepts` is the check
-            model = _interpolator(source, optimum).interpolate(points)
+            model = _interpolator(source, optimum).interpolate_once(points)
     except (ReductionError, InputError):  # a point may lie on a hidden pole
         return optimum, points
     if model.order == optimum.model.order and source.accepts(optimum, model):
@@ -138,14 +138,15 @@ def reduce(
             kind says what that means; give it here in place of True if it has none, or
             it is told from the plant's response.
         reciprocal: For frequency samples, make the transfer function symmetric.
-        delay: For a record or frequency samples, find a pure delay and return it
-            beside the model.
+        delay: For a record, a black box or frequency samples, find a pure delay and
+            return it beside the model.
         method: How moments are got, as in `moments`.
         seed: The same seed gives the same model.
         on_axis: Keep the points on the imaginary axis, at some cost in error. An
             `Experiment` with a `time` implies this, keeps the points far enough apart
             for its window, and gives the final model from its two experiments.
-        progress: Called with the work done so far and a guess at the total.
+        progress: Called with the work done so far and a guess at the total. Each
+            run of a black box counts, and each round of the search.
 
     Raises:
         InputError: If the plant or the request is malformed.
@@ -205,7 +206,7 @@ def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
     def error_at(order: int) -> float:
         return error_of(candidate(order).found)
 
-    with searching(plant, job.method) as source:
+    with searching(plant, job.method, search.count_run) as source:
         if job.delay:
             source.seek_delay(order, tol)
         aim = _aim(job, source)
@@ -215,6 +216,7 @@ def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
             # Each order is a long search, so none is tried for the curve alone.
             order, curve = smallest_order(error_at, tol, guess, orders, 0)
         elif tol is not None:
+            search.tolerance = tol
             order, curve = smallest_order(
                 error_at, tol, *_orders_for(tol, source, search)
             )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.balancing import Balanced
+from .target import Modes
 
 HostPair = tuple[np.ndarray, ...]
 
@@ -54,15 +55,26 @@ class Pool(NamedTuple):
     resolvents: np.ndarray
 
 
-def make_pool(system: Balanced) -> Pool:
+def make_pool(system: Balanced, modes: Modes) -> Pool:
     """The plant's own poles, and real and well-damped ones over their whole range."""
-    own = np.linalg.eigvals(system.A)
-    sizes = np.geomspace(np.abs(own).min() / 2, np.abs(own).max() * 2, 16)
-    damped = np.outer(sizes, [-1, -0.5 + 0.87j]).ravel()
-    poles = np.concatenate([own[np.imag(own) >= 0], damped])
-    identity = np.eye(len(system.A))
-    rows = [np.linalg.solve(-p * identity - system.A.T, system.C.T).T for p in poles]
-    return Pool(poles, np.array(rows))
+    sizes = np.geomspace(
+        np.abs(modes.poles).min() / 2, np.abs(modes.poles).max() * 2, 16
+    )
+    poles = np.append(modes.poles, np.outer(sizes, [-1, -0.5 + 0.87j]))
+    # The poles are only ranked by these, so a few digits will do.
+    if modes.condition > 1e8:
+        identity = np.eye(len(system.A))
+        rows = [
+            np.linalg.solve(-p * identity - system.A.T, system.C.T).T for p in poles
+        ]
+        return Pool(poles, np.array(rows))
+    C = (system.C @ modes.basis).view(complex)
+    plus = C / (-poles[:, None, None] - modes.poles)
+    minus = C.conj() / (-poles[:, None, None] - modes.poles.conj())
+    rows = np.stack([(plus + minus) / 2, (plus - minus) / 2j], axis=-1)
+    rows = rows.reshape(-1, len(modes.inverse))
+    rows = rows.real @ modes.inverse + 1j * (rows.imag @ modes.inverse)
+    return Pool(poles, rows.reshape(len(poles), len(C), -1))
 
 
 class Parent:

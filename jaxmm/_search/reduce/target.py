@@ -3,10 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+import scipy.linalg
+from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.balancing import Balanced
 from ..._numerics.powers import MAX_SQUARINGS
+
+# A sum over the modes loses the digits of their basis's condition number. It may lose
+# this many, and must leave this share of the error that is sought.
+_MOST_CONDITION, _RESOLVED = 1e4, 1e-10
+# What is left of a series once a power is this small, is the square of that.
+_LAST_POWER = 3e-8
 
 
 def bucket(size: int) -> int:
@@ -15,48 +22,103 @@ def bucket(size: int) -> int:
     return 3 * power // 4 if power > 8 and size <= 3 * power // 4 else power
 
 
-def normalize(system: Balanced) -> tuple[Balanced, float, float]:
+def normalize(system: Balanced, poles: np.ndarray) -> tuple[Balanced, float, float]:
     """(W̃, rate, gain) with W(s) = gain · W̃(s / rate), ‖W̃‖ = 1 and poles around 1.
 
     The search sees W̃ alone, so its result cannot depend on units.
     """
-    sizes = np.abs(np.linalg.eigvals(system.A))
-    rate = float(np.sqrt(sizes.min() * sizes.max()))
+    rate = float(np.sqrt(np.abs(poles).min() * np.abs(poles).max()))
     gain = float(np.sqrt(np.sum(system.hankel * system.B.T**2) / rate))
     root = np.sqrt(rate * gain)
     scaled = system.A / rate, system.B / root, system.C / root, system.hankel / gain
     return Balanced(*scaled), rate, gain
 
 
+class Modes(NamedTuple):
+    """A balanced plant in modal states: two for each pole on or above the real axis.
+
+    Read as one complex number, the two are multiplied by the pole's conjugate.
+    """
+
+    poles: Complex[np.ndarray, " modes"]
+    basis: Float[np.ndarray, "states two_modes"]  # from modal states to balanced ones
+    inverse: Float[np.ndarray, "two_modes states"]
+    condition: float
+
+
+def modes_of(system: Balanced) -> Modes:
+    """The modes of a plant. The condition is infinite where it has too few."""
+    poles, vectors = np.linalg.eig(system.A)
+    kept = np.imag(poles) >= 0
+    poles = poles[kept] + 0j
+    basis = np.ascontiguousarray(vectors[:, kept], complex).view(float)
+    used = np.column_stack([np.ones(len(poles), bool), poles.imag > 0]).ravel()
+    inverse = np.zeros(basis.shape[::-1])
+    try:
+        inverse[used] = np.linalg.inv(basis[:, used])
+    except np.linalg.LinAlgError:
+        return Modes(poles, basis, inverse, np.inf)
+    # The columns have unit length, so this is the worst eigenvalue's condition number.
+    return Modes(poles, basis, inverse, float(scipy.linalg.norm(inverse, axis=1).max()))
+
+
 class Target(NamedTuple):
-    """A balanced plant and its Cayley transform M = (I − A)⁻¹ (I + A), zero-padded."""
+    """A plant and its Cayley transform M = (I − A)⁻¹ (I + A), in balanced states or in
+    modal ones. Each matrix has the states along its rows."""
 
-    B: Float[Array, "states inputs"]
+    B: Float[Array, "inputs states"]
     C: Float[Array, "outputs states"]
-    hankel: Float[Array, " states"]
+    hankel: Float[Array, " balanced"]
     fastest: Float[Array, ""]  # a bound on the size of the poles
-    # M, M², M⁴, …; those from index `squarings` on are negligible.
-    powers: Float[Array, "powers states states"]
+    # M, M², M⁴, …, or their eigenvalues; from index `squarings` on they are padding.
+    powers: Float[Array, "powers states states"] | Complex[Array, "powers modes"]
     squarings: Int[Array, ""]
-    start: Float[Array, "states inputs"]  # √2 (I − A)⁻¹ B
+    start: Float[Array, "inputs states"]  # √2 (I − A)⁻¹ B
     probe: Float[Array, "outputs states"]  # √2 C (I − A)⁻¹
+    basis: Float[Array, "states balanced"] | None = None  # of modal states
 
 
-def make_target(system: Balanced, states: int) -> Target:
-    """The target for a normalized system, padded to `states` states, on the host."""
-    order, extra = len(system.A), states - len(system.A)
-    inverse = np.linalg.inv(np.eye(order) - system.A)
-    powers = [2 * inverse - np.eye(order)]
-    # A balanced M is a contraction, so the size of a power bounds all that follows.
-    while np.abs(powers[-1]).max() > 1e-15 and len(powers) < MAX_SQUARINGS:
-        powers.append(powers[-1] @ powers[-1])
-    table = np.zeros((24 if len(powers) <= 24 else MAX_SQUARINGS, states, states))
-    table[: len(powers), :order, :order] = powers
-    table[np.abs(table) < 1e-100] = 0  # subnormal numbers are slow
-    rows, columns = ((0, extra), (0, 0)), ((0, 0), (0, extra))
-    B, C = np.pad(system.B, rows), np.pad(system.C, columns)
-    hankel, fastest = np.pad(system.hankel, (0, extra)), np.linalg.norm(system.A)
-    start = np.pad(np.sqrt(2) * inverse @ system.B, rows)
-    probe = np.pad(np.sqrt(2) * system.C @ inverse, columns)
-    arrays = B, C, hankel, fastest, table, len(powers), start, probe
-    return Target._make(map(np.asarray, arrays))
+def resolves(modes: Modes, error: float) -> bool:
+    """Whether modal states are accurate enough to seek models with this error."""
+    return modes.condition < min(_MOST_CONDITION, _RESOLVED * error / 1e-16)
+
+
+def _powers(first: np.ndarray) -> np.ndarray:
+    """M is a contraction, so the size of a power bounds all that follows."""
+    powers, square = [first], np.matmul if first.ndim == 2 else np.multiply
+    while np.abs(powers[-1]).max() > _LAST_POWER and len(powers) < MAX_SQUARINGS:
+        powers.append(square(powers[-1], powers[-1]))
+        powers[-1][np.abs(powers[-1]) < 1e-100] = 0  # subnormal numbers are slow
+    return np.array(powers)
+
+
+def make_target(system: Balanced, modes: Modes | None = None) -> Target:
+    """The target for a normalized system, on the host. With `modes`, a model's score
+    costs the plant's number of states, and not its square."""
+    A, B, C, hankel = system
+    if modes is None:
+        inverse = np.linalg.inv(np.eye(len(A)) - A)
+        powers, B, basis = _powers(2 * inverse - np.eye(len(A))), B.T, None
+        start, probe = B @ inverse.T, C @ inverse
+    else:
+        inverse, basis = 1 / (1 - modes.poles), np.ascontiguousarray(modes.basis.T)
+        powers, B, C = _powers(2 * inverse - 1), B.T @ modes.inverse.T, C @ modes.basis
+        start = (B.view(complex) * inverse.conj()).view(float)
+        probe = (C.view(complex) * inverse).view(float)
+    ends = len(powers), np.sqrt(2) * start, np.sqrt(2) * probe
+    arrays = map(np.asarray, (B, C, hankel, np.linalg.norm(A), powers, *ends))
+    return Target._make((*arrays, basis))
+
+
+def padded(target: Target) -> Target:
+    """A target in balanced states, with zeros up to a shape that others share."""
+    states, count = len(target.hankel), len(target.powers)
+    more, table = bucket(states) - states, 24 if count <= 24 else MAX_SQUARINGS
+    rows = {
+        name: np.pad(getattr(target, name), ((0, 0), (0, more)))
+        for name in ("B", "C", "start", "probe")
+    }
+    powers = np.pad(target.powers, ((0, table - count), (0, more), (0, more)))
+    return target._replace(
+        hankel=np.pad(target.hankel, (0, more)), powers=powers, **rows
+    )  # pyright: ignore[reportArgumentType]

@@ -10,7 +10,6 @@ images. How boldly it does both is random too, so a batch holds safe sets and wi
 import dataclasses
 
 import numpy as np
-from scipy.special import ndtri
 
 from .axis import Drawn, axis_points, spread
 from .modes import Modes, choose
@@ -29,6 +28,12 @@ _TURN = 0.3
 _LEAST_ANGLE = 0.1
 # With several channels, a pair this well damped is drawn as two real points.
 _OVERDAMPED = 0.9
+
+
+def _normal(uniform: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri  # slow to import, and `reduce` does without
+
+    return ndtri(uniform)
 
 
 def _within(sizes: np.ndarray, band: tuple[float, float]) -> np.ndarray:
@@ -80,7 +85,7 @@ class GuidedDraw:
         jitter = np.interp(boldness, (0, 1), _JITTER)
 
         def turned(rows: np.ndarray, turns: np.ndarray) -> np.ndarray:
-            normal = (_TURN * jitter * ndtri(turns)).reshape(rows.shape)
+            normal = (_TURN * jitter * _normal(turns)).reshape(rows.shape)
             return rows + normal / np.sqrt(rows.shape[-1])
 
         modes = modes._replace(
@@ -89,7 +94,7 @@ class GuidedDraw:
         )
         moves = np.stack(np.hsplit(moves, 4))
         if self.separation is None:
-            return self._mirrored(modes, jitter * ndtri(moves))
+            return self._mirrored(modes, jitter * _normal(moves))
         jitter = np.interp(boldness, (0, 1), _AXIS_JITTER)
         return self._on_axis(modes, jitter, moves[0], moves[1] < straying**2, moves[2])
 
@@ -147,7 +152,7 @@ class GuidedDraw:
         sizes, odd = np.abs(modes.poles), self.order % 2
         widths = np.minimum(-np.real(modes.poles) / sizes * jitter, 1.5)
         anywhere = self.band[0] * (self.band[1] / self.band[0]) ** places
-        sizes = np.where(strays, anywhere, sizes * np.exp(widths * ndtri(moves)))
+        sizes = np.where(strays, anywhere, sizes * np.exp(widths * _normal(moves)))
         sizes = _within(sizes, self.band) if self.confined else sizes
         ranking = np.argsort(sizes[:, : self.order - odd], axis=1)
         sizes = np.take_along_axis(sizes, ranking, axis=1)

@@ -244,6 +244,19 @@ def test_plants_with_no_model_are_refused_in_few_runs(run, message, runs):
     assert box.runs <= runs
 
 
+def test_progress_is_shown(capsys):
+    run, steps = held(), []
+
+    def slow(u):
+        threading.Event().wait(1.3 * (box.runs == 1))
+        return run(u)
+
+    box = jaxmm.BlackBox(slow, DT)
+    jaxmm.reduce(box, 2, progress=lambda done, _: steps.append((done, box.runs)))
+    assert steps[:3] == [(1, 1), (2, 2), (3, 3)] and steps == sorted(steps)
+    assert "Run 1 of the black box (at u0" in capsys.readouterr().err
+
+
 def test_a_given_length_and_amplitude_are_kept():
     seen, run = [], held()
     box = jaxmm.BlackBox(lambda u: seen.append(u) or run(u), DT, amplitude=0.5)

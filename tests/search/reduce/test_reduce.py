@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmm
 from jaxmm import StateSpace, Status
+from jaxmm._core.algebra import schur_form
 
 
 @pytest.mark.parametrize("index", range(25))
@@ -180,3 +181,48 @@ def test_discrete_delay_line():
 def test_bad_requests(request_, message):
     with pytest.raises(jaxmm.InputError, match=message):
         jaxmm.reduce(oracles.random_plant(0), **request_)
+
+
+def test_a_dense_plant_is_reduced_with_nothing_to_compile(compilations):
+    plant = oracles.random_plant(3, states=13, inputs=2, outputs=3)
+    before = len(compilations)
+    result = jaxmm.reduce(plant, 5)
+    assert len(compilations) == before
+    assert result.error == pytest.approx(oracles.h2_error(plant, result.model))
+
+
+def test_the_order_below_that_for_a_tolerance_fails_a_full_search():
+    plant = oracles.random_plant(4, states=24)
+    for tol in (0.3, 0.05):
+        result = jaxmm.reduce(plant, tol=tol)
+        order = result.model.order
+        assert result.error == jaxmm.reduce(plant, order).error <= tol
+        assert jaxmm.reduce(plant, order - 1).error > tol
+
+
+def test_many_lightly_damped_states():
+    """The peak is certified on a grid there, and the descent runs in modal states."""
+    rng = np.random.default_rng(0)
+    poles = np.geomspace(1, 300, 160) * (1j - rng.uniform(0.002, 0.02, 160))
+    A = scipy.linalg.block_diag(*[[[p.real, p.imag], [-p.imag, p.real]] for p in poles])
+    B, C = rng.normal(size=(2, 320))
+    result = jaxmm.reduce(plant := rotated(A, B[:, None], C[None]), 6)
+    assert result.error == pytest.approx(oracles.h2_error(plant, result.model))
+    assert result.error < oracles.h2_error(plant, oracles.balanced_truncation(plant, 6))
+    s = 1j * (poles.imag + np.outer(np.linspace(-1, 1, 81), poles.real)).reshape(-1, 1)
+    residues = (C[::2] + 1j * C[1::2]) * (B[::2] - 1j * B[1::2]) / 2
+    full = (residues / (s - poles) + residues.conj() / (s - poles.conj())).sum(axis=1)
+    missed = full - oracles.transfer(result.model, s.ravel()).ravel()
+    peak = np.abs(missed).max() / np.abs(full).max()
+    assert result.peak_error == pytest.approx(peak, rel=2e-3)
+
+
+def test_a_tall_building_needs_no_refinement_to_be_accurate():
+    plant = jaxmm.examples.shear_building(storeys=300)
+    result, s = jaxmm.reduce(plant, 4), np.array([0.1 + 0.3j, 1 + 2j])
+    assert not schur_form(plant).refined
+    values = [schur_form(plant).transfer(x) for x in s]
+    np.testing.assert_allclose(values, oracles.transfer(plant, s), rtol=1e-9)
+    assert result.error == pytest.approx(
+        oracles.h2_error(plant, result.model), rel=1e-5
+    )
