@@ -10,11 +10,13 @@ import jaxmm
 from .paper_study import SNR, History, Study, model_of
 
 _SURFACE_CURVES = 70
+# In rad/s. Below its first mode, at 5 rad/s, the building's gain is a straight line.
+_LOWEST, _HIGHEST = 1.0, 200.0
 
 
-def _frequencies(lowest: float, *points: jaxmm.Points) -> np.ndarray:
+def _frequencies(*points: jaxmm.Points) -> np.ndarray:
     marked = np.abs(np.hstack([np.append(p.direct, p.swapped) for p in points]))
-    return np.union1d(np.geomspace(lowest, 200, 700), marked[marked >= lowest])
+    return np.union1d(np.geomspace(_LOWEST, _HIGHEST, 700), marked[marked >= _LOWEST])
 
 
 def _response(system: jaxmm.StateSpace, frequencies: Any) -> np.ndarray:
@@ -35,8 +37,16 @@ def _mark(axes: Any, plant: jaxmm.StateSpace, points: jaxmm.Points, view: Any) -
         (points.direct, points.swapped), styles, strict=True
     ):
         at = np.abs(np.asarray(values))
+        if len(hidden := at[at < _LOWEST]):
+            label += f"; {', '.join(f'{x:.2g}' for x in hidden)} rad/s not shown"
+        at = at[at >= _LOWEST]
         heights = view(_response(plant, at))
         axes.plot(at, heights, marker, color=colour, mec="black", ms=5, label=label)
+
+
+def _legend_below(figure: Figure) -> None:
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=2, frameon=False)
 
 
 def errors_over_time(history: History) -> Figure:
@@ -77,7 +87,7 @@ def magnitude_surface(study: Study, history: History) -> Figure:
 
 def bode(study: Study, clean: jaxmm.StateSpace, noisy: jaxmm.StateSpace) -> Figure:
     """The plant, the models with and without noise, and both sets of points."""
-    frequencies = _frequencies(0.008, study.points)
+    frequencies = _frequencies(study.points)
     verdict = "stable" if clean.is_stable() else "unstable"
     curves = (
         (study.plant, "b-", "plant"),
@@ -94,7 +104,9 @@ def bode(study: Study, clean: jaxmm.StateSpace, noisy: jaxmm.StateSpace) -> Figu
         axes.grid(alpha=0.3)
     panels[0].set(ylabel="magnitude (dB)", title="Models from the two experiments")
     panels[1].set(ylabel="phase (degrees)", xlabel="frequency (rad/s)")
-    panels[0].legend(loc="lower right")
+    panels[1].set(xlim=(_LOWEST, _HIGHEST), yticks=range(-180, 181, 90))
+    panels[0].set_ylim(bottom=_decibels(_response(study.plant, frequencies)).min() - 10)
+    _legend_below(figure)
     return figure
 
 
@@ -109,7 +121,7 @@ def points_compared(study: Study, best: jaxmm.Result) -> Figure:
         ),
         (best.points, best.model, f"Optimized points: H2 error {best.error:.4f}"),
     )
-    frequencies = _frequencies(1.0, study.points, *filter(None, [best.points]))
+    frequencies = _frequencies(study.points, *filter(None, [best.points]))
     full = _response(study.plant, frequencies)
     figure = Figure(figsize=(11, 5), layout="constrained")
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
@@ -124,8 +136,8 @@ def points_compared(study: Study, best: jaxmm.Result) -> Figure:
         axes.set(title=title, xlabel="frequency (rad/s)")
         axes.grid(alpha=0.3)
     top = _decibels(full).max()
-    panels[0].set(ylabel="magnitude (dB)", xlim=(1, 200), ylim=(top - 70, top + 5))
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5
+    panels[0].set(
+        ylabel="magnitude (dB)", xlim=(_LOWEST, _HIGHEST), ylim=(top - 70, top + 5)
     )
+    _legend_below(figure)
     return figure

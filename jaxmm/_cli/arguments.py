@@ -140,6 +140,7 @@ def _add_outputs(parser: argparse.ArgumentParser, model: str, figure: str) -> No
     add = parser.add_argument
     add("--save", metavar="FILE", help=f"write {model} to .npz, .mat or .cir")
     add("--plot", metavar="FILE", help=f"draw {figure} (.png, .pdf, .svg)")
+    add("--hertz", action="store_true", help="draw frequencies in Hz, not rad/s")
 
 
 def _add_reduce(parser: argparse.ArgumentParser) -> None:
@@ -168,7 +169,7 @@ def _add_sweep(parser: argparse.ArgumentParser) -> None:
     add("--points", metavar="FILE", help="your own sets, instead of random ones")
     add("--table", metavar="FILE", help="write each error to CSV; resumes if it exists")
     _add_method(parser)
-    _add_outputs(parser, "the best model", "a histogram of the errors")
+    _add_outputs(parser, "the best model", "the best sets' points and all errors")
     add("--guided", action="store_true", help="draw where the plant responds")
 
 

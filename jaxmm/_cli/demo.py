@@ -26,6 +26,7 @@ _ORDER, _SETS, _STARTS, _STEPS = 16, 1000, 2, 200
 
 
 class _Stages(NamedTuple):
+    sets: "jaxmm.Points"
     table: "jaxmm.Sweep"
     descended: "jaxmm.Result"
     final: "jaxmm.Result"
@@ -53,12 +54,11 @@ def _stages(
     progress(2, 4)
     final = result_at(plant, descended.points, experiments)  # pyright: ignore[reportArgumentType]
     progress(3, 4)
-    return _Stages(
-        table, descended, final, jaxmm.reduce(plant, _ORDER, method=recorded)
-    )
+    automatic = jaxmm.reduce(plant, _ORDER, method=recorded)
+    return _Stages(sets, table, descended, final, automatic)
 
 
-def _draw(plant: "jaxmm.StateSpace", stages: _Stages) -> "Figure":
+def _draw(plant: "jaxmm.StateSpace", stages: _Stages, hertz: bool) -> "Figure":
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplot_mosaic(
@@ -67,8 +67,10 @@ def _draw(plant: "jaxmm.StateSpace", stages: _Stages) -> "Figure":
         height_ratios=(3, 2),
         layout="constrained",
     )
-    jaxmm.plot.bode(plant, stages.final.model, stages.final.points, ax=axes["bode"])
-    jaxmm.plot.sweep_errors(stages.table, ax=axes["sweep"])
+    model, points = stages.final.model, stages.final.points
+    jaxmm.plot.bode(plant, model, points, hertz=hertz, ax=axes["bode"])
+    swept = stages.sets, stages.table
+    jaxmm.plot.sweep_points(plant, *swept, hertz=hertz, ax=axes["sweep"])
     axes["descent"].axhline(stages.automatic.error, c="k", ls=":", label="reduce")
     jaxmm.plot.convergence(stages.descended, ax=axes["descent"])
     return figure
@@ -83,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
     solver = jaxmm.interconnections.ExactStep()
     experiments = jaxmm.Experiment(time="auto", solver=solver)
     with progress_bar("reducing") as progress:
-        table, descended, final, automatic = stages = _stages(
+        _, table, descended, final, automatic = stages = _stages(
             plant, experiments, progress
         )
     source, errors = source_of(plant, experiments), np.asarray(table.error)
@@ -113,6 +115,6 @@ def run(arguments: argparse.Namespace) -> None:
         ("reduce", f"{automatic.error:.5g}, with points free to leave the axis"),
         ("time", named["time"]),
     ]
-    draw = functools.partial(_draw, plant, stages)
+    draw = functools.partial(_draw, plant, stages, arguments.hertz)
     rows += write_outputs(arguments, final.model, final.points, draw)
     report(facts, rows, arguments.json)

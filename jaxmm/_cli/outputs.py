@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -16,10 +15,9 @@ from .runtime import Loaded
 from .terminal import Rows
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure, SubFigure
+    from matplotlib.figure import Figure
 
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
-_MAX_OUTPUTS_DRAWN = 6
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:
@@ -42,7 +40,7 @@ def write_outputs(
     arguments: argparse.Namespace,
     model: "jaxmm.StateSpace | jaxmm.Result | None",
     points: jaxmm.Points | None,
-    draw: Callable[[], "Figure | SubFigure"],
+    draw: Callable[[], "Figure"],
 ) -> Rows:
     """Write the model and the figure that `draw` returns; the rows that report them."""
     with contextlib.ExitStack() as stack:
@@ -51,7 +49,7 @@ def write_outputs(
 
             matplotlib.use("Agg")
             scratch = stack.enter_context(atomic_write(arguments.plot))
-            draw().figure.savefig(scratch, dpi=130)
+            draw().savefig(scratch, dpi=130)
         if arguments.save is not None and model is not None:
             jaxmm.save(arguments.save, model, points)
     return [("wrote", path) for path in (arguments.save, arguments.plot) if path]
@@ -65,48 +63,10 @@ def write_result(
     objective: "jaxmm.H2 | jaxmm.Peak | None" = None,
 ) -> Rows:
     """`write_outputs` for a result, with a figure of the evidence for it."""
-    draw = functools.partial(_draw_result, plant, result, tol, objective)
+
+    def draw() -> "Figure":
+        from ..plot._reports import result_figure
+
+        return result_figure(plant, result, tol, objective, arguments.hertz)
+
     return write_outputs(arguments, result, result.points, draw)
-
-
-def _draw_result(
-    plant: Loaded,
-    result: jaxmm.Result,
-    tol: float | None,
-    objective: "jaxmm.H2 | jaxmm.Peak | None",
-) -> "Figure":
-    """In time for a record, and in frequency for matrices."""
-    import matplotlib.pyplot as plt
-
-    model, evidence = result.model, result.validation
-    if evidence is not None:
-        heights = [1.2] * min(model.outputs, _MAX_OUTPUTS_DRAWN)
-    else:
-        heights = [2, 1] if model.inputs == model.outputs == 1 else [2]
-    count = len(heights)
-    heights += [1.3] * (len(result.curve) > 1)
-    figure, grid = plt.subplots(
-        len(heights),
-        figsize=(8, 0.8 + 1.7 * sum(heights)),
-        height_ratios=heights,
-        squeeze=False,
-        layout="constrained",
-    )
-    axes = grid[:, 0]
-    if evidence is not None:
-        for output in range(count):
-            jaxmm.plot.validation(evidence, output, ax=axes[output])
-    else:
-        phase = axes[1] if count == 2 else None
-        jaxmm.plot.bode(
-            plant,
-            model,
-            result.points,
-            objective=objective,
-            delay=result.delay,
-            ax=axes[0],
-            phase_ax=phase,
-        )
-    if len(result.curve) > 1:
-        jaxmm.plot.error_against_order(result, tol, ax=axes[-1])
-    return figure

@@ -1,7 +1,9 @@
 """`jaxmm sweep`."""
 
 import argparse
+import functools
 import time
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -25,10 +27,15 @@ from .runtime import Loaded, start_jax
 from .sets import Sets, requested_sets
 from .terminal import counted, introduce, progress_bar, report
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 # Sets between two writes of the table. A resumed sweep starts at a whole block, so that
 # it computes exactly what an unbroken one does.
 _BLOCK = 32768
 _BEST_SHOWN = 5
+# Drawing this many sets costs little more than drawing one.
+_NEAR = 256
 
 
 def _further_settings(arguments: argparse.Namespace) -> list[tuple[str, object]]:
@@ -68,6 +75,16 @@ def _job(
     return digest if arguments.points is not None else "draw " + digest
 
 
+def _picked(sets: Sets, indices: np.ndarray) -> "jaxmm.Points":
+    """The sets with these indices, in this order, without holding the others."""
+    unique, places = np.unique(indices, return_inverse=True)
+    parts = []
+    for near in np.split(unique, np.flatnonzero(np.diff(unique // _NEAR)) + 1):
+        stretch, rows = sets.at(range(int(near[0]), int(near[-1]) + 1)), near - near[0]
+        parts.append(jax.tree.map(lambda x, rows=rows: np.asarray(x)[rows], stretch))
+    return jax.tree.map(lambda *rows: np.concatenate(rows)[places], *parts)
+
+
 def _resume(
     scorer: Scorer, sets: Sets, table: SweepTable, arguments: argparse.Namespace
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -76,9 +93,7 @@ def _resume(
         if len(errors) > sets.total:
             return False
         best = np.argsort(errors)[:32]
-        picked = (sets.at(range(index, index + 1)) for index in best)
-        points = jax.tree.map(lambda *rows: np.concatenate(rows), *picked)
-        again = score_sets(scorer, points, local=True).error
+        again = score_sets(scorer, _picked(sets, best), local=True).error
         return np.allclose(again, errors[best], 1e-5, 1e-11)
 
     drawn = arguments.points is None
@@ -189,7 +204,12 @@ def run(arguments: argparse.Namespace) -> None:
         found = model, points, facts["error"], jaxmm.Status.OK, True, to_device([])
         ports = {name: getattr(plant, name, None) for name in ("kind", "impedance")}
         result = jaxmm.Result(*found, notes=facts["notes"], u0=u0, y0=y0, **ports)  # pyright: ignore[reportArgumentType]
-    rows += write_outputs(
-        arguments, result, points, lambda: jaxmm.plot.sweep_errors(whole).figure
-    )
+
+    def draw() -> "Figure":
+        from ..plot._reports import sweep_figure
+
+        pick = functools.partial(_picked, sets)
+        return sweep_figure(source.stable_reference(), whole, pick, arguments.hertz)
+
+    rows += write_outputs(arguments, result, points, draw)
     report(facts | taken | times, rows, arguments.json)

@@ -1,7 +1,10 @@
 """Figures. Each function draws on the axes given, or on new ones, and returns them."""
 
-from ._progress import convergence, error_against_order, sweep_errors
-from ._response import bode, poles, validation
+from ._bode import bode
+from ._poles import poles
+from ._progress import convergence, error_against_order
+from ._sweep import sweep_errors, sweep_points
+from ._validation import validation
 
 __all__ = [
     "bode",
@@ -9,5 +12,6 @@ __all__ = [
     "error_against_order",
     "poles",
     "sweep_errors",
+    "sweep_points",
     "validation",
 ]

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._core.axis import WHOLE_AXIS, unwarped
+from .._core.axis import WHOLE_AXIS, unwarped, warped_axis
 from .._core.statespace import StateSpace
 from .._objectives.measure import Measure
 from ._style import WEIGHTED
@@ -34,33 +34,35 @@ def grid_for(measure: Measure, model: StateSpace, own: np.ndarray) -> np.ndarray
     return np.unique(grid[(low <= grid) & (grid <= high)])
 
 
-def draw_objective(
-    measure: Measure, grid: np.ndarray, errors: np.ndarray, ax: Axes, twin: Axes | None
-) -> np.ndarray:
-    """Shade the bands on both axes, and draw the weighted `errors`, returned in dB."""
-    inside, dt = np.zeros(len(grid), bool), measure.system.dt
-    for index, (low, high) in enumerate(_bands(measure)):
-        inside |= (low * (1 - 1e-9) <= grid) & (grid <= high * (1 + 1e-9))
+def in_bands(measure: Measure, grid: np.ndarray) -> np.ndarray:
+    """Whether each frequency counts."""
+    low, high = np.transpose(_bands(measure))[:, :, None]
+    return np.any((low * (1 - 1e-9) <= grid) & (grid <= high * (1 + 1e-9)), axis=0)
+
+
+def shade_bands(ax: Axes, measure: Measure, grid: np.ndarray, unit: float) -> None:
+    """Shade the focus, on an axis whose unit is `unit` rad/s."""
+    label = "focus"
+    for low, high in _bands(measure):
         if measure.bands != WHOLE_AXIS and low < grid[-1] and high > grid[0]:
-            span = max(low, grid[0]), min(high, grid[-1])
-            label = "_" * index + "focus"  # one entry in the legend
+            span = max(low, grid[0]) / unit, min(high, grid[-1]) / unit
             ax.axvspan(*span, color=WEIGHTED, alpha=0.08, lw=0, label=label)
-            if twin is not None:
-                twin.axvspan(*span, color=WEIGHTED, alpha=0.08, lw=0)
-    decibels = np.full(len(grid), np.nan)
+            label = None  # one entry in the legend
+
+
+def weighted_error(
+    measure: Measure, grid: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """The size of each matrix of `errors` once weighted; NaN outside the bands."""
+    inside, sizes = in_bands(measure, grid), np.full(len(grid), np.nan)
     if not inside.any():
-        return decibels
-    frequencies = grid[inside] if dt is None else np.abs(np.tan(grid[inside] * dt / 2))
-    weights, _, whole = measure.at(frequencies)
+        return sizes
+    weights, _, whole = measure.at(warped_axis(grid[inside], measure.system.dt))
     weighted = np.asarray(weights(errors[inside]))
     if measure.equalize:
         peaks = np.abs(weights(whole) / measure.scale).max(axis=0)
-        sizes = np.abs(weighted / measure.scale) / np.where(
-            peaks > 1e-6 * peaks.max(), peaks, peaks.max()
-        )
-        sizes = sizes.max(axis=(1, 2))
+        peaks = np.where(peaks > 1e-6 * peaks.max(), peaks, peaks.max())
+        sizes[inside] = (np.abs(weighted / measure.scale) / peaks).max(axis=(1, 2))
     else:
-        sizes = np.linalg.norm(weighted, 2, axis=(1, 2))
-    decibels[inside] = 20 * np.log10(np.where(sizes > 0, sizes, np.nan))
-    ax.semilogx(grid, decibels, color=WEIGHTED, lw=1.3, label="weighted error")
-    return decibels
+        sizes[inside] = np.linalg.norm(weighted, 2, axis=(1, 2))
+    return sizes

@@ -1,20 +1,20 @@
-"""Figures of a search: errors by step, by order and by set."""
-
-import textwrap
+"""Figures of a search: errors by step and by order."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._core.errors import InputError
-from .._search.result import Result, error_name
-from .._search.sweep.sweep import Sweep
-from ._style import ERROR, MODEL, PLANT, axes_or_new, finish
-
-
-def _error_label(estimated: bool, objective: str) -> str:
-    label = error_name(objective) + (" (estimate)" if estimated else "")
-    return "\n".join(textwrap.wrap(label, 32))
+from .._search.result import Result
+from ._style import (
+    ERROR,
+    MODEL,
+    PLANT,
+    axes_or_new,
+    error_label,
+    finish,
+    readable_log_ticks,
+)
 
 
 def _require_single(result: Result) -> None:
@@ -38,7 +38,8 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
             steps[~stable], tops, "x", color=PLANT, transform=on_edge, label="unstable"
         )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return finish(ax, "step", _error_label(result.estimated, result.objective))
+    readable_log_ticks(ax, "y")
+    return finish(ax, "step", error_label(result.estimated, result.objective))
 
 
 def error_against_order(
@@ -54,19 +55,6 @@ def error_against_order(
     if tol is not None:
         ax.axhline(tol, color=ERROR, ls="--", label=f"tolerance {tol:g}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    readable_log_ticks(ax, "y")
     kind = result.objective if result.validation is None else "held-out error"
-    return finish(ax, "order (states)", _error_label(result.estimated, kind))
-
-
-def sweep_errors(table: Sweep, *, ax: Axes | None = None) -> Axes:
-    """A histogram of the errors of the stable sets, with the least one marked."""
-    ax, errors = axes_or_new(ax), np.asarray(table.error)
-    stable = np.maximum(errors[np.isfinite(errors)], 1e-16)
-    low, high = (stable.min(), stable.max()) if len(stable) else (0.1, 1.0)
-    bins = np.geomspace(low / 1.05, high * 1.05, 60).tolist()
-    label = f"stable: {len(stable):,} of {len(errors):,}"
-    ax.hist(stable, bins, color=PLANT, label=label)
-    if len(stable):
-        ax.axvline(low, color=MODEL, label=f"least error {low:.4g}")
-    ax.set_xscale("log")
-    return finish(ax, _error_label(table.estimated, table.objective), "sets")
+    return finish(ax, "order (states)", error_label(result.estimated, kind))

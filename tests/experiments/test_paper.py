@@ -55,6 +55,18 @@ def test_the_report_and_the_four_figures(building, tmp_path, monkeypatch):
         assert matplotlib.image.imread(tmp_path / "new" / f"{name}.png").std() > 0.05
 
 
+def test_the_bode_figure_has_its_legend_apart_and_starts_at_one(building):
+    study, lag = types.SimpleNamespace(plant=building), jaxmm.StateSpace(-1, 1, 0.01)
+    study.points = jaxmm.Points(AT[:10], AT[10:])
+    figure = paper.figures.bode(study, lag, lag)
+    figure.draw_without_rendering()
+    [legend] = figure.legends
+    for axes in figure.axes:
+        assert axes.get_xlim()[0] == 1 and axes.get_legend() is None
+        assert not legend.get_window_extent().overlaps(axes.get_tightbbox())
+    assert "0.01 rad/s" in legend.get_texts()[-1].get_text()
+
+
 def test_a_missing_file_is_one_line(tmp_path, capsys):
     arguments = ["--data", str(tmp_path / "none.mat"), "--out", str(tmp_path / "out")]
     assert paper.main(arguments) == 2

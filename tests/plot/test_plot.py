@@ -16,12 +16,8 @@ def ax():
     plt.close(figure)
 
 
-def line(ax, label):
-    return next(x for x in ax.lines if x.get_label().startswith(label))
-
-
 @pytest.mark.parametrize("channels, dt", [((1, 1), None), ((2, 3), 0.2)])
-def test_bode_draws_the_singular_values_and_the_error(ax, channels, dt):
+def test_bode_draws_the_singular_values_and_the_error(ax, line, channels, dt):
     plant = oracles.random_plant(0, 8, *channels, dt)
     result = jaxmm.reduce(plant, 5)
     assert jaxmm.plot.bode(plant, result.model, result.points, ax=ax) is ax
@@ -41,27 +37,27 @@ def test_channel_names_are_not_parsed_as_mathematics(ax):
     assert r"$\bad{$" in ax.get_ylabel()
 
 
-def test_poles_and_points(ax):
+def test_poles_and_points(ax, line):
     jaxmm.plot.poles(jaxmm.StateSpace(-2, 1, 1), jaxmm.Points([1 + 3j]), ax=ax)
     assert_allclose(line(ax, "model").get_xydata(), [[-2, 0]])
     assert_allclose(line(ax, "direct").get_xydata(), [[1, 3], [1, -3]])
 
 
-def test_validation(ax):
+def test_validation(ax, line):
     plant, u = oracles.random_plant(0), np.random.default_rng(0).normal(size=200)
     y = np.asarray(plant.simulate(u, 0.1))[:, 0]
     jaxmm.plot.validation(jaxmm.validate(plant, jaxmm.Record(u, y, 0.1)), ax=ax)
     assert_allclose(line(ax, "simulated, fit 100.0%").get_ydata(), y, atol=1e-8)
 
 
-def test_convergence(ax):
+def test_convergence(ax, line):
     result = jaxmm.reduce(oracles.random_plant(0), 3)
     jaxmm.plot.convergence(result, ax=ax)
     assert line(ax, "each").get_ydata()[-1] == pytest.approx(result.error)
     assert np.all(np.diff(line(ax, "best").get_ydata()) <= 0)
 
 
-def test_error_against_order(ax):
+def test_error_against_order(ax, line):
     result = jaxmm.reduce(oracles.random_plant(0), tol=0.3)
     jaxmm.plot.error_against_order(result, 0.3, ax=ax)
     orders, errors = line(ax, "best").get_data()
@@ -75,7 +71,7 @@ def test_sweep_errors_counts_the_stable_sets(ax):
 
 
 @pytest.mark.parametrize("dt", [None, 0.2])
-def test_bode_shades_the_bands_and_draws_the_weighted_error(ax, dt):
+def test_bode_shades_the_bands_and_draws_the_weighted_error(ax, line, dt):
     plant, model = (oracles.random_plant(0, states, dt=dt) for states in (8, 2))
     goal = jaxmm.H2([(1, 2), (4, 9)], output_weight=3.0, relative=True)
     jaxmm.plot.bode(plant, model, objective=goal, ax=ax)

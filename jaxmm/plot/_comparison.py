@@ -1,0 +1,178 @@
+"""The frequency responses of a plant and its model, as the figures draw them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter
+from numpy.typing import ArrayLike
+
+from .._core.algebra import parallel
+from .._core.points import Points
+from .._core.poles import in_s_plane
+from .._core.statespace import StateSpace
+from .._methods.dispatch import source_of
+from .._methods.source import AbstractSource, comparable
+from .._objectives.binding import measure_of
+from .._objectives.goal import Objective
+from .._objectives.measure import Measure
+from .._objectives.request import Request
+from .._plants.black_box import BlackBox
+from .._plants.frequency_response import FrequencyResponse, blank_system
+from .._plants.plant import Plant, System, as_plant, as_system
+from .._plants.record import Record
+from .._search.result import channel_label
+from ._marks import matched_frequencies
+from ._objective import grid_for
+from ._style import ERROR, MODEL, PLANT, Style, readable_log_ticks
+
+# The poles of a larger plant would take longer than the rest of the figure.
+_MAX_STATES = 1000
+ESTIMATE = "plant (estimate)"
+
+
+class Comparison(NamedTuple):
+    """Both responses on a grid in rad/s, and what a figure says of them."""
+
+    grid: Float[np.ndarray, " frequencies"]
+    full: Complex[np.ndarray, "frequencies outputs inputs"]
+    reduced: Complex[np.ndarray, "frequencies outputs inputs"]
+    label: str
+    model: StateSpace
+    measure: Measure | None
+    samples: FrequencyResponse | None
+    hertz: bool
+
+    @property
+    def unit(self) -> float:
+        """The rad/s in one unit of the frequency axis."""
+        return 2 * np.pi if self.hertz else 1.0
+
+    def curves(self) -> list[tuple[np.ndarray, Style]]:
+        """The plant, the model and their difference, each with its style."""
+        model = f"model, order {self.model.order}"
+        return [
+            (self.full, dict(label=self.label, color=PLANT, lw=1.6)),
+            (self.reduced, dict(label=model, color=MODEL, lw=1.3, ls="--")),
+            (
+                self.full - self.reduced,
+                dict(label="error", color=ERROR, lw=1, zorder=1),
+            ),
+        ]
+
+    def channel(self, output: int, input_: int) -> str:
+        """A channel's name; S21 and the like for a whole scattering matrix."""
+        named, (outputs, inputs) = self.samples or self.model, self.full.shape[1:]
+        if self.is_scattering and 1 < outputs == inputs and not named.input_names:
+            return f"S{output + 1}{',' * (inputs > 9)}{input_ + 1}"
+        return channel_label(named, output, input_)
+
+    @property
+    def is_scattering(self) -> bool:
+        """Whether the plant is samples of scattering parameters."""
+        return self.samples is not None and self.samples.kind == "scattering"
+
+    def frequency_axis(self, ax: Axes, small: bool = False) -> str:
+        """Scale the x axis, linearly for evenly spaced samples; return its label."""
+        grid = self.grid / self.unit
+        linear = self.samples is not None and grid[len(grid) // 2] > grid[-1] / 4
+        ax.set_xscale("linear" if linear else "log")
+        if 0 < grid[0] < grid[-1]:
+            ax.set_xlim(grid[0], grid[-1])
+        if not linear:
+            # A small plot has room for powers of ten alone, if it holds two.
+            if not small or grid[-1] < 100 * grid[0]:
+                readable_log_ticks(ax, "x")
+            return frequency_label(self.hertz)
+        power = int(np.clip(np.log10(grid[-1] / 2) // 3, 0, 4))
+        ax.xaxis.set_major_formatter(
+            FuncFormatter(lambda x, _: f"{x / 1e3**power:.9g}")
+        )
+        return frequency_label(self.hertz, ("", "k", "M", "G", "T")[power])
+
+
+def frequency_label(hertz: bool, prefix: str = "") -> str:
+    """The label of an axis of frequencies."""
+    return f"frequency ({prefix}{'Hz' if hertz else 'rad/s'})"
+
+
+def decibels(response: np.ndarray) -> np.ndarray:
+    """The gain of a channel, or the largest singular value of each matrix."""
+    gain = np.linalg.norm(response, 2, (1, 2)) if response.ndim == 3 else abs(response)
+    return 20 * np.log10(np.where(gain > 0, gain, np.nan))
+
+
+def estimate_of(source: AbstractSource) -> StateSpace:
+    """What stands for a plant that has no matrices."""
+    stable, unstable, _ = source.reference
+    return stable if unstable is None else parallel(stable, unstable)
+
+
+def resonances(system: StateSpace, low: float, high: float) -> np.ndarray:
+    """The frequencies of the damped modes in a range: a grid may step over them."""
+    if system.is_sparse or system.order > _MAX_STATES:
+        return np.zeros(0)
+    poles = in_s_plane(system.poles(), system.dt)
+    peaks = np.imag(poles)
+    return peaks[(low < peaks) & (peaks < high) & (-np.real(poles) > 1e-9 * peaks)]
+
+
+def _grid(model: StateSpace, matched: np.ndarray, nyquist: float) -> np.ndarray:
+    """Frequencies around the model's poles, with those at which it is `matched`.
+
+    They end at `nyquist`, above which sampled data say nothing of the plant.
+    """
+    sizes = np.abs(in_s_plane(model.poles(), model.dt))
+    sizes = sizes[sizes > 1e-9 * sizes.max()] if sizes.any() else np.ones(1)
+    high = np.max(matched * 1.5, initial=sizes.max() * 5)
+    high = min(high, nyquist) if model.dt is None else np.pi / model.dt
+    low = np.min(matched / 1.5, initial=min(sizes.min() / 5, high / 100))
+    parts = np.geomspace(low, high, 400), resonances(model, low, high), matched
+    return np.unique(np.concatenate(parts))
+
+
+def _response(system: StateSpace, grid: np.ndarray, delay: float) -> np.ndarray:
+    lag = np.exp(-1j * delay * grid)[:, None, None]
+    return np.asarray(system.frequency_response(grid)) * lag
+
+
+def compare(
+    plant: Plant,
+    model: System,
+    points: Points | None,
+    objective: Objective | None,
+    delay: float,
+    frequencies: ArrayLike | None,
+    hertz: bool,
+) -> Comparison:
+    """Evaluate both; the arguments are those of `bode`."""
+    plant, model = as_plant(plant), as_system(model)
+    samples = plant if isinstance(plant, FrequencyResponse) else None
+    source, dead_time, nyquist = None, 0.0, np.inf
+    if isinstance(plant, StateSpace):
+        system, label = plant, "plant"
+    elif samples is not None:
+        system, label = blank_system(samples), "data"
+    else:
+        source = source_of(plant)
+        if isinstance(plant, BlackBox | Record):
+            nyquist = np.pi / plant.dt if plant.dt else np.inf
+            if delay:  # the estimate is then a system and a dead time, as in `reduce`
+                source.seek_delay(model.order, None)
+        system, label, dead_time = estimate_of(source), ESTIMATE, source.delay
+    comparable(system, model)
+    measure = None
+    if isinstance(objective, Request):
+        measure = measure_of(objective, source or source_of(plant))[0]
+    if samples is not None:
+        grid = samples.frequencies[samples.frequencies > 0]
+    elif frequencies is not None:
+        grid = np.sort(np.ravel(frequencies))
+    else:
+        grid = _grid(model, matched_frequencies(points, model), nyquist)
+        grid = grid if measure is None else grid_for(measure, model, grid)
+        grid = np.union1d(grid, resonances(system, grid[0], grid[-1]))
+    full, reduced = _response(system, grid, dead_time), _response(model, grid, delay)
+    full = full if samples is None else samples.values[-len(grid) :]
+    return Comparison(grid, full, reduced, label, model, measure, samples, hertz)

@@ -1,0 +1,162 @@
+"""Figures of a sweep: its errors, and where the points of its best sets lie."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._core.errors import InputError
+from .._core.points import Points, as_batch, as_points
+from .._core.poles import in_s_plane
+from .._core.statespace import StateSpace
+from .._methods.source import AbstractMethod
+from .._plants.plant import Plant
+from .._search.sweep.sweep import Sweep, best_sets
+from .._search.threads import searching
+from ._comparison import ESTIMATE, decibels, frequency_label, resonances
+from ._marks import draw_points, matched_frequencies
+from ._style import (
+    MODEL,
+    PLANT,
+    Canvas,
+    axes_or_new,
+    error_label,
+    finish,
+    new_figure,
+    readable_log_ticks,
+)
+
+# The best sets are a twentieth of the stable ones, within these limits: fewer would
+# give a ragged histogram, and more would blur what sets the best apart.
+_SHARE, _FEWEST, _MOST = 20, 10, 200
+# So many sets, evenly spaced, stand for all.
+_SAMPLE = 2000
+_BINS = 80
+POINTS_HEIGHT = 5.4
+
+
+class Selection(NamedTuple):
+    """The few sets of a sweep that a figure needs, as rows of both sides' points."""
+
+    winner: Points
+    best: np.ndarray
+    sample: np.ndarray
+    total: int
+
+
+def select(errors: np.ndarray, pick: Callable[[np.ndarray], Points]) -> Selection:
+    """Choose by `errors`; `pick` gives the sets with some indices."""
+    stable = int(np.isfinite(errors).sum())
+    if not stable:
+        raise InputError(
+            "No set of the sweep is stable, so there are no good points to draw. Try "
+            "more sets, guided=True, another band or a lower order."
+        )
+    count = min(max(stable // _SHARE, min(_FEWEST, (stable + 1) // 2)), _MOST)
+    best = pick(np.array(best_sets(errors, count)))
+    spaced = np.linspace(0, len(errors) - 1, min(len(errors), _SAMPLE))
+    rows = (np.hstack([x.direct, x.swapped]) for x in (best, pick(spaced.astype(int))))
+    return Selection(best[0], next(rows), next(rows), len(errors))
+
+
+def sweep_errors(table: Sweep, *, ax: Axes | None = None) -> Axes:
+    """A histogram of the errors of the stable sets, with the least one marked."""
+    ax, errors = axes_or_new(ax), np.asarray(table.error)
+    stable = np.maximum(errors[np.isfinite(errors)], 1e-16)
+    low, high = (stable.min(), stable.max()) if len(stable) else (0.1, 1.0)
+    bins = np.geomspace(low / 1.05, high * 1.05, 60).tolist()
+    label = f"stable: {len(stable):,} of {len(errors):,}"
+    ax.hist(stable, bins, color=PLANT, label=label)
+    if len(stable):
+        ax.axvline(low, color=MODEL, label=f"least error {low:.4g}")
+    ax.set_xscale("log")
+    readable_log_ticks(ax, "x")
+    xlabel = error_label(table.estimated, table.objective).replace("\n", " ")
+    return finish(ax, xlabel, "sets")
+
+
+def sweep_points(
+    plant: Plant,
+    points: Points,
+    table: Sweep,
+    method: AbstractMethod | None = None,
+    *,
+    hertz: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where the points of the best sets lie, beside those of all sets.
+
+    A frequency serves well where the first histogram rises above the second. A point
+    off the axis counts at |s|, and one at 0 is left out. A new figure also has the
+    plant's gain, with the points of the best set.
+
+    Args:
+        plant: The plant, as given to `sweep`.
+        points: The sets that were swept.
+        table: What `sweep` returned.
+        method: As given to `sweep`.
+        hertz: Whether the axis is in Hz rather than rad/s.
+        ax: Where to draw the histograms, and nothing else.
+    """
+    sets = as_batch(as_points(points))
+    if not isinstance(table, Sweep) or np.shape(table.error) != sets.direct.shape[:1]:
+        raise InputError(
+            f"The table is not that of a sweep of these {len(sets.direct):,} sets. "
+            "Give what jaxmm.sweep returned for them."
+        )
+    chosen = select(np.asarray(table.error), lambda rows: sets[rows])
+    with searching(plant, method) as source:
+        system, estimated = source.stable_reference(), source.estimated
+    if ax is not None:
+        return draw_histograms(ax, chosen, system.dt, hertz)
+    return draw_selection(new_figure(POINTS_HEIGHT), chosen, system, estimated, hertz)
+
+
+def _sizes(rows: np.ndarray, dt: float | None) -> np.ndarray:
+    sizes = np.abs(in_s_plane(rows.ravel(), dt))
+    return sizes[(sizes > 0) & np.isfinite(sizes)]
+
+
+def draw_histograms(ax: Axes, chosen: Selection, dt: float | None, hertz: bool) -> Axes:
+    """The points for each set and bin of frequency, in the best sets and in all."""
+    unit = 2 * np.pi if hertz else 1.0
+    best, sample = (_sizes(x, dt) / unit for x in (chosen.best, chosen.sample))
+    # A few strays among all sets do not set the range.
+    sizes = np.append(best, np.quantile(sample, [0.01, 0.99]) if len(sample) else [])
+    low, high = (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
+    margin = 1.1 * (high / low) ** 0.03
+    edges = np.geomspace(low / margin, high * margin, _BINS + 1)
+    count, drawn = len(chosen.best), len(chosen.sample)
+    label = f"the best {count} sets" if count > 1 else "the best set"
+    heights = np.histogram(best, edges)[0] / count
+    ax.stairs(heights, edges, fill=True, color=MODEL, alpha=0.8, label=label)
+    label = f"all {chosen.total:,} sets"
+    label += f" (a sample of {drawn:,})" if drawn < chosen.total else ""
+    ax.stairs(np.histogram(sample, edges)[0] / drawn, edges, color=PLANT, label=label)
+    ax.set(xscale="log", xlim=(edges[0], edges[-1]))
+    readable_log_ticks(ax, "x")
+    return finish(ax, frequency_label(hertz), "points per set")
+
+
+def draw_selection(
+    canvas: Canvas, chosen: Selection, system: StateSpace, estimated: bool, hertz: bool
+) -> Axes:
+    """Fill a figure with the gain and the histograms; return the axes of those."""
+    above, ax = canvas.subplots(2, sharex=True)
+    draw_histograms(ax, chosen, system.dt, hertz)
+    unit = 2 * np.pi if hertz else 1.0
+    low, high = unit * np.array(ax.get_xlim())
+    high = high if system.dt is None else min(high, np.pi / system.dt)
+    marked = matched_frequencies(chosen.winner, system)
+    parts = np.geomspace(low, high, 400), resonances(system, low, high), marked
+    grid = np.unique(np.concatenate(parts))
+    gains = decibels(np.asarray(system.frequency_response(grid)))
+    label = ESTIMATE if estimated else "plant"
+    above.plot(grid / unit, gains, color=PLANT, lw=1.4, label=label)
+    draw_points(above, chosen.winner, system, grid, gains, unit)
+    for line in above.lines[1:]:
+        line.set_label(f"best set's {line.get_label()}")
+    single = system.inputs == system.outputs == 1
+    finish(above, "", "gain (dB)" if single else "largest singular value (dB)")
+    return ax
