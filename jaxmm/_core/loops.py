@@ -11,7 +11,7 @@ from .arrays import is_traced
 _State = TypeVar("_State")
 
 
-def repeat(count: Array, body: Callable[..., _State], state: _State) -> _State:
+def repeat(count: Array | int, body: Callable[..., _State], state: _State) -> _State:
     """`jax.lax.fori_loop` from zero."""
     if is_traced(count):
         return jax.lax.fori_loop(0, count, body, state)

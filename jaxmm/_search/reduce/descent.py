@@ -26,7 +26,7 @@ from jaxtyping import Array, Float
 from ..._core.arrays import is_traced, namespace
 from ..._core.loops import repeat, scan
 from ..._numerics.linalg import solve
-from .target import Target
+from .target import Target, powers_of
 
 # Steps that L-BFGS remembers. Each costs little beside an evaluation of the error, but
 # older ones were taken in coordinates that have since turned.
@@ -79,27 +79,31 @@ def _evaluate(target: Target, pair: InputNormal) -> _Iterate:
         return _inverses(matrix) if xp is np else solve(matrix, identity)
 
     inverse = invert(identity - pair.A)
-    step, squares = 2 * inverse - identity, []
+    step, count, squares = 2 * inverse - identity, target.squarings, []
+    if xp is np:  # the powers are kept, and end sooner if the models fade sooner
+        squares = powers_of(step, np.matmul, int(count))
+        count = len(squares)
+
+    def squared(k: Array, power: Array) -> Array:
+        return squares[min(k + 1, len(squares) - 1)] if squares else power @ power
 
     def reach(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         power, cross = state
-        squares.append(power)
-        return power @ power, cross + _times(power @ cross, target.powers[k], True)
+        return squared(k, power), cross + _times(power @ cross, target.powers[k], True)
 
     cross = xp.sqrt(2) * inverse @ pair.B @ target.start
-    _, cross = repeat(target.squarings, reach, (step, cross))
+    _, cross = repeat(count, reach, (step, cross))
     C, residual = (cross @ target.C.T).mT, target.B - pair.B.mT @ cross
 
     def observe(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         power, cross, gramian = state
-        power = squares[k] if xp is np else power
         cross = cross + _times(power.mT @ cross, target.powers[k], False)
         gramian = gramian + power.mT @ gramian @ power
-        return power if xp is np else power @ power, cross, gramian
+        return squared(k, power), cross, gramian
 
     probe = xp.sqrt(2) * C @ inverse
     start = step, probe.mT @ target.probe, probe.mT @ probe
-    _, cross, gramian = repeat(target.squarings, observe, start)
+    _, cross, gramian = repeat(count, observe, start)
     downhill = cross @ residual.mT
     if target.basis is not None:
         flat = residual.reshape(-1, len(target.basis)) @ target.basis

@@ -102,16 +102,19 @@ def _explore(
     rng: np.random.Generator,
     report: Callable[[float], None],
     tolerance: float,
+    hopeless: bool,
 ) -> list[_Found]:
     """Descend from truncations, then from the best so far with poles exchanged, for as
-    long as that may still meet the tolerance."""
+    long as that may still meet the tolerance. An order that is `hopeless` serves only
+    the curve of errors, and its starts need not converge."""
     starts = _first_starts(system, pool, order, rng)
-    best = _distinct(_descend(target, starts, 40, 1e-5, np.inf))
+    best = _distinct(_descend(target, starts, 40, 1e-2 if hopeless else 1e-5, np.inf))
     stalled = 0
     for _ in range(_MAX_ROUNDS):
         record = best[0][1]
         report(record)
-        if np.sqrt(record) > tolerance * (1 + _FIRST_GAIN / _FADING**stalled):
+        reachable = np.sqrt(record) / (1 + _FIRST_GAIN / _FADING**stalled)
+        if hopeless or reachable > tolerance:
             break
         parents = [
             Parent(pool, *model[:3], model[3][: len(system.A)]) for model, _ in best
@@ -139,12 +142,16 @@ def _within(system: Balanced, order: int, share: float) -> int:
     )
 
 
-def _polish(system: Balanced, target: Target, order: int, best: list[_Found]) -> _Found:
+def _polish(
+    system: Balanced, target: Target, order: int, best: list[_Found], hopeless: bool
+) -> _Found:
     """Descend on the whole plant from the finalists, and from the winner to the end."""
     finalists = [model[:2] for model, cost in best if cost < 1.1 * best[0][1]]
     finalists.append(truncation(system, order)[:2])
-    winner = _descend(target, finalists, 30, 1e-7, best[0][1])[0][0]
-    winner = _descend(target, [winner[:2]], 400, 1e-15, np.inf)[0][0]
+    found = _descend(target, finalists, 30, 1e-7, best[0][1])[0]
+    if hopeless:
+        return found
+    winner = _descend(target, [found[0][:2]], 400, 1e-15, np.inf)[0][0]
     # A few more steps make the model smooth in the plant, for finite differences.
     return _descend(target, [winner[:2]], 30, 1e-24, np.inf)[0]
 
@@ -167,6 +174,7 @@ class OptimalSearch:
         self.compiled, self.tolerance = compiled, np.inf
         self.history: list[float] = []
         self._seed, self._progress, self._rounds = seed, progress, 0
+        self._failed = 0  # the highest order that has missed the tolerance
         self._latest: tuple[StateSpace, Balanced] | None = None
 
     def balanced(self, plant: StateSpace) -> Balanced:
@@ -175,6 +183,7 @@ class OptimalSearch:
             system = balance(schur_form(plant, continuous=True))
             order = int(np.argmax(system.tails() <= _EXACT))
             self._latest = plant, system.truncate(order)
+            self._failed = 0
         return self._latest[1]
 
     def _stage(
@@ -218,10 +227,13 @@ class OptimalSearch:
         modes = modes._replace(poles=modes.poles / rate)
         rng = np.random.default_rng(self._seed)
         rough, target, own = self._stage(system, modes, order, 0.03)
-        pool = make_pool(rough, own)
-        best = _explore(rough, target, pool, order, rng, self._report, self.tolerance)
+        pool, hopeless = make_pool(rough, own), order < self._failed
+        limits = self.tolerance, hopeless
+        best = _explore(rough, target, pool, order, rng, self._report, *limits)
         fine, target, _ = self._stage(system, modes, order, 1e-7)
-        (A, B, C, _), cost = _polish(fine, target, order, best)
+        (A, B, C, _), cost = _polish(fine, target, order, best, hopeless)
         self._report(cost)
+        if np.sqrt(cost) > self.tolerance:
+            self._failed = max(self._failed, order)
         root = np.sqrt(rate)
         return from_bilinear(rate * A, root * B, gain * root * C, plant)

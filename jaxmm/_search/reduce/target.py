@@ -1,11 +1,13 @@
 """A stable plant, factored once so that models are scored by matrix products alone."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Complex, Float, Int
 
+from ..._core.arrays import ArrayT
 from ..._core.balancing import Balanced
 from ..._numerics.powers import MAX_SQUARINGS
 
@@ -83,13 +85,14 @@ def resolves(modes: Modes, error: float) -> bool:
     return modes.condition < min(_MOST_CONDITION, _RESOLVED * error / 1e-16)
 
 
-def _powers(first: np.ndarray) -> np.ndarray:
-    """M is a contraction, so the size of a power bounds all that follows."""
-    powers, square = [first], np.matmul if first.ndim == 2 else np.multiply
-    while np.abs(powers[-1]).max() > _LAST_POWER and len(powers) < MAX_SQUARINGS:
-        powers.append(square(powers[-1], powers[-1]))
-        powers[-1][np.abs(powers[-1]) < 1e-100] = 0  # subnormal numbers are slow
-    return np.array(powers)
+def powers_of(
+    first: ArrayT, multiply: Callable[..., Any], most: int = MAX_SQUARINGS
+) -> list[ArrayT]:
+    """M, M², M⁴, … of a contraction, of which each bounds all that follow."""
+    powers = [first]
+    while len(powers) < most and not np.abs(powers[-1]).max() <= _LAST_POWER:
+        powers.append(multiply(powers[-1], powers[-1]))
+    return powers
 
 
 def make_target(system: Balanced, modes: Modes | None = None) -> Target:
@@ -98,13 +101,15 @@ def make_target(system: Balanced, modes: Modes | None = None) -> Target:
     A, B, C, hankel = system
     if modes is None:
         inverse = np.linalg.inv(np.eye(len(A)) - A)
-        powers, B, basis = _powers(2 * inverse - np.eye(len(A))), B.T, None
+        powers, B, basis = powers_of(2 * inverse - np.eye(len(A)), np.matmul), B.T, None
         start, probe = B @ inverse.T, C @ inverse
     else:
         inverse, basis = 1 / (1 - modes.poles), np.ascontiguousarray(modes.basis.T)
-        powers, B, C = _powers(2 * inverse - 1), B.T @ modes.inverse.T, C @ modes.basis
+        powers = powers_of(2 * inverse - 1, np.multiply)
+        B, C = B.T @ modes.inverse.T, C @ modes.basis
         start = (B.view(complex) * inverse.conj()).view(float)
         probe = (C.view(complex) * inverse).view(float)
+    powers = np.where(np.abs(powers) < 1e-100, 0, powers)  # subnormal numbers are slow
     ends = len(powers), np.sqrt(2) * start, np.sqrt(2) * probe
     arrays = map(np.asarray, (B, C, hankel, np.linalg.norm(A), powers, *ends))
     return Target._make((*arrays, basis))
