@@ -35,3 +35,18 @@ def miss(plant, model, points=1j * np.array([0.1, 1, 2, 3, 5, 10])):  # noqa: B0
     expected = oracles.transfer(plant, points)
     error = oracles.transfer(model, points) - expected
     return np.abs(error).max() / np.abs(expected).max()
+
+
+def lagged(numerator, denominator, u, dt=DT, delay=0.0):
+    """The response of a transfer function, delayed by tenths of a step."""
+    b, a, _ = scipy.signal.cont2discrete((numerator, denominator), dt / 10)
+    fine = np.append(np.zeros(round(10 * delay / dt)), np.repeat(u, 10))
+    return scipy.signal.lfilter(b[0], a, fine)[: 10 * len(u) : 10]
+
+
+def steady_gain(model):
+    return np.real(oracles.transfer(model, 1.0 if model.dt else 0.0)).squeeze()
+
+
+def noted(result, words):
+    return any(words in note for note in result.notes)

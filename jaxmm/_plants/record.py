@@ -25,6 +25,12 @@ class Run(NamedTuple):
     y: Float[np.ndarray, "samples outputs"]
     times: Float[np.ndarray, " samples"] | None = None
 
+    def cut(self, rows: slice | np.ndarray) -> "Run":
+        """Some of the samples."""
+        return Run(
+            self.u[rows], self.y[rows], None if self.times is None else self.times[rows]
+        )
+
 
 class Record:
     """Sampled inputs and outputs of a plant, from one experiment or several.

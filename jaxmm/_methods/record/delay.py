@@ -39,6 +39,7 @@ class Delay(NamedTuple):
 
     seconds: float = 0.0
     feedthrough: bool = True
+    order: int = 1  # at which it was found
 
 
 def delayed(record: Record, seconds: float) -> Record:
@@ -58,8 +59,7 @@ def delayed(record: Record, seconds: float) -> Record:
         if record.u0 is None and not has_few_moves(run.u):
             first = min(np.searchsorted(times, seconds - 1e-6 * step), len(times) - 2)
         u = shifted(run.u, times, seconds, rest_levels(run, record.u0)[0])
-        kept = None if run.times is None else run.times[first:]
-        runs.append(Run(u[first:], run.y[first:], kept))
+        runs.append(run._replace(u=u).cut(slice(first, None)))
     return with_runs(record, runs) if runs else record
 
 
@@ -69,7 +69,7 @@ class _Trials:
     def __init__(self, fitter: Fitter) -> None:
         self._fitter, period = fitter, fitter.record.period
         kept = slice(None if period else _MOST_SAMPLES)
-        runs = [Run(run.u[kept], run.y[kept]) for run in fitter.even_runs]
+        runs = [run.cut(kept) for run in fitter.even_runs]
         self.record = with_runs(fitter.record, runs)
         self.record.dt = 1.0
         self.longest = (period or min(len(run.u) for run in runs)) // 2
@@ -175,8 +175,8 @@ def best_delay(fitter: Fitter, order: int | None, tol: float | None) -> Delay:
     for each in range(int(delay), min(int(delay) + 3, trials.longest)):
         direct = trials.refit(fit.pair, each, 10, with_d=True)
         if direct.cost + 1e-10 < _WITH_D * fit.cost:
-            return Delay(each * fitter.step)
-    return Delay(float(delay * fitter.step), feedthrough=delay == 0)
+            return Delay(each * fitter.step, True, fit.pair.order)
+    return Delay(float(delay * fitter.step), delay == 0, fit.pair.order)
 
 
 def evident_delay(fitter: Fitter) -> float:
@@ -204,6 +204,7 @@ def evident_delay(fitter: Fitter) -> float:
         delay, fit = trials.best(size, grid, False)
         # One state less is no evidence, unless the fit gains by it.
         lost = trials.wins(plain, fit, saved if order - size > 1 and saved > 0 else 0)
+        lost = lost or not trials.wins(fit, trials.fit(size + 1, 0), 1)
         if delay >= 1.5 and not lost and fit.cost < record.outputs / 2:
             return delay * fitter.step
     return 0.0

@@ -2,47 +2,37 @@
 
 A fit follows a drift by a slow pole and its initial state, and chance then gives that
 pole a large steady gain. So the slow modes of a fit are put to the test: the BIC
-chooses between them and a trend that no input drives. The regression is on the means
-of blocks of samples, in which the noise is nearly white and the fast modes are gone.
+chooses between them and a trend that no input drives, each fitted by `trends`.
 """
 
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..._core.statespace import host_matrices
 from ..._fitting.significance import bic
-from ..._plants.record import Run, centred
+from ..._plants.record import Run, centred, deviations
 from .fitter import Fitter
 from .resampling import clock
 from .simulation import from_rest
-from .steps import has_few_moves, rest_levels
+from .steps import has_few_moves, is_blow, rest_levels
+from .trends import TrendRegression, Trial, real_columns
 from .uneven import filtered, modes
 
 # A mode may be a drift if the record lasts under this many of its time constants. Those
 # up to the second bound are fitted again, since a drift bends them too.
 _SUSPECT, _SLOW = 8.0, 40.0
-# The blocks in the record. More would let coloured noise pass for a trend.
-_BLOCKS = 128
 # The lead in the BIC that a drift needs over no drift, or over a slow response from
 # rest. Less would take the tail of a step response for one.
 _LEAD = 10.0
+# A trend under this many times the noise of a block is part of that noise. Less would
+# call the wandering of most real records a drift.
+_ABOVE_NOISE = 2.0
 # A drift under this share of the output's spread does no harm.
 _HARMLESS = 0.01
 
 # With fewer samples, a trend and a slow mode cannot be told apart.
 _LEAST_SAMPLES = 64
-_NO_POLES = np.zeros(0, complex)
-
-
-class _Trial(NamedTuple):
-    cost: float
-    parameters: int
-    count: float  # the independent equations
-    drifts: list[np.ndarray]
 
 
 def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
@@ -59,6 +49,8 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
     speeds = np.abs(poles) * max(times[-1] for times in clocks)
     if record.period or speeds.min() > _SUSPECT or record.samples < _LEAST_SAMPLES:
         return {}
+    if all(is_blow(run.u) for run in record.runs):  # whose slow tail is a response
+        return {}
     slow = np.flatnonzero((speeds < _SLOW) & (np.imag(poles) >= 0))
     slow, runs = slow[np.argsort(speeds[slow])], []
     fast = np.flatnonzero((speeds >= _SLOW) & (np.imag(poles) >= 0))
@@ -70,50 +62,72 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
         forced = from_rest(
             model, run._replace(u=centred(run.u)), record.dt, fitter.hold
         )
-        free, decays = (fit - forced) / scale, _real(paths[:, -1], poles[slow])
-        quick = _real(np.exp(np.outer(poles[fast], times)), poles[fast])
+        free, decays = (fit - forced) / scale, real_columns(paths[:, -1], poles[slow])
+        quick = real_columns(np.exp(np.outer(poles[fast], times)), poles[fast])
         basis = np.column_stack([decays, quick, np.ones(len(times))])
         part = decays @ np.linalg.lstsq(basis, free)[0][: decays.shape[1]]
         u = run.u[:, fitter.varied] / fitter.input_scale[fitter.varied]
         runs.append(Run(u, (run.y - fit) / scale + np.real(driven).T + part, times))
+    # The response to such an input is much like a drift, so rest is given the benefit.
+    steplike = all(has_few_moves(run.u) or _is_trend(run.u) for run in runs)
     levels = [
-        np.array(rest_levels(run, record.u0))[:, fitter.varied]
-        / fitter.input_scale[fitter.varied]
+        rest_levels(run, record.u0) if steplike else [(run.u.min(0) + run.u.max(0)) / 2]
         for run in record.runs
     ]
-    # The response to such an input is much like a drift, so rest is given a hearing.
-    steplike = all(has_few_moves(run.u) or _is_trend(run.u) for run in runs)
-    rests = list(zip(*levels, strict=True)) if steplike else []
+    rests = np.swapaxes(levels / fitter.input_scale, 0, 1)[..., fitter.varied]
     suspects, found = int(np.sum(speeds[slow] <= _SUSPECT)), {}
     for output in range(record.outputs):
-        drifts = _drift(_Regression(runs, output), poles[slow], suspects, rests)
-        if drifts and max(map(np.ptp, drifts)) > _HARMLESS:
-            found[output] = [scale[output] * drift for drift in drifts]
+        test = TrendRegression(runs, output)
+        drifts = _drift(test, poles[slow], suspects, rests, steplike)
+        if not drifts or max(map(np.ptp, drifts)) < _HARMLESS:
+            continue
+        drifts = [scale[output] * drift for drift in drifts]
+        rest = [
+            run.y[:, output] - x for run, x in zip(record.runs, drifts, strict=True)
+        ]
+        # A drift that is really there adds to the output's spread.
+        if steplike or deviations(rest) < 1.15 * scale[output]:
+            found[output] = drifts
     return found
 
 
 def _drift(
-    test: "_Regression",
+    test: TrendRegression,
     poles: np.ndarray,
     suspects: int,
-    rests: Sequence[Sequence[np.ndarray]],
+    rests: np.ndarray,
+    steplike: bool,
 ) -> list[np.ndarray] | None:
-    """The trend that does better than the first `suspects` poles, if any does."""
+    """The trend that does better than the first `suspects` poles, if any does.
+
+    Each of `rests` holds a level for each run, at which the plant may have rested.
+    """
     cuts = range(min(suspects, 3) + 1)
     plain = [test.fit(poles[cut:]) for cut in cuts]
-    trends = [test.fit(poles[k:], d) for k, d in itertools.product(cuts, (1, 2, 3))]
-    trends += [test.fit(poles[cut:], undriven=poles[:cut]) for cut in cuts[1:]]
-    count = min(plain + trends, key=lambda trial: trial.cost).count
+    pairs = itertools.product(cuts, (1, 2, 3))
+    trends = [(cut, test.fit(poles[cut:], degree)) for cut, degree in pairs]
+    trends += [(k, test.fit(poles[k:], undriven=poles[:k])) for k in cuts[1:]]
+    count = plain[0].equations
 
-    def score(trial: _Trial) -> float:
+    def score(trial: Trial) -> float:
         return bic(trial.cost, trial.parameters, count)
 
-    best = min(trends, key=score)
-    for other in plain:
-        if score(other) < score(best) + _LEAD * (other.parameters < best.parameters):
+    def size(trial: Trial) -> float:
+        return float(np.std(np.concatenate(trial.drifts)))
+
+    # A trend far larger than the signal only cancels the transients of other modes.
+    if not (trends := [each for each in trends if size(each[1]) < 2 * test.spread]):
+        return None
+    cut, best = min(trends, key=lambda each: score(each[1]) + 2 * _LEAD * (not each[0]))
+    if size(best) < _ABOVE_NOISE * np.sqrt(best.cost):
+        return None
+    # The slow modes must be clearly driven, as the fast ones were fitted to suit them.
+    for index, other in enumerate(plain):
+        if score(other) < score(best) + (_LEAD if index >= cut else -_LEAD):
             return None
     for levels in rests:
-        if count * np.log(test.fit(poles, levels=levels).cost / best.cost) < _LEAD:
+        rest = test.fit(poles, levels=levels)
+        if count * np.log(rest.cost / best.cost) < _LEAD * steplike:
             return None
     return best.drifts
 
@@ -123,82 +137,3 @@ def _is_trend(u: np.ndarray) -> bool:
     basis, u = np.vander(np.linspace(-1, 1, len(u)), 4), centred(u)
     trend = basis @ np.linalg.lstsq(basis, u)[0]
     return bool(np.any(np.sum(trend**2, axis=0) > 0.5 * np.sum(u**2, axis=0)))
-
-
-def _real(signals: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """Real columns that span the signals of some poles and of their conjugates."""
-    parts = np.concatenate([np.real(signals), np.imag(signals[np.imag(poles) > 0])])
-    return parts.reshape(-1, signals.shape[-1]).T
-
-
-class _Regression:
-    """Fits of slow modes and trends to one output, less its fast modes."""
-
-    def __init__(self, runs: Sequence[Run], output: int) -> None:
-        self._runs, total = runs, sum(len(run.u) for run in runs)
-        self._known = [np.flatnonzero(~np.isnan(run.y[:, output])) for run in runs]
-        self._width = max(min(total // _BLOCKS, min(map(len, self._known)) // 8), 1)
-        targets = (self._means(k, run.y[:, [output]]) for k, run in enumerate(runs))
-        self._target = np.vstack(list(targets))[:, 0]
-
-    def _means(self, index: int, columns: np.ndarray) -> np.ndarray:
-        rows = self._known[index]
-        rows = rows[: len(rows) // self._width * self._width]
-        return columns[rows].reshape(-1, self._width, columns.shape[1]).mean(axis=1)
-
-    def fit(
-        self,
-        poles: np.ndarray,
-        degree: int = 0,
-        undriven: np.ndarray = _NO_POLES,
-        levels: Sequence[np.ndarray] | None = None,
-    ) -> _Trial:
-        """With a trend of a degree or of undriven modes; from rest, given `levels`."""
-        from scipy.optimize import least_squares  # slow to import, and seldom needed
-
-        every = np.append(poles, undriven)
-
-        def solved(changes: np.ndarray) -> tuple[np.ndarray, int, list[np.ndarray]]:
-            moved = every * np.exp(np.clip(changes, -5, 5))
-            return self._solved(*np.split(moved, [len(poles)]), degree, levels)
-
-        changes = np.zeros(len(every))
-        if len(every):
-            size = np.linalg.norm(solved(changes)[0]) + 1e-300
-            changes = least_squares(
-                lambda x: solved(x)[0] / size, changes, max_nfev=8, ftol=1e-3
-            ).x
-        residual, parameters, drifts = solved(changes)
-        cost = float(np.mean(residual**2)) + (_HARMLESS / 100) ** 2
-        # Neighbouring blocks that err alike are not independent evidence.
-        alike = np.clip(np.mean(residual[1:] * residual[:-1]) / cost, 0, 0.9)
-        count = len(residual) * (1 - alike) / (1 + alike)
-        return _Trial(cost, parameters + len(every), max(count, 8.0), drifts)
-
-    def _solved(
-        self,
-        poles: np.ndarray,
-        undriven: np.ndarray,
-        degree: int,
-        levels: Sequence[np.ndarray] | None,
-    ) -> tuple[np.ndarray, int, list[np.ndarray]]:
-        """The residual, the number of regressors, and each run's trend."""
-        shared, own, trends = [], [], []
-        for index, run in enumerate(self._runs):
-            u = centred(run.u) if levels is None else run.u - levels[index]
-            times = np.asarray(run.times)
-            paths = filtered(poles, run._replace(u=u), "zero")
-            powers = np.vander(times / times[-1], degree + 1)[:, :-1]
-            decays = _real(np.expm1(np.outer(undriven, times)), undriven)
-            trends.append(np.hstack([powers, decays]))
-            starts = [_real(paths[:, -1], poles)] * (levels is None)
-            columns = np.column_stack([trends[-1], *starts, np.ones(len(u))])
-            own.append(self._means(index, columns))
-            driven = np.hstack([u, _real(paths[:, :-1], poles)])
-            shared.append(self._means(index, driven))
-        matrix = np.hstack([scipy.linalg.block_diag(*own), np.vstack(shared)])
-        sizes = np.linalg.norm(matrix, axis=0) + 1e-300
-        weights = np.linalg.lstsq(matrix / sizes, self._target, 1e-10)[0] / sizes
-        each = weights[: len(own) * own[0].shape[1]].reshape(len(own), -1)
-        drifts = [x @ w[: x.shape[1]] for x, w in zip(trends, each, strict=True)]
-        return self._target - matrix @ weights, len(weights), drifts

@@ -40,8 +40,8 @@ def check_signals(record: Record) -> None:
     """Refuse a record from which no model of any order follows."""
     for index in np.flatnonzero(constant([bridged(run.y) for run in record.runs])):
         raise InputError(
-            f"{label('Output', index, record.output_names)} is constant, so it has "
-            "no response to fit. Check the sensor and the columns, or leave it out."
+            f"{label('Output', int(index), record.output_names)} is constant, so it "
+            "has no response to fit. Check the sensor and the columns, or leave it out."
         )
     varied = np.flatnonzero(~constant([run.u for run in record.runs]))
     inputs = [run.u[:, varied] for run in record.runs]

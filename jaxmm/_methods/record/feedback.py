@@ -11,12 +11,19 @@ import numpy as np
 import scipy.special
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..._core.statespace import StateSpace, host_matrices
 from ..._plants.record import Run, centred, deviations
+from .steps import is_blow
 
 NOTE = (
     "The input depends on past noise in the output, as under feedback. A model from "
     "closed-loop data can be far off, in its gain above all, however well it fits. "
     "Record in open loop, or with large changes of the set point."
+)
+INVERSE_NOTE = (
+    "The output follows the input at once, as a P or PI controller's input follows its "
+    "output. If the data are from a closed loop, the model is the inverse of that "
+    "feedback, not the plant: record with changes of the set point, or in open loop."
 )
 # The lags of the input and of the residual: enough for a PID controller and a filter.
 _OWN, _NOISE = 16, 6
@@ -25,14 +32,36 @@ _OWN, _NOISE = 16, 6
 _CHANCE, _SHARE = 1e-6, 0.05
 # A residual under this share of the output cannot bias a model much.
 _NEGLIGIBLE = 1e-3
+# With fewer moves of the input, the noise before them could agree by chance.
+_LEAST_MOVES = 30
 # The rows that are tested. More would add time, and show only weaker feedback.
 _MOST_ROWS = 5000
 
 
-def has_feedback(runs: Sequence[Run]) -> bool:
-    """For even runs of a varying input, whose `y` is the residual, as a share of the
-    output's spread."""
-    runs = [run for run in runs if len(run.u) > 2 * _OWN]
+def feedback_notes(reference: StateSpace, runs: Sequence[Run]) -> list[str]:
+    """For even runs of the inputs that vary, whose `y` is the reference's residual as a
+    share of the output's spread."""
+    if _depends_on_noise(runs):
+        return [NOTE]
+    exact = deviations([run.y for run in runs]).max() < 0.05
+    return [INVERSE_NOTE] if exact and _is_inverse_controller(reference) else []
+
+
+def _is_inverse_controller(model: StateSpace) -> bool:
+    """Whether it is a plain gain, or a gain with a first-order washout.
+
+    A loop that only its noise drives shows nothing else, and leaves no residual.
+    """
+    if model.D.size > 1 or model.order > 1 or not np.any(model.D):
+        return False
+    a, b, c, d = (x.item() for x in (*host_matrices(model), np.asarray(model.D)))
+    steady = 1 + c * b / ((model.dt is not None) - a) / d
+    return min(abs(steady), abs(steady - 1)) < 0.02
+
+
+def _depends_on_noise(runs: Sequence[Run]) -> bool:
+    # After a blow the force sensor picks up the ringing, which is no feedback.
+    runs = [run for run in runs if len(run.u) > 2 * _OWN and not is_blow(run.u)]
     if not runs or deviations([run.y for run in runs]).max() < _NEGLIGIBLE:
         return False
     scale, rows = deviations([run.u for run in runs]), []
@@ -47,7 +76,9 @@ def has_feedback(runs: Sequence[Run]) -> bool:
         # Changes of the set point would hide the controller's answer to the noise.
         moves = np.abs(now - before)
         for kept in (moves >= 0, moves <= 5 * np.median(moves)):
-            if _explains(own[kept], noise[kept], now[kept]):
+            if np.count_nonzero(moves[kept]) >= _LEAST_MOVES and _explains(
+                own[kept], noise[kept], now[kept]
+            ):
                 return True
     return False
 

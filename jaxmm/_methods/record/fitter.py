@@ -39,9 +39,10 @@ from .steps import rest_levels
 _RESAMPLING_ERROR = 1e-3
 
 _RIPPLE = (
-    "The model follows the samples but swings between them, as happens with a delay, "
-    "so its frequency response holds only once it is sampled. Ask for a higher order, "
-    "or for a discrete-time model: method=jaxmm.Fit(discrete=True)."
+    "The model has intersample ripple: it follows the samples but swings between them, "
+    "so its frequency response holds only once it is sampled. For dead time give "
+    "delay=True (--delay). Otherwise ask for a higher order, or for a discrete-time "
+    "model: method=jaxmm.Fit(discrete=True)."
 )
 
 

@@ -10,7 +10,7 @@ import functools
 import numpy as np
 
 from ..._core.statespace import StateSpace
-from ..._plants.record import Record, Run, centred, deviations, with_runs
+from ..._plants.record import Record, centred, deviations, with_runs
 from ..validation import Validation, sample_times, summary
 from .excitation import shortfall
 from .fitter import Fitter, RecordModel
@@ -24,10 +24,6 @@ from .spectrum import split_frequencies, transformed_length
 _BANDS = 8
 
 
-def _cut(run: Run, kept: slice) -> Run:
-    return Run(run.u[kept], run.y[kept], None if run.times is None else run.times[kept])
-
-
 def _splits(record: Record) -> list[tuple[Record, Record, str]]:
     """Ways to split the record in time, the most telling first."""
     runs, splits = record.runs, []
@@ -36,8 +32,8 @@ def _splits(record: Record) -> list[tuple[Record, Record, str]]:
         where = f"{len(runs) - kept} of the {len(runs)} experiments"
         splits.append((runs[:kept], runs[kept:], where))
     if not record.period and min(len(run.u) for run in runs) >= 64:
-        heads = [_cut(run, slice(3 * len(run.u) // 4)) for run in runs]
-        tails = [_cut(run, slice(3 * len(run.u) // 4, None)) for run in runs]
+        heads = [run.cut(slice(3 * len(run.u) // 4)) for run in runs]
+        tails = [run.cut(slice(3 * len(run.u) // 4, None)) for run in runs]
         splits.append((heads, tails, "the last quarter of the samples"))
     return [(with_runs(record, a), with_runs(record, b), s) for a, b, s in splits]
 

@@ -6,10 +6,14 @@ error and no slope in it: the fit is that of the others alone. Anderson's accele
 gets there in a few steps even if a long stretch is missing.
 """
 
+import contextlib
+
 import numpy as np
 
+from ..._core.errors import ReductionError
 from ..._plants.record import with_runs
-from .fitter import Fitter
+from .excitation import most_states
+from .fitter import Fitter, RecordModel
 from .simulation import simulate
 
 # The fill has settled once it moves by this share of the error on the other samples.
@@ -18,47 +22,56 @@ _SETTLED = 0.01
 # The most steps at one order, the earlier ones that each draws on, and the most times
 # that the order is chosen anew, as a better fill uncovers weaker modes.
 _STEPS, _MEMORY, _ROUNDS = 30, 6, 3
+# The orders that give a first fill, and the most steps at each.
+_FIRST_ORDERS, _ROUGH_STEPS = (2, 4), 8
 
 
 def completed(fitter: Fitter) -> Fitter:
     """The fitter, with each missing sample filled by its own reference."""
     if not any(np.isnan(run.y).any() for run in fitter.record.runs):
         return fitter
+    # A high order would follow the straight lines of the first fill, and keep to them.
+    missing = np.isnan(fitter.record.y)
+    for order in _FIRST_ORDERS if np.any(missing[1:] & missing[:-1]) else ():
+        if order <= most_states(fitter.record) // 2:
+            with contextlib.suppress(ReductionError):
+                fitter = _settled(fitter, fitter.model(order, quick=True), _ROUGH_STEPS)
     for _ in range(_ROUNDS):
-        order, fitter = fitter.reference.model.order, _settled(fitter)
+        order = fitter.reference.model.order
+        fitter = _settled(fitter, fitter.reference, _STEPS)
         if fitter.reference.model.order == order:
             break
     return fitter
 
 
-def _settled(fitter: Fitter) -> Fitter:
-    record, fitted, scale = fitter.record, fitter.reference, fitter.output_scale
-    measured = record.y / scale
+def _settled(fitter: Fitter, fitted: RecordModel, steps: int) -> Fitter:
+    """The fitter with the fill that models like `fitted` converge to."""
+    record, measured = fitter.record, fitter.record.y
     missing, ends = np.isnan(measured), np.cumsum([len(run.u) for run in record.runs])
-    fill, images, moves = (fitter.filled.y / scale)[missing], [], []
-    best = np.inf, fitter
+    scale = np.broadcast_to(fitter.output_scale, measured.shape)
 
     def filled_with(values: np.ndarray) -> Fitter:
-        y = record.y
-        y[missing] = values * np.broadcast_to(scale, y.shape)[missing]
+        y = measured.copy()
+        y[missing] = values * scale[missing]
         pairs = zip(record.runs, np.split(y, ends[:-1]), strict=True)
         filled = with_runs(record, [run._replace(y=part) for run, part in pairs])
         return fitter.of(record, filled)
 
-    for _ in range(_STEPS):
+    fill, images, moves = (fitter.filled.y / scale)[missing], [], []
+    least, best = np.inf, (fill, fitted)
+    for _ in range(steps):
         simulated = np.concatenate(simulate(fitted.model, record, fitter.hold)) / scale
-        error = np.sqrt(np.mean((measured - simulated)[~missing] ** 2))
-        if error > 1.05 * best[0]:  # the extrapolation overshot, so go back
-            fitted, images, moves = best[1].refitted(fitted), images[-1:], moves[-1:]
-            fill = best[1].filled.y[missing] / np.tile(scale, (ends[-1], 1))[missing]
-            best = np.inf, best[1]
-            continue
-        images.append(simulated[missing])
-        moves.append(images[-1] - fill)
-        best = error, filled_with(images[-1])
-        if np.sqrt(np.mean(moves[-1] ** 2)) < _SETTLED * error + 1e-10:
-            break
-        changes = [np.diff(each[-_MEMORY:], axis=0).T for each in (moves, images)]
-        fill = images[-1] - changes[1] @ np.linalg.lstsq(changes[0], moves[-1], 1e-6)[0]
+        error = np.sqrt(np.mean((measured / scale - simulated)[~missing] ** 2))
+        if error > 1.05 * least and len(images) > 1:  # the extrapolation overshot
+            (fill, fitted), images, moves = best, [], []
+        else:
+            images.append(simulated[missing])
+            moves.append(images[-1] - fill)
+            if error < 1.05 * least:
+                least, best = min(error, least), (images[-1], fitted)
+            if np.sqrt(np.mean(moves[-1] ** 2)) < _SETTLED * error + 1e-10:
+                break
+            slopes, bases = (np.diff(x[-_MEMORY:], axis=0).T for x in (moves, images))
+            fill = images[-1] - bases @ np.linalg.lstsq(slopes, moves[-1], 1e-6)[0]
         fitted = filled_with(fill).refitted(fitted)
-    return best[1]
+    return filled_with(best[0])

@@ -74,6 +74,7 @@ def _outermost(
 ) -> tuple[np.ndarray, np.ndarray]:
     u, y = record.u, record.y
     inputs, outputs = _suspects(u, 0.05), _suspects(y, 0.25)
+    blow = inputs.any()
     # Without what makes it vary, a signal would say nothing.
     inputs[:, constant([held(np.where(inputs, np.nan, u))])] = False
     outputs[:, constant([bridged(np.where(outputs, np.nan, y))])] = False
@@ -96,7 +97,7 @@ def _outermost(
         if both < _BETTER * min(raw, mended) or coded:
             return inputs, outputs
     # An initial state can pass for a fault in the first samples, and spare the rest.
-    plain = mended < 0.5 and _suspects(y, 0.25, 3.0).any()
+    plain = not blow and mended < 0.5 and _suspects(y, 0.25, 3.0).any()
     return no_u, outputs if mended < _BETTER * raw or plain else no_y
 
 

@@ -36,7 +36,7 @@ class Prepared(NamedTuple):
     """A record that is ready to be fitted."""
 
     fitter: Fitter  # its record's inputs are delayed
-    delay: float
+    delay: Delay
     inputs: list[np.ndarray]  # those of each experiment, not delayed
     added: bool  # whether each experiment has gained a sample before its first
     notes: tuple[str, ...]
@@ -81,7 +81,7 @@ def prepared(
     if drifts or (delay_for and record is not first):
         fitter = fit(record)
     undelayed = [run.u for run in record.runs]
-    return Prepared(fitter, delay.seconds, undelayed, added, tuple(notes))
+    return Prepared(fitter, delay, undelayed, added, tuple(notes))
 
 
 def _tails(record: Record, like: Record) -> np.ndarray:
@@ -145,7 +145,7 @@ def _on_samples(record: Record, inputs: np.ndarray, outputs: np.ndarray) -> list
     notes = []
     for kind, marks, what, fate in kinds:
         names = record.input_names if kind == "Input" else record.output_names
-        for channel in np.flatnonzero(marks.any(axis=0)):
+        for channel in np.flatnonzero(marks.any(axis=0)).tolist():
             rows = np.flatnonzero(marks[:, channel])
             notes.append(
                 f"{label(kind, channel, names)} has {what}, which are {fate}: "

@@ -18,6 +18,8 @@ from .uneven import filtered, modes
 
 # The number of samples whose free response is in memory at once.
 _CHUNK = 2**14
+# More would bias the initial state; less would let it follow noise where unseen.
+_RIDGE = 0.3
 
 # Yields the response to each initial state, in chunks of (samples, outputs, states).
 Free = Callable[[], Iterator[np.ndarray]]
@@ -103,9 +105,13 @@ def _fitted(system: Quadruple, run: Run, hold: Hold, known: int) -> np.ndarray:
             start += len(chunk)
 
     factor = np.zeros((0, len(system[0]) + outputs + 1))
+    unseen = factor
     for regressors, part in chunks():
         rows = np.column_stack([regressors, (run.y[part] - forced[part]).ravel()])
-        rows[np.isnan(run.y[part]).ravel()] = 0
+        if (missing := np.isnan(run.y[part]).ravel()).any():
+            guessed = np.pad(rows[missing, : -outputs - 1], ((0, 0), (0, outputs + 1)))
+            unseen = np.asarray(np.linalg.qr(np.vstack([unseen, guessed]), mode="r"))
+            rows[missing] = 0
         rows = rows[: max(known - part.start, 0) * outputs]
         factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
     if not np.isfinite(factor).all():
@@ -113,6 +119,10 @@ def _fitted(system: Quadruple, run: Run, hold: Hold, known: int) -> np.ndarray:
             "The model is unstable, and its simulation overflows. Validate a stable "
             "model, such as one from jaxmm.reduce."
         )
+    # A transient that only missing samples would show is kept small, by a ridge in
+    # proportion to the noise, so that exact data stay exact. Their rounding counts too.
+    noise = abs(factor[-1, -1]) / np.sqrt(run.y.size) + 1e-8
+    factor = np.vstack([factor, _RIDGE * noise * unseen])
     sizes = np.abs(factor[:, :-1]).max(axis=0) + 1e-300
     weights = np.linalg.lstsq(factor[:, :-1] / sizes, factor[:, -1], 1e-13)[0] / sizes
     for regressors, part in chunks():

@@ -27,7 +27,7 @@ from ..._core.errors import InputError
 from ..._core.moments import Moments
 from ..._core.points import Points
 from ..._core.statespace import StateSpace
-from ..._plants.record import Record, Run
+from ..._plants.record import Record
 from ..exact import DenseSource
 from ..source import (
     AbstractSource,
@@ -38,14 +38,12 @@ from ..source import (
     Search,
 )
 from ..validation import Validation, summary
-from . import feedback
-from .delay import evident_delay
 from .excitation import shortfall
 from .fitter import Fitter
 from .holdout import Holdout
 from .levels import operating_point
+from .notes import model_notes, record_notes
 from .preparation import Prepared, prepared
-from .resampling import resampled
 from .simulation import simulate
 from .spectrum import excited_angle
 
@@ -54,8 +52,6 @@ _ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64
 # Held-out errors within this factor of each other, or below the floor, count as equal,
 # and the lower order wins. With less, the chance of the split would choose states.
 _TIE, _FLOOR = 1.02, 1e-6
-# Past this relative error a note says that under half of the variance is explained.
-_POOR = 0.7
 
 
 class RecordSource(AbstractSource):
@@ -71,7 +67,13 @@ class RecordSource(AbstractSource):
     @functools.cached_property
     def _prepared(self) -> Prepared:
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            return prepared(*self._given, self._delay_for)
+            found = prepared(*self._given, self._delay_for)
+            if not self._delay_for or (tol := self._delay_for[1]) is None:
+                return found
+            # A low order's delay stands in for states, and would hinder a higher one.
+            if Holdout(found.fitter).trial(found.delay.order)[1].error <= tol:
+                return found
+            return prepared(*self._given, (None, None))
 
     @property
     def _fitter(self) -> Fitter:
@@ -84,7 +86,7 @@ class RecordSource(AbstractSource):
 
     @property
     def delay(self) -> float:
-        return self._prepared.delay
+        return self._prepared.delay.seconds
 
     @property
     def operating_point(self) -> OperatingPoint:
@@ -142,42 +144,7 @@ class RecordSource(AbstractSource):
 
     @functools.cached_property
     def _notes(self) -> list[str]:
-        notes = list(self._prepared.notes)
-        if self.record.dt is None:
-            notes.append(
-                "The record has no time step, so time is counted in samples. Give dt "
-                "(--dt) for a model in seconds."
-            )
-        if not self.record.is_even:
-            notes += ["The time steps are uneven, so the search ran on resampled data."]
-        if self._fitter.continuous:
-            shape = "constant" if self._fitter.hold == "zero" else "linear"
-            notes.append(f"The input is taken as {shape} between samples.")
-        if self.delay:
-            notes.append(
-                f"The plant is the model followed by a delay of {self.delay:.6g} "
-                f"{self._unit}, and the error includes that."
-            )
-        elif not self._delay_for and (delay := evident_delay(self._fitter)):
-            notes.append(
-                f"The record shows a dead time of about {delay:.3g} {self._unit}. With "
-                "delay=True (--delay) in reduce, it takes no states."
-            )
-        return notes + [feedback.NOTE] * feedback.has_feedback(self._residuals())
-
-    @property
-    def _unit(self) -> str:
-        return "samples" if self.record.dt is None else "s"
-
-    def _residuals(self) -> list[Run]:
-        """Even runs of the inputs as logged, and of the reference's relative error."""
-        fitter, runs = self._fitter, []
-        inputs = self._prepared.inputs
-        for run, y, u in zip(self.record.runs, fitter.simulated, inputs, strict=True):
-            error = np.nan_to_num((run.y - y) / fitter.output_scale)
-            run = Run(u[-len(y) :, fitter.varied], error, run.times)
-            runs.append(resampled(run, fitter.step, fitter.hold))
-        return runs
+        return record_notes(self._prepared, sought_delay=self._delay_for is not None)
 
     def optimum(self, order: int, search: Search) -> Optimum:
         self._require(order)
@@ -189,26 +156,11 @@ class RecordSource(AbstractSource):
             f"The error is that of a simulation on {validation.held_out}, by a model "
             "fitted to the rest. The model returned is fitted to the whole record."
         )
-        if validation.error > _POOR:
-            notes.append(
-                "The model explains little of the held-out output. The order may be "
-                "too low, the output mostly noise, or the plant unstable or nonlinear."
-            )
-        if self._outlasts_record(fitted.model):
-            notes.append(
-                "The model's longest time constant exceeds the record, so its steady "
-                "gain is an extrapolation. Record for longer if that gain matters."
-            )
+        notes += model_notes(self._fitter, fitted.model, validation.error)
         if self._prepared.added:
             validation = _without_first_samples(validation)
         reference = reference._replace(notes=tuple(notes))
         return Optimum(fitted.model, reference, validation.error, validation)
-
-    def _outlasts_record(self, model: StateSpace) -> bool:
-        poles = np.linalg.eigvals(np.asarray(model.A)) + 0j
-        rates = np.log(poles + 1e-300) if model.dt else poles * self._fitter.step
-        longest = max(len(run.u) for run in self._fitter.even_runs)
-        return bool(np.abs(rates).min() * longest < 1)
 
     def accepts(self, optimum: Optimum, model: StateSpace) -> bool:
         error = self._error(optimum.model)

@@ -4,6 +4,8 @@ An input that is constant throughout says nothing, unless it was stepped to that
 at the first sample. The record then gets one sample before that, at rest.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from ..._core.errors import InputError
@@ -84,6 +86,13 @@ def rest_levels(run: Run, u0: np.ndarray | None) -> list[np.ndarray]:
 
 def has_few_moves(u: np.ndarray) -> bool:
     """Whether the input is a few steps or blows, and still for most of the time."""
-    parts = np.array_split(u, min(16, len(u) // 2))
-    spans = np.array([np.ptp(part, axis=0) for part in parts])
+    edges = np.linspace(0, len(u) - 1, min(17, len(u))).astype(int)
+    spans = np.array([np.ptp(u[a : b + 1], axis=0) for a, b in pairwise(edges)])
     return bool(np.mean(np.any(spans > 0.2 * np.ptp(u, axis=0), axis=1)) < 0.3)
+
+
+def is_blow(u: np.ndarray) -> bool:
+    """Whether the input has nearly all its energy in a few samples."""
+    departures = np.abs(u - np.median(u, axis=0)) / (np.ptp(u, axis=0) + 1e-300)
+    energies = np.sort(np.sum(departures**2, axis=1))
+    return bool(energies[-max(len(u) // 50, 1) :].sum() > 0.9 * energies.sum())
