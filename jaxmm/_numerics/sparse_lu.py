@@ -1,12 +1,30 @@
-"""SciPy's sparse LU, with the scaling, ordering and error estimate that it lacks."""
+"""Sparse LU factors, with the scaling, ordering and error estimate that SciPy's lack.
+
+They are SuperLU's, or PARDISO's where that is installed and the fill will be heavy.
+"""
 
 import numpy as np
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from jaxtyping import Float, Inexact
 from numpy.typing import ArrayLike
 from scipy.sparse import csc_array
 
-from . import EPS
+from . import EPS, pardiso
+
+# PARDISO's ordering takes longer than all of SuperLU's work, unless the matrix has
+# separators of about this many unknowns: a cube of 25³, or a square of 500².
+_WIDE = 450
+# From this many entries in its factors, SuperLU takes over ten seconds for each.
+_SLOW_ENTRIES = 5e7
+# PARDISO's factors are used if a solve with them has at most this backward error.
+_BACKWARD_ERROR = 1e-14
+
+PARDISO_ADVICE = (
+    "On x86-64 Linux and Windows, PARDISO factors large meshes many times faster than "
+    "SciPy, in less memory. Install it with: pip install mkl (in a clone of jaxmm: pip "
+    'install ".[pardiso]").'
+)
 
 
 def _power_of_two(values: np.ndarray) -> np.ndarray:
@@ -62,6 +80,69 @@ def _ordering(sizes: csc_array) -> dict[str, object]:
     return {"permc_spec": "COLAMD"}
 
 
+def is_symmetric(matrix: csc_array) -> bool:
+    """Whether a matrix is exactly its transpose, without conjugation."""
+    return not (matrix - matrix.T).count_nonzero()
+
+
+def _has_wide_separators(sizes: csc_array) -> bool:
+    """Judged by the levels of a breadth-first search, each of which is a separator."""
+    if len(sizes.indptr) < 10 * _WIDE:
+        return False
+
+    def levels(start: np.intp) -> np.ndarray:
+        found = scipy.sparse.csgraph.dijkstra(sizes, False, start, unweighted=True)
+        return np.where(np.isfinite(found), found, -1).astype(int)
+
+    # The second search starts where the first ended, at the rim of the graph.
+    found = levels(np.argmax(levels(np.argmax(np.diff(sizes.indptr)))))
+    return np.bincount(found[found >= 0]).max() >= _WIDE
+
+
+def _superlu(matrix: csc_array) -> scipy.sparse.linalg.SuperLU:
+    try:
+        # By default supernodes are padded with zeros, which can triple the factors.
+        return scipy.sparse.linalg.splu(
+            matrix, relax=1, panel_size=8, **_ordering(abs(matrix))
+        )
+    except (RuntimeError, MemoryError, SystemError) as error:
+        if "singular" in str(error):
+            raise np.linalg.LinAlgError(str(error)) from None
+        # The others are the forms that a failed allocation takes.
+        raise _memory_error(matrix) from error
+
+
+def _pardiso(matrix: csc_array, even: csc_array) -> pardiso.Pardiso | None:
+    """The factors of `matrix` if it is symmetric, or else of `even`, its scaled form.
+    None if SuperLU, which pivots as it goes, is quicker or more accurate."""
+    if (mkl := pardiso.library()) is None or not _has_wide_separators(abs(even)):
+        return None
+    symmetric = is_symmetric(matrix)
+    matrix = matrix if symmetric else even
+    rhs = matrix @ np.random.default_rng(0).normal(size=len(even.indptr) - 1)
+    try:
+        factors = pardiso.Pardiso(mkl, matrix, symmetric)
+        for _ in range(2):
+            solution = factors.solve(rhs)
+            allowed = _BACKWARD_ERROR * (abs(matrix) @ abs(solution))
+            if np.all(abs(rhs - matrix @ solution) <= allowed):
+                return factors
+            factors.refine()
+    except np.linalg.LinAlgError:
+        pass
+    except MemoryError:
+        raise _memory_error(matrix) from None
+    return None
+
+
+def _memory_error(matrix: csc_array) -> MemoryError:
+    advice = "" if pardiso.library() else f" {PARDISO_ADVICE}"
+    return MemoryError(
+        f"The LU factors of a sparse matrix of {len(matrix.indptr) - 1:,} rows do not "
+        f"fit in memory. Use a coarser mesh.{advice}"
+    )
+
+
 class SparseLU:
     """The factors of a square sparse matrix.
 
@@ -72,6 +153,7 @@ class SparseLU:
 
     Raises:
         numpy.linalg.LinAlgError: If a pivot is exactly zero.
+        MemoryError: If the factors do not fit.
     """
 
     def __init__(self, matrix: csc_array, terms: csc_array) -> None:
@@ -82,13 +164,21 @@ class SparseLU:
         # SuperLU prints to the terminal, or worse, if no pivot can exist.
         if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
             raise np.linalg.LinAlgError("A row or a column is zero.")
-        try:
-            # By default supernodes are padded with zeros, which can triple the factors.
-            self._factors = scipy.sparse.linalg.splu(
-                even, relax=1, panel_size=8, **_ordering(sizes)
-            )
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from None
+        self._factors = factors = _pardiso(matrix, even) or _superlu(even)
+        # For each row: the entries that a solve reads, the memory, and the time of a
+        # real factorization in that of reading one entry, fitted on squares and cubes.
+        self.fill = factors.nnz / len(self._rows)
+        if isinstance(factors, pardiso.Pardiso):
+            stored = factors.stored / len(self._rows)
+            self.bytes_per_row = 9 * stored
+            self.work = 10_000 + 0.25 * self.fill * stored
+            self._scales = np.ones(1) if factors.symmetric else self._rows
+            self.wants_pardiso = False
+        else:
+            self.bytes_per_row = 12 * self.fill
+            self.work = self.fill * (65 + 0.35 * self.fill)
+            self._scales = self._rows
+            self.wants_pardiso = factors.nnz > _SLOW_ENTRIES and not pardiso.library()
 
     def solve(
         self, rhs: Inexact[np.ndarray, "n *columns"], transposed: bool = False
@@ -98,12 +188,17 @@ class SparseLU:
             real = self.solve(np.real(rhs), transposed)
             return real + 1j * self.solve(np.imag(rhs), transposed)
         if transposed:
-            return (self._factors.solve(rhs, "T").T * self._rows).T
-        return self._factors.solve((rhs.T * self._rows).T)
+            return (self._factors.solve(rhs, "T").T * self._scales).T
+        return self._factors.solve((rhs.T * self._scales).T)
 
     def log_determinant(self) -> float:
         """log |det matrix|."""
-        return float(np.log(np.abs(self._factors.U.diagonal()) / self._rows).sum())
+        factors = self._factors
+        if isinstance(factors, pardiso.Pardiso):  # whose pivots are of its own scaling
+            factors = _superlu(
+                scaled(self._matrix, self._rows, np.ones_like(self._rows))
+            )
+        return float(np.log(np.abs(factors.U.diagonal()) / self._rows).sum())
 
     def sensitivity(self) -> float:
         """The relative change in a solution if each entry is rounded once more.
@@ -119,6 +214,12 @@ class SparseLU:
             change = self.solve(rounding + (rhs - self._matrix @ solution))
             sensitivity = np.abs(change).max() / np.abs(solution).max()
         return float(sensitivity) if np.isfinite(sensitivity) else np.inf
+
+
+def factor_shifted(A: csc_array, E: csc_array, point: complex) -> SparseLU:
+    """The factors of sE − A, in real arithmetic if s is real."""
+    point = point if point.imag else point.real
+    return SparseLU(point * E - A, abs(point) * abs(E) + abs(A))
 
 
 def is_singular(matrix: csc_array | ArrayLike) -> bool:

@@ -1,7 +1,8 @@
 """The transfer function of a plant's matrices as the user gave them.
 
-Each value takes a fresh LU factorization of sE − A, with no change of state or of time
-axis. So it shares no rounding with the search, and can check its results.
+The values come from fresh LU factorizations of sE − A, with no change of state or of
+time axis. So they share no rounding with the search, and can check its results. Points
+of a large sparse plant may share a factorization with each other.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,11 @@ from jaxtyping import Complex, Float
 from ..._core.statespace import StateSpace
 from ..._numerics import EPS
 from ..._numerics.compensated import sum_of_products
-from ..._numerics.sparse_lu import SparseLU
+from ..._numerics.shifted_sparse import ShiftedSolver
+
+# An iterate serves if its residual moves each value by no more than rounding does, or
+# by less than both this share of it and what is wanted. If not, the point is factored.
+_UNSOLVED = 1e-10
 
 # (a right-hand side, whether to transpose) -> the solution
 _Solve = Callable[[np.ndarray, bool], np.ndarray]
@@ -49,20 +54,32 @@ class _Typed:
         self.E: Any = store(identity(plant.order) if plant.E is None else plant.E)
         self.B, self.C, self.D = map(np.asarray, (plant.B, plant.C, plant.D))
         self.sizes = abs(self.E), abs(self.A)
+        origin = float(plant.dt is not None)
+        self.solver = ShiftedSolver(self.A, self.E, self.B, self.C, origin)
 
-    def value(self, s: complex, wanted: float) -> Value:
+    def value(self, s: complex, wanted: float, iterate: bool = True) -> Value:
         s = s if s.imag else s.real
         matrix, terms = s * self.E - self.A, abs(s) * self.sizes[0] + self.sizes[1]
+        solve, iterated = None, False
         try:
-            solve = SparseLU(matrix, terms).solve if self.sparse else _lu(matrix, terms)
+            if self.sparse:
+                route = self.solver.solve if iterate else self.solver.direct
+                x, y, factors = route(s)
+                iterated = factors is None
+            else:
+                solve = _lu(matrix, terms)
+                x, y = solve(self.B, False), solve(self.C.T, True)
         except np.linalg.LinAlgError:
             return Value(*np.full((3, *self.D.shape), np.nan))
-        x, y = solve(self.B, False), solve(self.C.T, True)
         residual = self.B - matrix @ x
         sensitivity = EPS * (abs(y).T @ (terms @ abs(x)) + abs(self.C) @ abs(x))
         value = self.C @ x + y.T @ residual
-        uncertainty = 4 * sensitivity + abs(y).T @ abs(residual)
-        if not self.sparse and uncertainty.max() > wanted:
+        unsolved = abs(y).T @ abs(residual)
+        allowed = 4 * sensitivity + np.minimum(_UNSOLVED * abs(value), wanted)
+        if iterated and np.any(unsolved > allowed):
+            return self.value(s, wanted, iterate=False)
+        uncertainty = 4 * sensitivity + unsolved
+        if solve is not None and uncertainty.max() > wanted:
             value, uncertainty = self._refined(complex(s), solve, x + 0j, y)
         return Value(value + self.D, uncertainty + EPS * abs(self.D), sensitivity)
 

@@ -1,6 +1,6 @@
 """A small dense model that stands for a sparse plant: adaptive rational Krylov.
 
-The search needs many H2 inner products with the plant, and sparse factorizations are
+The search needs many H2 inner products with the plant, and sparse solves are
 too slow for that. So a projection is grown greedily until it can stand in. Each round
 samples the plant at the mirror images of the projection's poles, heaviest first,
 skipping those that earlier points already pin down. What the projection missed there,
@@ -16,6 +16,7 @@ from ..._core.arrays import Matrices
 from ..._core.errors import ReductionError
 from ..._core.poles import kernel_norm, mirror, outward
 from ..._core.transfer import host_transfer
+from ..._numerics.shifted_sparse import ShiftedSolver
 from .pencil import Pencil
 from .rational_krylov import RationalKrylov
 from .ritz import Ritz, ritz_of
@@ -66,8 +67,9 @@ class _SamplingPlan(NamedTuple):
 class Intermediate:
     """The adaptive projection of one plant."""
 
-    def __init__(self, pencil: Pencil) -> None:
-        self._pencil, self._discrete = pencil, pencil.dt is not None
+    def __init__(self, pencil: Pencil, solver: ShiftedSolver) -> None:
+        self._pencil, self._solver = pencil, solver
+        self._discrete = pencil.dt is not None
         self._projection = RationalKrylov(pencil)
         self._random = np.random.default_rng(0)
         self._samples: list[_Evaluation] = []
@@ -118,16 +120,18 @@ class Intermediate:
 
     def _absorb(self, point: complex, tolerance: float, suspect: bool = False) -> float:
         pencil = self._pencil
+        # Only the factors at a point can show whether the plant has a pole beside it.
+        solve = self._solver.direct if suspect else self._solver.solve
         try:
-            factors = pencil.factor(point)
+            solution = solve(point)
         except np.linalg.LinAlgError:
             point = point + 1e-7 * (abs(point) or pencil.rate)
-            factors = pencil.factor(point)
-        sample = pencil.sample(point, factors)
+            solution = solve(point)
+        sample, factors = pencil.sample(point, solution), solution.factors
         weight = float(kernel_norm(np.array(point), self._discrete))
         room = MAX_STATES + 20 - self._projection.order
         miss = self._projection.absorb(sample, self._floor(tolerance) / weight, room)
-        distance = pencil.pole_distance(factors) if suspect else np.nan
+        distance = pencil.pole_distance(factors) if suspect and factors else np.nan
         errors = float(np.linalg.norm(sample.rounding)), weight * miss.after
         self._samples.append(_Evaluation(point, sample.value, *errors, distance))
         # Beside a pole the miss tells where that pole is, and nothing of the norm.

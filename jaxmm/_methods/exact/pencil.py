@@ -9,11 +9,12 @@ from scipy.sparse import csc_array
 
 from ..._core.statespace import StateSpace
 from ..._numerics import EPS
-from ..._numerics.sparse_lu import SparseLU, equalizers, scaled
+from ..._numerics.shifted_sparse import ShiftedSolver, Solution
+from ..._numerics.sparse_lu import SparseLU, equalizers, factor_shifted, scaled
 
 
 class Sample(NamedTuple):
-    """What one factorization tells of the plant at a point s."""
+    """What a solve on each side tells of the plant at a point s."""
 
     point: complex  # s
     right: Inexact[np.ndarray, "states inputs"]  # (sE − A)⁻¹ B
@@ -38,16 +39,23 @@ class Pencil(NamedTuple):
 
     def factor(self, point: complex) -> SparseLU:
         """The factors of sE − A, in real arithmetic if s is real."""
-        point = point if point.imag else point.real
-        terms = abs(point) * abs(self.E) + abs(self.A)
-        return SparseLU(point * self.E - self.A, terms)
+        return factor_shifted(self.A, self.E, point)
 
-    def sample(self, point: complex, factors: SparseLU | None = None) -> Sample:
-        """Solve with both B and C at a point."""
-        factors = factors or self.factor(point)
-        right, left = factors.solve(self.B), factors.solve(self.C.T, transposed=True)
-        rounding = EPS * np.abs(left).T @ (factors.terms @ np.abs(right))
-        return Sample(point, right, left, self.C @ right, rounding)
+    def solver(self) -> ShiftedSolver:
+        """A solver for many points, which shares factorizations among them."""
+        return ShiftedSolver(self.A, self.E, self.B, self.C, float(self.dt is not None))
+
+    def sample(self, point: complex, solution: Solution | None = None) -> Sample:
+        """The sample at a point, from its `solution` or from a new factorization."""
+        right, left, factors = solution or self.solver().direct(point)
+        value = self.C @ right
+        if factors is None:
+            # An iterate's small entries lack digits. This squares the error they cause.
+            s = point if point.imag else point.real
+            value += left.T @ (self.B - s * (self.E @ right) + self.A @ right)
+        terms = factors.terms if factors else abs(point) * abs(self.E) + abs(self.A)
+        rounding = EPS * np.abs(left).T @ (terms @ np.abs(right))
+        return Sample(point, right, left, value, rounding)
 
     def pole_distance(self, factors: SparseLU) -> float:
         """Roughly how far a factored point is from a pole, by inverse iteration."""

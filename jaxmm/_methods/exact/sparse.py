@@ -17,6 +17,7 @@ from ..._core.poles import mirror
 from ..._core.projection import Operators, project
 from ..._core.splitting import split_unstable
 from ..._core.statespace import StateSpace, with_matrices
+from ..._numerics.sparse_lu import PARDISO_ADVICE
 from ..source import AbstractSource, Optimum, Reference, Search, stable_order
 from .intermediate import FARTHEST, Intermediate
 from .pencil import Pencil
@@ -63,6 +64,7 @@ class SparseSource(AbstractSource):
     ) -> None:
         self._dense_reference = functools.cache(dense)
         self.plant, self.typed, self._pencil = plant, plant, pencil
+        self._solver = pencil.solver()
         self._tolerance, self._own_error = _FIRST_TOLERANCE, np.inf
 
     @property
@@ -113,7 +115,7 @@ class SparseSource(AbstractSource):
 
     @functools.cached_property
     def _intermediate(self) -> Intermediate:
-        return Intermediate(self._pencil)
+        return Intermediate(self._pencil, self._solver)
 
     def _build_reference(self) -> Reference:
         parts = self._intermediate.refined(self._tolerance)
@@ -130,6 +132,7 @@ class SparseSource(AbstractSource):
         reference = self._truncated(0.01 * self._tolerance, len(self._balanced.A))
         unstable = with_matrices(self.plant, rest, D=None) if len(rest[0]) else None
         notes = (_UNRESOLVED,) * unresolved
+        notes += (PARDISO_ADVICE,) * self._solver.wants_pardiso
         if unstable is not None:  # rounding may have drawn hidden poles into it
             parts = split_unstable(parallel(reference, unstable))
             if parts.hidden and parts.stable.order == reference.order:
@@ -181,9 +184,10 @@ class SparseSource(AbstractSource):
     def _vectors(self, points: Points) -> tuple[AnyArray, AnyArray]:
         if points.order > self.plant.order:
             raise singular_error()
-        vectors = traced_vectors if is_traced(points) else host_vectors
         both = sides(points, self.plant.inputs, self.plant.outputs)
-        return vectors(self._pencil, *both)
+        if is_traced(points):
+            return traced_vectors(self._pencil, *both)
+        return host_vectors(self._pencil, self._solver, *both)
 
     def _operators(self, points: Points) -> Operators:
         A, E, B, C, *_ = self._pencil

@@ -11,43 +11,53 @@ from scipy.sparse import csc_array
 from ..._core.arrays import AnyArray, shape_of
 from ..._core.generators import Side
 from ..._core.transfer import pole_error
+from ..._numerics.shifted_sparse import ShiftedSolver
 from ..._numerics.sparse_lu import SparseLU
 from .pencil import Pencil
 
 
 def host_vectors(
-    pencil: Pencil, direct: Side, swapped: Side
+    pencil: Pencil, solver: ShiftedSolver, direct: Side, swapped: Side
 ) -> tuple[Float[np.ndarray, "states order"], Float[np.ndarray, "states order"]]:
-    """Π and (Υ E⁻¹)ᵀ, with one factorization for each distinct point."""
+    """Π and (Υ E⁻¹)ᵀ, with at most one factorization for each distinct point."""
     values = [np.asarray(side.values) for side in (direct, swapped)]
-    starts = [
-        pencil.B @ np.asarray(direct.directions).T,
-        pencil.C.T @ np.asarray(swapped.directions).T,
-    ]
+    directions = [np.asarray(side.directions) for side in (direct, swapped)]
+    parents = [side.pattern.parents for side in (direct, swapped)]
+    starts = pencil.B @ directions[0].T, pencil.C.T @ directions[1].T
     vectors = [np.zeros_like(start) for start in starts]
     pending = [(which, k) for which in (0, 1) for k in range(len(values[which]))]
     # A repeat needs its parent's vector, so each pass takes the entries that are ready.
     while pending:
         point = values[pending[0][0]][pending[0][1]]
-        factors = _factor_off_poles(pencil, point)
-        for which, index in list(pending):
-            parent = (direct, swapped)[which].pattern.parents[index]
-            value = values[which][index]
-            if value not in (point, point.conjugate()) or (which, parent) in pending:
+        here = [
+            (w, k) for w, k in pending if values[w][k] in (point, point.conjugate())
+        ]
+        # Iteration solves for B and C alone, and so cannot serve a repeat.
+        repeats = any(parents[which][index] >= 0 for which, index in here)
+        solved = None if repeats else solver.iterate(point)
+        solved = solved or _factor_off_poles(solver, point)
+        for which, index in here:
+            parent = parents[which][index]
+            if (which, parent) in pending:
                 continue
-            mass = pencil.E.T if which else pencil.E
-            rhs = mass @ vectors[which][:, parent] if parent >= 0 else None
-            rhs = starts[which][:, index] if rhs is None else rhs
-            flip = np.asarray if value == point else np.conj
-            vectors[which][:, index] = flip(factors.solve(flip(rhs), bool(which)))
+            flip = np.asarray if values[which][index] == point else np.conj
+            if isinstance(solved, SparseLU):
+                mass = pencil.E.T if which else pencil.E
+                rhs = mass @ vectors[which][:, parent] if parent >= 0 else None
+                rhs = starts[which][:, index] if rhs is None else rhs
+                vector = solved.solve(flip(rhs), bool(which))
+            else:
+                block = solved.left if which else solved.right
+                vector = block @ flip(directions[which][index])
+            vectors[which][:, index] = flip(vector)
             pending.remove((which, index))
     right, left = vectors
     return direct.pattern.real_columns(right), swapped.pattern.real_columns(left)
 
 
-def _factor_off_poles(pencil: Pencil, point: complex) -> SparseLU:
+def _factor_off_poles(solver: ShiftedSolver, point: complex) -> SparseLU:
     try:
-        factors = pencil.factor(point)
+        factors = solver.factor(point)
     except np.linalg.LinAlgError:
         raise pole_error(point) from None
     if factors.sensitivity() > 0.01:

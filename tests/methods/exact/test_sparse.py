@@ -125,6 +125,7 @@ def test_a_common_point_is_factored_once(general, monkeypatch):
     assert len(calls) == 2
 
 
+@pytest.mark.slow
 def test_gradients_in_a_batch_of_points(general):
     def gain(frequencies):
         points = jaxmm.Points(0.5 + 1j * frequencies, 1 + 2j * frequencies)
@@ -171,6 +172,47 @@ def test_error_of_a_heat_rod_against_its_modes(kind):
     assert result.model.dt == dt and expected < 0.01
     np.testing.assert_allclose(result.error, expected, rtol=1e-4)
     np.testing.assert_allclose(jaxmm.h2_error(plant, result.model), expected, rtol=1e-4)
+
+
+def heated_cube(side, growth=0.0):
+    """A cube with a source of heat in proportion to its temperature, and its modes."""
+    line, (values, shapes) = second_difference(side), sine_modes(side)
+    A = sparse.kronsum(sparse.kronsum(line, line), line)
+    nodes, size = [(2, 3, 4), (8, 5, 9)], side**3
+    B, C = (at(np.ravel_multi_index(x, (side,) * 3), size=size) for x in nodes)
+    weights = [shapes[i] * shapes[j] for i, j in zip(*nodes, strict=True)]
+    poles = np.add.outer(np.add.outer(values, values), values).ravel() + growth
+    plant = jaxmm.StateSpace(A + growth * sparse.eye_array(size), B, C.T)
+    return plant, poles, np.einsum("i,j,k->ijk", *weights).ravel()
+
+
+def test_a_cube_takes_a_few_real_factorizations(monkeypatch):
+    plant, poles, residues = heated_cube(13)
+    kinds, splu = [], scipy.sparse.linalg.splu
+    monkeypatch.setattr(
+        scipy.sparse.linalg,
+        "splu",
+        lambda matrix, **k: kinds.append(matrix.dtype.kind) or splu(matrix, **k),
+    )
+    result = jaxmm.reduce(plant, 4)
+    assert len(kinds) <= 5 and "c" not in kinds
+    expected = modal_error(poles, residues, result.model)
+    assert result.error == pytest.approx(expected, rel=1e-4)
+    points = np.asarray(result.points.direct)
+    exact = (1 / (points[:, None] - poles)) @ residues
+    actual = oracles.transfer(result.model, points)[:, 0, 0]
+    np.testing.assert_allclose(actual, exact, rtol=1e-9)
+    assert not any("PARDISO" in note for note in result.notes)
+
+
+def test_a_cube_keeps_its_unstable_pole_and_names_the_faster_solver(monkeypatch):
+    monkeypatch.setattr("jaxmm._numerics.sparse_lu._SLOW_ENTRIES", 1e5)
+    monkeypatch.setattr("jaxmm._numerics.pardiso.library", lambda: None)
+    plant, poles, residues = heated_cube(13, growth=0.2)
+    _, unstable, notes = exact_source(plant).reference
+    np.testing.assert_allclose(unstable.A, [[poles[0]]], rtol=1e-10)
+    np.testing.assert_allclose(unstable.C @ unstable.B, residues[0], rtol=1e-8)
+    assert '".[pardiso]"' in notes[-1]
 
 
 def test_the_reference_is_refined_for_an_accurate_model():
@@ -285,6 +327,7 @@ def test_a_relative_displacement_hides_the_rigid_body():
     assert_same_response(plant, stable, 1j * np.geomspace(1e-3, 2, 20), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_resonance_that_rounding_blurs_is_reported():
     # A beam by finite differences, whose stiffness has a condition number near 1e13.
     size = 2500
@@ -294,6 +337,7 @@ def test_a_resonance_that_rounding_blurs_is_reported():
     assert "ill-conditioned" in exact_source(plant).reference.notes[-1]
 
 
+@pytest.mark.slow
 def test_an_undamped_structure_is_refused():
     with pytest.raises(jaxmm.ReductionError, match="Add damping"):
         jaxmm.reduce(damped_chain(310, 0.0)[0], 10)
@@ -307,6 +351,7 @@ def test_a_plant_of_small_minimal_order(order):
     np.testing.assert_allclose(np.sort(result.model.poles()), np.arange(-order, 0))
 
 
+@pytest.mark.slow
 def test_benchmark_steel_profile():
     plant = oracles.read_plant(oracles.data_file("mor/rail_5177.mat"))
     result = jaxmm.reduce(plant, 20)
@@ -319,6 +364,7 @@ def test_benchmark_steel_profile():
     assert result.error == pytest.approx(np.sqrt(squares[0] / squares[1]), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_projection_that_rounding_spoils_is_not_used(monkeypatch):
     rng = np.random.default_rng([13, *b"stored_twice"])
     drawn = forms.draw(rng)

@@ -1,0 +1,206 @@
+"""Solve (sE − A) X = B and (sE − A)ᵀ Y = Cᵀ at many points, with few factorizations.
+
+On a mesh in three dimensions a factorization costs hundreds of solves, and a complex
+one three times that. So a few real ones are kept, each with its Krylov spaces
+(`shift_invert.py`), and a point is factored only if iterating would cost more. An
+iterate counts only if its true residual shows it to be as good as a direct solution.
+
+Costs are counted from the size of the factors, not timed, so that results repeat.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact
+from scipy.sparse import csc_array
+
+from .shift_invert import ShiftInvertArnoldi
+from .sparse_lu import SparseLU, factor_shifted, is_symmetric
+
+# Iteration aims at the first residual, relative to the solution. The true one must then
+# be within the second of the terms that cancel in it, a normwise backward error, and
+# within the third of the right-hand side, which it cannot be beside a pole.
+_AIM, _BACKWARD_ERROR, _RESIDUAL = 2e-15, 1e-13, 1e-9
+
+# The cost of a complex factorization, in real ones.
+_COMPLEX = 3.0
+# Iteration needs some tens of steps, which several points share. It is not tried where
+# a real factorization costs fewer steps than this, as on a small plane mesh.
+_LEAST_STEPS = 5
+# The steps from which a rate of convergence is first read, and between two readings.
+_STRIDE = 4
+# Within this factor in distance from the origin, one real shift is as good as another.
+_NEAR = 3.0
+# More shifts and vectors save factorizations, and take memory. Beyond the bytes given,
+# only the newest shift is kept.
+_MOST_SHIFTS, _MOST_VECTORS, _MOST_BYTES = 5, 320, 6e9
+
+
+class Solution(NamedTuple):
+    """X and Y, with the factors at their point unless they came from iteration."""
+
+    right: Inexact[np.ndarray, "n inputs"]
+    left: Inexact[np.ndarray, "n outputs"]
+    factors: SparseLU | None
+
+
+class _Shift(NamedTuple):
+    point: float
+    factors: SparseLU
+    spaces: list[ShiftInvertArnoldi]  # empty until they are needed
+
+
+class ShiftedSolver:
+    """The two solves of one pencil, whose eigenvalues lie mostly left of `origin`."""
+
+    def __init__(
+        self,
+        A: csc_array,
+        E: csc_array,
+        B: Float[np.ndarray, "n inputs"],
+        C: Float[np.ndarray, "outputs n"],
+        origin: float,
+    ) -> None:
+        self._A, self._E, self._B, self._C, self._origin = A, E, B, C, origin
+        self._shifts: list[_Shift] = []
+        # The cost of one step of iteration, in real factorizations.
+        self._step_cost = np.inf
+        # What may yet be spent on iteration, in the same unit. It grows by most of what
+        # is saved, so a plant on which iteration fails loses little more than this.
+        self._credit = 2.0
+        # Whether a factorization has been so large that PARDISO is worth installing.
+        self.wants_pardiso = False
+
+    def solve(self, point: complex) -> Solution:
+        """X and Y by the cheaper route.
+
+        Raises:
+            numpy.linalg.LinAlgError: If sE − A is exactly singular.
+        """
+        return self.iterate(point) or self.direct(point)
+
+    def direct(self, point: complex) -> Solution:
+        """X and Y from the factors at the point."""
+        factors = self.factor(point)
+        right, left = factors.solve(self._B), factors.solve(self._C.T, transposed=True)
+        return Solution(right, left, factors)
+
+    def factor(self, point: complex) -> SparseLU:
+        """The factors of sE − A. Real ones are kept, if they can serve other points."""
+        for shift in self._shifts:
+            if shift.point == point:
+                return shift.factors
+        factors = factor_shifted(self._A, self._E, point)
+        self.wants_pardiso |= factors.wants_pardiso
+        # Orthogonalizing a vector costs about as much as 200 entries in each row.
+        columns = self._B.shape[1] + len(self._C)
+        self._step_cost = columns * (factors.fill + 200) / factors.work
+        if not point.imag and self._step_cost * _LEAST_STEPS <= 1:
+            each = len(self._B) * (factors.bytes_per_row + 16 * _MOST_VECTORS)
+            most = int(np.clip(_MOST_BYTES // each, 1, _MOST_SHIFTS))
+            self._shifts = [*self._shifts, _Shift(point.real, factors, [])][-most:]
+        return factors
+
+    def iterate(self, point: complex) -> Solution | None:
+        """X and Y from the real shifts, or None if the point had better be factored."""
+        known = any(shift.point == point for shift in self._shifts)
+        if known or self._step_cost * _LEAST_STEPS > 1:
+            return None
+        price = _COMPLEX if point.imag else 1.0
+        distance = abs(point - self._origin)
+        near = any(
+            distance / _NEAR <= shift.point - self._origin <= distance * _NEAR
+            for shift in self._shifts
+        )
+        # A new shift costs a factorization, and then about as much in steps.
+        found = self._converged(point, price if near else 1.5)
+        if found is None and point.imag and not near and self._credit >= 2:
+            self._credit -= 1
+            try:
+                self.factor(self._origin + distance)
+            except np.linalg.LinAlgError:
+                return None
+            found = self._converged(point, price)
+        self._credit += price * (0.02 if found is None else 0.8)
+        return found
+
+    def _converged(self, point: complex, budget: float) -> Solution | None:
+        """Step on at whichever shift seems nearest to the aim, within the budget."""
+        point = point if point.imag else point.real
+        needs = {
+            shift.point: self._steps_needed(shift, point) for shift in self._shifts
+        }
+        while needs:
+            shift = min(self._shifts, key=lambda one: needs.get(one.point, np.inf))
+            steps = min(needs.values())
+            if steps * self._step_cost > max(min(budget, self._credit), 0):
+                return None
+            if steps:
+                budget -= self._advance(shift, int(min(steps, _STRIDE)))
+                needs[shift.point] = self._steps_needed(shift, point)
+            elif (found := self._checked(shift, point)) is not None:
+                # The shift that has gone unused for longest is the first to be dropped.
+                self._shifts.sort(key=lambda one: one is shift)
+                return found
+            else:
+                del needs[shift.point]
+        return None
+
+    def _steps_needed(self, shift: _Shift, point: complex) -> float:
+        """The further steps that reach the aim, at the rate of convergence so far."""
+        if not shift.spaces:
+            if self._credit <= 0:
+                return np.inf
+            shift.spaces.extend(self._spaces(shift.factors))
+            self._advance(shift, _STRIDE)
+        needs = [0.0]
+        for space in shift.spaces:
+            residual = space.coordinates(point - shift.point)[1]
+            if not residual < 1:
+                return np.inf
+            if residual > _AIM:
+                steps = np.ceil(space.steps * (np.log(_AIM) / np.log(residual) - 1))
+                needs.append(max(steps, 1) if steps < space.steps_left else np.inf)
+        return max(needs)
+
+    def _advance(self, shift: _Shift, steps: int) -> float:
+        for space in shift.spaces:
+            for _ in range(min(steps, space.steps_left)):
+                if space.width:
+                    space.step()
+        self._credit -= steps * self._step_cost
+        return steps * self._step_cost
+
+    @functools.cached_property
+    def _symmetric(self) -> bool:
+        return is_symmetric(self._A) and is_symmetric(self._E)
+
+    def _spaces(self, factors: SparseLU) -> list[ShiftInvertArnoldi]:
+        """One for each side, or one for both if the pencil is symmetric."""
+        E, B, C = self._E, self._B, self._C
+        room = max(_MOST_VECTORS, B.shape[1] + len(C))
+        if self._symmetric:
+            return [ShiftInvertArnoldi(factors.solve, E, np.hstack([B, C.T]), room)]
+        transposed = functools.partial(factors.solve, transposed=True)
+        return [
+            ShiftInvertArnoldi(factors.solve, E, B, room),
+            ShiftInvertArnoldi(transposed, E.T, C.T, room),
+        ]
+
+    def _checked(self, shift: _Shift, point: complex) -> Solution | None:
+        offset = point - shift.point
+        both = [space.lift(space.coordinates(offset)[0]) for space in shift.spaces]
+        right, left = np.hsplit(np.hstack(both), [self._B.shape[1]])
+        matrix = point * self._E - self._A
+        terms = abs(point) * abs(self._E) + abs(self._A)
+        sides = (matrix, terms, right, self._B), (matrix.T, terms.T, left, self._C.T)
+        for matrix, terms, solution, rhs in sides:
+            residual, cancelled, size = (
+                np.linalg.norm(columns, axis=0)
+                for columns in (rhs - matrix @ solution, terms @ abs(solution), rhs)
+            )
+            allowed = np.minimum(_BACKWARD_ERROR * cancelled, _RESIDUAL * size)
+            if not np.all(residual <= allowed):
+                return None
+        return Solution(right, left, None)
