@@ -18,9 +18,8 @@ checks: lint docs
 unit: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
-# 5 is pytest's status if no test is marked.
 slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m slow || [ $$? -eq 5 ]
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -38,6 +37,7 @@ data: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.bench --write
 	$(BIN)/python -m experiments.bench.guided --write
+	$(BIN)/python -m experiments.bench.large --write
 	$(BIN)/python -m experiments.compare --write
 	$(BIN)/python -m experiments.objectives --write
 	$(BIN)/python -m experiments.frequency --write

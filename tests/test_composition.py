@@ -56,6 +56,7 @@ def expected(name, argument, x):
     return oracles.h2_error(plant, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", ["jit", "vmap", "grad", "jacfwd", "hessian"])
 @pytest.mark.parametrize("argument", ["points", "plant"])
 @pytest.mark.parametrize(

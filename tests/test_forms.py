@@ -25,6 +25,7 @@ def stable_part(result, kept):
     return jaxmm.StateSpace(A[states, states], B[states], C[:, states], dt=model.dt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(
     "form", forms.CONTINUOUS + forms.DISCRETE, ids=lambda form: form.__name__

@@ -26,6 +26,7 @@ def random_values(seed, *shape):
     return rng.uniform(0, 2, shape) + 1j * rng.uniform(0.2, 6, shape)
 
 
+@pytest.mark.slow
 @quick
 @given(plants, seeds)
 def test_the_model_interpolates(plant, seed):
@@ -35,6 +36,7 @@ def test_the_model_interpolates(plant, seed):
     assert_allclose(oracles.transfer(model, s), oracles.transfer(plant, s), rtol=1e-8)
 
 
+@pytest.mark.slow
 @quick
 @given(plants, seeds, st.integers(-9, 9), st.integers(-12, 12))
 def test_coordinates_and_units_do_not_matter(plant, seed, speed, gain):
@@ -48,6 +50,7 @@ def test_coordinates_and_units_do_not_matter(plant, seed, speed, gain):
     assert jaxmm.reduce(other, 3).error == pytest.approx(jaxmm.reduce(plant, 3).error)
 
 
+@pytest.mark.slow
 @quick
 @given(plants, seeds)
 def test_batch_equals_loop(plant, seed):
@@ -58,6 +61,7 @@ def test_batch_equals_loop(plant, seed):
     assert_allclose(jaxmm.sweep(plant, points).error, loop, rtol=1e-4)
 
 
+@pytest.mark.slow
 @quick
 @given(plants, st.sampled_from([2, 3, 5]))
 def test_reduce_is_stable_and_no_worse_than_balanced_truncation(plant, order):

@@ -98,7 +98,7 @@ def test_no_public_argument_is_any():
         for name, parameter in inspect.signature(function).parameters.items():
             kinds = parameter.annotation, *typing.get_args(parameter.annotation)
             vague = any(kind in (typing.Any, "Any", parameter.empty) for kind in kinds)
-            assert name == "self" or not vague, (function.__qualname__, name)
+            assert name in ("self", "cls") or not vague, (function.__qualname__, name)
 
 
 def test_every_kind_of_plant_is_a_plant():

@@ -67,7 +67,7 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="matrices (.mat, .npz, Matrix Market) or samples")
     add("--inputs", metavar="LIST", help="inputs or columns: numbers from 1, or names")
     add("--outputs", metavar="LIST", help="the same for the outputs, or a second table")
-    step = "time step in s of a table, a discrete plant or an FMU"
+    step = "time step in s of a table, a discrete plant (0: continuous) or an FMU"
     add("--dt", metavar="T", type=float, help=step)
     add("--collocated", action="store_true", help="take C as the transpose of B")
     form = "what a table of frequency samples holds, such as Hz,re,im or kHz,dB,deg"

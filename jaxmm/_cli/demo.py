@@ -17,7 +17,7 @@ from .methods import describe_experiments
 from .outputs import check_outputs, write_outputs
 from .reduce import summarize
 from .runtime import start_jax
-from .terminal import progress_bar, report
+from .terminal import describe, progress_bar, report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -103,7 +103,7 @@ def run(arguments: argparse.Namespace) -> None:
     named = dict(rows)
     rows = [
         ("demo", "a shear building, reduced from its inputs and outputs alone"),
-        ("plant", named["plant"]),
+        ("plant", describe(plant)),
         (
             "1 sweep",
             f"{errors.min():.5g}, the best of {_SETS:,} sets ({stable} stable)",

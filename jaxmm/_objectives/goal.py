@@ -106,8 +106,8 @@ class Peak(_Goal):
     """The peak error, or H∞ norm, of Wo (W − Wr) Wi over that of Wo W Wi.
 
     It is the largest singular value at the worst frequency, with D. On systems that
-    have values it is certified by the Hamiltonian test; under tracing it comes from a
-    refined grid, and has a first derivative only.
+    have values it is certified to 0.5%; under tracing it comes from a refined
+    grid, and has a first derivative only.
 
     The keywords are those of `H2`. With `equalize`, it is the worst channel's error.
     """

@@ -95,8 +95,8 @@ class Result(eqx.Module):
             nothing can be raised, also `UNSTABLE`.
         estimated: Whether the errors are estimates rather than exact.
         peak_error: The largest error over all frequencies, relative to the peak gain,
-            and certified by the Hamiltonian test; for a `FrequencyResponse`, the
-            largest at its samples. None for a `Record`, whose data do not cover all
+            and certified to 0.5%; for a `FrequencyResponse`, the largest at its
+            samples. None for a `Record`, whose data do not cover all
             frequencies; so are `peak_bound`, `overall_error`, `optimality`,
             `steady_state_error` and `channel_errors`.
         optimality: The largest relative miss in the first-order conditions of H2

@@ -18,6 +18,7 @@ def reduce(tmp_path):
 
     def run():
         line = [COMMAND, "reduce", tmp_path / "plant.npz", "--order", "1"]
+        line += ["--method", "experiment"]  # exact moments compile nothing
         done = subprocess.run(line, env=environment, capture_output=True, text=True)
         assert done.returncode == 0 and "order 1, stable" in done.stdout
         return done.stderr
@@ -25,6 +26,7 @@ def reduce(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_replaced_in_silence(reduce, tmp_path):
     assert reduce() == ""
     entries = list((tmp_path / "jaxmm").iterdir())

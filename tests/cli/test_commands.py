@@ -44,6 +44,7 @@ def saved(path):
         return jaxmm.StateSpace(*(stored[name] for name in ("A", "B", "C", "D", "dt")))
 
 
+@pytest.mark.slow
 def test_demo_reduces_from_data(facts):
     result = facts("demo --plot demo.png")
     assert result["stable"] and result["estimated"] and result["error"] < 0.03
@@ -51,6 +52,7 @@ def test_demo_reduces_from_data(facts):
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, bound", [("exact", 0.0459), ("experiment", 0.0463), ("two-sided", 0.05)]
 )
@@ -65,6 +67,7 @@ def test_the_building(facts, building, method, bound):
         assert f"time={result['experiments']['time']:g} s" in result["notes"][0]
 
 
+@pytest.mark.slow
 def test_the_options_of_the_two_experiments_reach_the_method(facts):
     sets = jaxmm.random_points(PLANT, 2, 1, band=(1, 3), seed=4)
     np.savez("points.npz", direct=sets.direct[0], swapped=sets.swapped[0])
@@ -95,6 +98,7 @@ def test_tolerance_report_and_plot(capsys, facts):
     assert facts("info a.mat")["stable"]
 
 
+@pytest.mark.slow
 def test_bench_round_trip(facts):
     facts(
         "signal play.csv --direct 1,5 --swapped 3,6.5 --dt 0.05 --settle 60 --save "
@@ -151,6 +155,7 @@ def test_failures_give_one_line_and_leave_files_alone(capsys, line, status, mess
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.slow
 def test_own_sets_and_the_best_model(facts):
     sets = jaxmm.random_points(PLANT, 4, 50)
     np.savez("sets.npz", direct=sets.direct, swapped=sets.swapped)
@@ -168,6 +173,7 @@ def test_own_sets_and_the_best_model(facts):
     assert oracles.h2_error(PLANT, saved("best.npz")) == pytest.approx(min(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how, status", [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
 def test_a_stopped_sweep_resumes_to_the_same_table(facts, capsys, how, status):
     line, table = "sweep plant.mat --order 4 --sets 400001 --table", Path("broken.csv")

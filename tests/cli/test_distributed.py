@@ -49,6 +49,7 @@ def test_a_rank_must_be_known_and_in_the_job(given):
         job_options("127.0.0.1:1234", *given)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_sweep_and_print_one_object(tmp_path):
     plant, sets = oracles.random_plant(0), 32769  # the last block has one set
     matrices = dict(zip("ABC", oracles.matrices(plant), strict=True))

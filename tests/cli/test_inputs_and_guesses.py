@@ -71,6 +71,7 @@ def test_reduce_prints_and_saves_what_it_took(capsys):
         assert saved["y0"] - gain * saved["u0"] == pytest.approx([21], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_sweep_says_what_it_took(capsys):
     line = "sweep log.csv --order 1 --sets 8 --guided --json --save m.npz"
     assert run(line.split()) == 0

@@ -19,6 +19,7 @@ def files(tmp_path, monkeypatch):
     jaxmm.save("lag.mat", LAG)
 
 
+@pytest.mark.slow
 def test_every_option_reaches_the_objective(capsys):
     line = (
         "reduce plant.npz --order 4 --norm peak --focus 100mHz,0.3Hz --focus 3,5rad/s"
@@ -34,6 +35,7 @@ def test_every_option_reaches_the_objective(capsys):
     assert facts["objective"].startswith("peak error from 0.6283 to 1.885 and 3 to 5")
 
 
+@pytest.mark.slow
 def test_a_table_belongs_to_its_objective(capsys):
     line = "sweep plant.npz --order 2 --sets 30 --guided --table t.csv --json"
     assert run(f"{line} --output-weight lag.mat --save m.npz".split()) == 0

@@ -33,6 +33,7 @@ def folder(tmp_path, monkeypatch):
     write_record()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [("record_sweep.csv", []), ("band_sweep.csv", ["--band", "1,8"])],
@@ -78,6 +79,7 @@ def test_blocks_are_drawn_as_random_points_draws_the_whole(guided):
     assert run([*ON_PLANT.split(), *["--guided"] * (not guided)]) == 2
 
 
+@pytest.mark.slow
 def test_a_table_is_for_one_experiment(capsys):
     write_plant()
     line = [*ON_PLANT.split(), "--method", "two-sided", "--window", "30"]

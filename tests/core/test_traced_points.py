@@ -75,6 +75,7 @@ def test_grad_reads_the_structure_from_the_values():
     assert_array_equal(points.direct, [2 + 2j, 6, 6])
 
 
+@pytest.mark.slow
 def test_a_bad_set_is_invalid_and_leaves_the_gradient_of_the_others():
     direct, swapped = np.array([[1 + 2.3j, 2.2 + 6.6j], [1.1 + 2.4j, 2.3 + 7j]])
     sets = np.array([direct, [1 + 1j, 1 - 1j], [1j, 2], [1j, 1j]])

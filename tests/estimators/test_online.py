@@ -65,6 +65,7 @@ def test_a_live_loop_gives_the_same_with_a_state_of_fixed_size():
         assert_allclose(live, scanned, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_bad_sample_in_a_batch_spoils_only_its_own_run_and_gradient():
     omega, y, varpi, _ = case().signals(UNEVEN)
     spoilt, online = np.stack([y, y]), algorithm(0.0)
@@ -90,6 +91,7 @@ def test_the_swapped_estimate_stops():
     assert_allclose(final.swapped, c.swapped, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_noise_the_rule_fires_at_least_as_often_as_promised():
     plant, generator = (
         jaxmm.StateSpace(-2.0, 1.0, 1.0),

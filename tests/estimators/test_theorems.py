@@ -62,6 +62,7 @@ def test_lemma_4_the_estimate_from_the_true_d_converges():
     )
 
 
+@pytest.mark.slow
 def test_lemma_5_the_error_of_the_surrogate_stays_bounded():
     c = case()
     swapped = estimators.estimate_swapped(
@@ -141,6 +142,7 @@ def test_total_least_squares_is_the_null_space_of_the_scaled_data():
     assert_allclose(found, -null[:4] @ np.linalg.inv(null[4:]) / 0.5, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap_at_equal_singular_values():
     c, rng = case(), np.random.default_rng(2)
     # Whole periods, over which the columns are orthogonal and of equal length.

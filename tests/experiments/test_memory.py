@@ -12,6 +12,7 @@ ROOT = Path(__file__).resolve().parents[2]
 HOLD = "import time; held = b'x' * 2**28; time.sleep(0.3)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wait4", [True, False])
 def test_the_peak_of_a_command_and_of_its_own_process(wait4):
     # From a small parent, since on Linux a child starts at its parent's size.

@@ -31,6 +31,7 @@ def test_the_two_experiments_match_at_the_papers_points(building, estimator):
     assert miss(building, model) <= 2e-3
 
 
+@pytest.mark.slow
 def test_the_default_estimator_at_20_db(building):
     study = Study(building)
     default = jaxmm.Experiment(time=40.0, noise=20, key=jax.random.key(0))
@@ -40,6 +41,7 @@ def test_the_default_estimator_at_20_db(building):
     assert np.median(misses) <= 0.02
 
 
+@pytest.mark.slow
 def test_the_report_and_the_four_figures(building, tmp_path, monkeypatch):
     # The search has tests of its own, and would be most of the time of this one.
     def search(plant, order, on_axis):

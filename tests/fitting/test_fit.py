@@ -28,6 +28,7 @@ def fit(values, order, right=None, left=None, **options):
     return jaxmm.StateSpace(A, gain * found.B, C, gain * found.D, dt=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inputs", "outputs"), [(1, 1), (2, 3), (6, 6)])
 @pytest.mark.parametrize("unit", [1e-9, 1.0])
 def test_exact_samples_give_the_plant(inputs, outputs, unit):

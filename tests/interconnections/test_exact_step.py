@@ -38,6 +38,7 @@ def solve(a=1.0, t1=2.0, dt0=0.5, adjoint=None, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize(
     "middle", [lambda t: t / 2, lambda t: 1.0], ids=["both", "one"]
@@ -50,6 +51,7 @@ def test_derivative_in_the_end_of_equal_steps(mode, middle):
     assert_allclose(jax.jit(mode(end))(2.0), rate(2.0), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_sample_time_at_the_end_of_a_step_and_inside():
     def sample(t):
         return solve(saveat=diffrax.SaveAt(ts=t[None])).ys[0]
@@ -59,12 +61,14 @@ def test_derivatives_in_a_sample_time_at_the_end_of_a_step_and_inside():
         assert_allclose(both(jnp.array(t)), [rate(t), M @ rate(t)], rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_dense_outputs_derivative():
     solution = solve(saveat=diffrax.SaveAt(dense=True))
     for t in (0.77, 2.0):
         assert_allclose(solution.derivative(t), rate(t), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_parameters_gradient_is_right_or_nan():
     def slope(adjoint):
         return jax.grad(lambda a: solve(a, adjoint=adjoint).ys[0, 0])(1.0)

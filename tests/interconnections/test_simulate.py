@@ -36,6 +36,7 @@ def test_surrogate_with_the_exact_moment_is_the_true_d():
     assert_allclose(found.filter_states, c.signals(UNEVEN)[3], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_diffeqsolve_takes_a_system_and_exact_step_agrees_with_dopri8():
     c = case()
     system = Direct(c.plant, c.generators[0])
@@ -71,6 +72,7 @@ def test_exact_step_on_a_stiff_forced_system_and_backwards():
         assert_allclose(solve(rates, 1.0, 1.0 + span), exact, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_injected_noise_has_its_ratio_and_does_not_depend_on_the_solver():
     # With Q = 0 the filter sums what it takes in, so each hold's z can be read off.
     plant = jaxmm.StateSpace(-2.0, 2.0, 1.0)
@@ -94,6 +96,7 @@ def test_injected_noise_has_its_ratio_and_does_not_depend_on_the_solver():
     assert_allclose(run(10, 20, solver=diffrax.Tsit5()), run(10, 20), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["two-sided", "swapped"])
 def test_superposed_noise_is_what_a_solver_integrates_hold_by_hold(kind):
     c, key = case(), jax.random.key(2)
@@ -115,6 +118,7 @@ def test_superposed_noise_is_what_a_solver_integrates_hold_by_hold(kind):
     assert_allclose(found, added(simulator), atol=close * np.abs(found).max())
 
 
+@pytest.mark.slow
 def test_measurement_noise_has_its_ratio():
     c, times = case(), 0.1 * np.arange(1, 1001)
     noise = Noise(generator=10, filter=20, output=30)

@@ -4,6 +4,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.integrate
 from numpy.testing import assert_allclose
 
@@ -29,6 +30,7 @@ def test_filons_rule_is_exact_for_a_polynomial_at_any_frequency():
     assert_allclose(found, list(map(integral, z)), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_batched_dopri8_takes_diffraxs_steps():
     def field(t, y, args):
         return y[1], -jnp.sin(y[0]) + jnp.cos(3 * t) + (t > 2)

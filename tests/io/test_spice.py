@@ -104,6 +104,7 @@ def test_a_transfer_function_with_repeated_poles_and_a_delay(delay):
     )
 
 
+@pytest.mark.slow
 @needs_ngspice
 def test_from_a_file_to_a_transient_that_stays_bounded():
     file = oracles.data_file("frequency/ring_slot.s2p")

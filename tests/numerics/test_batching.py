@@ -11,6 +11,7 @@ from jaxmm._numerics.shifted import Triangular, in_panels
 rng = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 def test_a_rare_branch_runs_for_the_entries_that_need_it_alone():
     seen = []
 
@@ -38,6 +39,7 @@ def test_householder_takes_any_rank_and_scale(shape):
     assert_array_equal(np.tril(R, -1), 0)
 
 
+@pytest.mark.slow
 def test_shifted_triangular_solves_and_their_gradient():
     T, b = np.triu(rng.normal(size=(7, 7, 2)) @ [1, 1j]), rng.normal(size=7) + 1j
     resolve = Triangular(jnp.asarray(in_panels(T))).resolve

@@ -115,6 +115,7 @@ def test_the_reported_peak_and_its_bound(building):
     assert result.peak_bound == pytest.approx(published[10] / gains[1], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "norm, options",
     [(H2, dict(focus=(0.5, 6), relative=True)), (Peak, dict(focus=(1, np.inf)))],
@@ -136,6 +137,7 @@ def test_derivatives_in_plant_model_and_weight(norm, options):
     assert slope == pytest.approx(expected, rel=5e-3, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_an_unstable_model_spoils_no_batch():
     (plant, model), goal = pair(), H2((1, 3))
 

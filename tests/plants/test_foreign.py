@@ -58,7 +58,7 @@ def test_tiny_coefficients_are_kept():
         (control.tf([1, 0, 0], [1, 1]), "2 zeros and 1 poles"),
         (control.tf([2], [1]), "constant gain"),
         (control.frd([1, 2], [1, 2]), "gain without its phase"),
-        (control.nlsys(lambda t, x, u, _: u - x, states=1), "not a plant"),
+        (control.nlsys(lambda t, x, u, _: u - x, states=1), "declares no inputs"),
         (scipy.signal.lti([], [-1 + 1j], 1), "conjugate pairs"),
     ],
 )
@@ -107,6 +107,7 @@ def test_the_error_of_foreign_systems_matches_the_closed_form():
     assert float(jaxmm.h2_error(plant, model)) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_no_other_library_is_imported_unasked():
     code = (
         "import sys, jaxmm; jaxmm.load, jaxmm.save;"

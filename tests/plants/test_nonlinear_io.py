@@ -14,6 +14,7 @@ def tank(t, x, u, params):
 TANK = control.nlsys(tank, None, inputs="flow", outputs="level", states=1)
 
 
+@pytest.mark.slow
 def test_a_continuous_system_at_an_operating_point():
     # At rest x + x³ = 4 / 2, so x = 1, and the pole is −2 (1 + 3x²).
     plant = jaxmm.Simulator.from_control(TANK, u0=4.0, params={"valve": 2.0})
@@ -23,6 +24,7 @@ def test_a_continuous_system_at_an_operating_point():
     assert result.model.input_names == ("flow",)
 
 
+@pytest.mark.slow
 def test_a_system_as_it_is():
     assert jaxmm.reduce(TANK, 1).model.A.item() == pytest.approx(-1, rel=1e-6)
     steps = control.nlsys(

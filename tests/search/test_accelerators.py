@@ -55,6 +55,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_each_library_call_takes_the_whole_batch(case):
     plant, method = CASES[case]()
@@ -71,6 +72,7 @@ def test_a_traced_plant_is_factored_once_for_all_sets():
     check_library_calls(lowered(lambda *x: jaxmm.sweep(*x).error, plant, sets), [9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("traced", [False, True])
 def test_chunks_are_sized_in_bytes(traced):
     plant = oracles.defective_plant(60)
@@ -113,6 +115,7 @@ np.testing.assert_allclose(oracles.h2_error(plant, result.model), result.history
 """
 
 
+@pytest.mark.slow
 def test_the_accelerators_branches_agree_with_scipy():
     folder = Path(oracles.__file__).parent
     subprocess.run([sys.executable, "-c", ON_THE_CPU], cwd=folder, check=True)

@@ -20,6 +20,7 @@ def models():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", [jaxmm.H2((2, 5)), jaxmm.Peak()])
 def test_a_sweep_scores_each_stable_set_in_the_objective(goal):
     table = jaxmm.sweep(PLANT, SETS, objective=goal)
@@ -32,6 +33,7 @@ def test_a_sweep_scores_each_stable_set_in_the_objective(goal):
     assert table.error == pytest.approx(np.array(expected), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_loss_is_compiled_once_unless_it_changes(compilations):
     point = [1.0]
 
@@ -54,6 +56,7 @@ def test_a_loss_is_compiled_once_unless_it_changes(compilations):
     check()
 
 
+@pytest.mark.slow
 def test_optimize_lowers_the_objective_and_keeps_the_gain_sane():
     goal = jaxmm.H2((3, 4))
     start = SETS[int(np.argmin(jaxmm.sweep(PLANT, SETS).error))]
@@ -68,6 +71,7 @@ def test_optimize_lowers_the_objective_and_keeps_the_gain_sane():
     assert result.overall_error == pytest.approx(oracles.h2_error(PLANT, result.model))
 
 
+@pytest.mark.slow
 def test_an_objective_lowers_for_a_gpu():
     goal = jaxmm.Peak((1, 4), relative=True)
     traced = jax.jit(lambda x: jaxmm.sweep(PLANT, x, objective=goal).error).trace(SETS)

@@ -55,6 +55,7 @@ def run_workers(*argument_lists):
     return [json.loads(next(x for x in out if re.match(rb"\[\d", x))) for out in lines]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
 def test_many_devices_give_what_one_does(processes):
     with socket.socket() as probe:

@@ -76,6 +76,7 @@ def test_noise_bounds_the_peak_error_from_below():
     assert 0.2 < result.peak_error / (abs(found - true).max() / abs(true).max()) < 5
 
 
+@pytest.mark.slow
 def test_a_record_gets_no_figure_over_all_frequencies():
     rng = np.random.default_rng(0)
     u = np.repeat(rng.choice([-1.0, 1], 50), 40)

@@ -26,9 +26,9 @@ def refuse_matrix(sheet: Sheet, chosen: bool) -> None:
     if sheet.is_timed or len(columns) < 2:
         return
     rows = len(columns[0].values)
-    # A row or a column of indices may stand beside the matrix.
-    wide = rows < len(columns) and not any(column.name for column in columns)
-    if wide or abs(rows - len(columns)) <= 1:
+    # A column of indices may stand beside the matrix, or a row of them for a header.
+    named, extra = any(column.name for column in columns), rows - len(columns)
+    if extra in (-1, 0) if named else extra <= 1:
         raise InputError(
             f"It holds a matrix of {rows} rows and {len(columns)} columns, not samples "
             f"in time. {_REMEDY}"

@@ -12,6 +12,7 @@ import pyuff
 import scipy.io
 import scipy.io.wavfile
 import scipy.sparse
+from oracles import DATA
 
 import jaxmm
 
@@ -19,7 +20,7 @@ N = 40
 T = np.arange(N) / 100
 U = np.round(100 * np.sin(np.arange(N) ** 2))
 Y = np.round(100 * np.cos(0.3 * np.arange(N)))
-CASES = Path(__file__).resolve().parents[4] / "shared" / "cases" / "files"
+CASES = DATA.parent / "cases" / "files"
 
 
 @pytest.fixture(autouse=True)

@@ -47,6 +47,7 @@ def test_the_building_takes_few_runs(simulator):
     assert box.runs == runs
 
 
+@pytest.mark.slow
 def test_single_precision_beside_an_offset():
     building = matrices(jaxmm.load(data_file("slicot/build.mat")))
     run = held(building, 0.01)
@@ -172,6 +173,7 @@ def test_dead_time_is_found_between_samples(denominator, steps, rounded):
     assert error(result.model, plant) < 1e-4 and not result.model.D.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simulator", [held, interpolated])
 def test_the_two_sided_experiment_plays_the_points(simulator):
     played, run = [], simulator()

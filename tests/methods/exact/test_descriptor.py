@@ -183,6 +183,7 @@ def test_benchmark_discrete_heat_rod():
     assert miss < 0.002
 
 
+@pytest.mark.slow
 def test_benchmark_power_grid_keeps_its_one_unstable_pole():
     stored = benchmark("mor/bips98_606.mat")
     plant = jaxmm.StateSpace(*(stored[key] for key in "Abcd"), E=stored["E"])
@@ -195,6 +196,7 @@ def test_benchmark_power_grid_keeps_its_one_unstable_pole():
     assert miss < 0.02
 
 
+@pytest.mark.slow
 def test_benchmark_circuit_is_improper_but_for_one_port():
     stored = benchmark("slicot/MNA_1.mat")
     A, B, E = stored["A"], stored["B"].toarray(), stored["E"]

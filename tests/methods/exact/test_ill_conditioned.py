@@ -51,6 +51,7 @@ def test_an_integrator_that_another_library_has_rounded_is_kept():
         assert_allclose(poles, [-7, -2, -1, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_every_call_sees_a_long_slow_fraction_as_stable():
     plant, typed = control.tf(*LONG), high_precision.from_coefficients(*LONG)
     result = jaxmm.reduce(plant, 4)

@@ -7,6 +7,7 @@ import jaxmm
 from experiments.records import ROWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "discrete"),
     [

@@ -57,6 +57,7 @@ def test_an_early_step_is_not_forced_to_start_from_rest():
     assert miss(PLANT, result.model) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_order_and_the_error_come_from_held_out_data(noisy):
     result = jaxmm.reduce(noisy)
     assert result.model.order == 4 and result.model.output_names == ("tip",)
@@ -88,12 +89,14 @@ def test_unrelated_signals_give_a_stable_model_and_a_note():
     assert any("explains little" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_an_integrator_gives_a_stable_model_that_follows_it():
     plant = jaxmm.StateSpace([[0, 1], [0, -2]], [0, 1], [1, 0])
     model = jaxmm.reduce(Record(WHITE, response(plant, WHITE), DT), 2).model
     assert model.is_stable() and miss(plant, model) < 1e-3
 
 
+@pytest.mark.slow
 def test_channels_experiments_feedthrough_and_units():
     rng, gains = np.random.default_rng(3), np.array([1e-9, 1.0, 1e12])
     A, B, C = oracles.matrices(oracles.random_plant(1, 5, inputs=2, outputs=3))
@@ -123,6 +126,7 @@ def delayed():
     return WHITE, response(PLANT, u, START)
 
 
+@pytest.mark.slow
 def test_a_delay_is_exact_in_samples(delayed):
     result, z = jaxmm.reduce(Record(*delayed), 7), np.exp(0.3j)
     expected = oracles.transfer(jaxmm.StateSpace(*sampled(PLANT), dt=DT), z) / z**3
@@ -130,6 +134,7 @@ def test_a_delay_is_exact_in_samples(delayed):
     np.testing.assert_allclose(oracles.transfer(result.model, z), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_delay_in_continuous_time_follows_the_samples(delayed):
     result = jaxmm.reduce(Record(*delayed, DT), 7)
     assert result.model.order == 7 and result.model.is_stable()
@@ -158,6 +163,7 @@ def test_a_long_record_loses_nothing_to_merged_bands():
     assert miss(PLANT, model) < 1e-5
 
 
+@pytest.mark.slow
 def test_moments_sweep_and_tracing():
     record = Record(WHITE, response(PLANT, WHITE, START), DT)
     points = jaxmm.Points([0.3 + 1j], [0.5 + 2j])

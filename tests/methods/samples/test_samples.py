@@ -38,6 +38,7 @@ def public_row(index):
     return samples_of(data, row), row
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "index", oracles.rows_to_run(range(22), [0, 1, 5, 6, 10, 11, 13, 17, 18, 19, 21])
 )
@@ -52,6 +53,7 @@ def test_public_data(index):
     assert not any("not causal" in note for note in result.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "index, reciprocal",
     oracles.rows_to_run([(k, False) for k in (3, 4, 8, 9, 14, 15, 19)], [])
@@ -66,6 +68,7 @@ def test_public_data_made_passive(index, reciprocal):
     assert not reciprocal or np.abs(values - values.swapaxes(1, 2)).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_a_peak_one_sample_wide_does_not_end_the_search_for_the_order():
     plant, row = public_row(5)
     assert jaxmm.reduce(plant).error < 1.05 * float(row["best_known"])
@@ -78,6 +81,7 @@ def test_held_out_samples_find_the_order():
     assert rms_error(EXACT, modal_response(noisy.model, W)) < 0.3 * noisy.error
 
 
+@pytest.mark.slow
 def test_tol_finds_the_least_order_or_says_what_can_be_had():
     result = jaxmm.reduce(NOISY, tol=0.05)
     assert result.error <= 0.05 < jaxmm.reduce(NOISY, result.model.order - 1).error
@@ -98,6 +102,7 @@ def test_discrete_samples_of_several_channels_with_match():
     )
 
 
+@pytest.mark.slow
 def test_objectives_are_over_the_samples():
     goal, inside = jaxmm.Peak((1, 4), relative=True), (W >= 1) & (W <= 4)
     results = [jaxmm.reduce(EXACT, 3, objective=x) for x in (goal, None)]
@@ -120,6 +125,7 @@ def test_points_on_samples_match_the_samples_themselves():
     assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_and_h2_error_are_over_the_samples():
     table = jaxmm.sweep(NOISY, jaxmm.random_points(NOISY, 4, 20, guided=True), keep=1)
     [model] = table.models
@@ -134,6 +140,7 @@ def test_a_sweep_and_h2_error_are_over_the_samples():
     assert jax.grad(error)(0.1) == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay, order", [(0.0, 6), (20.0, 6), (5.0, None)])
 def test_a_delay_is_found_under_noise(delay, order):
     values = (VALUES - 0.3 + NOISE) * np.exp(-1j * W * delay)[:, None, None]
@@ -198,6 +205,7 @@ def test_data_that_are_not_passive_get_a_note_and_a_passive_model():
     assert 0.999 < peak_gain(result.model) <= 1 and result.error < 0.05 / 1.05
 
 
+@pytest.mark.slow
 def test_a_passive_impedance_from_samples():
     plant, axis = passive_plant(), np.linspace(0, 30, 900)
     values = modal_response(plant, axis) - 0.01 * np.eye(2)  # a little active
@@ -208,6 +216,7 @@ def test_a_passive_impedance_from_samples():
     assert passive.error < rms_error(samples, modal_response(plant, axis))
 
 
+@pytest.mark.slow
 def test_passive_matrices_stay_passive():
     plant = passive_plant()
     free, passive = (jaxmm.reduce(plant, 6, passive=x) for x in (False, True))

@@ -44,12 +44,14 @@ def test_tanks_settle_before_they_are_stepped(x0):
     assert "not an equilibrium" in jaxmm.reduce(plant, 2).notes[0]
 
 
+@pytest.mark.slow
 def test_the_two_experiments_start_from_rest_too():
     method = jaxmm.Experiment(time=250.0)
     found = response(tanks(np.ones(4)), method, 0.3j)
     assert_allclose(found, linearized_tanks(0.3j), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gradient_follows_the_equilibrium():
     def moment(scale):
         plant = tanks(np.ones(4), scale * VALVES)
@@ -163,6 +165,7 @@ def test_a_derivative_of_another_structure_is_named():
         jaxmm.Simulator(lambda t, x, u: {"b": u}, lambda t, x, u: x["a"], {"a": 0.0})
 
 
+@pytest.mark.slow
 def test_a_plain_callback():
     def field(t, x, u):
         def host(x, u):
@@ -174,6 +177,7 @@ def test_a_plain_callback():
     assert_allclose(response(plant), 1 / (S + 1) + 1 / (S + 3), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow, start", [(0, 0.0), (300, 1.0)])
 def test_a_stiff_rod_of_thousands_of_states(flow, start):
     """With a flow, the outputs are still for long while a front runs towards them."""

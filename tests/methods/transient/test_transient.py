@@ -121,6 +121,7 @@ def test_a_plant_with_no_response_has_a_static_reference():
     assert (reference.order, reference.D.item()) == (0, 2)
 
 
+@pytest.mark.slow
 def test_the_building_as_a_simulator(building):
     result = jaxmm.reduce(wrapped(building), 20)
     error = oracles.h2_error(building, result.model)
@@ -152,6 +153,7 @@ def test_the_noise_has_the_stated_ratio():
     assert variance == pytest.approx(np.mean(added**2), rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_sweep_returns_the_models_that_it_scored():
     plant, method = (
         mass_chain(3, 0.1),
@@ -169,6 +171,7 @@ def test_a_response_lost_in_noise_is_refused():
         jaxmm.random_points(SMALL, 2, 1, method)
 
 
+@pytest.mark.slow
 def test_a_plant_is_recorded_once_and_not_kept_alive(monkeypatch):
     recordings, host_record = [], recording._host_record
     monkeypatch.setattr(
@@ -202,6 +205,7 @@ def linear_pendulum(torque, damping=0.8):
     return jaxmm.StateSpace(A, [0, 1], [1, 0], D=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
 def test_a_nonlinear_plant_gives_its_linearization(solver):
     found = jaxmm.moments(pendulum(2.0, solver=solver), AT)
@@ -223,6 +227,7 @@ def test_a_stiff_simulator_with_no_derivative():
     assert_moments(jaxmm.moments(plant, AT), jaxmm.StateSpace(A, [1, 0], [0, 1]))
 
 
+@pytest.mark.slow
 def test_gradients_in_the_points():
     plant = oracles.random_plant(2)
 
@@ -245,6 +250,7 @@ def expected_gradient(parameters, loss=moment_of):
     return oracles.finite_differences(lambda p: loss(linear_pendulum(*p)), parameters)
 
 
+@pytest.mark.slow
 def test_gradients_in_parameters_under_jit_and_vmap():
     method = jaxmm.Experiment(impulse_time=50.0, dt=0.1)
     sets = np.array([[2.0, 0.8], [1.0, 1.5], [1.0, -0.1]])
@@ -255,6 +261,7 @@ def test_gradients_in_parameters_under_jit_and_vmap():
     assert np.isnan(values[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
 def test_forward_mode_in_parameters(solver):
     method, at = jaxmm.Experiment(impulse_time=50.0, dt=0.1), np.array([2.0, 0.8])
@@ -262,6 +269,7 @@ def test_forward_mode_in_parameters(solver):
     np.testing.assert_allclose(jax.jit(slopes)(at), expected_gradient(at), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_error_in_parameters_needs_no_settings():
     model, parameters = jaxmm.StateSpace(-1.0, 1.0, 0.2), np.array([2.0, 0.8])
     found = jax.grad(lambda p: jaxmm.h2_error(pendulum(p[0], p[1]), model))(parameters)

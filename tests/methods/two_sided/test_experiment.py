@@ -40,12 +40,14 @@ def test_points_common_to_both_sides_or_nearly(offset):
     assert_exact(jaxmm.moments(c.plant, points, Experiment(*LONG)), c.plant, points)
 
 
+@pytest.mark.slow
 def test_the_point_zero():
     plant = case().plant
     points = jaxmm.Points([0.0, 2j], [1j, 0.0])
     assert_exact(jaxmm.moments(plant, points, Experiment(*LONG)), plant, points)
 
 
+@pytest.mark.slow
 def test_the_closed_form_records_what_diffrax_and_scipy_do_mid_transient():
     c = case()
     closed = Experiment(*SHORT).snapshots(c.plant, c.points)
@@ -72,6 +74,7 @@ def test_the_closed_form_declines_a_plant_without_eigenvectors_or_damping():
         assert modal_recorder(jaxmm.StateSpace(A, [0, 1], [1, 0]), schedule) is None
 
 
+@pytest.mark.slow
 def test_a_nonlinear_simulator_about_its_operating_point():
     c, x0, u0 = case(), np.arange(6.0), np.array([2.0, -1.0])
     plant = jaxmm.Simulator(
@@ -92,6 +95,7 @@ def slopes(function, x, step=1e-5):
     return gradients[0], (values[1] - values[2]) / (2 * step)
 
 
+@pytest.mark.slow
 def test_gradient_in_the_points():
     plant = oracles.random_plant(3)
 
@@ -103,6 +107,7 @@ def test_gradient_in_the_points():
     assert_allclose(*slopes(response, 0.9), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_through_diffrax_in_a_parameter_and_a_point():
     def response(x):
         plant = jaxmm.Simulator(
@@ -118,6 +123,7 @@ def test_gradient_through_diffrax_in_a_parameter_and_a_point():
     assert_allclose(*slopes(response, 1.3, step=1e-3), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["matrices", "noise", "simulator"])
 def test_forward_mode_in_the_plant(kind):
     c = case()
@@ -138,6 +144,7 @@ def test_forward_mode_in_the_plant(kind):
     assert_allclose(both(1.0)[1], difference, atol=1e-5 * np.abs(difference).max())
 
 
+@pytest.mark.slow
 def test_a_batch_of_simulator_runs_records_what_scipy_does_mid_transient():
     c, method = case(), Experiment(*SHORT)
     plant = jaxmm.Simulator(
@@ -184,6 +191,7 @@ def last_half(snapshots):
     return snapshots.moments(direct, snapshots.swapped())
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_an_estimator_of_ones_own_and_flags_sets_off_the_axis():
     plant = oracles.random_plant(3)
     direct = 1j * np.random.default_rng(0).uniform(0.5, 4, (16, 1))

@@ -55,6 +55,7 @@ def test_points_and_errors_come_from_the_noisy_data_unless_a_study_says_otherwis
     assert source_of(PLANT, noisy).estimated and not source_of(PLANT, study).estimated
 
 
+@pytest.mark.slow
 def test_a_traced_key_gives_the_reference_that_it_gives_outside():
     model = jaxmm.StateSpace(-1.0, 1.0, 0.2)
 

@@ -40,6 +40,7 @@ def test_an_unstable_start_is_left_and_said(building):
     assert "no stable model" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_wild_steps_are_survived_on_the_axis():
     plant = oracles.random_plant(0)
     sets = jaxmm.random_points(plant, 4, 64)
@@ -52,6 +53,7 @@ def test_wild_steps_are_survived_on_the_axis():
     assert_array_equal(result.points.direct.real, 0)
 
 
+@pytest.mark.slow
 def test_directions_are_optimized_by_a_line_search_optimizer():
     plant = oracles.random_plant(0, 8, 2, 3)
     best = jaxmm.reduce(plant, 3)
@@ -66,12 +68,14 @@ def test_points_off_the_axis_cannot_be_held_on_it():
         jaxmm.optimize(oracles.random_plant(0), Points([1 + 1j]), on_axis=True)
 
 
+@pytest.mark.slow
 def test_reduce_on_the_axis(building):
     result = jaxmm.reduce(building, 20, on_axis=True)
     assert oracles.h2_error(building, result.model) <= 0.050
     assert not np.append(result.points.direct, result.points.swapped).real.any()
 
 
+@pytest.mark.slow
 def test_reduce_by_the_two_experiments(building):
     method = jaxmm.Experiment(**PAPER)
     result = jaxmm.reduce(building, 20, method=method)
@@ -88,6 +92,7 @@ def scaled_by(table):
     return optax.scale_by_schedule(schedule)
 
 
+@pytest.mark.slow
 def test_optimizers_share_a_program_only_if_they_compute_the_same(compilations):
     plant = oracles.random_plant(0)
     sets = jaxmm.random_points(plant, 2, 64)

@@ -22,6 +22,7 @@ def descended(sizes, plant=PLANT, optimizer=None):
     return jaxmm.optimize(plant, real_points(sizes), optimizer=optimizer, steps=6)
 
 
+@pytest.mark.slow
 def test_vmap_gives_a_batch_of_results():
     sizes = np.array([SIZES, 1.2 * SIZES, [np.nan, 1]])
     batch = jax.vmap(descended)(sizes)
@@ -40,6 +41,7 @@ def test_vmap_gives_a_batch_of_results():
         batch[0][0]
 
 
+@pytest.mark.slow
 def test_forward_mode_differentiates_the_steps():
     slopes = jax.jacfwd(lambda sizes: descended(sizes).error)(SIZES)
     expected = oracles.finite_differences(lambda x: descended(x).error, SIZES, 1e-5)
@@ -52,6 +54,7 @@ def test_reverse_mode_is_refused(derivative):
         jax.eval_shape(derivative(lambda x: descended(x).model.A.sum()), SIZES)
 
 
+@pytest.mark.slow
 def test_an_optimizer_that_holds_a_key_and_accumulates():
     noisy = optax.noisy_sgd(1e-2, eta=1.0, key=jax.random.key(0))
     sizes = np.array([SIZES, SIZES])
@@ -77,6 +80,7 @@ def test_an_optimizer_that_cannot_serve(optimizer):
         descended(SIZES, optimizer=optimizer)
 
 
+@pytest.mark.slow
 def test_one_vmap_reduces_a_family_of_plants_from_a_batch_of_starts():
     def member(pole):
         return jaxmm.StateSpace(PLANT.A.at[0, 0].set(pole), PLANT.B, PLANT.C)

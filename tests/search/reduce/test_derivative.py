@@ -44,6 +44,7 @@ def cost(plant, order=3):
     return result.error + response + jnp.abs(model.poles()).sum()
 
 
+@pytest.mark.slow
 def test_gradient_follows_finite_differences():
     build = family()
     value, slope = jax.value_and_grad(lambda w: cost(build(w)))(ORIGIN)
@@ -52,6 +53,7 @@ def test_gradient_follows_finite_differences():
     assert_allclose(slope, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_lightly_damped_discrete_plant():
     modes = [w * np.array([[-1e-3, 1], [-1, -1e-3]]) for w in (1, 2.5, 4)]
     A = scipy.linalg.expm(0.2 * scipy.linalg.block_diag(*modes))
@@ -73,6 +75,7 @@ def test_second_derivatives_of_a_lightly_damped_discrete_plant():
     assert np.isnan(first[2]) and np.isnan(second[2])
 
 
+@pytest.mark.slow
 def test_a_batch_under_jit_gives_statuses_and_keeps_failures_apart():
     # Regular, degenerate, unstable, of minimal order 2, and not finite.
     designs = np.array([[0.2, 0], [0, 0], [1.5, 0], [-4, 0], [np.nan, 0]])
@@ -165,6 +168,7 @@ def test_jit_needs_the_shape_of_the_model(size):
         jax.jit(lambda plant: jaxmm.reduce(plant, **size))(twins(ORIGIN))
 
 
+@pytest.mark.slow
 def test_the_callback_runs_no_program_of_its_own():
     """One could wait for good for the thread that the callback holds."""
     script = """

@@ -31,6 +31,7 @@ def miss(plant, model, frequencies):
     return np.abs(full - small).max() / np.abs(full).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "index", oracles.rows_to_run(range(20), [0, 2, 9, 11, 15, 16, 19])
 )
@@ -54,6 +55,7 @@ def test_the_table_of_objectives(index):
         assert miss(case.plant, result.model, case.match) < 1e-9
 
 
+@pytest.mark.slow
 def test_one_state_fewer_meets_the_hankel_bound():
     # The optimal Hankel-norm approximation is then optimal in the peak error too.
     plant = oracles.random_plant(0, 5)
@@ -88,6 +90,7 @@ def test_a_band_gets_the_least_that_scipy_finds(match):
     assert result.error == pytest.approx(least, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "channels, dt, goal, match",
     [
@@ -111,6 +114,7 @@ def test_requests_combine(channels, dt, goal, match):
         assert np.array_equal(result.model.D, plant.D)
 
 
+@pytest.mark.slow
 def test_equalize_keeps_a_channel_in_small_units():
     A, ones = np.diag([-1.0, -3, -9, -0.5, -2, -20]), np.ones((3, 1))
     B = scipy.linalg.block_diag(ones, ones)
@@ -129,6 +133,7 @@ def test_equalize_keeps_a_channel_in_small_units():
         assert np.diag(result.channel_errors) == pytest.approx(alone, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_relative_follows_a_stop_band():
     plant = scipy.signal.lti(*scipy.signal.butter(12, 1, analog=True, output="zpk"))
     frequencies = np.linspace(0, 2.2, 500)
@@ -157,6 +162,7 @@ def test_relative_at_a_zero_works_and_says_how():
     assert any("from 0 to 80 rad/s" in x for x in result.notes)
 
 
+@pytest.mark.slow
 def test_an_unstable_part_is_kept_and_match_at_its_pole_works():
     A, B, C = oracles.matrices(PLANT)
     plant = StateSpace(
@@ -172,6 +178,7 @@ def test_an_unstable_part_is_kept_and_match_at_its_pole_works():
     assert any("has a pole at 0 rad/s" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_a_sparse_plant_is_resolved_where_the_objective_looks():
     size = 700
     rod = scipy.sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(size, size))
@@ -186,6 +193,7 @@ def test_a_sparse_plant_is_resolved_where_the_objective_looks():
     assert result.model.transfer(0).item() == pytest.approx(670 / 701e3, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_simulator_gives_the_model_of_its_matrices():
     A, B, C = oracles.matrices(PLANT)
     simulator = jaxmm.Simulator(
@@ -197,6 +205,7 @@ def test_a_simulator_gives_the_model_of_its_matrices():
     assert miss(PLANT, result.model, [0.0]) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_record_has_an_error_that_its_noise_allows():
     rng, plant = np.random.default_rng(0), oracles.random_plant(3, 6)
     u = rng.normal(size=(3000, 1))
@@ -210,6 +219,7 @@ def test_a_record_has_an_error_that_its_noise_allows():
         jaxmm.reduce(record, 2, objective=H2((1, 40)))
 
 
+@pytest.mark.slow
 def test_tol_is_in_the_objective():
     result = jaxmm.reduce(PLANT, tol=0.02, objective=BAND)
     order = result.model.order
@@ -220,6 +230,7 @@ def test_tol_is_in_the_objective():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("match", [None, [0.0]])
 def test_a_loss_descends_to_the_least_that_scipy_finds(match):
     times, steady = 0.1 * np.arange(60), oracles.transfer(PLANT, 0).item()
@@ -259,6 +270,7 @@ def test_a_bad_request_gets_its_remedy(options, message):
         jaxmm.reduce(PLANT, 2, **options)
 
 
+@pytest.mark.slow
 def test_too_low_an_order_for_match_names_the_order():
     with pytest.raises(jaxmm.ReductionError, match="Ask for order 5 or more"):
         jaxmm.reduce(PLANT, 4, match=[0, 1, 2])

@@ -200,6 +200,7 @@ def test_the_order_below_that_for_a_tolerance_fails_a_full_search():
         assert jaxmm.reduce(plant, order - 1).error > tol
 
 
+@pytest.mark.slow
 def test_many_lightly_damped_states():
     """The peak is certified on a grid there, and the descent runs in modal states."""
     rng = np.random.default_rng(0)
@@ -217,6 +218,7 @@ def test_many_lightly_damped_states():
     assert result.peak_error == pytest.approx(peak, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_tall_building_needs_no_refinement_to_be_accurate():
     plant = jaxmm.examples.shear_building(storeys=300)
     result, s = jaxmm.reduce(plant, 4), np.array([0.1 + 0.3j, 1 + 2j])

@@ -62,6 +62,7 @@ def test_a_bad_set_does_not_touch_its_neighbours(building):
     assert_array_equal(table.error, expected)
 
 
+@pytest.mark.slow
 def test_real_and_common_points_off_the_axis():
     plant, rng = oracles.random_plant(0, 12), np.random.default_rng(0)
     values = rng.uniform(0.1, 2, (40, 3)) + 1j * rng.uniform(0.3, 6, (40, 3)) * [
@@ -74,6 +75,7 @@ def test_real_and_common_points_off_the_axis():
     assert table.stable.any()
 
 
+@pytest.mark.slow
 def test_tiny_errors_on_a_plant_without_eigenvectors():
     plant = jaxmm.StateSpace(0.1 * np.eye(5, k=1) - np.eye(5), np.ones(5), np.ones(5))
     values = np.random.default_rng(0).uniform(0.3, 3, (6, 6))
@@ -89,6 +91,7 @@ def test_tiny_errors_on_a_plant_without_eigenvectors():
         assert error == pytest.approx(expected, rel=1e-3) and expected < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmm.ModelWarning")
 def test_several_channels_in_discrete_time_batch_equals_loop():
     plant = oracles.random_plant(0, 8, 2, 3, dt=0.2)
@@ -109,6 +112,7 @@ def test_more_points_than_states():
     assert table.status[0] == Status.ILL_CONDITIONED and table.error[0] == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt, modal", [(None, True), (0.2, True), (None, False)])
 def test_polynomials_settle_the_unstable_sets_of_several_channels(dt, modal):
     """With directions, a real point, and a point that both sides have."""
@@ -130,6 +134,7 @@ def test_polynomials_settle_the_unstable_sets_of_several_channels(dt, modal):
     assert_array_equal(score.status[~stable], Status.UNSTABLE)
 
 
+@pytest.mark.slow
 def test_one_channel_in_discrete_time():
     plant = oracles.random_plant(0, 12, dt=0.2)
     points = jaxmm.random_points(plant, 5, 60)
@@ -138,6 +143,7 @@ def test_one_channel_in_discrete_time():
     assert table.stable.any()
 
 
+@pytest.mark.slow
 def test_small_errors_beside_a_sharp_resonance():
     """The model takes the resonance, so its error is known from the rest alone."""
     A, B, C = oracles.matrices(oracles.random_plant(0, 6))
@@ -164,6 +170,7 @@ def test_small_errors_beside_a_sharp_resonance():
         assert errors[index] == pytest.approx(expected / norm, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_best_are_kept_under_jit():
     plant = oracles.random_plant(0)
     sets = jaxmm.random_points(plant, 4, 6, seed=1)
@@ -179,6 +186,7 @@ def test_the_best_are_kept_under_jit():
     assert jax.jit(lambda t: t.error[np.array(t.best)])(eager).shape == (stable,)
 
 
+@pytest.mark.slow
 def test_a_family_of_plants_in_bad_units_with_an_unstable_one():
     A, B, C = oracles.matrices(oracles.random_plant(0))
     units = 10.0 ** np.arange(-8, 8, 2)[:, None]
