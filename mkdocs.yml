@@ -23,11 +23,13 @@ nav:
   - index.md
   - Guides:
       - guides/matrices.md
+      - guides/large-plants.md
       - guides/simulator.md
       - guides/black-box.md
       - guides/measurement.md
       - guides/frequency.md
       - guides/objectives.md
+      - guides/plots.md
       - guides/points.md
       - guides/transforms.md
       - guides/gradients.md
@@ -37,7 +39,6 @@ nav:
       - api.md
       - formats.md
       - tables.md
-      - large-plants.md
       - limits.md
       - accuracy.md
       - performance.md

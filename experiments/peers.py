@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from pymor.core.logger import set_log_levels
+from pymor.models.iosys import LTIModel
 from pymor.reductors.loewner import LoewnerReductor
 
 import jaxmm
@@ -56,6 +58,20 @@ def scipy_projection(
     V, W = basis(A, B, direct), basis(A.T, C.T, swapped)
     W = np.linalg.solve(W.T @ V, W.T)
     return jaxmm.StateSpace(W @ A @ V, W @ B, C @ V, dt=plant.dt)
+
+
+def to_pymor(plant: jaxmm.StateSpace) -> LTIModel:
+    """A new model, so that nothing is cached, and sparse where that is quicker."""
+
+    def stored(matrix: Any) -> Any:
+        if matrix is None or scipy.sparse.issparse(matrix):
+            return matrix
+        matrix = np.asarray(matrix)
+        thin = len(matrix) > 150 and np.mean(matrix != 0) < 0.05
+        return scipy.sparse.csc_matrix(matrix) if thin else matrix
+
+    B, C = np.asarray(plant.B), np.asarray(plant.C)
+    return LTIModel.from_matrices(stored(plant.A), B, C, E=stored(plant.E))
 
 
 def from_pymor(model: Any) -> jaxmm.StateSpace:

@@ -1,16 +1,16 @@
 """Measure speed and scale, on whatever device JAX finds."""
 
 from ..pages import load_plant, options, publish, setting
-from .commands import command_table
+from .commands import command_table, waiting_table
 from .scale import scale_table
 from .sweeps import sweep_table
 from .two_sided import two_sided_table
 
-arguments = options(
-    __doc__, *(f"slicot/{name}.mat" for name in ("build", "iss", "CDplayer"))
-)
+plants = "build", "iss", "CDplayer", "heat-cont", "pde"
+arguments = options(__doc__, *(f"slicot/{name}.mat" for name in plants))
 path = arguments.data / "slicot/build.mat"
 # First, while this process is small and holds no device: a child starts at its size.
+publish("performance.md", "waiting", waiting_table(arguments.data), arguments.write)
 publish("performance.md", "commands", command_table(path), arguments.write)
 building = load_plant(path)
 publish("performance.md", "sweeps", sweep_table(arguments.data), arguments.write)

@@ -1,7 +1,8 @@
-"""Whole commands on the building, with start-up and compilation."""
+"""Whole commands, with start-up and compilation."""
 
 import os
 import shutil
+import sys
 import sysconfig
 import tempfile
 from pathlib import Path
@@ -30,10 +31,9 @@ def _cold_then_warm(options: str, path: Path) -> tuple[float, float, float]:
 
 
 def command_table(path: Path) -> str:
-    """Whole commands, with an empty compilation cache and then again."""
+    """Commands that compile, with an empty cache and then again."""
     rows = []
     for options, repeats in (
-        ("reduce --order 20", 3),
         ("reduce --order 20 --method experiment", 3),
         ("reduce --order 20 --method two-sided", 1),
         ("sweep --order 20 --sets 1000000", 1),
@@ -43,3 +43,34 @@ def command_table(path: Path) -> str:
         times = f"{first:.1f} s", f"{second:.1f} s", f"{second / first:.2f}"
         rows.append([f"`jaxmm {options}`", *times, f"{memory:.2f} GB"])
     return table(["Command", "First run", "Second run", "Ratio", "Peak memory"], rows)
+
+
+def _waits(path: Path, order: int, tol: float) -> tuple[float, ...]:
+    """The seconds for an order, for a tolerance and for IRKA; the first's memory."""
+    runs = []
+    for option in (("--order", order), ("--tol", tol)):
+        with tempfile.TemporaryDirectory() as cache:
+            runs.append(run_command("reduce", path, *option, cache=cache))
+    script = Path(__file__).with_name("irka.py")
+    irka = [sys.executable, str(script), str(path), str(order)]
+    return runs[0][0], runs[1][0], timed(lambda: command_memory(irka))[1], runs[0][1]
+
+
+def waiting_table(data: Path) -> str:
+    """`jaxmm reduce` with an empty cache, beside a process that runs pyMOR's IRKA."""
+    rows = []
+    for name, order, tol in (
+        ("build", 20, 0.02),
+        ("CDplayer", 20, 1e-5),
+        ("iss", 20, 0.05),
+        ("heat-cont", 4, 0.005),
+        ("pde", 4, 1e-5),
+    ):
+        runs = [_waits(data / f"slicot/{name}.mat", order, tol) for _ in range(5)]
+        fixed, searched, irka, memory = np.median(runs, axis=0)
+        rows.append(
+            [name, order, f"{fixed:.1f} s", f"{memory:.2f} GB", f"{irka:.1f} s"]
+            + [f"{fixed / irka:.2f}", f"{tol:g}", f"{searched / fixed:.2f}"]
+        )
+    header = "Plant", "Order", "`--order`", "Peak memory", "IRKA", "Ratio"
+    return table([*header, "`--tol`", "Its time ÷ that of `--order`"], rows)

@@ -58,4 +58,4 @@ def guided_table(data: Path, seeds: Sequence[int] = (0, 1, 2)) -> str:
 
 if __name__ == "__main__":
     arguments = options(__doc__, "reference.csv")
-    publish("guides/points.md", "guided", guided_table(arguments.data), arguments.write)
+    publish("accuracy.md", "guided", guided_table(arguments.data), arguments.write)

@@ -16,7 +16,7 @@ def _sweep(plant: Any, order: int, sets: int, band: Any = None) -> Callable[[], 
     return lambda: jaxmm.sweep(plant, points).error
 
 
-def _modes(count: int) -> jaxmm.StateSpace:
+def resonators(count: int) -> jaxmm.StateSpace:
     """A minimal plant of `count` lightly damped modes, in the building's band."""
     rng, speeds = np.random.default_rng(0), np.geomspace(*BAND, count)
     A = np.kron(np.diag(speeds), [[-0.5 / count, 1], [-1, -0.5 / count]])
@@ -33,14 +33,14 @@ def _fit(plant: jaxmm.StateSpace, samples: int) -> Callable[[], Any]:
 
 def scale_table(building: jaxmm.StateSpace) -> str:
     """Each size at its usual value and at ten times that, once compiled."""
-    large = _modes(240)
+    large = resonators(240)
     cases = (
         ("`sweep`", "sets", 16384, lambda n: _sweep(building, ORDER, n, BAND)),
         (
             "`sweep`, 16384 sets",
             "states",
             48,
-            lambda n: _sweep(_modes(n // 2), ORDER, 16384, BAND),
+            lambda n: _sweep(resonators(n // 2), ORDER, 16384, BAND),
         ),
         (
             "`sweep`, 256 sets, 480 states",
@@ -52,7 +52,7 @@ def scale_table(building: jaxmm.StateSpace) -> str:
             "`reduce`",
             "states",
             48,
-            lambda n: lambda: jaxmm.reduce(_modes(n // 2), ORDER),
+            lambda n: lambda: jaxmm.reduce(resonators(n // 2), ORDER),
         ),
         ("`reduce` on a record", "samples", 6000, lambda n: _fit(building, n)),
     )
