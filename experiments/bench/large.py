@@ -54,6 +54,12 @@ def _solver() -> str:
     return f"The `pardiso` extra was {'' if installed else 'not '}installed."
 
 
+def _factor(plant: jaxmm.StateSpace) -> int:
+    """With the options that suit a mesh: SciPy's defaults take three times as long."""
+    options = {"SymmetricMode": True}
+    return splu(sparse.csc_array(plant.A), "MMD_AT_PLUS_A", 0.01, options=options).nnz
+
+
 def sparse_table() -> str:
     """A first `reduce` at order 10, beside one `splu` of the plant's A."""
     rows = []
@@ -63,8 +69,9 @@ def sparse_table() -> str:
         ("Convection in a cube", _mesh(31, (30, 20, 10))),
         ("Convection in a square", _mesh(173, (60, 40))),
     ):
-        unit = timed(lambda A=plant.A: splu(sparse.csc_array(A)).nnz, 2)[1]
+        before = timed(functools.partial(_factor, plant))[1]
         result, seconds = timed(functools.partial(jaxmm.reduce, plant, 10))
+        unit = (before + timed(functools.partial(_factor, plant))[1]) / 2
         figures = f"{seconds:.1f} s", f"{unit:.2f} s", f"{seconds / unit:.1f}"
         rows.append([name, f"{plant.order:,}", f"{result.error:.3g}", *figures])
     header = ["Plant", "States", "Error", "`reduce`", "One `splu`", "Ratio"]

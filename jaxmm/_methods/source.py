@@ -106,6 +106,10 @@ class AbstractSource(abc.ABC):
     @abc.abstractmethod
     def _build_reference(self) -> Reference: ...
 
+    def guess(self, point: complex) -> tuple[np.ndarray, np.ndarray] | None:
+        """About (sE − A)⁻¹ B and (sE − A)⁻ᵀ Cᵀ of `typed`, if they come cheaply."""
+        return None
+
     @functools.cached_property
     def reference(self) -> Reference:
         """Dense stand-ins for the plant, computed once even if a caller is traced."""

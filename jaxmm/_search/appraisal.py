@@ -62,7 +62,8 @@ def _strayed(aim: NormAim, model: StateSpace) -> float:
         frequencies[chosen.astype(int)], nodes.summits(curve, frequencies, 1)
     )
     points = np.asarray(point_at(frequencies, measure.system.dt is not None))
-    found = typed_values(typed, points, np.zeros(len(points)) + np.inf)  # pyright: ignore[reportArgumentType]
+    wanted = np.full(len(points), np.inf)
+    found = typed_values(typed, points, wanted, aim.source.guess)  # pyright: ignore[reportArgumentType]
     rest = 0.0 if kept is None else np.asarray(response(kept, frequencies))
     miss = found.value - rest - response(measure.plant, frequencies)
     slack = found.uncertainty + 100 * found.sensitivity + 1e-10 * np.abs(rest)

@@ -85,7 +85,7 @@ def make_result(
     notes = tuple(dict.fromkeys((*source.plant_notes, *reference_notes, *notes)))
     # An objective may have changed D, which the H2 error leaves out.
     proper = model if aim is None else replace(model, D=plant.D)
-    evidence = None if typed is None else verify(typed, reference, proper, error)
+    evidence = typed and verify(typed, reference, proper, error, source.guess)
     if evidence is not None:
         error, notes = evidence.error, notes + evidence.notes
     appraisal = aim and appraise(aim, model, found.error or aim.error(model))

@@ -14,7 +14,7 @@ from .._core.algebra import schur_form
 from .._core.errors import ReductionError
 from .._core.poles import kernel_norm, outward, stability_margin
 from .._core.statespace import StateSpace, host_matrices
-from .._methods.exact import Value, typed_values
+from .._methods.exact import Guess, typed_values
 from .._methods.source import Channels, Reference
 
 # Errors are not resolved below this, and may be this factor off.
@@ -63,18 +63,6 @@ def _points(typed: StateSpace, reference: Reference, model: StateSpace) -> np.nd
     return points
 
 
-def _typed(
-    typed: StateSpace, reference: Reference, points: np.ndarray, wanted: np.ndarray
-) -> tuple[Value, np.ndarray | None]:
-    """The plant at the points, and its steady gain if the reference may not have it."""
-    if not typed.is_sparse or reference.unstable is not None:
-        return typed_values(typed, points, wanted), None
-    # In one call, the real factors at the steady state can serve the other points.
-    steady = float(typed.dt is not None)
-    found = typed_values(typed, np.append(steady, points), np.append(1.0, wanted))
-    return Value._make(field[1:] for field in found), found.value[0]
-
-
 def _values(system: StateSpace | None, points: np.ndarray) -> np.ndarray | float:
     """Those of a model, as it is returned."""
     if system is None:
@@ -98,7 +86,11 @@ def _least_norm(
 
 
 def verify(
-    typed: StateSpace, reference: Reference, model: StateSpace, error: float
+    typed: StateSpace,
+    reference: Reference,
+    model: StateSpace,
+    error: float,
+    guess: Guess | None = None,
 ) -> Evidence | None:
     """The evidence on a model of the stable part whose error is said to be `error`.
 
@@ -115,7 +107,7 @@ def verify(
         norm = float(np.max(sizes * kernel_norm(points, discrete))) or 1.0
     weights = (kernel_norm(points, discrete) / norm)[:, None, None]
     scale = max(error, _RESOLVED)
-    found, gain = _typed(typed, reference, points, 1e-3 * scale / weights.ravel())
+    found = typed_values(typed, points, 1e-3 * scale / weights.ravel(), guess)
     kept = _values(reference.unstable, points)
     # Whatever was split off or found hidden was so to within the entries' rounding.
     split = reference.stable.order < typed.order
@@ -149,6 +141,9 @@ def verify(
     sizes = beyond(values - np.asarray(model.D), faint).max(axis=0)
     if not (model.order or sizes.any()):  # the terms cancel, and the norm is rounding
         error, notes = 0.0, ()
+    gain, steady = None, np.array([float(discrete)])
+    if typed.is_sparse and reference.unstable is None:
+        gain = typed_values(typed, steady, np.ones(1), guess).value[0]
     channels = Channels(sizes, beyond(miss, slack).max(axis=0))
     return Evidence(error, channels, gain, notes)
 

@@ -1,8 +1,8 @@
 """The transfer function of a plant's matrices as the user gave them.
 
 The values come from fresh LU factorizations of sE − A, with no change of state or of
-time axis. So they share no rounding with the search, and can check its results. Points
-of a large sparse plant may share a factorization with each other.
+time axis. So they share no rounding with the search, and can check its results. For a
+large sparse plant any solution serves whose residual in those matrices is negligible.
 """
 
 from collections.abc import Callable
@@ -16,14 +16,16 @@ from jaxtyping import Complex, Float
 from ..._core.statespace import StateSpace
 from ..._numerics import EPS
 from ..._numerics.compensated import sum_of_products
-from ..._numerics.shifted_sparse import ShiftedSolver
+from ..._numerics.sparse_lu import SparseLU
 
-# An iterate serves if its residual moves each value by no more than rounding does, or
+# A guess serves if its residual moves each value by no more than rounding does, or
 # by less than both this share of it and what is wanted. If not, the point is factored.
 _UNSOLVED = 1e-10
 
 # (a right-hand side, whether to transpose) -> the solution
 _Solve = Callable[[np.ndarray, bool], np.ndarray]
+# a point -> about (sE − A)⁻¹ B and (sE − A)⁻ᵀ Cᵀ, or None
+Guess = Callable[[complex], tuple[np.ndarray, np.ndarray] | None]
 
 
 class Value(NamedTuple):
@@ -35,11 +37,16 @@ class Value(NamedTuple):
     sensitivity: Float[np.ndarray, "*points outputs inputs"]
 
 
-def typed_values(plant: StateSpace, points: np.ndarray, wanted: np.ndarray) -> Value:
+def typed_values(
+    plant: StateSpace,
+    points: np.ndarray,
+    wanted: np.ndarray,
+    guess: Guess | None = None,
+) -> Value:
     """W at each point. For dense matrices it is refined in twice the precision where it
     would be less certain than `wanted`."""
     pencil = _Typed(plant)
-    values = [pencil.value(*each) for each in zip(points, wanted, strict=True)]
+    values = [pencil.value(*each, guess) for each in zip(points, wanted, strict=True)]
     return Value._make(map(np.array, zip(*values, strict=True)))
 
 
@@ -54,33 +61,38 @@ class _Typed:
         self.E: Any = store(identity(plant.order) if plant.E is None else plant.E)
         self.B, self.C, self.D = map(np.asarray, (plant.B, plant.C, plant.D))
         self.sizes = abs(self.E), abs(self.A)
-        origin = float(plant.dt is not None)
-        self.solver = ShiftedSolver(self.A, self.E, self.B, self.C, origin)
 
-    def value(self, s: complex, wanted: float, iterate: bool = True) -> Value:
+    def value(self, s: complex, wanted: float, guess: Guess | None) -> Value:
         s = s if s.imag else s.real
         matrix, terms = s * self.E - self.A, abs(s) * self.sizes[0] + self.sizes[1]
-        solve, iterated = None, False
+
+        def judged(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+            """The value less D, and how far the residual and rounding may move it."""
+            residual = self.B - matrix @ x
+            sensitivity = EPS * (abs(y).T @ (terms @ abs(x)) + abs(self.C) @ abs(x))
+            return self.C @ x + y.T @ residual, abs(y).T @ abs(residual), sensitivity
+
+        if guess and (guessed := guess(s)):
+            value, unsolved, sensitivity = judged(*guessed)
+            # The residual on the left shows whether y weighs that of x rightly.
+            left = abs(self.C - (matrix.T @ guessed[1]).T) @ abs(guessed[0])
+            allowed = 4 * sensitivity + np.minimum(_UNSOLVED * abs(value), wanted)
+            if np.all(np.maximum(unsolved, left) <= allowed):
+                return self._with_d(value, 4 * sensitivity + unsolved, sensitivity)
         try:
-            if self.sparse:
-                route = self.solver.solve if iterate else self.solver.direct
-                x, y, factors = route(s)
-                iterated = factors is None
-            else:
-                solve = _lu(matrix, terms)
-                x, y = solve(self.B, False), solve(self.C.T, True)
+            solve = SparseLU(matrix, terms).solve if self.sparse else _lu(matrix, terms)
         except np.linalg.LinAlgError:
             return Value(*np.full((3, *self.D.shape), np.nan))
-        residual = self.B - matrix @ x
-        sensitivity = EPS * (abs(y).T @ (terms @ abs(x)) + abs(self.C) @ abs(x))
-        value = self.C @ x + y.T @ residual
-        unsolved = abs(y).T @ abs(residual)
-        allowed = 4 * sensitivity + np.minimum(_UNSOLVED * abs(value), wanted)
-        if iterated and np.any(unsolved > allowed):
-            return self.value(s, wanted, iterate=False)
+        x, y = solve(self.B, False), solve(self.C.T, True)
+        value, unsolved, sensitivity = judged(x, y)
         uncertainty = 4 * sensitivity + unsolved
-        if solve is not None and uncertainty.max() > wanted:
+        if not self.sparse and uncertainty.max() > wanted:
             value, uncertainty = self._refined(complex(s), solve, x + 0j, y)
+        return self._with_d(value, uncertainty, sensitivity)
+
+    def _with_d(
+        self, value: np.ndarray, uncertainty: np.ndarray, sensitivity: np.ndarray
+    ) -> Value:
         return Value(value + self.D, uncertainty + EPS * abs(self.D), sensitivity)
 
     def _refined(

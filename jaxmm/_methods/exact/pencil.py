@@ -34,6 +34,8 @@ class Pencil(NamedTuple):
     D: Float[np.ndarray, "outputs inputs"]
     dt: float | None
     rate: float  # a typical ratio of A to E, in the units of s
+    # The factors on the equations and on the states of the plant.
+    scales: tuple[Float[np.ndarray, " states"], Float[np.ndarray, " states"]]
     # A circle about zero that holds every finite pole, if E is singular.
     radius: float = np.inf
 
@@ -83,9 +85,12 @@ def pencil_of(plant: StateSpace) -> Pencil:
     A = csc_array(plant.A)
     E = scipy.sparse.eye_array(plant.order) if plant.E is None else plant.E
     E, B, C = csc_array(E), np.asarray(plant.B), np.asarray(plant.C)
+    equations = states = np.ones(plant.order)
     # Bad units spoil the first guess at the rate, but not the second.
     for _ in range(2):
         rows, columns = equalizers(abs(A) + _typical_rate(A, E) * abs(E))
         A, E = scaled(A, rows, columns), scaled(E, rows, columns)
         B, C = rows[:, None] * B, C * columns
-    return Pencil(A, E, B, C, np.asarray(plant.D), plant.dt, _typical_rate(A, E))
+        equations, states = equations * rows, states * columns
+    D, rate = np.asarray(plant.D), _typical_rate(A, E)
+    return Pencil(A, E, B, C, D, plant.dt, rate, (equations, states))

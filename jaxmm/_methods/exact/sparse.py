@@ -71,6 +71,12 @@ class SparseSource(AbstractSource):
     def misfit(self) -> float:
         return self._own_error
 
+    def guess(self, point: complex) -> tuple[np.ndarray, np.ndarray] | None:
+        if (found := self._solver.iterate(point)) is None:
+            return None
+        equations, states = self._pencil.scales
+        return states[:, None] * found.right, equations[:, None] * found.left
+
     def moments(self, points: Points) -> Moments:
         products = self._operators(points).products(*self._vectors(points))
         direct, swapped = _generators(points, self.plant.inputs, self.plant.outputs)

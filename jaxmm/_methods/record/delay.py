@@ -32,6 +32,9 @@ _BANDS, _MOST_SAMPLES = 600, 50_000
 # A D is allowed beside a delay if it lowers the squared error to this share. More would
 # let it make up for a state that the order lacks.
 _WITH_D = 0.5
+# A delay that was not asked for is noted if it lowers the squared error to this share.
+# More would note one that a zero of the model merely cancels.
+_NOTABLE = 0.75
 
 
 class Delay(NamedTuple):
@@ -45,8 +48,9 @@ class Delay(NamedTuple):
 def delayed(record: Record, seconds: float) -> Record:
     """The record with its inputs delayed.
 
-    Steps and blows are taken to follow rest. Otherwise the input before the record is
-    unknown, and the outputs that depend on it are dropped.
+    Without u0 the input before the record is unknown, and the outputs that depend on it
+    are dropped. Half of the rest before a step or a blow stays: with none, the initial
+    state could pass for the response, and any long delay would fit.
     """
     runs, step = [], record.dt or 1.0
     for run in record.runs if seconds else ():
@@ -56,8 +60,11 @@ def delayed(record: Record, seconds: float) -> Record:
             late, later = (np.roll(run.u, int(whole) + k, axis=0) for k in (0, 1))
             runs.append(run._replace(u=late + part * (later - late)))
             continue
-        if record.u0 is None and not has_few_moves(run.u):
+        if record.u0 is None:
             first = min(np.searchsorted(times, seconds - 1e-6 * step), len(times) - 2)
+        if first and has_few_moves(run.u):
+            moved = np.abs(run.u - run.u[0]) > 0.2 * np.ptp(run.u, axis=0)
+            first = min(first, np.argmax(moved.any(axis=1)) // 2)
         u = shifted(run.u, times, seconds, rest_levels(run, record.u0)[0])
         runs.append(run._replace(u=u).cut(slice(first, None)))
     return with_runs(record, runs) if runs else record
@@ -205,6 +212,7 @@ def evident_delay(fitter: Fitter) -> float:
         # One state less is no evidence, unless the fit gains by it.
         lost = trials.wins(plain, fit, saved if order - size > 1 and saved > 0 else 0)
         lost = lost or not trials.wins(fit, trials.fit(size + 1, 0), 1)
+        lost = lost or fit.cost > _NOTABLE * trials.refit(fit.pair, 0, 10).cost
         if delay >= 1.5 and not lost and fit.cost < record.outputs / 2:
             return delay * fitter.step
     return 0.0

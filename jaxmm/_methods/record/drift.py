@@ -77,7 +77,7 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
     rests = np.swapaxes(levels / fitter.input_scale, 0, 1)[..., fitter.varied]
     suspects, found = int(np.sum(speeds[slow] <= _SUSPECT)), {}
     for output in range(record.outputs):
-        test = TrendRegression(runs, output)
+        test = TrendRegression(runs, output, steplike)
         drifts = _drift(test, poles[slow], suspects, rests, steplike)
         if not drifts or max(map(np.ptp, drifts)) < _HARMLESS:
             continue
@@ -85,8 +85,9 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
         rest = [
             run.y[:, output] - x for run, x in zip(record.runs, drifts, strict=True)
         ]
-        # A drift that is really there adds to the output's spread.
-        if steplike or deviations(rest) < 1.15 * scale[output]:
+        # A drift that is really there adds to the output's spread, or by chance takes
+        # a little from it.
+        if steplike or deviations(rest) < 1.5 * scale[output]:
             found[output] = drifts
     return found
 
@@ -125,10 +126,11 @@ def _drift(
     for index, other in enumerate(plain):
         if score(other) < score(best) + (_LEAD if index >= cut else -_LEAD):
             return None
-    for levels in rests:
-        rest = test.fit(poles, levels=levels)
-        if count * np.log(rest.cost / best.cost) < _LEAD * steplike:
-            return None
+    likeliest, *others = (test.fit(poles, levels=levels) for levels in rests)
+    if count * np.log(likeliest.cost / best.cost) < _LEAD * steplike:
+        return None
+    if any(score(rest) < score(best) for rest in others):
+        return None
     return best.drifts
 
 

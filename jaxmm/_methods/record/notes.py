@@ -61,9 +61,12 @@ def model_notes(fitter: Fitter, model: StateSpace, error: float) -> list[str]:
             "too low, the output mostly noise, or the plant unstable or nonlinear."
         )
     rates = np.log(poles + 1e-300) if model.dt else poles * fitter.step
-    if np.abs(rates).min() * max(len(run.u) for run in fitter.even_runs) < 1:
+    slow = np.abs(rates) * max(len(run.u) for run in fitter.even_runs) < 1
+    if slow.any():
         notes.append(
             "The model's longest time constant exceeds the record, so its steady "
             "gain is an extrapolation. Record for longer if that gain matters."
+            + " That pole may also be a drift of the sensor."
+            * (not slow.all())
         )
     return notes

@@ -40,7 +40,7 @@ def real_columns(signals: np.ndarray, poles: np.ndarray) -> np.ndarray:
 class TrendRegression:
     """Fits of slow modes and trends to one output, less its fast modes."""
 
-    def __init__(self, runs: Sequence[Run], output: int) -> None:
+    def __init__(self, runs: Sequence[Run], output: int, steplike: bool) -> None:
         self._runs, total = runs, sum(len(run.u) for run in runs)
         self._known = [np.flatnonzero(~np.isnan(run.y[:, output])) for run in runs]
         self._width = max(min(total // _BLOCKS, min(map(len, self._known)) // 8), 1)
@@ -48,6 +48,9 @@ class TrendRegression:
         lags = -np.array(_LAGS) / max(np.asarray(run.times)[-1] for run in runs) + 0j
         paths = [filtered(lags, run._replace(u=centred(run.u)), "zero") for run in runs]
         self._fast = [real_columns(each[:, :-1], lags) for each in paths]
+        # So may their initial states, but not before a step, where a trend must show.
+        self._fast_starts = [real_columns(each[:, -1], lags) for each in paths]
+        self._steplike = steplike
         targets = (self._means(k, run.y[:, [output]]) for k, run in enumerate(runs))
         self._target = np.vstack(list(targets))[:, 0]
         self.spread = float(np.std(self._target))
@@ -103,6 +106,7 @@ class TrendRegression:
             decays = real_columns(np.expm1(np.outer(undriven, times)), undriven)
             trends.append(np.hstack([powers, decays]))
             starts = [real_columns(paths[:, -1], poles)] * (levels is None)
+            starts += [] if self._steplike else [self._fast_starts[index]]
             columns = np.column_stack([trends[-1], *starts, np.ones(len(u))])
             own.append(self._means(index, columns))
             driven = np.hstack(

@@ -101,3 +101,17 @@ def test_feedback_is_noted(gains, setpoint):
         rows.append((np.dot(gains, (error, integral)), state + noise))
         state = 0.9 * state + 0.15 * rows[-1][0]
     assert noted(reference(*np.transpose(rows)), "feedback")
+
+
+def test_a_rounded_motor_angle_shows_no_dead_time():
+    u = np.repeat(np.sign(WHITE[:50]), 40) * 2 + 6
+    motor = scipy.signal.cont2discrete(scipy.signal.tf2ss([20], [1, 4, 0]), 0.01)
+    angle = np.round(200 * scipy.signal.dlsim(motor, u - 0.5)[1]) / 200
+    assert not noted(reference(u, angle, dt=0.01), "dead time")
+
+
+def test_drift_under_a_single_step():
+    u = 1.0 * (TIMES >= 12)
+    found = reference(u, lagged([1], [1, 1], u) + TIMES / 200 + 0.005 * NOISE)
+    assert noted(found, "drift")
+    assert steady_gain(found.stable) == pytest.approx(1, rel=0.02)

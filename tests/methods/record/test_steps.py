@@ -70,3 +70,11 @@ def test_dead_time_in_seconds_and_in_samples(dt, delay, expected):
 def test_the_operating_point_is_where_the_plant_rested():
     result = jaxmm.reduce(Record(WHITE + 7, lagged([2], [1, 1], WHITE) - 3, DT), 1)
     assert (result.u0[0], result.y0[0]) == pytest.approx((7, -3))
+
+
+def test_dead_time_in_a_staircase_whose_first_step_is_in_the_first_row():
+    u = np.repeat([-0.5, 0.8, 0.0, -0.6], 150)
+    y = lagged([2], [1, 1], u, delay=2.3) + 0.01 * WHITE
+    result = jaxmm.reduce(Record(u + 5, y, DT), 1, delay=True)
+    assert result.delay == pytest.approx(2.3, abs=0.01) and result.error < 0.02
+    assert not noted(result, "outliers")
