@@ -40,6 +40,8 @@ _PATIENCE, _MULTIMODAL_PATIENCE = 2, 6
 # gains nothing. In 112 searches on eight plants they gained at most 7%, and after two
 # such rounds over 1% only once.
 _FIRST_GAIN, _FADING = 0.25, 4
+# An error under this share of the tolerance on a truncation meets it on the plant.
+_ENOUGH = 0.95
 # A guess, for the progress shown while a black box runs.
 _RUNS_TO_COME = 4
 # A truncation with a greater share of the states saves less than factoring it costs.
@@ -101,20 +103,20 @@ def _explore(
     order: int,
     rng: np.random.Generator,
     report: Callable[[float], None],
-    tolerance: float,
+    wanted: tuple[float, float],
     hopeless: bool,
 ) -> list[_Found]:
     """Descend from truncations, then from the best so far with poles exchanged, for as
-    long as that may still meet the tolerance. An order that is `hopeless` serves only
-    the curve of errors, and its starts need not converge."""
-    starts = _first_starts(system, pool, order, rng)
+    long as the error is above the first of `wanted` and may still reach the second. An
+    order that is `hopeless` serves only the curve of errors, and gets a few starts."""
+    starts = _first_starts(system, pool, order, rng)[:: 4 if hopeless else 1]
     best = _distinct(_descend(target, starts, 40, 1e-2 if hopeless else 1e-5, np.inf))
     stalled = 0
     for _ in range(_MAX_ROUNDS):
         record = best[0][1]
         report(record)
         reachable = np.sqrt(record) / (1 + _FIRST_GAIN / _FADING**stalled)
-        if hopeless or reachable > tolerance:
+        if hopeless or np.sqrt(record) < wanted[0] or reachable > wanted[1]:
             break
         parents = [
             Parent(pool, *model[:3], model[3][: len(system.A)]) for model, _ in best
@@ -166,12 +168,15 @@ class OptimalSearch:
     Attributes:
         history: The least error after each round of the latest search.
         tolerance: A search is cut short once it has no hope of meeting this error.
+        probing: Whether a search may also end as soon as it meets that error.
+        cut_short: Whether the latest one did.
     """
 
     def __init__(
         self, seed: int, progress: Progress | None = None, compiled: bool = True
     ) -> None:
         self.compiled, self.tolerance = compiled, np.inf
+        self.probing = self.cut_short = False
         self.history: list[float] = []
         self._seed, self._progress, self._rounds = seed, progress, 0
         self._failed = 0  # the highest order that has missed the tolerance
@@ -220,6 +225,7 @@ class OptimalSearch:
 
     def __call__(self, plant: StateSpace, order: int) -> StateSpace:
         system, self.history = self.balanced(plant), []
+        self.cut_short = False
         if order == 0 or order >= len(system.A):
             return from_bilinear(*system.truncate(min(order, len(system.A)))[:3], plant)
         modes = kept(plant, "modes", lambda: modes_of(system))
@@ -228,11 +234,14 @@ class OptimalSearch:
         rng = np.random.default_rng(self._seed)
         rough, target, own = self._stage(system, modes, order, 0.03)
         pool, hopeless = make_pool(rough, own), order < self._failed
-        limits = self.tolerance, hopeless
+        # An order that meets the tolerance is the answer only if the one below fails.
+        enough = self.tolerance if self.probing and order > self._failed + 1 else 0.0
+        limits = (_ENOUGH * enough, self.tolerance), hopeless
         best = _explore(rough, target, pool, order, rng, self._report, *limits)
         fine, target, _ = self._stage(system, modes, order, 1e-7)
         (A, B, C, _), cost = _polish(fine, target, order, best, hopeless)
         self._report(cost)
+        self.cut_short = bool(np.sqrt(best[0][1]) < _ENOUGH * enough)
         if np.sqrt(cost) > self.tolerance:
             self._failed = max(self._failed, order)
         root = np.sqrt(rate)

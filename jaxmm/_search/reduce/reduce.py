@@ -197,7 +197,8 @@ def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
     order, tol, curve = job.order, job.tol, None
 
     @functools.cache
-    def candidate(order: int) -> _Candidate:
+    def candidate(order: int, probing: bool = False) -> _Candidate:
+        search.probing = probing
         optimum = aimed_search(order) if aimed_search else source.optimum(order, search)
         if (job.on_axis or source.separation is not None) and optimum.model.order:
             return _on_axis(source, job, optimum, aim)
@@ -205,6 +206,17 @@ def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
 
     def error_at(order: int) -> float:
         return error_of(candidate(order).found)
+
+    finished: dict[int, _Candidate] = {}
+
+    def probe(order: int) -> float:
+        """The error after a search that may end once it meets the tolerance."""
+        found = candidate(order, True)
+        if not search.cut_short:
+            finished[order] = found
+        elif error_of(found.found) > search.tolerance:  # with the error of the data
+            found = finished[order] = candidate(order)
+        return error_of(found.found)
 
     with searching(plant, job.method, search.count_run) as source:
         if job.delay:
@@ -217,12 +229,13 @@ def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
             order, curve = smallest_order(error_at, tol, guess, orders, 0)
         elif tol is not None:
             search.tolerance = tol
-            order, curve = smallest_order(
-                error_at, tol, *_orders_for(tol, source, search)
-            )
+            # Points on the axis start from the optimum, and need all of its search.
+            trial = error_at if job.on_axis or source.separation is not None else probe
+            order, curve = smallest_order(trial, tol, *_orders_for(tol, source, search))
         elif order is None:
             order = source.natural_order(search)
-        (found, points, history), notes = candidate(order), ()
+        (found, points, history), notes = finished.get(order) or candidate(order), ()
+        curve = curve and curve | {order: error_of(found)}
         if points is None and found.model.order and aim is not None:
             notes = (FITTED,)
         elif points is None and found.model.order and search.compiled:

@@ -228,3 +228,16 @@ def test_a_tall_building_needs_no_refinement_to_be_accurate():
     assert result.error == pytest.approx(
         oracles.h2_error(plant, result.model), rel=1e-5
     )
+
+
+def test_a_tolerance_gives_the_model_of_its_order_though_others_are_cut_short():
+    plant = oracles.read_plant(oracles.data_file("slicot/iss.mat"))
+    result = jaxmm.reduce(plant, tol=0.1)
+    order = result.model.order
+    errors = [
+        oracles.h2_error(plant, jaxmm.reduce(plant, order - k).model) for k in (0, 1)
+    ]
+    assert errors[0] <= 0.1 < errors[1]
+    assert [result.error, result.curve[order]] == pytest.approx(
+        [errors[0]] * 2, rel=1e-6
+    )
