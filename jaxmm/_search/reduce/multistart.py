@@ -144,6 +144,12 @@ def _within(system: Balanced, order: int, share: float) -> int:
     )
 
 
+def _work(modes: Modes, states: int, order: int) -> float:
+    """About the cost of scoring a model: the squarings times the size of each."""
+    radius = np.abs((1 + modes.poles) / (1 - modes.poles)).max()
+    return float(np.log2(35 / max(1 - radius, 1e-16))) * (states + order)
+
+
 def _polish(
     system: Balanced, target: Target, order: int, best: list[_Found], hopeless: bool
 ) -> _Found:
@@ -197,7 +203,10 @@ class OptimalSearch:
         """The truncation to search on."""
         smaller = system.truncate(_within(system, order, share))
         if order < len(smaller.A) < len(system.A):
-            system, modes = smaller, modes_of(smaller)
+            # A truncation may have a slow pole that the plant has not, and cost more.
+            own = modes_of(smaller)
+            if _work(own, len(smaller.A), order) < _work(modes, len(system.A), order):
+                system, modes = smaller, own
         exact = modes if resolves(modes, system.tails()[order]) else None
         # Only several devices, or an accelerator, repay the time to compile.
         if self.compiled and (devices.count() > 1 or not devices.on_cpu()):
