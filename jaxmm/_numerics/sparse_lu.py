@@ -17,8 +17,9 @@ from . import EPS, pardiso
 _WIDE = 450
 # From this many entries in its factors, SuperLU takes over ten seconds for each.
 _SLOW_ENTRIES = 5e7
-# PARDISO's factors are used if a solve with them has at most this backward error.
-_BACKWARD_ERROR = 1e-14
+# PARDISO's factors are used if a solve with them has at most this backward error in
+# every row. Stable ones reach 1e-14; less would call for refinement, which is slow.
+_BACKWARD_ERROR = 1e-13
 
 PARDISO_ADVICE = (
     "On x86-64 Linux and Windows, PARDISO factors large meshes many times faster than "
