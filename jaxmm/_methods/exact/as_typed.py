@@ -50,6 +50,11 @@ def typed_values(
     return Value._make(map(np.array, zip(*values, strict=True)))
 
 
+def _nearly_solves(matrix: Any, solution: np.ndarray, rhs: np.ndarray) -> bool:
+    residual = np.linalg.norm(rhs - matrix @ solution, axis=0)
+    return bool(np.all(residual <= 1e-8 * np.linalg.norm(rhs, axis=0)))
+
+
 class _Typed:
     def __init__(self, plant: StateSpace) -> None:
         self.sparse = plant.is_sparse
@@ -72,12 +77,13 @@ class _Typed:
             sensitivity = EPS * (abs(y).T @ (terms @ abs(x)) + abs(self.C) @ abs(x))
             return self.C @ x + y.T @ residual, abs(y).T @ abs(residual), sensitivity
 
-        if guess and (guessed := guess(s)):
+        guessed = guess(s) if guess else None
+        # Each solution weighs the other's residual, so both must be about right.
+        sides = zip((matrix, matrix.T), guessed or (), (self.B, self.C.T), strict=False)
+        if guessed and all(_nearly_solves(*side) for side in sides):
             value, unsolved, sensitivity = judged(*guessed)
-            # The residual on the left shows whether y weighs that of x rightly.
-            left = abs(self.C - (matrix.T @ guessed[1]).T) @ abs(guessed[0])
             allowed = 4 * sensitivity + np.minimum(_UNSOLVED * abs(value), wanted)
-            if np.all(np.maximum(unsolved, left) <= allowed):
+            if np.all(unsolved <= allowed):
                 return self._with_d(value, 4 * sensitivity + unsolved, sensitivity)
         try:
             solve = SparseLU(matrix, terms).solve if self.sparse else _lu(matrix, terms)

@@ -72,7 +72,9 @@ class SparseSource(AbstractSource):
         return self._own_error
 
     def guess(self, point: complex) -> tuple[np.ndarray, np.ndarray] | None:
-        if (found := self._solver.iterate(point)) is None:
+        # With a singular E, the pencil's B and C have lost their algebraic part.
+        regular = self._pencil.radius == np.inf
+        if not (found := regular and self._solver.iterate(point)):
             return None
         equations, states = self._pencil.scales
         return states[:, None] * found.right, equations[:, None] * found.left

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 import jaxmm
 from jaxmm._core.algebra import host_error, parallel, schur_form
 from jaxmm._core.balancing import balance
-from jaxmm._methods.exact import intermediate
+from jaxmm._methods.exact import intermediate, typed_values
 from jaxmm._methods.exact.choice import exact_source
 from jaxmm._plants.second_order import second_order
 
@@ -203,6 +203,20 @@ def test_a_cube_takes_a_few_real_factorizations(monkeypatch):
     actual = oracles.transfer(result.model, points)[:, 0, 0]
     np.testing.assert_allclose(actual, exact, rtol=1e-9)
     assert not any("PARDISO" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("spoilt", [(1, 1), (1.01, 1), (1, 0), (0, 0)])
+def test_the_check_takes_a_solution_only_on_its_residual(spoilt):
+    plant, poles, residues = heated_cube(13)
+    matrix = sparse.csc_array(0.3 * sparse.eye_array(plant.order) - plant.A)
+    solve = scipy.sparse.linalg.splu(matrix).solve
+    x, y = solve(np.asarray(plant.B)), solve(np.asarray(plant.C).T)
+    guess = spoilt[0] * x, spoilt[1] * y
+    found = typed_values(plant, np.array([0.3]), np.ones(1), lambda _: guess)
+    assert found.value.item() == pytest.approx(
+        np.sum(residues / (0.3 - poles)), rel=1e-9
+    )
+    assert found.uncertainty.item() < 1e-9 * found.value.item()
 
 
 def test_a_cube_keeps_its_unstable_pole_and_names_the_faster_solver(monkeypatch):
