@@ -15,7 +15,9 @@ import jaxmm
 
 SEEDS = range(int(os.environ.get("JAXMM_FORM_SEEDS", 3)))
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore::DeprecationWarning:control.statesp"
+)
 
 
 def stable_part(result, kept):

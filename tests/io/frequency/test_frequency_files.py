@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import jaxmm
 from jaxmm._cli.main import run
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:UFF.*is deprecated")
 
 HERTZ = np.geomspace(10, 1e4, 12)
 W = (1 / (1 + 1j * HERTZ / 300)) ** 3
