@@ -23,7 +23,10 @@ _SETTLED = 0.01
 # that the order is chosen anew, as a better fill uncovers weaker modes.
 _STEPS, _MEMORY, _ROUNDS = 30, 6, 3
 # The orders that give a first fill, and the most steps at each.
-_FIRST_ORDERS, _ROUGH_STEPS = (2, 4), 8
+_FIRST_ORDERS, _ROUGH_STEPS = (1, 2, 4), 8
+# A higher order must lower the squared error to this share, or its fill is not taken: a
+# needless mode would add a transient that no sample sees, and later fits would keep it.
+_BETTER = 0.9
 
 
 def completed(fitter: Fitter) -> Fitter:
@@ -32,20 +35,24 @@ def completed(fitter: Fitter) -> Fitter:
         return fitter
     # A high order would follow the straight lines of the first fill, and keep to them.
     missing = np.isnan(fitter.record.y)
+    least = np.inf
     for order in _FIRST_ORDERS if np.any(missing[1:] & missing[:-1]) else ():
         if order <= most_states(fitter.record) // 2:
             with contextlib.suppress(ReductionError):
-                fitter = _settled(fitter, fitter.model(order, quick=True), _ROUGH_STEPS)
+                start = fitter.model(order, quick=True)
+                trial, error = _settled(fitter, start, _ROUGH_STEPS)
+                if error**2 + 1e-12 < _BETTER * least:
+                    fitter, least = trial, error**2 + 1e-12
     for _ in range(_ROUNDS):
         order = fitter.reference.model.order
-        fitter = _settled(fitter, fitter.reference, _STEPS)
+        fitter = _settled(fitter, fitter.reference, _STEPS)[0]
         if fitter.reference.model.order == order:
             break
     return fitter
 
 
-def _settled(fitter: Fitter, fitted: RecordModel, steps: int) -> Fitter:
-    """The fitter with the fill that models like `fitted` converge to."""
+def _settled(fitter: Fitter, fitted: RecordModel, steps: int) -> tuple[Fitter, float]:
+    """The fitter with the fill that models like `fitted` converge to; their error."""
     record, measured = fitter.record, fitter.record.y
     missing, ends = np.isnan(measured), np.cumsum([len(run.u) for run in record.runs])
     scale = np.broadcast_to(fitter.output_scale, measured.shape)
@@ -74,4 +81,4 @@ def _settled(fitter: Fitter, fitted: RecordModel, steps: int) -> Fitter:
             slopes, bases = (np.diff(x[-_MEMORY:], axis=0).T for x in (moves, images))
             fill = images[-1] - bases @ np.linalg.lstsq(slopes, moves[-1], 1e-6)[0]
         fitted = filled_with(fill).refitted(fitted)
-    return filled_with(best[0])
+    return filled_with(best[0]), float(least)
