@@ -11,13 +11,14 @@ import grimp
 
 
 def violations(graph: grimp.ImportGraph) -> Iterator[str]:
-    """Circles of files, and imports from inside another method's folder."""
+    """Circles of files, and imports from inside a method's or a reference's folder."""
     imports = {m: graph.find_modules_directly_imported_by(m) for m in graph.modules}
     try:
         graphlib.TopologicalSorter(imports).prepare()
     except graphlib.CycleError as error:
         yield "A circle of imports: " + " -> ".join(reversed(error.args[1]))
-    for folder in graph.find_children("jaxmm._methods"):
+    layers = "jaxmm._methods", "jaxmm._references"
+    for folder in sorted(x for layer in layers for x in graph.find_children(layer)):
         inside = graph.find_descendants(folder)
         for module in sorted(graph.modules - inside - {folder}):
             for imported in sorted(imports[module] & inside):

@@ -18,8 +18,12 @@ CHECKS = (
     ("file", "statement", "message"),
     [
         ("_core/errors.py", "from .checks import as_real", "A circle of imports"),
-        ("_methods/exact/dense.py", "from . import exact_source", "A circle of"),
-        ("_methods/fit.py", "from .exact.ritz import Ritz", "Import from"),
+        ("_references/matrices/dense.py", "from . import Pencil", "A circle of"),
+        (
+            "_methods/fit.py",
+            "from .._references.matrices.ritz import Ritz",
+            "Import from",
+        ),
         ("_plants/record.py", "from .._methods.fit import Fit", "is not allowed"),
     ],
     ids=["circle", "circle through a folder", "insides", "layer"],

@@ -10,8 +10,8 @@ import numpy as np
 import jaxmm
 
 from .._core.algebra import host_error
-from .._methods.dispatch import source_of
-from .._search.report import result_at
+from .._methods.method import bind
+from .._search.assess import result_at
 from .._search.result import Progress
 from .methods import describe_experiments
 from .outputs import check_outputs, write_outputs
@@ -52,7 +52,7 @@ def _stages(
         on_axis=True,
     )
     progress(2, 4)
-    final = result_at(plant, descended.points, experiments)  # pyright: ignore[reportArgumentType]
+    final = result_at(bind(plant, experiments), descended.points)  # pyright: ignore[reportArgumentType]
     progress(3, 4)
     automatic = jaxmm.reduce(plant, _ORDER, method=recorded)
     return _Stages(sets, table, descended, final, automatic)
@@ -88,12 +88,12 @@ def run(arguments: argparse.Namespace) -> None:
         _, table, descended, final, automatic = stages = _stages(
             plant, experiments, progress
         )
-    source, errors = source_of(plant, experiments), np.asarray(table.error)
+    bound, errors = bind(plant, experiments), np.asarray(table.error)
     exact, stable = host_error(plant, final.model), int(np.isfinite(errors).sum())
     facts, rows = summarize(plant, final, time.perf_counter() - started)
-    times, [(_, schedule)] = describe_experiments(source)
+    times, [(_, schedule)] = describe_experiments(bound)
     facts |= times | {
-        "notes": source.reference.notes,
+        "notes": bound.reference.notes,
         "exact_error": exact,
         "sets": _SETS,
         "sweep_error": float(errors.min()),
@@ -116,5 +116,5 @@ def run(arguments: argparse.Namespace) -> None:
         ("time", named["time"]),
     ]
     draw = functools.partial(_draw, plant, stages, arguments.hertz)
-    rows += write_outputs(arguments, final.model, final.points, draw)
+    rows += write_outputs(arguments, final, draw)
     report(facts, rows, arguments.json)

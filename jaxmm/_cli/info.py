@@ -13,11 +13,11 @@ from .._io.load import read, select
 from .._io.names import listing
 from .._io.tables.records import missing_note
 from .._io.tables.table import Table
-from .._objectives.passivity import on_samples, stated
+from .._objectives.passive import on_stated_samples
 from .._plants.notes import notes_of
 from .._search.result import channel_label
 from .runtime import start_jax
-from .terminal import Facts, Rows, counted, describe, report
+from .terminal import Facts, Rows, counted, describe, describe_metadata, report
 
 
 def _of_table(table: Table, record: "jaxmm.Record | None") -> tuple[Facts, Rows]:
@@ -64,9 +64,7 @@ def _of_response(plant: "jaxmm.FrequencyResponse") -> tuple[Facts, Rows]:
         gap = "," * (plant.inputs > 9)
         places = np.ndindex(plant.values.shape[1:])
         channels = [f"{letter[plant.kind]}{i + 1}{gap}{j + 1}" for i, j in places]
-        notes += on_samples(
-            stated(plant.kind, plant.values), plant.frequencies, plant.values
-        )
+        notes += on_stated_samples(plant)
     elif plant.inputs == 1 and plant.output_names and not plant.input_names:
         channels = list(plant.output_names)
     facts = {
@@ -107,6 +105,14 @@ def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
     rows = [("plant", describe(plant)), ("matrices", storage), ("stable", verdict)]
     for name, names in (("inputs", plant.input_names), ("outputs", plant.output_names)):
         rows += [(name, ", ".join(names))] if names else []
+    more, shown = describe_metadata(plant)
+    # Here "kind" is that of the file, so the ports go by their name for samples.
+    more["parameters"] = more.pop("kind")
+    facts |= more | {
+        "input_names": plant.input_names,
+        "output_names": plant.output_names,
+    }
+    rows += [row for row in shown if row[0] == "ports"]  # the notes have the rest
     return facts, rows
 
 

@@ -1,4 +1,4 @@
-"""From the options to a method, and from its source to what the report says of it."""
+"""From the options to a method, and from that to what the report says of it."""
 
 import argparse
 
@@ -9,8 +9,8 @@ import jaxmm
 
 from .._core.checks import as_count
 from .._core.errors import InputError
-from .._methods.source import AbstractSource
-from .._methods.two_sided import TwoSidedSource
+from .._methods.bound import BoundMethod
+from .._methods.two_sided import TwoExperiments
 from .._plants.record import with_u0
 from .runtime import Loaded
 from .terminal import Facts, Rows
@@ -124,15 +124,15 @@ def _experiment(arguments: argparse.Namespace) -> "jaxmm.Experiment":
 
 
 def describe_experiments(
-    source: AbstractSource | None, noise: float | None = None
+    method: BoundMethod | None, noise: float | None = None
 ) -> tuple[Facts, Rows]:
-    """The times of the two experiments, if the source runs them."""
-    if not isinstance(source, TwoSidedSource):
+    """The times of the two experiments, if the method runs them."""
+    if not isinstance(method, TwoExperiments):
         return {}, []
-    impulse_time, time, dt, window = source.schedule
+    impulse_time, time, dt, window = method.schedule
     text = (
         f"an impulse for {impulse_time:g} s, then two-sided for {time:g} s; {window} "
         f"snapshots {dt:g} s apart{'' if noise is None else f'; noise at {noise:g} dB'}"
     )
-    facts = source.schedule._asdict() | {"noise": noise}
+    facts = method.schedule._asdict() | {"noise": noise}
     return {"experiments": facts}, [("experiments", text)]

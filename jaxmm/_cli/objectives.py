@@ -34,7 +34,7 @@ def objective_for(
     return jaxmm.H2(*options) if any(options) else None
 
 
-def in_words(objective: str) -> str:
-    """What follows an error's value in a report, given `Result.objective`."""
-    norm, _, rest = objective.partition(" error")
+def in_words(objective: str, norm: str) -> str:
+    """What follows an error's value in a report, given those fields of `Result`."""
+    rest = objective.removeprefix(f"{norm} error")
     return f"relative, in the {norm} norm{',' if rest else ''}{rest}"

@@ -10,7 +10,7 @@ import jaxmm
 from .._core.errors import InputError
 from .._io.files import atomic_write, check_writable
 from .._io.overwriting import check_distinct
-from .._io.save import check_model_path
+from .._io.save import HasModel, check_model_path
 from .runtime import Loaded
 from .terminal import Rows
 
@@ -38,11 +38,10 @@ def check_outputs(arguments: argparse.Namespace) -> None:
 
 def write_outputs(
     arguments: argparse.Namespace,
-    model: "jaxmm.StateSpace | jaxmm.Result | None",
-    points: jaxmm.Points | None,
+    found: HasModel | None,
     draw: Callable[[], "Figure"],
 ) -> Rows:
-    """Write the model and the figure that `draw` returns; the rows that report them."""
+    """Write what was found, and the figure that `draw` returns. Gives their rows."""
     with contextlib.ExitStack() as stack:
         if arguments.plot is not None:
             import matplotlib
@@ -50,8 +49,8 @@ def write_outputs(
             matplotlib.use("Agg")
             scratch = stack.enter_context(atomic_write(arguments.plot))
             draw().savefig(scratch, dpi=130)
-        if arguments.save is not None and model is not None:
-            jaxmm.save(arguments.save, model, points)
+        if arguments.save is not None and found is not None:
+            jaxmm.save(arguments.save, found)
     return [("wrote", path) for path in (arguments.save, arguments.plot) if path]
 
 
@@ -69,4 +68,4 @@ def write_result(
 
         return result_figure(plant, result, tol, objective, arguments.hertz)
 
-    return write_outputs(arguments, result, result.points, draw)
+    return write_outputs(arguments, result, draw)

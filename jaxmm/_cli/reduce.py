@@ -3,17 +3,19 @@
 import argparse
 import dataclasses
 import time
+import warnings
 
 import numpy as np
 
 import jaxmm
 
 from .._core.errors import InputError
-from .._methods.dispatch import source_of
-from .._methods.two_sided import TwoSidedSource
-from .._plants.frequency_response import Kind, as_ports
-from .._search.report import result_at
-from .._search.result import channel_lines, has_band, norm_of, percent
+from .._core.metadata import Kind, as_ports
+from .._core.statespace import metadata_of, with_metadata
+from .._methods.method import bind
+from .._methods.two_sided import TwoExperiments
+from .._search.assess import result_at
+from .._search.result import channel_lines, has_band, percent
 from .distributed import is_leader, join_job
 from .methods import describe_experiments, load_plant
 from .objectives import in_words, objective_for
@@ -23,15 +25,10 @@ from .terminal import (
     Facts,
     Rows,
     describe,
-    describe_levels,
+    describe_metadata,
     introduce,
     progress_bar,
     report,
-)
-
-_OFF_AXIS = (
-    "The two experiments need distinct points on the axis, so one recorded transient "
-    "gave the moments at these instead."
 )
 
 
@@ -48,7 +45,8 @@ def summarize(
         "stable": result.status != jaxmm.Status.UNSTABLE_PART_KEPT,
         "status": str(result.status),
         "estimated": result.estimated,
-        "objective": result.objective if evidence is None else "held-out error",
+        "objective": result.objective,
+        "norm": result.norm,
         "overall_error": result.overall_error,
         "peak_error": result.peak_error,
         "peak_bound": result.peak_bound,
@@ -64,23 +62,22 @@ def summarize(
     rows = [
         ("model", f"order {model.order}, {'' if facts['stable'] else 'not '}stable")
     ]
-    if isinstance(plant, jaxmm.FrequencyResponse | jaxmm.Record):
-        facts["delay"] = result.delay
-    rows += [("delay", f"{result.delay:.6g} s")] * bool(result.delay)
-    levels, more = describe_levels(result.u0, result.y0)
-    facts, rows = facts | levels, rows + more
+    metadata, more = describe_metadata(model)
+    facts, rows = facts | metadata, rows + more
     if isinstance(plant, jaxmm.FrequencyResponse):
         facts, kind = facts | _of_samples(model), "over the samples"
     if evidence is None:
+        words = in_words(result.objective, result.norm)
         rows.append(
-            ("error", f"{result.error:.5g} {in_words(result.objective)} ({kind})")
+            (
+                "error",
+                f"{result.error:.5g} {words} ({kind})",
+            )
         )
         table = channel_lines(result)
         rows += [("" if k else "by channel", line) for k, line in enumerate(table)]
         if has_band(result):
-            whole = (
-                f"in the {norm_of(result)} norm, over all frequencies with no weight"
-            )
+            whole = f"in the {result.norm} norm, over all frequencies with no weight"
             rows.append(("overall", f"{result.overall_error:.4g} relative, {whole}"))
         if result.peak_error is not None:
             text = f"{result.peak_error:.3g} of the peak gain"
@@ -141,7 +138,7 @@ def run(arguments: argparse.Namespace) -> None:
         plant, method = load_plant(arguments)
         objective = objective_for(arguments, plant)
         _check_kind(arguments.kind, plant)
-        source = source_of(plant, method) if arguments.method == "two-sided" else None
+        bound = bind(plant, method) if arguments.method == "two-sided" else None
         if arguments.points is not None:
             if (
                 arguments.match
@@ -154,12 +151,12 @@ def run(arguments: argparse.Namespace) -> None:
                     "--delay have nothing to choose. Give --order instead."
                 )
             points = jaxmm.load_points(arguments.points)
-            result = result_at(plant, points, method, objective)
-            notes = (*source.plant_notes, *source.reference.notes) if source else ()
-            if isinstance(source, TwoSidedSource) and not source.serves(points):
-                source, notes = None, (_OFF_AXIS,)
-            notes = tuple(dict.fromkeys(notes + result.notes))
-            result = dataclasses.replace(result, notes=notes)
+            bound = bound or bind(plant, method)
+            if isinstance(bound, TwoExperiments) and not bound.serves(points):
+                bound = bound.substitute
+            with warnings.catch_warnings():  # of a substitute, which the notes tell of
+                warnings.filterwarnings("ignore", "The two experiments need")
+                result = result_at(bound, points, objective)
         else:
             names = "order", "tol", "seed", "on_axis", "match", "reciprocal", "delay"
             options = {name: getattr(arguments, name) for name in names}
@@ -168,11 +165,14 @@ def run(arguments: argparse.Namespace) -> None:
             result = jaxmm.reduce(plant, method=method, progress=progress, **options)
     if not is_leader():
         return
-    result = dataclasses.replace(result, kind=arguments.kind or result.kind)
+    if arguments.kind is not None:
+        metadata = metadata_of(result.model).updated(kind=arguments.kind)
+        model = with_metadata(result.model, metadata)
+        result = dataclasses.replace(result, model=model, kind=model.kind)
     facts, rows = summarize(plant, result, time.perf_counter() - started)
     facts["passive"] = arguments.passive
     taken, first = introduce(plant)
-    times, experiments = describe_experiments(source, arguments.noise)
+    times, experiments = describe_experiments(bound, arguments.noise)
     rows = first + experiments + rows
     rows += write_result(arguments, plant, result, arguments.tol, objective)
     report(facts | taken | times, rows, arguments.json)

@@ -12,7 +12,7 @@ from .._core import limits
 from .._core.checks import as_count
 from .._core.errors import InputError
 from .._core.points import as_batch
-from .._methods.source import AbstractSource
+from .._methods.bound import BoundMethod
 from .._search.sweep.random_sets import as_order, sampler_of
 
 # Every process keeps an error and a status for each set, and sorts them: about 10 GB.
@@ -27,10 +27,10 @@ class Sets(NamedTuple):
     identity: tuple[object, ...]  # what tells them from others, for a fingerprint
 
 
-def requested_sets(arguments: argparse.Namespace, source: AbstractSource) -> Sets:
+def requested_sets(arguments: argparse.Namespace, method: BoundMethod) -> Sets:
     """The sets in --points, or those that --order and --sets ask to draw."""
     if arguments.points is None:
-        return _drawn(arguments, source)
+        return _drawn(arguments, method)
     points = jaxmm.load_points(arguments.points)
     if arguments.sets is not None or arguments.band is not None or arguments.guided:
         raise InputError(
@@ -46,7 +46,7 @@ def requested_sets(arguments: argparse.Namespace, source: AbstractSource) -> Set
     return Sets(len(batch.direct), lambda rows: batch[rows.start : rows.stop], identity)
 
 
-def _drawn(arguments: argparse.Namespace, source: AbstractSource) -> Sets:
+def _drawn(arguments: argparse.Namespace, method: BoundMethod) -> Sets:
     if arguments.order is None or arguments.sets is None:
         raise InputError(
             "The sets are not given. Give --order and --sets to draw them, or "
@@ -55,6 +55,6 @@ def _drawn(arguments: argparse.Namespace, source: AbstractSource) -> Sets:
     order, seed = as_order(arguments.order), as_count(arguments.seed, "seed", least=0)
     count = as_count(arguments.sets, "The number of sets")
     limits.check_limit(count, _MAX_SETS, "sets", "Sweep in several parts.")
-    sample = sampler_of(source, order, arguments.band, arguments.guided)
+    sample = sampler_of(method, order, arguments.band, arguments.guided)
     identity = order, count, seed, *(arguments.band or ())
     return Sets(count, lambda rows: jaxmm.Points(*sample(seed, rows)), identity)  # pyright: ignore[reportArgumentType]

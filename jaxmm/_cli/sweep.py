@@ -3,20 +3,20 @@
 import argparse
 import functools
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxmm
 
-from .._core.arrays import to_device
 from .._core.errors import InputError, ReductionError
+from .._core.statespace import with_metadata
 from .._io.sweep_table import SweepTable, fingerprint
-from .._methods.dispatch import source_of
-from .._objectives.aims import NormAim, aim_of
-from .._search.result import H2_ERROR, Progress
-from .._search.sweep.by_projection import Scorer, scorer_of
+from .._methods.method import bind
+from .._objectives.choice import as_objective, bind_objective
+from .._search.result import Progress
+from .._search.sweep.by_projection import Scorer, one_set, scorer_of
 from .._search.sweep.sweep import best_sets, score_sets
 from .._search.threads import searching
 from .distributed import gather_rows, is_common, is_leader, join_job, own_rows
@@ -36,6 +36,13 @@ _BLOCK = 32768
 _BEST_SHOWN = 5
 # Drawing this many sets costs little more than drawing one.
 _NEAR = 256
+
+
+class _Best(NamedTuple):
+    """What --save writes."""
+
+    model: "jaxmm.StateSpace"
+    points: "jaxmm.Points"
 
 
 def _further_settings(arguments: argparse.Namespace) -> list[tuple[str, object]]:
@@ -63,7 +70,9 @@ def _job(
     if isinstance(plant, jaxmm.FrequencyResponse):
         data = [plant.frequencies, plant.values]
     elif isinstance(plant, jaxmm.BlackBox):
-        data = jax.tree.leaves(source_of(plant).reference.stable)
+        data = jax.tree.leaves(bind(plant).reference.stable)
+    elif isinstance(plant, jaxmm.StateSpace):
+        data = jax.tree.leaves((plant.A, plant.B, plant.C, plant.D, plant.E))
     elif isinstance(plant, jaxmm.Record) and plant.u0 is not None:
         data.append(plant.u0)
     data += jax.tree.leaves(objective)
@@ -142,10 +151,11 @@ def run(arguments: argparse.Namespace) -> None:
     with progress_bar("sweeping") as progress:
         plant, method = load_plant(arguments)
         objective = objective_for(arguments, plant)
-        # One source for all blocks, so that the plant is read and factored once.
-        with searching(plant, method) as source:
-            sets, aim = requested_sets(arguments, source), aim_of(objective, source)
-            scorer = scorer_of(source, aim, sets.at(range(1)).order if aim else 0)
+        # One scorer for all blocks, so that the plant is read and factored once.
+        with searching(plant, method) as bound:
+            sets, reference = requested_sets(arguments, bound), bound.reference
+            error_of = bind_objective(as_objective(objective), reference)
+            scorer = scorer_of(bound, error_of, one_set(sets.at(range(1))))
             table, on_file = None, (np.zeros(0), np.zeros(0, np.int8))
             if arguments.table is not None:
                 table = SweepTable(
@@ -165,51 +175,47 @@ def run(arguments: argparse.Namespace) -> None:
         return
     points, resumed = sets.at(range(best[0], best[0] + 1))[0], len(on_file[0])
     taken, first = introduce(plant)
-    times, experiments = describe_experiments(source, arguments.noise)
+    times, experiments = describe_experiments(bound, arguments.noise)
     seconds = time.perf_counter() - started
-    name = aim.name if aim else H2_ERROR
+    name = error_of.name
     facts = {
         "objective": name,
         "order": points.order,
         "error": float(errors[best[0]]),
         "stable": True,
         "status": str(jaxmm.Status.OK),
-        "estimated": source.estimated,
+        "estimated": reference.estimated,
         "sets": len(errors),
         "counts": counts,
         "best": [{"set": index + 1, "error": float(errors[index])} for index in best],
         "resumed": resumed,
         "seconds": round(seconds, 3),
-        "notes": tuple(dict.fromkeys(source.plant_notes + source.reference.notes))
-        + (aim.notes if isinstance(aim, NormAim) else ()),
+        "notes": tuple(dict.fromkeys(reference.notes + error_of.notes)),
     }
     least = ", then ".join(f"{errors[i]:.5g}" for i in best[:3])
-    kind = " (estimates)" if source.estimated else ""
+    kind = " (estimates)" if reference.estimated else ""
     after = f", after {counted(resumed, 'set')} on file" if resumed else ""
     rows = [
         *first,
         *experiments,
         ("sets", f"{len(errors):,} of order {points.order}: {outcome}"),
         ("best", f"set {best[0] + 1}, stable"),
-        ("error", f"{least}: {in_words(name)}{kind}"),
+        ("error", f"{least}: {in_words(name, error_of.norm)}{kind}"),
         ("time", f"{seconds:.1f} s{after}"),
         *([("wrote", arguments.table)] if table else []),
     ]
     columns = errors, errors < np.inf, statuses
-    whole = jaxmm.Sweep(*columns, estimated=source.estimated, objective=name)  # pyright: ignore[reportArgumentType]
-    result = None
+    whole = jaxmm.Sweep(*columns, estimated=reference.estimated, objective=name)  # pyright: ignore[reportArgumentType]
+    found = None
     if arguments.save is not None:
-        model = source.scored_model(points)
-        u0, y0 = source.operating_point_of(model) or (None, None)
-        found = model, points, facts["error"], jaxmm.Status.OK, True, to_device([])
-        ports = {name: getattr(plant, name, None) for name in ("kind", "impedance")}
-        result = jaxmm.Result(*found, notes=facts["notes"], u0=u0, y0=y0, **ports)  # pyright: ignore[reportArgumentType]
+        model = bound.scored_model(points)
+        found = _Best(with_metadata(model, reference.metadata_for(model)), points)
 
     def draw() -> "Figure":
         from ..plot._reports import sweep_figure
 
         pick = functools.partial(_picked, sets)
-        return sweep_figure(source.stable_reference(), whole, pick, arguments.hertz)
+        return sweep_figure(reference.stable, whole, pick, arguments.hertz)
 
-    rows += write_outputs(arguments, result, points, draw)
+    rows += write_outputs(arguments, found, draw)
     report(facts | taken | times, rows, arguments.json)

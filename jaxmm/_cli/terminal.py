@@ -8,9 +8,6 @@ import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 import jaxmm
 
 from .._io.names import listing
@@ -64,9 +61,7 @@ def describe(plant: Loaded) -> str:
         low, high = plant.frequencies[[0, -1]] / (2 * math.pi)
         if plant.kind is not None:
             channels = f"{plant.kind} parameters of {counted(plant.inputs, 'port')}"
-        if plant.impedance is not None:
-            ohms = dict.fromkeys(f"{x:g}" for x in plant.impedance)
-            channels += f" at {', '.join(ohms)} ohms"
+        channels += _at_ohms(plant.impedance)
         band = f"from {low:.4g} to {high:.4g} Hz"
         return f"{counted(plant.samples, 'sample')} {band}, {channels}"
     time = "continuous time" if plant.dt is None else f"time step {plant.dt:g}"
@@ -90,13 +85,23 @@ def introduce(plant: Loaded) -> tuple[Facts, Rows]:
     return facts, rows
 
 
-def describe_levels(u0: ArrayLike | None, y0: ArrayLike | None) -> tuple[Facts, Rows]:
-    """The operating point, if there is one."""
-    if u0 is None or y0 is None:
-        return {}, []
-    facts = {"u0": np.asarray(u0).tolist(), "y0": np.asarray(y0).tolist()}
-    levels = (f"{k} = {listing([f'{x:.6g}' for x in v])}" for k, v in facts.items())
-    return facts, [("operating point", "; ".join(levels))]
+def describe_metadata(model: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
+    """A model's delay and ports, and its operating point if it has one."""
+    delay = float(model.delay or 0.0)
+    facts: Facts = {"delay": delay, "kind": model.kind, "impedance": model.impedance}
+    rows = [("delay", f"{delay:.6g} s")] if delay else []
+    if model.u0 is not None and model.y0 is not None:
+        levels = {"u0": model.u0.tolist(), "y0": model.y0.tolist()}
+        parts = (f"{k} = {listing([f'{x:.6g}' for x in v])}" for k, v in levels.items())
+        facts, rows = facts | levels, [*rows, ("operating point", "; ".join(parts))]
+    if model.kind is not None:
+        rows.append(("ports", f"{model.kind} parameters{_at_ohms(model.impedance)}"))
+    return facts, rows
+
+
+def _at_ohms(impedance: tuple[float, ...] | None) -> str:
+    ohms = dict.fromkeys(f"{x:g}" for x in impedance or ())
+    return f" at {', '.join(ohms)} ohms" if ohms else ""
 
 
 @contextlib.contextmanager

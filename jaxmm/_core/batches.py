@@ -20,16 +20,29 @@ _Out = TypeVar("_Out")
 _Rest = ParamSpec("_Rest")
 
 
+# The axes of a leaf in one member of a batch, for the fields that are not matrices.
+_AXES = {"delay": 0, "u0": 1, "y0": 1}
+
+
+def _leading_axes(path: tuple, leaf: ArrayLike) -> int:
+    name = getattr(path[-1], "name", "") if path else ""
+    return max(np.ndim(leaf) - _AXES.get(name, 2), 0)
+
+
 def batch_shape(matrices: PyTree) -> tuple[int, ...]:
     """The leading axes of a pytree of matrices; empty if it is not a batch."""
-    shapes = {np.shape(matrix)[:-2] for matrix in jax.tree.leaves(matrices)}
+    leaves = jax.tree.leaves_with_path(matrices)
+    shapes = {np.shape(leaf)[: _leading_axes(path, leaf)] for path, leaf in leaves}
     return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
 
 def broadcast(matrices: _Tree) -> _Tree:
     """The same batch, in which a matrix that all members share is repeated."""
     shape, xp = batch_shape(matrices), namespace(matrices)
-    return jax.tree.map(lambda x: xp.broadcast_to(x, shape + x.shape[-2:]), matrices)
+    return jax.tree.map_with_path(
+        lambda path, x: xp.broadcast_to(x, shape + x.shape[_leading_axes(path, x) :]),
+        matrices,
+    )
 
 
 def pick(batch: _Tree, shape: tuple[int, ...], index: Index) -> _Tree:

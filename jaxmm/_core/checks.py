@@ -114,3 +114,10 @@ def as_names(names: Names, count: int, what: str) -> tuple[str, ...] | None:
 def channel_names(system: object) -> dict[str, Any]:
     """The names of a plant's channels, if any, as keywords for a constructor."""
     return {key: getattr(system, key, None) for key in ("input_names", "output_names")}
+
+
+def is_overridden(instance: object, name: str) -> bool:
+    """Whether a class outside jaxmm defines this method of the instance."""
+    owner = next((x for x in type(instance).__mro__ if name in vars(x)), None)
+    package = __name__.partition(".")[0]
+    return owner is not None and owner.__module__.partition(".")[0] != package

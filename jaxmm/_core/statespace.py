@@ -14,13 +14,29 @@ from .._numerics.eigenvalues import eigenvalues
 from .._numerics.exponential import zero_order_hold
 from .._numerics.linalg import solve
 from .._numerics.sparse_lu import is_singular, solve_equilibrated
-from .arrays import AnyArray, MatrixLike, is_traced, namespace, shape_of, to_device
+from .arrays import (
+    AnyArray,
+    MatrixLike,
+    Quadruple,
+    is_traced,
+    namespace,
+    shape_of,
+    to_device,
+)
 from .batches import Index, batch_shape, broadcast, over_batch, pick, require_single
-from .checks import as_names, as_numbers, as_positive, as_real, require_x64
+from .checks import (
+    as_names,
+    as_numbers,
+    as_positive,
+    as_real,
+    channel_names,
+    require_x64,
+)
 from .discretization import run_recursion
 from .errors import InputError
 from .exports import control_labels, copies, peer_library
 from .matrices import SquareMatrix, channel_matrix, feedthrough_matrix, square_matrix
+from .metadata import Kind, Metadata, as_delay, as_levels, as_ports
 from .poles import diagonalize, stability_margin
 from .refinement import block_eigenvalues
 from .schur import SchurForm, equilibrate
@@ -36,6 +52,10 @@ class StateSpace(eqx.Module):
     matrix. Its poles, stability and responses have those axes too, and `system[i]`
     picks a member. Everything else takes one system.
 
+    The delay, the operating point and the ports travel with a model through files,
+    copies and `reduce`, and `validate` and the plots count the delay. The methods of
+    this class and the errors between two systems are those of the matrices alone.
+
     Args:
         A: The state matrix. A `scipy.sparse` matrix of over 600 states stays sparse.
         B: The input matrix, or a vector for one input.
@@ -45,7 +65,15 @@ class StateSpace(eqx.Module):
         E: The mass matrix; None stands for the identity.
         input_names: A name for each input.
         output_names: A name for each output.
+        delay: The seconds by which the output is to be delayed.
+        u0: The input at the operating point.
+        y0: The output at the operating point: y − y0 is the response to u − u0.
+        kind: What the system's ports are, as in `FrequencyResponse`.
+        impedance: The reference resistance of scattering parameters, likewise.
     """
+
+    # What was assumed in reading a plant: see `_plants/notes.py`.
+    __slots__ = ("_notes",)
 
     A: SquareMatrix
     B: Float[Array, "states inputs"]
@@ -55,6 +83,13 @@ class StateSpace(eqx.Module):
     dt: float | None = eqx.field(static=True)
     input_names: tuple[str, ...] | None = eqx.field(static=True)
     output_names: tuple[str, ...] | None = eqx.field(static=True)
+    # The numbers are leaves, so that models at different operating points can be
+    # stacked, and share a compiled program.
+    delay: Float[Array, ""] | None = None
+    u0: Float[Array, " inputs"] | None = None
+    y0: Float[Array, " outputs"] | None = None
+    kind: Kind | None = eqx.field(static=True, default=None)
+    impedance: tuple[float, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -67,6 +102,11 @@ class StateSpace(eqx.Module):
         E: MatrixLike | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        delay: ArrayLike | None = None,
+        u0: ArrayLike | None = None,
+        y0: ArrayLike | None = None,
+        kind: Kind | None = None,
+        impedance: ArrayLike | None = None,
     ) -> None:
         require_x64()
         self.A = square_matrix(A, "A")
@@ -88,6 +128,16 @@ class StateSpace(eqx.Module):
         self.dt = None if continuous else as_positive(dt, "The time step dt")
         self.input_names = as_names(input_names, self.inputs, "inputs")
         self.output_names = as_names(output_names, self.outputs, "outputs")
+        self.delay = as_delay(delay)
+        self.u0 = as_levels(u0, "u0", self.inputs, "a number for each input")
+        self.y0 = as_levels(y0, "y0", self.outputs, "a number for each output")
+        self.kind, self.impedance = as_ports(kind, impedance, self.outputs, self.inputs)
+
+    def __setstate__(self, state: dict | tuple[dict, dict]) -> None:
+        """Fill in a copy or a pickle. The default would assign to the frozen slot."""
+        for part in state if isinstance(state, tuple) else (state,):
+            for name, value in part.items():
+                object.__setattr__(self, name, value)
 
     @property
     def order(self) -> int:
@@ -244,9 +294,39 @@ def _has_failed(system: StateSpace) -> bool:
 
 
 def replace(system: StateSpace, **changes: Any) -> StateSpace:
-    """A copy of `system` with some constructor arguments changed."""
+    """A copy of `system` with some constructor arguments changed.
+
+    It has no `Metadata` but what `changes` give it, since a part or a transform of a
+    plant need not share that. A model gets its own from `with_metadata`.
+    """
     names = "A", "B", "C", "D", "E", "dt", "input_names", "output_names"
     return StateSpace(**{name: getattr(system, name) for name in names} | changes)
+
+
+def metadata_of(system: StateSpace) -> Metadata:
+    """The system's delay, operating point and ports."""
+    return Metadata._make(getattr(system, name) for name in Metadata._fields)
+
+
+def with_metadata(system: StateSpace, metadata: Metadata) -> StateSpace:
+    """The system with this delay, operating point and ports in place of its own."""
+    if all(value is None for value in (*metadata, *metadata_of(system))):
+        return system
+    return replace(system, **metadata._asdict())
+
+
+def static_gain(
+    D: AnyArray, dt: float | None = None, like: object = None
+) -> StateSpace:
+    """The system without states, with the channel names of the plant `like`."""
+    return StateSpace(*without_states(D), dt, **channel_names(like))
+
+
+def without_states(D: AnyArray) -> Quadruple:
+    """(A, B, C, D) of a static gain."""
+    outputs, inputs = D.shape
+    empty = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0))
+    return *empty, cast(np.ndarray, D)
 
 
 def with_matrices(

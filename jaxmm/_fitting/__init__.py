@@ -7,9 +7,11 @@ its signals; `transfer_samples` makes them from values of W and their weights.
 1. `starts` proposes pairs (A, C), held in the stable form of `output_normal`.
 2. `regression` solves for the best B and D of a pair, which enter linearly.
 3. `levenberg_marquardt` moves the pair downhill.
-4. `multistart` runs many such descents, and `order_selection` compares orders.
+4. `multistart` runs many such descents, and `orders` compares orders.
 
 `circle` turns values on the frequency axis into such samples, and the model back. A
 `criterion` puts a p-norm and ceilings on the gain in place of the sum of squares.
+`frequency_fit` holds such values with their weights and conditions.
+
 A caller adds terms of its own, or rules pairs out, by a `regression.AbstractPenalty`.
 """

@@ -21,9 +21,10 @@ from .._core.schur import real_schur
 from .._core.statespace import StateSpace, host_matrices, with_matrices
 from .._numerics.stacks import Weights
 from .criterion import Ceiling
+from .interpolation import Interpolation
 from .output_normal import OutputNormalPair, output_normal
 from .regression import Solution
-from .samples import Block, Samples, Weight, transfer_samples
+from .samples import Samples, Weight, transfer_samples
 
 # The fit's ridge charges 4/this of the squared error for each factor e in the model's
 # squared H2 norm. That costs no accuracy, and settles what the bands leave open.
@@ -75,15 +76,11 @@ class Circle:
         """ζ at warped frequencies."""
         return np.exp(2j * np.arctan(frequencies / self.rate))
 
-    def _targets(
-        self, frequencies: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """ζ, the factor there, and the fit's targets for `values` less `offset`."""
-        z = self.points(frequencies)
-        ratio = 1j * np.where(np.isfinite(frequencies), frequencies, 0) / self.rate
-        (a, b), rising = self.factor, np.isfinite(frequencies) * 2 / (1 - ratio)
-        factors = (a * rising + (b - a))[:, None, None]  # ζ + 1 without cancellation
-        return z, factors, self._turned(values / self.units / factors)
+    def _factors(self, frequencies: np.ndarray) -> np.ndarray:
+        """a ζ + b at warped frequencies, with no cancellation where ζ is near −1."""
+        (a, b), finite = self.factor, np.isfinite(frequencies)
+        plus_one = finite * 2 / (1 - 1j * np.where(finite, frequencies, 0) / self.rate)
+        return (a * plus_one + (b - a))[:, None, None]
 
     def _oriented(self, weights: Weights, count: int) -> list[np.ndarray | None]:
         """Left, right and entry, for the error in the fit's units and orientation."""
@@ -113,7 +110,8 @@ class Circle:
     ) -> tuple[Samples, float]:
         """Samples for `values` less `offset`, each with a share of the squared error,
         and the gain that was divided out."""
-        z, factors, values = self._targets(frequencies, values)
+        z, factors = self.points(frequencies), self._factors(frequencies)
+        values = self._turned(values / self.units / factors)
         left, right, entry = self._oriented(weights, len(z))
         right = right * factors * np.sqrt(shares)[:, None, None]
         samples, gain = transfer_samples(z, values, right, left, entry)
@@ -122,11 +120,35 @@ class Circle:
         block = block._replace(weight=block.weight or Weight())
         return samples._replace(blocks=(block,), equations=_EQUATIONS), gain
 
-    def exact(self, frequencies: np.ndarray, values: np.ndarray, gain: float) -> Block:
-        """The samples that a model must meet; `values` are without the plant's D."""
-        z, _, values = self._targets(frequencies, values)
-        u = np.eye(values.shape[2])[..., None] * np.ones_like(z)
-        return Block(z, u, np.moveaxis(values / gain, 0, -1).copy())
+    def exact(
+        self, frequencies: np.ndarray, taylor: Sequence[np.ndarray], gain: float
+    ) -> Interpolation:
+        """The conditions for a model with these Taylor coefficients, in the plant's own
+        s or z, at warped frequencies. The first of each holds D."""
+        z, factors = self.points(frequencies), self._factors(frequencies)
+        targets = []
+        for point, factor, terms in zip(z, factors, taylor, strict=True):
+            terms = np.concatenate([terms[:1] - self.offset, terms[1:]])
+            terms = np.tensordot(self._substitution(point, len(terms)), terms, 1)
+            targets.append(self._turned(terms / self.units / factor / gain))
+        return Interpolation(z, tuple(targets))
+
+    def _substitution(self, point: complex, count: int) -> np.ndarray:
+        """From `count` Taylor coefficients of W in s or z to those in ζ of W over the
+        factor a ζ + b, times that factor at the point."""
+        if count == 1:
+            return np.ones((1, 1))
+        # The plant's variable is (p ζ + q)/(c ζ + d), and p d − q c is the determinant.
+        rate, (a, b), powers = self.rate, self.factor, np.arange(count)
+        c, d, determinant = 1.0, 1.0, 2 * rate
+        if self.like.dt is not None:
+            c, d, determinant = 1 - rate, 1 + rate, 4 * rate
+        below = c * point + d
+        change = np.append(0, determinant / below**2 * (-c / below) ** powers[:-1])
+        columns = [(-a / (a * point + b)) ** powers]
+        for _ in powers[1:]:
+            columns.append(np.convolve(columns[-1], change)[:count])
+        return np.column_stack(columns)
 
     def ceiling(
         self, limit: np.ndarray | float, gain: float, centre: float = 0.0

@@ -19,7 +19,7 @@ from .samples import EXACT, Block, Samples, Weight
 
 # The factor on the squared excess over a ceiling. An excess of 5% then resists as much
 # as a fivefold relative change in the error; more would shorten the steps.
-_STIFFNESS = 100.0
+STIFFNESS = 100.0
 # The excess enters as (1 + excess/k)ᵏ: like its exponential, but within range.
 _POWER = 8
 # Where a model's gain is sampled: at these many widths from each pole, and in between.
@@ -41,7 +41,7 @@ class Ceiling(NamedTuple):
     offset: Float[np.ndarray, "outputs inputs"]
     a: float
     b: float
-    stiffness: float = _STIFFNESS
+    stiffness: float = STIFFNESS
 
     def block(self, z: np.ndarray) -> Block:
         """Samples whose weighted misfit is minus that matrix."""

@@ -60,21 +60,23 @@ def _quadratic_model(
         matrix[: B.size, count:-1] += cross
         matrix[count:-1, : B.size] += cross.T
         terms = (factors.driven, driven, M @ B), (factors.undriven, slopes, M)
-        for factor, rows, value in terms:
-            rows = rows.reshape(len(slopes), -1)
-            matrix[count:-1, count:-1] += factor * rows @ rows.T
-            matrix[count:-1, -1] -= factor * rows @ value.ravel()
+        for factor, slope, value in terms:
+            slope = slope.reshape(len(slopes), -1)
+            matrix[count:-1, count:-1] += factor * slope @ slope.T
+            matrix[count:-1, -1] -= factor * slope @ value.ravel()
     allowed, others = None, len(matrix) - count
     if problem.symmetric:
         basis = symmetric_gains(solution.pair, problem.feedthrough)
         allowed = np.asarray(scipy.linalg.block_diag(basis, np.eye(others)))
         allowed[: B.size, -others:-1] = gain_slopes(solution.pair, B)
-    if (exact := problem.exact) is not None:
-        states = resolvent(solution.pair.A, exact.z, np.tensordot(B, exact.u, 1))
-        rows = regressors(*_jacobian(problem, solution, exact, states))
-        allowed = (
-            allowed if (found := narrowed(allowed, rows, others)) is None else found
-        )
+    if problem.exact is not None:
+
+        def rows(block: Block) -> np.ndarray:
+            states = resolvent(solution.pair.A, block.z, np.tensordot(B, block.u, 1))
+            return regressors(*_jacobian(problem, solution, block, states))
+
+        found = narrowed(allowed, problem.exact.rows(solution.pair, rows), others)
+        allowed = allowed if found is None else found
     matrix = matrix if allowed is None else allowed.T @ matrix @ allowed
     reduced = eliminate(matrix, len(matrix) - others)[0]
     return reduced[:-1, :-1], reduced[:-1, -1]

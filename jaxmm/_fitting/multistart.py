@@ -2,18 +2,22 @@
 
 Every start gets a few steps on coarsely merged samples, and the best get many. Basin
 hopping then trades the winner's weakest states for ones that its residual calls for,
-and a last descent runs on the fine samples.
+and a last descent runs on the fine samples. For a p-norm, the best few then go on under
+a rising p (continuation), since a low p ranks them only roughly.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
+from typing import cast
 
-from .._core.errors import ReductionError
 from . import starts
+from .criterion import PowerNorm
+from .interpolation import Interpolation, infeasible_error
 from .levenberg_marquardt import descend, descend_from
 from .output_normal import OutputNormalPair
 from .regression import AbstractCriterion, AbstractPenalty, Problem, Solution
-from .samples import Block, Samples, merged
+from .samples import Samples, merged
 from .significance import RESOLUTION, effective_equations, is_better
 
 # The numbers of complex equations that the search and the last descent work on. More
@@ -22,6 +26,10 @@ _COARSE, _FINE = 6_000, 60_000
 # Where one step takes more multiplications than this, fewer starts are tried: a fit of
 # many states and channels then ends in about a minute, at some risk of a local minimum.
 _EXPENSIVE = 5e8
+# With more channels than this, steps in a p-norm cost too much for every start.
+_FEW_CHANNELS = 4
+# Two costs within this factor are taken for the same local minimum.
+_SAME_MINIMUM = 1.002
 
 
 class MultiStart:
@@ -32,7 +40,7 @@ class MultiStart:
         feedthrough: Whether models have a D; None if only where it is significant.
         penalty: What else counts in the error, and which pairs are allowed.
         refine: A last change to each winner, given the problem on the fine samples.
-        exact: Samples that every model meets exactly.
+        exact: The values that every model meets exactly.
         criterion: What is minimized, if not the sum of squares.
         symmetric: Whether models equal their transposes.
 
@@ -46,7 +54,7 @@ class MultiStart:
         feedthrough: bool | None = None,
         penalty: AbstractPenalty | None = None,
         refine: Callable[[Problem, Solution], Solution] = lambda _, winner: winner,
-        exact: Block | None = None,
+        exact: Interpolation | None = None,
         criterion: AbstractCriterion | None = None,
         symmetric: bool = False,
     ) -> None:
@@ -118,10 +126,7 @@ class MultiStart:
         if not ranked and problem.penalty is not None:
             raise problem.penalty.infeasible_error()
         if not ranked:
-            raise ReductionError(
-                "No model of this order can be exact at all the frequencies of match. "
-                "Ask for a higher order, or for fewer frequencies, further apart."
-            )
+            raise infeasible_error()
         count = 1 if quick else 3
         ranked[:count] = [descend(problem, each, 40) for each in ranked[:count]]
         return sorted(ranked, key=lambda each: each.merit(self.coarse))
@@ -149,3 +154,42 @@ class MultiStart:
         steps = 10 if self._is_expensive(solution.pair.order) else 30
         fine = problem._replace(samples=self.fine)
         return descend_from(fine, solution.pair, steps, 1e-6) or solution
+
+
+def best_solution(
+    problem: Problem, order: int, hints: Sequence[OutputNormalPair]
+) -> Solution:
+    """`MultiStart` for a problem whose criterion is a `PowerNorm`."""
+    samples, norm = problem.samples, cast(PowerNorm, problem.criterion)
+    many_channels = samples.inputs * samples.outputs > _FEW_CHANNELS
+    search = MultiStart(
+        samples,
+        problem.feedthrough,
+        exact=problem.exact,
+        criterion=dataclasses.replace(norm, power=2.0) if many_channels else norm,
+        symmetric=problem.symmetric,
+    )
+    winner = search.best(order, hints)
+    if norm.power == 2:
+        return winner
+    # Each stage has a factor on p, the number of descents that go on, and their steps.
+    if many_channels:
+        others, stages = [], [(3, 2, 12)]
+    else:
+        others, stages = _distinct(search.leaders, 5), [(3, 6, 25), (9, 3, 25)]
+    pairs = winner.pair, *(each.pair for each in others), *hints
+    ends = [descend_from(problem, pair, steps=12) for pair in pairs]
+    for factor, count, steps in stages:
+        higher = dataclasses.replace(norm, power=factor * norm.power)
+        stage = problem._replace(criterion=higher)
+        ends = [descend(stage, end, steps) for end in _distinct(ends, count)]
+    return (_distinct(ends, 1) or [winner])[0]
+
+
+def _distinct(ends: Iterable[Solution | None], count: int) -> list[Solution]:
+    """The best few, one for each local minimum."""
+    found: list[Solution] = []
+    for end in sorted(filter(None, ends), key=lambda end: end.cost):
+        if not found or end.cost > _SAME_MINIMUM * found[-1].cost:
+            found.append(end)
+    return found[:count]

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .grams import Term, gram, regressors
+from .interpolation import Interpolation
 from .output_normal import OutputNormalPair, resolvent
 from .samples import EXACT, Block, Samples, energy
 from .symmetry import symmetric_gains
@@ -78,8 +79,7 @@ class Problem(NamedTuple):
     samples: Samples
     feedthrough: bool = True
     penalty: AbstractPenalty | None = None
-    # Samples that the model meets exactly. They have no transients.
-    exact: Block | None = None
+    exact: Interpolation | None = None
     criterion: AbstractCriterion | None = None
     symmetric: bool = False  # whether W is to equal its transpose
 
@@ -258,8 +258,11 @@ def allowed_gains(problem: Problem, pair: OutputNormalPair) -> np.ndarray | None
         allowed[-1, -1] = 1
     if exact is None:
         return allowed
-    terms = problem.terms(exact, pair.responses(exact.z))
-    return narrowed(allowed, regressors(None, terms, exact.y), 1)
+
+    def rows(block: Block) -> np.ndarray:
+        return regressors(None, problem.terms(block, pair.responses(block.z)), block.y)
+
+    return narrowed(allowed, exact.rows(pair, rows), 1)
 
 
 def regress(

@@ -8,14 +8,14 @@ import scipy.io
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
+from .._core.metadata import Kind, Metadata
 from .._core.points import Points
-from .._core.statespace import StateSpace
-from .._plants.frequency_response import Kind, as_ports
+from .._core.statespace import StateSpace, metadata_of, with_metadata
 from .._plants.plant import System, as_system
 from .files import PathLike, as_path, atomic_write, check_writable
 from .matrices.numpy_files import SPARSE_PARTS
-from .matrices.saved import companions_of, version_for
+from .matrices.saved import stored_metadata, version_for
 from .matrices.variables import Variables
 from .spice import netlist
 
@@ -46,33 +46,34 @@ def save(
 
     Args:
         path: The file to write. Its suffix chooses the format.
-        model: A `StateSpace`, or a result with `.model` and `.points`. A result's `u0`,
-            `y0` and `delay` are saved too. So are those that came with a loaded model,
-            also with the result of reducing it.
+        model: A `StateSpace`, or a result with `.model` and `.points`. Its delay,
+            operating point, kind and impedance are saved too.
         points: Points to store with the model, for `load_points`; a result's own by
             default.
-        kind: For SPICE, what the ports are, as in `FrequencyResponse`; so is
-            `impedance`. A result has its own. With no kind, the subcircuit is a
-            transfer function from voltages to voltages.
+        kind: What the ports are, as in `FrequencyResponse`; the model's own by default.
+            With no kind, a subcircuit is a transfer function from voltages to voltages.
+        impedance: The reference resistance of the ports, likewise.
     """
     path = check_model_path(path)
     holder = model if isinstance(model, HasModel) else None
-    if isinstance(model, HasModel):
-        points = getattr(model, "points", None) if points is None else points
-        kind = kind or getattr(model, "kind", None)
-        impedance = (
-            getattr(model, "impedance", None) if impedance is None else impedance
-        )
-        model = model.model
-    system = as_system(model, "Save the result of jaxmm.reduce.")
-    companions = companions_of(holder, system)
+    system = model.model if isinstance(model, HasModel) else model
+    system = as_system(system, "Save the result of jaxmm.reduce.")
+    held = {name: getattr(holder, name, None) for name in Metadata._fields}
+    held["delay"] = held["delay"] or None
+    metadata = metadata_of(system).updated(**held)
+    system = with_metadata(system, metadata.updated(kind=kind, impedance=impedance))
     if path.suffix.lower() in _SPICE:
-        ports = as_ports(kind, impedance, system.outputs, system.inputs)
-        text = netlist(system, path.stem, *ports, **companions)
+        if points is not None:
+            warn(
+                "A SPICE subcircuit holds no points. Save them in a .npz or .mat file."
+            )
+        text = netlist(system, path.stem)
         with atomic_write(path) as scratch:
             scratch.write_text(text, "ascii")
         return
-    variables = _variables(system, points, companions)
+    if points is None:
+        points = getattr(holder, "points", None)
+    variables = _variables(system, points)
     write = _write_npz if path.suffix.lower() == ".npz" else _write_mat
     with atomic_write(path) as scratch, open(scratch, "wb") as stream:
         write(stream, variables)
@@ -88,17 +89,16 @@ def check_model_path(path: PathLike) -> Path:
     return check_writable(path)
 
 
-def _variables(
-    model: StateSpace, points: Points | None, companions: Variables
-) -> Variables:
+def _variables(model: StateSpace, points: Points | None) -> Variables:
     if points is not None and not isinstance(points, Points):
         raise InputError(f"points is a {type(points).__name__}. Give a jaxmm.Points.")
     names = "A", "B", "C", "D", "E", "input_names", "output_names"
     stored = {name: getattr(model, name) for name in names}
     stored |= {name: getattr(points, name, None) for name in POINT_FIELDS}
-    stored |= companions | {
+    metadata = stored_metadata(model)
+    stored |= metadata | {
         "dt": model.dt or 0.0,
-        "format_version": version_for(companions),
+        "format_version": version_for(metadata),
     }
     return {
         name: value if scipy.sparse.issparse(value) else np.asarray(value)
@@ -119,5 +119,9 @@ def _write_npz(stream: IO[bytes], variables: Variables) -> None:
 
 def _write_mat(stream: IO[bytes], variables: Variables) -> None:
     # As objects, names become a cell array instead of rows padded with spaces.
-    cells = {n: v.astype(object) for n, v in variables.items() if v.dtype.kind == "U"}
+    cells = {
+        name: value.astype(object)
+        for name, value in variables.items()
+        if name.endswith("_names")
+    }
     scipy.io.savemat(stream, variables | cells, oned_as="row")

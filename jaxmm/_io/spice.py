@@ -8,13 +8,14 @@ near those of the ports. Node u{k} holds the model's input k, and y{k} its outpu
 import re
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from .._core.arrays import Matrices
 from .._core.errors import InputError
+from .._core.metadata import Kind
 from .._core.schur import equilibrate, split_spectrum
-from .._core.statespace import StateSpace, host_matrices, without_mass
-from .._plants.frequency_response import Kind
+from .._core.statespace import StateSpace, host_matrices, metadata_of, without_mass
 
 # Poles stay in one block if parting them would magnify rounding by more than this.
 _COUPLED = 1e5
@@ -106,21 +107,14 @@ def _input(k: int, source: str, delay: float) -> Iterator[str]:
     yield f"Td{k} d{k} 0 u{k} 0 Z0=1 TD={delay:.17g}"
 
 
-def netlist(
-    model: StateSpace,
-    name: str,
-    kind: Kind | None,
-    impedance: tuple[float, ...] | None,
-    delay: float = 0.0,
-    u0: np.ndarray | None = None,
-    y0: np.ndarray | None = None,
-) -> str:
-    """The subcircuit: a node for each port or, with no `kind`, for each signal."""
+def netlist(model: StateSpace, name: str) -> str:
+    """The subcircuit: a node for each port or, with no kind, for each signal."""
     if model.dt is not None or model.is_sparse:
         raise InputError(
             "A SPICE subcircuit needs a small model in continuous time. Save this one "
             "as .npz or .mat."
         )
+    delay, u0, y0, kind, impedance = jax.device_get(metadata_of(model))
     model, name = without_mass(model), re.sub(r"\W", "_", name, flags=re.ASCII)
     inputs, outputs = range(1, model.inputs + 1), range(1, model.outputs + 1)
     if kind is None:
@@ -146,7 +140,7 @@ def netlist(
     lines.append(f".SUBCKT {name} {' '.join(pins)}")
     for k in inputs:
         lines += _port(k, kind, impedance[k - 1] if impedance else 1.0) if kind else []
-        lines += _input(k, f"a{k}" if kind else f"in{k}", delay)
+        lines += _input(k, f"a{k}" if kind else f"in{k}", float(delay or 0))
     for k, row in zip(outputs, np.asarray(model.D), strict=True):
         lines.append(f"Ry{k} y{k} 0 1")
         lines += [] if kind else [f"Eout{k} out{k} 0 y{k} 0 1"]

@@ -1,1 +1,1 @@
-"""The ways to get moments from a plant, one to a folder; `dispatch` chooses."""
+"""The ways to get moments. `method.bind` pairs one with a plant, as a `BoundMethod`."""

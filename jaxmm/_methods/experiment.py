@@ -8,19 +8,30 @@ from jax.tree_util import Partial, all_leaves
 from jaxtyping import PRNGKeyArray
 
 from .._core.arrays import AnyArray
-from .._core.checks import as_decibels, as_positive
+from .._core.checks import as_decibels, as_positive, is_overridden
 from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
 from .._plants.black_box import BlackBox
 from .._plants.plant import Drivable, OwnPlant, Plant, as_plant
 from .._plants.simulator import Solver
-from ..estimators._named import ESTIMATORS, Estimator
+from .._references.step_response import OutputNoise, StepResponse
+from ..estimators._named import ESTIMATORS, Estimator, is_named
 from ..estimators._snapshots import Snapshots
 from . import two_sided
-from .source import AbstractMethod, AbstractSource
-from .transient import OutputNoise, TransientSource
-from .two_sided import NoiseLike, Schedule, Settings, StandIn, TwoSidedSource, Wishes
+from .bound import BoundMethod, Options
+from .fitted import OfBlackBox
+from .method import AbstractMethod, refuse_delay
+from .transient import Transient
+from .two_sided import (
+    NoiseLike,
+    PartialSchedule,
+    Schedule,
+    Settings,
+    StandIn,
+    Substitute,
+    TwoExperiments,
+)
 
 _NOT_WIRED = (
     "The two experiments need a dense plant in continuous time with a regular E, so "
@@ -38,8 +49,9 @@ class Experiment(AbstractMethod):
     swapped interconnection, then the two-sided interconnection. They need distinct
     points on the axis, and a continuous-time `Simulator`, `BlackBox` or dense
     `StateSpace`. Other points and plants get their moments from one transient instead,
-    except that a set off the axis gives NaN under `jit`, `vmap` and `grad`, and so in a
-    sweep. There, a `BlackBox` is not run: a model of its transient stands in for it.
+    with a warning. Under `jit`, `vmap` and `grad`, and so in a sweep, a set off the
+    axis gives NaN. There, a `BlackBox` is not run: a model of its transient stands in
+    for it.
 
     Either way, points are chosen and errors are estimated against a model of one
     recorded transient, which has the experiment's noise. It is kept with the plant.
@@ -60,8 +72,8 @@ class Experiment(AbstractMethod):
         noise: A signal-to-noise ratio in dB, for v and z with `time` and for the output
             without it; or, with `time`, a `jaxmm.interconnections.Noise`.
         key: The `jax.random.key` that the noise is drawn from.
-        solver: A diffrax solver for the two experiments. By default a simulator uses
-            its own, and a `StateSpace` is solved exactly.
+        solver: An adaptive diffrax solver for the two experiments. By default a
+            simulator uses its own, and a `StateSpace` is solved exactly.
         exact_reference: With `time`, judge models against the plant's own matrices, as
             a study of the method may want. A `Simulator` has none, and is judged
             against a transient without noise.
@@ -113,50 +125,55 @@ class Experiment(AbstractMethod):
         self.estimator = _as_estimator(best if estimator is None else estimator)
 
     def moments(self, plant: Plant, points: Points) -> Moments:
-        return self._source(as_plant(plant)).moments(points)
+        """The moments at one set of points."""
+        if is_overridden(self, "snapshots"):
+            return self.estimator(self.snapshots(plant, points))
+        return self._bind(as_plant(plant), Options()).moments(points)
+
+    def separation_for(self, plant: Plant) -> float | None:
+        """With `time`, how far apart the window tells two points on the axis."""
+        if self.time is None:
+            return None
+        return self._bind(as_plant(plant), Options()).separation
 
     def snapshots(self, plant: Plant, points: Points) -> Snapshots:
         """What the two experiments record, as the estimator gets it."""
-        source = self._source(as_plant(plant))
-        if not isinstance(source, TwoSidedSource) or not source.serves(points):
+        bound = self._bind(as_plant(plant), Options())
+        if not isinstance(bound, TwoExperiments) or not bound.serves(points):
             raise InputError(
                 "Snapshots come from the two experiments only. Give time=, distinct "
                 "points on the axis, and a dense continuous-time plant or a Simulator."
             )
-        return source.snapshots(points)
+        return bound.snapshots(points)
 
-    def _source(self, plant: OwnPlant) -> AbstractSource:
+    def _bind(self, plant: OwnPlant, options: Options) -> BoundMethod:
         if isinstance(plant, BlackBox):
-            return self._black_box_source(plant)
+            return self._bind_black_box(plant, options)
         if not isinstance(plant, Drivable):
             raise InputError(
                 f"An Experiment drives the plant, which a {type(plant).__name__} does "
                 "not allow. Leave method out, or give a StateSpace, a Simulator or a "
                 "BlackBox."
             )
+        noise = self._output_noise()
         if self.time is None:
-            return TransientSource(
-                plant, self.impulse_time, self.dt, self._on_samples()
+            return Transient(StepResponse(plant, self.impulse_time, self.dt, noise))
+
+        def transient() -> Transient:
+            self._require_no_snapshots()
+            # `dt` spaces the snapshots only, and may be too coarse for a transient.
+            return Transient(StepResponse(plant, noise=noise))
+
+        if two_sided.can_be_wired(plant):
+            return TwoExperiments(plant, self._settings(), transient)
+        if self.exact_reference:
+            raise InputError(
+                "exact_reference belongs to the two experiments, which need a dense "
+                "plant in continuous time with a regular E. Leave it out."
             )
-        if not two_sided.can_be_wired(plant):
-            if self.exact_reference:
-                raise InputError(
-                    "exact_reference belongs to the two experiments, which need a "
-                    "dense plant in continuous time with a regular E. Leave it out."
-                )
-            return self._fallback(plant, (_NOT_WIRED,))
-        return TwoSidedSource(plant, self._settings(), lambda: self._fallback(plant))
+        return Substitute(transient(), _NOT_WIRED)
 
-    def _settings(self) -> Settings:
-        timing = Wishes(self.impulse_time, self.dt, self.window)
-        if self.time != "auto":
-            timing = Schedule._make((self.impulse_time, self.time, *timing[1:]))
-        options = self.estimator, self.noise, self.key, self.solver
-        return Settings(timing, *options, self.exact_reference)
-
-    def _black_box_source(self, box: BlackBox) -> AbstractSource:
-        from .black_box import BlackBoxSource  # only a black box pays for its import
-
+    def _bind_black_box(self, box: BlackBox, options: Options) -> BoundMethod:
         if not (self.noise is None and self.solver is None) or self.exact_reference:
             raise InputError(
                 "A BlackBox has its own solver and its own noise, and no matrices. "
@@ -167,34 +184,41 @@ class Experiment(AbstractMethod):
                 raise InputError(
                     f"dt is {self.dt}, but the box steps by {box.dt}. Leave dt out."
                 )
-            return BlackBoxSource(box, self.impulse_time)
-        source = BlackBoxSource(box)
-        if source.fitted.model.dt is not None:
+            return OfBlackBox(box, options, self.impulse_time)
+
+        def transient() -> OfBlackBox:
             self._require_no_snapshots()
-            return BlackBoxSource(box, notes=(_NOT_WIRED,))
+            return OfBlackBox(box, options)
 
-        def fallback() -> AbstractSource:
-            self._require_no_snapshots()
-            return source
+        if box.discrete:
+            return Substitute(transient(), _NOT_WIRED)
+        refuse_delay(options)
+        responses = OfBlackBox(box, options).responses
+        stand_in = StandIn(responses.reference(), responses.departure)
+        model = stand_in.reference.stable
+        return TwoExperiments(model, self._settings(), transient, stand_in)
 
-        stand_in = StandIn(source, source.departure)
-        return TwoSidedSource(source.fitted.model, self._settings(), fallback, stand_in)
+    def _settings(self) -> Settings:
+        timing = PartialSchedule(self.impulse_time, self.dt, self.window)
+        if self.time != "auto":
+            timing = Schedule._make((self.impulse_time, self.time, *timing[1:]))
+        return Settings(
+            timing=timing,
+            estimator=self.estimator,
+            noise=self.noise,
+            key=self.key,
+            solver=self.solver,
+            exact_reference=self.exact_reference,
+        )
 
-    def _on_samples(self) -> OutputNoise | None:
+    def _output_noise(self) -> OutputNoise | None:
         """The noise of a transient that gives the moments itself."""
         if self.noise is None or self.key is None:
             return None
         return OutputNoise(cast(AnyArray, self.noise), self.key)
 
-    def _fallback(self, plant: Drivable, notes: tuple[str, ...] = ()) -> AbstractSource:
-        """One transient in place of the two experiments, which cannot be run."""
-        self._require_no_snapshots()
-        # `dt` spaces the snapshots only, and may be too coarse to record a transient.
-        return TransientSource(plant, noise=self._on_samples(), notes=notes)
-
     def _require_no_snapshots(self) -> None:
-        own = getattr(self.estimator, "func", None) not in ESTIMATORS.values()
-        if own or isinstance(self.noise, eqx.Module):
+        if not is_named(self.estimator) or isinstance(self.noise, eqx.Module):
             raise InputError(
                 "Your own estimator and a Noise need the two experiments, which take "
                 "distinct points on the axis and a dense continuous-time plant or a "

@@ -10,10 +10,13 @@ from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.points import Points
 from .._core.statespace import StateSpace, without_mass
-from .._plants.plant import Plant, System, as_model
+from .._plants.frequency_response import FrequencyResponse
+from .._plants.plant import OwnPlant, Plant, System, as_model, as_plant
 from .._plants.record import Record, with_runs
-from .source import AbstractMethod, AbstractSource
-from .validation import Validation, sample_times, summary
+from .._references.validation import Validation, sample_times, summary
+from .bound import BoundMethod, Options
+from .fitted import OfRecord, OfSamples
+from .method import AbstractMethod
 
 
 class Fit(AbstractMethod):
@@ -44,18 +47,22 @@ class Fit(AbstractMethod):
 
     def moments(self, plant: Plant, points: Points) -> Moments:
         """The moments of a record. The points may be traced; the record may not."""
-        return self._source(plant).moments(points)
+        return self._bind(as_plant(plant), Options()).moments(points)
 
-    def _source(self, plant: Plant) -> AbstractSource:
-        from .record import RecordSource  # only records pay for its import
-
-        if not isinstance(plant, Record):
+    def _bind(self, plant: OwnPlant, options: Options) -> BoundMethod:
+        if isinstance(plant, Record):
+            return OfRecord(plant, options.delay, self.hold, self.discrete)
+        if not isinstance(plant, FrequencyResponse):
             raise InputError(
                 f"Fit needs a Record, and the plant is a {type(plant).__name__}. Leave "
                 "method out, or give the samples as jaxmm.Record(u, y, dt)."
             )
-        discrete = plant.dt is None if self.discrete is None else bool(self.discrete)
-        return RecordSource(plant, self.hold, discrete)
+        if self.hold != "zero" or self.discrete not in (None, plant.dt is not None):
+            raise InputError(
+                "discrete and hold are for a Record, and the plant is frequency "
+                "samples. Leave them out; the samples' own dt makes a model discrete."
+            )
+        return OfSamples(plant, options.delay)
 
 
 @runtime_checkable
@@ -74,14 +81,14 @@ def validate(
     """Simulate a model on a record's input, and compare the outputs.
 
     Args:
-        model: A dense `StateSpace`, another library's system, or a `Result`, whose
-            delay then counts. In discrete time it must have the record's step, if the
+        model: A dense `StateSpace`, another library's system, or a `Result`. Its
+            delay counts. In discrete time it must have the record's step, if the
             record has one.
         record: Best of all, data that the model was not fitted to. Missing samples are
             left out; outliers and drift are not.
         method: Its `hold` says what the input does between samples; held by default.
     """
-    from .record import delayed, simulate
+    from .._references.record import delayed, simulate
 
     require_x64()
     usage = "validate takes a dense StateSpace and a Record. Give them in that order."
@@ -89,6 +96,7 @@ def validate(
         (model.model, model.delay) if isinstance(model, Delayed) else (model, 0.0)
     )
     model = as_model(model, usage)
+    delay = delay or float(model.delay or 0.0)
     if not isinstance(record, Record):
         raise InputError(usage)
     if not isinstance(method, Fit | None):

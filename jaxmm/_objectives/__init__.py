@@ -1,7 +1,9 @@
-"""What error matters: `H2` and `Peak`, with their bands and weights, or a user's loss.
+"""What is asked of a model: one file for each objective and each constraint.
 
-A `goal` is a checked `request`. Bound to a plant it is a `measure`, which scores
-models on the host or under tracing, at the frequencies of `nodes`. On the host, `peaks`
-certifies a peak by the Hamiltonian test. `match` and `passivity` are constraints, and
-an `aim` is what a search holds of all this.
+The objectives are `h2`, `peak`, a user's `loss` and, for a record, the `held_out`
+error. `choice` binds one to a reference, as the `BoundObjective` of `objective`. `H2`
+and `Peak` share their keywords (`weighting`), and all that `weighted` does with those:
+`binding` makes them a `measure`, which scores models at the frequencies of `nodes`.
+
+The constraints are `match`, `passive` and `reciprocal`, and `gain` bounds every fit.
 """

@@ -1,4 +1,4 @@
-"""From a request and a plant to their `Measure`."""
+"""From an objective's keywords and a reference to their `Measure`."""
 
 import dataclasses
 import math
@@ -13,21 +13,25 @@ from .._core.axis import (
     WHOLE_AXIS,
     Band,
     require_below_nyquist,
-    warped_axis,
     warped_matrices,
     warped_poles,
 )
-from .._core.cache import kept
 from .._core.channels import channel_sizes
 from .._core.errors import InputError
 from .._core.resolvent import Resolvent
 from .._core.statespace import StateSpace
-from .._methods.source import AbstractSource, Reference
 from .._numerics.stacks import root, squared
-from .._plants.frequency_response import FrequencyResponse, blank_system
-from . import level_sets, nodes, peaks
-from .measure import Measure, SampledMeasure
-from .request import Request, fitted_weights, is_peak, is_shaped, warped_bands
+from .._plants.frequency_response import blank_system
+from .._references.reference import FrequencySamples, Reference
+from . import level_sets, nodes
+from .measure import (
+    AbstractNorm,
+    Measure,
+    SampledMeasure,
+    floored_gains,
+    typical_frequency,
+)
+from .weighting import Weighting, fitted_weights, is_shaped, warped_bands
 
 # A relative error is taken against no less than this share of the peak gain, so that it
 # is finite at a zero of the plant. Far less, and a fit would have no digits left.
@@ -41,25 +45,22 @@ _SILENT, _SILENT_IN_RECORDS = 1e-8, 0.03
 
 
 def measure_of(
-    request: Request, source: AbstractSource
+    weighting: Weighting, norm: AbstractNorm, reference: Reference
 ) -> tuple[Measure, tuple[str, ...]]:
-    """The measure for a source's reference, and what to tell the user of it."""
-    if source.samples is not None:
-        return sampled_measure(request, source), ()
-    focus, notes = _focus(request, source)
-    return _bound(request, source.reference, focus, _silent(source)), notes
+    """The measure for a reference, and what to tell the user of it."""
+    if reference.samples is not None:
+        return sampled_measure(weighting, norm, reference.samples), ()
+    focus, notes = _focus(weighting, norm, reference)
+    return _over_bands(weighting, norm, reference, focus), notes
 
 
 def sampled_measure(
-    request: Request, source: AbstractSource, delay: float = 0.0
+    weighting: Weighting, norm: AbstractNorm, samples: FrequencySamples
 ) -> SampledMeasure:
-    """The measure over a source's frequency samples, of a model that a delay
-    follows."""
-    plant = cast(FrequencyResponse, source.samples)
-    like, axis = blank_system(plant), warped_axis(plant.frequencies, plant.dt)
-    bands = (
-        WHOLE_AXIS if request.focus is None else warped_bands(request.focus, plant.dt)
-    )
+    """The measure over frequency samples."""
+    plant, axis = samples.given, samples.frequencies
+    like, focus = blank_system(plant), weighting.focus
+    bands = WHOLE_AXIS if focus is None else warped_bands(focus, plant.dt)
     inside = np.any(
         [(axis >= x * (1 - 1e-12)) & (axis <= y * (1 + 1e-12)) for x, y in bands], 0
     )
@@ -69,40 +70,34 @@ def sampled_measure(
             f"{plant.frequencies[0]:.4g} to {plant.frequencies[-1]:.4g} rad/s. Give a "
             "band among them, in rad/s."
         )
-    data = (plant.values * np.exp(1j * plant.frequencies * delay)[:, None, None])[
-        inside
-    ]
-    axis, floor = axis[inside], None
-    weights = fitted_weights(request, like, [(axis[0], axis[-1])])
-    if request.relative:
+    axis, data, floor = axis[inside], samples.values[inside], None
+    left, right = fitted_weights(weighting, like, [(axis[0], axis[-1])])
+    if weighting.relative:
         floor = _FLOOR * _own_sizes(np.abs(data).max(0), _SILENT)[0]
-    parts = Resolvent(like), None, *weights, np.zeros(0, complex), floor
-    settings = bands, is_peak(request), request.equalize, True
-    measure = SampledMeasure(*parts, np.ones(()), np.ones(()), *settings, axis, data)
-    return cast(SampledMeasure, _with_scale(measure, _SILENT))
-
-
-def _silent(source: AbstractSource) -> float:
-    if source.samples is not None:
-        return _SILENT
-    if is_traced(source.reference[:2]):
-        return _SILENT
-    return (
-        _SILENT_IN_RECORDS if source.misfit is None else max(_SILENT, 3 * source.misfit)
+    measure = SampledMeasure(
+        plant=Resolvent(like),
+        poles=np.zeros(0, complex),
+        norm=norm,
+        left=left,
+        right=right,
+        floor=floor,
+        bands=bands,
+        equalize=weighting.equalize,
+        frequencies=axis,
+        data=data,
     )
+    return cast(SampledMeasure, with_scale(measure))
 
 
-def peak_measure(plant: StateSpace, with_d: bool = True) -> Measure:
-    """The unweighted peak error against a stable plant, over its peak gain."""
-    measure = peaks.unscaled_peak(plant, with_d)
-    if is_traced(plant):
-        return _with_scale(measure, _SILENT)
-    scale = kept(plant, ("gain", with_d), lambda: _with_scale(measure, _SILENT).scale)
-    return dataclasses.replace(measure, scale=scale)
+def _silent(reference: Reference) -> float:
+    """The share of its neighbours below which a channel shows no response."""
+    if reference.band is not None:
+        return _SILENT_IN_RECORDS
+    return max(_SILENT, 3 * reference.uncertainty.misfit)
 
 
 def by_channel(
-    measure: Measure, source: AbstractSource, model: StateSpace
+    measure: Measure, reference: Reference, model: StateSpace
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Each channel's norm and relative error in a measure's bands and weights; 0 and
     NaN for a silent one. None if the weights change the number of channels."""
@@ -118,7 +113,7 @@ def by_channel(
     )
     if norms.shape != model.D.shape:
         return None
-    responds = np.asarray(_own_sizes(norms, _silent(source))[1])
+    responds = np.asarray(_own_sizes(norms, _silent(reference))[1])
     return norms * responds, distances / np.where(responds, norms, np.nan)
 
 
@@ -132,26 +127,28 @@ def _channel_norms(
 
 
 def _focus(
-    request: Request, source: AbstractSource
+    weighting: Weighting, norm: AbstractNorm, reference: Reference
 ) -> tuple[tuple[Band, ...] | None, tuple[str, ...]]:
     """The bands in rad/s. Some requests need one, and get a default."""
-    plant, coverage = source.reference.stable, source.coverage
-    if request.focus is not None:
-        if coverage is None:
-            return request.focus, ()
-        for edge in np.ravel(request.focus):
-            require_below_nyquist(edge, coverage.step)
-        top = math.pi / coverage.step
-        focus = tuple((low, min(high, top)) for low, high in request.focus if low < top)
-        warped_bands(request.focus, coverage.step)  # which refuses an empty band
-        notes = (
-            f"The record's input has little power above {coverage.excited:.3g} rad/s, "
-            "so the model is uncertain there.",
+    plant, band, focus = reference.stable, reference.band, weighting.focus
+    if focus is not None and band is None:
+        return focus, ()
+    if focus is not None and band is not None:
+        for edge in np.ravel(focus):
+            require_below_nyquist(edge, band.step)
+        warped_bands(focus, band.step)  # which refuses an empty band
+        top = math.pi / band.step
+        focus = tuple((low, min(high, top)) for low, high in focus if low < top)
+        if focus[-1][1] <= 1.5 * band.highest:
+            return focus, ()
+        return focus, (
+            f"The record's input has little power above {band.highest:.3g} rad/s, so "
+            "the model is uncertain there.",
         )
-        return focus, notes * (focus[-1][1] > 1.5 * coverage.excited)
-    if coverage is not None:
-        high, why = coverage.excited, "as far as the record's input has power"
-    elif request.relative and not is_peak(request) and not _is_finite(request, plant):
+    finite = norm.admits_constants or _is_finite(weighting, plant)
+    if band is not None:
+        high, why = band.highest, "as far as the record's input has power"
+    elif weighting.relative and not finite:
         if is_traced(plant):
             raise InputError(
                 "A relative H2 error over all frequencies is infinite, and no band can "
@@ -165,41 +162,47 @@ def _focus(
     return ((0.0, high),), (note,)
 
 
-def _is_finite(request: Request, plant: StateSpace) -> bool:
+def _is_finite(weighting: Weighting, plant: StateSpace) -> bool:
     """Whether a constant has a finite H2 norm over all frequencies, once weighted."""
-    weights = request.input_weight, request.output_weight
+    weights = weighting.input_weight, weighting.output_weight
     feedthroughs = (x.D for x in weights if x is not None and not is_traced(x.D))
     return plant.dt is not None or any(not np.any(np.asarray(D)) for D in feedthroughs)
 
 
-def _bound(
-    request: Request,
+def _over_bands(
+    weighting: Weighting,
+    norm: AbstractNorm,
     reference: Reference,
     focus: tuple[Band, ...] | None,
-    silent: float,
 ) -> Measure:
-    """The measure of a request on a dense plant, in the bands of `focus`."""
-    plant, peak = reference.stable, is_peak(request)
+    """The measure on the reference's stable part, in the bands of `focus`."""
+    plant, silent = reference.stable, _silent(reference)
     bands = WHOLE_AXIS if focus is None else warped_bands(focus, plant.dt)
-    left, right = fitted_weights(request, plant, bands)
-    finite = bands[-1][1] < math.inf or _is_finite(request, plant)
-    if request.relative and not (peak or finite):
+    left, right = fitted_weights(weighting, plant, bands)
+    finite = bands[-1][1] < math.inf or _is_finite(weighting, plant)
+    if weighting.relative and not (norm.admits_constants or finite):
         raise InputError(
             "A relative H2 error up to infinite frequency is infinite. End the band at "
             "a finite frequency, or use Peak."
         )
-    with_d = peak or (finite and (focus is not None or is_shaped(request)))
-    xp = namespace(plant, left, right)
+    shaped = focus is not None or is_shaped(weighting)
     poles = [warped_poles(x) for x in (plant, left, right) if x is not None]
-    unstable = reference.unstable if request.relative else None
-    parts = Resolvent(plant), unstable, left, right, xp.concatenate(poles), None
-    settings = bands, peak, request.equalize, with_d
-    measure = Measure(*parts, np.ones(()), np.ones(()), *settings)
+    measure = Measure(
+        plant=Resolvent(plant),
+        poles=namespace(plant, left, right).concatenate(poles),
+        norm=norm,
+        kept=reference.unstable if weighting.relative else None,
+        left=left,
+        right=right,
+        bands=bands,
+        equalize=weighting.equalize,
+        with_d=norm.admits_constants or (finite and shaped),
+    )
     if is_traced(measure):
         measure = measure.for_tracing()
-    if request.relative:
+    if weighting.relative:
         measure = _with_floor(measure, silent)
-    return _with_scale(measure, silent)
+    return with_scale(measure, silent)
 
 
 def _own_sizes(sizes: AnyArray, silent: float) -> tuple[AnyArray, AnyArray]:
@@ -222,8 +225,8 @@ def _with_zeros(measure: Measure, floor: AnyArray) -> Measure:
     """The relative measure with this floor. The plant's zeros are among its poles."""
     xp, zeros = namespace(measure, floor), [measure.poles]
     measure = dataclasses.replace(measure, floor=_fixed(floor))
-    shift = _fixed(peaks.typical_frequency(measure))
-    for gain in peaks.floored_gains(measure, warped_matrices(_fixed(measure.system))):
+    shift = _fixed(typical_frequency(measure))
+    for gain in floored_gains(measure, warped_matrices(_fixed(measure.system))):
         if len(gain[0]):
             found = level_sets.spectral_zeros(gain, np.ones(gain[3].shape[1]), shift)
             found = found[xp.argsort(xp.real(found) / abs(found))[: len(found) // 2]]
@@ -259,14 +262,16 @@ def _with_floor(measure: Measure, silent: float) -> Measure:
     return _with_zeros(measure, floor * factor)
 
 
-def _with_scale(measure: Measure, silent: float) -> Measure:
+def with_scale(measure: Measure, silent: float = _SILENT) -> Measure:
+    """The measure in which the model 0 has the error 1."""
     poles = measure.counted()
     if measure.equalize:
         scale, responds = _own_sizes(_channel_norms(measure, None, poles), silent)
         share = 1 / namespace(scale).maximum(responds.sum(), 1)
         return dataclasses.replace(measure, scale=scale, share=share)
-    if measure.peak and not (measure.sampled or is_traced(measure)):
-        scale = np.asarray(peaks.certified(measure, None))
-    else:
+    proved = None if is_traced(measure) else measure.certified(None)
+    if proved is None:
         scale = measure.norms(measure.curve(None), poles)[0]
+    else:
+        scale = np.asarray(proved)
     return dataclasses.replace(measure, scale=scale)

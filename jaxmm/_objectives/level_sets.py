@@ -15,11 +15,6 @@ from .._numerics.eigenvalues import eigenvalues
 from .._numerics.linalg import solve
 
 
-def constant(D: np.ndarray) -> Quadruple:
-    """The system without states."""
-    return np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D
-
-
 def _diagonal(
     first: np.ndarray, second: np.ndarray, below: np.ndarray | None = None
 ) -> np.ndarray:

@@ -4,9 +4,10 @@ At each frequency the error is the matrix entry ⊙ (left · (W − Wr) · right
 divided by that of the model Wr = 0, for each channel apart if they are to count alike.
 """
 
+import abc
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar, cast
 
 import equinox as eqx
@@ -16,19 +17,28 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._core.algebra import schur_form
-from .._core.arrays import AnyArray, all_finite, is_traced, namespace, to_device
-from .._core.axis import Band, point_at, warped_poles
+from .._core.arrays import (
+    AnyArray,
+    Matrices,
+    Quadruple,
+    all_finite,
+    is_traced,
+    namespace,
+    to_device,
+)
+from .._core.axis import WHOLE_AXIS, Band, point_at, warped_matrices, warped_poles
+from .._core.balancing import Balanced
 from .._core.resolvent import Resolvent, resolvent_of
-from .._core.statespace import StateSpace
+from .._core.statespace import StateSpace, without_states
 from .._numerics.stacks import (
     Weights,
-    largest_singular_values,
     product,
     root,
     squared,
     whitening,
 )
 from . import nodes
+from .level_sets import beside, channel, series, transposed
 
 # From frequencies to a matrix at each.
 Signal = Callable[[AnyArray], AnyArray]
@@ -50,32 +60,99 @@ def response(
     return values + xp.asarray(system.D) if with_d else values
 
 
+class AbstractNorm(abc.ABC):
+    """How the errors at all frequencies make one number: `H2`'s way, or `Peak`'s.
+
+    Attributes:
+        name: What reports call it, and `sampled_name` over frequency samples.
+        admits_constants: Whether a constant error has a finite norm over all
+            frequencies. D then always counts, and a fit may change it.
+        model_poles: How many times nodes must resolve each of the model's poles.
+        powers: The p of a fit's p-norm: in its search, then in each later round.
+        densities: For a fit, the nodes that its search gets beyond the usual for each
+            π of phase, and the nodes that its later rounds get.
+        left_by_fit: About the share of a least-squares fit's error that the optimum
+            has.
+    """
+
+    name: ClassVar[str]
+    sampled_name: ClassVar[str]
+    admits_constants: ClassVar[bool]
+    model_poles: ClassVar[int]
+    powers: ClassVar[tuple[float, ...]]
+    densities: ClassVar[tuple[int, int]]
+    left_by_fit: ClassVar[float]
+
+    @abc.abstractmethod
+    def gains(self, measure: "Measure", values: AnyArray) -> AnyArray:
+        """The size of each matrix of a weighted signal."""
+
+    @abc.abstractmethod
+    def over_bands(
+        self, measure: "Measure", curves: nodes.Gains, poles: nodes.Poles
+    ) -> AnyArray:
+        """The norm of each of some curves of gain, which have these poles."""
+
+    @abc.abstractmethod
+    def over_samples(self, gains: AnyArray) -> AnyArray:
+        """The norm of each column of gains at samples."""
+
+    @abc.abstractmethod
+    def of_system(self, system: StateSpace) -> float:
+        """The norm of a stable system over all frequencies, with no weight."""
+
+    @abc.abstractmethod
+    def fit_nodes(
+        self,
+        measure: "Measure",
+        poles: nodes.Poles,
+        density: int,
+        model: StateSpace | None,
+    ) -> tuple[AnyArray, AnyArray]:
+        """The frequencies of a fit near `model`, if there is one, and their shares."""
+
+    @abc.abstractmethod
+    def share_of_error(
+        self, measure: "Measure", model: StateSpace, costly: Signal, count: int
+    ) -> float:
+        """About the norm of a curve of gain as a share of a model's error, from its
+        values at `count` frequencies."""
+
+    def certified(self, measure: "Measure", model: StateSpace | None) -> float | None:
+        """The norm of `measure.curve(model)` with a proof, if nodes alone give none."""
+        return None
+
+    def starts(self, plant: Balanced, order: int) -> list[Matrices]:
+        """Approximations of the plant that are good in this norm, for a fit."""
+        return []
+
+
 class Measure(eqx.Module):
     """Scores models of a stable plant. `binding` makes one.
 
     Attributes:
         kept: An unstable part, which counts in the gain that a relative error is of.
-        poles: Those of all that is weighted or weighs, but the model.
-        floor: For a relative error, the gain of each channel below which it is not.
+        left: The weight on the outputs, and `right` that on the inputs.
+        poles: The poles of the plant and of the weights.
+        floor: For a relative error, the least gain that each channel is divided by.
         scale: What the error is divided by: a number, or one for each channel.
         share: With `equalize`, one over the number of channels that respond.
-        bands: On the common axis.
+        bands: The frequencies that count, on the warped axis.
         with_d: Whether D counts, as it does wherever that leaves the norm finite.
     """
 
     plant: Resolvent
-    kept: StateSpace | None
-    left: StateSpace | None
-    right: StateSpace | None
     poles: AnyArray
-    floor: AnyArray | None
-    scale: AnyArray
-    share: AnyArray
-    bands: tuple[Band, ...] = eqx.field(static=True)
-    peak: bool = eqx.field(static=True)
-    equalize: bool = eqx.field(static=True)
-    with_d: bool = eqx.field(static=True)
-    sampled: ClassVar[bool] = False
+    norm: AbstractNorm = eqx.field(static=True)
+    kept: StateSpace | None = None
+    left: StateSpace | None = None
+    right: StateSpace | None = None
+    floor: AnyArray | None = None
+    scale: AnyArray = eqx.field(default_factory=lambda: np.ones(()))
+    share: AnyArray = eqx.field(default_factory=lambda: np.ones(()))
+    bands: tuple[Band, ...] = eqx.field(static=True, default=WHOLE_AXIS)
+    equalize: bool = eqx.field(static=True, default=False)
+    with_d: bool = eqx.field(static=True, default=True)
 
     @property
     def system(self) -> StateSpace:
@@ -139,11 +216,7 @@ class Measure(eqx.Module):
 
     def gains(self, values: AnyArray) -> Float[AnyArray, " frequencies"]:
         """The size of each matrix of a `signal`, as the norm takes it."""
-        if not self.peak:
-            return root(self.share * squared(values).sum((1, 2)))
-        if self.equalize:
-            return root(squared(values).max((1, 2)))
-        return largest_singular_values(values)
+        return self.norm.gains(self, values)
 
     def curve(self, model: StateSpace | None) -> nodes.Gains:
         """The `gains` of a `signal`."""
@@ -155,7 +228,7 @@ class Measure(eqx.Module):
         poles = nodes.NO_POLES.plus(self.poles, 2 if is_traced(self.poles) else 1)
         if model_poles is None:
             return poles
-        return poles.plus(model_poles, 1 if self.peak else 3)
+        return poles.plus(model_poles, self.norm.model_poles)
 
     def quadrature(
         self, poles: nodes.Poles, density: int = 1
@@ -170,22 +243,26 @@ class Measure(eqx.Module):
 
     def norms(self, curves: nodes.Gains, poles: nodes.Poles) -> AnyArray:
         """The norm of each of some curves of gain."""
-        xp = namespace(self, poles)
-        if not self.peak:
-            frequencies, weights = self.quadrature(poles, 1 if xp is jnp else 2)
-            return root(weights @ curves(frequencies) ** 2)
-
-        # A maximum does not move with its place, to first order.
-        fixed = curves if xp is np else lambda x: jax.lax.stop_gradient(curves(x))
-        tops = [nodes.summits(fixed, nodes.grid(poles, x))[0] for x in self.bands]
-        values = curves(xp.concatenate(tops)).reshape(len(tops), len(tops[0]), -1)
-        return xp.diagonal(values, axis1=1, axis2=2).max(0)
+        return self.norm.over_bands(self, curves, poles)
 
     def error(self, model: StateSpace, poles: AnyArray) -> AnyArray:
         """The error of a stable model with these warped poles."""
         found = self.norms(self.curve(model), self.counted(poles))
         xp = namespace(found)
         return xp.where((self.scale > 0).all() | (found[0] == 0), found[0], math.inf)
+
+    def certified(self, model: StateSpace | None) -> float | None:
+        """As `AbstractNorm.certified` gives it."""
+        return self.norm.certified(self, model)
+
+    def host_error(self, model: StateSpace) -> float:
+        """The error of a model with values, with nothing to compile."""
+        if not model.is_stable():
+            return np.inf
+        proved = self.certified(model) if np.all(self.scale > 0) else None
+        return (
+            float(self.error(model, warped_poles(model))) if proved is None else proved
+        )
 
     def __call__(self, model: StateSpace) -> Float[Array, ""]:
         """The error of any model, differentiably; infinite if it is unstable."""
@@ -205,9 +282,8 @@ class SampledMeasure(Measure):
     """The same over samples of a plant, which all count alike. `plant` has no
     states."""
 
-    frequencies: Float[AnyArray, " samples"]
-    data: Complex[AnyArray, "samples outputs inputs"]
-    sampled: ClassVar[bool] = True
+    frequencies: Float[AnyArray, " samples"] = eqx.field(kw_only=True)
+    data: Complex[AnyArray, "samples outputs inputs"] = eqx.field(kw_only=True)
 
     def values(self, frequencies: AnyArray) -> AnyArray:
         xp = namespace(self, frequencies)
@@ -220,8 +296,37 @@ class SampledMeasure(Measure):
         return self.frequencies, np.ones(len(self.data))
 
     def norms(self, curves: nodes.Gains, poles: nodes.Poles) -> AnyArray:
-        gains = curves(self.frequencies)
-        return gains.max(0) if self.peak else root((gains**2).sum(0))
+        return self.norm.over_samples(curves(self.frequencies))
+
+    def certified(self, model: StateSpace | None) -> None:
+        return None
+
+
+def typical_frequency(measure: Measure) -> AnyArray:
+    """The geometric mean of the poles' sizes, each brought within the bands' reach."""
+    xp, low, high = namespace(measure.poles), measure.bands[0][0], measure.bands[-1][1]
+    sizes = xp.clip(abs(measure.poles), max(low, 1e-100), high)
+    return 1.0173 * xp.exp(xp.log(sizes).mean()) if len(sizes) else np.ones(())
+
+
+def counted_parts(measure: Measure, system: Quadruple) -> Iterator[Quadruple]:
+    """The systems whose gains count: each channel, or the whole with the fewer rows."""
+    if measure.equalize:
+        yield from (channel(system, *k) for k in np.ndindex(system[3].shape))
+    else:
+        tall = measure.system.outputs > measure.system.inputs
+        yield transposed(system) if tall else system
+
+
+def floored_gains(measure: Measure, plant: Quadruple) -> Iterator[Quadruple]:
+    """[W, floor] for each of `counted_parts`. A relative error divides by its gain."""
+    xp = namespace(measure, plant)
+    if measure.kept is not None:
+        both = beside(plant, warped_matrices(measure.kept))
+        plant = series(both, without_states(np.vstack([np.eye(plant[3].shape[1])] * 2)))
+    floors = counted_parts(measure, without_states(xp.asarray(measure.floor)))
+    for part, floor in zip(counted_parts(measure, plant), floors, strict=True):
+        yield beside(part, without_states(xp.diag(floor[3].max(1))))
 
 
 def _inverse_gain(values: AnyArray, floor: AnyArray) -> AnyArray:

@@ -38,7 +38,7 @@ def _step(dt: float | None) -> float | None:
     return float(dt) if dt else None
 
 
-def _system(matrices: Quadruple, dt: float | None, **names: Names) -> StateSpace:
+def _system(matrices: Quadruple, dt: float | None, **names: Any) -> StateSpace:
     if np.size(matrices[0]) == 0:
         raise InputError(
             "This system is a constant gain, with no states to reduce. Give a system "

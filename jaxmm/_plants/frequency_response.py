@@ -1,7 +1,6 @@
 """A plant known by samples of its frequency response."""
 
 from collections.abc import Sequence
-from typing import Literal, get_args
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -10,12 +9,11 @@ from numpy.typing import ArrayLike
 from .._core import limits
 from .._core.arrays import is_traced
 from .._core.axis import require_below_nyquist
-from .._core.checks import as_names, as_numbers, as_positive, as_real, channel_names
+from .._core.checks import as_names, as_numbers, as_positive, as_real
 from .._core.errors import InputError
-from .._core.statespace import StateSpace
+from .._core.metadata import Kind, as_ports
+from .._core.statespace import StateSpace, static_gain
 from .functions import TransferFunction, sampled
-
-Kind = Literal["scattering", "impedance", "admittance"]
 
 # Values at one frequency that differ by more than this share of the peak are not
 # repeats.
@@ -105,34 +103,7 @@ class FrequencyResponse:
 
 def blank_system(plant: FrequencyResponse) -> StateSpace:
     """The system without states that has the samples' channels and time step."""
-    empty = np.zeros((0, 0)), np.zeros((0, plant.inputs)), np.zeros((plant.outputs, 0))
-    return StateSpace(*empty, dt=plant.dt, **channel_names(plant))
-
-
-def as_ports(
-    kind: Kind | None, impedance: ArrayLike | None, outputs: int, inputs: int
-) -> tuple[Kind | None, tuple[float, ...] | None]:
-    """A checked kind, and a resistance for each port if it is scattering."""
-    if kind is None and impedance is None:
-        return None, None
-    kind = "scattering" if kind is None else kind
-    if kind not in get_args(Kind):
-        raise InputError(
-            f'kind is {kind!r}. Give "scattering", "impedance" or "admittance".'
-        )
-    if inputs != outputs:
-        raise InputError(
-            f"There are {outputs} outputs and {inputs} inputs, and {kind} parameters "
-            "have one of each for every port. Give all of them, or leave kind out."
-        )
-    if kind != "scattering":
-        return kind, None
-    ohms = np.ravel(as_real(50.0 if impedance is None else impedance, "impedance"))
-    if len(ohms) not in (1, inputs) or not np.all(ohms > 0):
-        raise InputError(
-            f"impedance is {impedance!r}. Give one resistance above zero, or {inputs}."
-        )
-    return kind, tuple(np.broadcast_to(ohms, inputs).tolist())
+    return static_gain(np.zeros(plant.values.shape[1:]), plant.dt, like=plant)
 
 
 def _as_axis(frequencies: ArrayLike, dt: float | None) -> np.ndarray:

@@ -16,26 +16,25 @@ from .._core.points import Points
 from .._core.poles import diagonalize, mirror
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, host_matrices
-from .._methods.source import AbstractSource, Channels, Optimum
-from .._objectives.binding import peak_measure
-from .._objectives.peaks import host_error
-from .appraisal import Appraisal
-from .verification import Evidence
+from .._objectives.objective import Appraisal
+from .._objectives.peak import peak_measure
+from .._references.reference import Channels, Check, Reference
 
 # A channel with more error than this is lost. It gets a note if, in units that make all
 # inputs and all outputs alike, it has this share of the largest channel's norm.
 _LOST, _PRINCIPAL = 0.5, 0.3
 
 
-class Diagnosis(NamedTuple):
-    """The fields of `Result` by these names, and the channels that are lost."""
+class Figures(NamedTuple):
+    """The fields of `Result` that have these names, and the channels that are lost."""
 
     peak_error: float | None = None
+    peak_bound: float | None = None
     optimality: float | None = None
     steady_state_error: float | None = None
+    overall_error: float | None = None
     channel_errors: np.ndarray | None = None
     lost: tuple[tuple[int, int], ...] = ()  # (output, input)
-    peak_bound: float | None = None
 
 
 def _mirrors(model: StateSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -100,49 +99,58 @@ def _lost(
     return tuple((int(i), int(j)) for i, j in np.argwhere(lost))
 
 
-def diagnose(
-    source: AbstractSource,
-    found: Optimum,
-    error: float,
-    evidence: Evidence | None,
-    appraisal: Appraisal | None,
-) -> Diagnosis:
-    """The figures for a stable model of the plant's stable part, whose H2 error is
-    `error`. One that has an `appraisal` was sought for an objective."""
-    model, reference, misfit = found.model, found.reference, source.misfit
-    plant, plain = reference.stable, appraisal is None
-    if misfit is None:
-        channels = appraisal and appraisal.channels
-        return Diagnosis(channel_errors=channels[1] if channels else None)
+def over_all_frequencies(
+    reference: Reference, model: StateSpace, check: Check, appraisal: Appraisal | None
+) -> Figures:
+    """The figures for a stable model of the stable part. One that has an `appraisal`
+    was sought for another objective than the plain H2 error."""
+    plant, misfit = reference.stable, reference.uncertainty.misfit
+    plain = appraisal is None
     if plant.order == 0:
-        return Diagnosis(0.0, 0.0 if plain else None, peak_bound=0.0)
-    full, small, discrete = schur_form(plant), schur_form(model), plant.dt is not None
+        return Figures(
+            peak_error=0.0, peak_bound=0.0, optimality=0.0 if plain else None
+        )
     optimality = None
     if plain:
-        optimality = _optimality(full, small, model) if model.order else 0.0
+        forms = schur_form(plant), schur_form(model)
+        optimality = _optimality(*forms, model) if model.order else 0.0
     measure, hankel = peak_measure(plant, not plain), hankel_form(plant)[0].hankel
     peak, peak_error, bound = float(measure.scale), 0.0, 0.0
     if peak:
         # No error is known to be smaller than that of the reference.
-        peak_error = float(np.hypot(host_error(measure, model), misfit))
+        peak_error = float(np.hypot(measure.host_error(model), misfit))
         bound = float(hankel[model.order :].max(initial=0) / peak)
-    unknown, steady = misfit * peak, None
-    if reference.unstable is None:
-        gain = full.transfer(discrete) + np.asarray(plant.D)
-        if evidence is not None and evidence.steady_gain is not None:
-            gain, unknown = evidence.steady_gain, 0.0
-        miss = gain - small.transfer(discrete) - np.asarray(model.D)
-        if (size := np.linalg.norm(gain)) > 3 * unknown + 1e-9 * peak:
-            steady = float(np.hypot(np.linalg.norm(miss), unknown) / size)
-    figures = Diagnosis(peak_error, optimality, steady, peak_bound=bound)
+    figures = Figures(
+        peak_error=peak_error,
+        peak_bound=bound,
+        optimality=optimality,
+        steady_state_error=_steady_state_error(reference, model, check, peak),
+    )
     if appraisal is not None and appraisal.channels is not None:
         (norms, errors), error = appraisal.channels, appraisal.error
     elif plant.D.size == 1:
-        return figures._replace(channel_errors=np.full((1, 1), error))
+        return figures._replace(channel_errors=np.full((1, 1), check.error))
     else:
-        sampled = (
-            source.sampled_channels(model) if evidence is None else evidence.channels
+        (norms, errors), error = (
+            _channels(plant, misfit, model, check.channels),
+            check.error,
         )
-        norms, errors = _channels(plant, misfit, model, sampled)
     lost = _lost(norms, errors, error) if errors.size > 1 else ()
     return figures._replace(channel_errors=errors, lost=lost)
+
+
+def _steady_state_error(
+    reference: Reference, model: StateSpace, check: Check, peak: float
+) -> float | None:
+    """None if the plant has no steady state, or one that cannot be told from zero."""
+    if reference.unstable is not None:
+        return None
+    plant = reference.stable
+    point, unknown = float(plant.dt is not None), reference.uncertainty.misfit * peak
+    gain = schur_form(plant).transfer(point) + np.asarray(plant.D)
+    if check.steady_gain is not None:
+        gain, unknown = check.steady_gain, 0.0
+    miss = gain - schur_form(model).transfer(point) - np.asarray(model.D)
+    if (size := np.linalg.norm(gain)) <= 3 * unknown + 1e-9 * peak:
+        return None
+    return float(np.hypot(np.linalg.norm(miss), unknown) / size)

@@ -9,17 +9,17 @@ from jaxtyping import Array, Float
 from .._core.arrays import is_traced
 from .._core.batches import Index, pick
 from .._core.errors import InputError
+from .._core.metadata import Kind
 from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._core.status import Status
-from .._methods.validation import Validation
-from .._plants.frequency_response import FrequencyResponse, Kind
+from .._objectives.h2 import H2_ERROR
+from .._plants.frequency_response import FrequencyResponse
+from .._references.validation import Validation
 
 # Called with the work done so far and the total, in any one unit.
 Progress = Callable[[int, int], None]
 
-
-H2_ERROR = "H2 error"
 
 # A table of more channels than this is printed as its worst entry.
 _MOST_PRINTED = 64
@@ -35,18 +35,10 @@ def error_name(objective: str) -> str:
     return objective if objective.endswith("loss") else f"relative {objective}"
 
 
-def norm_of(result: "Result") -> str:
-    """The norm of the figures beside the error: "H2", "RMS" or "peak"."""
-    norm = result.objective.split()[0]
-    return "H2" if norm == "loss" else norm
-
-
 def has_band(result: "Result") -> bool:
     """Whether `overall_error` says more than the other figures do."""
-    peak = result.objective.startswith("peak")
-    return (
-        result.overall_error is not None and result.objective != H2_ERROR and not peak
-    )
+    shown = result.norm == "peak" or result.objective == H2_ERROR
+    return result.overall_error is not None and not shown
 
 
 def channel_label(
@@ -84,7 +76,8 @@ class Result(eqx.Module):
     array. `result[i]` picks a member.
 
     Attributes:
-        model: The reduced model.
+        model: The reduced model. It carries `delay`, `u0`, `y0`, `kind` and `impedance`
+            too.
         points: Where it matches the plant. None if it has no stable pole, or if
             `reduce` fitted it for an objective or under `match`.
         error: The error in the objective: by default the relative H2 error. For a
@@ -117,14 +110,16 @@ class Result(eqx.Module):
         peak_bound: No model of this order has a lower `peak_error`. It is the next
             Hankel singular value over the peak gain.
         objective: What `error` is, in words.
+        norm: The norm of `overall_error` and `channel_errors`: "H2", "peak", or "RMS"
+            over frequency samples.
         overall_error: With an objective or `match`, the relative error over all
             frequencies with no weight: the peak error for a `Peak`, else the H2 error.
         delay: With `delay=True`, the seconds by which the model's output is to be
-            delayed. The errors include that, and `model` does not.
+            delayed. The errors include that, and the model's matrices do not.
         kind: What the model's ports are, as in `FrequencyResponse`; so is `impedance`.
             `save` needs them for a SPICE subcircuit.
         u0: The input at the operating point, and `y0` the output there: y − y0 is the
-            model's response to u − u0. None for matrices and frequency samples.
+            model's response to u − u0. None if the plant has no such levels.
     """
 
     model: StateSpace
@@ -148,6 +143,7 @@ class Result(eqx.Module):
     impedance: tuple[float, ...] | None = eqx.field(static=True, default=None)
     u0: Float[Array, " inputs"] | None = None
     y0: Float[Array, " outputs"] | None = None
+    norm: str = eqx.field(static=True, default="H2")
 
     def __getitem__(self, index: Index) -> "Result":
         """One result of a batch, or several."""
@@ -178,11 +174,10 @@ class Result(eqx.Module):
             return "Result(traced)"
         if np.ndim(self.error):
             return "\n  ".join([*self._batch_lines(), *self.notes])
-        name = self.objective if self.validation is None else "held-out error"
-        joint = ":" if len(name.split()) > 2 else ""
+        joint = ":" if len(self.objective.split()) > 2 else ""
         lines = [
             f"Model of order {self.model.order}: {Status(int(self.status))}",
-            f"{error_name(name)}{joint} {self.error:.4g}"
+            f"{error_name(self.objective)}{joint} {self.error:.4g}"
             + (" (estimate)" if self.estimated else ""),
         ]
         if self.delay:
@@ -199,7 +194,7 @@ class Result(eqx.Module):
             lines.append(f"operating point u0 = {u0}; y0 = {y0}")
         if has_band(self):
             lines.append(
-                f"relative {norm_of(self)} error {self.overall_error:.4g} over all "
+                f"relative {self.norm} error {self.overall_error:.4g} over all "
                 "frequencies"
             )
         if self.peak_error is not None:
@@ -211,6 +206,6 @@ class Result(eqx.Module):
         if self.steady_state_error is not None:
             lines.append(f"steady-state gain off by {percent(self.steady_state_error)}")
         if table := channel_lines(self):
-            norm = norm_of(self)
-            lines += [f"relative {norm} error by channel", *(f"  {x}" for x in table)]
+            lines.append(f"relative {self.norm} error by channel")
+            lines += [f"  {row}" for row in table]
         return "\n  ".join([*lines, *self.notes])

@@ -48,3 +48,8 @@ ESTIMATORS: dict[str, Estimator] = {
     "least_squares": _by_least_squares,
     "inverse": _by_inverse,
 }
+
+
+def is_named(estimator: Estimator) -> bool:
+    """Whether an `Experiment`'s estimator is one of these, and not a user's own."""
+    return getattr(estimator, "func", None) in ESTIMATORS.values()

@@ -6,7 +6,7 @@ from matplotlib.ticker import MultipleLocator
 from numpy.typing import ArrayLike
 
 from .._core.points import Points
-from .._objectives.goal import Objective
+from .._objectives.choice import Objective
 from .._plants.plant import Plant, System
 from ._channels import channels_height, draw_channels, limit_gains
 from ._comparison import Comparison, compare, decibels
@@ -44,7 +44,7 @@ def bode(
             plant's gain: on the axis, for one channel. Others stand above, at |s|.
         objective: An `H2` or a `Peak`, whose bands are shaded and whose weighted error
             is drawn. With `equalize`, each channel's is over that channel's peak gain.
-        delay: The seconds by which the model's output is delayed, as in `Result`.
+        delay: The seconds by which the model's output is delayed; its own by default.
         frequencies: In rad/s, even with `hertz`; by default a range around the model's
             poles. Frequency samples are drawn at their own.
         hertz: Whether the axis is in Hz rather than rad/s.

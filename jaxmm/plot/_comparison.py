@@ -1,5 +1,6 @@
 """The frequency responses of a plant and its model, as the figures draw them."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,20 +9,21 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 from numpy.typing import ArrayLike
 
-from .._core.algebra import parallel
 from .._core.points import Points
 from .._core.poles import in_s_plane
 from .._core.statespace import StateSpace
-from .._methods.dispatch import source_of
-from .._methods.source import AbstractSource, comparable
-from .._objectives.binding import measure_of
-from .._objectives.goal import Objective
+from .._methods.bound import Options
+from .._methods.method import bind
+from .._objectives.choice import Objective
+from .._objectives.h2 import H2
 from .._objectives.measure import Measure
-from .._objectives.request import Request
+from .._objectives.peak import Peak
+from .._objectives.weighted import WeightedError
 from .._plants.black_box import BlackBox
 from .._plants.frequency_response import FrequencyResponse, blank_system
 from .._plants.plant import Plant, System, as_plant, as_system
 from .._plants.record import Record
+from .._references.reference import DelaySearch, comparable
 from .._search.result import channel_label
 from ._marks import matched_frequencies
 from ._objective import grid_for
@@ -103,12 +105,6 @@ def decibels(response: np.ndarray) -> np.ndarray:
     return 20 * np.log10(np.where(gain > 0, gain, np.nan))
 
 
-def estimate_of(source: AbstractSource) -> StateSpace:
-    """What stands for a plant that has no matrices."""
-    stable, unstable, _ = source.reference
-    return stable if unstable is None else parallel(stable, unstable)
-
-
 def resonances(system: StateSpace, low: float, high: float) -> np.ndarray:
     """The frequencies of the damped modes in a range: a grid may step over them."""
     if system.is_sparse or system.order > _MAX_STATES:
@@ -149,22 +145,23 @@ def compare(
     """Evaluate both; the arguments are those of `bode`."""
     plant, model = as_plant(plant), as_system(model)
     samples = plant if isinstance(plant, FrequencyResponse) else None
-    source, dead_time, nyquist = None, 0.0, np.inf
+    delay, dead_time, nyquist = delay or float(model.delay or 0.0), 0.0, np.inf
+    # With a delay, the estimate of a plant is a system and a dead time, as in `reduce`.
+    search = DelaySearch(model.order) if delay and samples is None else None
+    reference = functools.cache(lambda: bind(plant, None, Options(search)).reference)
     if isinstance(plant, StateSpace):
-        system, label = plant, "plant"
+        system, label, dead_time = plant, "plant", float(plant.delay or 0.0)
     elif samples is not None:
         system, label = blank_system(samples), "data"
     else:
-        source = source_of(plant)
-        if isinstance(plant, BlackBox | Record):
-            nyquist = np.pi / plant.dt if plant.dt else np.inf
-            if delay:  # the estimate is then a system and a dead time, as in `reduce`
-                source.seek_delay(model.order, None)
-        system, label, dead_time = estimate_of(source), ESTIMATE, source.delay
+        system, label = reference().whole(), ESTIMATE
+        dead_time = float(np.asarray(reference().metadata.delay or 0.0))
+        if isinstance(plant, BlackBox | Record) and plant.dt:
+            nyquist = np.pi / plant.dt
     comparable(system, model)
     measure = None
-    if isinstance(objective, Request):
-        measure = measure_of(objective, source or source_of(plant))[0]
+    if isinstance(objective, H2 | Peak):
+        measure = WeightedError(objective, reference()).measure
     if samples is not None:
         grid = samples.frequencies[samples.frequencies > 0]
     elif frequencies is not None:

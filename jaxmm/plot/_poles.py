@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from .._core.arrays import AnyArray
 from .._core.points import Points
 from .._core.statespace import StateSpace
-from .._methods.dispatch import source_of
+from .._methods.method import bind
 from .._plants.plant import Plant, System, as_plant, as_system
-from ._comparison import ESTIMATE, estimate_of
+from ._comparison import ESTIMATE
 from ._marks import sides
 from ._style import ERROR, MODEL, PLANT, Style, axes_or_new, finish, ticks_in_full
 
@@ -35,7 +35,7 @@ def poles(
     if plant is not None:
         system, label = as_plant(plant), "plant"
         if not isinstance(system, StateSpace):
-            system, label = estimate_of(source_of(system)), ESTIMATE
+            system, label = bind(system).reference.whole(), ESTIMATE
         style = dict(label=f"{label} poles", marker=".", color=PLANT)
         groups.insert(0, (system.poles(), style))
     groups += [(np.append(v, np.conj(v)), style) for v, style in sides(points)]

@@ -56,5 +56,4 @@ def error_against_order(
         ax.axhline(tol, color=ERROR, ls="--", label=f"tolerance {tol:g}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     readable_log_ticks(ax, "y")
-    kind = result.objective if result.validation is None else "held-out error"
-    return finish(ax, "order (states)", error_label(result.estimated, kind))
+    return finish(ax, "order (states)", error_label(result.estimated, result.objective))

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from .._core.points import Points
 from .._core.statespace import StateSpace
-from .._objectives.goal import Objective
+from .._objectives.choice import Objective
 from .._plants.plant import Plant
 from .._search.result import Result
 from .._search.sweep.sweep import Sweep

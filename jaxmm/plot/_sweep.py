@@ -10,7 +10,7 @@ from .._core.errors import InputError
 from .._core.points import Points, as_batch, as_points
 from .._core.poles import in_s_plane
 from .._core.statespace import StateSpace
-from .._methods.source import AbstractMethod
+from .._methods.method import AbstractMethod
 from .._plants.plant import Plant
 from .._search.sweep.sweep import Sweep, best_sets
 from .._search.threads import searching
@@ -106,8 +106,8 @@ def sweep_points(
             "Give what jaxmm.sweep returned for them."
         )
     chosen = select(np.asarray(table.error), lambda rows: sets[rows])
-    with searching(plant, method) as source:
-        system, estimated = source.stable_reference(), source.estimated
+    with searching(plant, method) as bound:
+        system, estimated = bound.reference.require_stable(), bound.reference.estimated
     if ax is not None:
         return draw_histograms(ax, chosen, system.dt, hertz)
     return draw_selection(new_figure(POINTS_HEIGHT), chosen, system, estimated, hertz)

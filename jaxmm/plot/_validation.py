@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .._core.errors import InputError
-from .._methods.validation import Validation
+from .._references.validation import Validation
 from ._style import (
     ERROR,
     MODEL,

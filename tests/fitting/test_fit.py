@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxmm
 from jaxmm._fitting.multistart import MultiStart
-from jaxmm._fitting.order_selection import significant_pair
+from jaxmm._fitting.orders import significant_pair
 from jaxmm._fitting.regression import AbstractPenalty, PenaltyMatrix
 from jaxmm._fitting.samples import transfer_samples
 

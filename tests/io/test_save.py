@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import types
 from pathlib import Path
@@ -61,7 +62,9 @@ def stored(path):
 def test_files_of_version_2_stay_readable_and_are_saved_whole(name, tmp_path):
     path = FIXTURES / "version_2" / name
     with pytest.warns(jaxmm.ModelWarning, match="delay of 0.25 s"):
-        assert_holds(path, *example())
+        model, points = example()
+        model = dataclasses.replace(model, delay=0.25, u0=[1.5, -2], y0=[20])
+        assert_holds(path, model, points)
         whole, part = jaxmm.load(path), jaxmm.load(path, inputs=2)
     assert "u0 = [1.5, -2.0] and y0 = [20.0]" in notes_of(whole)[0]
     for model, u0 in ((whole, [1.5, -2]), (part, [-2])):
@@ -75,7 +78,8 @@ def test_an_operating_point_alone_stays_in_version_1(name, tmp_path):
     model = jaxmm.StateSpace(-1, 1, 2)
     jaxmm.save(tmp_path / name, types.SimpleNamespace(model=model, u0=[3], y0=[4]))
     assert stored(tmp_path / name) == {"format_version": [1], "u0": [3], "y0": [4]}
-    assert eqx.tree_equal(loaded := jaxmm.load(tmp_path / name), model)
+    loaded = jaxmm.load(tmp_path / name)
+    assert eqx.tree_equal(loaded, dataclasses.replace(model, u0=3, y0=4))
     jaxmm.save(tmp_path / "model.cir", loaded)
     text = (tmp_path / "model.cir").read_text()
     assert "inputs, u0: 3.0\n" in text and "outputs, y0: 4.0\n" in text

@@ -13,9 +13,9 @@ import scipy.signal
 import jaxmm
 from experiments.panels import panel_error
 from jaxmm import H2, Peak, StateSpace
-from jaxmm._methods.dispatch import source_of
-from jaxmm._objectives import nodes, peaks
-from jaxmm._objectives.binding import measure_of
+from jaxmm._methods.method import bind
+from jaxmm._objectives import nodes
+from jaxmm._objectives.weighted import WeightedError
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -95,11 +95,11 @@ def test_a_sharp_resonance_of_the_model_is_seen(damping):
 )
 def test_the_hamiltonian_test_finds_the_peak_without_a_grid(goal, monkeypatch):
     plant, model = pair(2, 2)
-    measure = measure_of(goal, source_of(plant))[0]
+    measure = WeightedError(goal, bind(plant).reference).measure
     edges = lambda _, band: np.clip([1e-9, 1e9], *band)  # noqa: E731
     monkeypatch.setattr(nodes, "grid", edges)
     monkeypatch.setattr(nodes, "_ROUNDS", 0)
-    found = peaks.certified(measure, model)
+    found = measure.certified(model)
     assert found == pytest.approx(panel_error(goal, plant, model), rel=2e-3)
 
 

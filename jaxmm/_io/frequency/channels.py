@@ -2,10 +2,8 @@
 
 import copy
 
-import numpy as np
-
-from ..._plants.frequency_response import FrequencyResponse, as_ports
-from ..matrices.plants import channel_indices
+from ..._plants.frequency_response import FrequencyResponse
+from ..matrices.plants import channel_indices, chosen_ports
 from ..names import Choice, entries
 
 
@@ -31,8 +29,5 @@ def choose_responses(
     found.output_names = found.output_names and tuple(
         found.output_names[k] for k in rows
     )
-    found.kind, found.impedance = None, None
-    if rows == columns:
-        ohms = plant.impedance and np.array(plant.impedance)[rows]
-        found.kind, found.impedance = as_ports(plant.kind, ohms, len(rows), len(rows))
+    found.kind, found.impedance = chosen_ports(plant, rows, columns)
     return found

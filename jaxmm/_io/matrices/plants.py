@@ -4,13 +4,15 @@ import numpy as np
 import scipy.sparse
 
 from ..._core.errors import InputError
-from ..._core.statespace import StateSpace, replace
-from ..._plants.notes import notes_of, with_notes
+from ..._core.metadata import Kind, Metadata, as_ports
+from ..._core.statespace import StateSpace, replace, with_metadata, without_states
+from ..._plants.frequency_response import FrequencyResponse
+from ..._plants.notes import assumptions_of, with_notes
 from ..._plants.second_order import second_order
 from ..names import Choice, check_distinct, entries, listing, matches, plain, suggestion
 from .layouts import with_usual_names
 from .roles import Roles
-from .saved import Companions, is_saved, read_companions
+from .saved import is_saved, with_stored_metadata
 from .structure import Stored, check_filled
 from .time_step import time_step
 from .variables import NOTES, Variables
@@ -21,23 +23,23 @@ def build_plant(fields: Variables, dt: float | None, collocated: bool) -> StateS
     fields = with_usual_names(fields)
     notes = list(found) if isinstance(found := fields.get(NOTES), list) else []
     if is_saved(fields) and 0 in fields["A"].shape:  # a gain with no states
-        outputs, inputs = np.atleast_2d(fields["D"]).shape
-        matrices = {"A": np.zeros((0, 0)), "D": fields["D"], "E": None}
-        matrices |= {"B": np.zeros((0, inputs)), "C": np.zeros((outputs, 0))}
+        gain = *without_states(np.atleast_2d(fields["D"])), None
+        matrices = dict(zip("ABCDE", gain, strict=True))
     else:
         roles = Roles(fields, collocated)
         matrices, notes = roles.matrices, notes + roles.notes
         check_filled(matrices)
     plant = _first_order(**matrices) if "A" in matrices else _second_order(**matrices)
-    notes += read_companions(fields, plant) if is_saved(fields) else []
     changes = {
         "dt": time_step(fields, dt, plant if "A" in matrices else None, notes),
         "input_names": _names(fields, "input", plant.inputs),
         "output_names": _names(fields, "output", plant.outputs),
     }
-    return with_notes(
-        replace(plant, **changes) if any(changes.values()) else plant, notes
-    )
+    if any(changes.values()):
+        plant = replace(plant, **changes)
+    if is_saved(fields):
+        plant = with_stored_metadata(plant, fields)
+    return with_notes(plant, notes)
 
 
 def _first_order(A: Stored, B: Stored, C: Stored, D: Stored, E: Stored) -> StateSpace:
@@ -77,11 +79,23 @@ def choose_channels(plant: StateSpace, inputs: Choice, outputs: Choice) -> State
         input_names=plant.input_names and [plant.input_names[i] for i in columns],
         output_names=plant.output_names and [plant.output_names[i] for i in rows],
     )
-    notes = (
-        note.of_channels(columns, rows) if isinstance(note, Companions) else note
-        for note in notes_of(plant)
+    metadata = Metadata(
+        plant.delay,
+        None if plant.u0 is None else np.asarray(plant.u0)[columns],
+        None if plant.y0 is None else np.asarray(plant.y0)[rows],
+        *chosen_ports(plant, rows, columns),
     )
-    return with_notes(chosen, notes)
+    return with_notes(with_metadata(chosen, metadata), assumptions_of(plant))
+
+
+def chosen_ports(
+    plant: StateSpace | FrequencyResponse, rows: list[int], columns: list[int]
+) -> tuple[Kind | None, tuple[float, ...] | None]:
+    """The kind and the impedance of some channels. Only whole ports keep them."""
+    if rows != columns:
+        return None, None
+    ohms = plant.impedance and np.array(plant.impedance)[rows]
+    return as_ports(plant.kind, ohms, len(rows), len(rows))
 
 
 def channel_indices(

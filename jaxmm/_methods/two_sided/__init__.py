@@ -11,12 +11,13 @@ to which `transient_noise` gives the noise of the experiments.
 """
 
 from .bench import bench_input as bench_input
+from .bound import Settings as Settings
+from .bound import Substitute as Substitute
+from .bound import TwoExperiments as TwoExperiments
+from .bound import can_be_wired as can_be_wired
 from .recorders import NoiseLike as NoiseLike
 from .recorders import Schedule as Schedule
-from .source import Settings as Settings
-from .source import TwoSidedSource as TwoSidedSource
-from .source import can_be_wired as can_be_wired
 from .stand_in import StandIn as StandIn
-from .timing import Wishes as Wishes
+from .timing import PartialSchedule as PartialSchedule
 from .timing import as_window as as_window
 from .timing import given_schedule as given_schedule

@@ -10,7 +10,7 @@ from ..._core.moments import Moments
 from ..._core.points import Points, has_repeats
 from ...estimators._named import Estimator
 from ...estimators._snapshots import Snapshots
-from .recorders import ModalRecorder, SolverRecorder
+from .recorders import Recorder
 
 # A real part counts as zero if it changes a signal by less than this over a run.
 _ON_AXIS = 1e-9
@@ -21,28 +21,30 @@ def is_on_axis(points: Points, time: float) -> Bool[Array, ""]:
     return abs(values.real).max() * time <= _ON_AXIS
 
 
+def record(recorder: Recorder, points: Points) -> Snapshots:
+    """The snapshots of both experiments, once the points are known to suit them."""
+    window = recorder.schedule.window
+    if window < points.order:
+        raise InputError(
+            f"A window of {window} snapshots cannot fix a model of order "
+            f"{points.order}. Give window={3 * points.order} or so."
+        )
+    if has_repeats(points):
+        raise InputError(
+            "A point is repeated on one side, which the two experiments cannot "
+            "resolve. Leave time out of the Experiment, or give distinct points."
+        )
+    return recorder(points)
+
+
 class Experiments(eqx.Module):
     """Both experiments and the estimator, as one function of the points."""
 
-    recorder: ModalRecorder | SolverRecorder
+    recorder: Recorder
     estimator: Estimator
 
     def __call__(self, points: Points) -> Moments:
-        return self.estimate(self.record(points))
-
-    def record(self, points: Points) -> Snapshots:
-        window = self.recorder.schedule.window
-        if window < points.order:
-            raise InputError(
-                f"A window of {window} snapshots cannot fix a model of order "
-                f"{points.order}. Give window={3 * points.order} or so."
-            )
-        if has_repeats(points):
-            raise InputError(
-                "A point is repeated on one side, which the two experiments cannot "
-                "resolve. Leave time out of the Experiment, or give distinct points."
-            )
-        return self.recorder(points)
+        return self.estimate(record(self.recorder, points))
 
     def estimate(self, snapshots: Snapshots) -> Moments:
         moments = self.estimator(snapshots)

@@ -160,6 +160,9 @@ class ModalRecorder(eqx.Module):
         return states, outputs, jnp.concatenate([filtered(part) for part in parts])
 
 
+Recorder = ModalRecorder | SolverRecorder
+
+
 def _real_product(first: Array, second: Array) -> Array:
     return first.real @ second.real - first.imag @ second.imag
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from ..._core.arrays import to_device
 from ..._core.points import sides
+from ..._references.reference import Reference
 from ...estimators._snapshots import Snapshots
-from ..transient import AbstractFittedSource
 
 # (frequencies, a complex direction for each, a duration) -> times, and by how much the
 # plant's outputs exceed the model's then, for u = Σ Re(direction e^(jωt)).
@@ -24,9 +24,9 @@ Departure = Callable[[np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarr
 
 
 class StandIn(NamedTuple):
-    """The source whose fitted model stands in for a plant, and a run of that plant."""
+    """The reference that stands in for a plant, and a run of that plant."""
 
-    source: AbstractFittedSource
+    reference: Reference
     departure: Departure
 
 

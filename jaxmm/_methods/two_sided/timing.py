@@ -16,7 +16,7 @@ from ..._core.balancing import Balanced, balance
 from ..._core.checks import as_count
 from ..._core.errors import InputError, ReductionError
 from ..._core.statespace import StateSpace
-from ..transient import cached
+from ..._references.step_response import cached
 from .recorders import Schedule
 
 # More snapshots average more noise, and cost time and memory for every set of points.
@@ -28,7 +28,7 @@ _SETTLED = 1e-6
 _NEGLIGIBLE = 1e-3
 
 
-class Wishes(NamedTuple):
+class PartialSchedule(NamedTuple):
     """The parts of a `Schedule` that the user gave beside `time="auto"`."""
 
     impulse_time: float | None
@@ -43,9 +43,9 @@ def as_window(window: object) -> int:
     return window
 
 
-def provisional_schedule(wishes: Wishes) -> Schedule:
+def provisional_schedule(given: PartialSchedule) -> Schedule:
     """A schedule in the proportions of a chosen one, to scale the noise by."""
-    window = wishes.window or DEFAULT_WINDOW
+    window = given.window or DEFAULT_WINDOW
     return Schedule(3.0 * window, 4.0 * window, 1.0, window)
 
 
@@ -65,12 +65,16 @@ def given_schedule(
     return Schedule(impulse_time or time, time, step, window)
 
 
-def chosen_schedule(fitted: StateSpace, misfit: float, wishes: Wishes) -> Schedule:
+def chosen_schedule(
+    fitted: StateSpace, misfit: float, given: PartialSchedule
+) -> Schedule:
     """The schedule for a plant whose response `fitted` reproduces within `misfit`."""
-    return cached(fitted, wishes, lambda: _schedule_for(fitted, misfit, wishes))
+    return cached(fitted, given, lambda: _schedule_for(fitted, misfit, given))
 
 
-def _schedule_for(fitted: StateSpace, misfit: float, wishes: Wishes) -> Schedule:
+def _schedule_for(
+    fitted: StateSpace, misfit: float, given: PartialSchedule
+) -> Schedule:
     balanced = balance(schur_form(fitted))
     if not len(balanced.A):
         raise ReductionError(
@@ -79,7 +83,7 @@ def _schedule_for(fitted: StateSpace, misfit: float, wishes: Wishes) -> Schedule
         )
     # What lies far below the noise need not be waited for, and may be the fit's own.
     settling = _rounded(_settling_time(balanced, max(_SETTLED, misfit / 10)))
-    span, dt, window = settling / 3, wishes.dt, wishes.window
+    span, dt, window = settling / 3, given.dt, given.window
     if window is None and dt is None:
         dominant = balanced.truncate(int(np.argmax(balanced.tails() <= _NEGLIGIBLE)))
         fastest = np.abs(np.linalg.eigvals(dominant.A).imag).max(initial=0)
@@ -89,7 +93,7 @@ def _schedule_for(fitted: StateSpace, misfit: float, wishes: Wishes) -> Schedule
     window = as_window(window or max(math.ceil(span / (dt or span)), DEFAULT_WINDOW))
     dt = dt or _rounded(span / window)
     time = _rounded(settling + window * dt)
-    return Schedule(wishes.impulse_time or settling, time, dt, window)
+    return Schedule(given.impulse_time or settling, time, dt, window)
 
 
 def schedule_note(schedule: Schedule) -> str:

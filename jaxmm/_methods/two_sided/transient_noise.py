@@ -12,7 +12,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ..._core.arrays import is_traced, namespace
-from ..transient import OutputNoise, on_host
+from ..._references.step_response import OutputNoise, on_host
 from .recorders import NoiseLike, Schedule
 
 # The experiments fold the numbers of their runs, from 0, into the key.

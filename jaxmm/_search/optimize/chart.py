@@ -13,8 +13,8 @@ from ..._core.arrays import is_traced, to_device
 from ..._core.errors import InputError
 from ..._core.generators import Side
 from ..._core.points import Points, as_batch, patterns, sides
+from ..._core.statespace import StateSpace
 from ..sweep.axis import spread
-from ..sweep.by_projection import Scorer
 
 # For each side: "size", and unless held fixed, "angle" and "directions".
 Coordinates = tuple[dict[str, Array], dict[str, Array]]
@@ -112,10 +112,10 @@ def points_at(chart: Chart, coordinates: Coordinates) -> Points:
 
 
 def make_charts(
-    scorer: Scorer, points: Points, on_axis: bool, separation: float | None
+    system: StateSpace, points: Points, on_axis: bool, separation: float | None
 ) -> Chart:
-    """A chart around each set of `points`, stacked, for the plant of `scorer`."""
-    system, points = scorer.plant.system, as_batch(points)
+    """A chart around each set of `points`, stacked, for a plant like `system`."""
+    points = as_batch(points)
     if len(points.direct) == 0:
         raise InputError(
             "The batch holds no set to start from. If no set of a sweep was stable, "
@@ -140,3 +140,12 @@ def make_charts(
 def origin_shapes(charts: Chart) -> Coordinates:
     """The shapes of the coordinates in each of stacked charts."""
     return jax.eval_shape(lambda c: jax.tree.map(lambda x: x[0], c).origin(), charts)
+
+
+def point_shapes(charts: Chart) -> Points:
+    """The shapes of the sets that stacked charts give, with their directions."""
+    return jax.eval_shape(
+        lambda c, origin: jax.tree.map(lambda x: x[0], c).points(origin),
+        charts,
+        origin_shapes(charts),
+    )

@@ -12,17 +12,19 @@ from ..._core.checks import as_count
 from ..._core.errors import ReductionError
 from ..._core.moments import singular_error
 from ..._core.points import Points, as_points
+from ..._core.statespace import with_metadata
 from ..._core.status import Status
-from ..._methods.source import AbstractMethod, Optimum
-from ..._objectives.aims import LossAim, aim_of
-from ..._objectives.goal import Objective, as_objective
+from ..._methods.method import AbstractMethod, stated_metadata
+from ..._objectives.choice import Objective, as_objective
+from ..._objectives.loss import OwnLoss
 from ..._plants.plant import Plant
-from ..report import make_result
-from ..result import H2_ERROR, Progress, Result
+from ..assess import as_result, assess
+from ..problem import Candidate, unconstrained_problem
+from ..result import Progress, Result
 from ..sweep.by_projection import Scorer, scorer_of
 from ..sweep.sweep import score_sets
 from ..threads import searching
-from .chart import Chart, make_charts, origin_shapes, points_at
+from .chart import Chart, make_charts, origin_shapes, point_shapes, points_at
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, MultiSteps
@@ -95,43 +97,53 @@ def optimize(
     from .rules import as_rule
     from .stepping import descend, descend_traced
 
-    with searching(plant, method) as source:
+    with searching(plant, method) as bound:
         points, steps = as_points(points), as_count(steps, "steps", least=0)
-        aim = aim_of(as_objective(objective), source)
-        scorer = scorer_of(source, aim, points.order, guarded=True)
-        on_axis = on_axis or source.separation is not None
+        problem = unconstrained_problem(bound, as_objective(objective))
+        reference, error_of = problem.reference, problem.objective
+        on_axis = on_axis or bound.separation is not None
+        charts = make_charts(reference.like, points, on_axis, bound.separation)
+        scorer = scorer_of(bound, error_of, point_shapes(charts), guarded=True)
         if scorer.moments is None and points.order > scorer.plant.system.order:
             raise singular_error()
-        charts = make_charts(scorer, points, on_axis, source.separation)
         rule = as_rule(optimizer, origin_shapes(charts))
+
         if is_traced(points, scorer) or is_staging() or rule.traced:
             points, error, history = descend_traced(scorer, charts, rule, steps)
             if progress is not None:
                 progress(steps, steps)
             status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)
-            model = source.scored_model(points)
+            model = bound.scored_model(points)
             if scorer.objective is not None and scorer.ceiling is not None:
                 error = jnp.where(status == Status.OK, scorer.objective(model), error)
-            facts = model, points, error, status, source.estimated, history
-            return Result(*facts, objective=aim.name if aim else H2_ERROR)  # pyright: ignore[reportArgumentType]
+            return as_result(
+                with_metadata(model, stated_metadata(plant)),
+                points=points,
+                error=error,
+                status=status,
+                estimated=reference.estimated,
+                history=jnp.asarray(history),
+                objective=error_of.name,
+                norm=error_of.norm,
+            )
 
         count, notes = len(charts.start.direct), ()
         end, stable = descend(scorer, charts, rule, steps, progress)
         if end is None:
             start = _stable_neighbour(scorer, charts)
-            charts = make_charts(scorer, start, on_axis, source.separation)
+            charts = make_charts(reference.like, start, on_axis, bound.separation)
             end, notes = descend(scorer, charts, rule, steps, progress)[0], (_MOVED,)
         elif stable < count:
             notes = (_LEFT_OUT.format(count - stable, count),)
         if end is None:
+            remedy = "Start from other points, or let jaxmm.reduce choose them."
+            if isinstance(error_of, OwnLoss):
+                remedy += " A loss must be above zero here."
             raise ReductionError(
-                "The error has no finite gradient at these points or near them. Start "
-                "from other points, or let jaxmm.reduce choose them."
-                + " A loss must be above zero here."
-                * isinstance(aim, LossAim)
+                "The error has no finite gradient at these points or near them. "
+                + remedy
             )
-        points, _, history = end
-        optimum = Optimum(source.scored_model(points), source.reference)
-        return make_result(
-            source, optimum, points, points.order, history, None, notes, aim
-        )
+        model = bound.scored_model(end.points)
+        error = error_of.error(model) if model.is_stable() else np.inf
+        candidate = Candidate(model, error, end.history, end.points, notes)
+        return assess(problem, candidate, points.order)

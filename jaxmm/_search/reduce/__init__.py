@@ -1,10 +1,8 @@
-"""`reduce`: the points and the order of least H2 error.
+"""`reduce`, and its four reducers: a problem and an order in, a candidate out.
 
-An H2-optimal model interpolates its plant at its own mirrored poles. So `multistart`
-looks for that model, by `descent` from `starts`, and its poles give the points. For a
-`traced` plant, the model's `derivative` follows from its `stationarity`.
+`h2_descent` finds the model of least H2 error, and `rational_fit` that of least error
+at weighted frequencies. From either, `loss_descent` goes on for a user's loss, and
+`point_search` for a method with moments of its own. `orders` meets a tolerance.
 
-For another objective or a constraint, `aimed` goes on from that model: by the
-`weighted` fit, or a `last_descent` on a user's loss. `from_samples` fits frequency
-samples as they are. Both may make the model `passive`.
+For a `traced` plant, the model's `derivative` follows from its optimality.
 """

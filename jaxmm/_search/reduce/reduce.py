@@ -2,99 +2,43 @@
 
 import dataclasses
 import functools
-import warnings
-from typing import NamedTuple
+from typing import cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core import limits
 from ..._core.arrays import is_staging, is_traced
 from ..._core.checks import as_count, as_positive
-from ..._core.errors import InputError, ModelWarning, ReductionError
-from ..._core.factored import factor
-from ..._core.points import Points
+from ..._core.errors import InputError, ReductionError
+from ..._core.metadata import Kind
 from ..._core.statespace import StateSpace
-from ..._methods.dispatch import source_of
-from ..._methods.exact import DenseSource
-from ..._methods.samples import SamplesSource
-from ..._methods.source import AbstractMethod, AbstractSource, Optimum
-from ..._objectives.aims import AbstractAim, aim_of
-from ..._objectives.goal import H2, Objective, as_objective
+from ..._fitting.orders import held_out_order
+from ..._methods.bound import BoundMethod, Options
+from ..._methods.method import AbstractMethod
+from ..._objectives.choice import Objective, as_objective, is_loss, is_plain
+from ..._objectives.h2 import H2Distance
+from ..._objectives.held_out import HeldOutError
 from ..._objectives.match import as_frequencies
-from ..._plants.frequency_response import FrequencyResponse, Kind
-from ..._plants.plant import Plant, as_plant
-from ..diagnostics import mirror_points
-from ..report import error_of, make_result
+from ..._plants.black_box import BlackBox
+from ..._plants.frequency_response import FrequencyResponse
+from ..._plants.plant import OwnPlant, Plant, as_plant
+from ..._plants.record import Record
+from ..._references.reference import DelaySearch, Reference, Refinement
+from ..assess import assess
+from ..problem import Candidate, Problem, Request, state_problem
 from ..result import Progress, Result
-from ..sweep.by_projection import Scorer, aimed
 from ..sweep.random_sets import as_order
 from ..threads import searching
-from .aimed import AimedSearch
-from .from_samples import reduce_samples
-from .job import FITTED, Job, check_job
-from .multistart import OptimalSearch
-from .orders import smallest_order
+from .h2_descent import H2Descent, least_h2_model
+from .orders import AbstractReducer, Tolerance, minimal, smallest_order
+from .point_search import NoPointsError, at_mirrored_poles, search_points
+from .rational_fit import RationalFit, SpectrumFit, weighted_samples
 
-_NOT_INTERPOLATED = (
-    "The model of least simulation error is returned, which need not interpolate at "
-    "its points."
-)
-
-
-class _Candidate(NamedTuple):
-    found: Optimum
-    points: Points | None
-    history: ArrayLike
-
-
-def _interpolator(source: AbstractSource, optimum: Optimum) -> AbstractSource:
-    """What gives the moments of the part that is reduced."""
-    if optimum.reference.unstable is None:
-        return source
-    return DenseSource(optimum.reference.stable)
-
-
-def _at_mirrored_poles(
-    source: AbstractSource, optimum: Optimum
-) -> tuple[Optimum, Points]:
-    """The two-sided model at the optimum's mirrored poles, and those points.
-
-    The optimum is that same model, in orthonormal coordinates, to the tolerance of the
-    descent. It stands in where interpolating again would only add rounding or noise.
-    """
-    points = mirror_points(optimum.model)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ModelWarning)  # `accepts` is the check
-            model = _interpolator(source, optimum).interpolate_once(points)
-    except (ReductionError, InputError):  # a point may lie on a hidden pole
-        return optimum, points
-    if model.order == optimum.model.order and source.accepts(optimum, model):
-        return optimum._replace(model=model), points
-    if optimum.validation is not None:
-        notes = *optimum.reference.notes, _NOT_INTERPOLATED
-        optimum = optimum._replace(reference=optimum.reference._replace(notes=notes))
-    return optimum, points
-
-
-def _on_axis(
-    source: AbstractSource, job: Job, optimum: Optimum, aim: AbstractAim | None
-) -> _Candidate:
-    from .on_axis import best_axis_points  # with optax, which is slow to import
-
-    # Candidates are judged by rehearsing the method on the reference, which is quick.
-    plant = optimum.reference.stable
-    moments = (
-        source.moment_function() and source_of(plant, job.method).moment_function()
-    )
-    scorer = aimed(Scorer(factor(plant), moments), aim, optimum.model.order, True)
-    points, history = best_axis_points(
-        scorer, optimum.model, source.separation, job.seed
-    )
-    model = _interpolator(source, optimum).scored_model(points)
-    error = aim.error(model) if aim and model.is_stable() else None
-    return _Candidate(Optimum(model, optimum.reference, error), points, history)
+# Guesses at the work to come, for the progress that is shown: in rounds of a search,
+# and in those and runs of a black box.
+_ROUNDS_TO_COME, _WITH_RUNS_TO_COME = 2, 6
+# The check may raise an error by this factor before a tolerance counts as missed.
+_CHECKED_TOLERANCE = 1.01
 
 
 def reduce(
@@ -134,13 +78,15 @@ def reduce(
             It gets dense matrices for any plant: its own, or those that stand for it.
         match: Frequencies in rad/s at which the model is exact, such as `[0.0]` for the
             steady state. For one channel 0 takes a state, and another frequency two.
+            Each repeat of a frequency matches one more derivative.
         passive: Make the model passive at all frequencies, and prove it. The plant's
             kind says what that means; give it here in place of True if it has none, or
             it is told from the plant's response.
         reciprocal: For frequency samples, make the transfer function symmetric.
         delay: For a record, a black box or frequency samples, find a pure delay and
             return it beside the model.
-        method: How moments are got, as in `moments`.
+        method: How moments are got, as in `moments`. With a method of your own, the
+            points are chosen by its errors, and the model is that of its moments there.
         seed: The same seed gives the same model.
         on_axis: Keep the points on the imaginary axis, at some cost in error. An
             `Experiment` with a `time` implies this, keeps the points far enough apart
@@ -156,21 +102,37 @@ def reduce(
         raise InputError("Both an order and a tolerance are given. Give only one.")
     order = None if order is None else as_order(order)
     tol = None if tol is None else as_positive(tol, "The tolerance")
-    plant, seed = as_plant(plant), as_count(seed, "seed", least=0)
-    goal = as_objective(objective), as_frequencies(match)
-    job = Job(order, tol, method, seed, on_axis, *goal, passive, reciprocal, delay)
-    check_job(job, plant)
+    plant = as_plant(plant)
+    request = Request(
+        objective=as_objective(objective),
+        match=as_frequencies(match),
+        passive=passive,
+        reciprocal=reciprocal,
+        on_axis=on_axis,
+        seed=as_count(seed, "seed", least=0),
+    )
+    _check_request(request, plant, tol, delay)
+    weighted = functools.partial(weighted_samples, request)
+    delay_search = DelaySearch(order, tol, weighted) if delay else None
 
     def on_host(plant: Plant, compiled: bool = True) -> Result:
-        if isinstance(plant, FrequencyResponse):
-            with searching(plant, method):
-                return reduce_samples(SamplesSource(plant), job, progress)
-        return _reduce(plant, job, OptimalSearch(seed, progress, compiled))
+        counter = _Counter(progress)
+        options = Options(delay=delay_search, on_run=counter.count_run)
+        with searching(plant, method, options) as bound:
+            _check_method(request, plant, bound)
+            problem = state_problem(request, bound, bound.reference)
+            problem = dataclasses.replace(
+                problem, count_round=counter.count_round, compiled=compiled
+            )
+            result = _reduce(problem, order, tol)
+        counter.finish()
+        return result
 
     if not is_traced(plant, method, objective) and not is_staging():
         return on_host(plant)
-    plain = method is job.objective is None and not (on_axis or job.constrained)
-    if not (isinstance(plant, StateSpace) and not plant.is_sparse and plain):
+    plain = is_plain(request.objective) and not (on_axis or request.is_constrained)
+    dense = isinstance(plant, StateSpace) and not plant.is_sparse
+    if not (plain and dense and method is None):
         raise InputError(
             "Under jit, vmap and grad, reduce takes a dense StateSpace, without a "
             "method, on_axis, an objective or a constraint. Call it outside. An "
@@ -178,72 +140,26 @@ def reduce(
         )
     from .traced import reduce_traced  # which other calls need not import
 
-    return reduce_traced(plant, order, on_host)
+    return reduce_traced(cast(StateSpace, plant), order, on_host)
 
 
-def _aim(job: Job, source: AbstractSource) -> AbstractAim | None:
-    if not job.constrained:
-        return aim_of(job.objective, source)
-    if job.on_axis or source.separation is not None:
-        raise InputError(
-            "match and passive need a search that is free to leave the axis. Leave out "
-            "on_axis, and replace the two experiments by jaxmm.Experiment() or "
-            "--method experiment."
-        )
-    return aim_of(H2() if job.objective is None else job.objective, source)
-
-
-def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
-    order, tol, curve = job.order, job.tol, None
-
-    @functools.cache
-    def candidate(order: int, probing: bool = False) -> _Candidate:
-        search.probing = probing
-        optimum = aimed_search(order) if aimed_search else source.optimum(order, search)
-        if (job.on_axis or source.separation is not None) and optimum.model.order:
-            return _on_axis(source, job, optimum, aim)
-        return _Candidate(optimum, None, list(search.history))
-
-    def error_at(order: int) -> float:
-        return error_of(candidate(order).found)
-
-    finished: dict[int, _Candidate] = {}
-
-    def probe(order: int) -> float:
-        """The error after a search that may end once it meets the tolerance."""
-        found = candidate(order, True)
-        if not search.cut_short:
-            finished[order] = found
-        elif error_of(found.found) > search.tolerance:  # with the error of the data
-            found = finished[order] = candidate(order)
-        return error_of(found.found)
-
-    with searching(plant, job.method, search.count_run) as source:
-        if job.delay:
-            source.seek_delay(order, tol)
-        aim = _aim(job, source)
-        aimed_search = aim and AimedSearch(aim, job, search)
-        if tol is not None and aimed_search:
-            guess, orders = aimed_search.orders_for(tol)
-            # Each order is a long search, so none is tried for the curve alone.
-            order, curve = smallest_order(error_at, tol, guess, orders, 0)
-        elif tol is not None:
-            search.tolerance = tol
-            # Points on the axis start from the optimum, and need all of its search.
-            trial = error_at if job.on_axis or source.separation is not None else probe
-            order, curve = smallest_order(trial, tol, *_orders_for(tol, source, search))
-        elif order is None:
-            order = source.natural_order(search)
-        (found, points, history), notes = finished.get(order) or candidate(order), ()
-        curve = curve and curve | {order: error_of(found)}
-        if points is None and found.model.order and aim is not None:
-            notes = (FITTED,)
-        elif points is None and found.model.order and search.compiled:
-            found, points = _at_mirrored_poles(source, found)
-        result = make_result(source, found, points, order, history, curve, notes, aim)
-    if job.kind is not None and result.model.inputs == result.model.outputs:
-        result = dataclasses.replace(result, kind=job.kind)
-    if tol is not None and result.error > 1.01 * tol and result.validation is None:
+def _reduce(problem: Problem, order: int | None, tol: float | None) -> Result:
+    """Choose the order, solve, and assess."""
+    curve, notes = {}, ()
+    if order is None and tol is None:
+        problem, order, curve, notes = _by_held_out_error(problem)
+    solver = _Solver(problem)
+    if order is None:
+        order, curve = solver.smallest_order(cast(float, tol))
+    problem, candidate = solver.solve(order)
+    is_optimum = isinstance(problem.objective, H2Distance) and candidate.points is None
+    if is_optimum and candidate.model.order and problem.compiled:
+        candidate = at_mirrored_poles(problem, candidate)
+    candidate = candidate._replace(notes=notes + candidate.notes)
+    result = assess(
+        problem, candidate, order, curve and curve | {order: candidate.error}
+    )
+    if tol is not None and result.error > _CHECKED_TOLERANCE * tol:
         raise ReductionError(
             f"No model is known to meet the tolerance {tol:g}: on the plant as it is "
             f"given, that of order {order} has an error of {result.error:.3g}. Ask for "
@@ -252,13 +168,201 @@ def _reduce(plant: Plant, job: Job, search: OptimalSearch) -> Result:
     return result
 
 
-def _orders_for(
-    tol: float, source: AbstractSource, search: OptimalSearch
-) -> tuple[int, range]:
-    """Where balanced truncation meets a tolerance, and the orders that could."""
-    plant, unstable, _ = source.reference
-    kept = 0 if unstable is None else unstable.order
-    tails = search.balanced(plant).tails()
-    lowest = max(kept, 1)
-    highest = max(min(kept + len(tails) - 1, limits.MAX_ORDER), lowest)
-    return kept + int(np.argmax(tails <= tol)), range(lowest, highest + 1)
+def _reducer(problem: Problem) -> AbstractReducer:
+    """The first reducer. It depends on the error, and not on the kind of plant."""
+    if isinstance(problem.norm, HeldOutError):
+        return SpectrumFit(problem)
+    if isinstance(problem.norm, H2Distance):
+        return H2Descent(problem)
+    return RationalFit(problem, functools.partial(least_h2_model, problem))
+
+
+class _Solver:
+    """Solves a problem at any order, on a finer reference wherever that takes one."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._reducer = _reducer(problem)
+        self._solved: dict[int, tuple[Problem, Candidate]] = {}
+
+    def solve(
+        self, order: int, tolerance: Tolerance | None = None
+    ) -> tuple[Problem, Candidate]:
+        """The best candidate, with the problem that it was found for."""
+        if order in self._solved:
+            return self._solved[order]
+        problem = self._reducer.problem
+        has_loss = problem.objective is not problem.norm
+        # A model that is only the start of another search needs all of its own.
+        is_start = has_loss or problem.needs_points
+        candidate = self._best_in_norm(order, None if is_start else tolerance)
+        problem = self._reducer.problem
+        if has_loss:
+            from .loss_descent import descend_on_loss  # with SciPy's slow optimize
+
+            candidate = descend_on_loss(problem, candidate)
+        if problem.needs_points and candidate.model.order:
+            candidate = search_points(problem, candidate)
+        if candidate.finished:
+            self._solved[order] = problem, candidate
+        return problem, candidate
+
+    def smallest_order(self, tol: float) -> tuple[int, dict[int, float]]:
+        """The smallest order that meets a tolerance, and the errors that were seen."""
+        problem = self._reducer.problem
+        has_loss = problem.objective is not problem.norm
+        # Nothing tells where a loss meets it, so the lowest order is the guess.
+        orders = self._reducer.orders_for(np.inf if has_loss else tol)
+        if has_loss or problem.needs_points:  # each order is then a long search
+            orders = orders._replace(on_curve=0)
+
+        def error_at(order: int, tolerance: Tolerance) -> float:
+            try:
+                candidate = self.solve(order, tolerance)[1]
+            except NoPointsError:  # another order may have some
+                return np.inf
+            if not candidate.finished and candidate.error > tol:
+                # With the uncertainty of the data, the short search was not enough.
+                candidate = self.solve(order)[1]
+            return candidate.error
+
+        return smallest_order(error_at, tol, orders)
+
+    def _best_in_norm(self, order: int, tolerance: Tolerance | None) -> Candidate:
+        reference = self._reducer.problem.reference
+        if reference.refinement is None:
+            return self._reducer(order, tolerance)
+        states, tails = reference.stable_order(order), minimal(reference.stable).tails()
+        self._refine(float(tails[min(states, len(tails) - 1)]), None)
+        # The first model is checked on the plant. After that only its error counts.
+        checked = False
+        while True:
+            candidate = self._reducer(order, tolerance)
+            error = candidate.error if candidate.model.order >= states else 0.0
+            if not self._refine(error, None if checked else candidate.model):
+                return candidate
+            checked = True
+
+    def _refine(self, error: float, model: StateSpace | None) -> bool:
+        """Take a finer reference if this error needs one, and tell whether it did."""
+        problem = self._reducer.problem
+        refinement = cast(Refinement, problem.reference.refinement)
+        finer = refinement.refined(error / problem.norm.magnification(), model)
+        if finer is not None:
+            self._reducer = _reducer(_restated(problem, finer))
+        return finer is not None
+
+
+def _restated(problem: Problem, reference: Reference) -> Problem:
+    return dataclasses.replace(
+        state_problem(problem.request, problem.method, reference),
+        count_round=problem.count_round,
+        compiled=problem.compiled,
+    )
+
+
+def _by_held_out_error(
+    problem: Problem,
+) -> tuple[Problem, int, dict[int, float], tuple[str, ...]]:
+    """The problem with any start that was found, the order, the curve, and notes."""
+    reference = problem.reference
+    if reference.record is not None:
+        return problem, reference.record.held_out_order(), {}, ()
+    if (samples := reference.samples) is None:
+        raise InputError(
+            "The size of the model is not given. Give an order (order=, --order) or a "
+            "relative error to meet (tol=, --tol)."
+        )
+    order, curve, rough = held_out_order(weighted_samples(problem.request, samples))
+    samples = samples._replace(starts=(rough.pair, *samples.starts))
+    reference = dataclasses.replace(reference, samples=samples)
+    notes = ()
+    if curve:
+        notes = (
+            "The order was chosen on every fourth sample, held out, where the error "
+            f"is {curve[order]:.3g}. The model is fitted to all.",
+        )
+    return dataclasses.replace(problem, reference=reference), order, curve, notes
+
+
+class _Counter:
+    """Tells `progress` of each run of a black box and each round of a search."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress, self._done = progress, 0
+
+    def count_round(self) -> None:
+        self._advance(_ROUNDS_TO_COME)
+
+    def count_run(self) -> None:
+        self._advance(_WITH_RUNS_TO_COME)
+
+    def finish(self) -> None:
+        self._advance(0)
+
+    def _advance(self, to_come: int) -> None:
+        self._done += 1
+        if self._progress is not None:
+            self._progress(self._done, self._done + to_come)
+
+
+def _check_request(
+    request: Request, plant: OwnPlant, tol: float | None, delay: bool
+) -> None:
+    """Refuse what does not go together, or with the plant, before any work is done."""
+    samples = isinstance(plant, FrequencyResponse)
+    in_time = isinstance(plant, Record | BlackBox)
+    if request.passive not in (True, False, *get_args(Kind)):
+        raise InputError(
+            f'passive is {request.passive!r}. Give True, or the kind: "scattering", '
+            '"impedance" or "admittance".'
+        )
+    for name, flag in (("reciprocal", request.reciprocal), ("delay", delay)):
+        if not isinstance(flag, bool | np.bool_):
+            raise InputError(f"{name} is {flag!r}. Give True or False.")
+    if request.reciprocal and not samples:
+        raise InputError(
+            "reciprocal needs frequency samples. Leave it out, or give the plant's as "
+            "jaxmm.FrequencyResponse(frequencies, values)."
+        )
+    if delay and not (samples or in_time):
+        raise InputError(
+            "delay needs frequency samples, a record or a black box. Leave it out, or "
+            "give the plant as a jaxmm.FrequencyResponse, Record or BlackBox."
+        )
+    if delay and in_time and request.passive:
+        raise InputError(
+            "A model with a delay cannot be proved passive from samples in time. Leave "
+            "out delay or passive."
+        )
+    if not is_loss(request.objective):
+        return
+    if request.passive:
+        raise InputError("A loss of your own cannot keep passivity. Give H2 or Peak.")
+    if samples and (tol is not None or delay or request.reciprocal):
+        raise InputError(
+            "On frequency samples a loss goes with an order and match alone. Leave out "
+            "tol, delay and reciprocal."
+        )
+
+
+def _check_method(request: Request, plant: Plant, method: BoundMethod) -> None:
+    """Refuse what needs a fitted model together with what needs an interpolant."""
+    samples = isinstance(plant, FrequencyResponse)
+    if samples and request.on_axis and not method.has_own_moments:
+        raise InputError(
+            "Frequency samples are fitted, with no points to hold on the axis. Leave "
+            "on_axis out; sweep and optimize choose points for them."
+        )
+    if not request.is_constrained:
+        return
+    if request.on_axis or method.separation is not None:
+        raise InputError(
+            "match and passive need a search that is free to leave the axis. Leave out "
+            "on_axis, and replace the two experiments by jaxmm.Experiment() or "
+            "--method experiment."
+        )
+    if method.has_own_moments:
+        raise InputError(
+            "match, passive and reciprocal are met by a fit, and a method of your own "
+            "gives the model of its moments. Leave out the method, or those."
+        )

@@ -18,10 +18,19 @@ from jaxtyping import Array, PyTree
 
 from ..._core.arrays import is_staging, is_traced, to_device
 from ..._core.errors import InputError, ReductionError
-from ..._core.statespace import StateSpace, dense_matrices, replace, with_matrices
+from ..._core.statespace import (
+    StateSpace,
+    dense_matrices,
+    metadata_of,
+    replace,
+    with_matrices,
+    with_metadata,
+)
 from ..._core.status import Status
 from ..._numerics.callback import call_host
 from ..._numerics.undefined import undefined_zero
+from ..assess import as_result
+from ..diagnostics import Figures
 from ..result import Result
 from .derivative import Frame, Outcome, differentiable, frame_of
 from .descent import InputNormal
@@ -46,7 +55,7 @@ def reduce_traced(plant: StateSpace, order: int | None, search: HostSearch) -> R
     if is_traced(fixed) or is_staging():
         result, frame = _by_callback(fixed, _static_order(order, plant), search)
     else:
-        result = search(replace(fixed), True)  # which checks the values
+        result = search(_checked(fixed), True)
         frame = frame_of(fixed, result)
     outcome = jax.tree.map(to_device, _outcome(result))
     A, B, C, D, error = differentiable(plant, outcome, frame)
@@ -56,8 +65,15 @@ def reduce_traced(plant: StateSpace, order: int | None, search: HostSearch) -> R
     rest = {name: getattr(result, name) for name in names}
     rest = jax.tree.map(lambda x: x + zero.astype(jnp.result_type(x)), rest)
     rest["curve"][len(A)] = error
-    model = with_matrices(result.model, (A, B, C), D=D)
+    model = with_metadata(
+        with_matrices(result.model, (A, B, C), D=D), metadata_of(plant)
+    )
     return dataclasses.replace(result, model=model, error=error, **rest)
+
+
+def _checked(plant: StateSpace) -> StateSpace:
+    """The plant, built anew so that its values are checked."""
+    return replace(plant, **metadata_of(plant)._asdict())
 
 
 def _static_order(order: int | None, plant: StateSpace) -> int:
@@ -113,10 +129,19 @@ def _by_callback(
     plant: StateSpace, order: int, search: HostSearch
 ) -> tuple[Result, Frame]:
     blank = 0.0, *_blank(plant, order)
-    status, (outcome, *diagnosis), frame = call_host(
+    status, (outcome, peak_error, optimality), frame = call_host(
         functools.partial(_attempt, search, order), blank, plant
     )
     A, B, C, D, error = outcome
     model, history = with_matrices(plant, (A, B, C), D=D), jnp.zeros(0)
-    evidence = status.astype(int), False, history, *diagnosis
-    return Result(model, None, error, *evidence, notes=(_NO_POINTS,)), frame
+    result = as_result(
+        with_metadata(model, metadata_of(plant)),
+        points=None,
+        error=error,
+        status=status.astype(int),
+        estimated=False,
+        history=history,
+        figures=Figures(peak_error=peak_error, optimality=optimality),
+        notes=(_NO_POINTS,),
+    )
+    return result, frame

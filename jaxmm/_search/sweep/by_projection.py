@@ -14,15 +14,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import all_finite
-from ..._core.factored import Factored
+from ..._core.factored import Factored, factor
 from ..._core.gramians import model_error
 from ..._core.moments import realize
 from ..._core.points import Points
 from ..._core.statespace import StateSpace
 from ..._core.status import Status
-from ..._methods.source import AbstractSource, MomentFunction
+from ..._methods.bound import BoundMethod, MomentFunction
 from ..._numerics.linalg import solve
-from ..._objectives.aims import AbstractAim, ModelScore
+from ..._objectives.gain import gain_score
+from ..._objectives.objective import BoundObjective, ModelScore
+from ..._references.reference import comparable
 
 # The factor on a gain's squared excess over its ceiling: 5% more doubles the error.
 _STIFFNESS = 400.0
@@ -61,7 +63,9 @@ class Scorer(eqx.Module):
         # One step of inverse iteration gives the condition number's magnitude.
         probe = np.random.default_rng(0).normal(size=len(matrix))
         condition = jnp.linalg.norm(solve(matrix, probe))
-        return realize(moments), all_finite(moments), condition < 1e12
+        model = realize(moments)
+        comparable(self.plant.system, model)
+        return model, all_finite(moments), condition < 1e12
 
     def __call__(self, points: Points) -> Score:
         return _score(self, points)
@@ -91,23 +95,32 @@ def _in_objective(scorer: Scorer, model: StateSpace) -> Array:
 
 
 def scorer_of(
-    source: AbstractSource,
-    aim: AbstractAim | None = None,
-    order: int = 0,
-    guarded: bool = False,
+    method: BoundMethod, objective: BoundObjective, like: Points, guarded: bool = False
 ) -> Scorer:
-    """The scorer for a plant and its method, and for any aim at this order.
+    """The scorer for sets that are shaped `like` this one.
 
-    If `guarded`, it steers a descent away from models whose gain is not sane.
+    If `guarded`, it steers a descent away from models whose gain is too high.
     """
-    return aimed(
-        Scorer(source.factored(), source.moment_function()), aim, order, guarded
+    plant = objective.reference.factored(factor)
+    return scorer_for(
+        plant, method.moment_function(like), objective, like.order, guarded
     )
 
 
-def aimed(scorer: Scorer, aim: AbstractAim | None, order: int, guarded: bool) -> Scorer:
-    """A scorer of the H2 error, turned to an aim."""
-    if aim is None:
-        return scorer
-    ceiling = aim.ceiling() if guarded else None
-    return Scorer(scorer.plant, scorer.moments, aim.traced(order), ceiling)
+def scorer_for(
+    plant: Factored,
+    moments: MomentFunction | None,
+    objective: BoundObjective,
+    order: int,
+    guarded: bool,
+) -> Scorer:
+    """`scorer_of`, for a factored reference and a function that gives the moments."""
+    ceiling = None
+    if guarded and objective.ignores_gain:
+        ceiling = gain_score(objective.reference)
+    return Scorer(plant, moments, objective.score(order), ceiling)
+
+
+def one_set(sets: Points) -> Points:
+    """The shapes of one set of a batch, with no values."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), sets)

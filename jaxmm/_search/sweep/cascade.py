@@ -23,7 +23,7 @@ from ..._numerics.batching import chunk_size, each, overwrite
 from .. import devices
 from ..result import Progress
 from .by_polynomials import PolynomialScorer, polynomial_scorer
-from .by_projection import Score, Scorer
+from .by_projection import Score, Scorer, one_set
 
 
 class _Sizes(NamedTuple):
@@ -72,9 +72,8 @@ def _accelerator_sizes(scorer: Scorer, points: Points) -> _Sizes:
     fast = order * (states + order + system.D.size)
     general = 2 * order * (states + order)
     if scorer.moments is not None or scorer.objective is not None:
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), points)
         part = scorer if scorer.objective is not None else scorer.moments
-        program = eqx.filter_make_jaxpr(lambda p: part(p))(one)[0]  # pyright: ignore[reportOptionalCall]
+        program = eqx.filter_make_jaxpr(lambda p: part(p))(one_set(points))[0]  # pyright: ignore[reportOptionalCall]
         general = max(general, *_array_sizes(program))
     elif resolvent.modes is None and not resolvent.frames:
         general += order * states**2 // 2  # the LU factors, of which few copies live

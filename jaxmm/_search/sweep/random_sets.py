@@ -18,7 +18,8 @@ from ..._core.checks import as_count, as_positive
 from ..._core.errors import InputError, ReductionError
 from ..._core.points import Points
 from ..._core.statespace import StateSpace
-from ..._methods.source import AbstractMethod, AbstractSource
+from ..._methods.bound import BoundMethod
+from ..._methods.method import AbstractMethod
 from ..._plants.plant import Plant
 from ..threads import searching
 from .axis import Drawn, axis_points
@@ -132,12 +133,12 @@ def guided_sampler(
 
 
 def sampler_of(
-    source: AbstractSource, order: int, band: Sequence[float] | None, guided: bool
+    method: BoundMethod, order: int, band: Sequence[float] | None, guided: bool
 ) -> Sampler:
     """What draws the sets of `random_points`, any rows at a time."""
-    system = source.stable_reference()
+    system = method.reference.require_stable()
     if guided:
-        return guided_sampler(system, order, band, source.separation)
+        return guided_sampler(system, order, band, method.separation)
     return _plain_sampler(system, order, band)
 
 
@@ -177,12 +178,12 @@ def random_points(
         raise InputError("Both a seed and a key are given. Give only one.")
     order, sets = as_order(order), as_count(sets, "The number of sets")
     entropy = as_entropy(seed if key is None else key)
-    with searching(plant, method) as source:
-        channels = sum(source.stable_reference().D.shape)
+    with searching(plant, method) as bound:
+        channels = sum(bound.reference.require_stable().D.shape)
         # A direction takes the room of as many points as it has weights.
         points = sets * order * (1 + channels // 2 if guided else 1)
         limits.check_limit(points, _MAX_POINTS, "points", "Sweep in several parts.")
-        sample = sampler_of(source, order, band, guided)
+        sample = sampler_of(bound, order, band, guided)
         if isinstance(entropy, Array):
             return draw_traced(sample, entropy, range(sets))
         return Points(*sample(entropy, range(sets)))  # pyright: ignore[reportArgumentType]

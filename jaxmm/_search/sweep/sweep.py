@@ -1,5 +1,8 @@
 """Score many sets of points."""
 
+import dataclasses
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,15 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.arrays import AnyArray, is_staging, is_traced, to_device
 from ..._core.checks import as_count
 from ..._core.points import Points, as_batch, as_points
-from ..._core.statespace import StateSpace
+from ..._core.statespace import StateSpace, with_metadata
 from ..._core.status import Status
-from ..._methods.source import AbstractMethod, AbstractSource
-from ..._objectives.aims import aim_of
-from ..._objectives.goal import Objective, as_objective
+from ..._methods.method import AbstractMethod, stated_metadata
+from ..._objectives.choice import Objective, as_objective, bind_objective
+from ..._objectives.h2 import H2_ERROR
 from ..._plants.plant import Plant
-from ..result import H2_ERROR, Progress, error_name
+from ..result import Progress, error_name
 from ..threads import searching
-from .by_projection import Scorer, scorer_of
+from .by_projection import Scorer, one_set, scorer_of
 from .cascade import score_sets as score_sets
 from .cascade import score_traced
 
@@ -71,7 +74,7 @@ def best_sets(errors: AnyArray, count: int) -> tuple[int, ...]:
 
 
 def _traced_sweep(
-    source: AbstractSource, scorer: Scorer, points: Points, keep: int, name: str
+    model_at: Callable[[Points], StateSpace], scorer: Scorer, points: Points, keep: int
 ) -> Sweep:
     error, status = score_traced(scorer, points)
     best = jnp.argsort(error, stable=True)[:keep]
@@ -79,13 +82,12 @@ def _traced_sweep(
     if keep:
         # An unstable set is not computed, as it could spoil the others' derivatives.
         stable = jnp.isfinite(error[best])
-        found = jax.vmap(source.scored_model)(points[jnp.where(stable, best, best[0])])
+        found = jax.vmap(model_at)(points[jnp.where(stable, best, best[0])])
         models = tuple(
             jax.tree.map(lambda x, k=k: jnp.where(stable[k], x[k], jnp.nan), found)
             for k in range(len(best))
         )
-    columns = error, status == Status.OK, status
-    return Sweep(*columns, models, tuple(best), source.estimated, name)
+    return Sweep(error, status == Status.OK, status, models, tuple(best))
 
 
 def sweep(
@@ -107,25 +109,35 @@ def sweep(
         plant: A stable plant of any kind. Dense matrices may be traced, at the cost of
             an LU factorization for each point; if they are unstable, all is `INVALID`.
         points: The sets, along the leading axis.
-        method: How moments are got, as in `moments`. With an `Experiment` each set is
-            judged by the model that its own experiment gives.
+        method: How moments are got, as in `moments`. With the two experiments or a
+            method of your own, each set is judged by the model that its moments give.
         keep: How many of the best models to return.
         objective: An `H2`, a `Peak`, or a JAX function of (plant, model), as in
             `reduce`; the relative H2 error by default. It is evaluated for the stable
             models only, and a set for which it is not finite is `INVALID`.
         progress: Called with the number of sets done and their total.
     """
-    with searching(plant, method) as source:
+    with searching(plant, method) as bound:
         points, keep = as_batch(as_points(points)), as_count(keep, "keep", least=0)
-        aim = aim_of(as_objective(objective), source)
-        scorer, name = (
-            scorer_of(source, aim, points.order),
-            aim.name if aim else H2_ERROR,
-        )
+        reference = bound.reference
+        error_of = bind_objective(as_objective(objective), reference)
+        scorer = scorer_of(bound, error_of, one_set(points))
         if is_traced(points, scorer) or is_staging():
-            return _traced_sweep(source, scorer, points, keep, name)
-        error, status, _ = score_sets(scorer, points, progress)
-        best = _Indices(best_sets(error, keep))
-        models = tuple(source.scored_model(points[index]) for index in best)
-    columns = to_device(error), to_device(status == Status.OK), to_device(status)
-    return Sweep(*columns, models, best, source.estimated, name)
+            table = _traced_sweep(bound.scored_model, scorer, points, keep)
+        else:
+            error, status, _ = score_sets(scorer, points, progress)
+            best = _Indices(best_sets(error, keep))
+            table = Sweep(
+                error=to_device(error),
+                stable=to_device(status == Status.OK),
+                status=to_device(status),
+                models=tuple(bound.scored_model(points[index]) for index in best),
+                best=best,
+            )
+    metadata = stated_metadata(plant)
+    return dataclasses.replace(
+        table,
+        models=tuple(with_metadata(model, metadata) for model in table.models),
+        estimated=reference.estimated,
+        objective=error_of.name,
+    )

@@ -180,9 +180,9 @@ def test_a_poor_experiment_is_reported():
 def test_other_points_and_plants_go_to_one_transient():
     points = jaxmm.Points([1.1 + 1j, 1.1 + 1j], [1.5 + 2j, 3j])
     for plant in (case().plant, oracles.random_plant(1, dt=0.2)):
-        assert_exact(
-            jaxmm.moments(plant, points, Experiment(*LONG)), plant, points, 1e-6
-        )
+        with pytest.warns(jaxmm.ModelWarning, match="one recorded transient.*not used"):
+            found = jaxmm.moments(plant, points, Experiment(*LONG))
+        assert_exact(found, plant, points, 1e-6)
 
 
 def last_half(snapshots):

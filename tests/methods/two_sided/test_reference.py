@@ -8,7 +8,7 @@ import scipy.linalg
 
 import jaxmm
 from jaxmm import Experiment
-from jaxmm._methods.dispatch import source_of
+from jaxmm._methods.method import bind
 from jaxmm.interconnections import Noise
 
 PLANT = oracles.random_plant(3, states=4)
@@ -17,7 +17,7 @@ KEY = jax.random.key(0)
 
 
 def reference_of(plant, **options):
-    return source_of(plant, Experiment(*TIMES, **options)).reference
+    return bind(plant, Experiment(*TIMES, **options)).reference
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,8 @@ def test_points_and_errors_come_from_the_noisy_data_unless_a_study_says_otherwis
     np.testing.assert_array_equal(drawn[1].direct, exact.direct)
     assert jaxmm.h2_error(PLANT, PLANT, noisy) > 3e-3
     assert jaxmm.h2_error(PLANT, PLANT, study) < 1e-7
-    assert source_of(PLANT, noisy).estimated and not source_of(PLANT, study).estimated
+    assert bind(PLANT, noisy).reference.estimated
+    assert not bind(PLANT, study).reference.estimated
 
 
 @pytest.mark.slow
@@ -87,14 +88,14 @@ def left_after(plant, time):
 def test_chosen_times_follow_the_plant(rate):
     A, B, C = oracles.matrices(oracles.random_plant(1, 6, 2, 2))
     plant, method = jaxmm.StateSpace(rate * A, B, C), Experiment(time="auto")
-    source = source_of(plant, method)
-    impulse_time, time, dt, window = source.schedule
+    bound = bind(plant, method)
+    impulse_time, time, dt, window = bound.schedule
     assert (
         left_after(plant, impulse_time) < 1.1e-6 < left_after(plant, impulse_time / 1.3)
     )
     assert time - window * dt >= impulse_time * (1 - 1e-9)
     assert dt * np.abs(np.linalg.eigvals(rate * A)).max() < np.pi
-    assert f"time={time:g} s" in source.reference.notes[0]
+    assert f"time={time:g} s" in bound.reference.notes[0]
 
 
 def test_chosen_times_give_the_moments_and_respect_those_given():
@@ -102,17 +103,17 @@ def test_chosen_times_give_the_moments_and_respect_those_given():
     found = jaxmm.moments(PLANT, points, Experiment(time="auto"))
     right, left = oracles.sylvester(PLANT, *points.generators())
     np.testing.assert_allclose(found.two_sided, left @ right, atol=1e-5)
-    schedule = source_of(PLANT, Experiment(7.0, "auto", 0.5, 30)).schedule
+    schedule = bind(PLANT, Experiment(7.0, "auto", 0.5, 30)).schedule
     assert (schedule.impulse_time, schedule.dt, schedule.window) == (7.0, 0.5, 30)
 
 
 def test_a_plant_that_cannot_be_wired_says_what_was_done_instead():
     plant = oracles.random_plant(1, dt=0.2)
-    notes = source_of(plant, Experiment(time="auto")).reference.notes
+    notes = bind(plant, Experiment(time="auto")).reference.notes
     assert "one recorded transient" in notes[0]
     with pytest.raises(jaxmm.InputError, match="Leave it out"):
-        source_of(plant, Experiment(time=9, exact_reference=True))
+        bind(plant, Experiment(time=9, exact_reference=True))
     with pytest.raises(jaxmm.InputError, match="Add time="):
         Experiment(exact_reference=True)
     with pytest.raises(jaxmm.ReductionError, match="give time="):
-        source_of(jaxmm.StateSpace(-1, 0, 1), Experiment(time="auto"))
+        Experiment(time="auto").separation_for(jaxmm.StateSpace(-1, 0, 1))

@@ -6,7 +6,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxmm
-from jaxmm._methods.dispatch import source_of
+from jaxmm._methods.method import bind
 from jaxmm._search.sweep.random_sets import sampler_of
 
 
@@ -23,7 +23,7 @@ def test_plain_draws_are_those_of_numpy():
 def test_rows_are_those_of_the_whole_draw(order, guided):
     plant = oracles.random_plant(0)
     whole = jaxmm.random_points(plant, order, 50, seed=3, guided=guided)
-    part = sampler_of(source_of(plant, None), order, None, guided)(3, range(37, 50))
+    part = sampler_of(bind(plant, None), order, None, guided)(3, range(37, 50))
     jax.tree.map(assert_array_equal, jaxmm.Points(*part), whole[37:])
 
 

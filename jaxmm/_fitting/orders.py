@@ -1,0 +1,163 @@
+"""The order that data support.
+
+A model's order is the lowest whose error on held-out data ties with the least, for
+records and frequency samples alike. A record's reference is instead to hold every state
+of which there is evidence, which the Bayesian information criterion tells.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from . import starts
+from .criterion import misfit_of
+from .frequency_fit import FrequencyFit
+from .levenberg_marquardt import descend_from
+from .multistart import MultiStart
+from .output_normal import OutputNormalPair
+from .regression import Problem, Solution
+from .samples import Samples
+from .significance import RESOLUTION, bic, effective_equations
+
+# Errors tie if they are within one standard error of each other (Breiman's rule), and
+# the plainer model then wins. This factor is the widest tie, and serves where there is
+# no standard error.
+TIE = 1.1
+# The narrowest tie. Neighbouring errors are not independent, as that rule takes them.
+_LEAST_TIE = 1.02
+# All errors below this tie, as exact data reach it.
+NEGLIGIBLE_ERROR = 1e-6
+# Orders grow by this factor, until this many in a row have brought no gain. They go on
+# while the error is above the last figure, as a long delay hides from low orders.
+_GROWTH, _PATIENCE, _POOR = 1.35, 3, 0.2
+# The share of the held-out frequency samples that may be missed by any amount.
+_WORST = 0.03
+# The entries of B and C at which a search on frequency samples ends: each fit then
+# takes many seconds.
+_MOST_ENTRIES = 1600
+# The orders of a reference that are tried on the way up. The last bounds the result,
+# since a step costs its square.
+_ORDERS = 2, 4, 8, 16, 32, 64
+
+
+def growing_errors(
+    error: Callable[[int], float], orders: range, surely: int, goal: float
+) -> dict[int, float]:
+    """The errors at growing orders, until one meets `goal` or more states stop helping.
+
+    Up to the order `surely`, a lack of gain is no reason to stop.
+    """
+    errors, order, stalled, least = {}, orders.start, 0, np.inf
+    while True:
+        errors[order] = error(order)
+        if errors[order] < least / TIE:
+            stalled, least = 0, errors[order]
+        else:
+            stalled += 1
+        settled = stalled >= _PATIENCE and least < _POOR and order >= surely
+        if errors[order] <= goal or settled or order >= orders[-1]:
+            return errors
+        order = min(max(order + 1, round(_GROWTH * order)), orders[-1])
+
+
+def lowest_tying_order(
+    held_out: Callable[[int], tuple[float, np.ndarray]], most: int, surely: int
+) -> int:
+    """The lowest order whose held-out error ties with the least, to within 4%.
+
+    `held_out` gives an order's error, and the squared misfit at each held-out sample.
+    """
+    held_out, orders = functools.cache(held_out), range(1, most + 1)
+    errors = growing_errors(lambda x: held_out(x)[0], orders, surely, NEGLIGIBLE_ERROR)
+
+    def ties(order: int) -> bool:
+        errors[order] = held_out(order)[0]
+        least, squares = held_out(min(errors, key=errors.__getitem__))
+        spread = squares.std() / (2 * squares.mean() * np.sqrt(len(squares)) or 1.0)
+        tie = np.clip(1 + spread, _LEAST_TIE, TIE)
+        return bool(errors[order] <= max(tie * least, NEGLIGIBLE_ERROR))
+
+    order = min(filter(ties, list(errors)))
+    failing = max((each for each in errors if each < order), default=0)
+    while order - failing > max(1, order // 24):
+        middle = (order + failing) // 2
+        order, failing = (middle, failing) if ties(middle) else (order, middle)
+    return order
+
+
+def held_out_order(fit: FrequencyFit) -> tuple[int, dict[int, float], Solution]:
+    """The order for frequency samples, the held-out error at each one tried, and a
+    rough fit of that order.
+
+    Every fourth sample is held out. The ends are not, as no fit extrapolates.
+    """
+    index = np.arange(len(fit.values))
+    held = (index % 4 == 2) & (index < index[-1])
+    fit.require(1)
+    if not held.any():
+        return 1, {}, fit.rough(1)[0]
+    train, (test, test_gain) = fit.part(~held), fit.part(held).problem()
+    unseen, fits = dict[int, float](), dict[int, Solution]()
+    [block], energy = test.samples.blocks, test.samples.energy or 1.0
+
+    def error(order: int) -> tuple[float, np.ndarray]:
+        """What orders are compared by. A peak one sample wide cannot be foreseen if
+        that sample is held out, so the worst few are left out, and the fit's own error
+        counts in their place."""
+        below = [fits[each] for each in sorted(fits) if each < order][-1:]
+        fits[order], own = train.rough(order, *below)
+        gain = train.thinned(order).problem()[1]
+        misfit = misfit_of(fits[order].scaled(gain / test_gain), block)
+        squares = np.sort(np.sum(np.abs(block.weighted(misfit)) ** 2, axis=(0, 1)))
+        unseen[order] = float(np.sqrt(squares.sum() / energy))
+        usual = squares[: len(squares) - int(_WORST * len(squares))].sum() / energy
+        return float(np.sqrt(max(usual, own**2))), squares
+
+    most = max(min(train.most_states // 2, _MOST_ENTRIES // fit.channels), 1)
+    # Many ports hide from low orders too.
+    order = lowest_tying_order(error, most=most, surely=4 * fit.ports)
+    return order, dict(sorted(unseen.items())), fits[order]
+
+
+def significant_pair(
+    search: MultiStart, most: int, resolution: float
+) -> OutputNormalPair:
+    """A pair with every significant state, up to `most`.
+
+    Rough fits of doubling order overshoot it, and backward elimination then removes
+    states while the criterion improves. Adding one at a time would stop at the first
+    weak mode. Squared errors that differ by less than `resolution` count as equal.
+    """
+    data = search.coarse
+
+    def wins(trial: Solution, other: Solution, count: float) -> bool:
+        scores = [_score(data, each, count, resolution) for each in (trial, other)]
+        return scores[0] < scores[1]
+
+    orders = [order for order in _ORDERS if order < most] + [min(most, _ORDERS[-1])]
+    top, losses = search.rough(orders[0]), 0
+    for order in orders[1:]:
+        # A long delay hides from low orders, so a poor fit is no reason to stop.
+        settled = losses >= 2 and top.cost < data.energy / 2
+        if settled or top.cost < RESOLUTION + resolution:
+            break
+        trial = search.rough(order)
+        losses = 0 if wins(trial, top, effective_equations(data, trial)) else losses + 1
+        # An order that is too high as a whole may still hold one more true mode.
+        top = trial if losses <= 1 and trial.cost < top.cost else top
+
+    best, count, losses = top, effective_equations(data, top), 0
+    while top.pair.order > 1 and losses < 3:
+        order = top.pair.order - max(1, top.pair.order // 16 * 2)
+        top = descend_from(Problem(data), starts.truncated(data, top, order), 2) or top
+        best, losses = (top, 0) if wins(top, best, count) else (best, losses + 1)
+    return best.pair
+
+
+def _score(data: Samples, solution: Solution, count: float, resolution: float) -> float:
+    transients = sum(len(block.u) - data.inputs for block in data.blocks)
+    parameters = solution.pair.order * (data.inputs + data.outputs + transients)
+    # With few equations each parameter buys more than the criterion allows for.
+    correction = 0.75 / max(1 - 2 * parameters / data.equations, 0.1)
+    return bic(solution.cost + resolution, correction * parameters, count)

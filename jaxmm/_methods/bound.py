@@ -1,0 +1,63 @@
+"""A method together with one plant: what `sweep`, `optimize` and `reduce` call."""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._core.moments import Moments, realize
+from .._core.points import Points
+from .._core.statespace import StateSpace
+from .._references.reference import DelaySearch, Reference
+
+# A pytree, so that new values do not compile again, that works under `jit` and `vmap`.
+MomentFunction = Callable[[Points], Moments]
+
+
+class Options(NamedTuple):
+    """What `reduce` may ask of the experiments that give a reference."""
+
+    delay: DelaySearch | None = None
+    on_run: Callable[[], None] | None = None  # called after each run of a black box
+
+
+class BoundMethod(abc.ABC):
+    """It lives for one call of the public API, on the host, and may cache."""
+
+    # Whether the moments differ from those of the reference by more than its
+    # uncertainty. A model must then come from them, so its points are searched for.
+    has_own_moments: bool = False
+
+    @abc.abstractmethod
+    def moments(self, points: Points) -> Moments:
+        """The plant's moments at one set of points."""
+
+    @abc.abstractmethod
+    def _build_reference(self) -> Reference: ...
+
+    @functools.cached_property
+    def reference(self) -> Reference:
+        """What models are judged against. Moments alone may not need it."""
+        return self._build_reference()
+
+    @property
+    def separation(self) -> float | None:
+        """As `AbstractMethod.separation_for` gives it."""
+        return None
+
+    def interpolate(self, points: Points, compiled: bool = True) -> StateSpace:
+        """The model that matches `moments(points)`. A caller that needs only one, at
+        distinct points, may ask for a route that is not `compiled`."""
+        return realize(self.moments(points))
+
+    def moment_function(
+        self, like: Points, rehearsal: bool = False
+    ) -> MomentFunction | None:
+        """What a sweep calls for each set that is shaped `like` this one; None if the
+        exact moments of the reference serve. A `rehearsal` may run on the reference in
+        place of the plant, which is quicker."""
+        return None
+
+    def scored_model(self, points: Points) -> StateSpace:
+        """The model whose error a sweep gives for these points."""
+        return self.interpolate(points)

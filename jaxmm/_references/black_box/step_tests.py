@@ -1,0 +1,238 @@
+"""Choose the runs of a black box from its outputs alone, and as few as will do.
+
+A run at u0 shows the offsets and any transient of the start. Each input is stepped,
+in longer runs until the outputs settle, and once more at another level. As for a
+simulator, the two are extrapolated to amplitude zero. Their difference is rounding if
+the amplitude is too small and nonlinearity if it is too large, and guides the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._core.discretization import Hold
+from ..._core.errors import ReductionError
+from ..step_response import CHUNK, LEVELS, LINEAR_WITHIN, chunk_limit, compare_runs
+from .amplitude import FACTOR, StepTest, next_amplitude
+from .decay import NoDecay, Signal, decay_of, noise_range
+from .runner import FailedRun, Runner
+
+# The samples of a first run, and those before each step. A step at the very first would
+# be lost on a simulator that starts in the steady state of its first input.
+_FIRST, _LEAD = 1024, 16
+# The first amplitude, as a share of u0. It is larger than a `Simulator`'s, since other
+# solvers have looser tolerances, and files fewer digits.
+_AMPLITUDE = 1e-2
+# Further amplitudes that are tried, at two runs each.
+_TRIES = 3
+# Times that an input with no effect is tried again, with a higher and longer step.
+_RETRIES = 2
+
+
+class Responses(NamedTuple):
+    """What the runs show."""
+
+    tests: list[StepTest]  # of one length
+    y0: Float[np.ndarray, " outputs"]
+    wait: int  # the samples before each step
+    still: bool  # whether the outputs at u0 are y0 throughout
+    hold: Hold | None
+    notes: tuple[str, ...]
+
+
+class StepTests:
+    """The runs of one black box. `duration` fixes the length of each response."""
+
+    def __init__(self, runner: Runner, duration: float | None) -> None:
+        self._run, self._box = runner, runner.box
+        self._fixed, self._wait, self._notes = duration is not None, _LEAD, []
+        self._length = _FIRST if duration is None else _whole(duration / self._box.dt)
+        self._rest = self._run(np.zeros((self._samples, self._box.inputs)), "at u0")
+        self._most = CHUNK * chunk_limit(self._box.inputs * self._rest.shape[1]) // 2
+
+    @property
+    def _samples(self) -> int:
+        return self._wait + self._length
+
+    def record(self) -> Responses:
+        """Make all the runs."""
+        box, factor, tests = self._box, 1.0, []
+        if self._drift(self._baseline()).any():
+            self._wait_for_rest()
+        for index, level in enumerate(box.u0):
+            start = _AMPLITUDE * (abs(level) or 1.0)
+            if box.amplitude is None:
+                tests.append(self._best_test(index, start * factor))
+                factor = (
+                    tests[-1].amplitude / start if tests[-1].error < 0.01 else factor
+                )
+            else:
+                tests.append(self._test(index, box.amplitude[index]))
+            if (share := tests[-1].nonlinearity) > LINEAR_WITHIN:
+                raise _nonlinear_error(self._name(index), tests[-1].amplitude, share)
+        if not any(test.response.any() for test in tests):
+            raise ReductionError(
+                "The outputs do not move when the inputs do, by "
+                f"{tests[0].amplitude:g} for {self._length * box.dt:g} s. Check that "
+                "run uses u, or give a larger amplitude=."
+            )
+        rest = self._baseline()
+        if self._drift(rest[self._wait :], np.ptp(rest, axis=0)).any():
+            self._notes.append(
+                "The outputs do not come to rest at u0. What they do there was "
+                "subtracted from each response, and y0 is their last value."
+            )
+        y0 = rest[-CHUNK:].mean(axis=0) if np.ptp(rest[-CHUNK:]) else rest[-1]
+        hold = box.hold or (None if box.discrete else self._hold(tests))
+        length = max(len(test.response) for test in tests)
+        tests = [_extended(test, length) for test in tests]
+        return Responses(
+            tests,
+            y0,
+            self._wait,
+            not np.ptp(rest, axis=0).any(),
+            hold,
+            tuple(self._notes),
+        )
+
+    def _name(self, index: int) -> str:
+        names = self._box.input_names
+        return names[index] if names else f"input {index + 1}"
+
+    def _baseline(self) -> Signal:
+        """The outputs at u0. Those that were constant are taken to stay so."""
+        if len(self._rest) < self._samples and np.ptp(self._rest, axis=0).any():
+            moves = np.zeros((self._samples, self._box.inputs))
+            self._rest = self._run(moves, "at u0")
+        missing = max(self._samples - len(self._rest), 0)
+        return np.pad(self._rest, ((0, missing), (0, 0)), "edge")[: self._samples]
+
+    @staticmethod
+    def _drift(rest: Signal, size: np.ndarray | float = 0.0) -> np.ndarray:
+        """Which outputs move by more than noise, rounding and a little of `size`."""
+        noise = noise_range(rest) + 1e-12 * np.abs(rest).max(axis=0)
+        return np.ptp(rest, axis=0) > noise + 1e-3 * size
+
+    def _wait_for_rest(self) -> None:
+        """Put the steps after the transient of the start, if that ends."""
+        length = self._length
+        while not self._fixed:
+            rest = self._baseline()[self._wait :]
+            decay, floor = (
+                decay_of(rest - self._rest[0]),
+                noise_range(rest[-len(rest) // 4 :]),
+            )
+            if not decay.unsettled(floor).any() or decay.may_be_noise(floor):
+                break
+            try:
+                self._length = _whole(decay.next_length(floor, self._most, 1.0))
+            except NoDecay:  # a drift, which the baseline takes out
+                self._length = length
+                return
+        self._wait = 3 * self._length // 4
+        self._notes.append(
+            "The black box does not start at rest, so each step came after a wait of "
+            f"{self._wait * self._box.dt:.3g} s, and the model is for where it settled."
+        )
+
+    def _step(self, index: int, height: float) -> Signal:
+        moves = np.zeros((self._samples, self._box.inputs))
+        moves[self._wait :, index] = height
+        y = self._run(moves, f"a step of {height:.3g} on {self._name(index)}")
+        return (y - self._baseline())[self._wait :]
+
+    def _test(self, index: int, amplitude: float, most: int = 0) -> StepTest:
+        """Both levels, for as long as the response lasts."""
+        floor = noise_range(self._baseline()[-self._length // 4 :])
+        while True:
+            first = self._step(index, LEVELS[0] * amplitude)
+            decay = decay_of(first)
+            settled = self._fixed or not decay.unsettled(floor).any()
+            if not first.any():
+                return StepTest(amplitude, first, first)
+            if settled or decay.may_be_noise(floor):
+                second = self._step(index, LEVELS[1] * amplitude)
+                both = compare_runs(np.stack([first, second], axis=-1) / amplitude)
+                test = StepTest(amplitude, *(part[..., 0] for part in both))
+                floor = np.maximum(floor, 3 * amplitude * decay_of(test.mismatch).tail)
+                if settled or not decay.unsettled(floor).any():
+                    return test
+            length = decay.next_length(floor, most or self._most, self._box.dt)
+            self._length = _whole(length)
+
+    def _first_test(self, index: int, amplitude: float) -> StepTest:
+        """A response may be rounded away, or come after a long dead time."""
+        test, length = self._test(index, amplitude), self._length
+        for _ in range(_RETRIES):
+            if test.response.any():
+                return test
+            if not self._fixed:
+                self._length = min(max(self._length, 8 * _FIRST), self._most)
+            test = self._test(index, test.amplitude * FACTOR)
+        self._length = self._length if test.response.any() else length
+        return test
+
+    def _best_test(self, index: int, amplitude: float) -> StepTest:
+        """The test at an amplitude between rounding and nonlinearity."""
+        best = self._first_test(index, amplitude)
+        tried: dict[float, StepTest | None] = {best.amplitude: best}
+        while len(tried) <= _TRIES and (height := next_amplitude(best, tried)):
+            # Once the response shows, another amplitude cannot add much to its length.
+            length, tried[height] = self._length, None
+            most = min(4 * length, self._most) if best.error < 0.2 else self._most
+            try:
+                test = tried[height] = self._test(index, height, most)
+            except (FailedRun, NoDecay) as error:
+                self._length = length
+                if isinstance(error, FailedRun):
+                    self._notes.append(f"Another amplitude was tried in vain. {error}")
+            else:
+                refused = best.nonlinearity > LINEAR_WITHIN
+                best = test if test.error < best.error / (1 if refused else 2) else best
+        return best
+
+    def _hold(self, tests: list[StepTest]) -> Hold | None:
+        """A step at the first sample has no ramp before it, whatever the hold.
+
+        A later one gives the same response if the input is held, and its mean over each
+        interval if it is interpolated. None if neither fits.
+        """
+        if self._wait > _LEAD:
+            return None
+        index = int(np.argmin([test.error for test in tests]))
+        test = tests[index]
+        moves = np.zeros((min(len(test.response), _FIRST), self._box.inputs))
+        moves[:, index] = test.amplitude
+        purpose = f"a step at the start on {self._name(index)}"
+        early = self._run(moves, purpose) - self._baseline()[: len(moves)]
+        early, later = early / test.amplitude, test.at_first_level[: len(moves) - 1]
+        half_sample = np.diff(early, axis=0) / 2
+        shift = np.sum((later - early[:-1]) * half_sample) / (
+            np.sum(half_sample**2) or 1
+        )
+        rest = np.linalg.norm(later - early[:-1] - shift * half_sample)
+        if rest > 0.1 * np.linalg.norm(later) or min(abs(shift), abs(shift - 1)) > 0.3:
+            return None
+        return "linear" if shift > 0.5 else "zero"
+
+
+def _whole(samples: float) -> int:
+    """Up to whole chunks."""
+    return CHUNK * max(int(np.ceil(samples / CHUNK - 1e-9)), 1)
+
+
+def _extended(test: StepTest, length: int) -> StepTest:
+    """A settled response, continued at its last value."""
+    more = ((0, length - len(test.response)), (0, 0))
+    return StepTest(test.amplitude, *(np.pad(x, more, "edge") for x in test[1:]))
+
+
+def _nonlinear_error(name: str, amplitude: float, share: float) -> ReductionError:
+    return ReductionError(
+        f"The response is not linear: steps of {LEVELS[0] * amplitude:.3g} and "
+        f"{LEVELS[1] * amplitude:.3g} on {name} give outputs that are {share:.0%} "
+        "apart, per unit of input. Give the BlackBox another amplitude=, or return its "
+        "outputs with more digits. At a kink, a limit or a dead zone no linear model "
+        "exists: move u0."
+    )

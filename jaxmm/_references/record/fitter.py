@@ -1,0 +1,271 @@
+"""From a record to models in its own units and time.
+
+`_fitting` gives a discrete-time model of the scaled spectrum. It is then refitted from
+rest if the record needs that, converted to continuous time, polished at the true times
+if the steps are uneven, and put back in the units of the record.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Quadruple
+from ..._core.checks import channel_names
+from ..._core.discretization import Hold, discretize, to_continuous
+from ..._core.errors import ReductionError
+from ..._core.statespace import StateSpace
+from ..._fitting.levenberg_marquardt import descend_from
+from ..._fitting.multistart import MultiStart
+from ..._fitting.orders import significant_pair
+from ..._fitting.output_normal import OutputNormalPair
+from ..._fitting.regression import Problem, Solution
+from ..._fitting.samples import Samples
+from ..._fitting.significance import effective_equations, is_better
+from ..._plants.record import Record, Run, deviations, with_runs
+from . import uneven
+from .damping import damped
+from .excitation import constant, most_states
+from .resampling import bridged, clock, even_step, resampled
+from .rest import at_rest, rest_notes
+from .ripple import RipplePenalty, has_ripple, smoothed, without_needless_ripple
+from .simulation import simulate
+from .spectrum import longest_run, pole_radius, split_frequencies, transform
+from .steps import rest_levels
+
+# The share of the output's energy that resampling uneven steps may well add. No state
+# is spent on less: it would model the interpolation, not the plant.
+_RESAMPLING_ERROR = 1e-3
+
+_RIPPLE = (
+    "The model has intersample ripple: it follows the samples but swings between them, "
+    "so its frequency response holds only once it is sampled. For dead time give "
+    "delay=True (--delay). Otherwise ask for a higher order, or for a discrete-time "
+    "model: method=jaxmm.Fit(discrete=True)."
+)
+
+
+class RecordModel(NamedTuple):
+    """A model and what goes with it."""
+
+    model: StateSpace  # in the record's units
+    pair: OutputNormalPair  # its poles and directions, as a start for similar data
+    overfit: float  # the share by which its error is lower here than on new data
+    notes: tuple[str, ...]  # what the user should know of it
+
+
+class Fitter:
+    """The models of one record, each fitted once.
+
+    Args:
+        record: The data.
+        hold: What the input does between samples.
+        discrete: Whether the models are in discrete time.
+        feedthrough: Whether they may have a D.
+        filled: The record with a value for each missing output; by default, from
+            straight lines.
+        thinned: Whether to leave out a quarter of the frequencies.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        hold: Hold,
+        discrete: bool,
+        feedthrough: bool = True,
+        filled: Record | None = None,
+        thinned: bool = False,
+    ) -> None:
+        self.record, self.discrete, self.thinned = record, discrete, thinned
+        self.hold: Hold = hold
+        self.step = (record.dt or 1.0) if record.is_even else even_step(record.runs)
+        self.feedthrough, inputs = feedthrough, [run.u for run in record.runs]
+        self.filled = filled or with_runs(
+            record, [run._replace(y=bridged(run.y)) for run in record.runs]
+        )
+        self.varied = ~constant(inputs)  # the others are left out of the fit
+        self.input_scale = np.where(self.varied, deviations(inputs), 1.0)
+        self.output_scale = deviations([run.y for run in record.runs])
+        # Uneven steps are simulated in continuous time, even for a discrete model.
+        self.continuous = not (discrete and record.is_even)
+        self._models: dict[tuple[int, bool], RecordModel] = {}
+
+    def of(self, record: Record, filled: Record, thinned: bool = False) -> "Fitter":
+        """A fitter like this one, for other data."""
+        settings = self.hold, self.discrete, self.feedthrough
+        return Fitter(record, *settings, filled, thinned)
+
+    @functools.cached_property
+    def even_runs(self) -> list[Run]:
+        """The experiments on an even grid, in the record's units."""
+        return [resampled(run, self.step, self.hold) for run in self.filled.runs]
+
+    def _scaled(self, runs: Sequence[Run]) -> list[Run]:
+        """Experiments whose signals have unit spread, with time counted in steps."""
+        a, b, step = self.input_scale, self.output_scale, self.step
+        return [
+            Run((u / a)[:, self.varied], y / b, t if t is None else t / step)
+            for u, y, t in runs
+        ]
+
+    def spectrum(self, runs: list[Run]) -> Samples:
+        """The transform of even experiments, scaled as the record's are."""
+        return transform(self._scaled(runs), self.record.period)
+
+    @functools.cached_property
+    def _length(self) -> int:
+        return longest_run(self.even_runs, self.record.period)
+
+    @functools.cached_property
+    def search(self) -> MultiStart:
+        spectrum = self.spectrum(self.even_runs)
+        present = 1 - np.mean(np.isnan(self.record.y))
+        spectrum = spectrum._replace(equations=round(present * spectrum.equations))
+        spectrum = split_frequencies(spectrum)[0] if self.thinned else spectrum
+        # Under a linear hold the sampled system has a D even if the plant has none.
+        feedthrough = None if self.feedthrough else False
+        feedthrough = (self.continuous and self.hold == "linear") or feedthrough
+        penalty, length = RipplePenalty() if self.continuous else None, self._length
+
+        def refine(problem: Problem, winner: Solution) -> Solution:
+            return damped(problem, without_needless_ripple(problem, winner), length)
+
+        return MultiStart(spectrum, feedthrough, penalty, refine)
+
+    @functools.cached_property
+    def reference(self) -> RecordModel:
+        """The model with every state that the record gives evidence of."""
+        resolution = 0.0 if self.record.is_even else _RESAMPLING_ERROR
+        search, most = self.search, max(most_states(self.record) // 2, 1)
+        pair = significant_pair(search, most, resolution)
+        solution = search.best(pair.order, [pair], quick=True)
+        if has_ripple(solution):
+            # Its moments are wanted, and with more states a delay needs no ripple.
+            order = min(pair.order + 4 + pair.order // 4, 2 * most)
+            wider = search.best(order, quick=True)
+            problem = search.problem_of(wider)
+            solution = damped(problem, smoothed(problem, wider), self._length)
+        return self._as_model(solution)
+
+    @functools.cached_property
+    def simulated(self) -> list[np.ndarray]:
+        """The reference's outputs in each experiment."""
+        return simulate(self.reference.model, self.record, self.hold)
+
+    def roughly_simulated(self, order: int) -> list[np.ndarray]:
+        """The outputs of a quick fit in discrete time, at the record's samples."""
+        (A, C), B, D, *_ = self.search.rough(
+            min(order, max(most_states(self.record), 1))
+        )
+        radius, even = pole_radius(self._length), self._scaled(self.even_runs)
+        model = StateSpace(A * radius, B * radius, C, D, 1.0)
+        outputs = simulate(model, with_runs(self.record, even), self.hold)
+        return [
+            self.output_scale
+            * np.column_stack(
+                [
+                    np.interp(clock(run, self.step) / self.step, np.arange(len(y)), x)
+                    for x in y.T
+                ]
+            )
+            for run, y in zip(self.record.runs, outputs, strict=True)
+        ]
+
+    def refitted(self, start: RecordModel) -> RecordModel:
+        """The model after a short descent from that of similar data."""
+        search = self.search
+        direct = search.feedthrough or bool(np.any(start.model.D))
+        problem = Problem(
+            search.fine, direct, RipplePenalty() if self.continuous else None
+        )
+        solution = descend_from(problem, start.pair, 4, 1e-6)
+        return self._as_model(solution) if solution else start
+
+    def model(
+        self, order: int, hints: Sequence[OutputNormalPair] = (), quick: bool = False
+    ) -> RecordModel:
+        """The stable model of exactly this order with the least simulation error."""
+        if (order, quick) not in self._models:
+            solution = self.search.best(order, hints, quick)
+            self._models[order, quick] = self._as_model(solution)
+        return self._models[order, quick]
+
+    def _as_model(self, free: Solution) -> RecordModel:
+        """The model for a fit whose initial states were free."""
+        search, radius = self.search, pole_radius(self._length)
+        rest, notes = self._from_rest(free)
+        (A, C), B, D, *_ = solution = rest or free
+        system = A * radius, B * radius, C, D  # the fit is in z / radius
+        if self.continuous:
+            system = self._in_continuous_time(system, solution)
+        resampled_only = not (self.record.is_even or self.thinned or rest)
+        if resampled_only and uneven.is_affordable(self.record.runs, len(A)):
+            system = uneven.polished(
+                system, self._scaled(self.filled.runs), self.hold, self.feedthrough
+            )
+        notes += (_RIPPLE,) * has_ripple(solution)
+        # Akaike's final prediction error: 2 parameters / equations.
+        overfit = 2 * (B.size + C.size) / effective_equations(search.fine, free)
+        return RecordModel(self._in_units(system), solution.pair, overfit, notes)
+
+    def _from_rest(self, free: Solution) -> tuple[Solution | None, tuple[str, ...]]:
+        """The fit from rest if the record needs it, and a note on that."""
+        record, search, runs = self.record, self.search, self.even_runs
+        if record.period:
+            return None, ()
+        levels = list(zip(*(rest_levels(run, record.u0) for run in runs), strict=True))
+        departures = [
+            [
+                ((run.u - x) / self.input_scale)[:, self.varied]
+                for run, x in zip(runs, each, strict=True)
+            ]
+            for each in levels
+        ]
+        radius = pole_radius(self._length)
+        if found := at_rest(search.fine, radius, departures, free, search.feedthrough):
+            return found[0], rest_notes(runs, levels[found[1]], record.u0 is not None)
+        return None, ()
+
+    def _in_continuous_time(self, discrete: Quadruple, solution: Solution) -> Quadruple:
+        """The continuous-time model, with the step as the unit of time."""
+        A, B, C, D = to_continuous(discrete, 1.0, self.hold)
+        again = discretize((A, B, C, D), 1.0, self.hold)
+        if not np.abs(again[0] - discrete[0]).max() < 1e-6:
+            raise ReductionError(
+                f"The best model of order {len(A)} has no accurate form in continuous "
+                "time. Try another order, or method=jaxmm.Fit(discrete=True)."
+            )
+        if self.hold == "linear" and not (
+            self.feedthrough and self._is_significant(solution, D)
+        ):
+            D = np.zeros_like(D)
+        return A, B, C, D
+
+    def _is_significant(self, solution: Solution, D: np.ndarray) -> bool:
+        """Whether the part `D` of the solution's feedthrough is significant."""
+        data = self.search.fine
+        cost = solution._replace(D=solution.D - D).error(data)
+        count = effective_equations(data, solution)
+        # With nothing refitted, even a D that is only noise seems worth several terms.
+        return is_better(solution.cost, cost, 4 * D.size, count)
+
+    def _in_units(self, system: Quadruple) -> StateSpace:
+        A, B, C, D = system
+        dt = (self.record.dt or 1.0) if self.discrete else None
+        if self.continuous:
+            A, B = A / self.step, B / self.step
+            A, B, C, D = discretize((A, B, C, D), dt, self.hold) if dt else (A, B, C, D)
+        gains, inputs = (
+            self.output_scale[:, None],
+            np.eye(len(self.varied))[self.varied],
+        )
+        B, D = B @ inputs, D @ inputs
+        matrices = A, B / self.input_scale, C * gains, D * gains / self.input_scale
+        model = StateSpace(*matrices, dt, **channel_names(self.record))
+        if not model.is_stable():
+            raise ReductionError(
+                f"The best model of order {model.order} has a pole on the edge of "
+                "stability. Remove any drift from the record, or try a lower order."
+            )
+        return model

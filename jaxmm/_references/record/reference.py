@@ -1,0 +1,195 @@
+"""A record, its reference, and its best models. `reduce` takes these steps:
+
+1. `preparation` deals with the flaws of the log, and `excitation` refuses a record that
+   cannot determine a model of the order asked for.
+2. `holdout` sets part of it aside, fits the rest, and simulates the part. That gives
+   the error to report and, if none is given, the order.
+3. `fitter` fits the whole record, by `_fitting` on its `spectrum`: once at the order
+   asked for, and once with every significant state. The second fit is the reference,
+   whose moments are taken as the record's.
+
+The criterion is the output error, that of a free simulation, not of a prediction. It
+needs no model of the noise, and is consistent if the noise is independent of the input.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from ..._core.algebra import host_error
+from ..._core.arrays import is_traced
+from ..._core.discretization import Hold, check_below_nyquist
+from ..._core.errors import InputError
+from ..._core.metadata import Metadata
+from ..._core.points import Points
+from ..._core.splitting import Parts
+from ..._core.statespace import StateSpace
+from ..._fitting.orders import NEGLIGIBLE_ERROR, lowest_tying_order
+from ..._plants.notes import notes_of
+from ..._plants.record import Record
+from ..reference import DelaySearch, ExcitedBand, RecordFit, Reference, Uncertainty
+from ..validation import Validation, summary
+from .excitation import shortfall
+from .fitter import Fitter
+from .holdout import Holdout
+from .levels import operating_point
+from .notes import model_notes, record_notes
+from .preparation import Prepared, prepared
+from .simulation import simulate
+from .spectrum import excited_angle
+
+# The highest order that is tried if none is given. A step of a fit costs its square.
+_HIGHEST_CHOSEN = 64
+
+
+class FittedRecord:
+    """A record with its fits, each made when first needed. It gives `RecordFits`.
+
+    `hold` and `discrete` are those of `Fit`.
+    """
+
+    def __init__(
+        self, record: Record, hold: Hold, discrete: bool, delay: DelaySearch | None
+    ) -> None:
+        self._given: tuple[Record, Hold, bool] = record, hold, discrete
+        self._delay = delay
+
+    def reference(self) -> Reference:
+        """The model with every state that the record gives evidence of."""
+        self._require(1)
+        fitter = self._fitter
+        fitted, highest = fitter.reference, excited_angle(fitter.search.fine)
+
+        @functools.cache
+        def replica() -> StateSpace:
+            return self._holdout.trial(fitted.model.order, quick=True)[0].model
+
+        return Reference(
+            lambda: Parts(fitted.model),
+            uncertainty=Uncertainty(replica=replica),
+            band=ExcitedBand(fitter.step, highest / fitter.step),
+            metadata=Metadata(delay=self._delay and self._prepared.delay.seconds),
+            assumptions=(*self._notes, *fitted.notes),
+            record=self,
+        )
+
+    def system_for(self, points: Points) -> StateSpace:
+        """The reference's system, or a larger one if ΥΠ would be singular with that."""
+        fitter = self._fitter
+        self._require(points.order)
+        if not (fitter.discrete or is_traced(points)) and fitter.record.is_even:
+            values = np.append(points.direct, points.swapped)
+            check_below_nyquist(np.abs(np.imag(values)).max(), fitter.step)
+        with jax.ensure_compile_time_eval():
+            if points.order > fitter.reference.model.order:
+                return fitter.model(points.order, quick=True).model
+            return fitter.reference.model
+
+    def best(self, order: int) -> RecordFit:
+        self._require(order)
+        trained, validation = self._holdout.trial(order)
+        fitted = self._fitter.model(order, [trained.pair])
+        notes = (
+            *self._notes,
+            *fitted.notes,
+            f"The error is that of a simulation on {validation.held_out}, by a model "
+            "fitted to the rest. The model returned is fitted to the whole record.",
+            *model_notes(self._fitter, fitted.model, validation.error),
+        )
+        return RecordFit(fitted.model, self._as_logged(validation), notes)
+
+    def validation(self, model: StateSpace) -> tuple[Validation, str]:
+        fair = self._holdout.trial(model.order)[1]
+        own = self._holdout.validation(model)
+        note = (
+            f"The error is that of a simulation on {own.held_out}. The moments have "
+            "seen those samples, so where a model that is fitted to the rest does "
+            "worse on them, its error is given."
+        )
+        return self._as_logged(max(own, fair, key=lambda each: each.error)), note
+
+    def is_as_good(self, other: StateSpace, best: StateSpace) -> bool:
+        error = self._simulation_error(best)
+        # They are compared directly too, as a free initial state can hide a wrong gain.
+        if host_error(best, other) > error + NEGLIGIBLE_ERROR:
+            return False
+        # The best model has fitted some noise, so another may be that much worse.
+        overfit = np.clip(self._fitter.model(best.order).overfit, 0.005, 0.1)
+        return bool(self._simulation_error(other) <= (1 + overfit) * error + 1e-9)
+
+    def held_out_order(self) -> int:
+        fitter = self._fitter
+        most = min(fitter.reference.model.order + 2, _HIGHEST_CHOSEN)
+        while most > 1 and shortfall(fitter.record, fitter.even_runs, most):
+            most -= 1
+
+        def held_out(order: int) -> tuple[float, np.ndarray]:
+            found = self._holdout.trial(order, quick=True)[1]
+            misfit = (found.measured - found.simulated) / fitter.output_scale
+            return found.error, np.nansum(misfit**2, axis=1)
+
+        # The reference bounds the orders, so none below it is skipped for want of gain.
+        return lowest_tying_order(held_out, most=most, surely=most)
+
+    def operating_point(self, model: StateSpace) -> Metadata:
+        return operating_point(model, self._fitter.record, self._fitter.hold)
+
+    @functools.cached_property
+    def _prepared(self) -> Prepared:
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            found = prepared(*self._given, self._delay)
+            if self._delay is None or self._delay.tol is None:
+                return found
+            # A low order's delay stands in for states, and would hinder a higher one.
+            error = Holdout(found.fitter).trial(found.delay.order)[1].error
+            if error <= self._delay.tol:
+                return found
+            return prepared(*self._given, DelaySearch(order=None))
+
+    @property
+    def _fitter(self) -> Fitter:
+        return self._prepared.fitter
+
+    @functools.cached_property
+    def _holdout(self) -> Holdout:
+        return Holdout(self._fitter)
+
+    @functools.cached_property
+    def _notes(self) -> tuple[str, ...]:
+        found = record_notes(self._prepared, sought_delay=self._delay is not None)
+        return (*notes_of(self._given[0]), *found)
+
+    def _require(self, order: int) -> None:
+        if missing := shortfall(self._fitter.record, self._fitter.even_runs, order):
+            raise InputError(missing)
+
+    def _simulation_error(self, model: StateSpace) -> float:
+        record = self._fitter.record
+        return summary(record, simulate(model, record, self._fitter.hold)).error
+
+    def _as_logged(self, validation: Validation) -> Validation:
+        if self._prepared.added:
+            return _without_first_samples(validation)
+        return validation
+
+
+def _without_first_samples(validation: Validation) -> Validation:
+    """Less the sample that was added before each step, if it is of whole runs."""
+    starts, times = validation.starts, validation.times
+    if times[0] > 0:
+        return validation
+    measured, simulated = (
+        np.delete(x, starts, axis=0)
+        for x in (validation.measured, validation.simulated)
+    )
+    counts = np.arange(len(starts))
+    shifts = np.repeat(counts + 1, np.diff(starts, append=len(times))) * times[1]
+    return dataclasses.replace(
+        validation,
+        times=np.delete(times - shifts, starts),
+        measured=measured,
+        simulated=simulated,
+        starts=starts - counts,
+    )

@@ -1,0 +1,170 @@
+"""One recorded step response of a plant, and the reference that is fitted to it."""
+
+import functools
+from typing import cast
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._core.algebra import bilinear_transform, from_bilinear
+from ..._core.arrays import Scalar, is_traced
+from ..._core.errors import InputError
+from ..._core.metadata import Metadata
+from ..._core.splitting import Parts
+from ..._core.statespace import StateSpace, metadata_of, static_gain, with_matrices
+from ..._plants.notes import notes_of
+from ..._plants.plant import Drivable
+from ..._plants.simulator import Simulator
+from ..reference import Check, Data, Reference, Uncertainty, comparable
+from .cache import cached
+from .callback import fit_by_callback
+from .distance import recorded_error
+from .identification import FittedResponse, channel_shares, checked_fit
+from .noise import OutputNoise
+from .preparation import prepared
+from .recording import record, unrecorded
+from .responses import AbstractResponse
+from .tracing import on_host
+
+# A noisy record shows fewer modes than a clean one, but for a few that are noise.
+_SPARE_STATES = 8
+# The misfit of a reference from which the user is told of it.
+_NOTABLE = 1e-4
+
+
+def fitted_reference(
+    fitted: FittedResponse, data: Data, metadata: Metadata, notes: tuple[str, ...]
+) -> Reference:
+    """The reference that is a model of a recorded response."""
+    model, misfit = fitted
+    if misfit > _NOTABLE:
+        notes += (
+            f"The recorded response fixes the plant only to a relative error of about "
+            f"{misfit:.1e}, so smaller errors cannot be told apart.",
+        )
+    return Reference(
+        lambda: Parts(model),
+        data=data,
+        uncertainty=Uncertainty(misfit),
+        metadata=metadata,
+        assumptions=notes,
+        owner=model,
+    )
+
+
+class StepResponse(Data):
+    """The response of a plant to a step on each input, recorded when first needed.
+
+    `duration` and `dt` are those of `Experiment`. The samples are chosen before noise
+    is added. The record and its model are kept with the plant.
+
+    Attributes:
+        plant: The plant as it is driven.
+        own_step: Its time step, if it is in discrete time.
+    """
+
+    def __init__(
+        self,
+        plant: Drivable,
+        duration: float | None = None,
+        dt: float | None = None,
+        noise: OutputNoise | None = None,
+    ) -> None:
+        self._given, (self.plant, self._notes) = plant, prepared(plant)
+        own = self.own_step = plant.dt if isinstance(plant, StateSpace) else None
+        if dt and own and abs(dt - own) > 1e-9 * own:
+            raise InputError(
+                f"dt is {dt}, but this discrete plant steps by {own}. Leave dt out."
+            )
+        self._duration, self._dt, self._noise = duration, dt or own, noise
+
+    @property
+    def response(self) -> AbstractResponse:
+        """The samples, with any noise."""
+        return self._recorded[0]
+
+    @functools.cached_property
+    def fitted(self) -> FittedResponse:
+        """The model of the record, which must have values."""
+        if is_traced(self.response):
+            raise InputError(
+                "The plant or the noise is traced, and this needs the values of its "
+                "recorded response. Call it outside jit, vmap and grad; or give the "
+                "Experiment a time=, as a number, and exact_reference=True."
+            )
+        return cached(self.plant, ("fit", *self._options()), lambda: on_host(self._fit))
+
+    def reference(self) -> Reference:
+        """The reference, whose uncertainty is the misfit of its model."""
+        notes = (*notes_of(self._given), *self._notes)
+        if is_traced(self.response):
+            return Reference(self._traced_parts, data=self, assumptions=notes)
+        return fitted_reference(self.fitted, self, self._metadata(), notes)
+
+    def check(self, reference: Reference, model: StateSpace, error: float) -> Check:
+        """The samples show a weak channel even where the reference lacks it."""
+        if model.D.size == 1:
+            return Check(error)
+        response, variance = self._recorded
+        shares = channel_shares(bilinear_transform(model), response, bool(variance))
+        return Check(error, channels=shares)
+
+    def traced_error(self, model: StateSpace) -> Float[Array, ""] | None:
+        if not is_traced(self.response):
+            return None
+        comparable(self._without_states(), model)
+        return recorded_error(self.response, model)
+
+    def _options(self) -> tuple[object, ...]:
+        return self._duration, self._dt, self._noise and self._noise.identity()
+
+    @functools.cached_property
+    def _clean(self) -> AbstractResponse:
+        dense = self._noise is not None and self._noise.draws is None
+        return record(self.plant, self._duration, self._dt, dense)
+
+    @functools.cached_property
+    def _recorded(self) -> tuple[AbstractResponse, Scalar]:
+        """The response, and an estimate of the variance of the noise on its samples."""
+        response, noise = self._clean, self._noise
+        if noise is None:
+            return response, 0.0
+        if is_traced(response, noise):
+            return noise.add_to(response)
+        return cached(
+            self.plant,
+            ("noisy", *self._options()),
+            lambda: jax.device_get(on_host(lambda: noise.add_to(response))),
+        )
+
+    def _fit(self) -> FittedResponse:
+        response, variance = self._recorded
+        matrices, misfit = checked_fit(response, float(variance))
+        if self._duration is not None and not variance:
+            misfit = float(np.hypot(misfit, unrecorded(response)))
+        return FittedResponse(from_bilinear(*matrices, self._without_states()), misfit)
+
+    def _without_states(self) -> StateSpace:
+        return static_gain(self.response.feedthrough, self.own_step, like=self.plant)
+
+    def _traced_parts(self) -> Parts:
+        """A fit by a call back to the host, if only the noise is traced."""
+        if self._noise is None or is_traced(self._clean) or self.own_step:
+            return Parts(self.fitted.model)  # which is refused, with the remedy
+        # Only the size of the arrays is taken from the response without noise.
+        sized = StepResponse(self.plant, self._duration, self._dt).fitted.model
+        matrices = fit_by_callback(
+            lambda *record: checked_fit(*record)[0],
+            *self._recorded,
+            self._noise.snr,
+            sized.order + _SPARE_STATES,
+        )
+        return Parts(with_matrices(sized, matrices))
+
+    def _metadata(self) -> Metadata:
+        if isinstance(self._given, StateSpace):
+            return metadata_of(self._given)
+        plant = cast(Simulator, self.plant)
+        y0 = on_host(lambda: np.asarray(plant.output(0.0, plant.x0, plant.u0)))
+        return Metadata(u0=np.asarray(plant.u0), y0=y0)
