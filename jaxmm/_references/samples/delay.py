@@ -13,6 +13,8 @@ from ..._fitting.regression import Problem, Solution
 
 # The delays that each get a fit from scratch, and how many of the best are refined.
 _CANDIDATES, _REFINED = 14, 2
+# A model without D does as well if its error is within this factor.
+_AS_WELL = 1.05
 # The states for each port at which a delay is first sought, if no order is given.
 _FIRST_ORDER = 8
 
@@ -94,7 +96,7 @@ def best_delay(fitter: FrequencyFit, order: int) -> Delayed:
     # them. The delay that needs no D is taken, if it does as well.
     nothing = np.array([np.inf]), [np.zeros((1, *fitter.circle.units.shape))]
     proper = _refined(dataclasses.replace(fitter, exact=nothing), best, 2 * width)
-    return proper if proper.error < TIE * best.error + 1e-9 else best
+    return proper if proper.error < _AS_WELL * best.error + 1e-9 else best
 
 
 def delay_for_any_order(fitter: FrequencyFit) -> Delayed:
