@@ -258,6 +258,8 @@ def allowed_gains(problem: Problem, pair: OutputNormalPair) -> np.ndarray | None
         allowed[-1, -1] = 1
     if exact is None:
         return allowed
+    if not exact.admits(pair):
+        return None
 
     def rows(block: Block) -> np.ndarray:
         return regressors(None, problem.terms(block, pair.responses(block.z)), block.y)

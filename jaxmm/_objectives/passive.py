@@ -46,6 +46,8 @@ _WEIGHTS, _STEPS = (1.0, 10.0, 100.0, 100.0), 15
 # The planes stand this share of the error inside the conditions, so that few are
 # needed.
 _MARGIN, _MOST_CUTS = 0.01, 80
+# The most that a model is shifted or scaled by under `match`, as a share of its gain.
+_GIVE = 1e-3
 _PROVED = "The model is passive at all frequencies, by the Hamiltonian test."
 
 
@@ -305,16 +307,22 @@ def _is_passive(conditions: Sequence[Condition], model: StateSpace) -> bool:
 
 
 def _nudged(
-    conditions: Sequence[Condition], model: StateSpace, most: float = ROUNDING / 2
+    conditions: Sequence[Condition],
+    model: StateSpace,
+    most: float = ROUNDING / 2,
+    factor: float = 1.01,
 ) -> StateSpace | None:
-    """The model, made passive by a scale or a shift if its excess is at most `most`."""
+    """The model, made passive by a scale or a shift if its excess is at most `most`.
+
+    The change is `factor` times the excess.
+    """
     if _is_passive(conditions, model):
         return model
     C, D = np.asarray(model.C), np.asarray(model.D)
     for condition in conditions:
         if (excess := condition.summits(model, True)[1].max()) > most:
             return None
-        step = max(excess, 0) * 1.01 + 2e-12
+        step = max(excess, 0) * factor + 2e-12
         if condition.bounded:
             C, D = C * (1 - step), D * (1 - step)
         else:
@@ -352,6 +360,10 @@ def _made_passive(conditions: Sequence[Condition], fitted: Fitted) -> StateSpace
         most = ROUNDING / 2 if problem.exact else _MARGIN**2 * error + ROUNDING / 2
         if excess <= most and (passive := _nudged(conditions, model, most)) is not None:
             return passive
+    # A match may leave B no freedom at all. D then gives way, and B meets it again.
+    # That moves the model once more, so the change is made twice as large as needed.
+    if problem.exact and (passive := _nudged(conditions, model, _GIVE, factor=2.0)):
+        return passive
     raise ReductionError(
         f"No passive model of order {solution.pair.order} was found. Try another order"
         + (

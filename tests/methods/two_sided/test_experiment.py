@@ -1,4 +1,5 @@
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -229,3 +230,61 @@ def test_bad_requests():
     }.items():
         with pytest.raises(jaxmm.InputError, match=message):
             call()
+
+
+class CountingSolver(diffrax.Dopri8):
+    """It notes each time that a step of it is traced."""
+
+    def step(self, *arguments, **options):
+        STEPS.append(1)
+        return super().step(*arguments, **options)
+
+
+STEPS = []
+
+
+@pytest.mark.slow
+def test_the_solver_that_is_given_takes_the_steps():
+    c = case()
+    STEPS.clear()
+    moments = jaxmm.moments(
+        c.plant, c.points, Experiment(*LONG, solver=CountingSolver())
+    )
+    assert STEPS
+    assert_exact(moments, c.plant, c.points, 1e-5)
+
+
+def test_a_solver_with_no_step_control_is_refused_with_a_remedy():
+    c, method = case(), Experiment(*LONG, solver=diffrax.Euler())
+    with pytest.raises(jaxmm.InputError, match="Euler cannot .* adaptive solver"):
+        jaxmm.moments(c.plant, c.points, method)
+
+
+@pytest.mark.slow
+def test_an_estimator_is_never_stale():
+    points = jaxmm.Points([0.5j], [1.1j])
+    setting = {"gain": 1.0}
+
+    def estimator(snapshots):
+        found = last_half(snapshots)
+        return eqx.tree_at(
+            lambda m: m.feedthrough, found, replace_fn=lambda D: D + setting["gain"]
+        )
+
+    def loss(plant, model):
+        return model.D.sum()
+
+    method = Experiment(*LONG, estimator=estimator)
+    plant = jaxmm.StateSpace(-np.diag([0.5, 1, 3, 8]), np.ones(4), np.ones(4))
+    for setting["gain"] in (1.0, 2.0):
+        moments = jaxmm.moments(plant, points, method)
+        table = jaxmm.sweep(plant, points, method, objective=loss)
+        assert moments.feedthrough.item() == table.error[0] == setting["gain"]
+
+
+def test_a_sweep_warns_if_a_transient_replaces_the_two_experiments():
+    plant, points = oracles.random_plant(1, dt=0.2), jaxmm.Points([2.0], [3.0])
+    with pytest.warns(jaxmm.ModelWarning, match="need a dense plant in continuous"):
+        table = jaxmm.sweep(plant, points, Experiment(*LONG))
+    model = oracles.projection(plant, [2.0], [3.0])[0]
+    assert table.error[0] == pytest.approx(oracles.h2_error(plant, model), 1e-5)

@@ -286,3 +286,24 @@ def test_a_traced_plant_with_an_objective_is_refused():
 
     with pytest.raises(jaxmm.InputError, match="Call it outside"):
         jax.grad(error)(1.0)
+
+
+@pytest.mark.slow
+def test_an_override_in_a_subclass_of_h2_is_the_objective():
+    class WithSteadyState(jaxmm.H2):
+        def __call__(self, plant, model, method=None):
+            miss = (plant.transfer(0.0) - model.transfer(0.0)).real.sum()
+            return super().__call__(plant, model, method) + 100 * miss**2
+
+    plant = oracles.random_plant(0)
+    plain, own = (
+        jaxmm.reduce(plant, 2, objective=x) for x in (None, WithSteadyState())
+    )
+    before, miss = (
+        (oracles.transfer(plant, [0]) - oracles.transfer(x.model, [0])).real.item()
+        for x in (plain, own)
+    )
+    assert own.objective == "loss" and abs(miss) < 0.1 * abs(before)
+    assert own.error == pytest.approx(
+        oracles.h2_error(plant, own.model) + 100 * miss**2
+    )
