@@ -34,7 +34,9 @@ nav:
       - guides/transforms.md
       - guides/gradients.md
       - guides/estimator.md
+      - guides/method.md
   - Reference:
+      - glossary.md
       - command-line.md
       - api.md
       - formats.md
@@ -45,4 +47,5 @@ nav:
       - paper.md
   - Development:
       - architecture.md
+      - algorithms.md
       - contributing.md

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core.algebra import bilinear_transform, from_bilinear
-from .._core.axis import from_warped
+from .._core.axis import from_warped, warped_poles
 from .._core.channels import channel_sizes
 from .._core.schur import real_schur
 from .._core.statespace import StateSpace, host_matrices, with_matrices
@@ -29,6 +29,11 @@ from .samples import Samples, Weight, transfer_samples
 # The fit's ridge charges 4/this of the squared error for each factor e in the model's
 # squared H2 norm. That costs no accuracy, and settles what the bands leave open.
 _EQUATIONS = 200
+# A model's poles stay away from a matched point by this share of the distance of the
+# plant's nearest, or by its square if the plant's are not known. Where the error does
+# not count that frequency, a pole ever nearer to it would meet the value ever more
+# cheaply, until rounding decided.
+_CLEARANCE = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,7 +136,10 @@ class Circle:
             terms = np.concatenate([terms[:1] - self.offset, terms[1:]])
             terms = np.tensordot(self._substitution(point, len(terms)), terms, 1)
             targets.append(self._turned(terms / self.units / factor / gain))
-        return Interpolation(z, tuple(targets))
+        poles = np.asarray(warped_poles(self.like))[:, None]
+        gaps = np.abs((self.rate + poles) / (self.rate - poles) - z)
+        nearest = gaps.min(axis=0) if len(poles) else np.full(len(z), _CLEARANCE)
+        return Interpolation(z, tuple(targets), _CLEARANCE * nearest)
 
     def _substitution(self, point: complex, count: int) -> np.ndarray:
         """From `count` Taylor coefficients of W in s or z to those in ζ of W over the

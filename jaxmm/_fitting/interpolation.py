@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from .._core.errors import ReductionError
 from .output_normal import OutputNormalPair
@@ -18,10 +18,6 @@ from .samples import Block
 # The circle's radius, as a share of the distance to the nearest pole, and its points.
 # The trapezoidal rule is then off by the first to the power of the second: rounding.
 _RADIUS, _POINTS = 0.25, 28
-# Poles stay this far from the points. Where the error does not count a frequency, a
-# pole ever nearer to it meets the value there ever more cheaply, until rounding
-# decides.
-_CLEARANCE = 1e-10
 
 
 class Interpolation(NamedTuple):
@@ -29,11 +25,12 @@ class Interpolation(NamedTuple):
 
     z: Complex[np.ndarray, " points"]
     taylor: tuple[Complex[np.ndarray, "terms outputs inputs"], ...]
+    clearance: Float[np.ndarray, " points"]  # how far poles stay from each
 
     def admits(self, pair: OutputNormalPair) -> bool:
         """Whether the pair's poles are clear of the points."""
         gaps = np.abs(np.linalg.eigvals(pair.A)[:, None] - self.z)
-        return bool(np.all(gaps > _CLEARANCE))
+        return bool(np.all(gaps > self.clearance))
 
     def rows(
         self, pair: OutputNormalPair, regressors: Callable[[Block], np.ndarray]

@@ -20,12 +20,13 @@ from .._fitting.circle import Circle
 from .._fitting.criterion import STIFFNESS, Ceiling, PowerNorm
 from .._fitting.frequency_fit import Bound, Fitted, FrequencyFit, largest_gain
 from .._fitting.levenberg_marquardt import descend
-from .._fitting.regression import Problem, Solution
+from .._fitting.regression import Problem
 from .._plants.frequency_response import FrequencyResponse
 from .._references.reference import Reference
 from . import nodes
 from .constraint import AbstractConstraint
 from .level_sets import beside, spectral_zeros
+from .match import Match
 from .measure import response
 from .peak import peak_gain
 
@@ -46,8 +47,9 @@ _WEIGHTS, _STEPS = (1.0, 10.0, 100.0, 100.0), 15
 # The planes stand this share of the error inside the conditions, so that few are
 # needed.
 _MARGIN, _MOST_CUTS = 0.01, 80
-# The most that a model is shifted or scaled by under `match`, as a share of its gain.
-_GIVE = 1e-3
+# The weights of further rounds where cutting planes cannot help, and the excess that a
+# shift may then take out.
+_STIFF_WEIGHTS, _LAST_SHIFT = tuple(10.0**k for k in range(2, 11)), 1e-6
 _PROVED = "The model is passive at all frequencies, by the Hamiltonian test."
 
 
@@ -119,9 +121,12 @@ class Condition(NamedTuple):
 
 class Passive(AbstractConstraint):
     """Passivity as a plant of this kind has it, or as its response shows if `kind` is
-    None."""
+    None. A model goes on meeting any `match`."""
 
-    def __init__(self, reference: Reference, kind: Kind | None) -> None:
+    def __init__(
+        self, reference: Reference, kind: Kind | None, match: Match | None
+    ) -> None:
+        self._match = match
         stated = reference.metadata.kind
         if kind is not None and stated not in (None, kind):
             raise InputError(
@@ -149,7 +154,7 @@ class Passive(AbstractConstraint):
     def enforced(self, model: StateSpace, fitted: Fitted | None) -> StateSpace | None:
         found = _nudged(self._conditions, model)
         if found is None and fitted is not None:
-            return _made_passive(self._conditions, fitted)
+            return _made_passive(self._conditions, fitted, self._match)
         return found
 
 
@@ -331,60 +336,70 @@ def _nudged(
     return model if _is_passive(conditions, model) else None
 
 
-def _made_passive(conditions: Sequence[Condition], fitted: Fitted) -> StateSpace:
+def _made_passive(
+    conditions: Sequence[Condition], fitted: Fitted, match: Match | None
+) -> StateSpace:
     """The passive model near a solution, whose problem has the conditions last."""
+    fitted = _penalized(conditions, fitted, _WEIGHTS)
+    samples = fitted.problem.samples
+    share = PowerNorm().cost(samples, fitted.solution) / samples.energy
+    error = min(float(np.sqrt(share)), 0.1)
+    # Unless it spoils a match, the last of the excess is scaled or shifted away.
+    most = ROUNDING / 2 + (_MARGIN**2 * error if match is None else 0.0)
+    # A margin may leave no room, where D is kept or the model is matched.
+    for margin in (_MARGIN * error, _MARGIN**2 * error, 0.0):
+        model, excess = _cut(conditions, fitted, margin)
+        if excess <= most and (passive := _nudged(conditions, model, most)) is not None:
+            return passive
+    remedy = "Try another order."
+    if match is not None:
+        # A match may leave B no freedom at all, so that the poles must do the work.
+        model = _penalized(conditions, fitted, _STIFF_WEIGHTS).model
+        # Meeting the match again moves the model, so the shift is twice as large.
+        shifted = _nudged(conditions, model, _LAST_SHIFT, factor=2.0)
+        if shifted is not None and _is_passive(
+            conditions, model := match.nearest(shifted)
+        ):
+            return model
+        remedy = (
+            "Try another order, or leave out match, whose values may not be passive."
+        )
+    raise ReductionError(
+        f"No passive model of order {fitted.solution.pair.order} was found. {remedy}"
+    )
+
+
+def _penalized(
+    conditions: Sequence[Condition], fitted: Fitted, weights: Sequence[float]
+) -> Fitted:
+    """The solution after a descent for each weight on the frequencies that fail."""
     circle, problem, solution, gain = fitted
     norm, samples = cast(PowerNorm, problem.criterion), problem.samples
-    plain, watched = PowerNorm(), np.zeros(0, complex)
-    others = norm.ceilings[: len(norm.ceilings) - len(conditions)]
-    for weight in _WEIGHTS:
+    others, watched = norm.ceilings[: -len(conditions)], np.zeros(0, complex)
+    for weight in weights:
         model = circle.model(solution, gain)
         failing = [
             at[excess > -1e-3]
             for at, excess in (x.summits(model, False) for x in conditions)
         ]
         watched = np.append(watched, circle.points(np.concatenate(failing)))
-        share = plain.cost(samples, solution) / samples.energy
+        share = PowerNorm().cost(samples, solution) / samples.energy
         stiffness = weight / (share * len(samples.blocks[0].z) * samples.outputs)
         ceilings = others + _ceilings(
-            conditions, circle, gain, max(stiffness, 100 * weight)
+            conditions, circle, gain, max(stiffness, STIFFNESS * weight)
         )
         stiff = dataclasses.replace(norm, ceilings=ceilings, watched=watched)
         solution = descend(problem._replace(criterion=stiff), solution, _STEPS, 1e-3)
-
-    error = min(float(np.sqrt(plain.cost(samples, solution) / samples.energy)), 0.1)
-    # A margin may leave no room, where D is kept or the model is matched.
-    for margin in (_MARGIN * error, _MARGIN**2 * error, 0.0):
-        model, excess = _cut(conditions, circle, problem, solution, gain, margin)
-        # Unless it spoils a match, the last of the excess is scaled or shifted away.
-        most = ROUNDING / 2 if problem.exact else _MARGIN**2 * error + ROUNDING / 2
-        if excess <= most and (passive := _nudged(conditions, model, most)) is not None:
-            return passive
-    # A match may leave B no freedom at all. D then gives way, and B meets it again.
-    # That moves the model once more, so the change is made twice as large as needed.
-    if problem.exact and (passive := _nudged(conditions, model, _GIVE, factor=2.0)):
-        return passive
-    raise ReductionError(
-        f"No passive model of order {solution.pair.order} was found. Try another order"
-        + (
-            ", or leave out match, whose values may not be passive."
-            if problem.exact
-            else "."
-        )
-    )
+    return fitted._replace(solution=solution)
 
 
 def _cut(
-    conditions: Sequence[Condition],
-    circle: Circle,
-    problem: Problem,
-    solution: Solution,
-    gain: float,
-    margin: float,
+    conditions: Sequence[Condition], fitted: Fitted, margin: float
 ) -> tuple[StateSpace, float]:
     """The model of least excess that cutting planes reach, and that excess."""
     from .._fitting.cuts import Cuts  # with SciPy's optimize, which is slow to import
 
+    circle, problem, solution, gain = fitted
     cuts = Cuts(problem, solution, cast(PowerNorm, problem.criterion).power > 2)
     ceilings, best = _ceilings(conditions, circle, gain), None
     for count in range(_MOST_CUTS):

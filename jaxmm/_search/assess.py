@@ -178,7 +178,6 @@ def _over_whole_axis(
     if plain:
         notes += _on_feedthrough(reference.stable, model)
     else:
-        notes += _on_shift(reference.stable, model) if problem.match else ()
         overall = figures.peak_error if objective.norm == "peak" else check.error
         figures = figures._replace(overall_error=overall)
     return check._replace(notes=notes), figures
@@ -258,17 +257,6 @@ def _on_feedthrough(plant: StateSpace, model: StateSpace) -> tuple[str, ...]:
     return (
         f"The method's moments give a D that is {miss:.3g} from the plant's, and the "
         "H2 error leaves D out. Give the plant's D to jaxmm.Moments as feedthrough.",
-    )
-
-
-def _on_shift(plant: StateSpace, model: StateSpace) -> tuple[str, ...]:
-    """Under `match` a model keeps D, unless only a change makes it passive."""
-    shift = float(np.linalg.norm(np.asarray(model.D) - np.asarray(plant.D), 2))
-    if shift <= _NO_ERROR * peak_gain(plant):
-        return ()
-    return (
-        f"To be passive and meet match at this order, the model's D is {shift:.2g} "
-        "from the plant's. A higher order may keep it.",
     )
 
 

@@ -128,13 +128,14 @@ def state_problem(
         )
     if not isinstance(norm, WeightedError):
         return problem
-    passive = [Passive(reference, request.kind)] if request.passive else []
-    match = None
+    # Each constraint is imposed on, and enforced after, those before it.
+    match, constraints = None, list[AbstractConstraint]()
     if len(request.match):
-        slack = ROUNDING if passive else 0.0  # which making a model passive may take
+        slack = ROUNDING if request.passive else 0.0  # which passivity may take
         match = match_for(request.match, reference, norm.measure.scale, slack)
-    # Each is imposed on, and enforced after, those before it.
-    constraints = [*([match] if match else []), *passive]
+        constraints.append(match)
+    if request.passive:
+        constraints.append(Passive(reference, request.kind, match))
     if request.reciprocal and reference.samples is not None:
         constraints.append(Reciprocal(reference.samples.values))
     return dataclasses.replace(problem, constraints=tuple(constraints), match=match)

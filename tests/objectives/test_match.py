@@ -86,4 +86,4 @@ def test_a_passive_model_is_found_where_match_takes_every_state():
     assert_matches(plant, result.model, [2.0])
     values = oracles.transfer(result.model, 1j * np.geomspace(1e-3, 1e7, 3000))
     assert np.linalg.eigvalsh(values + values.conj().swapaxes(1, 2)).min() >= 0
-    assert any("the model's D is" in note for note in result.notes)
+    assert np.abs(result.model.D).max() < 2e-6 * np.abs(values).max()

@@ -193,24 +193,17 @@ class RationalFit(AbstractReducer):
     def _nodal_error(self, fitted: Fitted) -> float:
         return _nodal_error(self._measure, fitted)
 
-    def _enforced(self, model: StateSpace, fitted: Fitted | None) -> StateSpace | None:
-        for constraint in self.problem.constraints:
-            if (found := constraint.enforced(model, fitted)) is None:
-                return None
-            model = found
-        return model
-
-    def _meets_all(self, model: StateSpace) -> bool:
-        return all(constraint.holds(model) for constraint in self.problem.constraints)
-
     def _ranked(
         self, model: StateSpace, fitted: Fitted | None = None
     ) -> Iterator[_Ranked]:
         """The model with its error, if it is stable and can meet the constraints."""
-        found = self._enforced(model, fitted) if model.is_stable() else None
-        if found is not None and not self._meets_all(found):
-            found = self._enforced(found, None)  # a later one has undone an earlier one
-        if found is not None and self._meets_all(model := found):
+        if not model.is_stable():
+            return
+        for constraint in (constraints := self.problem.constraints):
+            if (found := constraint.enforced(model, fitted)) is None:
+                return
+            model = found
+        if all(constraint.holds(model) for constraint in constraints):
             error = float(self._measure.error(model, warped_poles(model)))
             too_high = peak_gain(model) > self._frequencies.allowed_gain
             yield _Ranked(too_high, error, model)
