@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import is_traced
+from .._core.cache import kept
 from .._core.discretization import Hold, check_below_nyquist
 from .._core.moments import Moments, realize
 from .._core.points import Points, has_repeats, sides
@@ -96,7 +97,8 @@ class OfSamples(_AbstractFitted):
 
         if points.order <= self.reference.stable.order:
             return self.reference.stable
-        return fitted_at(FrequencySamples(self._plant), points.order)
+        samples, key = FrequencySamples(self._plant), ("fit", points.order)
+        return kept(self._plant, key, lambda: fitted_at(samples, points.order))
 
     def moments(self, points: Points) -> Moments:
         return self._of_samples(points) or super().moments(points)

@@ -78,6 +78,11 @@ class Problem:
     compiled: bool = True
 
     @property
+    def has_loss(self) -> bool:
+        """Whether the objective is a user's loss."""
+        return self.objective is not self.norm
+
+    @property
     def needs_points(self) -> bool:
         """Whether the model must be one that interpolates at some points."""
         return self.request.on_axis or self.method.has_own_moments

@@ -322,3 +322,18 @@ def test_what_cannot_be_honoured_is_refused(kind, method, options, message):
 def test_a_method_with_no_usable_moments_is_refused():
     with pytest.raises(jaxmm.ReductionError, match="no stable model of order 2"):
         jaxmm.reduce(PLANT, 2, method=TooStrong(np.nan))
+
+
+class WithoutGradient(jaxmm.AbstractMethod):
+    def moments(self, plant, points):
+        # JAX has no reverse derivative of a loop of unknown length.
+        size = abs(points.direct[0])
+        one = jax.lax.while_loop(lambda x: x < 0, lambda x: x + size, size) / size
+        return scaled(jaxmm.moments(plant, points), 1.25 * one)
+
+
+@pytest.mark.slow
+def test_a_method_with_no_gradient_gets_the_best_of_the_sweep():
+    result = jaxmm.reduce(PLANT, 2, method=WithoutGradient())
+    assert_is_the_methods(result, PLANT, TooStrong())
+    assert any("no finite gradient" in note for note in result.notes)

@@ -125,7 +125,7 @@ class TwoExperiments(BoundMethod):
     ) -> None:
         self._given, self._settings, self._stand_in = plant, settings, stand_in
         self._transient, self.plant = transient, prepared(plant)[0]
-        _require_adaptive(settings.solver or getattr(plant, "solver", None))
+        _require_adaptive(settings.solver)
 
     @functools.cached_property
     def schedule(self) -> Schedule:

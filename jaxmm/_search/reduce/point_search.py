@@ -55,9 +55,13 @@ _NOT_INTERPOLATED = (
     "The model of least simulation error is returned, which need not interpolate at "
     "its points."
 )
-_NO_DESCENT = (
-    "The points are the best of those drawn, with no descent from there, since JAX "
-    "cannot {} the method. Write it with jax.numpy for better points."
+_NOT_TRACED = (
+    "The points are the best of a few that were drawn, since JAX cannot trace the "
+    "method. Write it with jax.numpy for better points."
+)
+_NO_GRADIENT = (
+    "The points are the best of those drawn, since the error has no finite gradient "
+    "there. For a descent JAX must differentiate the method, and a loss be above zero."
 )
 
 
@@ -108,7 +112,7 @@ def search_points(problem: Problem, optimum: Candidate) -> Candidate:
     except UntraceableError:
         draws = [_drawn(problem, optimum, each, _ON_HOST.sets) for each in separations]
         sets = (each[k] for each in draws for k in range(_ON_HOST.sets))
-        notes = (_NO_DESCENT.format("trace"),)
+        notes = (_NOT_TRACED,)
         found += [x._replace(notes=notes) for x in _tried(problem, sets, failures)]
     else:
         if best is not None and not found:  # it has no rival, so is run only once
@@ -223,7 +227,7 @@ def _descended(problem: Problem, optimum: Candidate, sweep: _Sweep) -> Candidate
             raise
     problem.count_round()
     if end is None:
-        notes = (_NO_DESCENT.format("differentiate the error of"),)
+        notes = (_NO_GRADIENT,)
         return Candidate(model, sweep.error, [sweep.error], sweep.starts[0], notes)
     return Candidate(model, float(end.error), end.history, end.points)
 

@@ -191,12 +191,11 @@ class _Solver:
         if order in self._solved:
             return self._solved[order]
         problem = self._reducer.problem
-        has_loss = problem.objective is not problem.norm
         # A model that is only the start of another search needs all of its own.
-        is_start = has_loss or problem.needs_points
+        is_start = problem.has_loss or problem.needs_points
         candidate = self._best_in_norm(order, None if is_start else tolerance)
-        problem = self._reducer.problem
-        if has_loss:
+        problem = self._reducer.problem  # whose reference may now be finer
+        if problem.has_loss:
             from .loss_descent import descend_on_loss  # with SciPy's slow optimize
 
             candidate = descend_on_loss(problem, candidate)
@@ -209,10 +208,9 @@ class _Solver:
     def smallest_order(self, tol: float) -> tuple[int, dict[int, float]]:
         """The smallest order that meets a tolerance, and the errors that were seen."""
         problem = self._reducer.problem
-        has_loss = problem.objective is not problem.norm
         # Nothing tells where a loss meets it, so the lowest order is the guess.
-        orders = self._reducer.orders_for(np.inf if has_loss else tol)
-        if has_loss or problem.needs_points:  # each order is then a long search
+        orders = self._reducer.orders_for(np.inf if problem.has_loss else tol)
+        if problem.has_loss or problem.needs_points:  # each order is then a long search
             orders = orders._replace(on_curve=0)
 
         def error_at(order: int, tolerance: Tolerance) -> float:
