@@ -1,6 +1,5 @@
 """jaxmm and scikit-rf's vector fitting on public samples, and how the fit scales."""
 
-import csv
 import sys
 import tracemalloc
 import warnings
@@ -10,35 +9,44 @@ import numpy as np
 
 import jaxmm
 
-from .pages import options, publish, setting, table, timed, timed_peer
+from .pages import (
+    channels_label,
+    channels_of,
+    options,
+    publish,
+    read_table,
+    setting,
+    table,
+    timed,
+    timed_peer,
+)
 from .panels import modal_response, peak_gain
 
 
 def read_rows(data: Path) -> list[dict[str, str]]:
     """The rows of the table of errors to beat."""
-    with open(data / "frequency/reference.csv") as stream:
-        return list(csv.DictReader(stream))
+    return read_table(data / "frequency/reference.csv")
 
 
 def samples_of(data: Path, row: dict[str, str]) -> jaxmm.FrequencyResponse:
     """The samples that a row is for."""
-    inputs, outputs = (None if row[k] == "all" else row[k] for k in ("input", "output"))
     form = "Hz,re,im" if row["file"].startswith("battery") else None
-    plant = jaxmm.load(
-        data / "frequency" / row["file"], inputs=inputs, outputs=outputs, form=form
-    )
+    plant = jaxmm.load(data / "frequency" / row["file"], form=form, **channels_of(row))
     if not isinstance(plant, jaxmm.FrequencyResponse):
         raise jaxmm.InputError(f"{row['file']} holds no frequency samples.")
     return plant
 
 
 def rms_error(plant: jaxmm.FrequencyResponse, values: np.ndarray) -> float:
-    """Of a model's values at the samples."""
+    """The relative root mean square error of a model's values at the samples."""
     return float(np.linalg.norm(values - plant.values) / np.linalg.norm(plant.values))
 
 
 def _vector_fit(plant: jaxmm.FrequencyResponse, states: int) -> float:
-    """The least error of two starts. Common poles take a state for each port."""
+    """The error of scikit-rf's vector fitting, from the better of two starts.
+
+    Its poles are common to all channels, so each takes a state for every port.
+    """
     import skrf
     from skrf.vectorFitting import VectorFitting
 
@@ -47,7 +55,11 @@ def _vector_fit(plant: jaxmm.FrequencyResponse, states: int) -> float:
     for spacing in ("lin", "log"):
         fit = VectorFitting(network)
         with warnings.catch_warnings(action="ignore"):
-            fit.vector_fit(poles % 2, poles // 2, init_pole_spacing=spacing)
+            fit.vector_fit(
+                n_poles_real=poles % 2,
+                n_poles_cmplx=poles // 2,
+                init_pole_spacing=spacing,
+            )
         values = [
             fit.get_model_response(i, j, hertz)
             for i, j in np.ndindex(plant.values.shape[1:])
@@ -62,21 +74,21 @@ def _row(data: Path, row: dict[str, str]) -> list[object]:
     plant, order = samples_of(data, row), int(row["order"])
 
     def run(passive: bool) -> tuple[jaxmm.StateSpace, float, float]:
-        result, seconds = timed(
+        model, seconds = timed(
             lambda: jaxmm.reduce(plant, order, passive=passive).model
         )
-        return (
-            result,
-            rms_error(plant, modal_response(result, plant.frequencies)),
-            seconds,
-        )
+        error = rms_error(plant, modal_response(model, plant.frequencies))
+        return model, error, seconds
 
-    model, error, seconds = run(False)
+    model, error, seconds = run(passive=False)
     peer, peer_seconds = timed_peer(lambda: _vector_fit(plant, order))
     gain = peak_gain(model) / np.linalg.norm(plant.values, 2, axis=(1, 2)).max()
-    channels = "all" if row["input"] == "all" else "{input} → {output}".format(**row)
-    line = [Path(row["file"]).stem, channels, order, f"{error:.3g}", f"{peer:.3g}"]
-    line += [
+    line = [
+        Path(row["file"]).stem,
+        channels_label(row),
+        order,
+        f"{error:.3g}",
+        f"{peer:.3g}",
         f"{error / float(row['best_known']):.3f}",
         f"{gain:.2f}",
         f"{seconds:.1f}",
@@ -84,7 +96,7 @@ def _row(data: Path, row: dict[str, str]) -> list[object]:
     ]
     if not row["passive_known"]:
         return [*line, "–", "–", "–", "–"]
-    model, error, seconds = run(True)
+    model, error, seconds = run(passive=True)
     verdict = f"{error:.3g}" if peak_gain(model) <= 1 else "not passive"
     return [
         *line,
@@ -157,8 +169,6 @@ def main() -> None:
         "scikit-rf",
         "÷ best known",
         "Peak gain",
-    )
-    header += (
         "jaxmm, s",
         "scikit-rf, s",
         "Passive",

@@ -1,7 +1,8 @@
-"""jaxmm against the classical methods in the peak error, in bands, under weights, and
-with an exact steady state."""
+"""jaxmm against the classical methods, in objectives other than the plain H2 error.
 
-import csv
+These are the peak error, bands, weights, and an exact steady state.
+"""
+
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,17 @@ import scipy.signal
 
 import jaxmm
 
-from .pages import load_plant, options, publish, setting, table, timed
+from .pages import (
+    channels_label,
+    channels_of,
+    load_plant,
+    options,
+    publish,
+    read_table,
+    setting,
+    table,
+    timed,
+)
 from .panels import panel_error, peak_gain
 
 _PEERS = {
@@ -41,14 +52,12 @@ class Case(NamedTuple):
 
 def read_rows(data: Path) -> list[dict[str, str]]:
     """The rows of the table of errors to beat."""
-    with open(data / "objectives.csv") as stream:
-        return list(csv.DictReader(stream))
+    return read_table(data / "objectives.csv")
 
 
 def case_of(data: Path, row: dict[str, str]) -> Case:
     """The plant and the request of one row."""
-    inputs, outputs = (None if row[k] == "all" else row[k] for k in ("input", "output"))
-    plant = load_plant(data / row["file"], inputs=inputs, outputs=outputs)
+    plant = load_plant(data / row["file"], **channels_of(row))
     kind, match = row["objective"], None
     numbers = [[float(x) for x in part.split()] for part in row["setting"].split("/")]
     if kind == "peak":
@@ -72,23 +81,17 @@ def main() -> None:
         result, seconds = timed(case.reduce)
         error = panel_error(case.goal, case.plant, result.model)
         misses.append(abs(result.error / error - 1))
-        channels = (
-            "all" if row["input"] == "all" else "{input} → {output}".format(**row)
-        )
-        peer = row["peer"] and f"{float(row['peer_error']):.3e} ({_PEERS[row['peer']]})"
+        peer = over_bound = "–"
+        if row["peer"]:
+            peer = f"{float(row['peer_error']):.3e} ({_PEERS[row['peer']]})"
+        if row["lower_bound"]:
+            over_bound = f"{error / float(row['lower_bound']):.3f}"
         lines.append(
-            [case.label, Path(row["file"]).stem, channels, case.order, f"{error:.3e}"]
-            + [peer or "–", f"{float(row['plain_h2_model']):.3e}"]
-            + [f"{error / float(row['best_known']):.3f}"]
-            + [
-                f"{error / float(row['lower_bound']):.3f}"
-                if row["lower_bound"]
-                else "–"
-            ]
-            + [
-                f"{peak_gain(result.model) / peak_gain(case.plant):.2f}",
-                f"{seconds:.1f}",
-            ]
+            [case.label, Path(row["file"]).stem, channels_label(row), case.order]
+            + [f"{error:.3e}", peer, f"{float(row['plain_h2_model']):.3e}"]
+            + [f"{error / float(row['best_known']):.3f}", over_bound]
+            + [f"{peak_gain(result.model) / peak_gain(case.plant):.2f}"]
+            + [f"{seconds:.1f}"]
         )
         print(*lines[-1], file=sys.stderr)
     header = "Objective", "Plant", "Channels", "Order", "jaxmm", "Best classical method"

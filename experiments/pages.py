@@ -1,7 +1,7 @@
-"""What the benchmarks share: their options, their clock, and how they write the
-docs."""
+"""What the benchmarks share: their options, data, clock, and tables in the docs."""
 
 import argparse
+import csv
 import importlib.metadata
 import os
 import platform
@@ -25,10 +25,7 @@ def options(description: str | None, *needed: str) -> argparse.Namespace:
     """Parse --data and --write, and check that the `needed` files are in the folder."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
-        "--data",
-        type=Path,
-        default=data_folder(),
-        help="the folder of benchmarks",
+        "--data", type=Path, default=data_folder(), help="the folder of benchmarks"
     )
     parser.add_argument(
         "--write", action="store_true", help="put the tables in the docs"
@@ -47,6 +44,22 @@ def load_plant(path: Path, **channels: Any) -> jaxmm.StateSpace:
     if not isinstance(plant, jaxmm.StateSpace):
         raise jaxmm.InputError(f"{path} holds samples. Give the benchmark's matrices.")
     return plant
+
+
+def read_table(path: Path) -> list[dict[str, str]]:
+    """The rows of a table of errors to beat."""
+    with open(path) as stream:
+        return list(csv.DictReader(stream))
+
+
+def channels_of(row: dict[str, str]) -> dict[str, Any]:
+    """The `inputs` and `outputs` with which to load the file of such a row."""
+    return {f"{side}s": row[side] for side in ("input", "output") if row[side] != "all"}
+
+
+def channels_label(row: dict[str, str]) -> str:
+    """The channels of such a row, as the tables in the docs show them."""
+    return " → ".join(channels_of(row).values()) or "all"
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -79,7 +92,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def setting() -> str:
-    """The hardware and the versions."""
+    """A sentence that gives the hardware and the versions of the libraries."""
     info = Path("/proc/cpuinfo")
     names = re.findall(
         r"model name\s*: (.*)", info.read_text() if info.exists() else ""

@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxmm
 
-# Panels end at these many widths from each pole.
+# Panels end at these distances from each pole's frequency, in units of its real part.
 _WIDTHS = np.append(0, np.outer([-1, 1], 2.0 ** np.arange(-2, 8)))
 
 
@@ -44,7 +44,7 @@ def peak_gain(system: jaxmm.StateSpace) -> float:
 def panel_error(
     goal: jaxmm.H2 | jaxmm.Peak, plant: jaxmm.StateSpace, model: jaxmm.StateSpace
 ) -> float:
-    """The error by the objective's definition; a relative one has no floor here."""
+    """The error as the objective defines it, but with no floor on a relative error."""
     left, right = goal.output_weight, goal.input_weight
     systems = [x for x in (plant, model, left, right) if x is not None]
     rules = [panels(systems, *band) for band in goal.focus or [(0, np.inf)]]

@@ -112,13 +112,9 @@ def bode(study: Study, clean: jaxmm.StateSpace, noisy: jaxmm.StateSpace) -> Figu
 
 def points_compared(study: Study, best: jaxmm.Result) -> Figure:
     """The model and its error at the paper's points, and at optimized ones."""
-    stable = study.exact_model.is_stable()
+    verdict = "" if study.exact_model.is_stable() else ": unstable"
     cases: Any = (
-        (
-            study.points,
-            study.exact_model,
-            "The paper's points" + ": unstable" * (not stable),
-        ),
+        (study.points, study.exact_model, f"The paper's points{verdict}"),
         (best.points, best.model, f"Optimized points: H2 error {best.error:.4f}"),
     )
     frequencies = _frequencies(study.points, *filter(None, [best.points]))

@@ -8,9 +8,13 @@ import numpy as np
 import jaxmm
 from jaxmm import estimators, interconnections
 
+# The frequencies of the paper's points, in rad/s.
 DIRECT = np.array([2.3, 19.89, 11.77, 6.73, 17.13, 17.8, 28.77, 40.4, 33.43, 45.2])
 SWAPPED = np.array([0.01, 5.22, 10.3, 13.5, 22.2, 24.5, 36, 42.4, 55.9, 70])
-IMPULSE_TIME, TIME, DT, WINDOW, SNR, SEEDS = 25.0, 40.0, 0.1, 60, 20.0, 10
+# The seconds of the two experiments and between snapshots, and the snapshots used.
+IMPULSE_TIME, TIME, DT, WINDOW = 25.0, 40.0, 0.1, 60
+# The signal-to-noise ratio in dB, and the number of draws of that noise.
+SNR, SEEDS = 20.0, 10
 ESTIMATORS = "least_squares", "inverse", "loewner", "joint"
 
 
@@ -25,7 +29,7 @@ class History(NamedTuple):
 
 
 class Score(NamedTuple):
-    """How an estimator did: medians, if there are several records."""
+    """The errors of an estimator, which are medians if there are several records."""
 
     two_sided_error: float
     miss: float
@@ -93,7 +97,9 @@ class Study:
         system = interconnections.TwoSided(self.plant, *generators)
         omega, _, y, varpi = map(np.asarray, interconnections.simulate(system, times))
         online = estimators.OnlineTwoSided(
-            interconnections.Surrogate(swapped, *generators), 0.0, window=WINDOW
+            interconnections.Surrogate(swapped, *generators),
+            tolerance=0.0,
+            window=WINDOW,
         )
         _, history = online.run(times, omega, y, varpi)
         history = jax.tree.map(np.asarray, history)

@@ -7,21 +7,29 @@ import scipy.linalg
 import scipy.sparse
 from pymor.core.logger import set_log_levels
 from pymor.models.iosys import LTIModel
+from pymor.reductors.bt import BTReductor
+from pymor.reductors.h2 import IRKAReductor
 from pymor.reductors.loewner import LoewnerReductor
 
 import jaxmm
 
+from .pages import timed, timed_peer
+
 set_log_levels({"pymor": "ERROR"})
+
+# pyMOR is given a matrix as a sparse one if it has more rows than this, and no larger
+# share of its entries is nonzero. Smaller or fuller ones are quicker when dense.
+_SPARSE_ROWS, _SPARSE_SHARE = 150, 0.05
+# `numpy_sweep` scores this many sets at a time, so that its arrays fit the cache.
+_CHUNK = 256
 
 
 def standard(system: jaxmm.StateSpace) -> tuple[np.ndarray, ...]:
-    """Dense A, B and C, with E folded in."""
+    """The dense matrices E⁻¹A, E⁻¹B and C."""
     A, B, C = (np.asarray(x) for x in (system.A, system.B, system.C))
     if system.E is not None:
-        A, B = (
-            np.linalg.solve(np.asarray(system.E), A),
-            np.linalg.solve(np.asarray(system.E), B),
-        )
+        E = np.asarray(system.E)
+        A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
     return A, B, C
 
 
@@ -45,7 +53,7 @@ def scipy_error(plant: jaxmm.StateSpace, model: jaxmm.StateSpace) -> float:
 def scipy_projection(
     plant: jaxmm.StateSpace, direct: np.ndarray, swapped: np.ndarray
 ) -> jaxmm.StateSpace:
-    """The model at one set of distinct pairs, on orthonormal bases."""
+    """The model at distinct conjugate pairs, by projection on orthonormal bases."""
     A, B, C = standard(plant)
 
     def basis(a: np.ndarray, b: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -61,14 +69,15 @@ def scipy_projection(
 
 
 def to_pymor(plant: jaxmm.StateSpace) -> LTIModel:
-    """A new model, so that nothing is cached, and sparse where that is quicker."""
+    """A new pyMOR model with nothing cached, which is sparse if that is quicker."""
 
     def stored(matrix: Any) -> Any:
         if matrix is None or scipy.sparse.issparse(matrix):
             return matrix
         matrix = np.asarray(matrix)
-        thin = len(matrix) > 150 and np.mean(matrix != 0) < 0.05
-        return scipy.sparse.csc_matrix(matrix) if thin else matrix
+        if len(matrix) > _SPARSE_ROWS and np.mean(matrix != 0) < _SPARSE_SHARE:
+            return scipy.sparse.csc_matrix(matrix)
+        return matrix
 
     B, C = np.asarray(plant.B), np.asarray(plant.C)
     return LTIModel.from_matrices(stored(plant.A), B, C, E=stored(plant.E))
@@ -78,6 +87,26 @@ def from_pymor(model: Any) -> jaxmm.StateSpace:
     """A dense pyMOR model as a `StateSpace`."""
     A, B, C, D, E = model.to_matrices(format="dense")
     return jaxmm.StateSpace(A, B, C, D, E=E)
+
+
+def irka(plant: jaxmm.StateSpace, order: int) -> jaxmm.StateSpace:
+    """The model that pyMOR's IRKA finds with its defaults."""
+    return from_pymor(IRKAReductor(to_pymor(plant)).reduce(order))
+
+
+def balanced_truncation(plant: jaxmm.StateSpace, order: int) -> jaxmm.StateSpace:
+    """The model that pyMOR's balanced truncation gives."""
+    return from_pymor(BTReductor(to_pymor(plant)).reduce(order))
+
+
+def errors_and_times(plant: jaxmm.StateSpace, order: int) -> list[tuple[float, float]]:
+    """The H2 error and the seconds of one call of jaxmm, IRKA and truncation."""
+    runs = (
+        timed(lambda: jaxmm.reduce(plant, order).model),
+        timed_peer(lambda: irka(plant, order)),
+        timed_peer(lambda: balanced_truncation(plant, order)),
+    )
+    return [(scipy_error(plant, model), seconds) for model, seconds in runs]
 
 
 class Modal:
@@ -111,8 +140,10 @@ def _residues(vectors: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
 def pymor_sweep(
     plant: jaxmm.StateSpace, direct: np.ndarray, swapped: np.ndarray
 ) -> np.ndarray:
-    """`LoewnerReductor` on samples from the modal form, poles, and the stable
-    ones' error."""
+    """The H2 error of each set by pyMOR's `LoewnerReductor`; infinite if unstable.
+
+    The samples of the plant come from its modal form.
+    """
     modal, full = Modal(plant), plant.to_pymor()
     norm, errors = full.h2_norm(), np.full(len(direct), np.inf)
     sides = (
@@ -134,7 +165,7 @@ def _interleaved(values: np.ndarray) -> np.ndarray:
 
 
 def _numpy_chunk(modal: Modal, s: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """As in `jaxmm.Points`, the entries take the inputs and the outputs in turn."""
+    """The errors of some sets, whose points take the inputs and outputs in turn."""
     entries = np.arange(s.shape[1])
     outputs, inputs = (entries % count for count in modal.shape)
     at_s = modal(s).swapaxes(2, 3)[:, entries, inputs]
@@ -163,9 +194,10 @@ def _numpy_chunk(modal: Modal, s: np.ndarray, q: np.ndarray) -> np.ndarray:
 def numpy_sweep(
     plant: jaxmm.StateSpace, direct: np.ndarray, swapped: np.ndarray
 ) -> np.ndarray:
-    """Real Loewner matrices, solve, eigenvalues and the stable sets' errors, in batches
-    that fit the cache. The points are distinct pairs."""
-    modal, starts = Modal(plant), range(0, len(direct), 256)
-    return np.concatenate(
-        [_numpy_chunk(modal, direct[k : k + 256], swapped[k : k + 256]) for k in starts]
-    )
+    """The H2 error of each set of distinct conjugate pairs; infinite if unstable.
+
+    Each model comes from a real Loewner matrix, and its error from poles and residues.
+    """
+    modal = Modal(plant)
+    chunks = (slice(k, k + _CHUNK) for k in range(0, len(direct), _CHUNK))
+    return np.concatenate([_numpy_chunk(modal, direct[k], swapped[k]) for k in chunks])

@@ -34,7 +34,10 @@ def sampled(system: jaxmm.StateSpace, dt: float) -> tuple[Any, ...]:
 
 
 def daisy(name: str, dt: float | None, data: Path, reduce: Reduce) -> float:
-    """The fit on the second half from the best initial state, centred as the first."""
+    """The fit in percent on the second half of a record, from the best initial state.
+
+    The model is fitted to the first half, whose means are taken from both halves.
+    """
     columns = np.loadtxt(data / "measured" / "daisy" / f"{name}.dat")[:, -2:]
     half = len(columns) // 2
     u, y = (columns - columns[:half].mean(axis=0)).T
@@ -52,10 +55,8 @@ def _h2_norm(A: Any, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> float:
 
 def building(data: Path, reduce: Reduce, seed: int = 0) -> float:
     """The H2 error against the sampled plant, from white input with noise at 20 dB."""
-    stored, rng = (
-        scipy.io.loadmat(data / "slicot" / "build.mat"),
-        np.random.default_rng(seed),
-    )
+    stored = scipy.io.loadmat(data / "slicot" / "build.mat")
+    rng = np.random.default_rng(seed)
     plant = sampled(jaxmm.StateSpace(stored["A"], stored["B"], stored["C"]), 0.01)
     # The first 2000 samples are dropped, so that the record does not start at rest.
     u = rng.normal(size=8000)
@@ -108,12 +109,14 @@ class Row(NamedTuple):
 
 
 ROWS = {
-    "dryer": Row(functools.partial(daisy, "dryer", None), 4, "fit, %", 86.5),
-    "robot_arm": Row(functools.partial(daisy, "robot_arm", None), 6, "fit, %", 96.5),
-    "exchanger": Row(functools.partial(daisy, "exchanger", 1.0), 4, "fit, %", 47),
+    "dryer": Row(functools.partial(daisy, "dryer", None), 4, "fit, %", least=86.5),
+    "robot_arm": Row(
+        functools.partial(daisy, "robot_arm", None), 6, "fit, %", least=96.5
+    ),
+    "exchanger": Row(functools.partial(daisy, "exchanger", 1.0), 4, "fit, %", least=47),
     "building": Row(building, 20, "H2 error", most=0.050),
     "mirror": Row(mirror, 28, "RMS error, %", most=8.38),
-    "hammer": Row(hammer, 8, "mode, Hz", 212.1 * 0.995, 212.1 * 1.005),
+    "hammer": Row(hammer, 8, "mode, Hz", least=212.1 * 0.995, most=212.1 * 1.005),
 }
 
 

@@ -9,7 +9,8 @@ from .two_sided import two_sided_table
 plants = "build", "iss", "CDplayer", "heat-cont", "pde"
 arguments = options(__doc__, *(f"slicot/{name}.mat" for name in plants))
 path = arguments.data / "slicot/build.mat"
-# First, while this process is small and holds no device: a child starts at its size.
+# The commands run first, while this process is small and holds no device. The peak
+# memory of a child process is at least the size of its parent.
 publish("performance.md", "waiting", waiting_table(arguments.data), arguments.write)
 publish("performance.md", "commands", command_table(path), arguments.write)
 building = load_plant(path)

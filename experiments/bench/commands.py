@@ -1,4 +1,4 @@
-"""Whole commands, with start-up and compilation."""
+"""The time and memory of whole commands, with start-up and compilation."""
 
 import os
 import shutil
@@ -46,7 +46,7 @@ def command_table(path: Path) -> str:
 
 
 def _waits(path: Path, order: int, tol: float) -> tuple[float, ...]:
-    """The seconds for an order, for a tolerance and for IRKA; the first's memory."""
+    """The seconds of --order, of --tol and of IRKA, and the memory of --order."""
     runs = []
     for option in (("--order", order), ("--tol", tol)):
         with tempfile.TemporaryDirectory() as cache:

@@ -1,6 +1,5 @@
 """Sweep guided sets, then descend from the best, on the rows of the reference table."""
 
-import csv
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,7 +7,16 @@ import numpy as np
 
 import jaxmm
 
-from ..pages import load_plant, options, publish, table, timed
+from ..pages import (
+    channels_label,
+    channels_of,
+    load_plant,
+    options,
+    publish,
+    read_table,
+    table,
+    timed,
+)
 
 SETS, STARTS = 2000, 8
 
@@ -16,7 +24,7 @@ SETS, STARTS = 2000, 8
 def sweep_then_descend(
     plant: jaxmm.StateSpace, order: int, seed: int
 ) -> tuple[float, float, float]:
-    """The share of stable sets, the least error among them, and that after descent."""
+    """The share of stable sets, their least error, and the error after the descent."""
     sets = jaxmm.random_points(plant, order, SETS, guided=True, seed=seed)
     scores = jaxmm.sweep(plant, sets, keep=STARTS)
     result = jaxmm.optimize(plant, sets[np.array(scores.best)])
@@ -25,12 +33,9 @@ def sweep_then_descend(
 
 def guided_table(data: Path, seeds: Sequence[int] = (0, 1, 2)) -> str:
     """Errors as multiples of `best_known`, each the worst over the seeds."""
-    with open(data / "reference.csv") as stream:
-        rows = list(csv.DictReader(stream))
     lines, worst = [], 0.0
-    for row in rows:
-        channels = {f"{k}s": row[k] for k in ("input", "output") if row[k] != "all"}
-        plant = load_plant(data / row["file"], **channels)
+    for row in read_table(data / "reference.csv"):
+        plant = load_plant(data / row["file"], **channels_of(row))
         order, best = int(row["order"]), float(row["best_known"])
         runs = [
             timed(lambda p=plant, n=order, s=seed: sweep_then_descend(p, n, s))
@@ -41,7 +46,7 @@ def guided_table(data: Path, seeds: Sequence[int] = (0, 1, 2)) -> str:
         lines.append(
             [
                 Path(row["file"]).stem,
-                " → ".join(channels.values()) or "all",
+                channels_label(row),
                 order,
                 f"{stable.min():.0%}",
                 f"{swept.max() / best:.3f}",

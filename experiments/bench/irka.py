@@ -17,7 +17,7 @@ def main(path: str, order: str) -> None:
     set_log_levels({"pymor": "ERROR"})
     stored = scipy.io.loadmat(path)
     A, B, C = (scipy.sparse.csc_matrix(stored[name], dtype=float) for name in "ABC")
-    # As in `peers.to_pymor` and `pages.timed_peer`: whatever is quickest for the peer.
+    # Storage and threads are those of `peers.to_pymor` and `pages.timed_peer`.
     A = A if len(A.indptr) > 150 else A.toarray()
     with threadpool_limits(1, "blas"):
         plant = LTIModel.from_matrices(A, B.toarray(), C.toarray())

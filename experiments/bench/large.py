@@ -9,16 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse as sparse
-from pymor.reductors.bt import BTReductor
-from pymor.reductors.h2 import IRKAReductor
 from scipy.sparse.linalg import splu
 
 import jaxmm
 
-from ..pages import publish, setting, table, timed, timed_peer
-from ..peers import from_pymor, scipy_error, to_pymor
+from ..pages import publish, setting, table, timed
+from ..peers import errors_and_times
 from .memory import peak_memory
 from .scale import resonators
+
+_ORDER = 10
 
 
 def _mesh(
@@ -49,15 +49,19 @@ def _mesh(
     return jaxmm.StateSpace(A, boxes[:2].T, boxes[2:] / len(places), E=E)
 
 
-def _solver() -> str:
+def _on_pardiso() -> str:
     installed = any(importlib.metadata.distributions(name="mkl"))
     return f"The `pardiso` extra was {'' if installed else 'not '}installed."
 
 
 def _factor(plant: jaxmm.StateSpace) -> int:
-    """With the options that suit a mesh: SciPy's defaults take three times as long."""
-    options = {"SymmetricMode": True}
-    return splu(sparse.csc_array(plant.A), "MMD_AT_PLUS_A", 0.01, options=options).nnz
+    """Factor A as suits a mesh. SciPy's defaults would take three times as long."""
+    return splu(
+        sparse.csc_array(plant.A),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.01,
+        options={"SymmetricMode": True},
+    ).nnz
 
 
 def sparse_table() -> str:
@@ -70,21 +74,17 @@ def sparse_table() -> str:
         ("Convection in a square", _mesh(173, (60, 40))),
     ):
         before = timed(functools.partial(_factor, plant))[1]
-        result, seconds = timed(functools.partial(jaxmm.reduce, plant, 10))
+        result, seconds = timed(functools.partial(jaxmm.reduce, plant, _ORDER))
         unit = (before + timed(functools.partial(_factor, plant))[1]) / 2
         figures = f"{seconds:.1f} s", f"{unit:.2f} s", f"{seconds / unit:.1f}"
         rows.append([name, f"{plant.order:,}", f"{result.error:.3g}", *figures])
     header = ["Plant", "States", "Error", "`reduce`", "One `splu`", "Ratio"]
-    return f"{table(header, rows)}\n\n{setting()} {_solver()}"
+    return f"{table(header, rows)}\n\n{setting()} {_on_pardiso()}"
 
 
 def _dense_row(plant: jaxmm.StateSpace) -> list[str]:
-    runs = (
-        timed(lambda: jaxmm.reduce(plant, 10).model),
-        timed_peer(lambda: from_pymor(IRKAReductor(to_pymor(plant)).reduce(10))),
-        timed_peer(lambda: from_pymor(BTReductor(to_pymor(plant)).reduce(10))),
-    )
-    return [f"{scipy_error(plant, m):.4f} in {seconds:.1f} s" for m, seconds in runs]
+    runs = errors_and_times(plant, _ORDER)
+    return [f"{error:.4f} in {seconds:.1f} s" for error, seconds in runs]
 
 
 def dense_table() -> str:
@@ -98,16 +98,18 @@ def dense_table() -> str:
 
 
 def cube_table(sides: Sequence[int]) -> str:
-    """One `reduce` at order 10 on each cube, smallest first, as a peak cannot fall."""
-    jaxmm.reduce(_mesh(10), 10)
+    """One `reduce` at order 10 on each cube.
+
+    The smallest comes first, because the peak memory of a process never falls.
+    """
+    jaxmm.reduce(_mesh(side=10), _ORDER)  # so that no time includes the imports
     rows = []
     for side in sorted(sides):
-        result, seconds = timed(functools.partial(jaxmm.reduce, _mesh(side), 10))
+        result, seconds = timed(functools.partial(jaxmm.reduce, _mesh(side), _ORDER))
         figures = f"{result.error:.3g}", f"{seconds:.0f} s", f"{peak_memory():.1f} GB"
         rows.append([f"{side**3:,}", *figures])
-    return (
-        f"{table(['States', 'Error', '`reduce`', 'Peak memory'], rows)}\n\n{_solver()}"
-    )
+    header = "States", "Error", "`reduce`", "Peak memory"
+    return f"{table(header, rows)}\n\n{_on_pardiso()}"
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ _INTERVAL = 0.05
 
 
 def _resident(process: psutil.Process) -> int:
-    """In bytes: the peak on Windows, and elsewhere what is held now."""
+    """The bytes that a process has held at most on Windows, or holds now elsewhere."""
     info = process.memory_info()
     return getattr(info, "peak_wset", info.rss)
 

@@ -58,7 +58,7 @@ def scale_table(building: jaxmm.StateSpace) -> str:
     )
     rows = []
     for name, size, usual, make in cases:
-        small, big = (timed(make(n), 2)[1] for n in (usual, 10 * usual))
+        small, big = (timed(make(n), repeats=2)[1] for n in (usual, 10 * usual))
         rows.append(
             [
                 name,

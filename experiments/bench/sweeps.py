@@ -22,7 +22,10 @@ _CHECKED = 32
 
 
 class _Figures(NamedTuple):
-    """Seconds for a set, or for the compilation; and relative deviations."""
+    """The seconds for a set by each route, and those that `sweep` takes to compile.
+
+    The deviations are the largest relative ones from the errors that SciPy finds.
+    """
 
     numpy: float
     sweep: float
@@ -65,11 +68,15 @@ def _figures(plant: jaxmm.StateSpace) -> _Figures:
     mapped = jax.jit(
         jax.vmap(lambda one: jaxmm.h2_error(plant, jaxmm.interpolate(plant, one)))
     )
-    errors, sweep, compiling = timed_compiled(lambda: jaxmm.sweep(plant, sets).error, 7)
+    errors, sweep, compiling = timed_compiled(
+        lambda: jaxmm.sweep(plant, sets).error, repeats=7
+    )
     sample = sets[:_SAMPLE]
-    inside, jit_seconds, _ = timed_compiled(lambda: jitted(sets), 3)
-    by_hand, vmap_seconds, _ = timed_compiled(lambda: mapped(sample), 3)
-    theirs, numpy = timed_peer(lambda: peers.numpy_sweep(plant, direct, swapped), 3)
+    inside, jit_seconds, _ = timed_compiled(lambda: jitted(sets), repeats=3)
+    by_hand, vmap_seconds, _ = timed_compiled(lambda: mapped(sample), repeats=3)
+    theirs, numpy = timed_peer(
+        lambda: peers.numpy_sweep(plant, direct, swapped), repeats=3
+    )
 
     checked = np.flatnonzero(np.isfinite(errors[:_SAMPLE]))[:_CHECKED]
     models = (peers.scipy_projection(plant, direct[k], swapped[k]) for k in checked)
@@ -108,7 +115,7 @@ def _gradient(plant: jaxmm.StateSpace) -> str:
     best = sets[int(np.argmin(jaxmm.sweep(plant, sets).error))]
     start = jnp.array([best.direct.imag, best.swapped.imag])
     value, both = (
-        timed_compiled(lambda f=f: f(start), 50)[1]
+        timed_compiled(lambda f=f: f(start), repeats=50)[1]
         for f in (jax.jit(error), jax.jit(jax.value_and_grad(error)))
     )
     return (

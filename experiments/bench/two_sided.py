@@ -19,8 +19,11 @@ from .. import peers
 from ..pages import table, timed_compiled, timed_peer
 from .sweeps import BAND, ORDER
 
+_SETS = 64
+# The times and the window of the paper's example.
 _IMPULSE_TIME, _TIME, _DT, _WINDOW = 25.0, 40.0, 0.1, 60
-_SETS, _HOLD, _RTOL = 64, 0.01, 1e-9
+# The baselines hold the noise as long, and integrate as finely, as jaxmm's defaults do.
+_HOLD, _RTOL = 0.01, 1e-9
 
 
 def _runs(plant: jaxmm.StateSpace, points: jaxmm.Points) -> list[tuple[Any, ...]]:
@@ -90,9 +93,9 @@ def two_sided_table(plant: jaxmm.StateSpace) -> str:
     """One row for each way to run the experiments on a plant with one channel."""
     sets = jaxmm.random_points(plant, ORDER, _SETS, band=BAND)
     runs, plain = _runs(plant, sets), _by_dopri8(plant)
-    lsim = timed_peer(lambda: _by_lsim(runs, False), 3)[1]
-    noisy = timed_peer(lambda: _by_lsim(runs, True), 3)[1]
-    dopri8 = timed_compiled(lambda: plain(sets), 2)[1]
+    lsim = timed_peer(lambda: _by_lsim(runs, noisy=False), repeats=3)[1]
+    noisy = timed_peer(lambda: _by_lsim(runs, noisy=True), repeats=3)[1]
+    dopri8 = timed_compiled(lambda: plain(sets), repeats=2)[1]
     A, B, C = map(jnp.asarray, peers.standard(plant))
     simulator = jaxmm.Simulator(
         lambda t, x, u: A @ x + B @ u, lambda t, x, u: C @ x, np.zeros(len(A))
@@ -109,7 +112,7 @@ def two_sided_table(plant: jaxmm.StateSpace) -> str:
     for name, driven, keywords, baseline, theirs in cases:
         method = jaxmm.Experiment(_IMPULSE_TIME, _TIME, _DT, _WINDOW, **keywords)
         _, ours, compiling = timed_compiled(
-            lambda p=driven, m=method: jaxmm.sweep(p, sets, m).error, 3
+            lambda p=driven, m=method: jaxmm.sweep(p, sets, m).error, repeats=3
         )
         times = [f"{seconds / _SETS * 1e3:.2f} ms" for seconds in (ours, theirs)]
         ratio = f"{theirs / ours:.1f}×"
