@@ -2,9 +2,10 @@
 
 import argparse
 import functools
-import math
 import re
 from typing import Any, NoReturn
+
+from .._io.hertz import radians_per_second
 
 _EXAMPLES = {
     "": """jaxmm demo
@@ -32,9 +33,11 @@ jaxmm reduce recorded.csv --points points.npz""",
 }
 _EXIT = """
 exit status: 0 for a good model, 1 if no model meets the request, 2 for bad input"""
-# A small m is milli, so "mhz" is not guessed at.
-_HERTZ = {"Hz": 1, "hz": 1, "mHz": 1e-3, "kHz": 1e3, "khz": 1e3, "MHz": 1e6, "GHz": 1e9}
-_UNITS = {"": 1.0, "rad/s": 1.0} | {k: 2 * math.pi * x for k, x in _HERTZ.items()}
+# The rad/s in each unit of frequency. "mhz" could be milli or mega, so it is refused.
+_UNITS = {"": 1.0, "rad/s": 1.0} | {
+    unit: radians_per_second(prefix=unit[:-2])
+    for unit in ("Hz", "hz", "mHz", "kHz", "khz", "MHz", "GHz")
+}
 
 
 class _Parser(argparse.ArgumentParser):

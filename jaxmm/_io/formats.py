@@ -8,9 +8,9 @@ from .files import check_readable, parsing
 from .matrices.matlab import read_matlab
 from .matrices.numpy_files import read_npy, read_npz
 from .matrices.saved import check_version
-from .matrices.signatures import refuse_other_formats
 from .matrices.variables import Variables
 from .matrix_sets import read_set
+from .refused import refuse_other_formats
 
 _ZIP, _HDF5 = b"PK", b"\x89HDF"
 

@@ -20,9 +20,9 @@ from .frequency.universal import is_universal, read_universal
 from .matrices.plants import build_plant, choose_channels
 from .matrices.variables import Variables, find_plant
 from .names import Choice, entries, matches
+from .refused import refuse_other_measurements
 from .tables.arrays import sheet_of_variables
 from .tables.clocks import find_clocks
-from .tables.foreign import refuse_foreign
 from .tables.matrix_like import refuse_matrix
 from .tables.modelica import is_modelica_result, sheet_of_modelica
 from .tables.records import build_record, common_time
@@ -115,7 +115,7 @@ def _read_samples(
         if is_modelica_result(variables):
             return sheet_of_modelica(variables)
         return from_variables(variables, form) or sheet_of_variables(variables, named)
-    refuse_foreign(signature := opening_bytes(path))
+    refuse_other_measurements(signature := opening_bytes(path))
     if is_wav(signature):
         return read_wav(path)
     if is_universal(signature):

@@ -12,10 +12,10 @@ from .._core.errors import InputError, warn
 from .files import check_readable
 from .matrices.market import is_market, read_market
 from .matrices.numpy_files import read_npy
-from .matrices.signatures import refuse_other_formats
 from .matrices.variables import NOTES, Variables
 from .matrix_text import Dialect, read_beside, read_square, text_shape
 from .names import listing
+from .refused import refuse_other_formats
 
 # A.mtx, plant_A.mtx, plant.A.mtx and plant.A; then A_plant.mtx.
 _MATRIX = "(?P<matrix>[ABCDEMK]|C[pv])"

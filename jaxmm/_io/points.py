@@ -11,11 +11,11 @@ from .._core.points import Points
 from .decoding import text_blocks
 from .files import PathLike, as_path, reading
 from .formats import read_arrays
+from .hertz import radians_per_second
 from .matrices.variables import groups
 from .names import listing
 from .tables.cells import decimal_mark, is_value, split, to_number
 from .tables.layout import find_separator, is_skipped
-from .tables.units import PREFIXES
 
 
 def _read_points(path: Path) -> Points:
@@ -46,7 +46,7 @@ def _read_frequencies(path: Path) -> np.ndarray:
     rows = {row: split(x.rstrip(" \t,;"), separator) for row, x in lines.items()}
     header = list(itertools.takewhile(lambda r: not any(map(is_value, rows[r])), rows))
     hertz = re.search(r"(?<![a-z])([kMG]?)[Hh]z\b", " ".join(lines[r] for r in header))
-    scale = 2 * np.pi * PREFIXES[hertz[1]] if hertz else 1.0
+    scale = radians_per_second(hertz[1]) if hertz else 1.0
     rows = dict(list(rows.items())[len(header) :])
     if not rows:
         raise InputError("It holds no numbers. Give a row of frequencies for each set.")

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.errors import InputError
+from ..hertz import PREFIXES, radians_per_second
 from ..tables.table import Column
-from ..tables.units import PREFIXES
 
 _FREQUENCY = re.compile(r"f|fr[eé]q\w*|w|omega|ω|frecuencia")
 # Each role, and the words that name it. The first that fits is taken.
@@ -46,14 +46,14 @@ def _words(column: Column) -> list[str]:
     )
 
 
-def _scale(word: str, typed: str) -> float | None:
+def _scale(word: str, written: str) -> float | None:
     """The rad/s in a unit of frequency. Only its case tells mHz from MHz."""
     if word.startswith("rad/s") or word == "rads":
         return 1.0
     prefix = next((x for x in PREFIXES if word == f"{x.lower()}hz"), None)
     if prefix is None:
         return 2 * math.pi if word == "hertz" else None
-    return 2 * math.pi * (1e-3 if "mHz" in typed else PREFIXES[prefix])
+    return radians_per_second("m" if "mHz" in written else prefix)
 
 
 def is_frequency(column: Column) -> bool:

@@ -142,15 +142,16 @@ def from_variables(variables: Variables, form: str | None) -> FrequencyResponse 
         if isinstance(x, np.ndarray) and x.size > 1
     }
     responses = [name for name, x in arrays.items() if x.dtype.kind == "c"]
-    axes = [
+    # Beside signals against time, a spectrum is only what was computed from them.
+    signals = [x for x in arrays.values() if x.dtype.kind in "iuf" and x.size > 16]
+    if not responses or (len(signals) > 1 and form is None):
+        return None
+    vectors = (
         Column(0, x.ravel().astype(float), name.rpartition(".")[2])
         for name, x in arrays.items()
         if x.dtype.kind in "iuf" and x.size == max(x.shape)
-    ]
-    axis = next(filter(meaning.is_frequency, axes), None)
-    # Beside signals against time, a spectrum is only what was computed from them.
-    signals = [x for x in arrays.values() if x.dtype.kind in "iuf" and x.size > 16]
-    if axis is None or not responses or (len(signals) > 1 and form is None):
+    )
+    if (axis := next(filter(meaning.is_frequency, vectors), None)) is None:
         return None
     if len(responses) > 1:
         raise InputError(

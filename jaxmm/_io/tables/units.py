@@ -3,6 +3,7 @@
 import math
 import re
 
+from ..hertz import PREFIXES
 from ..names import folded
 from .cells import decimal_mark, to_number
 
@@ -40,7 +41,6 @@ _RATE = re.compile(
 )
 _QUANTITY = re.compile(r"([+-]?[\d.,]*\d\.?(?:[eE][+-]?\d+)?)\s*([^\d\s:]*)")
 _PER_SECOND = re.compile(r"([kMG]?)(?i:hz|(?:s|sa|samples?|1)/s(?:ec)?|sps)|")
-PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 
 
 def seconds_in(unit: str) -> float | None:

@@ -1,12 +1,16 @@
-"""Know the formats that jaxmm does not read, so that a refusal can name the way out."""
+"""The formats that jaxmm knows and does not read, each with the way out.
+
+Every file passes `refuse_other_formats` first. One that proves to hold no arrays then
+passes `refuse_other_measurements`, whose short signatures could occur in an array.
+"""
 
 import contextlib
 import re
 import zipfile
 from pathlib import Path
 
-from ..._core.errors import InputError
-from ..decoding import opening_text
+from .._core.errors import InputError
+from .decoding import opening_text
 
 _BY_BYTES = {
     b"\xd0\xcf\x11\xe0": "It is an old or encrypted Excel file. Save it as .xlsx.",
@@ -68,9 +72,48 @@ _FMU = (
     "It is an FMU: a program, which load never runs. Use "
     "jaxmm.BlackBox.from_fmu(path, dt), or --run --dt T on the command line."
 )
+_EXPORT = "Export the channels as CSV"
+_PANDAS = "Convert it with pandas: pandas.read_{}(path).to_csv('record.csv')"
+# How each file of measurements begins, what it is, and what to do.
+_MEASUREMENTS = (
+    (
+        rb"(?s)Title:.*\nPlotname:",
+        "a SPICE raw file",
+        "Export the traces as text: with wrdata in ngspice, or File > Export data as "
+        "text in LTspice",
+    ),
+    (rb"TDS[mh]", "a LabVIEW TDMS file", f"{_EXPORT}, in LabVIEW or with npTDMS"),
+    (rb"MDF {5}|UnFinMF ", "an ASAM MDF file", f"{_EXPORT}, such as with asammdf"),
+    (rb"PAR1[\x00-\x1f]", "a Parquet file", _PANDAS.format("parquet")),
+    (rb"ARROW1|FEA1", "an Arrow or Feather file", _PANDAS.format("feather")),
+    (rb"SQLite format 3", "an SQLite database", "Export the table as CSV"),
+    (rb"CDF[\x01\x02\x05]", "a NetCDF file", f"{_EXPORT}, such as with xarray"),
+    (
+        rb"\x80[\x02-\x05]",
+        "a Python pickle, and loading it could run code",
+        "Save the arrays with numpy.savez, or the table as CSV",
+    ),
+    (
+        rb"fLaC|OggS|ID3[\x02-\x04]|FORM....AIF",
+        "a FLAC, Ogg, MP3 or AIFF sound file",
+        "Convert it to WAV",
+    ),
+    (rb"(?s):WFMP|..:WFM#", "a Tektronix waveform file", _EXPORT),
+    (rb"(?s).{0,40}WAVEDESC", "a LeCroy trace file", _EXPORT),
+    (rb"#ROSBAG|\x89MCAP", "a ROS bag or MCAP file", _EXPORT),
+    (rb"ULog\x01", "a PX4 ULog file", f"{_EXPORT} with ulog2csv"),
+    (
+        rb"#1\s+char Aclass",
+        "a Modelica result in text form",
+        "Save the result as .mat or CSV",
+    ),
+    (rb"\s*\$(date|version|timescale)\b", "a value change dump (VCD)", _EXPORT),
+    (rb"(\xef\xbb\xbf)?\s*<\?xml", "an XML file", f"{_EXPORT} or .xlsx"),
+    (rb"%PDF-", "a PDF document", "Give the table itself, as CSV or .xlsx"),
+)
 
 
-def is_fmu(path: Path) -> bool:
+def _is_fmu(path: Path) -> bool:
     """Whether the path is a Functional Mock-up Unit, packed or unpacked."""
     if path.is_dir():
         return (path / "modelDescription.xml").is_file()
@@ -83,7 +126,7 @@ def is_fmu(path: Path) -> bool:
 
 def refuse_other_formats(path: Path) -> None:
     """Raise if the file or folder is in a format that is known and not read."""
-    if is_fmu(path) or path.name == "modelDescription.xml":
+    if _is_fmu(path) or path.name == "modelDescription.xml":
         raise InputError(_FMU)
     if path.is_dir():
         return
@@ -103,3 +146,12 @@ def refuse_other_formats(path: Path) -> None:
     arrays = opening.startswith((b"PK", b"MATLAB", b"\x93NUMPY", b"\x89HDF"))
     if suffix in _BY_SUFFIX and not arrays and text.lstrip()[:1] in ("", "[", "{"):
         raise InputError(_BY_SUFFIX[suffix])
+
+
+def refuse_other_measurements(opening: bytes) -> None:
+    """Raise if these first bytes are those of measurements that cannot be read."""
+    # LTspice writes its header in UTF-16.
+    narrow = opening.removeprefix(b"\xff\xfe")[::2]
+    for pattern, name, remedy in _MEASUREMENTS:
+        if re.match(pattern, opening) or (0 in opening and re.match(pattern, narrow)):
+            raise InputError(f"It is {name}. {remedy}.")
