@@ -1,4 +1,4 @@
-"""The commands and their options. Imports nothing heavy, so that --help is instant."""
+"""The commands and their options. Nothing heavy is imported, so --help is instant."""
 
 import argparse
 import functools
@@ -189,7 +189,7 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
 
 
 def _frequencies(text: str) -> list[float]:
-    """In rad/s."""
+    """The frequencies in a list, in rad/s whatever their units."""
     found = []
     for part in text.split(","):
         number, unit = re.fullmatch(r"(?si)(.*?)\s*([kmg]?hz|rad/s|)\s*", part).groups()  # pyright: ignore[reportOptionalMemberAccess]

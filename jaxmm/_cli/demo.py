@@ -13,7 +13,7 @@ from .._core.algebra import host_error
 from .._methods.method import bind
 from .._search.assess import result_at
 from .._search.result import Progress
-from .methods import describe_experiments
+from .options import describe_experiments
 from .outputs import check_outputs, write_outputs
 from .reduce import summarize
 from .runtime import start_jax
@@ -22,7 +22,11 @@ from .terminal import describe, progress_bar, report
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ORDER, _SETS, _STARTS, _STEPS = 16, 1000, 2, 200
+_ORDER = 16
+# The sets that are swept, the best of them from which a descent starts, and its steps.
+# They are few, so that the demo is short.
+_SETS, _STARTS, _STEPS = 1000, 2, 200
+_LEARNING_RATE = 5e-3
 
 
 class _Stages(NamedTuple):
@@ -47,7 +51,7 @@ def _stages(
         plant,
         sets[np.argsort(np.asarray(table.error))[:_STARTS]],
         recorded,
-        optimizer=optax.adam(optax.cosine_decay_schedule(5e-3, _STEPS)),
+        optimizer=optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS)),
         steps=_STEPS,
         on_axis=True,
     )
@@ -69,8 +73,9 @@ def _draw(plant: "jaxmm.StateSpace", stages: _Stages, hertz: bool) -> "Figure":
     )
     model, points = stages.final.model, stages.final.points
     jaxmm.plot.bode(plant, model, points, hertz=hertz, ax=axes["bode"])
-    swept = stages.sets, stages.table
-    jaxmm.plot.sweep_points(plant, *swept, hertz=hertz, ax=axes["sweep"])
+    jaxmm.plot.sweep_points(
+        plant, stages.sets, stages.table, hertz=hertz, ax=axes["sweep"]
+    )
     axes["descent"].axhline(stages.automatic.error, c="k", ls=":", label="reduce")
     jaxmm.plot.convergence(stages.descended, ax=axes["descent"])
     return figure
@@ -85,9 +90,8 @@ def run(arguments: argparse.Namespace) -> None:
     solver = jaxmm.interconnections.ExactStep()
     experiments = jaxmm.Experiment(time="auto", solver=solver)
     with progress_bar("reducing") as progress:
-        _, table, descended, final, automatic = stages = _stages(
-            plant, experiments, progress
-        )
+        stages = _stages(plant, experiments, progress)
+    _, table, descended, final, automatic = stages
     bound, errors = bind(plant, experiments), np.asarray(table.error)
     exact, stable = host_error(plant, final.model), int(np.isfinite(errors).sum())
     facts, rows = summarize(plant, final, time.perf_counter() - started)

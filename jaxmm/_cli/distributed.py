@@ -77,7 +77,10 @@ def _numbers(names: tuple[str, ...]) -> list[int | None]:
 
 
 def _is_interface(host: str) -> bool:
-    """Whether to listen there alone. A name may mean loopback on its own machine."""
+    """Whether the coordinator can listen at this host's address alone.
+
+    It cannot at a name, which on its own machine may resolve to the loopback address.
+    """
     try:
         ipaddress.ip_address(host.strip("[]"))
     except ValueError:
@@ -114,12 +117,11 @@ def gather_rows(own: np.ndarray, rows: range) -> np.ndarray:
 
     padding = -(-len(rows) // jax.process_count()) - len(own)
     padded = np.pad(own, [(0, padding)] + [(0, 0)] * (own.ndim - 1))
-    return np.asarray(multihost_utils.process_allgather(padded, tiled=True))[
-        : len(rows)
-    ]
+    gathered = multihost_utils.process_allgather(padded, tiled=True)
+    return np.asarray(gathered)[: len(rows)]
 
 
 def is_common(number: int) -> bool:
-    """Whether every process has this same number. None returns before all have it."""
+    """Whether every process has this same number. Each waits for all the others."""
     numbers = gather_rows(np.array([number]), range(jax.process_count()))
     return bool(np.all(numbers == number))

@@ -1,7 +1,6 @@
-"""`jaxmm info`."""
+"""`jaxmm info`: show what is understood of a file."""
 
 import argparse
-import contextlib
 from typing import cast
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 import jaxmm
 
 from .._core.errors import InputError
+from .._core.statespace import metadata_of
 from .._io.load import read, select
 from .._io.names import listing
 from .._io.tables.records import missing_note
@@ -17,7 +17,16 @@ from .._objectives.passive import on_stated_samples
 from .._plants.notes import notes_of
 from .._search.result import channel_label
 from .runtime import start_jax
-from .terminal import Facts, Rows, counted, describe, describe_metadata, report
+from .terminal import (
+    Facts,
+    Rows,
+    counted,
+    describe,
+    describe_metadata,
+    describe_names,
+    describe_step,
+    report,
+)
 
 
 def _of_table(table: Table, record: "jaxmm.Record | None") -> tuple[Facts, Rows]:
@@ -37,23 +46,18 @@ def _of_table(table: Table, record: "jaxmm.Record | None") -> tuple[Facts, Rows]
         "units": table.units,
         "notes": list(dict.fromkeys(notes)),
     }
-    step = "not given, so time is counted in samples (set it with --dt)"
-    if table.dt is not None:
-        step = f"{table.dt:.6g} s"
-        step += "" if table.is_even else " (the median of uneven steps)"
+    if table.dt is None:
+        step = f"{describe_step(None)} (set it with --dt)"
+    else:
+        step = describe_step(table.dt, table.is_even)
     rows = [("record", counted(table.samples, "sample")), ("time step", step)]
     for column in table.signals:
         unit = f" [{column.unit}]" if column.unit else ""
         rows.append((f"column {column.number}", (column.name or "unnamed") + unit))
     if record is not None:
-        rows.append(("chosen", describe(record)))
-        facts["experiments"] = len(record.runs)
-        for side, names in (
-            ("input", record.input_names),
-            ("output", record.output_names),
-        ):
-            facts[f"{side}_names"] = names
-            rows += [(f"{side}s", listing(names))] if names else []
+        names, name_rows = describe_names(record)
+        facts |= {"experiments": len(record.runs)} | names
+        rows += [("chosen", describe(record)), *name_rows]
     return facts, rows
 
 
@@ -61,7 +65,7 @@ def _of_response(plant: "jaxmm.FrequencyResponse") -> tuple[Facts, Rows]:
     notes, letter = plant.notes, dict(scattering="S", impedance="Z", admittance="Y")
     channels = [channel_label(plant, *k) for k in np.ndindex(plant.values.shape[1:])]
     if plant.kind is not None:
-        gap = "," * (plant.inputs > 9)
+        gap = "," if plant.inputs > 9 else ""
         places = np.ndindex(plant.values.shape[1:])
         channels = [f"{letter[plant.kind]}{i + 1}{gap}{j + 1}" for i, j in places]
         notes += on_stated_samples(plant)
@@ -78,7 +82,8 @@ def _of_response(plant: "jaxmm.FrequencyResponse") -> tuple[Facts, Rows]:
         "impedance": plant.impedance,
         "notes": notes,
     }
-    return facts, [("response", describe(plant)), ("channels", listing(channels, 16))]
+    rows = [("response", describe(plant)), ("channels", listing(channels, most=16))]
+    return facts | describe_names(plant)[0], rows
 
 
 def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
@@ -101,19 +106,18 @@ def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
         "notes": notes_of(plant),
     }
     storage = "sparse" if plant.is_sparse else "dense"
-    storage += "" if plant.E is None else ", with E"
+    if plant.E is not None:
+        storage += ", with E"
     rows = [("plant", describe(plant)), ("matrices", storage), ("stable", verdict)]
     for name, names in (("inputs", plant.input_names), ("outputs", plant.output_names)):
-        rows += [(name, ", ".join(names))] if names else []
-    more, shown = describe_metadata(plant)
-    # Here "kind" is that of the file, so the ports go by their name for samples.
-    more["parameters"] = more.pop("kind")
-    facts |= more | {
-        "input_names": plant.input_names,
-        "output_names": plant.output_names,
-    }
-    rows += [row for row in shown if row[0] == "ports"]  # the notes have the rest
-    return facts, rows
+        if names:
+            rows.append((name, ", ".join(names)))
+    metadata, shown = describe_metadata(metadata_of(plant))
+    # "kind" tells what the file holds, so that of the ports has its key for samples.
+    metadata["parameters"] = metadata.pop("kind")
+    # The notes already give the delay and the operating point.
+    rows += [row for row in shown if row[0] == "ports"]
+    return facts | metadata | describe_names(plant)[0], rows
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -123,11 +127,13 @@ def run(arguments: argparse.Namespace) -> None:
     content = read(
         arguments.file, collocated=arguments.collocated, form=arguments.form, **options
     )
-    # A table is shown even where its columns cannot be chosen by default.
-    by_default = arguments.inputs is None and arguments.outputs is None
-    chosen = None
-    with contextlib.suppress(*[InputError] * by_default):
+    try:
         chosen = select(content, arguments.file, outputs=arguments.outputs, **options)
+    except InputError:
+        if arguments.inputs is not None or arguments.outputs is not None:
+            raise
+        # A table is shown even where its columns cannot be chosen by default.
+        chosen = None
     if isinstance(content, Table):
         facts, rows = _of_table(content, cast("jaxmm.Record | None", chosen))
     elif isinstance(chosen, jaxmm.FrequencyResponse):

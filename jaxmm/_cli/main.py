@@ -11,15 +11,18 @@ from collections.abc import Sequence
 from .._core.errors import InputError, ModelWarning, ReductionError
 from .arguments import make_parser
 
+# The status that a shell gives a program that SIGPIPE ends. Windows has no such signal.
+_CLOSED_PIPE = 141
+
 
 def _show_warning(
     message: Warning | str, category: type, *_: object, **__: object
 ) -> None:
-    """Print jaxmm's own. Those of other libraries say nothing of the model."""
+    """Print jaxmm's own warnings. Those of other libraries say nothing of the model."""
     if issubclass(category, ModelWarning):
         print(f"jaxmm: warning: {message}", file=sys.stderr)
     elif "compilation cache" in str(message):
-        from .cache import forget_damaged  # with JAX, which --help does not wait for
+        from .runtime import forget_damaged  # This imports JAX, which --help must not.
 
         forget_damaged(str(message))
 
@@ -66,6 +69,6 @@ def main() -> None:
         # A normal exit would wait for compiled work that cannot be cancelled.
         os._exit(128 + signal.SIGINT)
     except BrokenPipeError:
-        os._exit(141)
-    gc.freeze()  # so that the exit does not visit them all again
+        os._exit(_CLOSED_PIPE)
+    gc.freeze()  # The exit then does not search all objects for garbage.
     sys.exit(status)

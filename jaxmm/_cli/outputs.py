@@ -11,13 +11,13 @@ from .._core.errors import InputError
 from .._io.files import atomic_write, check_writable
 from .._io.overwriting import check_distinct
 from .._io.save import HasModel, check_model_path
-from .runtime import Loaded
-from .terminal import Rows
+from .terminal import Loaded, Rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURES = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
+_DOTS_PER_INCH = 130
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:
@@ -41,14 +41,14 @@ def write_outputs(
     found: HasModel | None,
     draw: Callable[[], "Figure"],
 ) -> Rows:
-    """Write what was found, and the figure that `draw` returns. Gives their rows."""
+    """Write what was found and the figure that `draw` gives, and return their rows."""
     with contextlib.ExitStack() as stack:
         if arguments.plot is not None:
             import matplotlib
 
             matplotlib.use("Agg")
             scratch = stack.enter_context(atomic_write(arguments.plot))
-            draw().savefig(scratch, dpi=130)
+            draw().savefig(scratch, dpi=_DOTS_PER_INCH)
         if arguments.save is not None and found is not None:
             jaxmm.save(arguments.save, found)
     return [("wrote", path) for path in (arguments.save, arguments.plot) if path]
@@ -66,6 +66,6 @@ def write_result(
     def draw() -> "Figure":
         from ..plot._reports import result_figure
 
-        return result_figure(plant, result, tol, objective, arguments.hertz)
+        return result_figure(plant, result, tol, objective, hertz=arguments.hertz)
 
     return write_outputs(arguments, result, draw)

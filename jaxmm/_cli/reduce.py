@@ -1,4 +1,4 @@
-"""`jaxmm reduce`."""
+"""`jaxmm reduce`: find a small model of the plant in a file, and report on it."""
 
 import argparse
 import dataclasses
@@ -17,15 +17,16 @@ from .._methods.two_sided import TwoExperiments
 from .._search.assess import result_at
 from .._search.result import channel_lines, has_band, percent
 from .distributed import is_leader, join_job
-from .methods import describe_experiments, load_plant
-from .objectives import in_words, objective_for
+from .options import describe_experiments, load_plant, objective_for
 from .outputs import check_outputs, write_result
-from .runtime import Loaded, start_jax
+from .runtime import start_jax
 from .terminal import (
     Facts,
+    Loaded,
     Rows,
     describe,
     describe_metadata,
+    in_words,
     introduce,
     progress_bar,
     report,
@@ -41,7 +42,7 @@ def summarize(
     facts = {
         "order": model.order,
         "error": result.error,
-        # Not from the poles: rounding may put a kept integrator left of the axis.
+        # The poles cannot tell, as rounding may put a kept integrator left of the axis.
         "stable": result.status != jaxmm.Status.UNSTABLE_PART_KEPT,
         "status": str(result.status),
         "estimated": result.estimated,
@@ -58,74 +59,82 @@ def summarize(
         "seconds": round(seconds, 3),
         "notes": result.notes,
     }
-    kind = "an estimate from data" if result.estimated else "exact"
-    rows = [
-        ("model", f"order {model.order}, {'' if facts['stable'] else 'not '}stable")
-    ]
-    metadata, more = describe_metadata(model)
-    facts, rows = facts | metadata, rows + more
+    metadata, metadata_rows = describe_metadata(metadata_of(model))
+    facts |= metadata
+    basis = "an estimate from data" if result.estimated else "exact"
     if isinstance(plant, jaxmm.FrequencyResponse):
-        facts, kind = facts | _of_samples(model), "over the samples"
+        facts |= _partial_fractions(model)
+        basis = "over the samples"
     if evidence is None:
-        words = in_words(result.objective, result.norm)
-        rows.append(
-            (
-                "error",
-                f"{result.error:.5g} {words} ({kind})",
-            )
-        )
-        table = channel_lines(result)
-        rows += [("" if k else "by channel", line) for k, line in enumerate(table)]
-        if has_band(result):
-            whole = f"in the {result.norm} norm, over all frequencies with no weight"
-            rows.append(("overall", f"{result.overall_error:.4g} relative, {whole}"))
-        if result.peak_error is not None:
-            text = f"{result.peak_error:.3g} of the peak gain"
-            if result.peak_bound is not None:
-                text += f"; the Hankel lower bound is {result.peak_bound:.3g}"
-            rows.append(("peak error", text))
-        if result.optimality is not None:
-            rows.append(
-                ("optimality", f"the H2 conditions hold to {result.optimality:.1e}")
-            )
-        if (steady := result.steady_state_error) is not None:
-            rows.append(("steady state", f"the gain is off by {percent(steady)}"))
+        about = f"order {model.order}, {'stable' if facts['stable'] else 'not stable'}"
+        errors = _error_rows(result, basis)
     else:
         facts["fit"] = evidence.fit.tolist()
         fits = ", ".join(f"{fit:.1f}%" for fit in evidence.fit)
-        rows[0] = "model", f"{describe(model)}, stable"
-        rows += [
+        about = f"{describe(model)}, stable"
+        errors = [
             ("fit", f"{fits} on {evidence.held_out}, which it was not fitted to"),
             ("error", f"{result.error:.4g} relative, on those samples (an estimate)"),
         ]
-    return facts, [*rows, ("time", f"{seconds:.1f} s")]
+    rows = [("model", about), *metadata_rows, *errors, ("time", f"{seconds:.1f} s")]
+    return facts, rows
+
+
+def _error_rows(result: jaxmm.Result, basis: str) -> Rows:
+    """The errors over frequency. `basis` says what they rest on."""
+    words = in_words(result.objective, result.norm)
+    rows = [("error", f"{result.error:.5g} {words} ({basis})")]
+    for number, line in enumerate(channel_lines(result)):
+        rows.append(("by channel" if number == 0 else "", line))
+    if has_band(result):
+        whole = f"in the {result.norm} norm, over all frequencies with no weight"
+        rows.append(("overall", f"{result.overall_error:.4g} relative, {whole}"))
+    if result.peak_error is not None:
+        text = f"{result.peak_error:.3g} of the peak gain"
+        if result.peak_bound is not None:
+            text += f"; the Hankel lower bound is {result.peak_bound:.3g}"
+        rows.append(("peak error", text))
+    if result.optimality is not None:
+        text = f"the H2 conditions hold to {result.optimality:.1e}"
+        rows.append(("optimality", text))
+    if result.steady_state_error is not None:
+        text = f"the gain is off by {percent(result.steady_state_error)}"
+        rows.append(("steady state", text))
+    return rows
 
 
 def _check_kind(kind: "Kind | None", plant: Loaded) -> None:
-    if isinstance(plant, jaxmm.BlackBox):
-        as_ports(kind, None, len(plant.output_names or ()), plant.inputs)
-    else:
-        as_ports(kind, None, plant.outputs, plant.inputs)
+    """Refuse a --kind that the plant's channels or its file rule out."""
+    is_box = isinstance(plant, jaxmm.BlackBox)
+    outputs = len(plant.output_names or ()) if is_box else plant.outputs
+    as_ports(kind, impedance=None, outputs=outputs, inputs=plant.inputs)
     if kind is not None and getattr(plant, "kind", None) not in (None, kind):
         raise InputError(
             f"The file says that it holds no {kind} parameters. Leave --kind out."
         )
 
 
-def _of_samples(model: "jaxmm.StateSpace") -> Facts:
+def _partial_fractions(model: "jaxmm.StateSpace") -> Facts:
     """Simple poles and their residues, as pairs of real and imaginary part."""
     try:
-        parts = [
-            np.stack([np.real(x), np.imag(x)], -1).tolist()
+        poles, residues = (
+            np.stack([np.real(x), np.imag(x)], axis=-1).tolist()
             for x in model.partial_fractions()
-        ]
+        )
     except InputError:
-        parts = [None, None]
-    return {
-        "poles": parts[0],
-        "residues": parts[1],
-        "feedthrough": np.asarray(model.D).tolist(),
-    }
+        poles = residues = None
+    feedthrough = np.asarray(model.D).tolist()
+    return {"poles": poles, "residues": residues, "feedthrough": feedthrough}
+
+
+def _given_points(arguments: argparse.Namespace) -> "jaxmm.Points":
+    """The points in --points, which leave nothing for other options to choose."""
+    if arguments.match or arguments.passive or arguments.reciprocal or arguments.delay:
+        raise InputError(
+            "--points fixes the model, so --match, --passive, --reciprocal and "
+            "--delay have nothing to choose. Give --order instead."
+        )
+    return jaxmm.load_points(arguments.points)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -140,29 +149,29 @@ def run(arguments: argparse.Namespace) -> None:
         _check_kind(arguments.kind, plant)
         bound = bind(plant, method) if arguments.method == "two-sided" else None
         if arguments.points is not None:
-            if (
-                arguments.match
-                or arguments.passive
-                or arguments.reciprocal
-                or arguments.delay
-            ):
-                raise InputError(
-                    "--points fixes the model, so --match, --passive, --reciprocal and "
-                    "--delay have nothing to choose. Give --order instead."
-                )
-            points = jaxmm.load_points(arguments.points)
+            points = _given_points(arguments)
             bound = bound or bind(plant, method)
             if isinstance(bound, TwoExperiments) and not bound.serves(points):
                 bound = bound.substitute
-            with warnings.catch_warnings():  # of a substitute, which the notes tell of
+            with warnings.catch_warnings():
+                # The notes already say that another method took their place.
                 warnings.filterwarnings("ignore", "The two experiments need")
                 result = result_at(bound, points, objective)
         else:
-            names = "order", "tol", "seed", "on_axis", "match", "reciprocal", "delay"
-            options = {name: getattr(arguments, name) for name in names}
-            options["objective"] = objective
-            options["passive"] = arguments.passive and (arguments.kind or True)
-            result = jaxmm.reduce(plant, method=method, progress=progress, **options)
+            result = jaxmm.reduce(
+                plant,
+                order=arguments.order,
+                tol=arguments.tol,
+                method=method,
+                objective=objective,
+                match=arguments.match,
+                passive=arguments.passive and (arguments.kind or True),
+                reciprocal=arguments.reciprocal,
+                delay=arguments.delay,
+                on_axis=arguments.on_axis,
+                seed=arguments.seed,
+                progress=progress,
+            )
     if not is_leader():
         return
     if arguments.kind is not None:

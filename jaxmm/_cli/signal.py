@@ -1,4 +1,4 @@
-"""`jaxmm signal`."""
+"""`jaxmm signal`: write the input of the two-sided experiment for a test bench."""
 
 import argparse
 import contextlib
@@ -31,7 +31,7 @@ def _is_points(path: Path) -> bool:
 
 
 def _require_own(name: str | None, is_own: Callable[[Path], bool], role: str) -> None:
-    """This command reads no file, so one that it did not write may be a measurement."""
+    """Refuse to overwrite a file that this command did not write."""
     path = None if name is None else check_writable(name)
     if path and path.exists() and path.stat().st_size and not is_own(path):
         raise InputError(
@@ -55,7 +55,9 @@ def run(arguments: argparse.Namespace) -> None:
     table = np.column_stack([dt * np.arange(len(signal)), signal])
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(atomic_write(arguments.file))
-        np.savetxt(scratch, table, "%.15g", ",", header=_HEADER, comments="")
+        np.savetxt(
+            scratch, table, fmt="%.15g", delimiter=",", header=_HEADER, comments=""
+        )
         if arguments.save is not None:
             scratch = stack.enter_context(atomic_write(arguments.save))
             with open(scratch, "wb") as stream:

@@ -1,8 +1,12 @@
-"""`jaxmm sweep`."""
+"""`jaxmm sweep`: score many sets of points, in blocks that a table can resume.
+
+A process draws only the random sets that it is scoring, so they need not fit in memory.
+"""
 
 import argparse
 import functools
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -10,22 +14,33 @@ import numpy as np
 
 import jaxmm
 
+from .._core import limits
+from .._core.checks import as_count
 from .._core.errors import InputError, ReductionError
+from .._core.points import as_batch
 from .._core.statespace import with_metadata
 from .._io.sweep_table import SweepTable, fingerprint
+from .._methods.bound import BoundMethod
 from .._methods.method import bind
 from .._objectives.choice import as_objective, bind_objective
 from .._search.result import Progress
 from .._search.sweep.by_projection import Scorer, one_set, scorer_of
+from .._search.sweep.random_sets import as_order, sampler_of
 from .._search.sweep.sweep import best_sets, score_sets
 from .._search.threads import searching
 from .distributed import gather_rows, is_common, is_leader, join_job, own_rows
-from .methods import describe_experiments, experiment_options, load_plant
-from .objectives import in_words, objective_for
+from .options import describe_experiments, experiment_options, load_plant, objective_for
 from .outputs import check_outputs, write_outputs
-from .runtime import Loaded, start_jax
-from .sets import Sets, requested_sets
-from .terminal import counted, introduce, progress_bar, report
+from .runtime import start_jax
+from .terminal import (
+    Loaded,
+    counted,
+    describe_metadata,
+    in_words,
+    introduce,
+    progress_bar,
+    report,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,9 +48,59 @@ if TYPE_CHECKING:
 # Sets between two writes of the table. A resumed sweep starts at a whole block, so that
 # it computes exactly what an unbroken one does.
 _BLOCK = 32768
-_BEST_SHOWN = 5
-# Drawing this many sets costs little more than drawing one.
-_NEAR = 256
+# Every process keeps an error and a status for each set, and sorts them. For this many
+# sets that takes about 10 GB.
+_MAX_SETS = 400_000_000
+# The JSON lists this many of the best sets, and the text gives this many errors.
+_BEST_LISTED, _BEST_PRINTED = 5, 3
+# Drawing this many consecutive sets costs little more than drawing one.
+_STRETCH = 256
+# A table of drawn sets is resumed if this many of its best get the same errors again,
+# to within what rounding can change between releases and machines.
+_RESCORED, _RESCORED_RTOL, _RESCORED_ATOL = 32, 1e-5, 1e-11
+
+
+class _Sets(NamedTuple):
+    """Numbered sets of points."""
+
+    total: int
+    at: Callable[[range], "jaxmm.Points"]  # the sets with these numbers
+    identity: tuple[object, ...]  # what tells them from others, for a fingerprint
+
+
+def _requested_sets(arguments: argparse.Namespace, method: BoundMethod) -> _Sets:
+    """The sets in --points, or those that --order and --sets ask to draw."""
+    if arguments.points is None:
+        return _drawn(arguments, method)
+    points = jaxmm.load_points(arguments.points)
+    if arguments.sets is not None or arguments.band is not None or arguments.guided:
+        raise InputError(
+            "--sets, --band and --guided draw random sets. Leave them out, or --points."
+        )
+    if arguments.order not in (None, points.order):
+        raise InputError(
+            f"The sets in {arguments.points} have order {points.order}. Leave --order "
+            "out."
+        )
+    batch = as_batch(points)
+    identity = tuple(jax.tree.leaves(batch))
+    return _Sets(
+        len(batch.direct), lambda rows: batch[rows.start : rows.stop], identity
+    )
+
+
+def _drawn(arguments: argparse.Namespace, method: BoundMethod) -> _Sets:
+    if arguments.order is None or arguments.sets is None:
+        raise InputError(
+            "The sets are not given. Give --order and --sets to draw them, or "
+            "--points to read them from a file."
+        )
+    order, seed = as_order(arguments.order), as_count(arguments.seed, "seed", least=0)
+    count = as_count(arguments.sets, "The number of sets")
+    limits.check_limit(count, _MAX_SETS, "sets", "Sweep in several parts.")
+    sample = sampler_of(method, order, arguments.band, arguments.guided)
+    identity = order, count, seed, *(arguments.band or ())
+    return _Sets(count, lambda rows: jaxmm.Points(*sample(seed, rows)), identity)  # pyright: ignore[reportArgumentType]
 
 
 class _Best(NamedTuple):
@@ -46,7 +111,7 @@ class _Best(NamedTuple):
 
 
 def _further_settings(arguments: argparse.Namespace) -> list[tuple[str, object]]:
-    """Options that enter a fingerprint only if given, so that old tables resume."""
+    """The options that enter a fingerprint only if given, so that old tables resume."""
     settings = experiment_options(arguments)
     if arguments.method == "two-sided":
         settings["method"] = arguments.method
@@ -63,9 +128,10 @@ def _further_settings(arguments: argparse.Namespace) -> list[tuple[str, object]]
     return sorted(settings.items())
 
 
-def _job(
-    plant: Loaded, sets: Sets, objective: object, arguments: argparse.Namespace
+def _job_fingerprint(
+    plant: Loaded, sets: _Sets, objective: object, arguments: argparse.Namespace
 ) -> str:
+    """What a table must have been written for, if this sweep is to resume it."""
     data = jax.tree.leaves(plant.runs if isinstance(plant, jaxmm.Record) else plant)
     if isinstance(plant, jaxmm.FrequencyResponse):
         data = [plant.frequencies, plant.values]
@@ -84,42 +150,46 @@ def _job(
     return digest if arguments.points is not None else "draw " + digest
 
 
-def _picked(sets: Sets, indices: np.ndarray) -> "jaxmm.Points":
+def _picked(sets: _Sets, indices: np.ndarray) -> "jaxmm.Points":
     """The sets with these indices, in this order, without holding the others."""
     unique, places = np.unique(indices, return_inverse=True)
     parts = []
-    for near in np.split(unique, np.flatnonzero(np.diff(unique // _NEAR)) + 1):
+    for near in np.split(unique, np.flatnonzero(np.diff(unique // _STRETCH)) + 1):
         stretch, rows = sets.at(range(int(near[0]), int(near[-1]) + 1)), near - near[0]
         parts.append(jax.tree.map(lambda x, rows=rows: np.asarray(x)[rows], stretch))
     return jax.tree.map(lambda *rows: np.concatenate(rows)[places], *parts)
 
 
 def _resume(
-    scorer: Scorer, sets: Sets, table: SweepTable, arguments: argparse.Namespace
+    scorer: Scorer, sets: _Sets, table: SweepTable, arguments: argparse.Namespace
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The errors and statuses that the table already holds."""
+
     def confirm(errors: np.ndarray) -> bool:
         """Whether the best sets on file get the same errors again, up to rounding."""
         if len(errors) > sets.total:
             return False
-        best = np.argsort(errors)[:32]
+        best = np.argsort(errors)[:_RESCORED]
         again = score_sets(scorer, _picked(sets, best), local=True).error
-        return np.allclose(again, errors[best], 1e-5, 1e-11)
+        return np.allclose(
+            again, errors[best], rtol=_RESCORED_RTOL, atol=_RESCORED_ATOL
+        )
 
     drawn = arguments.points is None
     by_points = drawn and not _further_settings(arguments)
-    return table.resume(_BLOCK, confirm if drawn else None, by_points)
+    return table.resume(_BLOCK, confirm if drawn else None, by_points=by_points)
 
 
 def _score(
     scorer: Scorer,
-    sets: Sets,
+    sets: _Sets,
     table: SweepTable | None,
     on_file: tuple[np.ndarray, np.ndarray],
     progress: Progress,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The error and status of every set. Each process scores a part of each block."""
     parts, resumed = [on_file], len(on_file[0])
-    # This also has all read the table before the leader writes to it.
+    # This check also makes the leader wait until every process has read the table.
     if not is_common(resumed):
         raise InputError(
             "The processes see different tables. Put --table on a shared file system."
@@ -153,17 +223,16 @@ def run(arguments: argparse.Namespace) -> None:
         objective = objective_for(arguments, plant)
         # One scorer for all blocks, so that the plant is read and factored once.
         with searching(plant, method) as bound:
-            sets, reference = requested_sets(arguments, bound), bound.reference
+            sets, reference = _requested_sets(arguments, bound), bound.reference
             error_of = bind_objective(as_objective(objective), reference)
             scorer = scorer_of(bound, error_of, one_set(sets.at(range(1))))
             table, on_file = None, (np.zeros(0), np.zeros(0, np.int8))
             if arguments.table is not None:
-                table = SweepTable(
-                    arguments.table, _job(plant, sets, objective, arguments)
-                )
+                job = _job_fingerprint(plant, sets, objective, arguments)
+                table = SweepTable(arguments.table, job)
                 on_file = _resume(scorer, sets, table, arguments)
             errors, statuses = _score(scorer, sets, table, on_file, progress)
-    best = best_sets(errors, _BEST_SHOWN)
+    best = best_sets(errors, _BEST_LISTED)
     counts = {str(s): int(np.sum(statuses == s)) for s in jaxmm.Status if s in statuses}
     outcome = ", ".join(f"{count:,} {name}" for name, count in counts.items())
     if not best:
@@ -192,7 +261,7 @@ def run(arguments: argparse.Namespace) -> None:
         "seconds": round(seconds, 3),
         "notes": tuple(dict.fromkeys(reference.notes + error_of.notes)),
     }
-    least = ", then ".join(f"{errors[i]:.5g}" for i in best[:3])
+    least = ", then ".join(f"{errors[i]:.5g}" for i in best[:_BEST_PRINTED])
     kind = " (estimates)" if reference.estimated else ""
     after = f", after {counted(resumed, 'set')} on file" if resumed else ""
     rows = [
@@ -202,20 +271,30 @@ def run(arguments: argparse.Namespace) -> None:
         ("best", f"set {best[0] + 1}, stable"),
         ("error", f"{least}: {in_words(name, error_of.norm)}{kind}"),
         ("time", f"{seconds:.1f} s{after}"),
-        *([("wrote", arguments.table)] if table else []),
     ]
-    columns = errors, errors < np.inf, statuses
-    whole = jaxmm.Sweep(*columns, estimated=reference.estimated, objective=name)  # pyright: ignore[reportArgumentType]
-    found = None
-    if arguments.save is not None:
+    if arguments.table is not None:
+        rows.append(("wrote", arguments.table))
+    metadata, found = reference.metadata, None
+    # The operating point of a record depends on the model, which is otherwise not
+    # built.
+    if arguments.save is not None or (arguments.json and reference.record is not None):
         model = bound.scored_model(points)
-        found = _Best(with_metadata(model, reference.metadata_for(model)), points)
+        metadata = reference.metadata_for(model)
+        found = _Best(with_metadata(model, metadata), points)
+    facts |= describe_metadata(metadata)[0]
 
     def draw() -> "Figure":
         from ..plot._reports import sweep_figure
 
+        whole = jaxmm.Sweep(
+            error=errors,  # pyright: ignore[reportArgumentType]
+            stable=errors < np.inf,  # pyright: ignore[reportArgumentType]
+            status=statuses,  # pyright: ignore[reportArgumentType]
+            estimated=reference.estimated,
+            objective=name,
+        )
         pick = functools.partial(_picked, sets)
-        return sweep_figure(reference.stable, whole, pick, arguments.hertz)
+        return sweep_figure(reference.stable, whole, pick, hertz=arguments.hertz)
 
     rows += write_outputs(arguments, found, draw)
     report(facts | taken | times, rows, arguments.json)

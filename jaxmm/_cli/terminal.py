@@ -6,20 +6,29 @@ import math
 import sys
 import textwrap
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 import jaxmm
 
+from .._core.metadata import Metadata
 from .._io.names import listing
-from .runtime import Loaded
 
-# What a command reports: for JSON, any values by name; for people, labelled lines.
+# What a command finds in a file.
+Loaded: TypeAlias = (
+    "jaxmm.StateSpace | jaxmm.Record | jaxmm.FrequencyResponse | jaxmm.BlackBox"
+)
+# A command reports facts by name for JSON, and rows with a label for people.
 Facts = dict[str, Any]
 Rows = list[tuple[str, str]]
 
+# A report is wrapped to this many columns.
+_WIDTH = 88
+
 
 def _plain(value: object) -> object:
-    """JSON has no infinity and no NaN."""
+    """The value with None for infinity and NaN, which JSON does not have."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -37,7 +46,7 @@ def report(facts: Facts, rows: Rows, as_json: bool) -> None:
     for name, text in rows:
         text = "".join(c if c.isprintable() else " " for c in text)
         lines = textwrap.wrap(
-            text, 88 - width, break_long_words=False, break_on_hyphens=False
+            text, _WIDTH - width, break_long_words=False, break_on_hyphens=False
         )
         print(name.ljust(width) + ("\n" + " " * width).join(lines))
 
@@ -45,6 +54,18 @@ def report(facts: Facts, rows: Rows, as_json: bool) -> None:
 def counted(count: int, noun: str) -> str:
     """A number with its noun."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def describe_step(dt: float | None, is_even: bool = True) -> str:
+    """The time step of samples."""
+    text = "not given, so time is counted in samples" if dt is None else f"{dt:.6g} s"
+    return text if is_even else f"{text} (the median of uneven steps)"
+
+
+def in_words(objective: str, norm: str) -> str:
+    """What follows an error's value in a report, given those fields of `Result`."""
+    rest = objective.removeprefix(f"{norm} error")
+    return f"relative, in the {norm} norm{',' if rest else ''}{rest}"
 
 
 def describe(plant: Loaded) -> str:
@@ -68,35 +89,41 @@ def describe(plant: Loaded) -> str:
     return f"{counted(plant.order, 'state')}, {channels}, {time}"
 
 
+def describe_names(plant: Loaded) -> tuple[Facts, Rows]:
+    """The names of a plant's inputs and outputs."""
+    names = {"input": plant.input_names, "output": plant.output_names}
+    facts = {f"{side}_names": found for side, found in names.items()}
+    return facts, [(f"{side}s", listing(x)) for side, x in names.items() if x]
+
+
 def introduce(plant: Loaded) -> tuple[Facts, Rows]:
     """A plant's size, and the time step and the channels that were taken for it."""
-    names = {side: getattr(plant, f"{side}_names") for side in ("input", "output")}
-    facts: Facts = {f"{side}_names": found for side, found in names.items()}
+    facts, names = describe_names(plant)
     rows = [("plant", describe(plant))]
     if isinstance(plant, jaxmm.Record | jaxmm.BlackBox):
-        step = "not given, so time is counted in samples"
-        if plant.dt is not None:
-            step = f"{plant.dt:.6g} s"
-        if not getattr(plant, "is_even", True):
-            step += " (the median of uneven steps)"
+        is_even = isinstance(plant, jaxmm.BlackBox) or plant.is_even
         facts["time_step"] = plant.dt
-        rows.append(("time step", step))
-    rows += [(f"{side}s", listing(found)) for side, found in names.items() if found]
-    return facts, rows
+        rows.append(("time step", describe_step(plant.dt, is_even)))
+    return facts, rows + names
 
 
-def describe_metadata(model: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
+def describe_metadata(metadata: Metadata) -> tuple[Facts, Rows]:
     """A model's delay and ports, and its operating point if it has one."""
-    delay = float(model.delay or 0.0)
-    facts: Facts = {"delay": delay, "kind": model.kind, "impedance": model.impedance}
+    delay = 0.0 if metadata.delay is None else np.asarray(metadata.delay, float).item()
+    kind, ohms = metadata.kind, metadata.impedance
+    ohms = None if ohms is None else tuple(np.ravel(ohms).tolist())
+    levels = {
+        name: np.ravel(level).tolist()
+        for name, level in (("u0", metadata.u0), ("y0", metadata.y0))
+        if level is not None
+    }
     rows = [("delay", f"{delay:.6g} s")] if delay else []
-    if model.u0 is not None and model.y0 is not None:
-        levels = {"u0": model.u0.tolist(), "y0": model.y0.tolist()}
+    if "u0" in levels and "y0" in levels:
         parts = (f"{k} = {listing([f'{x:.6g}' for x in v])}" for k, v in levels.items())
-        facts, rows = facts | levels, [*rows, ("operating point", "; ".join(parts))]
-    if model.kind is not None:
-        rows.append(("ports", f"{model.kind} parameters{_at_ohms(model.impedance)}"))
-    return facts, rows
+        rows.append(("operating point", "; ".join(parts)))
+    if kind is not None:
+        rows.append(("ports", f"{kind} parameters{_at_ohms(ohms)}"))
+    return {"delay": delay, "kind": kind, "impedance": ohms} | levels, rows
 
 
 def _at_ohms(impedance: tuple[float, ...] | None) -> str:

@@ -1,7 +1,7 @@
 """The formats that jaxmm knows and does not read, each with the way out.
 
 Every file passes `refuse_other_formats` first. One that proves to hold no arrays then
-passes `refuse_other_measurements`, whose short signatures could occur in an array.
+passes `refuse_other_measurements`, whose remedies are for samples and not for matrices.
 """
 
 import contextlib

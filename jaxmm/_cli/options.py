@@ -1,6 +1,7 @@
-"""From the options to a method, and from that to what the report says of it."""
+"""From the options of `reduce` and `sweep` to a plant, a method and an objective."""
 
 import argparse
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,8 +13,7 @@ from .._core.errors import InputError
 from .._methods.bound import BoundMethod
 from .._methods.two_sided import TwoExperiments
 from .._plants.record import with_u0
-from .runtime import Loaded
-from .terminal import Facts, Rows
+from .terminal import Facts, Loaded, Rows
 
 # Each option of an experiment, and the values of --method that take it.
 _BOTH, _TWO_SIDED = ("experiment", "two-sided"), ("two-sided",)
@@ -28,7 +28,7 @@ _EXPERIMENT_OPTIONS = {
 
 
 def experiment_options(arguments: argparse.Namespace) -> dict[str, object]:
-    """Those options of an experiment that are given."""
+    """The options of an experiment that the user gave, by name."""
     values = {name: getattr(arguments, name) for name in _EXPERIMENT_OPTIONS}
     return {name: value for name, value in values.items() if value is not None}
 
@@ -50,8 +50,14 @@ def load_plant(
         raise InputError(
             "--timeout limits a run of an FMU. Add --run, or leave it out."
         )
-    names = "inputs", "outputs", "dt", "collocated", "form"
-    plant = jaxmm.load(arguments.file, **{k: getattr(arguments, k) for k in names})
+    plant = jaxmm.load(
+        arguments.file,
+        inputs=arguments.inputs,
+        outputs=arguments.outputs,
+        dt=arguments.dt,
+        collocated=arguments.collocated,
+        form=arguments.form,
+    )
     if arguments.u0 is not None:
         if not isinstance(plant, jaxmm.Record):
             raise InputError(
@@ -100,10 +106,15 @@ def _fmu(arguments: argparse.Namespace) -> "jaxmm.BlackBox":
             "An FMU has no matrices and no columns. Leave out --method exact, --hold, "
             "--collocated and --form."
         )
-    u0 = None if arguments.u0 is None else np.squeeze(arguments.u0)
-    chosen = arguments.dt, arguments.inputs, arguments.outputs, u0
-    options = dict(timeout=arguments.timeout, discrete=arguments.discrete)
-    return jaxmm.BlackBox.from_fmu(arguments.file, *chosen, **options)  # pyright: ignore[reportArgumentType]
+    return jaxmm.BlackBox.from_fmu(
+        arguments.file,
+        dt=arguments.dt,
+        inputs=arguments.inputs,
+        outputs=arguments.outputs,
+        u0=None if arguments.u0 is None else np.squeeze(arguments.u0),
+        timeout=arguments.timeout,
+        discrete=arguments.discrete,
+    )
 
 
 def _experiment(arguments: argparse.Namespace) -> "jaxmm.Experiment":
@@ -113,10 +124,10 @@ def _experiment(arguments: argparse.Namespace) -> "jaxmm.Experiment":
     if arguments.noise is not None:
         key = jax.random.key(as_count(arguments.seed, "seed", least=0) % 2**63)
     return jaxmm.Experiment(
-        arguments.impulse_time,
-        time,
-        arguments.snapshot_dt,
-        arguments.window,
+        impulse_time=arguments.impulse_time,
+        time=time,
+        dt=arguments.snapshot_dt,
+        window=arguments.window,
         estimator=arguments.estimator,
         noise=arguments.noise,
         key=key,
@@ -132,7 +143,40 @@ def describe_experiments(
     impulse_time, time, dt, window = method.schedule
     text = (
         f"an impulse for {impulse_time:g} s, then two-sided for {time:g} s; {window} "
-        f"snapshots {dt:g} s apart{'' if noise is None else f'; noise at {noise:g} dB'}"
+        f"snapshots {dt:g} s apart"
     )
+    if noise is not None:
+        text += f"; noise at {noise:g} dB"
     facts = method.schedule._asdict() | {"noise": noise}
     return {"experiments": facts}, [("experiments", text)]
+
+
+def _weight(
+    arguments: argparse.Namespace, side: str, plant: Loaded
+) -> "jaxmm.StateSpace | None":
+    if (path := getattr(arguments, f"{side}_weight")) is None:
+        return None
+    # As for the plant, --dt says that matrices are in discrete time.
+    dt = arguments.dt if isinstance(plant, jaxmm.StateSpace) else None
+    if not isinstance(weight := jaxmm.load(path, dt=dt), jaxmm.StateSpace):
+        raise InputError(
+            f"--{side}-weight names {path}, which holds samples. Give a file with the "
+            "matrices A, B, C and D of the weight."
+        )
+    return weight
+
+
+def objective_for(
+    arguments: argparse.Namespace, plant: Loaded
+) -> "jaxmm.H2 | jaxmm.Peak | None":
+    """The objective that the options ask for, or None if they are all left out."""
+    options: dict[str, Any] = dict(
+        focus=arguments.focus,
+        input_weight=_weight(arguments, "input", plant),
+        output_weight=_weight(arguments, "output", plant),
+        relative=arguments.relative,
+        equalize=arguments.equalize,
+    )
+    if arguments.norm == "peak":
+        return jaxmm.Peak(**options)
+    return jaxmm.H2(**options) if any(options.values()) else None
