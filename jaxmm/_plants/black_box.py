@@ -15,7 +15,7 @@ from .._core.discretization import Hold
 from .._core.errors import InputError
 from .foreign import signal_names
 from .nonlinear_io import IOSystem, as_run, check_sizes, is_io_system
-from .operating_inputs import operating_inputs
+from .simulator import operating_inputs
 
 Run = Callable[[Float[np.ndarray, "samples inputs"]], ArrayLike]
 # Variables of an FMU: names or numbers from 1, in a list or with commas between them.
@@ -93,9 +93,12 @@ class BlackBox:
             input_names = input_names or names["input_names"]
             output_names = output_names or names["output_names"]
         count = inputs
-        if isinstance(inputs, int) and inputs == 1:  # the default yields to the others
-            count = len(_as_names(input_names) or "u")
-            count = None if u0 is not None and np.ndim(u0) else count
+        if isinstance(inputs, int) and inputs == 1:
+            # This is the default, so the length of u0 or of the names overrides it.
+            named = _as_names(input_names)
+            count = len(named) if named else 1
+            if u0 is not None and np.ndim(u0):
+                count = None
         self.u0 = np.array(operating_inputs(u0, count))
         self.inputs = len(self.u0)
         limits.check_limit(self.inputs, limits.MAX_CHANNELS, "inputs", "Keep fewer.")
@@ -159,7 +162,7 @@ class BlackBox:
 
 
 def _as_names(names: Names) -> tuple[str, ...] | None:
-    """Names of any number."""
+    """The names of channels whose number is not known yet."""
     count = 1 if isinstance(names, str) else len(names or ())
     return as_names(names, count, "channels")
 

@@ -17,9 +17,11 @@ from .._core.errors import InputError
 from .._core.extras import optional_library
 
 _REAL = "Real", "Float32", "Float64"
-# For the solver of a model-exchange FMU, and a hint to that of a co-simulation. The
-# usual 1e-4 to 1e-6 would be a large part of the response to a small step.
+# The relative tolerance for the solver of a model-exchange FMU, which a co-simulation
+# takes as a hint. The usual 1e-4 to 1e-6 would be a large part of a small response.
 _TOLERANCE = 1e-10
+# A count of steps that is this near a whole number is one, but for rounding.
+_ROUNDING = 1e-6
 # How many names a message lists, and how many of the FMU's own last messages.
 _LISTED, _LOGGED = 12, 3
 
@@ -46,12 +48,10 @@ class Fmu:
                 f"{_listing(known)}."
             )
         real = {name: x for name, x in variables.items() if _is_real_scalar(x)}
-        usual = [
-            [name for name, x in real.items() if x.causality == side]
-            for side in ("input", "output")
-        ]
-        self.inputs = _choose(inputs, usual[0], usual[0], "input")
-        self.outputs = _choose(outputs, usual[1], list(real), "output")
+        real_inputs = [name for name, x in real.items() if x.causality == "input"]
+        real_outputs = [name for name, x in real.items() if x.causality == "output"]
+        self.inputs = _choose(inputs, real_inputs, allowed=real_inputs, side="input")
+        self.outputs = _choose(outputs, real_outputs, allowed=list(real), side="output")
         levels = {
             name: parameters.get(name, _start(x))
             for name, x in variables.items()
@@ -60,7 +60,7 @@ class Fmu:
         self.starts = [levels.pop(name) for name in self.inputs]
         self._fixed, self._parameters = levels, parameters
         fixed = _listing([f"{name} = {value:g}" for name, value in levels.items()])
-        self.notes = (f"The FMU's other inputs are held: {fixed}.",) * bool(levels)
+        self.notes = (f"The FMU's other inputs are held: {fixed}.",) if levels else ()
         self._check_step()
         self._folder: str | None = None
 
@@ -89,10 +89,10 @@ class Fmu:
         return description
 
     def _check_step(self) -> None:
-        """An FMU with a fixed step would round any other in silence."""
+        """Refuse a dt that an FMU with a fixed step would round in silence."""
         own = getattr(self._description.coSimulation, "fixedInternalStepSize", None)
         ratio = self._dt / float(own) if own else 1.0
-        if abs(ratio - round(ratio)) > 1e-6 * ratio:
+        if abs(ratio - round(ratio)) > _ROUNDING * ratio:
             raise InputError(
                 f"The FMU steps by {float(own or 0):g} s, and dt is {self._dt:g}. Give "
                 "a whole multiple of its step."
@@ -139,7 +139,7 @@ class Fmu:
             raise RuntimeError(" ".join([str(error), *log])) from error
         # An FMU that can vary its step is also sampled at changes of a discrete input.
         steps = found["time"] / self._dt
-        found = found[np.abs(steps - np.round(steps)) < 1e-6]
+        found = found[np.abs(steps - np.round(steps)) < _ROUNDING]
         if len(found) < len(u):
             raise RuntimeError(
                 " ".join([f"The FMU stopped at {found['time'][-1]:g} s.", *log])
@@ -157,12 +157,13 @@ def _start(variable: Any) -> float:
 
 
 def _listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-    return ", ".join(names[:_LISTED]) + more or "none"
+    if len(names) > _LISTED:
+        return f"{', '.join(names[:_LISTED])} and {len(names) - _LISTED} more"
+    return ", ".join(names) or "none"
 
 
 def _entries(choice: object, allowed: list[str]) -> list[str]:
-    """A comma between brackets, as in T[1,2], is part of a name."""
+    """The entries of a list. A comma between brackets, as in T[1,2], divides none."""
     if isinstance(choice, Sequence) and not isinstance(choice, str):
         return [str(entry) for entry in choice]
     if choice in allowed:
@@ -177,21 +178,22 @@ def _entries(choice: object, allowed: list[str]) -> list[str]:
 
 
 def _choose(
-    choice: object, usual: list[str], allowed: list[str], side: str
+    choice: object, declared: list[str], allowed: list[str], side: str
 ) -> list[str]:
-    """The names meant by `choice`, in which numbers count the `usual` ones."""
-    numbered = {str(index + 1): name for index, name in enumerate(usual)}
-    entries = usual if choice is None else _entries(choice, allowed)
+    """The names meant by `choice`, in which numbers count the `declared` ports."""
+    numbered = {str(index + 1): name for index, name in enumerate(declared)}
+    entries = declared if choice is None else _entries(choice, allowed)
     names = [x if x in allowed else numbered.get(x, x) for x in entries]
     if unknown := [name for name in names if name not in allowed]:
         raise InputError(
             f"The FMU has no real, scalar {side} {unknown[0]!r}. Its {side}s are: "
-            f"{_listing(usual)}."
+            f"{_listing(declared)}."
         )
     if not names:
+        otherwise = ", or name its variables." if side == "output" else ""
         raise InputError(
             f"The FMU declares no real, scalar {side}, or none is chosen. Export the "
-            f"model with {side} ports" + ", or name its variables." * (side == "output")
+            f"model with {side} ports{otherwise}"
         )
     if len(set(names)) < len(names):
         raise InputError(f"An {side} is chosen twice. Name each one once.")

@@ -24,17 +24,24 @@ class ForeignSystem(Protocol):
     def poles(self) -> object: ...
 
 
+def is_of_class(value: object, module: str, name: str) -> bool:
+    """Whether a value is an instance of a class of another library.
+
+    Whoever holds such a value has imported that library, so it is not imported here.
+    """
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
 def from_foreign(system: object) -> StateSpace | None:
     """The same system as a `StateSpace`, or None if it is of no library known here."""
     for module, name, convert in _CONVERTERS:
-        # Whoever holds such a system has imported its library, so none is imported.
-        if isinstance(system, getattr(sys.modules.get(module), name, ())):
+        if is_of_class(system, module, name):
             return convert(system)
     return None
 
 
 def _step(dt: float | None) -> float | None:
-    """True, for discrete time with no stated step, counts time in samples."""
+    """The time step. True, which means discrete time with no stated step, becomes 1."""
     return float(dt) if dt else None
 
 

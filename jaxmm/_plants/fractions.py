@@ -15,6 +15,11 @@ from .._core.errors import InputError
 
 _Polynomials = Sequence[Sequence[ArrayLike]]
 
+# A root counts as real if its imaginary part is at most this share of its size, and two
+# count as conjugates if they miss that by at most the second share. Both allow for the
+# rounding in roots that were computed.
+_REAL, _CONJUGATE = 1e-12, 1e-8
+
 
 def from_fractions(numerators: _Polynomials, denominators: _Polynomials) -> Quadruple:
     """A, B, C and D from coefficients, highest power first, by output and input.
@@ -63,10 +68,10 @@ def _real_factors(roots: np.ndarray) -> list[np.ndarray]:
     the difference between D and the rest.
     """
     roots = np.asarray(roots, complex).ravel()
-    real = np.abs(np.imag(roots)) <= 1e-12 * np.abs(roots)
+    real = np.abs(np.imag(roots)) <= _REAL * np.abs(roots)
     upper, lower = (roots[~real & (sign * np.imag(roots) > 0)] for sign in (1, -1))
     distances = np.abs(upper[:, None] - lower.conj()).min(axis=1, initial=np.inf)
-    if len(upper) != len(lower) or (distances > 1e-8 * np.abs(upper)).any():
+    if len(upper) != len(lower) or (distances > _CONJUGATE * np.abs(upper)).any():
         raise InputError(
             "The zeros or poles are not in conjugate pairs, and jaxmm handles real "
             "systems only. Give each complex root together with its conjugate."
@@ -75,7 +80,9 @@ def _real_factors(roots: np.ndarray) -> list[np.ndarray]:
     pairs = [np.array([1, -2 * z.real, abs(z) ** 2]) for z in upper]
     pairs += [np.poly(reals[k : k + 2]) for k in range(0, len(reals) - 1, 2)]
     pairs.sort(key=lambda factor: abs(factor[2]))
-    return pairs + [np.poly(reals[-1:])] * (len(reals) % 2) if reals else pairs
+    if len(reals) % 2:
+        return [*pairs, np.poly(reals[-1:])]
+    return pairs
 
 
 def _require_proper(zeros: int, poles: int) -> None:
@@ -106,8 +113,11 @@ def _companion(numerator: ArrayLike, denominator: ArrayLike) -> Quadruple:
 
 
 def _root_sizes(monic: np.ndarray) -> list[float]:
-    """About log₂ of the size of each root, largest first: the slopes of the Newton
-    polygon. Roots at zero get the size of the smallest other one."""
+    """An estimate of log₂ of the size of each root, largest first.
+
+    These are the slopes of the Newton polygon. Roots at zero get the size of the
+    smallest other one.
+    """
     degrees, sizes = np.flatnonzero(monic), []
     while len(ahead := degrees[degrees > len(sizes)]):
         rises = np.log2(np.abs(monic[ahead])) - np.log2(np.abs(monic[len(sizes)]))

@@ -15,8 +15,8 @@ from .._core.metadata import Kind, as_ports
 from .._core.statespace import StateSpace, static_gain
 from .functions import TransferFunction, sampled
 
-# Values at one frequency that differ by more than this share of the peak are not
-# repeats.
+# Repeats of a frequency are averaged if they lie within this share of the peak from
+# their mean. Values further apart do not belong to one sweep.
 _REPEATED = 0.1
 
 
@@ -131,7 +131,7 @@ def _as_values(values: ArrayLike, axis: np.ndarray) -> np.ndarray:
             f"There are {len(axis)} frequencies, and the values have shape "
             f"{array.shape}. Give them as (samples,) or (samples, outputs, inputs)."
         )
-    array = array.reshape(*array.shape, 1, 1)[(..., *[0] * (array.ndim - 1))]
+    array = np.expand_dims(array, tuple(range(array.ndim, 3)))
     limits.check_limit(max(array.shape[1:]), limits.MAX_PORTS, "ports", "Choose some.")
     limits.check_limit(array.size, limits.MAX_VALUES, "values", "Keep fewer samples.")
     if not np.isfinite(array).all():
@@ -151,9 +151,10 @@ def _as_values(values: ArrayLike, axis: np.ndarray) -> np.ndarray:
 def _in_order(
     axis: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
-    """Rising, distinct frequencies, their values, and what that took."""
-    notes = ("The frequencies do not rise, so the samples were sorted.",)
-    notes *= bool(np.any(np.diff(axis) < 0))
+    """Rising, distinct frequencies, their values, and notes on what was changed."""
+    notes = ()
+    if np.any(np.diff(axis) < 0):
+        notes += ("The frequencies do not rise, so the samples were sorted.",)
     distinct, places, counts = np.unique(axis, return_inverse=True, return_counts=True)
     means = np.zeros((len(distinct), *values.shape[1:]), complex)
     np.add.at(means, places, values / counts[places, None, None])

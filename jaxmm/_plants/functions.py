@@ -1,4 +1,4 @@
-"""Samples of a Python function s → W(s), placed where it bends."""
+"""Sample a Python function s → W(s) adaptively, by bisection of the frequency axis."""
 
 from collections.abc import Callable
 
@@ -9,11 +9,25 @@ from .._core.errors import InputError
 
 TransferFunction = Callable[[complex], ArrayLike]
 
-# An interval is halved while the value at its middle is further from the chord than
-# this share of its own size plus a hundredth of the peak.
-_BEND = 5e-3
-_FIRST_PER_DECADE, _MOST_SAMPLES = 16, 4000
-# A band that is not given ends where the function is within this share of its limit.
+# The first grid has this many frequencies for each decade, and this many more so that a
+# narrow band gets some too.
+_FIRST_PER_DECADE, _FIRST_EXTRA = 16, 32
+# A logarithmic grid cannot reach 0, so it starts at this share of the highest
+# frequency.
+_LOWEST = 1e-3
+# An interval is halved while linear interpolation misses the value at its middle by
+# more than `_TOLERANCE` of its size. `_FLOOR` times the peak is added to that size, so
+# that zeros of the function draw no samples.
+_TOLERANCE, _FLOOR = 5e-3, 1e-2
+# Bisection ends at this relative width, which a jump would reach, or at this many
+# samples.
+_NARROWEST, _MOST_SAMPLES = 1e-10, 4000
+
+# A band that is not given is sought at six frequencies a decade. The odd factor keeps
+# them off round numbers, at which a function is most likely to have a pole.
+_PER_DECADE = 6
+_SCAN = 1.0137 * np.logspace(-9, 14, 23 * _PER_DECADE + 1)
+# The band ends where the function is within this share of its peak from its limit.
 _SETTLED = 1e-2
 
 
@@ -39,17 +53,19 @@ def _evaluated(
 
 def band_of(function: TransferFunction) -> np.ndarray:
     """The frequencies between which a function of s changes."""
-    axis = 1.0137 * np.logspace(-9, 14, 139)
-    values = _evaluated(function, axis, None).reshape(len(axis), -1)
+    values = _evaluated(function, _SCAN, dt=None).reshape(len(_SCAN), -1)
     finite = np.isfinite(values).all(axis=1)
-    axis, values = axis[finite], values[finite]
-    if len(axis) > 12:
+    axis, values = _SCAN[finite], values[finite]
+    if len(axis) > 2 * _PER_DECADE:
         level = _SETTLED * np.linalg.norm(values, axis=1).max()
-        low, high = (
+        off_first, off_last = (
             np.linalg.norm(values - values[k], axis=1) > level for k in (0, -1)
         )
-        if low.any() and not (low[:6].any() or high[-6:].any()):
-            return axis[[low.argmax() - 3, len(axis) - high[::-1].argmax()]]
+        # The function must stay at each limit for a whole decade.
+        settles = not (off_first[:_PER_DECADE].any() or off_last[-_PER_DECADE:].any())
+        if off_first.any() and settles:
+            low = off_first.argmax() - _PER_DECADE // 2
+            return axis[[low, len(axis) - off_last[::-1].argmax()]]
     raise InputError(
         "The function does not settle at both ends of the frequency axis, so it has no "
         "band of its own. Give one: jaxmm.FrequencyResponse((low, high), function)."
@@ -59,33 +75,35 @@ def band_of(function: TransferFunction) -> np.ndarray:
 def sampled(
     function: TransferFunction, given: np.ndarray, dt: float | None
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
-    """The given frequencies and as many between as resolve the function, its values,
-    and notes."""
+    """Frequencies that resolve the function, its values there, and a note on them.
+
+    They include the given frequencies, and lie between the least and the greatest.
+    """
     high = given.max()
     if not high > given.min():
         raise InputError("The band is empty. Give its ends as (low, high), in rad/s.")
-    low = given.min() or min(1e-3 * high, given[given > 0].min())
-    count = int(_FIRST_PER_DECADE * np.log10(high / low)) + 32
+    low = given.min() or min(_LOWEST * high, given[given > 0].min())
+    count = int(_FIRST_PER_DECADE * np.log10(high / low)) + _FIRST_EXTRA
     axis = np.union1d(given, np.geomspace(low, high, count)[1:-1])
-    values, open_ = _evaluated(function, axis, dt), np.arange(len(axis) - 1)
-    while len(open_) and len(axis) + len(open_) <= _MOST_SAMPLES + len(given):
-        middles = (axis[open_] + axis[open_ + 1]) / 2
+    values = _evaluated(function, axis, dt)
+    # The intervals still to be halved, each by the index of its left end.
+    pending = np.arange(len(axis) - 1)
+    while len(pending) and len(axis) + len(pending) <= _MOST_SAMPLES + len(given):
+        middles = (axis[pending] + axis[pending + 1]) / 2
         new = _evaluated(function, middles, dt)
-        bends, sizes = (
+        misses, sizes = (
             np.linalg.norm(x.reshape(len(x), -1), axis=1)
-            for x in (new - (values[open_] + values[open_ + 1]) / 2, new)
+            for x in (new - (values[pending] + values[pending + 1]) / 2, new)
         )
-        bent = bends > _BEND * (sizes + 1e-2 * np.abs(values).max())
-        bent &= middles - axis[open_] > 1e-10 * middles
-        axis, values = (
-            np.insert(axis, open_ + 1, middles),
-            np.insert(values, open_ + 1, new, 0),
-        )
-        left = (open_ + np.arange(len(open_)))[bent]
-        open_ = np.sort(np.append(left, left + 1))
+        unresolved = misses > _TOLERANCE * (sizes + _FLOOR * np.abs(values).max())
+        unresolved &= middles - axis[pending] > _NARROWEST * middles
+        axis = np.insert(axis, pending + 1, middles)
+        values = np.insert(values, pending + 1, new, axis=0)
+        left = (pending + np.arange(len(pending)))[unresolved]
+        pending = np.sort(np.append(left, left + 1))
     note = (
         f"The function was sampled at {len(axis):,} frequencies from {axis[0]:.3g} to "
         f"{high:.3g} rad/s"
     )
-    rest = ", which do not resolve it. Give a narrower band." if len(open_) else "."
+    rest = ", which do not resolve it. Give a narrower band." if len(pending) else "."
     return axis, values, (note + rest,)

@@ -1,11 +1,14 @@
 """Convert the frequency samples of python-control and scikit-rf."""
 
-import sys
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from .foreign import is_of_class
 from .frequency_response import FrequencyResponse
+
+# The usual reference resistance, which replaces one that is not a real constant.
+_OHMS = 50.0
 
 
 @runtime_checkable
@@ -20,11 +23,11 @@ def from_network(network: Any) -> FrequencyResponse:
     """Scattering parameters, referred to a constant resistance at each port."""
     ohms, notes = np.asarray(network.z0), ()
     if np.any(np.imag(ohms)) or np.any(ohms != ohms[0]):
-        network, ohms = network.copy(), np.full(ohms.shape, 50.0)
-        network.renormalize(50.0)
+        network, ohms = network.copy(), np.full(ohms.shape, _OHMS)
+        network.renormalize(_OHMS)
         notes = (
             "The reference impedances are complex or change with frequency, so the "
-            "data were renormalized to 50 ohms.",
+            f"data were renormalized to {_OHMS:g} ohms.",
         )
     found = FrequencyResponse(
         2 * np.pi * network.f, network.s, impedance=np.real(ohms[0])
@@ -35,13 +38,11 @@ def from_network(network: Any) -> FrequencyResponse:
 
 def from_foreign_response(plant: Any) -> FrequencyResponse | None:
     """The same samples, or None if they are of no library known here."""
-    if isinstance(plant, getattr(sys.modules.get("skrf"), "Network", ())):
+    if is_of_class(plant, "skrf", "Network"):
         return from_network(plant)
-    if isinstance(
-        plant, getattr(sys.modules.get("control"), "FrequencyResponseData", ())
-    ):
+    if is_of_class(plant, "control", "FrequencyResponseData"):
         values = plant.frdata if hasattr(plant, "frdata") else plant.fresp
         return FrequencyResponse(
-            plant.omega, np.moveaxis(values, -1, 0), float(plant.dt or 0)
+            plant.omega, np.moveaxis(values, -1, 0), dt=float(plant.dt or 0)
         )
     return None

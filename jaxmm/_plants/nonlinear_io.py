@@ -1,5 +1,8 @@
-"""python-control's `NonlinearIOSystem`, whose functions are NumPy's, as JAX functions
-or as a run. That library need not be installed, so its class is not imported."""
+"""python-control's `NonlinearIOSystem` as a simulator's functions or a black box's run.
+
+Its own functions use NumPy, so JAX can only call them back. That library need not be
+installed, so its class is not imported.
+"""
 
 import sys
 from collections.abc import Callable
@@ -10,9 +13,10 @@ import numpy as np
 
 from .._core.arrays import AnyArray, Scalar
 from .._core.errors import InputError
+from .foreign import is_of_class
 from .vector_fields import VectorField
 
-# For `solve_ivp`, whose own tolerances of 1e-3 and 1e-6 would hide a small response.
+# The default tolerances of `solve_ivp`, 1e-3 and 1e-6, would hide a small response.
 _SOLVER = {"method": "LSODA", "rtol": 1e-10, "atol": 1e-14}
 
 
@@ -27,9 +31,8 @@ class IOSystem(Protocol):
 
 
 def is_io_system(system: object) -> TypeGuard[IOSystem]:
-    """Whether it is python-control's. Whoever holds one has imported that library."""
-    kind = getattr(sys.modules.get("control"), "NonlinearIOSystem", ())
-    return isinstance(system, kind)
+    """Whether this is python-control's `NonlinearIOSystem`."""
+    return is_of_class(system, "control", "NonlinearIOSystem")
 
 
 def check_sizes(system: Any) -> None:
@@ -49,14 +52,15 @@ def vector_fields(
 
     def field(function: Callable[..., Any], size: int) -> VectorField:
         def on_host(t: Scalar, x: AnyArray, u: AnyArray) -> np.ndarray:
-            """A whole batch, since a callback costs far more than the function."""
+            """Evaluate a whole batch, as a callback costs far more than one value."""
             t, x, u = np.array(t), np.array(x), np.array(u)
             values = np.empty((*t.shape, size))
             for k in np.ndindex(t.shape):
                 values[k] = np.ravel(function(float(t[k]), x[k], u[k], parameters))
             return values
 
-        try:  # now, since JAX would bury the message
+        # A failure inside a callback would be buried in JAX's own message.
+        try:
             on_host(0.0, x0, u0)
         except Exception as error:  # the user's code may raise anything
             raise InputError(
@@ -73,7 +77,7 @@ def vector_fields(
 
 
 def as_run(system: Any, dt: float) -> Callable[[np.ndarray], np.ndarray]:
-    """Its response to input samples `dt` apart, from a state of zero."""
+    """The function that gives its response to samples `dt` apart, from a zero state."""
     if system.dt not in (None, 0, True) and abs(dt / system.dt - 1) > 1e-9:
         raise InputError(
             f"dt is {dt}, but this system steps by {system.dt}. Give that as dt."

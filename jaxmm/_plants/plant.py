@@ -38,9 +38,9 @@ Plant = (
 """Whatever can be reduced: one of jaxmm's own kinds, another library's system or
 frequency samples, or a function s → W(s)."""
 
-# What `as_plant` leaves: methods need not know other libraries.
+# `as_plant` returns one of these, so that no method need know of other libraries.
 OwnPlant = StateSpace | Simulator | BlackBox | Record | FrequencyResponse
-# What an experiment can apply its own inputs to.
+# An experiment can apply its own inputs to these.
 Drivable = StateSpace | Simulator
 # A system with matrices, as every model is.
 System = StateSpace | ForeignSystem

@@ -75,7 +75,7 @@ class Record:
         u0: ArrayLike | None = None,
     ) -> None:
         (inputs, period), (outputs, other) = _signals(u, "u"), _signals(y, "y")
-        _check_alike(inputs, outputs, period == other)
+        _check_alike(inputs, outputs, same_period=period == other)
         self.period: int | None = period
         self.dt = None if dt is None else as_positive(dt, "The time step dt")
         _check_present(outputs)
@@ -97,7 +97,7 @@ class Record:
         for (u, y, _), clock, parts in zip(self.runs, clocks, pieces, strict=True):
             runs += [Run(u[rows], y[rows], clock[rows]) for rows in parts]
         if self.u0 is None and len(runs) == 1 and np.any(first[0] != runs[0].u[0]):
-            self.u0 = first[0]  # the first time was logged before and after a step
+            self.u0 = first[0]  # The first time was logged before and after a step.
         self.dt, even = even_spacing([np.asarray(run.times) for run in runs])
         self.runs = tuple(run._replace(times=None) if even else run for run in runs)
 
@@ -168,7 +168,7 @@ def _as_level(u0: ArrayLike, record: Record) -> np.ndarray:
 
 
 def _experiments(value: Signal) -> Sequence[object]:
-    """The items of a list of experiments; anything else, a list of rows too, is one."""
+    """The experiments in a list of them. Anything else, even a list of rows, is one."""
     if not isinstance(value, list | tuple) or not value or np.ndim(value[0]) == 0:
         return [value]
     several = np.ndim(value[0]) > 1 or np.size(value[0]) > len(value)
@@ -190,14 +190,17 @@ def _signals(value: Signal, name: str) -> tuple[list[np.ndarray], int | None]:
         _check_shape(cube.shape[:2], name)
         arrays = [run.reshape(-1, cube.shape[1]) for run in cube.transpose(2, 3, 0, 1)]
     labels = [f"{name} of experiment {index + 1}" for index in range(len(arrays))]
-    labels = labels if len(arrays) > 1 else [name]
+    if len(arrays) == 1:
+        labels = [name]
     arrays = [array[:, None] if array.ndim == 1 else array for array in arrays]
     for array, label in zip(arrays, labels, strict=True):
         _check_shape(array.shape, label)
     samples = sum(map(len, arrays))
     limits.check_limit(samples, limits.MAX_SAMPLES, "samples", "Give a shorter record.")
     pairs = zip(arrays, labels, strict=True)
-    return [_finite(*pair, missing=name == "y") for pair in pairs], period
+    return [
+        _finite(array, label, missing=name == "y") for array, label in pairs
+    ], period
 
 
 def _check_shape(shape: tuple[int, ...], name: str) -> None:
@@ -211,18 +214,24 @@ def _check_shape(shape: tuple[int, ...], name: str) -> None:
 
 
 def _finite(array: AnyArray, name: str, missing: bool = False) -> np.ndarray:
+    """A real, finite, read-only copy. It may hold NaN if samples may be `missing`."""
     if array.dtype.kind == "c" and np.any(np.imag(array) != 0):
         raise InputError(f"{name} is complex. Give real samples in time.")
-    # A copy, so that later changes to the caller's array cannot undo these checks.
+    # With a copy, later changes to the caller's array cannot undo these checks.
     array = np.array(np.real(array), np.float64)
     if (wrong := np.isinf(array) if missing else ~np.isfinite(array)).any():
         row, *channel = np.argwhere(wrong)[0] + 1
         where = f", channel {channel[0]}" if array.size > len(array) else ""
-        remedy = "Fill in the value, or split the record there into two experiments."
+        if missing:
+            what, remedy = "infinity", "Write NaN for a sample that is missing."
+        else:
+            what = "NaN or infinity"
+            remedy = (
+                "Fill in the value, or split the record there into two experiments."
+            )
         raise InputError(
-            f"{name} holds {'' if missing else 'NaN or '}infinity, first in row {row}"
-            f"{where} (counting from 1). "
-            + ("Write NaN for a sample that is missing." if missing else remedy)
+            f"{name} holds {what}, first in row {row}{where} (counting from 1). "
+            + remedy
         )
     array.flags.writeable = False
     return array
@@ -264,7 +273,8 @@ def _check_alike(
 
 def _clocks(times: Signal, lengths: list[int]) -> list[np.ndarray]:
     clocks = [_finite(as_numbers(t, "times"), "times") for t in _experiments(times)]
-    clocks = clocks * len(lengths) if len(clocks) == 1 else clocks
+    if len(clocks) == 1:  # One clock serves every experiment.
+        clocks = clocks * len(lengths)
     clocks = [t[:, 0] if t.shape[1:] == (1,) else t for t in clocks]
     if [clock.shape for clock in clocks] != [(length,) for length in lengths]:
         raise InputError(
@@ -275,11 +285,14 @@ def _clocks(times: Signal, lengths: list[int]) -> list[np.ndarray]:
 
 
 def deviations(signals: Sequence[np.ndarray]) -> np.ndarray:
-    """The root mean square of each channel about each experiment's own mean, over the
-    samples that are not missing."""
+    """The standard deviation of each channel, about each experiment's own mean.
+
+    Missing samples are left out.
+    """
     spans = [np.fmax.reduce(x, axis=0) - np.fmin.reduce(x, axis=0) for x in signals]
     spans = np.fmax.reduce(spans, axis=0)
-    # Scaled first, since the square of a value in extreme units over- or underflows.
+    # The square of a value in extreme units would overflow or underflow, so scale
+    # first.
     units = np.where(spans > 0, spans, 1.0)
     squares = sum(np.nansum(centred(x / units) ** 2, axis=0) for x in signals)
     counts = sum(np.sum(~np.isnan(x), axis=0) for x in signals)

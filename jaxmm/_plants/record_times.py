@@ -19,7 +19,7 @@ LEAST_SAMPLES = 8
 def kept_rows(
     clocks: Sequence[np.ndarray],
 ) -> tuple[list[list[np.ndarray]], tuple[str, ...]]:
-    """For each clock, the rows of each stretch between its gaps; and notes on that."""
+    """The rows of each stretch between the gaps of each clock, and notes on them."""
     rows = [_without_repeats(clock) for clock in clocks]
     pairs = list(zip(clocks, rows, strict=True))
     pieces, notes = [np.split(kept, _gaps(t[kept])) for t, kept in pairs], []
@@ -38,9 +38,11 @@ def kept_rows(
 
 
 def _without_repeats(clock: np.ndarray) -> np.ndarray:
+    """The rows to keep: the last one for each time."""
     steps = np.diff(clock)
-    # So many repeats are no events, but a clock that is too coarse or has stopped.
-    wrong = steps <= 0 if 3 * np.sum(steps == 0) > len(steps) else steps < 0
+    # If over a third of the times repeat, they mark no events: the clock is too coarse.
+    too_coarse = 3 * np.sum(steps == 0) > len(steps)
+    wrong = steps <= 0 if too_coarse else steps < 0
     if wrong.any():
         raise InputError(
             f"Time does not increase at row {np.argmax(wrong) + 2} (counting from 1). "

@@ -71,7 +71,7 @@ def second_order(
 def _coefficients(
     M: MatrixLike, damping: MatrixLike | None, K: MatrixLike
 ) -> tuple[_Matrix, _Matrix, _Matrix]:
-    """The three matrices, checked: all sparse if one is, and on the host if known."""
+    """The checked matrices. All are sparse if one is, and on the host unless traced."""
     given = M, damping, K
     sparse = any(map(scipy.sparse.issparse, given)) and not is_traced(given)
 
@@ -113,10 +113,10 @@ def _outputs(
 
 
 def _scales(M: _Matrix, damping: _Matrix, K: _Matrix) -> tuple[AnyArray, AnyArray]:
-    """ω, and weights for the rows that define q′ to match those that balance forces."""
+    """ω, and weights that make the rows for q′ as large as those for the forces."""
     xp = namespace(M, damping, K)
     sizes = [abs(matrix).sum(axis=1) for matrix in (M, damping, K)]
-    # The transfer function does not depend on the scales, so neither do its slopes.
+    # The transfer function does not depend on the scales, nor do its derivatives.
     mass, friction, stiffness = jax.lax.stop_gradient(sizes) if xp is jnp else sizes
 
     def exponent(values: AnyArray) -> AnyArray:

@@ -1,30 +1,20 @@
 """A plant that exists only as a vector field."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Self, TypeAlias, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
+from .._core import limits
 from .._core.arrays import AnyArray, Scalar, is_traced, to_device
-from .._core.checks import Names, as_names, as_positive, as_real, require_x64
+from .._core.checks import Names, as_count, as_names, as_positive, as_real, require_x64
 from .._core.errors import InputError
 from .foreign import signal_names
 from .nonlinear_io import IOSystem, check_sizes, is_io_system, vector_fields
-from .operating_inputs import operating_inputs
-from .vector_fields import (
-    OnVectors,
-    Shape,
-    VectorField,
-    as_pytree,
-    batchable,
-    flat,
-    layout_of,
-)
+from .vector_fields import Shape, VectorField, adapted, as_pytree, flat
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver
@@ -34,8 +24,6 @@ Solver: TypeAlias = "AbstractSolver | None"
 # The default size of a step in the inputs. Larger steps excite the nonlinear terms, and
 # smaller ones are lost in rounding beside the operating point.
 _AMPLITUDE = 1e-4
-# The most inputs that are found by trial. Each trial traces the user's functions.
-_MOST_INFERRED = 64
 
 
 class Simulator(eqx.Module):
@@ -97,16 +85,14 @@ class Simulator(eqx.Module):
         output_names: Names = None,
     ) -> None:
         require_x64()
-        given = as_pytree(dynamics, "dynamics"), as_pytree(output, "output")
+        dynamics, output = as_pytree(dynamics, "dynamics"), as_pytree(output, "output")
         u0 = operating_inputs(u0, inputs)
-        trial, x0, input_shape = _first_that_fits(_readings(*given, x0), u0)
-        self._dynamics, self._output = (
-            batchable(function, x0.shape, input_shape) for function in trial.functions
-        )
-        u0 = np.zeros(input_shape).ravel() if u0 is None else u0
-        self.x0, self.u0 = to_device(x0.ravel()), to_device(u0)
-        self._shapes = x0.shape, input_shape
-        self.outputs = trial.outputs(_abstract(input_shape))
+        fields = adapted(dynamics, output, x0, inputs=None if u0 is None else len(u0))
+        self._dynamics, self._output = fields.dynamics, fields.output
+        u0 = np.zeros(fields.input_shape).ravel() if u0 is None else u0
+        self.x0, self.u0 = to_device(fields.x0.ravel()), to_device(u0)
+        self._shapes = fields.x0.shape, fields.input_shape
+        self.outputs = fields.outputs
         self._adjustable = amplitude is None
         if amplitude is None:
             amplitude = _AMPLITUDE * (1 if is_traced(u0) else max(1, np.abs(u0).max()))
@@ -152,10 +138,11 @@ class Simulator(eqx.Module):
             )
         state = state * np.ones(system.nstates)
         levels = np.asarray(operating_inputs(u0, system.ninputs))
-        fields = vector_fields(system, state, levels, params)
+        dynamics, output = vector_fields(system, state, levels, params)
         names = signal_names(system)
         return cls(
-            *fields,
+            dynamics,
+            output,
             state,
             u0=levels,
             amplitude=amplitude,
@@ -185,24 +172,8 @@ class Simulator(eqx.Module):
         return flat(function(cast(Array, t), x, u)).astype(float)
 
 
-def _readings(
-    dynamics: VectorField, output: VectorField, x0: PyTree
-) -> Iterator[tuple[VectorField, VectorField, AnyArray]]:
-    """The functions and the state as an array, then as a pytree, where each can be."""
-    sequence = type(x0) in (list, tuple)
-    try:
-        yield dynamics, output, as_real(x0, "x0")
-        if sequence or jax.tree_util.all_leaves([x0]):
-            return
-    except InputError:
-        if jax.tree_util.all_leaves([x0]):
-            raise
-    layout, vector = layout_of(x0)
-    yield OnVectors(dynamics, layout, True), OnVectors(output, layout, False), vector
-
-
 def _check_solver(solver: object) -> None:
-    import diffrax  # slow to import, and not needed for the default
+    import diffrax  # It is slow to import, and the default solver needs no check.
 
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise InputError(
@@ -211,100 +182,19 @@ def _check_solver(solver: object) -> None:
         )
 
 
-def _abstract(shape: Shape) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, np.float64)
-
-
-class _Trial:
-    """Calls of the user's functions on shapes alone, to find the shape of u."""
-
-    def __init__(
-        self, dynamics: VectorField, output: VectorField, state: Shape
-    ) -> None:
-        self.functions, self.state = (dynamics, output), state
-        self.failure: Exception | None = None
-
-    def outputs(self, u: PyTree) -> int:
-        """The number of outputs. Raises whatever the functions raise for this u."""
-        slope, y = jax.eval_shape(
-            lambda *point: [flat(f(*point)) for f in self.functions],
-            _abstract(()),
-            _abstract(self.state),
-            u,
-        )
-        if slope.size != np.prod(self.state):
-            raise ValueError(f"dx/dt has shape {slope.shape} and x0 {self.state}")
-        if y.size == 0 or "c" in (slope.dtype.kind, y.dtype.kind):
-            raise ValueError("a result is empty or complex")
-        return y.size
-
-    def fits(self, u: PyTree) -> bool:
-        try:
-            self.outputs(u)
-        except Exception as error:  # the user's code may raise anything
-            self.failure = self.failure or error
-            return False
-        return True
-
-    def confirm(self, inputs: int) -> Shape:
-        """The shape of u for a given number of inputs."""
-        shapes = [(1,), ()] if inputs == 1 else [(inputs,)]
-        shape = self._first(shapes, "Check inputs= and u0=")
-        indexed = self._indexed(shape)
-        if indexed and indexed > inputs:
-            raise InputError(
-                f"The simulator reads u[{indexed - 1}], but it is given {inputs} "
-                f"inputs. Give inputs={indexed}, and u0 that many entries."
-            )
-        return shape
-
-    def infer(self) -> Shape:
-        """The least shape of u that the functions take."""
-        larger = [(count,) for count in range(2, _MOST_INFERRED + 1)]
-        remedy = f"Give inputs= if there are over {_MOST_INFERRED}"
-        shape = self._first([(1,), (), *larger], remedy)
-        indexed = self._indexed(shape)
-        if indexed == 0:
-            raise InputError(
-                "The simulator takes a u of any length, so the number of inputs cannot "
-                "be inferred. Give it as inputs=."
-            )
-        return shape if indexed is None else (indexed,)
-
-    def _indexed(self, least: Shape) -> int | None:
-        """If u may have any length, how many entries are read by index, or 0."""
-        if not least or not all(self.fits(_abstract((least[0] + k,))) for k in (1, 2)):
-            return None
-        # JAX clamps an index that is out of range, where a tuple refuses it.
-        counts = range(1, _MOST_INFERRED + 1)
-        return next((k for k in counts if self.fits((_abstract(()),) * k)), 0)
-
-    def _first(self, shapes: list[Shape], remedy: str) -> Shape:
-        for shape in shapes:
-            if self.fits(_abstract(shape)):
-                return shape
-        cause = (str(self.failure).splitlines() or [""])[0].rstrip(".")
+def operating_inputs(u0: ArrayLike | None, inputs: int | None) -> AnyArray | None:
+    """u0 as a vector, or None if the number of inputs is still to be found."""
+    if inputs is not None:
+        inputs = as_count(inputs, "inputs")
+        limits.check_limit(inputs, limits.MAX_CHANNELS, "inputs", "Keep fewer.")
+    if u0 is None:
+        return None if inputs is None else np.zeros(inputs)
+    u0 = as_real(u0, "u0")
+    if u0.ndim == 0:
+        return u0 * np.ones(inputs or 1)
+    if u0.ndim > 1 or len(u0) == 0 or inputs not in (None, len(u0)):
         raise InputError(
-            f"The simulator fails for x of shape {self.state} and u of shape "
-            f"{shapes[0]}: {cause}. Write dynamics(t, x, u) and output(t, x, u) with "
-            f"jax.numpy, and return one derivative for each state. {remedy}."
-        ) from self.failure
-
-
-def _first_that_fits(
-    readings: Iterator[tuple[VectorField, VectorField, AnyArray]], u0: AnyArray | None
-) -> tuple[_Trial, AnyArray, Shape]:
-    """The reading of the state that the functions take, and the shape of u."""
-    failure = InputError("x0 is empty. Give one number for each state.")
-    for dynamics, output, x0 in readings:
-        if x0.size:
-            trial = _Trial(dynamics, output, x0.shape)
-            try:
-                return (
-                    trial,
-                    x0,
-                    trial.infer() if u0 is None else trial.confirm(len(u0)),
-                )
-            except InputError as error:
-                failure = error
-    raise failure
+            f"u0 has shape {u0.shape} and inputs is {inputs}. Give u0 as a vector with "
+            "one entry for each input."
+        )
+    return u0
