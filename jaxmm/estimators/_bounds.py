@@ -12,8 +12,8 @@ from .._core.errors import InputError
 from .._core.generators import DirectGenerator, SwappedGenerator
 from ._window import estimate_direct
 
-# From about this probability up, no Gaussian vector of a given mean square has a longer
-# quantile than a scalar does.
+# From about this probability up, the quantile of the length of a Gaussian vector with a
+# given mean square is largest if the vector is a scalar.
 _SCALAR_IS_WORST = 0.8
 
 
@@ -49,9 +49,9 @@ def error_bound(
     """
     direct, swapped = map(_frequencies, (direct_generator.S, swapped_generator.Q))
     gap = jnp.abs(swapped[:, None] - direct[None]).min()
-    reach = jnp.linalg.norm(direct_generator.L) * jnp.linalg.norm(generator_states[-1])
+    peak = jnp.linalg.norm(direct_generator.L) * jnp.linalg.norm(generator_states[-1])
     inverse = estimate_direct(generator_states, jnp.eye(len(generator_states)))
-    return jnp.abs(inverse).sum(axis=0).max() * 2 * swapped_error * reach / gap
+    return jnp.abs(inverse).sum(axis=0).max() * 2 * swapped_error * peak / gap
 
 
 def stopping_tolerance(

@@ -14,14 +14,17 @@ from jaxtyping import Array, Complex, Float
 from .._core.generators import Side
 
 # Below this |q − s| t, three terms of a series replace (e^(qt) − e^(st)) / (q − s).
-# More would add to the series' error, and less to the quotient's rounding.
+# A higher limit would add to the series' error, and a lower to the quotient's rounding.
 _RESONANT = 1e-4
 # Taylor's coefficients of the cosine and the sine in turn, exact to rounding up to π/2.
 _SERIES = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
 
 
 def _cos_sin(angles: Array) -> tuple[Array, Array]:
-    """By series, which XLA vectorizes. Its own sine would be most of a sweep's time."""
+    """The cosine and the sine by series, which XLA vectorizes.
+
+    XLA's own sine would take most of a sweep's time.
+    """
     angles = angles - 2 * np.pi * jnp.round(angles / (2 * np.pi))
     half, cosine, sine = angles / 2, 0.0, 0.0
     for even, odd in zip(_SERIES[-2::-2], _SERIES[::-2], strict=True):

@@ -26,7 +26,7 @@ class _Regression(NamedTuple):
     targets: Float[Array, "rows targets"]
 
     def compressed(self) -> "_Regression":
-        """At most `order` rows, which change every fit's error by one constant."""
+        """At most `order` rows with the same least-squares solution."""
         order = self.regressors.shape[1]
         factor = triangular_factor(jnp.hstack(self))[:order]
         return _Regression(factor[:, :order], factor[:, order:])
@@ -45,13 +45,12 @@ def _fit(
 
     # The same for a unit of each Re and Im of W(s) d. The columns are moved by products
     # with constants, since XLA would repeat a rearrangement for every row.
-    def times(part: Array, turn: complex) -> Array:
-        waves = filtered.regressors @ pattern.real_columns(turn * units.conj())
-        return (
-            waves[:, None, None] * (gains @ pattern.real_columns(part * (1 + 1j)))[None]
-        )
+    def intake_of(part: Array, phase: complex) -> Array:
+        waves = filtered.regressors @ pattern.real_columns(phase * units.conj())
+        response = gains @ pattern.real_columns(part * (1 + 1j))
+        return waves[:, None, None] * response[None]
 
-    intake = times(units.real, 1) + times(units.imag, 1j)
+    intake = intake_of(units.real, phase=1) + intake_of(units.imag, phase=1j)
     sampling = jnp.kron(jnp.eye(outputs), sampled.regressors)
     design = jnp.vstack([sampling, intake.reshape(-1, outputs * pattern.order)])
     targets = jnp.append(sampled.targets.T, filtered.targets)

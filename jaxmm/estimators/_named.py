@@ -26,6 +26,7 @@ def _by_joint_fit(snapshots: Snapshots) -> Moments:
 
 
 def _paper(snapshots: Snapshots, two_sided: Callable[..., Array]) -> Moments:
+    """The paper's estimates, where `two_sided` gives ΥΠ from ω, d̂ and ϖ."""
     states, swapped = snapshots.generator_states, snapshots.swapped()
     surrogate = snapshots.surrogate_states(swapped)
     product = two_sided(states, surrogate, snapshots.filter_states)

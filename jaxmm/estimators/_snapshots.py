@@ -80,7 +80,10 @@ def _sides(snapshots: Snapshots) -> tuple[Side, Side]:
 
 
 def _partners(right: Side, left: Side, gaps: Array, time: Array) -> Array:
-    """For each swapped point, the direct one, if any, too near to tell from it."""
+    """A mask of the direct point, if any, that is too near each swapped one.
+
+    Two points cannot be told apart if their phases drift by under a radian in `time`.
+    """
     alike = np.array(left.pattern.real)[:, None] == (right.pattern.shares == 1)[None]
     distance = jnp.where(alike, gaps.real**2 + gaps.imag**2, jnp.inf)
     return (distance * time**2 < 1) & (distance == distance.min(axis=1, keepdims=True))

@@ -1,6 +1,7 @@
 """The paper's estimates from one window of snapshots: plain functions of arrays.
 
 Each is linear least squares on an identity of the steady state, given in its docstring.
+Where ω is noisy too, scaled total least squares takes its place.
 """
 
 import jax
@@ -13,11 +14,14 @@ from .._core.errors import InputError
 from .._core.generators import DirectGenerator, SwappedGenerator
 from .._core.statespace import StateSpace
 from .._numerics.exponential import exponential
-from .._numerics.linalg import least_squares
+from .._numerics.linalg import least_squares, solve, unbatched
 from .._numerics.sylvester import solve_sylvester
-from ._total import total_least_squares
 
 _least_squares, _solve_sylvester = jax.jit(least_squares), jax.jit(solve_sylvester)
+
+# Eigenvalues of S and Q that differ by at most this share are one point, but for
+# rounding.
+_SAME_POINT = 1e-12
 
 
 def _regress(
@@ -139,10 +143,53 @@ def loewner(
     S, Q = direct_generator.S, swapped_generator.Q
     if not is_traced(S, Q):
         s, q = np.linalg.eigvals(S), np.linalg.eigvals(Q)[:, None]
-        if np.any(np.abs(s - q) <= 1e-12 * np.abs(s)):
+        if np.any(np.abs(s - q) <= _SAME_POINT * np.abs(s)):
             raise InputError(
                 "A point is common to both sides. ΥΠ holds a derivative there, which "
                 "CΠ and ΥB do not give: use estimate_two_sided."
             )
     constant = swapped_generator.R @ direct - swapped @ direct_generator.L
     return _solve_sylvester(Q, S, constant)
+
+
+@jax.jit
+def total_least_squares(
+    matrix: Float[Array, "rows columns"],
+    targets: Float[Array, "rows targets"],
+    noise_ratio: Scalar = 1.0,
+) -> Float[Array, "columns targets"]:
+    """The X for which the least change to both sides makes matrix · X = targets.
+
+    The change is measured as ‖[Δmatrix, noise_ratio · Δtargets]‖ (Frobenius). This is
+    the estimate of maximum likelihood under white noise on both sides, where ordinary
+    least squares is biased towards zero.
+
+    Args:
+        matrix: The regressors, one row for each snapshot.
+        targets: What they should give.
+        noise_ratio: The standard deviation of the noise in `matrix` over that in
+            `targets`, above 0. Towards 0, the result is that of least squares.
+    """
+    columns = matrix.shape[1]
+    joint = jnp.hstack([matrix, noise_ratio * targets])
+    signal = _leading_space(joint, columns)
+    return solve(signal[:columns].T, signal[columns:].T) / noise_ratio
+
+
+def _leading_space(joint: Array, rank: int) -> Array:
+    """A basis of the leading right singular vectors, good for the first derivative.
+
+    The SVD's own derivative divides by the gaps within that space, which sinusoids
+    close. Only the gap to the rest matters, so the SVD is held fixed and the space is
+    turned by first-order perturbation, which is zero in value.
+    """
+    rows, columns = joint.shape
+    joint = jnp.pad(joint, ((0, max(columns - rows, 0)), (0, 0)))
+    fixed = jax.lax.stop_gradient(joint)
+    left, values, right = unbatched(
+        lambda a: jnp.linalg.svd(a, full_matrices=False)[:3], fixed
+    )
+    change = left.T @ (joint - fixed) @ right.T
+    large, small = values[None, :rank], values[rank:, None]
+    coupling = small * change[rank:, :rank] + large * change[:rank, rank:].T
+    return right[:rank].T + right[rank:].T @ (coupling / (large**2 - small**2))

@@ -52,7 +52,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
 
 
 def _lifted(y: PyTree, forcing: Array | None) -> tuple[Blocks, Callable]:
-    """The state of the homogeneous system, and the way back from it."""
+    """The state of the homogeneous system, and the function that takes it back to y."""
     if forcing is None:
         return y, lambda state: state
     flat, restore = ravel_pytree(y)
@@ -60,6 +60,7 @@ def _lifted(y: PyTree, forcing: Array | None) -> tuple[Blocks, Callable]:
 
 
 def _only_derivative(time: Scalar) -> Array:
+    """Zero, with the derivative of `time`."""
     return jnp.asarray(time - jax.lax.stop_gradient(time), float)
 
 

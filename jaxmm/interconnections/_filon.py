@@ -31,7 +31,7 @@ _SERIES_REACH, _TERMS = 2.0, 24
 
 
 def _tables() -> tuple[np.ndarray, ...]:
-    """From the values of p at the nodes: ∫ (−τ)ᵏ p / k!, and p⁽ᵏ⁾ at −1 and at 1."""
+    """The matrices that take p at the nodes to ∫ (−τ)ᵏ p / k!, p⁽ᵏ⁾(−1) and p⁽ᵏ⁾(1)."""
     count, (fine, weights) = len(_NODES), legendre.leggauss(_TERMS)
     basis = np.linalg.inv(legendre.legvander(_NODES, count - 1))
     powers = [weights * (-fine) ** k / math.factorial(k) for k in range(_TERMS)]
@@ -54,9 +54,8 @@ def filon(
             return total * x + coefficient[None], None
 
         zero = jnp.zeros((len(x), values.shape[1]), complex)
-        return jax.lax.scan(horner, zero, coefficients[::-1].astype(complex), unroll=4)[
-            0
-        ]
+        highest_first = coefficients[::-1].astype(complex)
+        return jax.lax.scan(horner, zero, highest_first, unroll=4)[0]
 
     z = z[:, None]
     small, growth = z.real**2 + z.imag**2 < _SERIES_REACH**2, jnp.exp(z)

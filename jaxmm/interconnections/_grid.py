@@ -1,6 +1,6 @@
 """When a run is sampled and when its noise jumps, worked out on the host."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -16,6 +16,11 @@ from ._noise import Noise
 _MAX_HOLDS = 10**6
 # A time within this share of a whole number of holds is on an edge but for rounding.
 _ROUNDING = 1e-13
+# An edge within this share of a hold from a sample, or from the end, is taken to be
+# there.
+_SNAP = 1e-6
+# By default the noise takes this many values between two samples.
+_HOLDS_PER_SAMPLE = 10
 
 
 class Grid(NamedTuple):
@@ -29,7 +34,7 @@ class Holds(NamedTuple):
     """The intervals over which the injected noise is constant.
 
     Attributes:
-        length: That of each.
+        length: The length of each.
         edges: Where each begins.
         grid: The edges and the samples together.
         edge_stops: Which of that grid's stops are the edges.
@@ -71,19 +76,27 @@ def holds_of(times: np.ndarray, noise: Noise | None) -> Holds | None:
     if noise is None or (noise.v is None and noise.z is None):
         return None
     stops = np.union1d(0.0, times)
-    hold = noise.hold or float(np.median(np.diff(stops))) / 10
-    count = int(np.ceil(times[-1] / hold - 1e-6))
+    hold = noise.hold or float(np.median(np.diff(stops))) / _HOLDS_PER_SAMPLE
+    count = int(np.ceil(times[-1] / hold - _SNAP))
     limits.check_limit(count, _MAX_HOLDS, "draws of noise", "Give a longer hold.")
     edges = hold * np.arange(max(count, 1))
     # An edge that differs from a sample by rounding would add a step of no length.
-    nearest = stops[np.searchsorted(stops[:-1], edges - 1e-6 * hold)]
-    edges = np.where(np.abs(nearest - edges) <= 1e-6 * hold, nearest, edges)
+    nearest = stops[np.searchsorted(stops[:-1], edges - _SNAP * hold)]
+    edges = np.where(np.abs(nearest - edges) <= _SNAP * hold, nearest, edges)
     grid = grid_of(times, edges)
     weights = np.diff(grid.stops, prepend=0.0) / times[-1]
     passed = np.floor(times / hold * (1 + _ROUNDING)).astype(int)
     shares = times / hold - passed
     inside = np.flatnonzero(shares > _ROUNDING * passed)
-    on_grid = grid, np.searchsorted(grid.stops, edges), weights
-    return Holds._make(
-        (np.array(hold), edges, *on_grid, passed, inside, shares[inside])
+    # The fields are NumPy's arrays here, and JAX's once they have passed through `jit`.
+    fields: dict[str, Any] = dict(
+        length=np.array(hold),
+        edges=edges,
+        grid=grid,
+        edge_stops=np.searchsorted(grid.stops, edges),
+        weights=weights,
+        passed=passed,
+        inside=inside,
+        shares=shares[inside],
     )
+    return Holds(**fields)

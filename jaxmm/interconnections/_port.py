@@ -13,6 +13,10 @@ from .._core.statespace import StateSpace, dense_matrices, without_mass
 from .._plants.plant import Drivable
 from .._plants.simulator import Simulator
 
+# A sum is rounded by up to this share of its largest term: a few units in the last
+# place.
+_ROUNDING = 1e-15
+
 
 class LinearPort(eqx.Module):
     """A plant given by matrices."""
@@ -39,7 +43,7 @@ class SimulatorPort(eqx.Module):
     output's offset, of any drift from x0, and of every even term of a nonlinearity.
     """
 
-    plant: Simulator  # the simulator
+    plant: Simulator
     gain: Array  # what the plant is given for an input of 1
 
     def rest(self) -> Array:
@@ -48,9 +52,9 @@ class SimulatorPort(eqx.Module):
     def _both(
         self, function: Callable[..., Array], t: Scalar, x: Array, u: Array
     ) -> Array:
-        def copy(deviation: Array, push: Array) -> Array:
+        def copy(deviation: Array, drive: Array) -> Array:
             state = self.plant.x0 + self.gain * deviation
-            return function(t, state, self.plant.u0 + self.gain * push)
+            return function(t, state, self.plant.u0 + self.gain * drive)
 
         return jax.vmap(copy)(x, jnp.stack([u, -u])) / self.gain
 
@@ -73,7 +77,7 @@ class SimulatorPort(eqx.Module):
         """What is lost in adding a deviation to the operating point."""
         x0, u0 = self.plant.x0, self.plant.u0
         point = jnp.concatenate([x0, u0, self.plant.output(0.0, x0, u0)])
-        return jax.lax.stop_gradient(1e-15 * jnp.abs(point).max() / self.gain)
+        return jax.lax.stop_gradient(_ROUNDING * jnp.abs(point).max() / self.gain)
 
 
 Port = LinearPort | SimulatorPort

@@ -24,7 +24,7 @@ class Rotation(eqx.Module):
 
     @property
     def values(self) -> Complex[Array, " entries"]:
-        """Not stored, since diffrax warns of complex arguments."""
+        """Each block's factor. As a complex field, it would make diffrax warn."""
         parts = map(self.pattern.complex_columns, (self.diagonal, -self.coupling))
         return jax.lax.complex(*(part.real for part in parts))
 

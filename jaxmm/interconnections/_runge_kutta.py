@@ -24,7 +24,7 @@ def _weighted(weights: np.ndarray, slopes: PyTree) -> PyTree:
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
-    """Dopri8's own, from slopes that are multiplied by the step only if it is read."""
+    """Dopri8's dense output, which scales the slopes by the step only if it is read."""
 
     t0: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
     t1: Scalar  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -88,9 +88,8 @@ class BatchDopri8(diffrax.Dopri8):
 
         empty = jax.tree.map(lambda y: jnp.zeros((len(rows), *y.shape)), y0)
         entries = jnp.arange(first, len(rows)), jnp.asarray(nodes[first:])
-        y1, slopes = jax.lax.scan(stage, (y0, stored(empty, solver_state, 0)), entries)[
-            0
-        ]
+        start = y0, stored(empty, solver_state, index=0)
+        (y1, slopes), _ = jax.lax.scan(stage, start, entries)
         error = jax.tree.map(lambda k: step * k, _weighted(tableau.b_error, slopes))
         dense = dict(y0=y0, slopes=slopes, step=step)
         last = jax.tree.map(lambda k: k[-1], slopes)

@@ -71,7 +71,10 @@ def diverged_error() -> ReductionError:
 def _draws(
     system: AbstractInterconnection, grid: Grid, holds: Holds | None, key: PRNGKeyArray
 ) -> dict[str, Array]:
-    """Unit noise for v, z and every signal, in one draw, since each compiles slowly."""
+    """Noise of unit variance for v, z and every signal.
+
+    It is all drawn at once, because each draw is slow to compile.
+    """
     plant, count = system.port.plant, 0 if holds is None else len(holds.edges)
     shapes = {"v": (count, plant.inputs), "z": (count, plant.outputs)}
     sample = jax.eval_shape(system.signals, 0.0, system.initial_state())
@@ -115,7 +118,7 @@ def _run_twice(
     noise: Noise,
     draws: dict[str, Array],
 ) -> tuple[Signals, Signals]:
-    """A simulator's run without noise, to measure the signals by, and that with it."""
+    """A simulator's signals without noise, which set its level, and then with it."""
 
     def run(powers: tuple[Array, Array], _: None) -> tuple[tuple, Signals]:
         v = draws["v"] * deviation(powers[0], noise.v)[None]
@@ -136,6 +139,7 @@ def _sampled(signals: Signals, grid: Grid) -> Signals:
 def _measured(
     clean: Signals, signals: Signals, noise: Noise, draws: dict[str, Array]
 ) -> Signals:
+    """The signals with measurement noise, whose level the `clean` ones set."""
     for name, ratio, axis in (
         ("generator_states", noise.generator, None),
         ("filter_states", noise.filter, None),

@@ -20,16 +20,21 @@ from ._systems import AbstractInterconnection, Signals, State, Swapped
 
 # Steps after which an adaptive solver is taken to have met a stiff or unstable plant.
 _MAX_STEPS = 2**18
+# Each stop may cut a step short, so this many more steps are allowed for it.
+_STEPS_PER_STOP = 8
 # An adaptive solver's tolerance on matrices. ΥΠ may magnify its error a millionfold.
 _LINEAR_RTOL = 1e-10
-# A state this far below the first move of the plant is held to no relative tolerance.
+# Below this share of the plant's first move, a state has only an absolute tolerance.
 _SMALL_STATE = 1e-4
 
 Controller = diffrax.AbstractStepSizeController
 
 
 class Integrator(NamedTuple):
-    """The solver, its controller (None to step from stop to stop), the first step."""
+    """A solver, its controller and its first step.
+
+    With no controller, the solver steps from each stop to the next.
+    """
 
     solver: diffrax.AbstractSolver
     controller: Controller | None
@@ -79,7 +84,10 @@ def _tolerances(system: AbstractInterconnection) -> tuple[float, Array]:
 
 
 def _longest_step(system: AbstractInterconnection) -> Array | None:
-    """However small ϖ is, a step must not outrun the filter's own rotation."""
+    """The step over which the filter turns by about a radian, or None with no filter.
+
+    Where ϖ is tiny, the error control alone would allow longer ones.
+    """
     start = system.initial_state()
     if start.filter is None:
         return None
@@ -134,7 +142,7 @@ def solve(
         controller, max_steps = _StopToStop(stops), len(stops) - 1
         saveat = diffrax.SaveAt(t0=True, steps=True, fn=_signals)
     else:
-        max_steps = _MAX_STEPS + 8 * len(stops)
+        max_steps = _MAX_STEPS + _STEPS_PER_STOP * len(stops)
         saveat = diffrax.SaveAt(ts=stops, fn=_signals)
         ends = stops if isinstance(solver, FilonFilter) else None
         jumps = None if disturbance is None else disturbance.edges
@@ -151,7 +159,7 @@ def solve(
         (system, disturbance),
         saveat=saveat,
         stepsize_controller=controller,
-        adjoint=diffrax.DirectAdjoint(),  # the one that serves both modes
+        adjoint=diffrax.DirectAdjoint(),  # It serves forward and reverse mode.
         max_steps=max_steps,
         throw=False,
     )

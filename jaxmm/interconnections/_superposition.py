@@ -76,7 +76,7 @@ def _at_samples(
     count = len(draws)
     longest = min(math.sqrt(2 * count), _COPIES * count / len(passed))
     levels = int(math.log2(max(longest, 1)))
-    length, (leap, changes) = 2**levels, _doublings(change, levels)
+    length, (lifted_change, changes) = 2**levels, _doublings(change, levels)
     # Scaled here, the draws and the plant's orbit are shared by a batch of generators.
     lifted = jax.tree.map(
         lambda x: x.swapaxes(0, 1).reshape(x.shape[1], length * len(deviations)),
@@ -88,7 +88,7 @@ def _at_samples(
         return lifted @ stacked([latest.reshape(len(latest), -1).T])
 
     def step(state: Blocks, added: Blocks) -> tuple[Blocks, Blocks]:
-        return state + leap @ state + added, state
+        return state + lifted_change @ state + added, state
 
     padded = jnp.pad(draws, ((0, length - count % length), (0, 0)))
     added = driven(padded.reshape(-1, length, len(deviations))[:, ::-1])
@@ -116,7 +116,7 @@ def noise_response(
     draws: Float[Array, "holds channels"],
     deviations: Float[Array, " channels"],
 ) -> Signals:
-    """The signals under w = draws × deviations alone: from rest, with no generator."""
+    """The response from rest to w = draws × deviations, with the generator off."""
     rest = jax.tree.map(jnp.zeros_like, system.initial_state())
     # In the swapped interconnection no noise reaches the plant.
     reached = rest._replace(generator=None, plant=None)
