@@ -58,14 +58,11 @@ def draw_points(
             heights = np.interp(at[matched], grid, gains)
             ax.plot(at[matched] / unit, heights, ls="none", **style)
         # A point beyond the range, as one at 0 rad/s is, gets an arrow at the edge.
-        where = " (off axis)" if not on_axis[inside].all() else ""
+        where = "" if on_axis[inside].all() else " (off axis)"
+        left = " (further left)" if at[at < shown].any() else " (at 0)"
         for marker, chosen, remark in (
             ("v", inside & ~matched, where),
-            (
-                "<",
-                ~inside & (at < shown),
-                " (further left)" if at[at < shown].any() else " (at 0)",
-            ),
+            ("<", ~inside & (at < shown), left),
             (">", ~inside & (at > shown), " (further right)"),
         ):
             if chosen.any():

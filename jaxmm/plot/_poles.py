@@ -8,9 +8,17 @@ from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._methods.method import bind
 from .._plants.plant import Plant, System, as_plant, as_system
-from ._comparison import ESTIMATE
 from ._marks import sides
-from ._style import ERROR, MODEL, PLANT, Style, axes_or_new, finish, ticks_in_full
+from ._style import (
+    ERROR,
+    ESTIMATE,
+    MODEL,
+    PLANT,
+    Style,
+    axes_or_new,
+    finish,
+    ticks_in_full,
+)
 
 
 def poles(

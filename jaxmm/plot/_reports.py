@@ -18,8 +18,9 @@ from ._style import Canvas, new_figure
 from ._sweep import POINTS_HEIGHT, draw_selection, select, sweep_errors
 from ._validation import OUTPUT_HEIGHT, draw_outputs
 
+# A record's figure shows at most this many outputs, to fit on a page.
 _MAX_OUTPUTS = 4
-# In inches, for the panel below the main ones.
+# The height in inches of the panel below the main ones.
 _LAST_HEIGHT = 2.4
 
 
@@ -47,9 +48,17 @@ def result_figure(
 
     if (evidence := result.validation) is None:
         model, points = result.model, result.points
-        both = compare(plant, model, points, objective, result.delay, None, hertz)
-        figure, main = canvas(bode_height(both))
-        draw_bode(main, both, points)
+        comparison = compare(
+            plant,
+            model,
+            points,
+            objective=objective,
+            delay=result.delay,
+            frequencies=None,
+            hertz=hertz,
+        )
+        figure, main = canvas(bode_height(comparison))
+        draw_bode(main, comparison, points)
         return figure
     worst = sorted(map(int, np.argsort(evidence.fit)[:_MAX_OUTPUTS]))
     figure, main = canvas(OUTPUT_HEIGHT * max(len(worst), 1.5))

@@ -1,4 +1,4 @@
-"""What all figures share."""
+"""The colours, sizes, ticks and legends that all figures share."""
 
 import re
 import textwrap
@@ -21,6 +21,8 @@ from .._search.result import error_name
 PLANT, MODEL, ERROR = "#3b4a5a", "#e4572e", "#8f9aa6"
 DIRECT, SWAPPED = "#e0a100", "#1b9e77"
 WEIGHTED = "#2a6fdb"
+# The label of a plant that is drawn from a model fitted to its data.
+ESTIMATE = "plant (estimate)"
 # Keywords of `Axes.plot`, whose values are of any type.
 Style = dict[str, Any]
 Canvas = Figure | SubFigure
@@ -72,7 +74,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set_ylabel(ylabel, parse_math=False)
     ax.grid(alpha=0.25)
     count = len(ax.get_legend_handles_labels()[0])
-    # Above the axes, in as few rows as its width allows.
+    # The legend stands above the axes, in as few rows as their width allows.
     for rows in range(1, count + 1):
         legend = ax.legend(
             loc="lower left",

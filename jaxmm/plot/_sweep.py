@@ -14,9 +14,16 @@ from .._methods.method import AbstractMethod
 from .._plants.plant import Plant
 from .._search.sweep.sweep import Sweep, best_sets
 from .._search.threads import searching
-from ._comparison import ESTIMATE, decibels, frequency_label, resonances
+from ._comparison import (
+    GRID_POINTS,
+    decibels,
+    frequency_label,
+    frequency_unit,
+    resonances,
+)
 from ._marks import draw_points, matched_frequencies
 from ._style import (
+    ESTIMATE,
     MODEL,
     PLANT,
     Canvas,
@@ -29,35 +36,41 @@ from ._style import (
 
 # The best sets are a twentieth of the stable ones, within these limits: fewer would
 # give a ragged histogram, and more would blur what sets the best apart.
-_SHARE, _FEWEST, _MOST = 20, 10, 200
-# So many sets, evenly spaced, stand for all.
+_ONE_IN, _FEWEST, _MOST = 20, 10, 200
+# This many sets, evenly spaced, stand for all in the histogram of points.
 _SAMPLE = 2000
 _BINS = 80
+# The height in inches of the gain and the histograms together.
 POINTS_HEIGHT = 5.4
 
 
 class Selection(NamedTuple):
     """The few sets of a sweep that a figure needs, as rows of both sides' points."""
 
-    winner: Points
+    best_set: Points
     best: np.ndarray
     sample: np.ndarray
     total: int
 
 
 def select(errors: np.ndarray, pick: Callable[[np.ndarray], Points]) -> Selection:
-    """Choose by `errors`; `pick` gives the sets with some indices."""
+    """The best sets by `errors`, and a sample of all. `pick` gives sets by index."""
     stable = int(np.isfinite(errors).sum())
     if not stable:
         raise InputError(
             "No set of the sweep is stable, so there are no good points to draw. Try "
             "more sets, guided=True, another band or a lower order."
         )
-    count = min(max(stable // _SHARE, min(_FEWEST, (stable + 1) // 2)), _MOST)
+    count = min(max(stable // _ONE_IN, min(_FEWEST, (stable + 1) // 2)), _MOST)
     best = pick(np.array(best_sets(errors, count)))
     spaced = np.linspace(0, len(errors) - 1, min(len(errors), _SAMPLE))
-    rows = (np.hstack([x.direct, x.swapped]) for x in (best, pick(spaced.astype(int))))
-    return Selection(best[0], next(rows), next(rows), len(errors))
+    sample = pick(spaced.astype(int))
+    return Selection(
+        best_set=best[0],
+        best=np.hstack([best.direct, best.swapped]),
+        sample=np.hstack([sample.direct, sample.swapped]),
+        total=len(errors),
+    )
 
 
 def sweep_errors(table: Sweep, *, ax: Axes | None = None) -> Axes:
@@ -109,7 +122,7 @@ def sweep_points(
     with searching(plant, method) as bound:
         system, estimated = bound.reference.require_stable(), bound.reference.estimated
     if ax is not None:
-        return draw_histograms(ax, chosen, system.dt, hertz)
+        return _draw_histograms(ax, chosen, system.dt, hertz)
     return draw_selection(new_figure(POINTS_HEIGHT), chosen, system, estimated, hertz)
 
 
@@ -118,11 +131,13 @@ def _sizes(rows: np.ndarray, dt: float | None) -> np.ndarray:
     return sizes[(sizes > 0) & np.isfinite(sizes)]
 
 
-def draw_histograms(ax: Axes, chosen: Selection, dt: float | None, hertz: bool) -> Axes:
-    """The points for each set and bin of frequency, in the best sets and in all."""
-    unit = 2 * np.pi if hertz else 1.0
+def _draw_histograms(
+    ax: Axes, chosen: Selection, dt: float | None, hertz: bool
+) -> Axes:
+    """Draw how many points a set has in each bin, for the best sets and for all."""
+    unit = frequency_unit(hertz)
     best, sample = (_sizes(x, dt) / unit for x in (chosen.best, chosen.sample))
-    # A few strays among all sets do not set the range.
+    # A few outliers among all sets do not set the range.
     sizes = np.append(best, np.quantile(sample, [0.01, 0.99]) if len(sample) else [])
     low, high = (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
     margin = 1.1 * (high / low) ** 0.03
@@ -132,7 +147,8 @@ def draw_histograms(ax: Axes, chosen: Selection, dt: float | None, hertz: bool) 
     heights = np.histogram(best, edges)[0] / count
     ax.stairs(heights, edges, fill=True, color=MODEL, alpha=0.8, label=label)
     label = f"all {chosen.total:,} sets"
-    label += f" (a sample of {drawn:,})" if drawn < chosen.total else ""
+    if drawn < chosen.total:
+        label += f" (a sample of {drawn:,})"
     ax.stairs(np.histogram(sample, edges)[0] / drawn, edges, color=PLANT, label=label)
     ax.set(xscale="log", xlim=(edges[0], edges[-1]))
     readable_log_ticks(ax, "x")
@@ -142,19 +158,19 @@ def draw_histograms(ax: Axes, chosen: Selection, dt: float | None, hertz: bool) 
 def draw_selection(
     canvas: Canvas, chosen: Selection, system: StateSpace, estimated: bool, hertz: bool
 ) -> Axes:
-    """Fill a figure with the gain and the histograms; return the axes of those."""
+    """Fill a figure with the gain and the histograms, and return the latter's axes."""
     above, ax = canvas.subplots(2, sharex=True)
-    draw_histograms(ax, chosen, system.dt, hertz)
-    unit = 2 * np.pi if hertz else 1.0
+    _draw_histograms(ax, chosen, system.dt, hertz)
+    unit = frequency_unit(hertz)
     low, high = unit * np.array(ax.get_xlim())
     high = high if system.dt is None else min(high, np.pi / system.dt)
-    marked = matched_frequencies(chosen.winner, system)
-    parts = np.geomspace(low, high, 400), resonances(system, low, high), marked
+    marked = matched_frequencies(chosen.best_set, system)
+    parts = np.geomspace(low, high, GRID_POINTS), resonances(system, low, high), marked
     grid = np.unique(np.concatenate(parts))
     gains = decibels(np.asarray(system.frequency_response(grid)))
     label = ESTIMATE if estimated else "plant"
     above.plot(grid / unit, gains, color=PLANT, lw=1.4, label=label)
-    draw_points(above, chosen.winner, system, grid, gains, unit)
+    draw_points(above, chosen.best_set, system, grid, gains, unit)
     for line in above.lines[1:]:
         line.set_label(f"best set's {line.get_label()}")
     single = system.inputs == system.outputs == 1

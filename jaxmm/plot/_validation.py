@@ -20,11 +20,12 @@ from ._style import (
     ticks_in_full,
 )
 
-# In inches, for an output with its residual.
+# The height in inches of an output with its residual.
 OUTPUT_HEIGHT = 3.1
 # More samples than this would only slow a figure down.
 _MAX_SAMPLES = 20_000
-# A curve that crosses its mean more often fills the plot, and gets an enlarged detail.
+# A curve that crosses its mean more often than the first number fills the plot. It gets
+# an enlarged detail with the second number of crossings.
 _MAX_CROSSINGS, _DETAIL_CROSSINGS = 120, 16
 
 
@@ -97,7 +98,7 @@ def _detail(evidence: Validation, output: int) -> slice | None:
     peak = int(np.argmax(np.abs(centred)))
     first = max(np.searchsorted(crossings, peak) - _DETAIL_CROSSINGS // 2, 0)
     near = crossings[first : first + _DETAIL_CROSSINGS]
-    # Within the experiment that holds the peak.
+    # The detail stays within the experiment that holds the peak.
     edges = np.append(evidence.starts, len(centred))
     run = np.searchsorted(edges, peak, "right")
     start = max(min(near[0], peak), edges[run - 1])
@@ -109,7 +110,8 @@ def _line(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times and values to draw, with a gap between experiments."""
     rows = np.arange(len(values))[part]
-    if len(rows) > _MAX_SAMPLES:  # the extremes of each stretch keep the envelope
+    if len(rows) > _MAX_SAMPLES:
+        # The extremes of each stretch are enough to draw the envelope.
         groups = np.array_split(rows, _MAX_SAMPLES // 2)
         ranked = [g[np.argsort(values[g])] for g in groups]
         ends = [(g[0], g[np.isfinite(values[g]).sum() - 1]) for g in ranked]
@@ -138,7 +140,8 @@ def _draw_signals(
     ax.plot(times, values, color=PLANT, lw=1.2, label=label, **_dots(values))
     fit = evidence.fit[output]
     label = "simulated" if np.isnan(fit) else f"simulated, fit {fit:.1f}%"
-    label += " at the frequencies held out" * by_frequency
+    if by_frequency:
+        label += " at the frequencies held out"
     line = _line(evidence, evidence.simulated[:, output], part)
     ax.plot(*line, color=MODEL, lw=1, ls="--", label=label)
     ticks_in_full(ax)
