@@ -120,6 +120,7 @@ class Fmu:
 
     def __call__(self, u: np.ndarray) -> np.ndarray:
         log: collections.deque[str] = collections.deque(maxlen=_LOGGED)
+        working_folder = os.getcwd()
         try:
             found = self._fmpy.simulate_fmu(
                 self._unpacked(),
@@ -136,6 +137,8 @@ class Fmu:
                 remote_platform=None,
             )
         except Exception as error:
+            # If the FMU's code does not load, FMPy stays in the folder that holds it.
+            os.chdir(working_folder)
             raise RuntimeError(" ".join([str(error), *log])) from error
         # An FMU that can vary its step is also sampled at changes of a discrete input.
         steps = found["time"] / self._dt
