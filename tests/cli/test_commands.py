@@ -207,6 +207,15 @@ def test_help_and_version_load_nothing_heavy():
         assert " numpy" not in done.stderr and " jax\n" not in done.stderr
 
 
+def test_reducing_matrices_loads_no_solver_optimizer_or_figure():
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    line = [COMMAND, "reduce", "plant.mat", "--order", "2"]
+    done = subprocess.run(line, capture_output=True, text=True, env=environment)
+    loaded = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
+    assert done.returncode == 0 and "jax" in loaded
+    assert not loaded & {"diffrax", "optax", "matplotlib"}
+
+
 def test_a_closed_pipe_is_quiet():
     process = subprocess.Popen([COMMAND, "info", "plant.mat"], stdout=-1, stderr=-1)
     process.stdout.close()

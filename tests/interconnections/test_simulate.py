@@ -147,3 +147,39 @@ def test_bad_requests():
     }.items():
         with pytest.raises(jaxmm.InputError, match=message):
             call()
+
+
+def lag(pole):
+    """The direct interconnection of 1 / (s − pole) with the constant input 2."""
+    generator = jaxmm.Points([0.0], [1.0]).generators()[0]
+    return Direct(jaxmm.StateSpace(pole, 1.0, 1.0), generator, start=[2.0])
+
+
+@pytest.mark.slow
+def test_fixed_and_adaptive_steps_from_a_given_start():
+    by_euler = simulate(lag(-1.0), [1.0], solver=diffrax.Euler(), dt0=0.25)
+    assert_allclose(by_euler.outputs, [[2 * (1 - 0.75**4)]])
+    adaptive = simulate(lag(-1.0), [1.0], solver=diffrax.Tsit5())
+    assert_allclose(adaptive.outputs, [[2 * (1 - np.exp(-1))]], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_run_that_diverges_is_an_error():
+    with pytest.raises(jaxmm.ReductionError, match="diverged"):
+        simulate(lag(1.0), [1e3])
+
+
+def test_what_cannot_be_simulated_is_refused():
+    direct, swapped = jaxmm.Points([0.0], [1.0]).generators()
+    simulator = jaxmm.Simulator(lambda t, x, u: u - x, lambda t, x, u: x, 0.0, inputs=1)
+    noisy = dict(noise=Noise(filter=20), key=jax.random.key(0))
+    for message, call in {
+        "times is traced": lambda: jax.jit(lambda t: simulate(lag(-1.0), t))(1.0),
+        "cannot be driven": lambda: Direct(jaxmm.BlackBox(abs, 0.1), direct),
+        "Drop noise": lambda: simulate(Surrogate([[1]], direct, swapped), 1, **noisy),
+        "StateSpace only": lambda: simulate(
+            Direct(simulator, direct), 1, solver=ExactStep()
+        ),
+    }.items():
+        with pytest.raises(jaxmm.InputError, match=message):
+            call()

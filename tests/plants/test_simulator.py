@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +59,7 @@ def test_a_simulator_passes_through_jit():
         (lambda t, x, u: A @ x + B @ u, {"inputs": 2}, "Check inputs="),
         (lambda t, x, u: np.sin(x), {}, "jax.numpy"),
         (lambda t, x, u: x[:1], {}, "dx/dt has shape"),
+        (lambda t, x, u: 1j * x + u, {}, "empty or complex"),
         (lambda x, u: x, {}, r"dynamics\(t, x, u\)"),
         (A, {}, "Give a function"),
         (lambda t, x, u: u - x, {"u0": [1, 2], "inputs": 1}, "u0 has shape"),
@@ -69,3 +71,28 @@ def test_a_simulator_passes_through_jit():
 def test_bad_input_names_the_remedy(dynamics, keywords, message):
     with pytest.raises(jaxmm.InputError, match=message):
         jaxmm.Simulator(dynamics, first_state, X, **keywords)
+
+
+@pytest.mark.parametrize(
+    ("x0", "message"),
+    [
+        (np.array([np.nan]), "NaN"),
+        (np.zeros(0), "x0 is empty"),
+        ({"q": np.zeros(2)}, "its derivative 1 entries"),
+    ],
+)
+def test_a_bad_state_is_refused(x0, message):
+    with pytest.raises(jaxmm.InputError, match=message):
+        jaxmm.Simulator(lambda t, x, u: {"q": u[0]}, lambda t, x, u: u, x0, inputs=1)
+
+
+def test_the_parameters_of_a_module_are_leaves_of_the_simulator():
+    class Lag(eqx.Module):
+        rate: jax.Array
+
+        def __call__(self, t, x, u):
+            return u - self.rate * x
+
+    plant = jaxmm.Simulator(Lag(jnp.array(3.0)), first_state, [1.0], inputs=1)
+    doubled = jax.tree.map(lambda x: 2 * x, plant)
+    assert doubled.dynamics(0.0, np.ones(1), np.zeros(1)).item() == -6

@@ -107,3 +107,25 @@ def test_the_estimate_of_a_black_box_has_its_dead_time(line):
     grid, phase = line(ax.figure.axes[1], "plant (estimate)").get_data()
     assert_allclose(phase, -np.degrees(np.arctan(grid) + grid), atol=1)
     assert line(ax, "error").get_ydata().max() < -40
+
+
+def test_a_map_counts_only_the_focus():
+    # Each channel's error is 1 / (s + 100), and the plant is 1 / (s + 1).
+    B, C = np.ones((1, 11)), np.ones((2, 1))
+    plant = StateSpace(-1, B, C)
+    model = StateSpace(np.diag([-1, -100]), np.vstack([B, B]), np.hstack([C, C]))
+    ax = bode(plant, model, objective=jaxmm.H2((3, 4))).figure.axes[1]
+    assert "in the focus" in ax.get_title() and not ax.texts
+    assert_allclose(ax.images[0].get_array(), abs((3j + 1) / (3j + 100)))
+
+
+def test_frequencies_outside_the_focus_have_no_weighted_error(line):
+    ax = bode(*pair(), objective=jaxmm.H2((3, 4)), frequencies=[1, 2])
+    assert np.isnan(line(ax, "weighted").get_ydata()).all()
+
+
+def test_long_names_take_two_lines_and_a_silent_channel_is_drawn():
+    names = dict(input_names=["a" * 40, "b"], output_names=["c" * 10])
+    system = StateSpace(-1, [[1, 0]], 1, **names)
+    titles = [ax.get_title() for ax in bode(system, system).figure.axes[1:]]
+    assert titles == [f"{'a' * 40}\n→ {'c' * 10}", f"b → {'c' * 10}"]

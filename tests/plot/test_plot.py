@@ -1,7 +1,10 @@
+import dataclasses
+
 import matplotlib.pyplot as plt
 import numpy as np
 import oracles
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose
 
 import jaxmm
@@ -84,3 +87,25 @@ def test_bode_shades_the_bands_and_draws_the_weighted_error(ax, line, dt):
     assert_allclose(drawn[inside], 20 * np.log10(3 * abs(ratios[inside])), atol=1e-5)
     assert not inside[(frequencies > 2.001) & (frequencies < 3.999)].any()
     assert inside.sum() > 400
+
+
+def test_poles_in_discrete_time_beside_those_of_an_estimate(ax, line):
+    box = jaxmm.BlackBox(
+        lambda u: scipy.signal.lfilter([0, 1], [1, -0.8], u, axis=0), 0.1, discrete=True
+    )
+    jaxmm.plot.poles(jaxmm.StateSpace(0.5, 1, 1, dt=0.1), plant=box, ax=ax)
+    assert_allclose(line(ax, "plant (estimate)").get_xydata(), [[0.8, 0]], atol=1e-6)
+    assert_allclose(np.hypot(*ax.lines[-1].get_data()), 1)
+
+
+def test_convergence_marks_unstable_steps(ax, line):
+    result = jaxmm.reduce(oracles.random_plant(0), 3)
+    result = dataclasses.replace(result, history=np.array([0.5, np.inf, 0.2]))
+    jaxmm.plot.convergence(result, ax=ax)
+    assert list(line(ax, "unstable").get_xdata()) == [1]
+    assert list(line(ax, "best").get_ydata()) == [0.5, 0.5, 0.2]
+
+
+def test_a_result_from_matrices_has_no_validation_to_draw():
+    with pytest.raises(jaxmm.InputError, match="no validation"):
+        jaxmm.plot.validation(None)
