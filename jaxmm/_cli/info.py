@@ -113,7 +113,7 @@ def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
         if names:
             rows.append((name, ", ".join(names)))
     metadata, shown = describe_metadata(metadata_of(plant))
-    # "kind" tells what the file holds, so that of the ports has its key for samples.
+    # "kind" is taken for what the file holds, so the ports' kind is "parameters".
     metadata["parameters"] = metadata.pop("kind")
     # The notes already give the delay and the operating point.
     rows += [row for row in shown if row[0] == "ports"]

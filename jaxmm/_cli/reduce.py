@@ -154,7 +154,7 @@ def run(arguments: argparse.Namespace) -> None:
             if isinstance(bound, TwoExperiments) and not bound.serves(points):
                 bound = bound.substitute
             with warnings.catch_warnings():
-                # The notes already say that another method took their place.
+                # The notes already say that another method replaced the experiments.
                 warnings.filterwarnings("ignore", "The two experiments need")
                 result = result_at(bound, points, objective)
         else:

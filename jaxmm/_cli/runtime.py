@@ -20,7 +20,7 @@ _UNREADABLE = re.compile(
 
 
 def start_jax() -> None:
-    """Turn on float64, and the cache in the folder that JAX is given or the user's."""
+    """Turn on float64 and the compilation cache."""
     jax.config.update("jax_enable_x64", True)
     given = _cache_folder()
     folder = given if given and "://" in given else _private_folder(given)

@@ -38,7 +38,7 @@ _MAX_STATES = 1000
 GRID_POINTS, _BAND_POINTS = 400, 200
 # The axis reaches these factors beyond the poles, and beyond the interpolation points.
 _BEYOND_POLES, _BEYOND_POINTS = 5, 1.5
-# Frequencies, or a pole's two parts, differ only by rounding below this share.
+# A relative difference in frequency, or a damping ratio, below this is only rounding.
 _ROUNDING = 1e-9
 # A channel whose peak is below this share of the largest has no response to scale by.
 _NO_RESPONSE = 1e-6
