@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxmm
 
-from .._core.algebra import host_error
+from .._core.h2 import host_error
 from .._methods.method import bind
 from .._search.assess import result_at
 from .._search.result import Progress

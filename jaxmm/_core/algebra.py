@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._numerics.linalg import solve
+from .._numerics.cayley import cayley, inverse_cayley
 from .arrays import AnyArray, Matrices, is_traced, namespace
 from .cache import kept
 from .errors import InputError
@@ -21,9 +21,7 @@ def bilinear_transform(system: StateSpace) -> Matrices:
 
 
 def _bilinear(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
-    identity = np.eye(len(A))
-    inverse = np.linalg.inv(A + identity)
-    return inverse @ (A - identity), np.sqrt(2) * inverse @ B, C
+    return *inverse_cayley(A, B), C
 
 
 def from_bilinear(
@@ -31,9 +29,8 @@ def from_bilinear(
 ) -> StateSpace:
     """The inverse of `bilinear_transform`, with the D, step and names of `like`."""
     if like.dt is not None:
-        identity = np.eye(len(A))
-        inverse = (solve if is_traced(A) else np.linalg.solve)(identity - A, identity)
-        A, B = inverse @ (identity + A), np.sqrt(2) * inverse @ B
+        xp = namespace(A, B)
+        A, B = cayley(xp.asarray(A), xp.asarray(B))
     return with_matrices(like, (A, B, C))
 
 
@@ -59,12 +56,3 @@ def parallel(first: StateSpace, second: StateSpace) -> StateSpace:
     )
     A = xp.block([[A[0], gap], [gap.T, A[1]]])
     return replace(first, A=A, B=xp.vstack(B), C=xp.hstack(C), D=D[0] + D[1])
-
-
-def host_error(plant: StateSpace, model: StateSpace) -> float:
-    """The relative H2 error against a stable plant, with nothing to compile."""
-    if not model.is_stable():
-        return np.inf
-    full, small = (schur_form(each, continuous=True) for each in (plant, model))
-    distance, norm = full.distance(small), full.norm()
-    return distance / norm if norm else (np.inf if distance else 0.0)

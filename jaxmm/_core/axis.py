@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from .._numerics.cayley import cayley, inverse_cayley
 from .._numerics.eigenvalues import eigenvalues
 from .algebra import parallel, schur_form
 from .arrays import AnyArray, Quadruple, is_traced, namespace
@@ -77,19 +78,18 @@ def warped_matrices(system: StateSpace) -> Quadruple:
     A, B, C, D = map(xp.asarray, (system.A, system.B, system.C, system.D))
     if system.dt is None:
         return A, B, C, D
-    inverse = xp.linalg.inv(A + _ONE * np.eye(len(A)))
-    gain, root = inverse @ B, math.sqrt(2)
-    return np.eye(len(A)) - 2 * inverse, root * gain, root * C @ inverse, D - C @ gain
+    A, resolvent = inverse_cayley(A / _ONE, xp.eye(len(A)))
+    gain = resolvent @ B
+    return A, gain, C @ resolvent, D - C @ gain / math.sqrt(2)
 
 
 def from_warped(matrices: Quadruple, like: StateSpace) -> StateSpace:
     """The inverse of `warped_matrices`, with the step and the names of `like`."""
     A, B, C, D = matrices
     if like.dt is not None:
-        inverse = np.linalg.inv(np.eye(len(A)) - A)
-        gain, root = inverse @ B, math.sqrt(2)
-        A, B, D = 2 * inverse - np.eye(len(A)), root * gain, D + C @ gain
-        C = root * C @ inverse
+        A, resolvent = cayley(A, np.eye(len(A)))
+        B = resolvent @ B
+        C, D = C @ resolvent, D + C @ B / math.sqrt(2)
     return with_matrices(like, (A, B, C), D=D)
 
 

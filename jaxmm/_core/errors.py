@@ -43,3 +43,11 @@ def quiet(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value
             return function(*arguments, **options)
 
     return wrapped
+
+
+def pole_error(point: complex) -> InputError:
+    """The error for a transfer function evaluated where it is infinite."""
+    return InputError(
+        f"The point {complex(point):.6g} lies on a pole of the plant, where the "
+        "transfer function is infinite. Move the point away from the pole."
+    )

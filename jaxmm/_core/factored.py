@@ -8,8 +8,8 @@ from .algebra import from_bilinear, schur_form
 from .arrays import is_traced
 from .balancing import balance
 from .errors import ReductionError
+from .h2 import Series, host_series, traced_series
 from .resolvent import Resolvent, resolvent_of
-from .series import Series, host_series, traced_series
 from .statespace import StateSpace, dense_matrices, with_matrices
 
 

@@ -1,30 +1,69 @@
-"""The H2 distance between two dense systems, differentiably.
+"""The relative H2 error of a model against a dense plant.
 
-It is the norm of their difference as one system, summed as a series by `series_energy`.
-The usual ‖W‖² − 2⟨W, Wr⟩ + ‖Wr‖² cannot resolve relative errors below about 1e-7.
+Each system is a series C Mᵏ G, where M is A in discrete time and its Cayley transform
+otherwise. The usual ‖W‖² − 2⟨W, Wr⟩ + ‖Wr‖² cannot resolve relative errors below about
+1e-7, so no route relies on it alone.
+
+`host_error` and `traced_error` score one model by the norm of the difference as one
+system. The first works in the Schur forms and has nothing to compile, and the second
+sums the series and is differentiable.
+
+`model_error` scores many small models against one plant, whose `Series` holds all that
+they share. With P the model's Gramian and X the one that it shares with the plant,
+there are three forms of the squared error. A model takes the first whose rounding is
+far below its value.
+
+1. ‖W‖² − 2 tr(C X Cᵣᵀ) + tr(Cᵣ P Cᵣᵀ). This one gives all derivatives.
+2. By Pythagoras, with T = X P⁻¹: what the model's poles cannot fit, which is the plant
+   with G − (I + M) T (I + Mᵣ)⁻¹ Gᵣ for G, and what its C misses, (C T − Cᵣ) √P. Both
+   are sums of squares, so errors of 1e-8 are still resolved.
+3. The norm of the difference as one system, which costs the cube of the plant's states.
 """
+
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.batching import unbatched
-from .._numerics.powers import is_contractive
-from .._numerics.stein import cayley, series_energy
-from .arrays import all_finite
-from .statespace import StateSpace, dense_matrices
+from .._numerics import EPS
+from .._numerics.batching import rarely, unbatched
+from .._numerics.block_diagonal import BlockDiagonal
+from .._numerics.cayley import cayley
+from .._numerics.linalg import solve
+from .._numerics.stein import (
+    Powers,
+    as_table,
+    contractive_powers,
+    host_factor,
+    is_contractive,
+    powers_of,
+    series_energy,
+    series_factor,
+    solve_stein,
+)
+from .algebra import schur_form
+from .arrays import AnyArray, all_finite, to_device
+from .resolvent import Resolvent
+from .statespace import StateSpace, dense_matrices, host_matrices
 
 # The Cayley transform is infinite for a pole at its shift. An unstable model with round
 # numbers, such as the plant mirrored, might have one at the plain mean.
-OFF_MEAN = 2**0.01
+_OFF_MEAN = 2**0.01
+# The share of a squared error that the estimate of its rounding may be, in the first
+# and the second form. On the SLICOT plants the estimates are over ten and a hundred
+# times the truth, so these keep seven digits. Less would hand more models on.
+_PLAIN, _PYTHAGORAS = 1e-6, 1e-4
 
 
-def natural_shift(plant: StateSpace) -> Float[Array, ""]:
+def _natural_shift(plant: StateSpace) -> Float[Array, ""]:
     """The geometric mean of the poles' sizes, which no choice of units can upset."""
     fixed = jax.lax.stop_gradient(dense_matrices(plant)[0])
     shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(plant.order, 1))
-    return OFF_MEAN * jnp.where(shift > 0, shift, 1.0)
+    return _OFF_MEAN * jnp.where(shift > 0, shift, 1.0)
 
 
 def as_series(
@@ -44,21 +83,191 @@ def as_series(
     return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
 
 
+class _Terms(NamedTuple):
+    """The series C Mᵏ G of one system, with M as `step` and G as `start`."""
+
+    step: Array
+    start: Array
+    C: Array
+
+
+def _squared_distance(plant: _Terms, model: _Terms) -> Array:
+    """The squared norm of the difference, as one system."""
+    ends = jnp.vstack([plant.start, model.start]), jnp.hstack([plant.C, -model.C])
+    return series_energy(block_diag(plant.step, model.step), *ends)
+
+
+def _relative(squared: Array, energy: Array, stable: Array) -> Float[Array, ""]:
+    """√(squared / energy), with finite derivatives where it is zero or infinite."""
+    regular = stable & (squared > 0) & (energy > 0)
+    ratio = jnp.where(regular, squared, 1.0) / jnp.where(regular, energy, 1.0)
+    exact = stable & (squared == 0)
+    return jnp.where(regular, jnp.sqrt(ratio), jnp.where(exact, 0.0, jnp.inf))
+
+
+def host_error(plant: StateSpace, model: StateSpace) -> float:
+    """The relative H2 error against a stable plant, with nothing to compile."""
+    if not model.is_stable():
+        return np.inf
+    full, small = (schur_form(each, continuous=True) for each in (plant, model))
+    distance, norm = full.distance(small), full.norm()
+    return distance / norm if norm else (np.inf if distance else 0.0)
+
+
 @jax.jit
-def relative_error(
+def traced_error(
     plant: StateSpace, model: StateSpace
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """‖W − Wr‖ / ‖W‖ of the strictly proper parts, and whether the plant is stable.
 
     The error is infinite if either is unstable. Neither may have an E.
     """
-    shift = natural_shift(plant)
-    plant_stable, plant_step, plant_start = as_series(plant, shift)
-    model_stable, model_step, model_start = as_series(model, shift)
-    norm = series_energy(plant_step, plant_start, plant.C)
-    joint = block_diag(plant_step, model_step), jnp.vstack([plant_start, model_start])
-    difference = jnp.hstack([plant.C, -jnp.where(model_stable, model.C, 0.0)])
-    distance = series_energy(*joint, difference)
-    ratio = jnp.where(distance > 0, distance, 1.0) / jnp.where(norm > 0, norm, 1.0)
-    error = jnp.where(distance > 0, jnp.where(norm > 0, jnp.sqrt(ratio), jnp.inf), 0.0)
-    return jnp.where(plant_stable & model_stable, error, jnp.inf), plant_stable
+    shift = _natural_shift(plant)
+    plant_stable, step, start = as_series(plant, shift)
+    full = _Terms(step, start, plant.C)
+    model_stable, step, start = as_series(model, shift)
+    small = _Terms(step, start, jnp.where(model_stable, model.C, 0.0))
+    squared, energy = _squared_distance(full, small), series_energy(*full)
+    return _relative(squared, energy, plant_stable & model_stable), plant_stable
+
+
+class Series(NamedTuple):
+    """A plant's series, and all that its distances to models have in common.
+
+    If the plant is not `stable`, M and G are zero.
+    """
+
+    shift: Float[Array, ""]  # of the Cayley transform
+    step: Powers
+    start: Float[Array, "states inputs"]
+    C: Float[Array, "outputs states"]
+    stable: Bool[Array, ""]
+    energy: Float[Array, ""]  # the squared H2 norm
+    # The other fields have no derivative. With another start G, the norm is ‖observe ·
+    # G‖.
+    observe: Float[Array, "states states"]
+    reach: Float[Array, " states"]  # the root of the Gramian's diagonal
+    rounding: Float[Array, ""]  # how far off `energy` may be, as a share of it
+
+
+def _rounding(observe: AnyArray, gramian: AnyArray, energy: AnyArray) -> AnyArray:
+    """The relative rounding of the energy. It grows with the length of the response,
+    which is the mean k of the series, weighted by energy."""
+    horizon = ((observe @ gramian) * observe).sum() / (energy + (energy == 0))
+    return EPS * (1e2 + horizon)
+
+
+def with_derivative(value: Array, function: Array) -> Array:
+    """`value` with the derivatives of `function`, which equals it but for rounding."""
+    return jax.lax.stop_gradient(value) + (function - jax.lax.stop_gradient(function))
+
+
+@jax.jit
+def traced_series(plant: StateSpace) -> Series:
+    """The series of a dense plant without E, differentiably."""
+    shift = _natural_shift(plant)
+    stable, step, start = as_series(plant, shift)
+    gramian, _ = solve_stein(step, start @ start.T)
+    M, G, C, P = jax.lax.stop_gradient((step, start, plant.C, gramian))
+    observe = series_factor(M.T, C.T)
+    energy = jnp.sum((observe @ G) ** 2)
+    fixed = observe, jnp.sqrt(jnp.abs(jnp.diag(P))), _rounding(observe, P, energy)
+    energy = with_derivative(energy, jnp.sum((plant.C @ gramian) * plant.C))
+    return Series._make(
+        (shift, powers_of(step), start, plant.C, stable, energy, *fixed)
+    )
+
+
+def host_series(plant: Resolvent) -> Series:
+    """The series of a plant with values, in the coordinates of its resolvent."""
+    (step, start, C), shift = host_matrices(plant.system), 1.0
+    if plant.system.dt is None:
+        shift = _OFF_MEAN * (np.exp(np.linalg.slogdet(step)[1] / len(step)) or 1.0)
+        step, start = cayley(step, start, shift)
+    store = np.asarray if plant.modes is None else scipy.sparse.csr_array
+    powers = contractive_powers(store(step))
+    if not (stable := bool(powers)):
+        powers, start = [store(np.zeros_like(step))], 0 * start
+    observe, P = host_factor(powers, C), start @ start.T
+    for power in powers:
+        P = P + power @ (power @ P).T
+    energy = np.sum((observe @ start) ** 2)
+    fixed = (
+        observe,
+        np.sqrt(np.abs(np.diag(P))),
+        _rounding(observe, P, np.asarray(energy)),
+    )
+    fields = shift, as_table(powers), start, C, stable, energy, *fixed
+    return jax.tree.map(to_device, Series._make(fields))
+
+
+def _by_pythagoras(
+    plant: Series, model: _Terms, P: Array, X: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The second form, and how far it moves if X is off by `noise` of its scale."""
+    inputs, outputs = plant.start.shape[1], len(plant.C)
+    scale = jnp.sqrt(jnp.diag(P))
+    P, X = P / jnp.outer(scale, scale), X / scale[None]
+    gain = solve(jnp.eye(len(P)) + model.step, model.start) / scale[:, None]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], X.shape)
+    trials = X, X + noise * plant.reach[:, None] * signs
+    solved = solve(P, jnp.hstack([gain, *((plant.C @ X).T for X in trials)]))
+    weights, *fitted = jnp.split(solved, [inputs, inputs + outputs], axis=1)
+
+    def squared(X: Array, fitted: Array) -> Array:
+        reached, miss = X @ weights, fitted - (model.C * scale[None]).T
+        residual = plant.start - reached - plant.step.matrix @ reached
+        return jnp.sum((plant.observe @ residual) ** 2) + jnp.sum((P @ miss) * miss)
+
+    value, again = map(squared, trials, fitted)
+    return value, jnp.abs(again - value)
+
+
+def _by_series(plant: Series, model: _Terms) -> Array:
+    step = plant.step.matrix
+    step = step.dense() if isinstance(step, BlockDiagonal) else step
+    return _squared_distance(_Terms(step, plant.start, plant.C), model)
+
+
+def _refined(
+    plant: Series, model: _Terms, P: Array, X: Array, plain: Array, wanted: Array
+) -> Array:
+    """The squared error by the first form that resolves it; `plain` is the first."""
+    # Squaring a matrix that is far from normal magnifies rounding by its size squared.
+    noise = plant.rounding + EPS * jnp.sum(model.step**2)
+    terms = jnp.sum((jnp.abs(model.C) @ jnp.sqrt(jnp.abs(jnp.diag(P)))) ** 2)
+    rounding = noise * jnp.maximum(terms, plant.energy)
+    wanted &= ~(rounding < _PLAIN * plain)
+
+    def second_form(wanted: Array, *arguments: Array) -> tuple[Array, Array]:
+        nothing = jnp.zeros(()), jnp.zeros(())
+        return jax.lax.cond(wanted, _by_pythagoras, lambda *_: nothing, *arguments)
+
+    value, change = unbatched(
+        second_form,
+        *(wanted, plant, model, P, X, noise),
+        accelerator=lambda _, *arguments: _by_pythagoras(*arguments),
+    )
+    resolved = (change < _PYTHAGORAS * value) & (abs(value - plain) < 1e2 * rounding)
+    value = jnp.where(wanted, value, plain)
+    size = 64 * (len(X) + len(P)) ** 2
+    return rarely(wanted & ~resolved, _by_series, value, (plant, model), size)
+
+
+@jax.jit
+def model_error(
+    plant: Series, model: StateSpace, wanted: Array | bool = True
+) -> Float[Array, ""]:
+    """‖W − Wr‖ / ‖W‖ of the strictly proper parts; infinite if either is unstable.
+
+    It is infinite too, and costs little, if it is not `wanted`.
+    """
+    stable, step, start = as_series(model, plant.shift, wanted & plant.stable)
+    small = _Terms(step, start, jnp.where(stable, model.C, 0.0))
+    P, X = solve_stein(step, start @ start.T, plant.step, plant.start @ start.T)
+    X = cast(Array, X)
+    fit = small.C @ P - 2 * plant.C @ X
+    plain = plant.energy + jnp.sum(fit * small.C)
+    fixed = jax.lax.stop_gradient((plant, small, P, X, plain))
+    squared = with_derivative(_refined(*fixed, stable), plain)
+    return _relative(squared, plant.energy, stable)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._numerics import EPS
-from .._numerics.blocks import Blocks
+from .._numerics.block_diagonal import BlockDiagonal
 from .._numerics.linalg import matmul, solve
 from .._numerics.shifted import Triangular, in_panels
 from .arrays import to_device
@@ -56,7 +56,7 @@ class Resolvent(eqx.Module):
     """
 
     system: StateSpace
-    modes: Blocks | None = None  # the system's A
+    modes: BlockDiagonal | None = None  # the system's A
     frames: tuple[_Frame, ...] = ()
 
     @property
@@ -120,7 +120,7 @@ def resolvent_of(system: StateSpace, form: SchurForm) -> Resolvent:
     if modal.condition < _MODAL_CONDITION:
         diagonal, across, B, C = _real_modes(modal)
         A = np.diag(diagonal) + np.diag(across)[:, ::-1]
-        modes = Blocks(to_device(diagonal), to_device(across))
+        modes = BlockDiagonal(to_device(diagonal), to_device(across))
         return Resolvent(with_matrices(system, (A, B, C)), modes)
     # Reversed, the transpose of T is upper triangular too.
     swapped = form.T.T[::-1, ::-1], form.C.T[::-1], form.basis.conj()[:, ::-1]
@@ -129,7 +129,7 @@ def resolvent_of(system: StateSpace, form: SchurForm) -> Resolvent:
 
 
 def _real_modes(modal: ModalForm) -> tuple[np.ndarray, ...]:
-    """The fields of `Blocks`, B and C. Each mode has as much of its gain in B as in C.
+    """The fields of `BlockDiagonal`, then B and C, which share each mode's gain evenly.
 
     A pair with the pole λ above the axis has the complex state xₖ − i xₙ₋₁₋ₖ.
     """

@@ -7,12 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from .arrays import Matrices
-from .errors import quiet
+from .errors import pole_error, quiet
 from .refinement import is_trusted, refine, rescaled
 
-# The rows of a panel in `transfers`, and the entries of states that it holds at once.
+# The rows of a panel in `transfer`, and the entries of states that it holds at once.
 _PANEL, _CHUNK = 16, 2**21
 
 
@@ -138,7 +139,7 @@ class SchurForm:
             self._shifted, right, trans=int(transposed), check_finite=False
         )
 
-    def as_typed(
+    def in_given_states(
         self, right: np.ndarray, left: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Columns of states and of adjoint states, in the system's own coordinates."""
@@ -156,30 +157,34 @@ class SchurForm:
             raise np.linalg.LinAlgError("The poles are too close to be reordered.")
         return _decoupled((T, U.T @ self.scaled[1], self.scaled[2] @ U), count)
 
-    def transfer(self, s: complex, power: int = 1) -> np.ndarray:
-        """C (sI − A)^−power B. Raises `LinAlgError` on a pole."""
-        states = self.B
-        for _ in range(power):
-            states = self.solve(s, states, False)
-        return self.C @ states
+    def transfer(self, points: ArrayLike, power: int = 1) -> np.ndarray:
+        """C (sI − A)^−power B at each s, with the shape of `points` in front.
 
-    def transfers(self, points: np.ndarray) -> np.ndarray:
-        """`transfer` at many points, none a pole, by products of whole panels."""
-        inputs, size = self.B.shape[1], len(self.T)
-        values = np.zeros((len(points), len(self.C), inputs), complex)
-        chunk = max(_CHUNK // (size * inputs + 1), 1)
-        for first in range(0, len(points), chunk):
-            s = points[first : first + chunk]
-            states, shifts = np.tile(self.B, len(s)), np.repeat(s, inputs)
-            for stop in range(size, 0, -_PANEL):
-                start = max(stop - _PANEL, 0)
-                states[start:stop] += self.T[start:stop, stop:] @ states[stop:]
-                for k in reversed(range(start, stop)):
-                    states[k] += self.T[k, k + 1 : stop] @ states[k + 1 : stop]
-                    states[k] /= shifts - self.poles[k]
+        Raises:
+            InputError: If a point is a pole.
+        """
+        flat, inputs = np.ravel(points), self.B.shape[1]
+        if (on_pole := np.isin(flat, self.poles)).any():
+            raise pole_error(flat[on_pole][0])
+        values = np.zeros((len(flat), len(self.C), inputs), complex)
+        chunk = max(_CHUNK // (len(self.T) * inputs + 1), 1)
+        for first in range(0, len(flat), chunk):
+            s = flat[first : first + chunk]
+            states = np.tile(self.B + 0j, len(s))
+            for _ in range(power):
+                self._substitute(states, np.repeat(s, inputs))
             found = (self.C @ states).reshape(len(self.C), len(s), inputs)
             values[first : first + chunk] = found.swapaxes(0, 1)
-        return values
+        return values.reshape(*np.shape(points), len(self.C), inputs)
+
+    def _substitute(self, states: np.ndarray, shifts: np.ndarray) -> None:
+        """Solve in place, with a shift for each column, by products of whole panels."""
+        for stop in range(len(self.T), 0, -_PANEL):
+            start = max(stop - _PANEL, 0)
+            states[start:stop] += self.T[start:stop, stop:] @ states[stop:]
+            for k in reversed(range(start, stop)):
+                states[k] += self.T[k, k + 1 : stop] @ states[k + 1 : stop]
+                states[k] /= shifts - self.poles[k]
 
     @functools.cached_property
     def reach(self) -> np.ndarray:

@@ -111,7 +111,7 @@ def _on_boundary(
             np.transpose([form.solve(halfway[k], units[k], side) for k in chosen])
             for side in (False, True)
         )
-        right, left = map(np.abs, form.as_typed(right, left))
+        right, left = map(np.abs, form.in_given_states(right, left))
         change = rounding * np.sum(left * (terms @ right), axis=0)
         found[chosen] = change * margins[chosen] / 2 >= 2
     return found
@@ -145,7 +145,7 @@ def _noise(
     """For each channel, what a hidden mode may add to the response at a point,
     where the stable poles are `reach` away."""
     right, left = form.solve(point, form.B, False), form.solve(point, form.C.T, True)
-    x, y = map(np.abs, form.as_typed(right, left))
+    x, y = map(np.abs, form.in_given_states(right, left))
     A, B, C = sizes
     typed = y.T @ (A @ x + B) + C @ x
     summed = np.abs(form.C) @ np.abs(right) + np.abs(left).T @ np.abs(form.B)
@@ -189,7 +189,7 @@ def _minimal(
     own, factors = SchurForm(A, B / columns, C / rows), ([], [])
     for point, weight in zip(points, _weights(points, radii, levels), strict=True):
         both = own.solve(point, own.B, False), own.solve(point, own.C.T, True)
-        for factor, vectors in zip(factors, own.as_typed(*both), strict=True):
+        for factor, vectors in zip(factors, own.in_given_states(*both), strict=True):
             factor += [weight * np.real(vectors), weight * np.imag(vectors)]
     reach, observe = (np.transpose(np.linalg.qr(np.hstack(x).T, "r")) for x in factors)
     left, gains, right = np.linalg.svd(observe.T @ reach)

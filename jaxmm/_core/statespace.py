@@ -34,7 +34,7 @@ from .checks import (
 )
 from .discretization import run_recursion
 from .errors import InputError
-from .exports import control_labels, copies, peer_library
+from .extras import control_labels, copies, peer_library
 from .matrices import SquareMatrix, channel_matrix, feedthrough_matrix, square_matrix
 from .metadata import Kind, Metadata, as_delay, as_levels, as_ports
 from .poles import diagonalize, stability_margin

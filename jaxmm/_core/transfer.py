@@ -10,16 +10,8 @@ from scipy.sparse import csc_array
 from .._numerics import linalg
 from .._numerics.sparse_lu import SparseLU
 from .arrays import AnyArray, MatrixLike
-from .errors import InputError, quiet
+from .errors import pole_error, quiet
 from .schur import SchurForm
-
-
-def pole_error(point: complex) -> InputError:
-    """The error for a transfer function evaluated where it is infinite."""
-    return InputError(
-        f"The point {complex(point):.6g} lies on a pole of the plant, where the "
-        "transfer function is infinite. Move the point away from the pole."
-    )
 
 
 @jax.jit
@@ -43,12 +35,10 @@ def host_transfer(
     """C (sE − A)⁻¹ B at each point, by the cheapest factorization that applies."""
     B, C = np.asarray(B), np.asarray(C)
     values = np.zeros((len(points), len(C), B.shape[1]), complex)
-    plain = len(B) and E is None and not isinstance(A, csc_array)
-    form = SchurForm(np.asarray(A), B, C, discrete) if plain else None
+    if len(B) and E is None and not isinstance(A, csc_array):
+        return SchurForm(np.asarray(A), B, C, discrete).transfer(points)
 
     def value(s: complex) -> np.ndarray:
-        if form is not None:
-            return form.transfer(s)
         if not isinstance(A, csc_array):
             return C @ np.linalg.solve(s * np.asarray(E) - np.asarray(A), B)
         mass = csc_array(scipy.sparse.eye_array(len(B)) if E is None else E)

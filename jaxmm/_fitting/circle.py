@@ -19,6 +19,7 @@ from .._core.axis import from_warped, warped_poles
 from .._core.channels import channel_sizes
 from .._core.schur import real_schur
 from .._core.statespace import StateSpace, host_matrices, with_matrices
+from .._numerics.cayley import cayley, inverse_cayley
 from .._numerics.stacks import Weights
 from .criterion import Ceiling
 from .interpolation import Interpolation
@@ -182,8 +183,7 @@ class Circle:
     def pair(self, matrices: Sequence[np.ndarray]) -> OutputNormalPair:
         """The poles and directions of a scaled (A, B, C) on the common axis."""
         A, C = (matrices[0].T, matrices[1].T) if self.transposed else matrices[0:3:2]
-        identity = np.eye(len(A))
-        return output_normal(2 * np.linalg.inv(identity - A / self.rate) - identity, C)
+        return output_normal(cayley(A, A[:, :0], self.rate)[0], C)
 
     def pair_of(self, model: StateSpace) -> OutputNormalPair:
         """`pair` for a model in the plant's own terms."""
@@ -193,14 +193,13 @@ class Circle:
         """A solution in the plant's own terms."""
         # Triangular, so that a very fast pole cannot spoil the slow ones.
         A, basis = real_schur(solution.pair.A)
-        identity, (rows, columns) = np.eye(len(A)), self.scales
-        inverse = np.linalg.inv(identity + A)
-        B, C = gain * inverse @ basis.T @ solution.B, solution.pair.C @ basis
-        A, D = self.rate * inverse @ (A - identity), gain * solution.D - C @ B
-        C = C @ (2 * inverse) if self.free else C
-        B, C = math.sqrt(self.rate) * B, math.sqrt(self.rate) * C
+        A, resolvent = inverse_cayley(A, np.eye(len(A)), self.rate)
+        B, C = gain * resolvent @ basis.T @ solution.B, solution.pair.C @ basis
+        D = gain * solution.D - C @ B / math.sqrt(2 * self.rate)
+        C = C @ resolvent if self.free else math.sqrt(self.rate / 2) * C
         if self.transposed:
             A, B, C, D = A.T, C.T, B.T, D.T
+        rows, columns = self.scales
         B, C, like = B * columns, rows[:, None] * C, self.like
         if self.free:
             return from_warped((A, B, C, D * self.units), like)

@@ -15,10 +15,14 @@ import scipy.linalg
 from jaxtyping import Complex, Float
 
 from .._core.schur import real_schur
+from .._numerics.stein import host_factor, host_powers
 
 # Poles stay this far inside the unit circle, so that the Gramian exists. Any nearer,
 # and it would keep too few digits for the pair to be orthonormal.
 _LARGEST_RADIUS = 1 - 1e-10
+# The Gramian's series ends at a power whose square is below rounding, or at one whose
+# next few squares would overflow.
+_LAST_POWER, _LARGEST_POWER = 3e-9, 1e25
 
 
 class OutputNormalPair(NamedTuple):
@@ -67,14 +71,8 @@ def output_normal(A: np.ndarray, C: np.ndarray) -> OutputNormalPair:
     for block, radius in diagonal_blocks(A):
         if radius > _LARGEST_RADIUS:
             block *= min(1 / radius, _LARGEST_RADIUS) / radius
-    # The factor of the observability Gramian, over a horizon that doubles.
-    factor, power = np.vstack([C, np.zeros_like(A)]), A
-    for _ in range(45):
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, factor @ power]), mode="r"))
-        power = power @ power
-        if not 1e-17 < np.abs(power).max() < 1e50:
-            break
-    factor = _signed_qr(factor)[1]
+    powers = host_powers(A, last=_LAST_POWER, largest=_LARGEST_POWER)
+    factor = _signed_qr(host_factor(powers, C))[1]  # of the observability Gramian
     stack = _signed_qr(np.vstack([factor @ A, C]))[0]
     return OutputNormalPair(*np.vsplit(stack, [len(A)]))
 

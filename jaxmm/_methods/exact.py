@@ -9,13 +9,12 @@ import numpy as np
 from .._core.algebra import schur_form
 from .._core.arrays import AnyArray, all_finite, is_traced
 from .._core.cache import kept
-from .._core.errors import warn
+from .._core.errors import pole_error, warn
 from .._core.moments import Moments, singular_error
 from .._core.points import Points, has_repeats, sides
 from .._core.projection import Operators, project
 from .._core.resolvent import Resolvent, resolvent_of
 from .._core.statespace import StateSpace, with_matrices
-from .._core.transfer import pole_error
 from .._references.matrices import DensePlant, SparsePlant, prepared_matrices
 from .._references.reference import Reference
 from .bound import BoundMethod

@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex, Float
 from scipy.sparse import csc_array
 
 from .._core.arrays import AnyArray, shape_of
+from .._core.errors import pole_error
 from .._core.generators import Side
-from .._core.transfer import pole_error
 from .._numerics.shifted_sparse import ShiftedSolver
 from .._numerics.sparse_lu import SparseLU
 from .._references.matrices import Pencil

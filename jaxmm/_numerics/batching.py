@@ -1,8 +1,10 @@
 """Work whose amount depends on the data, under `vmap`.
 
 `vmap` turns a `cond` into both of its branches, and runs a loop for as long as its
-slowest entry needs. The functions here let each entry pay for its own work alone. What
-they wrap is not to be differentiated.
+slowest entry needs. `unbatched`, `overwrite` and `rarely` let each entry pay for its
+own work alone, and what they wrap is not to be differentiated. Where more work than is
+needed does no harm, `batch_maximum` lets the batch follow its most demanding entry, so
+that control flow stays control flow.
 """
 
 from collections.abc import Callable
@@ -11,13 +13,18 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 # What one chunk may hold on an accelerator. More fills a large device better, and less
 # leaves room on a small one for the rest of the program.
 _CHUNK_BYTES = 2**31
+# `repeat` is a loop of this many loops of this length. It tests twice this many
+# conditions at most, and reverse mode stores twice this many states.
+_GROUP = 9
+MAX_REPEATS = _GROUP**2
 
 _Result = TypeVar("_Result")
+_State = TypeVar("_State")
 
 
 def chunk_size(bytes_each: int) -> int:
@@ -107,3 +114,33 @@ def rarely(
         return result, True
 
     return choose(needed, otherwise, arguments)
+
+
+@custom_vmap
+def batch_maximum(value: Array) -> Array:
+    """An integer or a boolean itself; under `vmap`, its largest value in the batch."""
+    return value
+
+
+@batch_maximum.def_vmap
+def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    if batched[0]:
+        value = value.max(axis=0, initial=value.dtype.type(0))
+    return batch_maximum(value), False
+
+
+def repeat(
+    body: Callable[[Array, _State], _State], state: _State, count: Int[Array, ""]
+) -> _State:
+    """`lax.fori_loop` for a traced count up to `MAX_REPEATS`, also in reverse mode."""
+
+    def loop(step: Callable, indices: Array, state: _State) -> _State:
+        def guarded(state: _State, index: Array) -> tuple[_State, None]:
+            return jax.lax.cond(index < count, step, lambda _, x: x, index, state), None
+
+        return jax.lax.scan(jax.checkpoint(guarded), state, indices)[0]
+
+    def group(first: Array, state: _State) -> _State:
+        return loop(body, first + jnp.arange(_GROUP), state)
+
+    return loop(group, _GROUP * jnp.arange(_GROUP), state)

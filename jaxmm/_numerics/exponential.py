@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .batching import MAX_REPEATS, batch_maximum, repeat
 from .block_matrices import Blocks
-from .loops import MAX_REPEATS, batch_maximum, repeat
 
 # Up to this growth rate times the step, the series of this degree is exact to rounding,
 # in the blocks below the diagonal too. It takes six products, and a longer series would

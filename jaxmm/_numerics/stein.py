@@ -1,53 +1,222 @@
 """Stein equations X = M X N + F, by the squared Smith iteration.
 
-The solution is the series Σ Mᵏ F Nᵏ, and each squaring doubles the number of terms
-summed. That takes matrix products only, so it batches and runs on any device, which the
-Schur form of Bartels and Stewart does not. A Lyapunov equation becomes a Stein equation
-by the Cayley transform, `cayley`.
+The solution is the series Σ Mᵏ F Nᵏ, and each of the powers M, M², M⁴, … doubles the
+number of terms summed. That takes matrix products only, so it batches and runs on any
+device, which the Schur form of Bartels and Stewart does not. A Lyapunov equation
+becomes a Stein equation by the Cayley transform, in `cayley.py`.
+
+Under tracing every series is summed by `_doubling`. On the host, `host_powers` lists
+the powers, and the caller sums over them.
 """
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+from scipy.sparse import csr_array
 
-from .batching import unbatched
-from .linalg import solve, triangular_factor
-from .loops import batch_maximum
-from .powers import Powers, is_unfinished, size_of
+from .batching import batch_maximum, unbatched
+from .block_diagonal import BlockDiagonal
+from .linalg import triangular_factor
 
+# 2**56 terms: a series that needs more has a mode within rounding of the unit circle.
+MAX_SQUARINGS = 56
+# The length of most tables. A length of its own for each plant would compile anew.
+_USUAL_SQUARINGS = 24
+# Far below rounding, to allow for badly scaled states; it costs one more squaring.
+_NEGLIGIBLE = 1e-30
+# A power this large is taken to grow for good; two more squarings would overflow.
+_DIVERGED = 1e100
 
-def cayley(
-    matrix: Float[Array, "n n"], gain: Float[Array, "n m"], shift: Float[Array, ""]
-) -> tuple[Float[Array, "n n"], Float[Array, "n m"]]:
-    """(M, G) such that A X + X Aᵀ + B Bᵀ = 0 reads X = M X Mᵀ + G Gᵀ."""
-    scaled = shift * jnp.eye(len(matrix))
-    solved = solve(scaled - matrix, jnp.hstack([scaled + matrix, gain]))
-    return solved[:, : len(matrix)], jnp.sqrt(2 * shift) * solved[:, len(matrix) :]
-
-
+_HostMatrix = TypeVar("_HostMatrix", bound=np.ndarray | csr_array | Array)
+_Matrices = TypeVar("_Matrices")
+_Total = TypeVar("_Total")
+# A model's own Gramian, and any that it shares with a plant.
 _Gramians = tuple[Array, Array | None]
 
 
-def _sum_series(
+def _size(power: Array) -> Array:
+    """The largest entry."""
+    return jnp.abs(power).max(initial=0.0)
+
+
+def table_length(squarings: int) -> int:
+    """The length to which a table of this many powers is padded."""
+    return _USUAL_SQUARINGS if squarings < _USUAL_SQUARINGS else MAX_SQUARINGS
+
+
+def _is_contractive(matrix: Array) -> Array:
+    # No eigenvalue is larger than the norm, and one is as large as the mean of all.
+    def undecided(state: tuple[Array, Array, Array]) -> Array:
+        count, power, norm = state
+        bounded = (jnp.trace(power) < 2 * len(power)) & (norm < _DIVERGED**0.5)
+        return (count < MAX_SQUARINGS) & (norm >= 0.5) & bounded
+
+    def square_twice(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power = state[1] @ state[1]
+        power = power @ power
+        return state[0] + 2, power, jnp.abs(power).sum()
+
+    start = jnp.array(0), matrix, jnp.abs(matrix).sum()
+    return jax.lax.while_loop(undecided, square_twice, start)[2] < 0.5
+
+
+def is_contractive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether every eigenvalue lies inside the unit circle. False for NaN."""
+    return unbatched(_is_contractive, jax.lax.stop_gradient(matrix))
+
+
+class Powers(NamedTuple):
+    """A contractive matrix, for a batch of equations to share."""
+
+    matrix: Array | BlockDiagonal
+    table: Array | BlockDiagonal  # its powers along a first axis, with no derivative
+    sizes: Float[Array, " powers"]
+
+
+def powers_of(matrix: Float[Array, "n n"]) -> Powers:
+    """The powers of a traced matrix. Those that are negligible are zero."""
+
+    def square(power: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        size = _size(power)
+        nothing = jnp.zeros_like(power)
+        squared = jax.lax.cond(
+            size > _NEGLIGIBLE, lambda: power @ power, lambda: nothing
+        )
+        return squared, (power, size)
+
+    fixed = jax.lax.stop_gradient(matrix)
+    return Powers(matrix, *jax.lax.scan(square, fixed, length=MAX_SQUARINGS)[1])
+
+
+def host_powers(
+    matrix: _HostMatrix,
+    *,
+    last: float,
+    most: int = MAX_SQUARINGS,
+    largest: float = np.inf,
+    multiply: Callable[..., Any] = operator.matmul,
+) -> list[_HostMatrix]:
+    """M, M², M⁴, …, up to the first with no entry above `last`.
+
+    The list also ends at `most` powers, or at one with an entry above `largest`.
+    """
+    powers = [matrix]
+    while len(powers) < most:
+        size = abs(powers[-1]).max()
+        if size <= last or size > largest:
+            break
+        powers.append(multiply(powers[-1], powers[-1]))
+    return powers
+
+
+def contractive_powers(matrix: _HostMatrix) -> list[_HostMatrix]:
+    """The powers until they are negligible; none if they never are."""
+    powers = host_powers(
+        matrix, last=_NEGLIGIBLE, most=MAX_SQUARINGS + 1, largest=_DIVERGED
+    )
+    return powers[:MAX_SQUARINGS] if abs(powers[-1]).max() <= _NEGLIGIBLE else []
+
+
+def host_factor(powers: list[_HostMatrix], rows: np.ndarray) -> np.ndarray:
+    """A triangular R with Rᵀ R = Σ Mᵏᵀ Cᵀ C Mᵏ, from the powers of M and the rows C."""
+    for power in powers:
+        rows = np.asarray(np.linalg.qr(np.vstack([rows, rows @ power]), "r"))
+    return np.pad(rows, ((0, rows.shape[1] - len(rows)), (0, 0)))
+
+
+def as_table(powers: list[np.ndarray | csr_array]) -> PyTree:
+    """`Powers` of NumPy arrays. A sparse matrix is taken to be `BlockDiagonal`."""
+
+    def stored(power: np.ndarray | csr_array) -> PyTree:
+        if isinstance(power, np.ndarray):
+            return power
+        rows = np.arange(len(diagonal := power.diagonal()))
+        return BlockDiagonal._make(
+            (diagonal, power[rows, rows[::-1]] * (rows != rows[::-1]))
+        )
+
+    def padded(*entries: np.ndarray) -> np.ndarray:
+        length = table_length(len(powers))
+        table = np.stack([*entries, *[0 * entries[0]] * (length - len(entries))])
+        return table * (np.abs(table) > 1 / _DIVERGED)  # subnormal numbers are slow
+
+    entries = [(stored(power), abs(power).max()) for power in powers]
+    return Powers(entries[0][0], *jax.tree.map(padded, *entries))
+
+
+def _doubling(
+    matrices: _Matrices,
+    total: _Total,
+    extend: Callable[[Array, _Matrices, _Total], _Total],
+    remainder: Callable[[Array, _Matrices], Array],
+) -> _Total:
+    """Sum a series, of which `total` is the first term.
+
+    Both functions take the count of squarings and the matrices squared that often.
+    `extend` adds as many terms again, and `remainder` is the size of what is missing.
+    """
+
+    def unfinished(state: tuple[Array, _Matrices, _Total]) -> Array:
+        count, size = state[0], remainder(*state[:2])
+        going = (count < MAX_SQUARINGS) & (size > _NEGLIGIBLE) & (size < _DIVERGED)
+        # In lockstep, what the members of a batch share stays shared.
+        return batch_maximum(going)
+
+    def double(state: tuple[Array, _Matrices, _Total]) -> tuple:
+        squared = jax.tree.map(lambda power: power @ power, state[1])
+        return state[0] + 1, squared, extend(*state)
+
+    return jax.lax.while_loop(unfinished, double, (jnp.array(0), matrices, total))[2]
+
+
+def solve_cross(
+    left: Float[Array, "n n"], right: Float[Array, "r r"], constant: Float[Array, "n r"]
+) -> Float[Array, "n r"]:
+    """Solve X = left · X · right + constant, for contractive matrices.
+
+    Unlike `solve_stein` it needs no table of powers, which only a batch repays. The
+    derivative is another such solve.
+    """
+
+    def summed(matrices: tuple[Array, Array], constant: Array) -> Array:
+        return _doubling(
+            matrices,
+            constant,
+            extend=lambda _, powers, total: total + powers[0] @ (total @ powers[1]),
+            remainder=lambda _, powers: _size(powers[0]) * _size(powers[1]),
+        )
+
+    return jax.lax.custom_linear_solve(
+        lambda x: x - left @ (x @ right),
+        constant,
+        solve=lambda _, b: summed((left, right), b),
+        transpose_solve=lambda _, b: summed((left.T, right.T), b),
+    )
+
+
+def _sum_gramians(
     step: Array, other: Powers | None, constants: _Gramians, transposed: bool
 ) -> _Gramians:
     def kernel(step: Array, other: Powers | None, constants: _Gramians) -> _Gramians:
-        def double(state: PyTree) -> PyTree:
-            count, step, (own, cross) = state
-            turned = step.T
+        def extend(count: Array, step: Array, gramians: PyTree) -> _Gramians:
+            (own, cross), turned = gramians, step.T
             own = own + step @ (own @ turned)
             if other is not None:
                 power = jax.tree.map(lambda x: x[count], other.table)
                 cross = cross + (power.T if transposed else power) @ (cross @ turned)
-            return count + 1, step @ step, (own, cross)
+            return own, cross
 
-        def unfinished(state: PyTree) -> Array:
-            size = size_of(state[1])
-            larger = size if other is None else jnp.maximum(size, other.sizes[state[0]])
-            # In lockstep, what the members of a batch share stays shared.
-            return batch_maximum(is_unfinished(state[0], size * larger))
+        def remainder(count: Array, step: Array) -> Array:
+            size = _size(step)
+            larger = size if other is None else jnp.maximum(size, other.sizes[count])
+            return size * larger
 
-        return jax.lax.while_loop(unfinished, double, (0, step, constants))[2]
+        return _doubling(step, constants, extend, remainder)
 
     return unbatched(kernel, step.T if transposed else step, other, constants)
 
@@ -73,8 +242,8 @@ def solve_stein(
     return jax.lax.custom_linear_solve(
         apply,
         (constant, other_constant),
-        solve=lambda _, b: _sum_series(step, other, b, False),
-        transpose_solve=lambda _, b: _sum_series(step, other, b, True),
+        solve=lambda _, b: _sum_gramians(step, other, b, transposed=False),
+        transpose_solve=lambda _, b: _sum_gramians(step, other, b, transposed=True),
     )
 
 
@@ -86,17 +255,11 @@ def series_factor(
     It is found without its square, so keeps twice the digits. Not differentiable.
     """
 
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, power, rows = state
-        rows = triangular_factor(jnp.vstack([rows, rows @ power.T]))
-        return count + 1, power @ power, rows
+    def extend(_: Array, power: Array, rows: Array) -> Array:
+        return triangular_factor(jnp.vstack([rows, rows @ power.T]))
 
-    rows = triangular_factor(jnp.vstack([start.T, jnp.zeros_like(matrix)]))
-    return jax.lax.while_loop(
-        lambda state: is_unfinished(state[0], size_of(state[1])),
-        double,
-        (jnp.array(0), matrix, rows),
-    )[2]
+    first = triangular_factor(jnp.vstack([start.T, jnp.zeros_like(matrix)]))
+    return _doubling(matrix, first, extend, remainder=lambda _, power: _size(power))
 
 
 @jax.custom_jvp

@@ -7,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.algebra import host_error, schur_form
+from .._core.algebra import schur_form
 from .._core.arrays import AnyArray, is_traced, namespace, to_device
 from .._core.axis import warped_poles
 from .._core.errors import quiet, warn
 from .._core.factored import own_series
-from .._core.gramians import model_error
-from .._core.h2 import relative_error
-from .._core.series import Series
+from .._core.h2 import Series, host_error, model_error, traced_error
 from .._core.statespace import StateSpace, without_mass
 from .._methods.method import AbstractMethod, bind
 from .._numerics.stacks import root, squared
@@ -168,7 +166,7 @@ def _distance(reference: Reference, model: StateSpace) -> Float[Array, ""]:
     plant = reference.require_stable()
     if not is_traced(plant, model):
         return to_device(host_error(plant, model))
-    error, stable = relative_error(plant, model)
+    error, stable = traced_error(plant, model)
     if not is_traced(stable) and not stable:
         raise unstable_plant_error()
     return error

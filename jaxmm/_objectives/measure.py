@@ -54,7 +54,7 @@ def response(
     if system.order == 0:
         values = xp.zeros((len(points), *system.D.shape), complex)
     elif xp is np:
-        values = schur_form(system).transfers(np.asarray(points))
+        values = schur_form(system).transfer(np.asarray(points))
     else:
         values = resolvent.transfer(jnp.asarray(points))
     return values + xp.asarray(system.D) if with_d else values

@@ -58,15 +58,11 @@ def mirror_points(model: StateSpace) -> Points:
     return Points(points, points, *directions)
 
 
-def _values(form: SchurForm, points: np.ndarray, power: int = 1) -> np.ndarray:
-    return np.array([form.transfer(point, power) for point in points])
-
-
 def _optimality(plant: SchurForm, model: SchurForm, system: StateSpace) -> float:
     points, right, left = _mirrors(system)
-    values, slopes = _values(plant, points), _values(plant, points, 2)
-    miss = values - _values(model, points)
-    slope_miss = slopes - _values(model, points, 2)
+    values, slopes = plant.transfer(points), plant.transfer(points, power=2)
+    miss = values - model.transfer(points)
+    slope_miss = slopes - model.transfer(points, power=2)
     size, slope_size = np.linalg.norm([values, slopes], axis=(2, 3)) + 1e-300
     misses = (
         np.linalg.norm(np.einsum("kpm,km->kp", miss, right), axis=1) / size,

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import AnyArray, Scalar
 from .._numerics import EPS
+from .._numerics.batching import batch_maximum
 from .._numerics.block_matrices import Blocks, lower_jacobian, stacked
 from .._numerics.exponential import expm1
-from .._numerics.loops import batch_maximum
 
 # Steps that differ by this share of the time are equal but for rounding.
 _ROUNDING = 16 * EPS

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.algebra import bilinear_transform, host_error, parallel, schur_form
+from ..._core.algebra import bilinear_transform, parallel, schur_form
 from ..._core.discretization import Hold, discretize, to_continuous
+from ..._core.h2 import host_error
 from ..._core.schur import split_spectrum
 from ..._core.statespace import StateSpace, host_matrices, replace
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.algebra import from_bilinear, host_error
+from ..._core.algebra import from_bilinear
 from ..._core.channels import channel_sizes
 from ..._core.checks import channel_names
 from ..._core.discretization import Hold
 from ..._core.errors import ReductionError
+from ..._core.h2 import host_error
 from ..._core.statespace import StateSpace, host_matrices, replace
 from ..._plants.black_box import BlackBox
 from ..step_response import (

@@ -230,7 +230,7 @@ def _verify(
     noise = 100 * np.sqrt(len(points)) * np.linalg.norm(weights * slack, axis=(1, 2))
     least = _least_norm(points, weights * miss, noise / scale, discrete)
     least = max(least, largest(beyond(miss, slack)))
-    searched = np.array([schur_form(reference.stable).transfer(s) for s in points])
+    searched = schur_form(reference.stable).transfer(points)
     deviation = largest(beyond(values - searched - np.asarray(model.D), slack))
     notes = _on_sensitivity(largest(weights * np.nan_to_num(found.sensitivity)), error)
     if not plant.is_sparse:

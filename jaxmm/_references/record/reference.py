@@ -18,10 +18,10 @@ import functools
 import jax
 import numpy as np
 
-from ..._core.algebra import host_error
 from ..._core.arrays import is_traced
 from ..._core.discretization import Hold, check_below_nyquist
 from ..._core.errors import InputError
+from ..._core.h2 import host_error
 from ..._core.metadata import Metadata
 from ..._core.points import Points
 from ..._core.splitting import Parts

@@ -19,19 +19,21 @@ from ..._core.cache import kept
 from ..._core.statespace import StateSpace
 from .. import devices
 from ..problem import Candidate, Problem
-from .descent import InputNormal, Stopping, descend_batch
-from .orders import AbstractReducer, Tolerance, minimal
-from .starts import HostPair, Parent, Pool, make_pool, truncation
-from .target import (
+from .descent import (
+    InputNormal,
     Modes,
+    Stopping,
     Target,
     bucket,
+    descend_batch,
     make_target,
     modes_of,
     normalize,
     padded,
     resolves,
 )
+from .orders import AbstractReducer, Tolerance, minimal
+from .starts import HostPair, Parent, Pool, make_pool, truncation
 
 # Starts in a round, the minima that they derive from, and rounds at most. More of each
 # make the global optimum likelier, and the time grows with the first and the last.

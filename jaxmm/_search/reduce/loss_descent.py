@@ -16,10 +16,11 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array
 
-from ..._core.algebra import from_bilinear, host_error, schur_form
+from ..._core.algebra import from_bilinear, schur_form
 from ..._core.arrays import AnyArray
 from ..._core.balancing import balance
 from ..._core.errors import InputError
+from ..._core.h2 import host_error
 from ..._core.statespace import StateSpace
 from ..._objectives.loss import OwnLoss
 from ..._objectives.match import Match

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.balancing import Balanced
-from .target import Modes
+from .descent import Modes
 
 HostPair = tuple[np.ndarray, ...]
 

@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._core.statespace import StateSpace, dense_matrices, without_mass
 from ..._numerics.batching import unbatched
+from ..._numerics.cayley import cayley
 from ..._numerics.linalg import solve
-from ..._numerics.powers import is_unfinished, size_of
-from ..._numerics.stein import cayley, series_energy
+from ..._numerics.stein import series_energy, solve_cross
 from .descent import InputNormal, move
 
 # Newton's steps, as shares of the model's error: the size at which they stop, the size
@@ -49,36 +49,10 @@ def _series(plant: StateSpace, shift: Array) -> _Series:
     return (*cayley(A, B, shift), C) if plant.dt is None else (A, B, C)
 
 
-def _sum_series(left: Array, right: Array, constant: Array) -> Array:
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        count, left, right, _ = state
-        return jnp.asarray(is_unfinished(count, size_of(left) * size_of(right)))
-
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, left, right, total = state
-        return count + 1, left @ left, right @ right, total + left @ (total @ right)
-
-    start = jnp.array(0), left, right, constant
-    return jax.lax.while_loop(unfinished, double, start)[3]
-
-
-def _cross(left: Array, right: Array, constant: Array) -> Array:
-    """X = left · X · right + constant, for contractive matrices.
-
-    `solve_stein` would store every power of the plant, which only a sweep repays.
-    """
-    return jax.lax.custom_linear_solve(
-        lambda x: x - left @ (x @ right),
-        constant,
-        solve=lambda _, b: _sum_series(left, right, b),
-        transpose_solve=lambda _, b: _sum_series(left.T, right.T, b),
-    )
-
-
 def _fit(series: _Series, pair: InputNormal, shift: Array) -> tuple[_Series, Array]:
     """The series of the pair with its best C, and the G of the residual's series."""
     (M, G, C), (step, start) = series, cayley(*pair, shift)
-    cross = _cross(M, step.T, G @ start.T)
+    cross = solve_cross(M, step.T, G @ start.T)
     explained = cross @ pair.B / jnp.sqrt(2 * shift)
     return (step, start, C @ cross), G - explained - M @ explained
 
@@ -90,7 +64,7 @@ def _downhill(
     model, residual = _fit(series, pair, shift)
     (M, _, C), (step, _, gain) = series, model
     probe = (gain + gain @ step) / jnp.sqrt(2 * shift)
-    return _cross(M.T, step, C.T @ probe).T @ residual, model
+    return solve_cross(M.T, step, C.T @ probe).T @ residual, model
 
 
 def _newton(

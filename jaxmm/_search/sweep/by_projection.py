@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import all_finite
 from ..._core.factored import Factored, factor
-from ..._core.gramians import model_error
+from ..._core.h2 import model_error
 from ..._core.moments import realize
 from ..._core.points import Points
 from ..._core.statespace import StateSpace

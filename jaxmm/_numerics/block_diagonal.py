@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
 
-class Blocks(NamedTuple):
+class BlockDiagonal(NamedTuple):
     """Row k holds `diagonal[k]` in column k, and `across[k]` in column n − 1 − k."""
 
     diagonal: Float[Array, " n"]
     across: Float[Array, " n"]  # zero in the middle row of an odd n
 
     @property
-    def T(self) -> "Blocks":
-        return Blocks(self.diagonal, self.across[::-1])
+    def T(self) -> "BlockDiagonal":
+        return BlockDiagonal(self.diagonal, self.across[::-1])
 
     def __matmul__(self, columns: Inexact[Array, "n r"]) -> Inexact[Array, "n r"]:
         return self.diagonal[:, None] * columns + self.across[:, None] * columns[::-1]

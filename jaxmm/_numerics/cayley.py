@@ -1,0 +1,38 @@
+"""The Cayley transform z = (σ + s)/(σ − s), from the left half-plane to the unit disc.
+
+It is also called the bilinear transform. With R = (σI − A)⁻¹, it takes the pair (A, B)
+to M = R (σI + A) and G = √(2σ) R B. That keeps the Gramian, so A X + X Aᵀ + B Bᵀ = 0
+reads X = M X Mᵀ + G Gᵀ. With C as it is, the system keeps its H2 norm. With
+√(2σ) C R for C and D + C R B for D, it keeps its values along the axis.
+
+NumPy does the work on its own arrays, and JAX on any others.
+"""
+
+from typing import Any, TypeVar, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .linalg import solve
+
+_Matrix = TypeVar("_Matrix", bound=Array | np.ndarray)
+
+
+def cayley(
+    A: _Matrix, B: _Matrix, shift: Array | float = 1.0
+) -> tuple[_Matrix, _Matrix]:
+    """(M, G) for the shift σ. With the identity for B, G is √(2σ) R."""
+    on_host = isinstance(A, np.ndarray) and isinstance(B, np.ndarray)
+    xp, divide = cast(Any, (np, np.linalg.solve) if on_host else (jnp, solve))
+    scaled = shift * xp.eye(len(A))
+    solved = divide(scaled - A, xp.hstack([scaled + A, B]))
+    return solved[:, : len(A)], xp.sqrt(2 * shift) * solved[:, len(A) :]
+
+
+def inverse_cayley(
+    M: _Matrix, G: _Matrix, shift: float = 1.0
+) -> tuple[_Matrix, _Matrix]:
+    """(A, B) from (M, G). With the identity for G, B is √(2σ) (I + M)⁻¹."""
+    A, B = cayley(cast(Any, -M), G)
+    return -shift * A, shift**0.5 * B
