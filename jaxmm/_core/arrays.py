@@ -1,5 +1,10 @@
-"""The arrays that jaxmm takes and passes on: on the host, on a device, or traced."""
+"""The arrays that jaxmm takes and passes on: on the host, on a device, or traced.
 
+The loops here are JAX's for traced arrays and Python's for NumPy's, so that one routine
+serves both.
+"""
+
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, Protocol, TypeVar
 
@@ -21,6 +26,8 @@ MatrixLike = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 # (A, B, C) of a dense system on the host, and the same with D.
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray]
 Quadruple = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+_State = TypeVar("_State")
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -65,3 +72,41 @@ class Operator(Protocol):
     """A dense or sparse matrix, as far as projection needs one."""
 
     def __matmul__(self, vectors: Any, /) -> Any: ...
+
+
+def repeat(count: Array | int, body: Callable[..., _State], state: _State) -> _State:
+    """`jax.lax.fori_loop` from zero."""
+    if is_traced(count):
+        return jax.lax.fori_loop(0, count, body, state)
+    for index in range(int(count)):
+        state = body(index, state)
+    return state
+
+
+def repeat_while(
+    unfinished: Callable[[_State], Array],
+    body: Callable[[_State], _State],
+    state: _State,
+) -> _State:
+    """`jax.lax.while_loop`."""
+    if is_traced(state):
+        return jax.lax.while_loop(unfinished, body, state)
+    while unfinished(state):
+        state = body(state)
+    return state
+
+
+def scan(
+    body: Callable[..., tuple[Array, PyTree]],
+    state: Array,
+    columns: Sequence[PyTree],
+    reverse: bool = False,
+) -> tuple[Array, PyTree]:
+    """`jax.lax.scan` over the rows of `columns`; on the host it outputs a list."""
+    if is_traced(state):
+        return jax.lax.scan(body, state, columns, reverse=reverse)
+    stride, outputs = -1 if reverse else 1, []
+    for row in list(zip(*columns, strict=True))[::stride]:
+        state, output = body(state, row)
+        outputs.append(output)
+    return state, outputs[::stride]

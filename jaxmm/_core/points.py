@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from .arrays import to_device
 from .batches import Index, pick
 from .checks import require_x64
-from .entries import read_side
 from .errors import InputError
 from .generators import DirectGenerator, Pattern, Side, SwappedGenerator
+from .patterns import read_side
 
 
 class Points(eqx.Module):

@@ -1,4 +1,4 @@
-"""A triangular form that is true to the entries as typed, where Schur's is not.
+"""A triangular form that is true to the entries as given, where Schur's is not.
 
 LAPACK's form is that of a matrix within ε‖A‖ of A. That can be another plant: the poles
 of a companion matrix move far, and those 13 decades below the fastest are lost. But
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._numerics import EPS
+from .._numerics import EPS, OFF_ROUND
 from .._numerics.compensated import sum_of_products
 from .arrays import Matrices
 from .poles import outward, stability_margin
@@ -65,7 +65,7 @@ def _probes(
     """Unstable points beside the least damped poles and a spread of others, and their
     distances from those, which are at least `nearest`."""
     margins = stability_margin(poles, discrete)
-    distances = 1.0731 * np.maximum(np.abs(margins), nearest)
+    distances = OFF_ROUND * np.maximum(np.abs(margins), nearest)
     by_place = np.argsort(np.abs(np.angle(poles) if discrete else poles))
     spread = by_place[np.linspace(0, len(poles) - 1, 7).astype(int)]
     points = poles + (np.maximum(margins, 0) + distances) * outward(poles, discrete)
@@ -183,7 +183,7 @@ def _triangular(system: Matrices, discrete: bool, plan: _Plan) -> Matrices:
         change = np.inf if coupled else _rounding(form, *probes, count)
         if change < _TRUSTED or 1e-4 > change > previous / 4 or done == _PASSES:
             break
-        if done > 1:  # at first, the entries as typed may only need other units
+        if done > 1:  # at first, the entries as given may only need other units
             system, previous = _similar(system, T, U), change
         system = rescaled(system, _scales(plan.own(system), *probes, radius))
     fast = len(T) if ring else fast

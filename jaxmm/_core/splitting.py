@@ -1,6 +1,6 @@
 """Split a dense system into its stable part and a minimal unstable part.
 
-Both steps ask what rounding the entries as typed could do, entry by entry. A bound in
+Both steps ask what rounding the entries as given could do, entry by entry. A bound in
 norm would take the slow poles of a decay chain for integrators, and miss the integrator
 of a sampled transfer function, which its coefficients put 1e-8 inside the circle.
 """
@@ -24,6 +24,8 @@ _ROUNDINGS = 16
 # A mode is hidden if it shows no more than this many roundings of the entries would
 # make it, or less than this share of the terms that sum to the response.
 _HIDDEN_ROUNDINGS, _HIDDEN_SHARE = 32, 1e-11
+# The hidden poles that a note lists.
+_MOST_LISTED = 6
 
 
 class Parts(NamedTuple):
@@ -37,14 +39,17 @@ class Parts(NamedTuple):
     @property
     def notes(self) -> tuple[str, ...]:
         """What the user should know of the hidden poles."""
+        if not self.hidden:
+            return ()
         places = [f"{p if p.imag else p.real:.4g}" for p in self.hidden]
-        places[6:] = ["…"] * (len(places) > 6)
+        if len(places) > _MOST_LISTED:
+            places[_MOST_LISTED:] = ["…"]
         return (
             f"The plant has unstable poles or integrators at {', '.join(places)} that "
             "its transfer function does not: they cancel, are stored twice, or are cut "
             "off from the inputs or the outputs. The model leaves them out. If such a "
             "state is physical, it can grow unseen.",
-        ) * bool(places)
+        )
 
 
 def split_unstable(system: StateSpace, terms: np.ndarray | None = None) -> Parts:
@@ -89,7 +94,7 @@ def _on_boundary(
     """
     poles, margins = form.poles, stability_margin(form.poles, discrete)
     nearest = poles + margins * outward(poles, discrete)
-    found, doubtful = np.zeros((2, len(poles)), bool)
+    found, suspected = np.zeros((2, len(poles)), bool)
     counts, rounding = np.arange(1, len(poles) + 1), _ROUNDINGS * EPS
     for k in np.flatnonzero(margins > 0):
         distances = np.abs(poles - nearest[k])
@@ -103,9 +108,9 @@ def _on_boundary(
         small &= offsets <= np.minimum(lenient * rounding * norm, 1e-6 * beyond)
         ring = (offsets <= 0.3 * radii) & (counts > 1)
         centred = ring | (offsets <= beyond / 30.0 ** np.minimum(counts, 4))
-        found[k], doubtful[k] = (apart & small).any(), (apart & centred)[:-1].any()
+        found[k], suspected[k] = (apart & small).any(), (apart & centred)[:-1].any()
     # Halfway to the boundary, is the pole's own term of the resolvent lost in rounding?
-    if len(chosen := np.flatnonzero(doubtful & ~found)):
+    if len(chosen := np.flatnonzero(suspected & ~found)):
         units, halfway = np.eye(len(poles)), (poles + nearest) / 2
         right, left = (
             np.transpose([form.solve(halfway[k], units[k], side) for k in chosen])
@@ -147,11 +152,11 @@ def _noise(
     right, left = form.solve(point, form.B, False), form.solve(point, form.C.T, True)
     x, y = map(np.abs, form.in_given_states(right, left))
     A, B, C = sizes
-    typed = y.T @ (A @ x + B) + C @ x
+    of_entries = y.T @ (A @ x + B) + C @ x
     summed = np.abs(form.C) @ np.abs(right) + np.abs(left).T @ np.abs(form.B)
-    # The form has rounding of its own, where the entries as typed may have exact zeros.
+    # The form has rounding of its own, where the entries as given may have exact zeros.
     own = reach * np.outer(*(np.linalg.norm(x, axis=0) for x in (left, right)))
-    return _HIDDEN_ROUNDINGS * EPS * (typed + own) + _HIDDEN_SHARE * summed
+    return _HIDDEN_ROUNDINGS * EPS * (of_entries + own) + _HIDDEN_SHARE * summed
 
 
 def _weights(points: np.ndarray, radii: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -17,7 +17,6 @@ from .._core.statespace import StateSpace
 from .._numerics.stacks import Weights
 from . import starts
 from .circle import Circle, even_units
-from .common_poles import from_common_poles
 from .criterion import STIFFNESS, Ceiling, PowerNorm
 from .interpolation import infeasible_error
 from .levenberg_marquardt import descend_from
@@ -264,7 +263,7 @@ def _by_common_poles(samples: Samples, order: int) -> list[OutputNormalPair]:
     for power in range(ports.bit_length() if ports > 1 else 0):
         if (count := min(order >> power, len(samples.blocks[0].z) // 3)) < 2:
             break
-        pair = from_common_poles(samples, count + 2, order + 2 + order // 4)
+        pair = starts.from_common_poles(samples, count + 2, order + 2 + order // 4)
         if pair.order < order or (wide := regress(problem, pair)) is None:
             continue
         trial = regress(problem, starts.truncated(samples, wide, order))

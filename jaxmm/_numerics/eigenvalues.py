@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .linalg import solve, unbatched
+from .batching import unbatched
+from .linalg import solve
 
 _Pair = tuple[Array, Array]
 

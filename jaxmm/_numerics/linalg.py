@@ -19,7 +19,7 @@ import jax.scipy.linalg
 from jaxtyping import Array, Float, Inexact
 
 from . import householder
-from .batching import unbatched as unbatched
+from .batching import unbatched
 
 
 def triangular_factor(matrix: Float[Array, "rows n"]) -> Float[Array, "kept n"]:

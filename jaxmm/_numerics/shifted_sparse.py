@@ -2,21 +2,31 @@
 
 On a mesh in three dimensions a factorization costs hundreds of solves, and a complex
 one three times that. So a few real ones are kept, each with its Krylov spaces
-(`shift_invert.py`), and a point is factored only if iterating would cost more. An
+(`ShiftInvertArnoldi`), and a point is factored only if iterating would cost more. An
 iterate counts only if its true residual shows it to be as good as a direct solution.
+
+For a real shift σ, let M = (σE − A)⁻¹ E and R = (σE − A)⁻¹ B. Then the system is
+(I + (s − σ) M) X = R. Its block Krylov space, that of M and R, is the same for every s.
+So one run of Arnoldi's method in real arithmetic serves all points, real or complex,
+and each takes only a small dense solve: the shifted full orthogonalization method.
 
 Costs are counted from the size of the factors, not timed, so that results repeat.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float, Inexact
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
-from .shift_invert import ShiftInvertArnoldi
 from .sparse_lu import SparseLU, factor_shifted, is_symmetric
+
+# What is left of a unit vector outside the basis is dropped if it is shorter than this.
+# Keeping it would spend solves on rounding; dropping it leaves a residual of its size.
+_DEFLATED = 1e-14
 
 # Iteration aims at the first residual, relative to the solution. The true one must then
 # be within the second of the terms that cancel in it, a normwise backward error, and
@@ -37,12 +47,106 @@ _NEAR = 3.0
 _MOST_SHIFTS, _MOST_VECTORS, _MOST_BYTES = 5, 320, 6e9
 
 
+class ShiftInvertArnoldi:
+    """An orthonormal basis V with M V[:, :k] = V H, grown one block at a time.
+
+    Args:
+        solve: Multiplies by (σE − A)⁻¹.
+        E: The matrix of that name.
+        B: The right-hand sides.
+        room: The most vectors that V may have.
+    """
+
+    def __init__(
+        self,
+        solve: Callable[[np.ndarray], np.ndarray],
+        E: csc_array | csr_array,
+        B: Float[np.ndarray, "n columns"],
+        room: int,
+    ) -> None:
+        self._solve, self._E = solve, E
+        # As rows, so that those in use are contiguous, and the rest take no memory.
+        self._rows, self._H = np.empty((room, len(B))), np.zeros((room, room))
+        self.size = self._multiplied = self.steps = 0
+        self._start = self._append(solve(B))
+
+    @property
+    def width(self) -> int:
+        """The solves that the next step takes; none once the space is invariant."""
+        return self.size - self._multiplied
+
+    @property
+    def steps_left(self) -> int:
+        """The steps for which there is room."""
+        return (len(self._rows) - self.size) // self.width if self.width else 0
+
+    def step(self) -> None:
+        """Multiply the newest block by M."""
+        block = slice(self._multiplied, self.size)
+        coefficients = self._append(self._solve(self._E @ self._rows[block].T))
+        self._H[: self.size, block] = coefficients
+        self._multiplied, self.steps = block.stop, self.steps + 1
+
+    def coordinates(
+        self, offset: complex
+    ) -> tuple[Inexact[np.ndarray, "k columns"], float]:
+        """X in the basis for s = σ + offset, and its worst residual relative to it."""
+        k, H = self._multiplied, offset * self._H[: self.size, : self._multiplied]
+        start = np.zeros((self.size, self._start.shape[1]))
+        start[: len(self._start)] = self._start
+        try:
+            found = np.linalg.solve(np.eye(k) + H[:k], start[:k])
+        except np.linalg.LinAlgError:
+            return start[:k], np.inf
+        residuals = np.linalg.norm(start[k:] - H[k:] @ found, axis=0)
+        return found, float(np.max(residuals / _lengths(found)))
+
+    def lift(self, coordinates: np.ndarray) -> Inexact[np.ndarray, "n columns"]:
+        """V times `coordinates`, without a complex copy of V."""
+        parts = np.ascontiguousarray(coordinates).view(float)
+        return (self._rows[: len(parts)].T @ parts).view(coordinates.dtype)
+
+    def _append(self, block: np.ndarray) -> np.ndarray:
+        """Add what is new in `block`, and give its coordinates in the grown basis.
+
+        This is block Gram–Schmidt done twice, with a rank-revealing QR in between.
+        """
+        basis, lengths = self._rows[: self.size], _lengths(block)
+        rest = (block / lengths).T
+        old = rest @ basis.T
+        Q, R, order = map(
+            np.asarray,
+            scipy.linalg.qr(
+                (rest - old @ basis).T,
+                mode="economic",
+                pivoting=True,
+                check_finite=False,
+            ),
+        )
+        kept = np.abs(np.diag(R)) > _DEFLATED
+        rest, R = Q[:, kept].T, R[kept][:, np.argsort(order)]
+        again = rest @ basis.T
+        Q, T = np.linalg.qr((rest - again @ basis).T)
+        self._rows[self.size : self.size + len(T)] = Q.T
+        self.size += len(T)
+        return np.vstack([old.T + again.T @ R, T @ R]) * lengths
+
+
+def _lengths(columns: np.ndarray) -> np.ndarray:
+    return np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+
+
 class Solution(NamedTuple):
     """X and Y, with the factors at their point unless they came from iteration."""
 
     right: Inexact[np.ndarray, "n inputs"]
     left: Inexact[np.ndarray, "n outputs"]
     factors: SparseLU | None
+
+
+def solved_by(factors: SparseLU, B: np.ndarray, C: np.ndarray) -> Solution:
+    """X and Y from the factors of sE − A."""
+    return Solution(factors.solve(B), factors.solve(C.T, transposed=True), factors)
 
 
 class _Shift(NamedTuple):
@@ -82,9 +186,7 @@ class ShiftedSolver:
 
     def direct(self, point: complex) -> Solution:
         """X and Y from the factors at the point."""
-        factors = self.factor(point)
-        right, left = factors.solve(self._B), factors.solve(self._C.T, transposed=True)
-        return Solution(right, left, factors)
+        return solved_by(self.factor(point), self._B, self._C)
 
     def factor(self, point: complex) -> SparseLU:
         """The factors of sE − A. Real ones are kept, if they can serve other points."""

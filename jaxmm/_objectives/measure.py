@@ -30,6 +30,7 @@ from .._core.axis import WHOLE_AXIS, Band, point_at, warped_matrices, warped_pol
 from .._core.balancing import Balanced
 from .._core.resolvent import Resolvent, resolvent_of
 from .._core.statespace import StateSpace, without_states
+from .._numerics import OFF_ROUND
 from .._numerics.stacks import (
     Weights,
     product,
@@ -306,7 +307,7 @@ def typical_frequency(measure: Measure) -> AnyArray:
     """The geometric mean of the poles' sizes, each brought within the bands' reach."""
     xp, low, high = namespace(measure.poles), measure.bands[0][0], measure.bands[-1][1]
     sizes = xp.clip(abs(measure.poles), max(low, 1e-100), high)
-    return 1.0173 * xp.exp(xp.log(sizes).mean()) if len(sizes) else np.ones(())
+    return OFF_ROUND * xp.exp(xp.log(sizes).mean()) if len(sizes) else np.ones(())
 
 
 def counted_parts(measure: Measure, system: Quadruple) -> Iterator[Quadruple]:

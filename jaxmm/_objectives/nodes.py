@@ -16,9 +16,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._core.arrays import AnyArray, is_traced, namespace
+from .._core.arrays import AnyArray, is_traced, namespace, repeat_while
 from .._core.axis import Band
-from .._core.loops import repeat_while
 
 # Phase, in units of π, that is spread evenly over the logarithm of t. It takes care of
 # the factor dω/dt, which is not rational, to about 1e-7.

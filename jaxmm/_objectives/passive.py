@@ -21,6 +21,7 @@ from .._fitting.criterion import STIFFNESS, Ceiling, PowerNorm
 from .._fitting.frequency_fit import Bound, Fitted, FrequencyFit, largest_gain
 from .._fitting.levenberg_marquardt import descend
 from .._fitting.regression import Problem
+from .._numerics import OFF_ROUND
 from .._plants.frequency_response import FrequencyResponse
 from .._references.reference import Reference
 from . import nodes
@@ -116,7 +117,7 @@ class Condition(NamedTuple):
                 np.hstack([D + identity, D - identity]),
             )
         factors = np.repeat([1.0, -1.0], [D.shape[1], len(D)])
-        return np.asarray(spectral_zeros(system, factors, 1.0173 * shift))
+        return np.asarray(spectral_zeros(system, factors, OFF_ROUND * shift))
 
 
 class Passive(AbstractConstraint):

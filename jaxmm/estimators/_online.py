@@ -19,8 +19,8 @@ from .._core.checks import as_count, as_positive, as_real
 from .._core.errors import InputError
 from .._core.generators import SwappedGenerator
 from .._core.status import Status
+from .._numerics.batching import unbatched
 from .._numerics.exponential import exponential
-from .._numerics.linalg import unbatched
 from ._window import estimate_direct, estimate_swapped
 
 if TYPE_CHECKING:

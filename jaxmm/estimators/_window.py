@@ -13,8 +13,9 @@ from .._core.arrays import AnyArray, MatrixLike, Scalar, is_traced
 from .._core.errors import InputError
 from .._core.generators import DirectGenerator, SwappedGenerator
 from .._core.statespace import StateSpace
+from .._numerics.batching import unbatched
 from .._numerics.exponential import exponential
-from .._numerics.linalg import least_squares, solve, unbatched
+from .._numerics.linalg import least_squares, solve
 from .._numerics.sylvester import solve_sylvester
 
 _least_squares, _solve_sylvester = jax.jit(least_squares), jax.jit(solve_sylvester)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from two_sided_case import case
 
 import jaxmm
-from jaxmm._numerics.schur import schur_by_rotations
+from jaxmm._numerics.sylvester import schur_by_rotations
 
 rng = np.random.default_rng(0)
 

@@ -5,7 +5,7 @@
    steady state y = CΠ ω, and d − ϖ = ΥΠ ω for the surrogate state d.
 
 `recorders` takes the snapshots, by `jaxmm.interconnections` or in closed form, and one
-of `jaxmm.estimators` makes them moments. `checks` tells whether they can be trusted.
+of `jaxmm.estimators` makes them moments. `experiments` joins and checks the two.
 `timing` chooses when to take them. Models are judged against a transient of the plant,
 to which `transient_noise` gives the noise of the experiments.
 """

@@ -24,8 +24,7 @@ from ...estimators._named import Estimator, is_named
 from ...estimators._snapshots import Snapshots
 from ..bound import BoundMethod
 from ..exact import exact_method
-from .checks import check_snapshots
-from .experiments import Experiments, is_on_axis, record
+from .experiments import Experiments, check_snapshots, is_on_axis, record
 from .recorders import NoiseLike, Recorder, Schedule, SolverRecorder, modal_recorder
 from .stand_in import StandIn, as_measured
 from .timing import (
@@ -40,6 +39,8 @@ _NOT_SERVED = (
     "The two experiments need distinct points on the axis, so one recorded transient "
     "gave the moments at these instead."
 )
+
+_record = eqx.filter_jit(record)
 
 
 def can_be_wired(plant: Drivable) -> bool:
@@ -62,9 +63,6 @@ class Settings(NamedTuple):
     key: PRNGKeyArray | None
     solver: Solver
     exact_reference: bool
-
-
-_record = eqx.filter_jit(record)
 
 
 @eqx.filter_jit

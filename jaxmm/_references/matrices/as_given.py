@@ -21,7 +21,7 @@ from ..._core.algebra import schur_form
 from ..._core.errors import ReductionError
 from ..._core.poles import kernel_norm, outward, stability_margin
 from ..._core.statespace import StateSpace, host_matrices
-from ..._numerics import EPS
+from ..._numerics import EPS, OFF_ROUND
 from ..._numerics.compensated import sum_of_products
 from ..._numerics.sparse_lu import SparseLU
 from ..reference import Channels, Check, Data, Reference, Values
@@ -167,13 +167,15 @@ def _points(plant: StateSpace, reference: Reference, model: StateSpace) -> np.nd
     poles = _spread(schur_form(model).poles, count // 2, discrete)
     poles = np.append(poles, _spread(stable, count - len(poles), discrete))
     # Just off the images, where an unstable pole with round numbers may lie.
-    across = 2.0731 * stability_margin(poles, discrete)
+    across = (1 + OFF_ROUND) * stability_margin(poles, discrete)
     points = poles + across * outward(poles, discrete)
     if reference.unstable is not None and not plant.is_sparse:
         poles = _spread(schur_form(reference.unstable).poles, 4, discrete)
         gaps = np.abs(poles[:, None] - stable).min(axis=1, initial=np.inf)
         gaps = np.where(np.isfinite(gaps), gaps, np.abs(poles).max() or 1.0)
-        points = np.append(points, poles + 0.5371 * gaps * outward(poles, discrete))
+        points = np.append(
+            points, poles + OFF_ROUND / 2 * gaps * outward(poles, discrete)
+        )
     return points
 
 
@@ -245,8 +247,8 @@ def _verify(
                 "reported.",
             )
         error = least
-    faint = slack + 100 * np.nan_to_num(found.sensitivity)
-    sizes = beyond(values - np.asarray(model.D), faint).max(axis=0)
+    unresolved = slack + 100 * np.nan_to_num(found.sensitivity)
+    sizes = beyond(values - np.asarray(model.D), unresolved).max(axis=0)
     if not (model.order or sizes.any()):  # the terms cancel, and the norm is rounding
         error, notes = 0.0, ()
     gain, steady = None, np.array([float(discrete)])

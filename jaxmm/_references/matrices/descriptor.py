@@ -103,7 +103,7 @@ def _largest_pole(pencil: Pencil, point: float) -> float:
 
 def proper_part(pencil: Pencil, radius: float, widenings: int = 3) -> Pencil:
     """The same plant, with its value at infinity in D and no trace of it in B and C."""
-    samples = [pencil.sample(radius * turn) for turn in _TURNS]
+    samples = [pencil.factored_sample(radius * turn) for turn in _TURNS]
     right = sum((x.point * x.right).real for x in samples) / len(_TURNS)
     left = sum((x.point * x.left).real for x in samples) / len(_TURNS)
     B, C = pencil.E @ right, (pencil.E.T @ left).T
@@ -157,8 +157,8 @@ def check_split(plant: Pencil, proper: Pencil, radius: float) -> None:
     misses, sizes = [], []
     for size in (1e-4 * plant.rate, 0.1 * plant.rate, 0.1 * radius):
         point = size * np.exp(0.7j)
-        whole = plant.sample(point)
-        part = proper.sample(point).value if len(proper.B) else 0.0
+        whole = plant.factored_sample(point)
+        part = proper.factored_sample(point).value if len(proper.B) else 0.0
         miss = np.abs(whole.value + plant.D - part - proper.D)
         misses.append((miss - 100 * whole.rounding).max())
         sizes.append(np.abs(whole.value).max())

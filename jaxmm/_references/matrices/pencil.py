@@ -9,7 +9,7 @@ from scipy.sparse import csc_array
 
 from ..._core.statespace import StateSpace
 from ..._numerics import EPS
-from ..._numerics.shifted_sparse import ShiftedSolver, Solution
+from ..._numerics.shifted_sparse import ShiftedSolver, Solution, solved_by
 from ..._numerics.sparse_lu import SparseLU, equalizers, factor_shifted, scaled
 
 
@@ -47,9 +47,13 @@ class Pencil(NamedTuple):
         """A solver for many points, which shares factorizations among them."""
         return ShiftedSolver(self.A, self.E, self.B, self.C, float(self.dt is not None))
 
-    def sample(self, point: complex, solution: Solution | None = None) -> Sample:
-        """The sample at a point, from its `solution` or from a new factorization."""
-        right, left, factors = solution or self.solver().direct(point)
+    def factored_sample(self, point: complex) -> Sample:
+        """The sample at a point, from a new factorization."""
+        return self.sample(point, solved_by(self.factor(point), self.B, self.C))
+
+    def sample(self, point: complex, solution: Solution) -> Sample:
+        """The sample at a point, from the two solves there."""
+        right, left, factors = solution
         value = self.C @ right
         if factors is None:
             # An iterate's small entries lack digits. This squares the error they cause.

@@ -30,7 +30,7 @@ _MOST_MADE_DENSE = 2000
 # The error of a reference from which no model is made.
 _USELESS = 0.5
 
-_SPOILT = (
+_NO_PROJECTION = (
     "No projection reproduces the samples of this sparse plant. Rounding spoils it "
     "where an undamped pole or an integrator is stored more than once, or where the "
     "poles span over 13 decades. Remove such states, or give dense matrices."
@@ -78,12 +78,12 @@ class SparsePlant:
     def _projection(self, tolerance: float) -> tuple[Parts, float, tuple[str, ...]]:
         """The parts, the stable part's relative error, and notes."""
         stable, rest, misfit, unresolved = self._intermediate.refined(tolerance)
-        spoilt = misfit > max(30 * tolerance, _FIRST_TOLERANCE)
-        if spoilt and not self._intermediate.is_full:
+        stalled = misfit > max(30 * tolerance, _FIRST_TOLERANCE)
+        if stalled and not self._intermediate.is_full:
             if self.plant.order <= _MOST_MADE_DENSE:
                 return self._as_dense().build(), 0.0, ()
             if misfit > _USELESS:
-                raise ReductionError(_SPOILT)
+                raise ReductionError(_NO_PROJECTION)
         projection = with_matrices(self.plant, stable, D=self.pencil.D)
         balanced = balance(schur_form(projection, continuous=True))
         order = int(np.argmax(balanced.tails() <= 0.01 * tolerance))

@@ -94,8 +94,7 @@ def optimize(
         progress: Called with the number of steps done and their total.
     """
     # These bring in optax, which is slow to import.
-    from .rules import as_rule
-    from .stepping import descend, descend_traced
+    from .stepping import as_rule, descend, descend_traced
 
     with searching(plant, method) as bound:
         points, steps = as_points(points), as_count(steps, "steps", least=0)

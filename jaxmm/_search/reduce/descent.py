@@ -26,9 +26,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Complex, Float, Int
 
-from ..._core.arrays import is_traced, namespace
+from ..._core.arrays import is_traced, namespace, repeat, scan
 from ..._core.balancing import Balanced
-from ..._core.loops import repeat, scan
 from ..._numerics.cayley import cayley
 from ..._numerics.linalg import solve
 from ..._numerics.stein import host_powers, table_length
@@ -392,3 +391,16 @@ def descend_batch(shared: tuple[Target, Stopping], pairs: InputNormal) -> BestFi
     if jax.default_backend() == "cpu":
         return jax.lax.map(one, pairs)
     return jax.vmap(one)(pairs)
+
+
+def truncation(system: Balanced, order: int) -> tuple[np.ndarray, ...]:
+    """Input-normal (A, B, C) of the balanced truncation, and its residual Z."""
+    root = np.sqrt(system.hankel[:order])
+    B, C = system.B[:order] / root[:, None], system.C[:, :order] * root
+    # Below the diagonal the scaling would magnify rounding, so use A + Aᵀ + B Bᵀ = 0.
+    outer = B @ B.T
+    upper = np.triu(system.A[:order, :order] * root / root[:, None], 1)
+    A = upper - upper.T - np.tril(outer, -1) - np.diag(np.diag(outer)) / 2
+    residual = system.B.copy()
+    residual[:order] = 0
+    return A, B, C, residual

@@ -4,6 +4,10 @@ The error has a local minimum for each choice of the resonances to keep. So this
 iterated local search: each round exchanges a few poles of the best models so far, and
 descends again. It runs on a balanced truncation, and only finalists see every state.
 Balanced truncation is one of the starts, so the result is never worse than that.
+
+A model is an input-normal pair (A, B), as in `descent`. It stays one when poles are
+taken out by projection, or put in by a series connection. A new pole λ is worth the
+part of the squared error that it alone would remove, −2 Re λ ‖C (−λ − A)⁻¹ Z‖².
 """
 
 from collections.abc import Callable
@@ -31,9 +35,11 @@ from .descent import (
     normalize,
     padded,
     resolves,
+    truncation,
 )
 from .orders import AbstractReducer, Tolerance, minimal
-from .starts import HostPair, Parent, Pool, make_pool, truncation
+
+HostPair = tuple[np.ndarray, ...]
 
 # Starts in a round, the minima that they derive from, and rounds at most. More of each
 # make the global optimum likelier, and the time grows with the first and the last.
@@ -54,6 +60,11 @@ _WORTH_TRUNCATING = 0.8
 _ROUGH_SHARE, _FINE_SHARE = 0.03, 1e-7
 # Two squared errors within this factor are taken for the same local minimum.
 _SAME_MINIMUM = 1.001
+# Other minima come close to the best if their squared errors are within the first
+# factor of it. Those within the second are finalists.
+_CLOSE, _FINALIST = 1.2, 1.1
+# The pool only ranks poles, so it may use eigenvectors that lose this many digits.
+_POOL_CONDITION = 1e8
 
 # The evaluations that a descent may take, and the share of the cost that a step must
 # promise. A round only ranks minima, and an order far from the answer needs less still.
@@ -64,6 +75,110 @@ _FINALISTS, _WINNER = (30, 1e-7), ((400, 1e-15), (30, 1e-24))
 
 # (A, B, C, residual) of a descent's end, and its squared error.
 _Found = tuple[tuple[np.ndarray, ...], float]
+
+
+def _append(pair: HostPair, pole: complex, direction: np.ndarray) -> HostPair:
+    """Connect a real pole or a conjugate pair in series behind the model."""
+    A, B = pair
+    if pole.imag == 0:
+        line = np.real(direction) if np.real(direction).any() else np.imag(direction)
+        gain = line[None] * np.sqrt(-2 * pole.real) / np.linalg.norm(line)
+        turn = np.zeros((1, 1))
+    else:
+        gain = np.array([np.real(direction), np.imag(direction)])
+        gain *= np.sqrt(-4 * pole.real) / np.linalg.norm(gain)
+        speed = np.sqrt(max(abs(pole) ** 2 - np.linalg.det(gain @ gain.T) / 4, 0))
+        turn = np.array([[0, -speed], [speed, 0]])
+    size = len(A)
+    grown = np.zeros((size + len(gain),) * 2)
+    grown[:size, :size] = A
+    grown[size:, :size] = -gain @ B.T
+    grown[size:, size:] = turn - gain @ gain.T / 2
+    return grown, np.vstack([B, gain])
+
+
+class Pool(NamedTuple):
+    """Poles that may be added, and C (σI − A)⁻¹ of the plant at their mirror images."""
+
+    poles: np.ndarray
+    resolvents: np.ndarray
+
+
+def make_pool(system: Balanced, modes: Modes) -> Pool:
+    """The plant's own poles, and real and well-damped ones over their whole range."""
+    sizes = np.geomspace(
+        np.abs(modes.poles).min() / 2, np.abs(modes.poles).max() * 2, 16
+    )
+    poles = np.append(modes.poles, np.outer(sizes, [-1, -0.5 + 0.87j]))
+    if modes.condition > _POOL_CONDITION:
+        identity = np.eye(len(system.A))
+        rows = [
+            np.linalg.solve(-p * identity - system.A.T, system.C.T).T for p in poles
+        ]
+        return Pool(poles, np.array(rows))
+    C = (system.C @ modes.basis).view(complex)
+    plus = C / (-poles[:, None, None] - modes.poles)
+    minus = C.conj() / (-poles[:, None, None] - modes.poles.conj())
+    rows = np.stack([(plus + minus) / 2, (plus - minus) / 2j], axis=-1)
+    rows = rows.reshape(-1, len(modes.inverse))
+    rows = rows.real @ modes.inverse + 1j * (rows.imag @ modes.inverse)
+    return Pool(poles, rows.reshape(len(poles), len(C), -1))
+
+
+class Parent:
+    """A model, with what each of its poles is worth and what each new one would be."""
+
+    def __init__(self, pool: Pool, *model: np.ndarray) -> None:
+        """`model` is A, B, C and the residual Z, as from `truncation`."""
+        A, B, C, residual = model
+        self.pair, self.pool = (A, B), pool
+        poles, vectors = np.linalg.eig(A)
+        self.modes = [
+            np.column_stack([np.real(v), np.imag(v)] if pole.imag else [np.real(v)])
+            for pole, v in zip(poles, vectors.T, strict=True)
+            if pole.imag >= 0
+        ]
+        bases = [np.linalg.qr(mode)[0] for mode in self.modes]
+        self.losses = np.array([np.sum((C @ Q) ** 2) / Q.shape[1] for Q in bases])
+        _, strengths, directions = np.linalg.svd(pool.resolvents @ residual)
+        self.gains = -2 * np.real(pool.poles) * strengths[:, 0] ** 2
+        self.directions = directions[:, 0].conj()
+
+    def child(
+        self, order: int, dropped: int, temperature: float, rng: np.random.Generator
+    ) -> HostPair:
+        """A pair of `order` states, of which at least `dropped` are new.
+
+        Weak poles go and promising ones come, in rankings with noise of `temperature`.
+        """
+        A, B = self.pair
+        gone: list[np.ndarray] = []
+        excess = len(A) - max(order - dropped, 0)
+        for index in _ranking(self.losses, temperature, rng)[::-1]:
+            if excess <= 0:
+                break
+            gone.append(self.modes[index])
+            excess -= gone[-1].shape[1]
+        if gone:
+            span = np.hstack(gone)
+            kept = np.linalg.qr(span, mode="complete")[0][:, span.shape[1] :]
+            A, B = kept.T @ A @ kept, kept.T @ B
+        ranking = _ranking(self.gains, temperature, rng)
+        while len(A) < order:
+            fits = (np.imag(self.pool.poles[ranking]) == 0) | (order - len(A) > 1)
+            index = ranking[np.argmax(fits)]
+            ranking = np.append(ranking[ranking != index], index)
+            pole = complex(self.pool.poles[index])
+            A, B = _append((A, B), pole, self.directions[index])
+        return A, B
+
+
+def _ranking(
+    values: np.ndarray, temperature: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Indices from the largest value down, with noise on a logarithmic scale."""
+    noisy = np.log(values + 1e-300) + temperature * rng.gumbel(size=len(values))
+    return np.argsort(-noisy)
 
 
 class _Effort(NamedTuple):
@@ -231,8 +346,8 @@ def _explore(
             for k in range(_STARTS - 1)
         ]
         best = _distinct(best + _descend(target, starts, _ROUND, record))
-        stalled = stalled + 1 if best[0][1] > 0.999 * record else 0
-        multimodal = len(best) == _PARENTS and best[-1][1] < 1.2 * best[0][1]
+        stalled = stalled + 1 if best[0][1] > record / _SAME_MINIMUM else 0
+        multimodal = len(best) == _PARENTS and best[-1][1] < _CLOSE * best[0][1]
         if stalled >= (_MULTIMODAL_PATIENCE if multimodal else _PATIENCE):
             break
     return best
@@ -257,7 +372,7 @@ def _polish(
     system: Balanced, target: Target, order: int, best: list[_Found], effort: _Effort
 ) -> _Found:
     """Descend on the whole plant from the finalists, and from the winner to the end."""
-    finalists = [model[:2] for model, cost in best if cost < 1.1 * best[0][1]]
+    finalists = [model[:2] for model, cost in best if cost < _FINALIST * best[0][1]]
     finalists.append(truncation(system, order)[:2])
     found = _descend(target, finalists, _FINALISTS, best[0][1])[0]
     for limits in () if effort.sketch else _WINNER:

@@ -30,6 +30,23 @@ from ..sweep.by_projection import Scorer, one_set, scorer_for
 from ..sweep.random_sets import guided_sampler
 from ..sweep.sweep import best_sets, score_sets
 
+# A method's model at the optimum's mirrored poles ends the search if it is this near
+# the optimum: as a share of its error, and beyond rounding.
+_NEAR, _ROUNDING = 1e-4, 1e-10
+
+_NOT_INTERPOLATED = (
+    "The model of least simulation error is returned, which need not interpolate at "
+    "its points."
+)
+_NOT_TRACED = (
+    "The points are the best of a few that were drawn, since JAX cannot trace the "
+    "method. Write it with jax.numpy for better points."
+)
+_NO_GRADIENT = (
+    "The points are the best of those drawn, since the error has no finite gradient "
+    "there. For a descent JAX must differentiate the method, and a loss be above zero."
+)
+
 
 class NoPointsError(ReductionError):
     """No set of points gives a stable model of this order."""
@@ -47,22 +64,6 @@ class _Budget(NamedTuple):
 # the error, and cost time. A method that calls back to the host, as for sparse solves,
 # is a thousand times slower for each set.
 _COMPILED, _ON_HOST = _Budget(2048, 6, 300), _Budget(96, 1, 60)
-# A method's model at the optimum's mirrored poles ends the search if it is this near
-# the optimum: as a share of its error, and beyond rounding.
-_NEAR, _ROUNDING = 1e-4, 1e-10
-
-_NOT_INTERPOLATED = (
-    "The model of least simulation error is returned, which need not interpolate at "
-    "its points."
-)
-_NOT_TRACED = (
-    "The points are the best of a few that were drawn, since JAX cannot trace the "
-    "method. Write it with jax.numpy for better points."
-)
-_NO_GRADIENT = (
-    "The points are the best of those drawn, since the error has no finite gradient "
-    "there. For a descent JAX must differentiate the method, and a loss be above zero."
-)
 
 
 def at_mirrored_poles(problem: Problem, optimum: Candidate) -> Candidate:
@@ -209,8 +210,7 @@ class _Sweep(NamedTuple):
 def _descended(problem: Problem, optimum: Candidate, sweep: _Sweep) -> Candidate:
     import optax  # which is slow to import, as are the two below
 
-    from ..optimize.rules import as_rule
-    from ..optimize.stepping import descend
+    from ..optimize.stepping import as_rule, descend
 
     # Steps are relative, and must be small beside the width of a resonance.
     model, poles = optimum.model, np.asarray(optimum.model.poles())

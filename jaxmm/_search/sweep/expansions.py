@@ -38,7 +38,7 @@ def _combined(above: Sections, basis: Split, s: Split) -> Split:
     return s.at(None, None).times(Split(re[0], im[0])).plus(Split(re[1], im[1]))
 
 
-class Modes(NamedTuple):
+class PartialFractions(NamedTuple):
     """W(s) = Σ Re[residue / (s − pole)], over the poles on or above the real axis."""
 
     poles: Split  # (modes,)
@@ -76,19 +76,19 @@ class Kautz(NamedTuple):
         return Response(_combined(self.above, basis, s), jnp.sqrt(energy))
 
 
-def expand(plant: Factored) -> tuple[Modes | Kautz, float] | None:
+def expand(plant: Factored) -> tuple[PartialFractions | Kautz, float] | None:
     """W(rate · s) scaled to an H2 norm of 1, and that rate, for a plant with values.
 
     A discrete plant stands as its bilinear transform. None if the terms miss the plant.
     """
-    return _kautz(plant) if plant.resolvent.modes is None else _modes(plant)
+    return _kautz(plant) if plant.resolvent.modes is None else _partial_fractions(plant)
 
 
 def _mean_rate(poles: np.ndarray) -> float:
     return float(np.sqrt(np.abs(poles).min() * np.abs(poles).max()))
 
 
-def _modes(plant: Factored) -> tuple[Modes, float]:
+def _partial_fractions(plant: Factored) -> tuple[PartialFractions, float]:
     diagonal, across = jax.tree.leaves(jax.device_get(plant.resolvent.modes))
     _, B, C = host_matrices(plant.system)
     pair = (across > 0)[:, None]
@@ -104,7 +104,7 @@ def _modes(plant: Factored) -> tuple[Modes, float]:
         values = values[across >= 0]
         return Split(to_device(np.real(values)), to_device(np.imag(values)))
 
-    return Modes(upper_half(poles / rate), upper_half(residues)), rate
+    return PartialFractions(upper_half(poles / rate), upper_half(residues)), rate
 
 
 def _kautz(plant: Factored) -> tuple[Kautz, float] | None:

@@ -2,11 +2,13 @@
 
 Each set takes a fixed count of numbers from one PCG64 stream, which can be advanced. So
 any rows of a batch can be drawn alone, and more sets leave the first ones as they are.
+NumPy draws on the host, from a seed or from a JAX key.
 """
 
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -20,12 +22,14 @@ from ..._core.points import Points
 from ..._core.statespace import StateSpace
 from ..._methods.bound import BoundMethod
 from ..._methods.method import AbstractMethod
+from ..._numerics.callback import call_host
 from ..._plants.plant import Plant
 from ..threads import searching
 from .axis import Drawn, axis_points
-from .guided import GuidedDraw
-from .modes import mode_tables, truncations
-from .seeds import Entropy, as_entropy, draw_traced
+from .guided import GuidedDraw, mode_tables, truncations
+
+# What seeds a NumPy generator: a whole number, or the 32-bit words of a key.
+Entropy = int | np.ndarray
 
 # Sets times order: 6.4 GB of complex numbers.
 _MAX_POINTS = 400_000_000
@@ -34,6 +38,38 @@ _CHUNK = 1 << 20
 
 # The given rows of the sets that a seed stands for.
 Sampler = Callable[[Entropy, range], Drawn]
+
+
+def as_entropy(seed: object) -> Entropy | Array:
+    """A whole number as it is, or the words of a key: a JAX array only if traced."""
+    if not isinstance(seed, Array | np.ndarray):
+        return as_count(seed, "seed", least=0)
+    words = seed
+    if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(seed)
+    if words.dtype != np.uint32 or words.shape not in ((2,), (4,)):
+        raise InputError(
+            f"The seed is an array of shape {seed.shape} and type {seed.dtype}. Give a "
+            "whole number or one key, such as jax.random.key(0); use jax.vmap for many."
+        )
+    return words if is_traced(words) else np.asarray(words)
+
+
+def draw_traced(
+    sample: Callable[[Entropy, range], Drawn], words: Array, rows: range
+) -> Points:
+    """The sets that `sample` gives for a traced key, by a call back to the host."""
+    # Which entries are real does not depend on the key.
+    example = Points(*sample(0, range(1)))  # pyright: ignore[reportArgumentType]
+    leaves, structure = jax.tree.flatten(example)
+
+    def on_host(words: np.ndarray) -> list[np.ndarray]:
+        columns = jax.tree.leaves(sample(words.astype(np.uint32), rows))
+        return [np.stack([np.real(x), np.imag(x)]) for x in columns]
+
+    like = [np.broadcast_to(0.0, (2, len(rows), *x.shape[1:])) for x in leaves]
+    parts = call_host(on_host, like, words)
+    return structure.unflatten([jax.lax.complex(*part) for part in parts])
 
 
 def as_order(order: object) -> int:

@@ -59,7 +59,8 @@ class Sweep(eqx.Module):
         counts = [f"{np.sum(status == s):,} {s}" for s in Status if (status == s).any()]
         text = f"Sweep of {len(error):,} set(s): {', '.join(counts)}"
         if np.isfinite(error).any():
-            kind = error_name("estimated " * self.estimated + self.objective)
+            prefix = "estimated " if self.estimated else ""
+            kind = error_name(prefix + self.objective)
             place = np.unravel_index(error.argmin(), np.shape(self.error))
             place = ", ".join(map(str, place))
             least = f"{error.min():.4g}, at set {place}"

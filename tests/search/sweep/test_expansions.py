@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import jaxmm
 from jaxmm._core.factored import factor
 from jaxmm._numerics.sections import Split
-from jaxmm._search.sweep.expansions import Kautz, Modes, expand
+from jaxmm._search.sweep.expansions import Kautz, PartialFractions, expand
 
 LAGS = np.eye(7, k=-1) - np.eye(7)
 PLANTS = {
@@ -27,7 +27,7 @@ PLANTS = {
 def test_the_terms_sum_to_the_transfer_function(name):
     plant, s = PLANTS[name](), np.array([0, 0.3j, 0.5 + 2j, 40j, -0.1 + 1j])
     expansion, rate = expand(factor(plant))
-    assert isinstance(expansion, Modes if name == "modes" else Kautz)
+    assert isinstance(expansion, PartialFractions if name == "modes" else Kautz)
     lanes = Split(jnp.array([s.real / rate]), jnp.array([s.imag / rate]))
     re, im = expansion(lanes).values
     if plant.dt is None:
