@@ -4,14 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..step_response import LEVELS
-from .decay import NOISE_PEAK, Signal, white_noise
+from ..amplitude import LEVELS, LINEAR_WITHIN, NOISE_PEAK, white_noise
+from .decay import Signal
 
-# The error at which the first amplitude is kept, and that at which any later one is.
-_CLEAN, _FAIR = 1e-4, 1e-3
-# The most by which the next amplitude differs. More would save two runs on outputs of
-# few digits, and throw more plants out of their range.
-FACTOR = 1e3
 # Noise of a given share of the peak leaves about this many times that error in a model.
 _NOISE_GAIN = 10.0
 
@@ -27,6 +22,16 @@ class StepTest(NamedTuple):
     def at_first_level(self) -> Signal:
         """The response as it was run, before it was extrapolated."""
         return self.response + self.mismatch * LEVELS[0] / (LEVELS[0] - LEVELS[1])
+
+    @property
+    def moves(self) -> bool:
+        """Whether the outputs respond at all."""
+        return bool(self.response.any())
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the nonlinearity is small enough for a linear model."""
+        return self.nonlinearity <= LINEAR_WITHIN
 
     @property
     def rough(self) -> bool:
@@ -52,28 +57,10 @@ class StepTest(NamedTuple):
 
     @property
     def _spread(self) -> float:
-        if not self.response.any():
+        if not self.moves:
             return np.inf
         if self.rough:
             noise = np.linalg.norm(white_noise(self.mismatch))
             return float(_NOISE_GAIN * noise / np.abs(self.response).max())
         both = np.diff([self.mismatch, self.response], axis=1, prepend=0)
         return float(np.divide(*np.linalg.norm(both, axis=(1, 2))))
-
-
-def next_amplitude(best: StepTest, tried: dict[float, StepTest | None]) -> float | None:
-    """Up from rounding and down from nonlinearity; between, once both have shown."""
-    if best.error <= (_CLEAN if len(tried) == 1 else _FAIR) or not best.response.any():
-        return None
-    own, factor = best.amplitude, float(np.clip(10 * best.error / _CLEAN, 10, FACTOR))
-    above = min((height for height in tried if height > own), default=None)
-    below = max((height for height in tried if height < own), default=None)
-    neighbour = above if best.too_small else below
-    if neighbour is None:
-        return own * factor if best.too_small else own / factor
-    other = tried[neighbour]
-    opposite = other is None or other.too_small != best.too_small
-    if opposite and abs(np.log(neighbour / own)) > np.log(20):
-        return float(np.sqrt(own * neighbour))
-    # The error of a solver is smooth too, but falls as the amplitude rises.
-    return own * factor if above is None else None

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 from ..._core.statespace import StateSpace, host_matrices, replace
-from .decay import NOISE_PEAK, white_noise
+from ..amplitude import NOISE_PEAK, white_noise
 from .step_tests import Responses
 
 # What may be left of the first sample at the end of the dead time. If more is, the

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._core.errors import ReductionError
+from ..amplitude import NOISE_PEAK, Verdicts, white_noise
 
 # A response has settled when its last quarter moves by this share of its range. Each
 # further digit makes every run a sixth longer.
@@ -17,14 +17,23 @@ _PLATEAU = 0.05
 # The most by which a run is longer than the last. More would save a run on a slow
 # plant, and overshoot further where its rate of decay does not show yet.
 _GROWTH = 8
-# White noise stays within this many deviations, in a run of any length allowed.
-NOISE_PEAK = 6.0
 
 Signal = Float[np.ndarray, "samples outputs"]
 
 
-class NoDecay(ReductionError):
-    """The response will not settle within the longest run."""
+VERDICTS = Verdicts(
+    if_no_movement="Check that run uses u, or give a larger amplitude=.",
+    if_no_decay=(
+        "Close a loop around it, take a rate as the output in place of its integral, "
+        "or give a longer dt if the plant is only slow."
+    ),
+    if_not_linear=(
+        ": steps of {steps[0]:.3g} and {steps[1]:.3g} on {name} give outputs that are "
+        "{mismatch:.0%} apart, per unit of input. Give the BlackBox another "
+        "amplitude=, or return its outputs with more digits. At a kink, a limit or a "
+        "dead zone no linear model exists: move u0."
+    ),
+)
 
 
 class Decay(NamedTuple):
@@ -61,8 +70,9 @@ class Decay(NamedTuple):
         sure = np.ptp(rates, axis=0) <= 0.02 * np.abs(rate) + 1e-3 / most
         hopeless = sure & (needed > 4 * most)
         if hopeless.any() or self.length >= most:
-            grows = (rate * self.length < -0.1)[hopeless].any()
-            raise _no_decay_error(grows, self.length * dt)
+            if (rate * self.length < -0.1)[hopeless].any():
+                raise VERDICTS.no_decay("grows without bound")
+            raise VERDICTS.no_decay(f"still moves after {self.length * dt:g} s")
         wanted = min(max(needed.max(), 1.5 * self.length), _GROWTH * self.length)
         return min(math.ceil(wanted), most)
 
@@ -76,21 +86,6 @@ def decay_of(response: Signal) -> Decay:
     return Decay(size, eighths, np.ptp(response[-length // 4 :], axis=0), length)
 
 
-def white_noise(signal: Signal) -> np.ndarray:
-    """The deviation of white noise on a smooth signal, from fourth differences."""
-    return np.sqrt(np.mean(np.diff(signal, 4, axis=0) ** 2, axis=0) / math.comb(8, 4))
-
-
 def noise_range(signal: Signal) -> np.ndarray:
     """How far each output moves by its white noise alone."""
     return 2 * NOISE_PEAK * white_noise(signal)
-
-
-def _no_decay_error(grows: bool, seconds: float) -> NoDecay:
-    symptom = "grows without bound" if grows else f"still moves after {seconds:g} s"
-    return NoDecay(
-        f"The response does not decay: it {symptom}. An experiment needs a stable "
-        "plant with no integrator or undamped mode. Close a loop around it, take a "
-        "rate as the output in place of its integral, or give a longer dt if the plant "
-        "is only slow."
-    )

@@ -13,9 +13,9 @@ from ..._core.errors import ReductionError
 from ..._core.h2 import host_error
 from ..._core.statespace import StateSpace, host_matrices, replace
 from ..._plants.black_box import BlackBox
+from ..amplitude import LEVELS, NOISE_PEAK, white_noise
 from ..step_response import (
     CHUNK,
-    LEVELS,
     ContinuousResponse,
     DiscreteResponse,
     FittedResponse,
@@ -25,7 +25,6 @@ from ..step_response import (
 )
 from .continuous import Unsampled, h2_norm, sampled, unsampled
 from .dead_time import from_its_start, silent_samples
-from .decay import NOISE_PEAK, white_noise
 from .step_tests import Responses
 
 # With less rounding than this share of the response, the fit need not allow for it.

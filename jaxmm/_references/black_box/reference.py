@@ -12,8 +12,9 @@ from ..._core.discretization import check_below_nyquist
 from ..._core.metadata import Metadata
 from ..._plants.black_box import BlackBox
 from ..._plants.notes import notes_of
+from ..amplitude import LEVELS, compare_runs
 from ..reference import Data, Reference
-from ..step_response import LEVELS, cached, compare_runs, fitted_reference, on_host
+from ..step_response import cached, fitted_reference, on_host
 from .identification import BoxModel, box_model
 from .runner import Runner
 from .step_tests import StepTests

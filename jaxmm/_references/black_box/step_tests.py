@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._core.discretization import Hold
-from ..._core.errors import ReductionError
-from ..step_response import CHUNK, LEVELS, LINEAR_WITHIN, chunk_limit, compare_runs
-from .amplitude import FACTOR, StepTest, next_amplitude
-from .decay import NoDecay, Signal, decay_of, noise_range
+from ..amplitude import LEVELS, Budget, NoDecay, compare_runs, search_amplitude
+from ..step_response import CHUNK, chunk_limit
+from .amplitude import StepTest
+from .decay import VERDICTS, Signal, decay_of, noise_range
 from .runner import FailedRun, Runner
 
 # The samples of a first run, and those before each step. A step at the very first would
@@ -24,10 +24,18 @@ _FIRST, _LEAD = 1024, 16
 # The first amplitude, as a share of u0. It is larger than a `Simulator`'s, since other
 # solvers have looser tolerances, and files fewer digits.
 _AMPLITUDE = 1e-2
-# Further amplitudes that are tried, at two runs each.
-_TRIES = 3
-# Times that an input with no effect is tried again, with a higher and longer step.
-_RETRIES = 2
+# Each amplitude costs two runs, which may be slow, so the goals are modest and the
+# tries few. A greater factor would save two runs on outputs of few digits, and throw
+# more plants out of their range. A run that fails at the first amplitude is reported at
+# once.
+_BUDGET = Budget(
+    goal=1e-4,
+    later_goal=1e-3,
+    tries=3,
+    least_factor=10.0,
+    most_factor=1e3,
+    after_silence=(1e3, 1e6),
+)
 
 
 class Responses(NamedTuple):
@@ -69,14 +77,14 @@ class StepTests:
                 )
             else:
                 tests.append(self._test(index, box.amplitude[index]))
-            if (share := tests[-1].nonlinearity) > LINEAR_WITHIN:
-                raise _nonlinear_error(self._name(index), tests[-1].amplitude, share)
-        if not any(test.response.any() for test in tests):
-            raise ReductionError(
-                "The outputs do not move when the inputs do, by "
-                f"{tests[0].amplitude:g} for {self._length * box.dt:g} s. Check that "
-                "run uses u, or give a larger amplitude=."
+            steps = tests[-1].amplitude * np.array(LEVELS)
+            VERDICTS.check_linearity(
+                tests[-1].nonlinearity, steps=steps, name=self._name(index)
             )
+        VERDICTS.check_movement(
+            any(test.moves for test in tests),
+            step=f"{tests[0].amplitude:g} for {self._length * box.dt:g} s",
+        )
         rest = self._baseline()
         if self._drift(rest[self._wait :], np.ptp(rest, axis=0)).any():
             self._notes.append(
@@ -161,36 +169,32 @@ class StepTests:
             length = decay.next_length(floor, most or self._most, self._box.dt)
             self._length = _whole(length)
 
-    def _first_test(self, index: int, amplitude: float) -> StepTest:
-        """A response may be rounded away, or come after a long dead time."""
-        test, length = self._test(index, amplitude), self._length
-        for _ in range(_RETRIES):
-            if test.response.any():
-                return test
-            if not self._fixed:
-                self._length = min(max(self._length, 8 * _FIRST), self._most)
-            test = self._test(index, test.amplitude * FACTOR)
-        self._length = self._length if test.response.any() else length
-        return test
+    def _best_test(self, index: int, start: float) -> StepTest:
+        """The test of one input at an amplitude between rounding and nonlinearity."""
 
-    def _best_test(self, index: int, amplitude: float) -> StepTest:
-        """The test at an amplitude between rounding and nonlinearity."""
-        best = self._first_test(index, amplitude)
-        tried: dict[float, StepTest | None] = {best.amplitude: best}
-        while len(tried) <= _TRIES and (height := next_amplitude(best, tried)):
+        def first_test(amplitude: float) -> StepTest:
+            length = self._length
+            if amplitude != start and not self._fixed:
+                # The silence of the run before may also have been a long dead time.
+                self._length = min(max(length, 8 * _FIRST), self._most)
+            test = self._test(index, amplitude)
+            if not test.moves:
+                self._length = length
+            return test
+
+        def further_test(amplitude: float, best: StepTest) -> StepTest | None:
             # Once the response shows, another amplitude cannot add much to its length.
-            length, tried[height] = self._length, None
+            length = self._length
             most = min(4 * length, self._most) if best.error < 0.2 else self._most
             try:
-                test = tried[height] = self._test(index, height, most)
+                return self._test(index, amplitude, most)
             except (FailedRun, NoDecay) as error:
                 self._length = length
                 if isinstance(error, FailedRun):
                     self._notes.append(f"Another amplitude was tried in vain. {error}")
-            else:
-                refused = best.nonlinearity > LINEAR_WITHIN
-                best = test if test.error < best.error / (1 if refused else 2) else best
-        return best
+                return None
+
+        return search_amplitude(first_test, further_test, start, _BUDGET)
 
     def _hold(self, tests: list[StepTest]) -> Hold | None:
         """A step at the first sample has no ramp before it, whatever the hold.
@@ -226,13 +230,3 @@ def _extended(test: StepTest, length: int) -> StepTest:
     """A settled response, continued at its last value."""
     more = ((0, length - len(test.response)), (0, 0))
     return StepTest(test.amplitude, *(np.pad(x, more, "edge") for x in test[1:]))
-
-
-def _nonlinear_error(name: str, amplitude: float, share: float) -> ReductionError:
-    return ReductionError(
-        f"The response is not linear: steps of {LEVELS[0] * amplitude:.3g} and "
-        f"{LEVELS[1] * amplitude:.3g} on {name} give outputs that are {share:.0%} "
-        "apart, per unit of input. Give the BlackBox another amplitude=, or return its "
-        "outputs with more digits. At a kink, a limit or a dead zone no linear model "
-        "exists: move u0."
-    )

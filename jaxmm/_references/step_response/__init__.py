@@ -19,8 +19,5 @@ from .responses import CHUNK as CHUNK
 from .responses import AbstractResponse as AbstractResponse
 from .responses import ContinuousResponse as ContinuousResponse
 from .responses import DiscreteResponse as DiscreteResponse
-from .sampling import LINEAR_WITHIN as LINEAR_WITHIN
 from .sampling import chunk_limit as chunk_limit
-from .step_tests import LEVELS as LEVELS
-from .step_tests import compare_runs as compare_runs
 from .tracing import on_host as on_host

@@ -6,10 +6,10 @@ fractions takes three complex solves. Their sum with other weights estimates the
 so that a wave is not damped by a long step before it reaches the outputs.
 """
 
-import copy
 import functools
 import math
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -20,8 +20,9 @@ from numpy.polynomial import Polynomial
 
 from ..._numerics.sparse_lu import SparseLU
 from ..._plants.simulator import Simulator
+from ..amplitude import SolverGaveUp, compare_runs
 from .responses import CHUNK
-from .step_tests import AbstractStepTest, Advance, GaveUp, compare_runs, input_moves
+from .step_tests import AbstractStepTest, Advance, input_moves
 
 # The estimate is of order 5, and about the root of the true error.
 _TOLERANCE_OVER_RTOL = 1e3
@@ -88,7 +89,7 @@ class ImplicitStepTest(AbstractStepTest):
 
     def __init__(self, plant: Simulator, J: scipy.sparse.csc_array) -> None:
         self._plant, self._origin = plant, np.asarray(plant.x0)[:, None]
-        self._moves, self._amplitude = input_moves(plant.inputs), plant.amplitude
+        self._moves, self.amplitude = input_moves(plant.inputs), plant.amplitude
         self._norm = float(abs(J).sum(axis=1).max()) or 1.0
         self._stepper = functools.lru_cache(4)(
             functools.partial(_stepper, J, self._norm)
@@ -114,7 +115,7 @@ class ImplicitStepTest(AbstractStepTest):
         if start == 0:
             self._latest = step, state, outputs
         return state, compare_runs(
-            (outputs[..., 1:] - outputs[..., :1]) / self._amplitude
+            (outputs[..., 1:] - outputs[..., :1]) / self.amplitude
         )
 
     def _sample(
@@ -122,7 +123,7 @@ class ImplicitStepTest(AbstractStepTest):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The state after `count` samples, and the outputs. Each step of the solver is
         that between samples over a power of two, so that few are factored."""
-        inputs = np.asarray(self._plant.u0) + self._amplitude * self._moves
+        inputs = np.asarray(self._plant.u0) + self.amplitude * self._moves
         floor, done, outputs = np.abs(self._origin).max() * self._plant.rtol, 0.0, []
         for _ in range(_MAX_STEPS):
             time = np.asarray(start + done * step)
@@ -145,15 +146,13 @@ class ImplicitStepTest(AbstractStepTest):
             x, done, self._reach = x + move, done + share, reach
             if size <= allowed / 50:
                 self._longest = max(self._longest, 2 * share * step)
-        raise GaveUp(
+        raise SolverGaveUp(
             f"The solver gave up at t = {start + done * step:.6g} s, after "
             f"{_MAX_STEPS:,} steps. The response does not decay, or rings for too "
             "long: add damping, or give sparse matrices to jaxmm.StateSpace."
         )
 
-    def rescaled(self, factor: float) -> AbstractStepTest | None:
-        if not self._plant._adjustable:
-            return None
-        other = copy.copy(self)
-        other._amplitude, other._latest = self._amplitude * factor, None
+    def with_amplitude(self, amplitude: float) -> Self:
+        other = super().with_amplitude(amplitude)
+        other._latest = None
         return other

@@ -13,10 +13,11 @@ from ..._core.errors import InputError, ReductionError, warn
 from ..._core.statespace import StateSpace, host_matrices
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
+from ..amplitude import LINEAR_WITHIN, SolverGaveUp, StepOutputs
 from . import sampling
 from .cache import cached
 from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
-from .step_tests import AbstractStepTest, Chunk, GaveUp, LinearStepTest, pulse_chunks
+from .step_tests import AbstractStepTest, LinearStepTest, pulse_chunks
 from .tracing import linear_samples, on_host, with_values
 
 # The most of a record's H2 norm that may lie in its last quarter. What a shorter tail
@@ -79,7 +80,7 @@ def _traced_response(
 def _checked(samples: AnyArray, mismatch: Scalar, steps: tuple[float, ...]) -> Array:
     """The samples, or NaN if the response has not decayed or is not linear."""
     decayed = _leftover(samples, steps) <= _DECAYED_WITHIN
-    linear = mismatch <= sampling.LINEAR_WITHIN
+    linear = mismatch <= LINEAR_WITHIN
     return jnp.where(decayed & linear, 1.0, jnp.nan) * samples
 
 
@@ -110,7 +111,7 @@ def _leftover(samples: AnyArray, steps: Sequence[float], since: float = 0.75) ->
     return (late / (energies.sum() + 1e-300)) ** 0.5
 
 
-def _mismatch(chunks: Chunk, samples: AnyArray, differences: AnyArray) -> Scalar:
+def _mismatch(chunks: StepOutputs, samples: AnyArray, differences: AnyArray) -> Scalar:
     """How far the two runs differ, at their peak or in the H2 norm."""
     peak = abs(chunks.mismatch).max() / (abs(chunks.response).max() + 1e-300)
     energy = (differences**2).sum() / ((samples**2).sum() + 1e-300)
@@ -135,13 +136,10 @@ def _host_record(
     mismatch = _mismatch(chunks, samples, differences)
     if duration is not None:
         check_decay(samples, steps)
-    if not mismatch <= sampling.LINEAR_WITHIN:
-        raise sampling.nonlinear_error(min(float(mismatch), 1.0))
-    if isinstance(plant, Simulator) and not chunks.response.any():
-        raise ReductionError(
-            f"The outputs do not move when the inputs do, by {plant.amplitude:g}. "
-            "Check that the simulator uses u, or give it a larger amplitude=."
-        )
+    sampling.VERDICTS.check_linearity(float(mismatch))
+    if isinstance(plant, Simulator):
+        moves = bool(chunks.response.any())
+        sampling.VERDICTS.check_movement(moves, step=f"{plant.amplitude:g}")
     # A known D is left out of the runs, or a faint response would be rounded away.
     D = np.asarray(plant.D) if isinstance(plant, StateSpace) else chunks.response[0, 0]
     return ContinuousResponse(samples, D, steps)
@@ -149,7 +147,7 @@ def _host_record(
 
 def _sample(
     plant: Drivable, duration: float | None, dt: float | None, dense: bool
-) -> tuple[tuple[float, ...], Chunk]:
+) -> tuple[tuple[float, ...], StepOutputs]:
     if isinstance(plant, StateSpace):
         return _play(LinearStepTest(*host_matrices(plant)), plant, duration, dt, dense)
     from .simulation import step_tests
@@ -158,7 +156,7 @@ def _sample(
     for test in step_tests(plant):
         try:
             return _play(test, plant, duration, dt, dense)
-        except GaveUp as error:
+        except SolverGaveUp as error:
             failures.append(error)
     raise failures[-1]
 
@@ -169,19 +167,22 @@ def _play(
     duration: float | None,
     dt: float | None,
     dense: bool,
-) -> tuple[tuple[float, ...], Chunk]:
+) -> tuple[tuple[float, ...], StepOutputs]:
     if duration is not None and dt is not None:
         steps = _even_steps(plant, duration, dt)
         return steps, test.settled(CHUNK * sum(steps)).play(steps)
-    test, found = sampling.prepare(test)
+    if isinstance(plant, Simulator) and plant._adjustable:
+        found = sampling.best_survey(test)
+    else:
+        found = sampling.settled_survey(test)
     if dt is not None:
         steps = _even_steps(plant, found.duration, dt)
-        return steps, test.play(steps)
-    chosen, chunks = sampling.adaptive_record(test, found, duration or found.duration)
+        return steps, found.test.play(steps)
+    chosen, chunks = sampling.adaptive_record(found, duration or found.duration)
     if dense and 2 * len(chosen) <= _NOISY_CHUNKS:
         parts = 2 ** int(np.log2(_NOISY_CHUNKS / len(chosen)))
         chosen = (np.repeat(chosen, parts) / parts).tolist()
-        chunks = test.play(chosen)
+        chunks = found.test.play(chosen)
     return tuple(chosen), chunks
 
 

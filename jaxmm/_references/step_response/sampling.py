@@ -6,7 +6,6 @@ of interpolating them, and the step is halved or doubled to hold it at a toleran
 stiff plant takes few samples in each decade of time.
 """
 
-import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,12 +14,17 @@ import numpy as np
 
 from ..._core.channels import channel_sizes
 from ..._core.errors import ReductionError
+from ..amplitude import (
+    NOISE_PEAK,
+    Budget,
+    StepOutputs,
+    Verdicts,
+    search_amplitude,
+    white_noise,
+)
 from .responses import CHUNK, STENCIL
-from .step_tests import AbstractStepTest, Chunk, GaveUp, stack
+from .step_tests import AbstractStepTest, stack
 
-# The most by which the responses at two amplitudes may differ, as a share of them. The
-# model is extrapolated from the two, so its own error is about the square of this.
-LINEAR_WITHIN = 0.02
 # Trial runs last from a femtosecond to a million years.
 _TRIAL_STEPS = 2.0 ** np.arange(-56, 40)
 # A response that steps this short do not resolve has a jump.
@@ -34,24 +38,54 @@ _DIFFERENCE_GAIN = 200.0
 _ENDED = 1e-11
 # What is within this multiple of the mismatch between two runs may be rounding.
 _ROUNDING_MARGIN = 4.0
-# The amplitude moves by this factor at a time, until the mismatch is this small.
-_AMPLITUDE_FACTOR, _CLEAN = 100.0, 1e-10
-# Factors on an amplitude at which the plant seems unstable or nonlinear, tried in turn.
-_RETREATS = 1e-3, 1e-6, 1e-10, 1e-16
+# A simulator's runs are cheap and have all the digits of a float, so the search for an
+# amplitude aims close to rounding, and may go far down for a plant in small units.
+_GOAL = 1e-10
+_BUDGET = Budget(
+    goal=_GOAL,
+    later_goal=_GOAL,
+    tries=20,
+    least_factor=100.0,
+    most_factor=100.0,
+    after_failure=(1e-3, 1e-6, 1e-10, 1e-16),
+)
 # A response that still rings after this many chunks, or numbers, is refused.
 _MAX_CHUNKS, _MAX_NUMBERS = 2**15, 2**24
 
 
-class Survey(NamedTuple):
-    """What trial runs of doubling length show of a plant."""
+VERDICTS = Verdicts(
+    if_no_movement="Check that the simulator uses u, or give it a larger amplitude=.",
+    if_no_decay=(
+        "Stabilize the plant, start a Simulator nearer a stable equilibrium (x0, u0), "
+        "or reduce a StateSpace with no method, which keeps such poles exactly."
+    ),
+    if_not_linear=(
+        " at the amplitude used: per unit of input, two steps of different size give "
+        "outputs {mismatch:.0%} apart. Give the Simulator a smaller amplitude=, or a "
+        "larger one if the response is lost in rounding beside the operating point. At "
+        "a kink or a dead zone no linear model exists: move x0 and u0."
+    ),
+)
 
+
+class Survey(NamedTuple):
+    """What trial runs of doubling length show of a plant. It is a `Trial`."""
+
+    test: AbstractStepTest
     step: float  # a sampling interval that resolves the start of the response
     duration: float  # the time by which the response has ended
     # For each channel, a size in the H2 norm to measure errors against.
     norms: np.ndarray
-    # How far the runs at two amplitudes differ, as a share of their peak.
-    mismatch: float
+    # How far the runs at the two levels differ, as a share of their peak.
+    error: float = 0.0
+    too_small: bool = False  # whether white noise accounts for that difference
     moves: bool = True  # whether there is any response
+    is_linear: bool = True  # the trial runs refuse a plant that is not
+
+    @property
+    def amplitude(self) -> float:
+        """The height of the test's steps."""
+        return self.test.amplitude
 
 
 def chunk_limit(channels: int) -> int:
@@ -66,7 +100,11 @@ def roughness(values: np.ndarray, step: float | np.ndarray) -> np.ndarray:
 
 
 def _is_resolved(
-    chunk: Chunk, step: float, norms: np.ndarray, resolution: float, stride: int = 1
+    chunk: StepOutputs,
+    step: float,
+    norms: np.ndarray,
+    resolution: float,
+    stride: int = 1,
 ) -> bool:
     """Whether every `stride`-th sample would do."""
     response, mismatch = (values[::stride] for values in chunk)
@@ -78,13 +116,13 @@ def _is_resolved(
     return bool(np.all(roughness(response, step) <= allowed))
 
 
-def _trial_runs(test: AbstractStepTest) -> Chunk:
+def _trial_runs(test: AbstractStepTest) -> StepOutputs:
     """Runs from rest, each twice as long as the last, until the outputs stay still."""
     runs, peaks, still = [], 0.0, 0
     for step in _TRIAL_STEPS:
         chunk = test.run(test.rest, 0.0, step)[1]
         if not np.abs(chunk.response).max() < 1e150:
-            raise _no_decay_error("grows without bound")
+            raise VERDICTS.no_decay("grows without bound")
         runs.append(chunk)
         peaks = np.maximum(peaks, np.ptp(chunk.response, axis=0))
         sizes = channel_sizes(peaks)
@@ -96,10 +134,9 @@ def _trial_runs(test: AbstractStepTest) -> Chunk:
             break
     trials = stack(runs)
     mismatch, size = np.abs(trials.mismatch).max(), np.abs(trials.response).max()
-    if mismatch > LINEAR_WITHIN * size:
-        raise nonlinear_error(mismatch / max(size, mismatch))
+    VERDICTS.check_linearity(mismatch / (max(size, mismatch) or 1.0))
     if not still and np.any(peaks):
-        raise _no_decay_error("never settles")
+        raise VERDICTS.no_decay("never settles")
     return trials
 
 
@@ -109,7 +146,7 @@ def survey(test: AbstractStepTest) -> Survey:
     response, mismatch = trials
     steps = _TRIAL_STEPS[: len(response)]
     if not np.ptp(response, axis=1).any():
-        return Survey(1.0, CHUNK, np.ones(response.shape[2:]), 0.0, False)
+        return Survey(test, 1.0, CHUNK, np.ones(response.shape[2:]), moves=False)
 
     noise = np.abs(np.diff(mismatch, axis=1)).max(axis=1, keepdims=True)
     sure = np.maximum(np.abs(np.diff(response, axis=1)) - _ROUNDING_MARGIN * noise, 0)
@@ -123,71 +160,59 @@ def survey(test: AbstractStepTest) -> Survey:
     times = steps[:, None] * np.arange(1, CHUNK + 2)
     duration = times[moving].max(initial=CHUNK * steps[0])
 
-    first = steps[0]
-    for step, *chunk in zip(steps, response, mismatch, strict=True):
-        resolved = _is_resolved(Chunk(*chunk), step, norms, test.resolution)
+    first, rounding = steps[0], 0.0
+    for step, *outputs in zip(steps, response, mismatch, strict=True):
+        chunk = StepOutputs(*outputs)
+        resolved = _is_resolved(chunk, step, norms, test.resolution)
         if not resolved or CHUNK * step > duration:
             break
-        first = step
-    share = np.abs(mismatch).max() / np.ptp(response, axis=1).max()
+        first, rounding = step, white_noise(chunk.mismatch, STENCIL).max()
+    largest = np.abs(mismatch).max()
+    error = float(largest / np.ptp(response, axis=1).max())
     # Rounding loosens the test above, and the first chunk is the one that counts most.
-    first /= 2 if share > 10 * _CLEAN else 1
-    return Survey(float(first), float(duration), norms, float(share))
+    if error > 10 * _GOAL:
+        first /= 2
+    too_small = bool(largest < NOISE_PEAK * rounding)
+    return Survey(test, float(first), float(duration), norms, error, too_small)
 
 
-def _first_survey(test: AbstractStepTest) -> tuple[AbstractStepTest, Survey]:
-    """A survey at the test's amplitude or, if that throws the plant, a smaller one."""
-    try:
-        return test, survey(test)
-    except GaveUp:
-        raise
-    except ReductionError:
-        for factor in _RETREATS:
-            with contextlib.suppress(ReductionError):
-                if (other := test.rescaled(factor)) is None:
-                    break
-                if (found := survey(other)).moves:
-                    return other, found
-        raise
-
-
-def prepare(test: AbstractStepTest) -> tuple[AbstractStepTest, Survey]:
-    """Let the plant settle, and find an amplitude between rounding and nonlinearity."""
-    test, found = _first_survey(test)
+def settled_survey(test: AbstractStepTest) -> Survey:
+    """The survey of the plant once it has been left to settle."""
+    found = survey(test)
     settled = test.settled(found.duration)
-    if settled is not test:
-        test, found = settled, survey(settled)
-    for factor in (_AMPLITUDE_FACTOR, 1 / _AMPLITUDE_FACTOR):
-        start = test
-        while found.mismatch > _CLEAN and (other := test.rescaled(factor)):
-            try:
-                tried = survey(other)
-            except ReductionError:
-                break
-            # No mismatch at all means that the response has been rounded away.
-            if not 0 < tried.mismatch < found.mismatch / 3:
-                break
-            # Extrapolation leaves the square of a quadratic term, but all of rounding.
-            rounding = tried.mismatch - factor * found.mismatch
-            if factor < 1 and rounding > found.mismatch**2:
-                break
-            test, found = other, tried
-        if test is not start:
-            break
-    return test, found
+    return found if settled is test else survey(settled)
 
 
-def adaptive_record(
-    test: AbstractStepTest, found: Survey, duration: float
-) -> tuple[list[float], Chunk]:
+def best_survey(test: AbstractStepTest) -> Survey:
+    """The settled survey at an amplitude between rounding and nonlinearity."""
+
+    def first_test(amplitude: float) -> Survey:
+        return settled_survey(test.with_amplitude(amplitude))
+
+    def further_test(amplitude: float, best: Survey) -> Survey | None:
+        try:
+            found = survey(best.test.with_amplitude(amplitude))
+        except ReductionError:
+            return None
+        # Extrapolation leaves the square of a quadratic term, but all of rounding.
+        factor = amplitude / best.amplitude
+        if factor < 1 and found.error - factor * best.error > best.error**2:
+            return None
+        # No mismatch at all means that the response has been rounded away.
+        return found if found.error > 0 else None
+
+    return search_amplitude(first_test, further_test, test.amplitude, _BUDGET)
+
+
+def adaptive_record(found: Survey, duration: float) -> tuple[list[float], StepOutputs]:
     """Sample at the longest steps, in powers of two, that resolve the response."""
-    steps, chunks = [], []
+    test, steps, chunks = found.test, [], []
     state, start, step = test.rest, 0.0, found.step
     while CHUNK * step > duration:
         step /= 2
     while start < duration:
         if len(steps) >= chunk_limit(found.norms.size):
-            raise _no_decay_error(f"still rings after {CHUNK * len(steps):,} samples")
+            raise VERDICTS.no_decay(f"still rings after {CHUNK * len(steps):,} samples")
         after, chunk = test.run(state, start, step)
         if not _is_resolved(chunk, step, found.norms, test.resolution):
             step /= 2
@@ -219,31 +244,10 @@ def until_decayed(pulses: Iterator[np.ndarray]) -> np.ndarray:
         chunks.append(next(pulses))
         sizes = np.abs(chunks[-1]).max(axis=0)
         if not sizes.max() < 1e150:
-            raise _no_decay_error("grows without bound")
+            raise VERDICTS.no_decay("grows without bound")
         peaks = np.maximum(peaks, sizes)
         if np.any(sizes > _ENDED * channel_sizes(peaks)):
             length = len(chunks)
         if length > chunk_limit(sizes.size):
-            raise _no_decay_error(f"still rings after {CHUNK * length:,} samples")
+            raise VERDICTS.no_decay(f"still rings after {CHUNK * length:,} samples")
     return np.stack(chunks[:length])
-
-
-def _no_decay_error(symptom: str) -> ReductionError:
-    """The error for a response that does not decay."""
-    return ReductionError(
-        f"The response does not decay: it {symptom}. An experiment needs a stable "
-        "plant with no integrator or undamped mode. Stabilize the plant, start a "
-        "Simulator nearer a stable equilibrium (x0, u0), or reduce a StateSpace with "
-        "no method, which keeps such poles exactly."
-    )
-
-
-def nonlinear_error(mismatch: float) -> ReductionError:
-    """The error for responses that do not scale with the input."""
-    return ReductionError(
-        "The response is not linear at the amplitude used: per unit of input, two "
-        f"steps of different size give outputs {mismatch:.0%} apart. Give the "
-        "Simulator a smaller amplitude=, or a larger one if the response is lost in "
-        "rounding beside the operating point. At a kink or a dead zone no linear model "
-        "exists: move x0 and u0."
-    )

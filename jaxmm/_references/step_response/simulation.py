@@ -6,8 +6,8 @@ neither stiffness nor light damping costs anything. Its error lies in the nonlin
 terms, which an experiment keeps small and extrapolates away.
 """
 
-import copy
 from collections.abc import Callable, Iterator
+from typing import Self
 
 import diffrax
 import equinox as eqx
@@ -20,19 +20,13 @@ from ..._core.arrays import AnyArray
 from ..._core.errors import ReductionError
 from ..._numerics.exponential import ZeroOrderHolds, zero_order_hold
 from ..._plants.simulator import Simulator
+from ..amplitude import LEVELS, StepOutputs, compare_runs
 from .integration import adaptive_chunk, euler_chunk
 from .jacobian import dense_jacobian, sparse_jacobian, undefined_error
 from .large import ImplicitStepTest
 from .responses import CHUNK
 from .settling import MOST_PROBED_STATES
-from .step_tests import (
-    LEVELS,
-    AbstractStepTest,
-    Advance,
-    Chunk,
-    compare_runs,
-    input_moves,
-)
+from .step_tests import AbstractStepTest, Advance, input_moves
 from .tracing import holds
 
 # From this size `large` is quicker, for a sparse Jacobian and a well-damped plant.
@@ -74,7 +68,7 @@ def _advance(
     scales: Float[AnyArray, " 4"],
     integral: Float[AnyArray, "states states"] | None,
     differentiable: bool,
-) -> tuple[Array, Chunk, Array]:
+) -> tuple[Array, StepOutputs, Array]:
     """One chunk of every run: the new deviations, the outputs and whether it worked.
 
     The first run has no step. Subtracting it removes the offset of the outputs and any
@@ -114,7 +108,7 @@ class SimulatorStepTest(AbstractStepTest):
     def __init__(self, plant: Simulator, origin: np.ndarray | None = None) -> None:
         self._plant, self.rest = plant, _rest(plant)
         self._origin = np.asarray(plant.x0) if origin is None else origin
-        self._holds, self._amplitude, self._reach = None, plant.amplitude, 0.0
+        self._holds, self.amplitude, self._reach = None, plant.amplitude, 0.0
         if _adaptive_solver(plant) is None:
             jacobian = np.asarray(dense_jacobian(plant, self._origin))
             if not np.isfinite(jacobian).all():
@@ -128,7 +122,7 @@ class SimulatorStepTest(AbstractStepTest):
 
     def run(self, state: np.ndarray, start: float, step: float) -> Advance:
         integral = None if self._holds is None else self._holds(step)[1]
-        scales = np.array([start, step, self._amplitude, self._reach])
+        scales = np.array([start, step, self.amplitude, self._reach])
         outcome = _advance(self._plant, self._origin, state, scales, integral, False)
         after, chunk, solved = jax.device_get(outcome)
         if not solved and integral is None:
@@ -142,11 +136,9 @@ class SimulatorStepTest(AbstractStepTest):
         self._reach = max(self._reach, np.abs(after).max())
         return after, chunk
 
-    def rescaled(self, factor: float) -> AbstractStepTest | None:
-        if not self._plant._adjustable:
-            return None
-        other = copy.copy(self)
-        other._amplitude, other._reach = self._amplitude * factor, 0.0
+    def with_amplitude(self, amplitude: float) -> Self:
+        other = super().with_amplitude(amplitude)
+        other._reach = 0.0
         return other
 
     def settled(self, duration: float) -> AbstractStepTest:
@@ -154,8 +146,7 @@ class SimulatorStepTest(AbstractStepTest):
         if not drift.any():
             return self
         other = SimulatorStepTest(self._plant, self._origin + drift)
-        other._amplitude = self._amplitude
-        return other
+        return other.with_amplitude(self.amplitude)
 
 
 def _waiting_step(duration: float) -> float:
@@ -163,7 +154,7 @@ def _waiting_step(duration: float) -> float:
 
 
 @eqx.filter_jit
-def traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
+def traced_record(plant: Simulator, steps: tuple[float, ...]) -> StepOutputs:
     """The chunks that a settled `SimulatorStepTest` plays, differentiably."""
     origin = _traced_origin(plant, _waiting_step(CHUNK * sum(steps)))
     levels, indices = np.unique(steps, return_inverse=True)
@@ -173,7 +164,7 @@ def traced_record(plant: Simulator, steps: tuple[float, ...]) -> Chunk:
             1
         ]
 
-    def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, Chunk]:
+    def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, StepOutputs]:
         integral = None if integrals is None else integrals[entry[1]]
         scales = jnp.append(entry[0], jnp.abs(jax.lax.stop_gradient(state)).max())
         return _advance(plant, origin, state, scales, integral, True)[:2]

@@ -1,49 +1,31 @@
 """Step tests, which step each input of a plant and show only its outputs.
 
-A step, unlike an impulse, can be applied to any simulator. Each is made at two
-amplitudes: Richardson extrapolation to amplitude zero removes the quadratic term of a
-nonlinear plant, and the difference of the two shows how far the result can be trusted.
+A step, unlike an impulse, can be applied to any simulator. This file has the interface
+of such a test, and the tests of a plant that is given by its matrices.
 """
 
 import abc
+import copy
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._core.discretization import observability
-from ..._core.errors import ReductionError
 from ..._core.schur import equilibrate
 from ..._numerics.exponential import ZeroOrderHolds
+from ..amplitude import LEVELS, StepOutputs, compare_runs
 from .responses import CHUNK
 
-# Each input is stepped twice, to these multiples of the amplitude. Their ratio is no
-# power of two, so that the two runs round differently.
-LEVELS = (1.0, -0.6)
-
-
-class GaveUp(ReductionError):
-    """A solver of the linear part ran out of steps, as it would at any amplitude."""
-
-
-class Chunk(NamedTuple):
-    """The step responses at the ends of a chunk's intervals, per unit of input."""
-
-    # The two runs, extrapolated to a vanishing amplitude.
-    response: Float[np.ndarray, "*chunks samples outputs inputs"]
-    # Their difference, which is rounding alone for a linear plant.
-    mismatch: Float[np.ndarray, "*chunks samples outputs inputs"]
-
-
 # The state after a chunk, and its outputs.
-Advance = tuple[np.ndarray, Chunk]
+Advance = tuple[np.ndarray, StepOutputs]
 
 
-def stack(chunks: list[Chunk]) -> Chunk:
+def stack(chunks: list[StepOutputs]) -> StepOutputs:
     """Chunks on a leading axis."""
-    return Chunk(*map(np.stack, zip(*chunks, strict=True)))
+    return StepOutputs(*map(np.stack, zip(*chunks, strict=True)))
 
 
 def input_moves(inputs: int) -> Float[np.ndarray, "runs inputs"]:
@@ -51,18 +33,11 @@ def input_moves(inputs: int) -> Float[np.ndarray, "runs inputs"]:
     return np.vstack([np.zeros(inputs), np.kron(LEVELS, np.eye(inputs)).T])
 
 
-def compare_runs(outputs: np.ndarray) -> Chunk:
-    """Combine runs on the last axis: each input at one level, then at the other."""
-    inputs = outputs.shape[-1] // 2
-    first, second = outputs[..., :inputs] / LEVELS[0], outputs[..., inputs:] / LEVELS[1]
-    mismatch = first - second
-    return Chunk(first - mismatch * LEVELS[0] / (LEVELS[0] - LEVELS[1]), mismatch)
-
-
 class AbstractStepTest(abc.ABC):
     """A plant with a step on each input in turn. Its state is opaque to the caller."""
 
     rest: np.ndarray  # the state before the step
+    amplitude: float = 1.0  # the height of the first step on each input
     resolution: float = 1e-14  # the relative accuracy of the outputs
     # How far settled outputs may wander, relative to their peak.
     settling_tolerance: float = 1e-12
@@ -77,11 +52,13 @@ class AbstractStepTest(abc.ABC):
         """The test after a wait with no step; itself if that changes nothing."""
         return self
 
-    def rescaled(self, factor: float) -> "AbstractStepTest | None":
-        """The test with steps `factor` times as high, if their height is free."""
-        return None
+    def with_amplitude(self, amplitude: float) -> Self:
+        """The same test with steps of another height."""
+        other = copy.copy(self)
+        other.amplitude = amplitude
+        return other
 
-    def play(self, steps: Sequence[float]) -> Chunk:
+    def play(self, steps: Sequence[float]) -> StepOutputs:
         """One chunk for each of `steps`, from rest."""
         state, start, chunks = self.rest, 0.0, []
         for step in steps:
@@ -109,7 +86,7 @@ class LinearStepTest(AbstractStepTest):
         state, outputs = self._advance(state, step, 1)
         return state, compare_runs(outputs[0])
 
-    def play(self, steps: Sequence[float]) -> Chunk:
+    def play(self, steps: Sequence[float]) -> StepOutputs:
         state, parts = self.rest, []
         for step, equal in itertools.groupby(steps):
             state, outputs = self._advance(state, step, len(list(equal)))
