@@ -1,8 +1,7 @@
-"""Dead time: the delay of the inputs that leaves a record easiest to model.
+"""Dead time in a record: the fits by which it is sought, and the signs of one.
 
-The error of a fit has many minima in the delay, so fits at whole samples, on a grid
-that the cross-correlation of input and output suggests, come first. Brent's method then
-finds the fraction. The models have no D, which could pass for part of the delay.
+The grid is of whole samples, which the cross-correlation of input and output suggests.
+A fraction of a sample is applied by interpolating the input.
 """
 
 import functools
@@ -14,27 +13,44 @@ import scipy.fft
 from ..._fitting import starts
 from ..._fitting.levenberg_marquardt import descend_from
 from ..._fitting.output_normal import OutputNormalPair
-from ..._fitting.regression import Problem, Solution
+from ..._fitting.regression import Problem
 from ..._fitting.samples import merged
 from ..._fitting.significance import effective_equations, is_better
 from ..._plants.record import Record, Run, centred, with_runs
+from ..delay import (
+    POOR_FIT,
+    AbstractDelayFits,
+    Bracket,
+    DelayedFit,
+    Grid,
+    best_at_order,
+    best_of_orders,
+    choose_feedthrough,
+)
 from .excitation import most_states
 from .fitter import Fitter
 from .resampling import clock, shifted
 from .simulation import from_rest
 from .steps import has_few_moves, rest_levels
 
-# The orders at which a delay is sought. More states than the plant needs would stand in
-# for part of it, so the lowest that does as well as any is taken.
+# The orders at which a delay is sought.
 _ORDERS = 1, 2, 3, 4, 6, 8, 12, 20
-# The bands and the samples of a run that a trial fit sees; more cost time.
+# The frequency bands and the samples of a run that a rough fit sees. More cost time.
 _BANDS, _MOST_SAMPLES = 600, 50_000
+# The share of a sample to which a delay is refined.
+_RESOLUTION = 1e-4
+# Squared errors under this count as equal, since rough fits stop short of rounding.
+_EXACT = 1e-10
 # A D is allowed beside a delay if it lowers the squared error to this share. More would
 # let it make up for a state that the order lacks.
 _WITH_D = 0.5
 # A delay that was not asked for is noted if it lowers the squared error to this share.
 # More would note one that a zero of the model merely cancels.
 _NOTABLE = 0.75
+# A reference with a larger squared error than this may have missed a long delay.
+_MAY_HIDE_DELAY = 0.3
+# The samples of the reference's step response in which a late rise is sought.
+_STEP_SAMPLES = 4096
 
 
 class Delay(NamedTuple):
@@ -42,7 +58,7 @@ class Delay(NamedTuple):
 
     seconds: float = 0.0
     feedthrough: bool = True
-    order: int = 1  # at which it was found
+    order: int = 1  # the order at which it was found
 
 
 def delayed(record: Record, seconds: float) -> Record:
@@ -70,48 +86,102 @@ def delayed(record: Record, seconds: float) -> Record:
     return with_runs(record, runs) if runs else record
 
 
-class _Trials:
-    """Rough fits of a record for delays in steps."""
+class _RecordFits(AbstractDelayFits):
+    """Rough fits of a record, for delays in samples, which are `whole` ones or any."""
 
-    def __init__(self, fitter: Fitter) -> None:
-        self._fitter, period = fitter, fitter.record.period
+    feedthrough = False
+    brent_steps = 10
+
+    def __init__(self, fitter: Fitter, whole: bool) -> None:
+        self._fitter, self._whole, period = fitter, whole, fitter.record.period
         kept = slice(None if period else _MOST_SAMPLES)
         runs = [run.cut(kept) for run in fitter.even_runs]
-        self.record = with_runs(fitter.record, runs)
-        self.record.dt = 1.0
+        self._record = with_runs(fitter.record, runs)
+        self._record.dt = 1.0
         self.longest = (period or min(len(run.u) for run in runs)) // 2
-        self.has_d = fitter.continuous and fitter.hold == "linear"
-        self.problem = functools.cache(self._problem)
-        self.fit = functools.cache(self._fit)
+        # Under a linear hold the sampled system has a D even if the plant has none.
+        self._has_d = fitter.continuous and fitter.hold == "linear"
+        self._problem = functools.cache(self._problem_at)
+        self._fits: dict[tuple[int, float], DelayedFit] = {}
 
-    def _problem(self, delay: float) -> Problem:
-        spectrum = self._fitter.spectrum(list(delayed(self.record, delay).runs))
-        return Problem(merged(spectrum, _BANDS), self.has_d)
+    def grid(self, order: int, known: float) -> Grid:
+        # The delays cover the whole range, and crowd just before each likely lag.
+        lags = self.likely_lags
+        delays = {
+            0,
+            int(known),
+            *np.geomspace(1, self.longest, 10).astype(int).tolist(),
+        }
+        delays |= {max(lag - back, 0) for lag in lags for back in (0, 1, 2, 4, 8)}
+        delays |= set(np.linspace(0, max(lags), 8).astype(int).tolist())
+        return Grid(delays, spacing=1, longest=self.longest)
 
-    def _fit(self, order: int, delay: float) -> Solution:
-        data = self.problem(delay).samples
-        start = starts.relocated(data, starts.spread(data, order))
-        return self.refit(start.pair, delay, 4)
+    def brackets(self, ranked: list[DelayedFit], spacing: float) -> list[Bracket]:
+        if self._whole:
+            return []
+        # The error has a kink at each whole sample, and may have a minimum on each
+        # side.
+        best = ranked[0]
+        lows = sorted({max(best.delay - spacing, 0), best.delay})
+        return [Bracket(best, low, low + spacing) for low in lows]
 
-    def refit(
-        self, pair: OutputNormalPair, delay: float, steps: int, with_d: bool = False
-    ) -> Solution:
-        problem = self.problem(delay)._replace(feedthrough=self.has_d or with_d)
-        return descend_from(problem, pair, steps, 1e-5) or self.fit(pair.order, delay)
+    def resolution(self, feedthrough: bool) -> float:
+        # Samples cannot tell a D from a fraction of a sample less delay.
+        return 1.0 if feedthrough else _RESOLUTION
 
-    def wins(self, trial: Solution, other: Solution, parameters: float) -> bool:
-        count = effective_equations(self.problem(0).samples, other)
-        return is_better(trial.cost + 1e-10, other.cost + 1e-10, parameters, count)
+    def fit(self, order: int, delay: float) -> DelayedFit:
+        if (order, delay) not in self._fits:
+            data = self._problem(delay).samples
+            start = starts.relocated(data, starts.spread(data, order))
+            self._fits[order, delay] = self.descended(start.pair, delay, steps=4)
+        return self._fits[order, delay]
+
+    def refit(self, start: DelayedFit, delay: float, feedthrough: bool) -> DelayedFit:
+        pair = start.solution.pair
+        return self.descended(pair, delay, steps=10, feedthrough=feedthrough)
+
+    def is_better(self, richer: DelayedFit, plainer: DelayedFit) -> bool:
+        # At one order, the delay is the one parameter that the richer fit adds.
+        parameters = self.parameters(richer.order - plainer.order) or 1
+        return self.is_worth(richer, plainer, parameters)
+
+    def needs_feedthrough(self, with_d: DelayedFit, without_d: DelayedFit) -> bool:
+        return with_d.cost + _EXACT < _WITH_D * without_d.cost
+
+    def descended(
+        self,
+        pair: OutputNormalPair,
+        delay: float,
+        steps: int,
+        feedthrough: bool = False,
+    ) -> DelayedFit:
+        """The fit after a few steps of descent from the poles of `pair`."""
+        problem = self._problem(delay)._replace(feedthrough=self._has_d or feedthrough)
+        end = descend_from(problem, pair, steps, tolerance=1e-5)
+        if end is None:
+            return self.fit(pair.order, delay)
+        return DelayedFit(delay, end.cost / self._record.outputs, end)
+
+    def parameters(self, states: int) -> int:
+        """The parameters that this many states take, with their initial values."""
+        return states * (self._record.inputs + self._record.outputs + 1)
+
+    def is_worth(self, fit: DelayedFit, other: DelayedFit, parameters: int) -> bool:
+        """Whether the BIC prefers `fit`, which takes `parameters` more than `other`."""
+        count = effective_equations(self._problem(0).samples, other.solution)
+        return is_better(fit.cost + _EXACT, other.cost + _EXACT, parameters, count)
 
     @functools.cached_property
-    def landmarks(self) -> list[int]:
-        """Where the cross-correlations of the signals, and of their changes, set in
-        and where they peak."""
-        found, fitter = [], self._fitter
+    def likely_lags(self) -> list[int]:
+        """The lags at which the cross-correlation of u and y sets in, and peaks.
+
+        They are taken for the signals themselves, and for their changes.
+        """
+        found, fitter, runs = [], self._fitter, self._record.runs
+        size = scipy.fft.next_fast_len(2 * max(len(run.u) for run in runs))
         for changes in (0, 1):
-            size = scipy.fft.next_fast_len(2 * max(len(r.u) for r in self.record.runs))
             cross = np.zeros(())
-            for run in self.record.runs:
+            for run in runs:
                 u, y = (
                     np.fft.rfft(centred(np.diff(x, changes, axis=0)), size, axis=0)
                     for x in (run.u / fitter.input_scale, run.y / fitter.output_scale)
@@ -122,97 +192,62 @@ class _Trials:
             found += [int(np.argmax(sizes >= x * sizes.max())) for x in (0.4, 1.0)]
         return found
 
-    def grid(self) -> set[int]:
-        """Delays that cover the range, and crowd just before each landmark."""
-        found = {0, *np.geomspace(1, self.longest, 10).astype(int).tolist()}
-        found |= {mark - back for mark in self.landmarks for back in (0, 1, 2, 4, 8)}
-        found |= set(np.linspace(0, max(self.landmarks), 8).astype(int).tolist())
-        return {delay for delay in found if delay >= 0}
-
-    def best(self, order: int, grid: set[int], whole: bool) -> tuple[float, Solution]:
-        """The best delay near the grid, by bisection and then Brent's method."""
-        from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
-
-        fits: dict[float, Solution] = {d: self.fit(order, d) for d in sorted(grid)}
-
-        def leader() -> float:
-            return min(fits, key=lambda delay: fits[delay].cost)
-
-        def cost(delay: float) -> float:
-            fits[delay] = self.refit(fits[leader()].pair, delay, 10)
-            return fits[delay].cost
-
-        while True:
-            cost(centre := leader())
-            below = max(
-                (d for d in fits if d < centre), default=max(centre // 2 - 1, 0)
-            )
-            above = min((d for d in fits if d > centre), default=2 * centre + 2)
-            middles = (
-                (below + centre) // 2,
-                min((centre + above + 1) // 2, self.longest),
-            )
-            if not (fresh := set(middles) - set(fits)):
-                break
-            for delay in fresh:
-                cost(delay)
-        for low in () if whole else {max(centre - 1, 0), centre}:
-            options = {"xatol": 1e-4, "maxiter": 10}
-            minimize_scalar(cost, bounds=(low, low + 1), options=options)
-        if 0 in fits and not self.wins(fits[leader()], fits[0], 1):
-            return 0.0, fits[0]
-        return leader(), fits[leader()]
+    def _problem_at(self, delay: float) -> Problem:
+        spectrum = self._fitter.spectrum(list(delayed(self._record, delay).runs))
+        return Problem(merged(spectrum, _BANDS), self._has_d)
 
 
 def best_delay(fitter: Fitter, order: int | None, tol: float | None) -> Delay:
     """The delay for a model of this order or less, or else for this relative error."""
-    trials, record = _Trials(fitter), fitter.record
-    most = max(min(order or _ORDERS[-1], most_states(record), _ORDERS[-1]), 1)
-    whole, losses, grid = fitter.discrete, 0, trials.grid()
-    delay, fit = trials.best(1, grid, whole)
-    for size in sorted({min(each, most) for each in _ORDERS} - {1}):
-        if fit.cost < (0.9 * (tol or 0)) ** 2 * record.outputs + 1e-10:
-            break
-        if losses >= 2 and fit.cost < record.outputs / 2:
-            break
-        found = trials.best(size, grid | {int(delay)}, whole)
-        added = (size - fit.pair.order) * (record.inputs + record.outputs + 1)
-        losses = 0 if trials.wins(found[1], fit, added) else losses + 1
-        delay, fit = (delay, fit) if losses else found
-    for each in range(int(delay), min(int(delay) + 3, trials.longest)):
-        direct = trials.refit(fit.pair, each, 10, with_d=True)
-        if direct.cost + 1e-10 < _WITH_D * fit.cost:
-            return Delay(each * fitter.step, True, fit.pair.order)
-    return Delay(float(delay * fitter.step), delay == 0, fit.pair.order)
+    fits = _RecordFits(fitter, whole=fitter.discrete)
+    most = max(min(order or _ORDERS[-1], most_states(fitter.record), _ORDERS[-1]), 1)
+    orders = sorted({min(each, most) for each in _ORDERS})
+    # The goal leaves some room, as the error on held-out samples will be higher.
+    found = best_of_orders(fits, orders, goal=(0.9 * (tol or 0)) ** 2 + _EXACT)
+    found, feedthrough = choose_feedthrough(fits, found)
+    seconds = float(found.delay * fitter.step)
+    return Delay(seconds, feedthrough or seconds == 0, found.order)
 
 
 def evident_delay(fitter: Fitter) -> float:
-    """A delay with which fewer states do as well as the reference; otherwise 0."""
-    reference, record, trials = fitter.reference, fitter.record, _Trials(fitter)
-    order, grid = reference.model.order, set()
+    """A delay with which fewer states do as well as the reference, or else 0."""
+    reference, record = fitter.reference, fitter.record
+    fits, order = _RecordFits(fitter, whole=False), reference.model.order
+    delays = {_delay_of_rise(fitter, min(fits.longest, _STEP_SAMPLES))}
     errors = np.concatenate(fitter.simulated) - record.y
-    if np.nanmean((errors / fitter.output_scale) ** 2) > 0.3:  # it may hide a long one
-        grid, order = {max(mark - 1, 0) for mark in trials.landmarks}, max(order, 3)
-    steps, length = [], min(trials.longest, 4096)
+    if np.nanmean((errors / fitter.output_scale) ** 2) > _MAY_HIDE_DELAY:
+        delays, order = delays | {lag - 1 for lag in fits.likely_lags}, max(order, 3)
+    delays = {delay for delay in delays if delay >= 2}
+    if order == 1 or not delays:
+        return 0.0
+    plain = fits.descended(reference.pair, 0, steps=2, feedthrough=True)
+    fewer = min(order - 1, 4)
+    # No search is made if even the best of these delays is far behind the reference.
+    least = min(fits.fit(fewer, delay).cost for delay in delays)
+    if least > 30 * plain.cost + 0.02 / record.outputs:
+        return 0.0
+    saved = max(fits.parameters(plain.order - fewer) - 1, 0)
+    for size in sorted({1, min(2, fewer), fewer}):
+        fit = best_at_order(fits, size, Grid(delays, spacing=1, longest=fits.longest))
+        if (
+            fit.delay >= 1.5
+            and fit.cost < POOR_FIT
+            # One state less is no evidence, unless the fit gains by it.
+            and not fits.is_worth(plain, fit, saved if order - size > 1 else 0)
+            and fits.is_worth(fit, fits.fit(size + 1, 0), parameters=1)
+            and fit.cost <= _NOTABLE * fits.refit(fit, 0, feedthrough=False).cost
+        ):
+            return fit.delay * fitter.step
+    return 0.0
+
+
+def _delay_of_rise(fitter: Fitter, length: int) -> int:
+    """The delay, in samples, of a first-order lag that rises as the reference does."""
+    steps, model = [], fitter.reference.model
     for row in np.diag(fitter.input_scale):
-        run = Run(np.tile(row, (length, 1)), np.zeros((length, record.outputs)))
-        steps.append(from_rest(reference.model, run, fitter.step, fitter.hold))
+        run = Run(np.tile(row, (length, 1)), np.zeros((length, model.outputs)))
+        steps.append(from_rest(model, run, fitter.step, fitter.hold))
     rise = np.linalg.norm(np.array(steps) / fitter.output_scale, axis=(0, 2))
     early, half = (np.argmax(rise >= share * rise.max()) for share in (0.15, 0.5))
     # A lag reaches those shares at 0.16 and 0.69 of its time constant.
-    grid = {d for d in grid | {int(early - 0.3 * (half - early))} if d >= 2}
-    if order == 1 or not grid:
-        return 0.0
-    plain, fewer = trials.refit(reference.pair, 0, 2, True), min(order - 1, 4)
-    if min(trials.fit(fewer, each).cost for each in grid) > 30 * plain.cost + 0.02:
-        return 0.0
-    saved = (plain.pair.order - fewer) * (record.inputs + record.outputs + 1) - 1
-    for size in sorted({1, min(2, fewer), fewer}):
-        delay, fit = trials.best(size, grid, False)
-        # One state less is no evidence, unless the fit gains by it.
-        lost = trials.wins(plain, fit, saved if order - size > 1 and saved > 0 else 0)
-        lost = lost or not trials.wins(fit, trials.fit(size + 1, 0), 1)
-        lost = lost or fit.cost > _NOTABLE * trials.refit(fit.pair, 0, 10).cost
-        if delay >= 1.5 and not lost and fit.cost < record.outputs / 2:
-            return delay * fitter.step
-    return 0.0
+    return int(early - 0.3 * (half - early))

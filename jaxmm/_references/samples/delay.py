@@ -1,38 +1,57 @@
-"""The pure delay that leaves samples easiest to model."""
+"""The fits by which the delay of frequency samples is sought.
+
+Taking a delay out of samples only turns their phase, so any delay can be tried exactly.
+The grid lies around the group delay.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
 from ..._core.axis import unwarped
 from ..._fitting.frequency_fit import FrequencyFit
 from ..._fitting.levenberg_marquardt import descend_from
-from ..._fitting.orders import TIE, held_out_order
-from ..._fitting.regression import Problem, Solution
+from ..._fitting.orders import NEGLIGIBLE_ERROR, TIE, held_out_order
+from ..._fitting.regression import Problem
+from ..delay import (
+    AbstractDelayFits,
+    Bracket,
+    DelayedFit,
+    Grid,
+    best_of_orders,
+    choose_feedthrough,
+)
 
-# The delays that each get a fit from scratch, and how many of the best are refined.
-_CANDIDATES, _REFINED = 14, 2
-# A model without D does as well if its error is within this factor.
+# The delays on the grid, each of which gets a fit from scratch.
+_CANDIDATES = 14
+# The share of the grid's spacing to which a delay is refined. Exact samples repay every
+# digit.
+_RESOLUTION = 1e-9
+# A model without D does as well if its error is within this factor. Without such a
+# margin, noise would choose between a D and a little more delay.
 _AS_WELL = 1.05
 # The states for each port at which a delay is first sought, if no order is given.
 _FIRST_ORDER = 8
 
 
 def _frequencies(fitter: FrequencyFit) -> np.ndarray:
-    """Those of the samples, in rad/s."""
+    """The frequencies of the samples, in rad/s."""
     return np.array([unwarped(x, fitter.circle.like.dt) for x in fitter.frequencies])
 
 
-def advanced(fitter: FrequencyFit, delay: float) -> FrequencyFit:
+def _advanced(fitter: FrequencyFit, delay: float) -> FrequencyFit:
     """The fit to the samples less a delay."""
     turns = np.exp(1j * _frequencies(fitter) * delay)[:, None, None]
     return dataclasses.replace(fitter, values=fitter.values * turns)
 
 
 def _group_delay(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-    """Its median by power, which steps that wrap a whole turn cannot upset, and the
-    frequency below which most of the power lies."""
+    """The group delay, and the frequency below which most of the response lies.
+
+    The delay is a median weighted by magnitude, so a few steps of the phase that wrap a
+    whole turn cannot upset it.
+    """
     steps = np.einsum("bpm,bpm->b", values[1:].conj(), values[:-1])
     delays = np.angle(steps) / np.diff(frequencies)
     ranking, sizes = np.argsort(delays), np.abs(steps) ** 0.5 * np.diff(frequencies)
@@ -41,75 +60,72 @@ def _group_delay(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, fl
     return float(delays[ranking[middle]]), float(reach)
 
 
-class Delayed(NamedTuple):
-    """A rough fit of samples less a delay in seconds, and its relative error."""
+class _SampleFits(AbstractDelayFits):
+    """Fits of frequency samples, for delays in seconds."""
 
-    error: float
-    delay: float
-    fit: Solution
+    feedthrough = True
+    brent_steps = 24
 
+    def __init__(self, fitter: FrequencyFit) -> None:
+        self._fitter = fitter
 
-def _refined(fitter: FrequencyFit, start: Delayed, width: float) -> Delayed:
-    """The best fit within `width` of a delay, which meets the fitter's exact values."""
-    import scipy.optimize  # which is slow to import
+    def grid(self, order: int, known: float) -> Grid:
+        # Each state can stand for about half a turn of phase, so the delay is sought
+        # from that far below the group delay to just above it.
+        fitter = self._fitter
+        weighted = np.asarray(fitter.weights(fitter.values))
+        group, reach = _group_delay(_frequencies(fitter), weighted)
+        span = np.pi * (order / fitter.ports + 1) / 2 / reach
+        shortest, longest = max(group - span, 0), max(group, 0) + 0.25 * span
+        delays = np.linspace(shortest, longest, _CANDIDATES).tolist()
+        return Grid({0.0, *delays}, delays[1] - delays[0], longest)
 
-    met = [start._replace(error=np.inf)]
+    def brackets(self, ranked: list[DelayedFit], spacing: float) -> list[Bracket]:
+        # Rough fits may rank two minima wrongly, so the second best is refined too.
+        return [Bracket(x, x.delay - spacing, x.delay + spacing) for x in ranked[:2]]
 
-    def squared(delay: float) -> float:
-        pair = min(met, key=lambda x: x.error).fit.pair
-        whole = advanced(fitter, delay).thinned(pair.order).problem()[0]
-        end = descend_from(Problem(whole.samples, exact=whole.exact), pair, 12, 1e-5)
-        if end is None:
-            return 1.0
-        met.append(
-            Delayed(float(np.sqrt(end.cost / whole.samples.energy)), float(delay), end)
-        )
-        return met[-1].error ** 2
+    def resolution(self, feedthrough: bool) -> float:
+        return _RESOLUTION
 
-    bounds = max(start.delay - width, 0), start.delay + width
-    options = dict(xatol=1e-9 * width, maxiter=24)
-    scipy.optimize.minimize_scalar(squared, bounds=bounds, options=options)
-    return min(met, key=lambda x: x.error)
+    def fit(self, order: int, delay: float) -> DelayedFit:
+        solution, error = _advanced(self._fitter, delay).rough(order)
+        return DelayedFit(delay, error**2, solution)
 
+    def refit(self, start: DelayedFit, delay: float, feedthrough: bool) -> DelayedFit:
+        fitter = _advanced(self._fitter, delay)
+        if not feedthrough:  # the model is to vanish at infinite frequency
+            zero = np.zeros((1, *fitter.circle.units.shape))
+            fitter = dataclasses.replace(fitter, exact=(np.array([np.inf]), [zero]))
+        whole = fitter.thinned(start.order).problem()[0]
+        problem = Problem(whole.samples, exact=whole.exact)
+        end = descend_from(problem, start.solution.pair, steps=12, tolerance=1e-5)
+        if end is None:  # which is no better than having no model
+            return DelayedFit(delay, 1.0, start.solution)
+        return DelayedFit(delay, float(end.cost / whole.samples.energy), end)
 
-def best_delay(fitter: FrequencyFit, order: int) -> Delayed:
-    """The delay for the least error at this order.
+    def is_better(self, richer: DelayedFit, plainer: DelayedFit) -> bool:
+        if richer.order == plainer.order:
+            return richer.cost < plainer.cost
+        return plainer.cost >= max(TIE**2 * richer.cost, NEGLIGIBLE_ERROR**2)
 
-    Each state can stand for about half a turn of phase, so the delay is sought from
-    that far below the group delay to just above it.
-    """
-    group, reach = _group_delay(
-        _frequencies(fitter), np.asarray(fitter.weights(fitter.values))
-    )
-    span = np.pi * (order / fitter.ports + 1) / 2 / reach
-    grid = np.linspace(max(group - span, 0), max(group, 0) + 0.25 * span, _CANDIDATES)
-    found, width = [], grid[1] - grid[0]
-    for delay in np.union1d(grid, [0.0]):
-        fit, error = advanced(fitter, delay).rough(order)
-        found.append(Delayed(error, float(delay), fit))
-    found.sort(key=lambda x: x.error)
-    found += [_refined(fitter, x, width) for x in found[:_REFINED]]
-    best = min(found, key=lambda x: x.error)
-    if fitter.circle.like.dt is not None:
-        return best
-    # To first order a D stands for a little more delay, so noise would choose between
-    # them. The delay that needs no D is taken, if it does as well.
-    nothing = np.array([np.inf]), [np.zeros((1, *fitter.circle.units.shape))]
-    proper = _refined(dataclasses.replace(fitter, exact=nothing), best, 2 * width)
-    return proper if proper.error < _AS_WELL * best.error + 1e-9 else best
+    def needs_feedthrough(self, with_d: DelayedFit, without_d: DelayedFit) -> bool:
+        return without_d.cost**0.5 >= _AS_WELL * with_d.cost**0.5 + 1e-9
 
 
-def delay_for_any_order(fitter: FrequencyFit) -> Delayed:
-    """The delay at the lowest order that does as well as any. More states than the rest
-    needs would stand in for a part of it."""
-    fitter.require(1)
+def best_delay(fitter: FrequencyFit, order: int | None) -> DelayedFit:
+    """The delay for the least error at this order, or else for the order it needs."""
+    fits = _SampleFits(fitter)
+
+    def search(orders: Iterable[int]) -> DelayedFit:
+        found = best_of_orders(fits, orders)
+        if fitter.circle.like.dt is not None:  # no frequency is then infinite
+            return found
+        return choose_feedthrough(fits, found)[0]
+
+    if order is not None:
+        return search([order])
+    # A generous order gives a first delay. Held-out samples then tell the order that
+    # the rest needs, and the search goes down from there.
     first = min(_FIRST_ORDER * fitter.ports, max(fitter.most_states // 2, 1))
-    delay = best_delay(fitter, first).delay
-    order = min(held_out_order(advanced(fitter, delay))[0], 3 * first)
-    best, losses = best_delay(fitter, order), 0
-    level = max(TIE * best.error, 1e-6)
-    while order > 1 and losses < 2:
-        order -= 1
-        trial = best_delay(fitter, order)
-        best, losses = (trial, 0) if trial.error < level else (best, losses + 1)
-    return best
+    needed = held_out_order(_advanced(fitter, search([first]).delay))[0]
+    return search(range(min(needed, 3 * first), 0, -1))

@@ -15,7 +15,7 @@ from ..._fitting.frequency_fit import FrequencyFit, fit_to_samples
 from ..._fitting.orders import held_out_order
 from ..._plants.frequency_response import FrequencyResponse, blank_system
 from ..reference import DelaySearch, FrequencySamples, Reference
-from .delay import best_delay, delay_for_any_order
+from .delay import best_delay
 
 
 def samples_reference(plant: FrequencyResponse, delay: DelaySearch | None) -> Reference:
@@ -60,8 +60,5 @@ def _unweighted(samples: FrequencySamples) -> FrequencyFit:
 def _with_delay(samples: FrequencySamples, search: DelaySearch) -> FrequencySamples:
     fit = (search.weighted or _unweighted)(samples)
     fit.require(search.order or 1)
-    if search.order is None:
-        found = delay_for_any_order(fit)
-    else:
-        found = best_delay(fit, search.order)
-    return samples._replace(delay=found.delay, starts=(found.fit.pair,))
+    found = best_delay(fit, search.order)
+    return samples._replace(delay=found.delay, starts=(found.solution.pair,))
