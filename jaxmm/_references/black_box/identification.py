@@ -1,16 +1,39 @@
-"""A system of moderate order that reproduces the step responses of a black box."""
+"""A system of moderate order that reproduces the step responses of a black box.
 
+From the sampled system that a black box shows to one in continuous time.
+
+The matrix logarithm inverts sampling exactly, for poles away from zero and the negative
+real axis. The others come from modes that are over within a sample, from dead time or
+from noise, and samples do not say what they do in between. They take the bilinear
+transform, which keeps their steady gain and their H2 norm.
+
+Take a dead time, common to all channels, out of a black box's step responses.
+
+The samples before the outputs move are dropped. What is left starts a part of a sample
+into the response, which a model shows as feedthrough. That model's step response is
+continued back in time to where it vanishes, and that is the end of the dead time.
+"""
+
+import cmath
 import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 
-from ..._core.algebra import from_bilinear
+from ..._core.algebra import (
+    bilinear_transform,
+    from_bilinear,
+    parallel,
+    schur_form,
+)
 from ..._core.channels import channel_sizes
 from ..._core.checks import channel_names
-from ..._core.discretization import Hold
+from ..._core.discretization import Hold, discretize, to_continuous
 from ..._core.errors import ReductionError
 from ..._core.h2 import host_error
+from ..._core.schur import split_spectrum
 from ..._core.statespace import StateSpace, host_matrices, replace
 from ..._plants.black_box import BlackBox
 from ..amplitude import LEVELS, NOISE_PEAK, white_noise
@@ -23,8 +46,6 @@ from ..step_response import (
     checked_fit,
     unrecorded,
 )
-from .continuous import Unsampled, h2_norm, sampled, unsampled
-from .dead_time import from_its_start, silent_samples
 from .step_tests import Responses
 
 # With less rounding than this share of the response, the fit need not allow for it.
@@ -45,6 +66,20 @@ _NOISE_SHARE = (
     np.hypot(*np.square(LEVELS)) / np.hypot(*LEVELS) / (LEVELS[0] - LEVELS[1])
 )
 
+# A pole counts as unresolved within this distance of zero, or beyond this angle. Nearer
+# the origin or the cut, the logarithm would magnify the error of the fit.
+_NEAR_ZERO, _NEAR_NYQUIST = 1e-3, 0.9 * np.pi
+# A jump one sample after the step is taken for feedthrough if it has this share of the
+# norm. A smaller one may as well be a fast mode, and leaves the plant strictly proper.
+_JUMP = 1e-3
+
+# What may be left of the first sample at the end of the dead time. If more is, the
+# plant has feedthrough of its own.
+_VANISHED = 0.2
+# Trial times for each sample that is looked back, and the most samples: noise hides the
+# start of a response that leaves zero slowly.
+_TRIALS, _FURTHEST = 8, 32
+
 
 class BoxModel(NamedTuple):
     """The reference, the system of the samples themselves, and what was assumed."""
@@ -54,6 +89,15 @@ class BoxModel(NamedTuple):
     hold: Hold
     notes: tuple[str, ...]
     delay: float
+
+
+class Unsampled(NamedTuple):
+    """A system in continuous time, and how well it stands for the sampled one."""
+
+    system: StateSpace
+    misfit: float  # of its own samples, in the relative H2 norm
+    unresolved: float  # the share of the norm that is in unresolved poles
+    late_feedthrough: bool
 
 
 def _chunks(samples: np.ndarray) -> np.ndarray:
@@ -195,3 +239,90 @@ def _on_unresolved(found: Unsampled, dt: float) -> list[str]:
             "for a discrete model (discrete=True), or for the dead time (delay=True)."
         ]
     return []
+
+
+def _is_resolved(real: float, imaginary: float) -> bool:
+    pole = complex(real, imaginary)
+    return abs(pole) > _NEAR_ZERO and abs(cmath.phase(pole)) < _NEAR_NYQUIST
+
+
+def h2_norm(system: StateSpace) -> float:
+    """That of the strictly proper part."""
+    return schur_form(system, continuous=True).norm() if system.order else 0.0
+
+
+def _part(like: StateSpace, *matrices: np.ndarray, dt: float | None) -> StateSpace:
+    return replace(like, **dict(zip("ABCD", matrices, strict=True)), dt=dt)
+
+
+def sampled(system: StateSpace, dt: float, hold: Hold) -> StateSpace:
+    """What a black box would show of a system in continuous time."""
+    matrices = *host_matrices(system), np.asarray(system.D)
+    return _part(system, *discretize(matrices, dt, hold), dt=dt)
+
+
+def unsampled(system: StateSpace, hold: Hold, misfit: float) -> Unsampled:
+    """The continuous-time system whose samples are those of `system`, which is itself
+    known to within `misfit`."""
+    dt, D, norm = float(system.dt or 1), np.asarray(system.D), h2_norm(system)
+    resolved, (A, B, C) = split_spectrum(host_matrices(system), _is_resolved)
+    rest, jump = _part(system, A, B, C, 0 * D, dt=dt), C @ B
+    share = h2_norm(rest) / (norm or 1.0)
+    size, first = np.linalg.norm(jump), resolved[2] @ resolved[1] + jump
+    over = h2_norm(replace(rest, B=A @ B)) < 0.01 * size
+    # A dead time of one sample has such a pole too, but there it cancels a jump.
+    seen = np.linalg.norm(first) > 0.1 * size
+    if late := share > max(_JUMP, 10 * misfit) and over and seen:
+        rest = _part(system, A[:0, :0], B[:0], C[:, :0], 0 * D, dt=dt)
+        system, share = _part(system, *resolved, D + jump, dt=dt), 0.0
+        D = D + jump
+    matrices = to_continuous((*resolved, D), dt, hold) if len(resolved[0]) else None
+    found = _part(system, *(matrices or (*resolved, D)), dt=None)
+    if rest.order:
+        found = parallel(found, _by_bilinear(rest, hold))
+    error = host_error(system, sampled(found, dt, hold)) if found.order else 0.0
+    return Unsampled(found, error, share, bool(late))
+
+
+def _by_bilinear(system: StateSpace, hold: Hold) -> StateSpace:
+    """With p = s dt/2, W(z) = (1 − p) G(p). That factor is the lag of a held input."""
+    (A, B, C), rate = bilinear_transform(system), 2 / float(system.dt or 1)
+    B, D = B / np.sqrt(2), np.asarray(system.D)
+    if hold == "linear":
+        B, D = B - A @ B, D - C @ B
+    return _part(system, rate * A, rate * B, C, D, dt=None)
+
+
+def silent_samples(responses: Responses) -> int:
+    """The samples after a step at which no output has moved yet."""
+    counts = []
+    for test in (test for test in responses.tests if test.response.any()):
+        noise = white_noise(test.mismatch) if test.rough else 0.0
+        floor = NOISE_PEAK * noise + 1e-12 * np.abs(test.response).max()
+        counts.append(int(np.argmax((np.abs(test.response) > floor).any(axis=1))))
+    return min(counts)
+
+
+def from_its_start(
+    system: StateSpace, dt: float, most: int
+) -> tuple[StateSpace, float]:
+    """The system without false feedthrough, and the seconds by which it starts sooner,
+    which are at most `most` samples."""
+    (A, B, C), D = host_matrices(system), np.asarray(system.D)
+    if not (len(A) and D.any()):
+        return system, 0.0
+    steady = np.linalg.solve(A, B)
+
+    def left(back: float) -> float:
+        step = D + C @ (scipy.linalg.expm(-A * back) @ steady - steady)
+        return float(np.nan_to_num(np.sum(step**2) / np.sum(D**2), nan=np.inf))
+
+    width, back = dt / _TRIALS, 0.0
+    while back < min(most, _FURTHEST) * dt and left(back + width) < left(back):
+        back += width
+    bounds = max(back - width, 0.0), min(back + width, most * dt)
+    options = {"xatol": 1e-10 * dt}
+    back = float(scipy.optimize.minimize_scalar(left, bounds=bounds, options=options).x)  # pyright: ignore[reportAttributeAccessIssue]
+    if left(back) > _VANISHED**2:
+        return system, 0.0
+    return replace(system, B=scipy.linalg.expm(-A * back) @ B, D=0 * D), back

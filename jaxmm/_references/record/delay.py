@@ -29,9 +29,9 @@ from ..delay import (
 )
 from .excitation import most_states
 from .fitter import Fitter
-from .resampling import clock, shifted
+from .rest import has_few_moves, rest_levels
+from .signals import clock, shifted
 from .simulation import from_rest
-from .steps import has_few_moves, rest_levels
 
 # The orders at which a delay is sought.
 _ORDERS = 1, 2, 3, 4, 6, 8, 12, 20

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.errors import InputError
 from ..._plants.record import Record, Run, deviations
 from ..._plants.record_times import LEAST_SAMPLES
-from .resampling import bridged
+from .signals import bridged
 
 
 def label(kind: str, index: int, names: tuple[str, ...] | None) -> str:

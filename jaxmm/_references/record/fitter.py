@@ -3,6 +3,15 @@
 `_fitting` gives a discrete-time model of the scaled spectrum. It is then refitted from
 rest if the record needs that, converted to continuous time, polished at the true times
 if the steps are uneven, and put back in the units of the record.
+
+Intersample ripple: what a continuous-time model does where no sample sees it.
+
+The fit is of the sampled system, and the continuous-time model is its matrix logarithm.
+Poles near the negative real axis make that model oscillate between the samples while it
+passes through each. With R = √A and M = (R − I)(R + I)⁻¹, the step response halfway
+between samples misses the chord by ‖M B‖ / 2 in all, so that is penalized.
+
+Damping for the poles that a record is too short to tell from undamped ones.
 """
 
 import functools
@@ -15,24 +24,36 @@ from ..._core.arrays import Quadruple
 from ..._core.checks import channel_names
 from ..._core.discretization import Hold, discretize, to_continuous
 from ..._core.errors import ReductionError
+from ..._core.poles import ModalForm, diagonalize
+from ..._core.schur import real_schur
 from ..._core.statespace import StateSpace
 from ..._fitting.levenberg_marquardt import descend_from
 from ..._fitting.multistart import MultiStart
 from ..._fitting.orders import significant_pair
-from ..._fitting.output_normal import OutputNormalPair
-from ..._fitting.regression import Problem, Solution
-from ..._fitting.samples import Samples
+from ..._fitting.output_normal import OutputNormalPair, diagonal_blocks, output_normal
+from ..._fitting.regression import (
+    AbstractPenalty,
+    PenaltyMatrix,
+    Problem,
+    Solution,
+    regress,
+)
+from ..._fitting.samples import Samples, energy
 from ..._fitting.significance import effective_equations, is_better
 from ..._plants.record import Record, Run, deviations, with_runs
-from . import uneven
-from .damping import damped
 from .excitation import constant, most_states
-from .resampling import bridged, clock, even_step, resampled
-from .rest import at_rest, rest_notes
-from .ripple import RipplePenalty, has_ripple, smoothed, without_needless_ripple
-from .simulation import simulate
-from .spectrum import longest_run, pole_radius, split_frequencies, transform
-from .steps import rest_levels
+from .rest import at_rest, rest_levels, rest_notes
+from .signals import (
+    bridged,
+    clock,
+    even_step,
+    longest_run,
+    pole_radius,
+    resampled,
+    split_frequencies,
+    transform,
+)
+from .simulation import is_affordable, polished, simulate
 
 # The share of the output's energy that resampling uneven steps may well add. No state
 # is spent on less: it would model the interpolation, not the plant.
@@ -44,6 +65,17 @@ _RIPPLE = (
     "delay=True (--delay). Otherwise ask for a higher order, or for a discrete-time "
     "model: method=jaxmm.Fit(discrete=True)."
 )
+
+# The ripple may grow to the size of the response itself only if that lowers the squared
+# error by this share. More would bias models whose modes are truly near Nyquist.
+_MULTIPLIER = 0.01
+# The ripple of states that no input drives counts by this much less. It only keeps such
+# poles off the negative real axis, where they have no real logarithm.
+_UNDRIVEN = 1e-3
+# Past this size of M, rounding spoils the logarithm of A.
+_LARGEST = 1e3
+# A model without ripple is preferred if its squared error is within this factor.
+_SMOOTH_WITHIN = 1.2
 
 
 class RecordModel(NamedTuple):
@@ -200,8 +232,8 @@ class Fitter:
         if self.continuous:
             system = self._in_continuous_time(system, solution)
         resampled_only = not (self.record.is_even or self.thinned or rest)
-        if resampled_only and uneven.is_affordable(self.record.runs, len(A)):
-            system = uneven.polished(
+        if resampled_only and is_affordable(self.record.runs, len(A)):
+            system = polished(
                 system, self._scaled(self.filled.runs), self.hold, self.feedthrough
             )
         notes += (_RIPPLE,) * has_ripple(solution)
@@ -269,3 +301,90 @@ class Fitter:
                 "stability. Remove any drift from the record, or try a lower order."
             )
         return model
+
+
+def _slopes(pair: OutputNormalPair, modes: ModalForm) -> np.ndarray:
+    """M's derivatives by the Daleckii–Krein formula; `modes` is that of (A, I, I)."""
+    (poles, inverse, vectors, *_), order = modes, pair.order
+    roots = np.sqrt(poles)
+    differences = 2 / (np.add.outer(roots, roots) * np.outer(roots + 1, roots + 1))
+    moves = (inverse @ pair.complement()[:order]).T
+    left = (vectors * moves[:, None]) @ differences
+    slopes = (left[None] * vectors[:, None, None]).reshape(-1, order)
+    return np.real(slopes @ inverse).reshape(-1, order, order)
+
+
+class RipplePenalty(AbstractPenalty):
+    """Allows only the sampling of a continuous-time model, and penalizes its ripple.
+
+    `extra` is added to the multiplier, to suppress ripple whatever the error.
+    """
+
+    def __init__(self, extra: float = 0.0) -> None:
+        self._extra = extra
+
+    def at(self, pair: OutputNormalPair) -> PenaltyMatrix | None:
+        modes = diagonalize(pair.A, np.eye(pair.order), np.eye(pair.order))
+        negative = (np.imag(modes.poles) == 0) & (np.real(modes.poles) <= 0)
+        if negative.any() or modes.condition > 1e12:
+            return None
+        roots = np.sqrt(modes.poles)
+        M = np.real((modes.C * ((roots - 1) / (roots + 1))) @ modes.B)
+        allowed = np.abs(M).max() < _LARGEST
+        return PenaltyMatrix(M, lambda: _slopes(pair, modes)) if allowed else None
+
+    def repaired(self, pair: OutputNormalPair) -> OutputNormalPair:
+        A, basis = real_schur(pair.A)
+        for index, (block, _) in enumerate(diagonal_blocks(A)):
+            if len(block) == 1 and block[0, 0] < 1e-9:
+                block[0, 0] = 0.2 + 0.3 / (1 + index)  # fast, positive and distinct
+        return output_normal(A, pair.C @ basis)
+
+    def multipliers(self, cost: float, gain: float) -> tuple[float, float]:
+        multiplier = _MULTIPLIER * cost + self._extra
+        return multiplier / max(gain, 1e-6), _UNDRIVEN * multiplier
+
+    def infeasible_error(self) -> ReductionError:
+        return ReductionError(
+            "No continuous-time model of this order was found. Try another order, "
+            "or a discrete-time model: method=jaxmm.Fit(discrete=True)."
+        )
+
+
+def has_ripple(solution: Solution) -> bool:
+    """Whether the ripple is as large as the response itself."""
+    term, B = solution.term, solution.B
+    return term is not None and energy(term.matrix @ B) > 2 * energy(B)
+
+
+def smoothed(problem: Problem, solution: Solution) -> Solution:
+    """The solution refitted under a heavy penalty, whatever that costs in error."""
+    penalty = RipplePenalty(0.3 * max(solution.cost, 1e-5))
+    smooth = descend_from(problem._replace(penalty=penalty), solution.pair, 40)
+    return smooth or solution
+
+
+def without_needless_ripple(problem: Problem, solution: Solution) -> Solution:
+    """`smoothed`, if the solution has ripple and does nearly as well without."""
+    smooth = smoothed(problem, solution) if has_ripple(solution) else solution
+    return smooth if smooth.cost < _SMOOTH_WITHIN * solution.cost else solution
+
+
+def damped(problem: Problem, solution: Solution, length: int) -> Solution:
+    """Damp each pole that outlasts `length` samples, unless the BIC speaks against it.
+
+    A spare pair of poles tends to fit a sinusoid in the noise. Within the record that
+    is harmless, but with next to no damping it dwarfs the rest of the response.
+    """
+    problem, limit = problem._replace(penalty=solution.penalty), np.exp(-4 / length)
+    triangular, basis = real_schur(solution.pair.A)
+    C, count = solution.pair.C @ basis, effective_equations(problem.samples, solution)
+    for block, radius in diagonal_blocks(triangular):
+        if radius > limit:
+            block *= limit / radius
+            trial = regress(problem, output_normal(triangular, C))
+            if trial and not is_better(solution.cost, trial.cost, 2, count):
+                solution = trial
+            else:
+                block *= radius / limit
+    return solution

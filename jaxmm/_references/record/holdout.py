@@ -14,10 +14,9 @@ from ..._plants.record import Record, centred, deviations, with_runs
 from ..validation import Validation, sample_times, summary
 from .excitation import shortfall
 from .fitter import Fitter, RecordModel
-from .missing import completed
-from .resampling import resampled
+from .preparation import completed
+from .signals import resampled, split_frequencies, transformed_length
 from .simulation import simulate
-from .spectrum import split_frequencies, transformed_length
 
 # The octaves below the Nyquist frequency in which the two parts' inputs are compared.
 # More would reach frequencies of which a short part holds too few cycles to tell.

@@ -1,17 +1,50 @@
-"""What the user should know of a record, and of a model of it."""
+"""What the user should know of a record, and of a model of it.
+
+Whether the input depends on past noise, by Granger's test of causality.
+
+The input is regressed on its own past, and then on the model's residual as well. In an
+open loop the residual adds nothing, whatever its colour; under feedback it does. The
+output would not serve in its place, as it remembers more of the input than the lags do.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
+import scipy.special
+from numpy.lib.stride_tricks import sliding_window_view
 
-from ..._core.statespace import StateSpace
-from ..._plants.record import Run
+from ..._core.statespace import StateSpace, host_matrices
+from ..._plants.record import Run, centred, deviations
 from .delay import evident_delay
-from .feedback import feedback_notes
 from .fitter import Fitter
 from .preparation import Prepared
-from .resampling import resampled
+from .rest import is_blow
+from .signals import resampled
 
 # Past this relative error a note says that under half of the variance is explained.
 _POOR = 0.7
+
+NOTE = (
+    "The input depends on past noise in the output, as under feedback. A model from "
+    "closed-loop data can be far off, in its gain above all, however well it fits. "
+    "Record in open loop, or with large changes of the set point."
+)
+INVERSE_NOTE = (
+    "The output follows the input at once, as a P or PI controller's input follows its "
+    "output. If the data are from a closed loop, the model is the inverse of that "
+    "feedback, not the plant: record with changes of the set point, or in open loop."
+)
+# The lags of the input and of the residual: enough for a PID controller and a filter.
+_OWN, _NOISE = 16, 6
+# The chance of a false alarm on ideal data, and the least share of the input's surprise
+# that the residual must explain. Less would take a slight nonlinearity for feedback.
+_CHANCE, _SHARE = 1e-6, 0.05
+# A residual under this share of the output cannot bias a model much.
+_NEGLIGIBLE = 1e-3
+# With fewer moves of the input, the noise before them could agree by chance.
+_LEAST_MOVES = 30
+# The rows that are tested. More would add time, and show only weaker feedback.
+_MOST_ROWS = 5000
 
 
 def record_notes(prepared: Prepared, sought_delay: bool) -> list[str]:
@@ -70,3 +103,61 @@ def model_notes(fitter: Fitter, model: StateSpace, error: float) -> list[str]:
             * (not slow.all())
         )
     return notes
+
+
+def feedback_notes(reference: StateSpace, runs: Sequence[Run]) -> list[str]:
+    """For even runs of the inputs that vary, whose `y` is the reference's residual as a
+    share of the output's spread."""
+    if _depends_on_noise(runs):
+        return [NOTE]
+    exact = deviations([run.y for run in runs]).max() < 0.05
+    return [INVERSE_NOTE] if exact and _is_inverse_controller(reference) else []
+
+
+def _is_inverse_controller(model: StateSpace) -> bool:
+    """Whether it is a plain gain, or a gain with a first-order washout.
+
+    A loop that only its noise drives shows nothing else, and leaves no residual.
+    """
+    if model.D.size > 1 or model.order > 1 or not np.any(model.D):
+        return False
+    a, b, c, d = (x.item() for x in (*host_matrices(model), np.asarray(model.D)))
+    steady = 1 + c * b / ((model.dt is not None) - a) / d
+    return min(abs(steady), abs(steady - 1)) < 0.02
+
+
+def _depends_on_noise(runs: Sequence[Run]) -> bool:
+    # After a blow the force sensor picks up the ringing, which is no feedback.
+    runs = [run for run in runs if len(run.u) > 2 * _OWN and not is_blow(run.u)]
+    if not runs or deviations([run.y for run in runs]).max() < _NEGLIGIBLE:
+        return False
+    scale, rows = deviations([run.u for run in runs]), []
+    for run in runs:
+        signals = np.hstack([centred(run.u) / (scale + 1e-300), centred(run.y)])
+        windows = sliding_window_view(signals, _OWN + 1, axis=0)
+        rows.append(windows[:: 1 + len(windows) * len(runs) // _MOST_ROWS])
+    u, errors = np.split(np.concatenate(rows), [len(scale)], axis=1)
+    own = np.column_stack([u[..., :-1].reshape(len(u), -1), np.ones(len(u))])
+    noise = errors[..., -_NOISE:].reshape(len(u), -1)
+    for now, before in zip(u[..., -1].T, u[..., -2].T, strict=True):
+        # Changes of the set point would hide the controller's answer to the noise.
+        moves = np.abs(now - before)
+        for kept in (moves >= 0, moves <= 5 * np.median(moves)):
+            if np.count_nonzero(moves[kept]) >= _LEAST_MOVES and _explains(
+                own[kept], noise[kept], now[kept]
+            ):
+                return True
+    return False
+
+
+def _explains(own: np.ndarray, noise: np.ndarray, target: np.ndarray) -> bool:
+    """The F-test for `noise` as regressors beside `own`."""
+    both, added = np.hstack([own, noise]), noise.shape[1]
+    if (spare := len(target) - both.shape[1]) < 2 * added:
+        return False
+    before, after = (
+        np.mean((target - x @ np.linalg.lstsq(x, target)[0]) ** 2) + 1e-10
+        for x in (own, both)
+    )
+    chance = scipy.special.fdtrc(added, spare, (before / after - 1) * spare / added)
+    return bool(after < (1 - _SHARE) * before and chance < _CHANCE)

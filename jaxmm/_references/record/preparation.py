@@ -7,30 +7,74 @@
 5. `drift` is subtracted.
 
 A clean record passes through with one fit, its reference, which is needed anyway.
+
+Dropouts, spikes and stuck runs: samples that are no measurement of the plant.
+
+A large sample alone proves nothing, as a blow and its response show. So values far from
+all others are only suspects, and go if the rest is fitted better without them. Subtler
+faults are found in a model's residual, by Hampel's identifier: a multiple of a running
+median of its size.
+
+Missing outputs, by expectation-maximization (Isaksson, 1993).
+
+The Fourier transform needs every sample, so a missing one is filled with the model's
+own simulation, and the model is fitted again. At the fixed point those samples have no
+error and no slope in it: the fit is that of the others alone. Anderson's acceleration
+gets there in a few steps even if a long stretch is missing.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
 from ..._core.discretization import Hold
-from ..._core.errors import InputError
-from ..._plants.record import Record, with_runs
+from ..._core.errors import InputError, ReductionError
+from ..._plants.record import Record, Run, deviations, with_runs
 from ..reference import DelaySearch
 from ..validation import sample_times
 from .delay import Delay, best_delay, delayed
 from .drift import drifts_of
-from .excitation import check_lengths, check_signals, label, shortfall
-from .fitter import Fitter
-from .missing import completed
-from .outliers import gross_faults, residual_faults, without
-from .resampling import on_grid
-from .steps import with_first_step
+from .excitation import (
+    check_lengths,
+    check_signals,
+    constant,
+    label,
+    most_states,
+    shortfall,
+)
+from .fitter import Fitter, RecordModel
+from .rest import with_first_step
+from .signals import bridged, held, on_grid
+from .simulation import simulate
 
 # The most times that outliers are sought, each in the residual of a better fit.
-_ROUNDS = 4
+_OUTLIER_ROUNDS = 4
+
+# An outlier is this many standard deviations off. Fewer would flag heavy-tailed noise.
+_FAR = 7.0
+# The samples on each side that give the local noise. A burst of under half of them is
+# found; more would be slow to follow the error that a blow or a step sets off.
+_WINDOW = 25
+# An error under this share of the output's spread is too small to harm a model.
+_HARMLESS = 0.02
+# Suspects go if that lowers the squared error of the other samples to this share.
+_REMOVAL_GAIN = 0.8
+
+# The fill has settled once it moves by this share of the error on the other samples.
+# Less would cost steps, and change the model by much less than its noise does.
+_FILL_SETTLED = 0.01
+# The most steps at one order, the earlier ones that each draws on, and the most times
+# that the order is chosen anew, as a better fill uncovers weaker modes.
+_FILL_STEPS, _MEMORY, _FILL_ROUNDS = 30, 6, 3
+# The orders that give a first fill, and the most steps at each.
+_FIRST_ORDERS, _ROUGH_STEPS = (1, 2, 4), 8
+# A higher order must lower the squared error to this share, or its fill is not taken: a
+# needless mode would add a transient that no sample sees, and later fits would keep it.
+_HIGHER_ORDER_GAIN = 0.9
 
 
 class Prepared(NamedTuple):
@@ -104,7 +148,7 @@ def _without_outliers(
 ) -> tuple[Record, Fitter]:
     """`raw` less its outliers, given a first guess at that; and the fitter for it."""
     fitter = fit(record)
-    for _ in range(_ROUNDS):
+    for _ in range(_OUTLIER_ROUNDS):
         marks = []
         for run, now, found in zip(
             raw.runs, record.runs, fitter.simulated, strict=True
@@ -166,3 +210,180 @@ def _places(record: Record, rows: np.ndarray) -> str:
         places.append(place + f" ({times[each[0]]:.6g} s)" * (record.dt is not None))
     more = " and later" * (len(stretches) > 5)
     return f"sample{'s' * (len(rows) > 1)} {', '.join(places)}{more}"
+
+
+def _remote(x: np.ndarray, share: float, apart: float = 1.0) -> np.ndarray:
+    """The values, up to a share, beyond the outermost gap on either side that is
+    `apart` times as wide as the range of the others."""
+    found, ordered = np.zeros(len(x), bool), np.sort(x[~np.isnan(x)])
+    count = max(int(share * len(ordered)), 1)
+    for sign, values in ((1, ordered), (-1, -ordered[::-1])):
+        # Faults on the other side do not count in the range, nor does their gap.
+        gaps, spans = np.diff(values), values[-1] - values
+        low = np.flatnonzero(gaps[:count] > 10 * spans[1 : count + 1])
+        start = low[-1] + 1 if len(low) and spans[low[-1] + 1] > 0 else 0
+        wide = np.flatnonzero((gaps > apart * (values[:-1] - values[start]))[-count:])
+        if len(wide):
+            found |= sign * x > values[len(gaps) - count + wide[-1]]
+    return found
+
+
+def _suspects(signals: np.ndarray, share: float, apart: float = 1.0) -> np.ndarray:
+    return np.column_stack([_remote(x, share, apart) for x in signals.T])
+
+
+def without(record: Record, inputs: np.ndarray, outputs: np.ndarray) -> Record:
+    """The record with the marked inputs held and the marked outputs missing."""
+    ends = np.cumsum([len(run.u) for run in record.runs])[:-1]
+    pairs = (record.u, inputs), (record.y, outputs)
+    u, y = (np.split(np.where(marked, np.nan, x), ends) for x, marked in pairs)
+    parts = zip(u, y, record.runs, strict=True)
+    return with_runs(record, [Run(held(a), b, run.times) for a, b, run in parts])
+
+
+def gross_faults(
+    record: Record, fitter_of: Callable[[Record], Fitter]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs and outputs that are so far off that no fit could start with them."""
+    inputs, outputs = np.zeros(record.u.shape, bool), np.zeros(record.y.shape, bool)
+    for _ in range(4):  # a code such as 9.9e37 hides one such as −999
+        more = _outermost(without(record, inputs, outputs), fitter_of)
+        if not (more[0].any() or more[1].any()):
+            break
+        inputs, outputs = inputs | more[0], outputs | more[1]
+    return inputs, outputs
+
+
+def _outermost(
+    record: Record, fitter_of: Callable[[Record], Fitter]
+) -> tuple[np.ndarray, np.ndarray]:
+    u, y = record.u, record.y
+    inputs, outputs = _suspects(u, 0.05), _suspects(y, 0.25)
+    blow = inputs.any()
+    # Without what makes it vary, a signal would say nothing.
+    inputs[:, constant([held(np.where(inputs, np.nan, u))])] = False
+    outputs[:, constant([bridged(np.where(outputs, np.nan, y))])] = False
+    no_u, no_y = np.zeros_like(inputs), np.zeros_like(outputs)
+    if not inputs.any() and not (outputs.any() and _suspects(u, 0.45).any()):
+        return inputs, outputs
+    others = np.where(outputs, np.nan, y)
+
+    def cost(*marks: np.ndarray) -> float:
+        trial = without(record, *marks)
+        simulated = np.concatenate(fitter_of(trial).roughly_simulated(4))
+        return float(np.nanmean(((others - simulated) / deviations([others])) ** 2))
+
+    raw = cost(no_u, no_y)
+    mended = cost(no_u, outputs) if outputs.any() else raw
+    if inputs.any():
+        both = cost(inputs, outputs)
+        # Where no rough fit is of use, as with a long delay, a code speaks for itself.
+        coded = min(raw, mended) > 0.9 and _is_code(u, inputs)
+        if both < _REMOVAL_GAIN * min(raw, mended) or coded:
+            return inputs, outputs
+    # An initial state can pass for a fault in the first samples, and spare the rest.
+    plain = not blow and mended < 0.5 and _suspects(y, 0.25, 3.0).any()
+    return no_u, outputs if mended < _REMOVAL_GAIN * raw or plain else no_y
+
+
+def _is_code(u: np.ndarray, suspects: np.ndarray) -> bool:
+    """Whether the suspects are −999 or another row of nines, or beyond all measure."""
+    sizes = np.unique(np.abs(u[suspects]))
+    nines = (set(f"{size:.10g}") <= set("9.") and size >= 999 for size in sizes)
+    return bool(sizes[0] > 1e30 or all(nines))
+
+
+def residual_faults(
+    y: np.ndarray, simulated: np.ndarray, suspects: np.ndarray
+) -> np.ndarray:
+    """The samples of one output that a model of the others shows to be faults."""
+    size, trusted = np.nan_to_num(np.abs(y - simulated)), ~(np.isnan(y) | suspects)
+    if trusted.sum() < _WINDOW:
+        return suspects
+    resolution = np.diff(np.unique(y[trusted])).min(initial=np.ptp(y[trusted]))
+    noise = np.quantile(size[trusted], 0.75) / 1.15
+    limit = max(_FAR * noise, 2.5 * resolution, _HARMLESS * np.std(y[trusted]))
+    if not (far := size > limit).any():
+        return far
+    usual = np.where(trusted, size, noise)
+    centre = scipy.ndimage.median_filter(usual, _WINDOW, mode="reflect") / 0.675
+    sides = np.pad(centre, _WINDOW // 2 + 1, "edge")
+    local = np.maximum(sides[: len(y)], sides[-len(y) :])
+    # Where the output moves fast, a slight error in timing looks like a spike.
+    moves = np.abs(np.diff(simulated, prepend=simulated[0]))
+    swift = scipy.ndimage.maximum_filter1d(moves, 5)
+    faults = far & (suspects | (size > np.maximum(_FAR * local, swift / 2)))
+    # A value that recurs among the faults is the logger's code for no reading.
+    values, counts = np.unique(y[faults], return_counts=True)
+    codes = [x for x in values[counts > 2] if np.mean(faults[y == x]) > 0.3]
+    return faults | np.isin(y, codes) | _stuck(y, size, far)
+
+
+def _stuck(y: np.ndarray, size: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """Runs of one value, from which the model moves far away."""
+    starts = np.flatnonzero(np.append(True, y[1:] != y[:-1]))
+    stops, stuck = np.append(starts[1:], len(y)), np.zeros(len(y), bool)
+    long = (stops - starts >= 3) & (stops - starts <= len(y) // 5)
+    long &= np.logical_or.reduceat(far, starts)
+    repeats_are_rare = len(starts) > 0.9 * (len(y) - np.sum((stops - starts)[long]))
+    for start, stop in zip(starts[long], stops[long], strict=True):
+        # A coarse or noiseless sensor repeats itself too, but does not then catch up.
+        catches_up = stop < len(y) and far[stop - 1] and size[stop] < size[stop - 1] / 3
+        if catches_up or (repeats_are_rare and start > 0):
+            stuck[start + (not far[start]) : stop] = True
+    return stuck
+
+
+def completed(fitter: Fitter) -> Fitter:
+    """The fitter, with each missing sample filled by its own reference."""
+    if not any(np.isnan(run.y).any() for run in fitter.record.runs):
+        return fitter
+    # A high order would follow the straight lines of the first fill, and keep to them.
+    missing = np.isnan(fitter.record.y)
+    least = np.inf
+    for order in _FIRST_ORDERS if np.any(missing[1:] & missing[:-1]) else ():
+        if order <= most_states(fitter.record) // 2:
+            with contextlib.suppress(ReductionError):
+                start = fitter.model(order, quick=True)
+                trial, error = _settled(fitter, start, _ROUGH_STEPS)
+                if error**2 + 1e-12 < _HIGHER_ORDER_GAIN * least:
+                    fitter, least = trial, error**2 + 1e-12
+    for _ in range(_FILL_ROUNDS):
+        order = fitter.reference.model.order
+        fitter = _settled(fitter, fitter.reference, _FILL_STEPS)[0]
+        if fitter.reference.model.order == order:
+            break
+    return fitter
+
+
+def _settled(fitter: Fitter, fitted: RecordModel, steps: int) -> tuple[Fitter, float]:
+    """The fitter with the fill that models like `fitted` converge to; their error."""
+    record, measured = fitter.record, fitter.record.y
+    missing, ends = np.isnan(measured), np.cumsum([len(run.u) for run in record.runs])
+    scale = np.broadcast_to(fitter.output_scale, measured.shape)
+
+    def filled_with(values: np.ndarray) -> Fitter:
+        y = measured.copy()
+        y[missing] = values * scale[missing]
+        pairs = zip(record.runs, np.split(y, ends[:-1]), strict=True)
+        filled = with_runs(record, [run._replace(y=part) for run, part in pairs])
+        return fitter.of(record, filled)
+
+    fill, images, moves = (fitter.filled.y / scale)[missing], [], []
+    least, best = np.inf, (fill, fitted)
+    for _ in range(steps):
+        simulated = np.concatenate(simulate(fitted.model, record, fitter.hold)) / scale
+        error = np.sqrt(np.mean((measured / scale - simulated)[~missing] ** 2))
+        if error > 1.05 * least and len(images) > 1:  # the extrapolation overshot
+            (fill, fitted), images, moves = best, [], []
+        else:
+            images.append(simulated[missing])
+            moves.append(images[-1] - fill)
+            if error < 1.05 * least:
+                least, best = min(error, least), (images[-1], fitted)
+            if np.sqrt(np.mean(moves[-1] ** 2)) < _FILL_SETTLED * error + 1e-10:
+                break
+            slopes, bases = (np.diff(x[-_MEMORY:], axis=0).T for x in (moves, images))
+            fill = images[-1] - bases @ np.linalg.lstsq(slopes, moves[-1], 1e-6)[0]
+        fitted = filled_with(fill).refitted(fitted)
+    return filled_with(best[0]), float(least)

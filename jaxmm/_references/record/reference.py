@@ -34,11 +34,11 @@ from ..validation import Validation, summary
 from .excitation import shortfall
 from .fitter import Fitter
 from .holdout import Holdout
-from .levels import operating_point
 from .notes import model_notes, record_notes
 from .preparation import Prepared, prepared
+from .rest import operating_point
+from .signals import excited_angle
 from .simulation import simulate
-from .spectrum import excited_angle
 
 # The highest order that is tried if none is given. A step of a fit costs its square.
 _HIGHEST_CHOSEN = 64

@@ -3,18 +3,43 @@
 A blow or a step in the first samples leaves the same trace as an initial state, so the
 poles are well determined and B is not. Rest settles it, if the data allow rest: the
 transient term is then t = −Σ Aᵏ B u(N − 1 − k), which is linear in B.
+
+Step tests and blows: what the input did before the record began.
+
+An input that is constant throughout says nothing, unless it was stepped to that level
+at the first sample. The record then gets one sample before that, at rest.
+
+The operating point: levels for which y0 + model(u − u0) follows the record.
+
+Any point on the model's steady-state line gives the same response in the end. The one
+at which the plant rested before the record gives it from the start.
 """
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
+from ..._core.discretization import Hold
+from ..._core.errors import InputError
+from ..._core.metadata import Metadata
+from ..._core.statespace import StateSpace
 from ..._fitting.regression import Multipliers, Problem, Solution
 from ..._fitting.samples import Samples, energy
 from ..._fitting.significance import effective_equations, is_better
-from ..._plants.record import Run
-from .spectrum import transformed_length
+from ..._plants.record import Record, Run, centred, deviations, with_runs, with_u0
+from .excitation import constant, label
+from .signals import bridged, transformed_length
+from .simulation import from_rest
+
+_REMEDY = (
+    "If it was stepped at the first sample, give its earlier level (u0=, --u0). "
+    "Otherwise vary it (noise, steps, a chirp), or leave it out."
+)
+# An output whose neighbouring samples correlate less than this is noise, not the
+# response to a step. More would refuse noisy step tests.
+_RESPONDS = 0.3
 
 # The share of the input's effect that an initial state cannot mimic: below the first,
 # rest is worth a try, and below the second there is little else to go by.
@@ -26,6 +51,90 @@ _MARGIN = 1.1
 _UNCERTAIN = 0.1
 # With this many samples before the input moves, rest is seen and not assumed.
 _QUIET = 20
+
+# A less likely level must lower the squared error by this factor. Less would trade the
+# level that the user set for one that fits the noise.
+_CLEARLY = 1.1
+# The same before a step, where another level could also make up for a missing state.
+_AGAINST_REST = 3.0
+# The samples that are simulated. More would add time, and next to no accuracy.
+_MOST_SAMPLES = 100_000
+
+
+def with_first_step(record: Record) -> tuple[Record, bool, list[str]]:
+    """The record, whether it has gained a sample before the first, and notes."""
+    still, notes = constant([run.u for run in record.runs]), []
+    firsts, assumed = np.array([run.u[0] for run in record.runs]), record.u0 is None
+    stepped = still & np.any(firsts != (0 if record.u0 is None else record.u0), axis=0)
+    names = [label("Input", k, record.input_names) for k in range(record.inputs)]
+    unclear = assumed and stepped.any() and not (still.all() and _responds(record))
+    if unclear or (still.all() and not stepped.any()):
+        raise InputError(
+            f"{names[np.argmax(stepped)]} is constant, so its effect cannot be told "
+            f"from an offset and an initial state. {_REMEDY}"
+        )
+    for index in np.flatnonzero(still & ~stepped):
+        notes.append(
+            f"{names[index]} is constant, so its effect is unknown. The model gives it "
+            "none."
+        )
+    if not stepped.any():
+        return record, False, notes
+    if assumed:
+        record = with_u0(record, 0.0)
+        notes.append(
+            "The input is constant from the first sample, so it is assumed to have "
+            "been 0 before, with the plant at rest. The gain relies on that: give any "
+            "other earlier level (u0=, --u0)."
+        )
+    runs = [
+        Run(
+            np.vstack([np.asarray(record.u0), u]),
+            np.vstack([bridged(y)[0], y]),
+            times if times is None else np.append(times[0] - record.dt, times),
+        )
+        for u, y, times in record.runs
+    ]
+    return with_runs(record, runs), True, notes
+
+
+def _responds(record: Record) -> bool:
+    outputs = (centred(bridged(run.y)) for run in record.runs)
+    outputs = (y / (np.abs(y).max(axis=0) + 1e-300) for y in outputs)
+    return not record.period and any(
+        np.any(np.abs(np.sum(y[1:] * y[:-1], 0)) >= _RESPONDS * np.sum(y**2, 0))
+        for y in outputs
+    )
+
+
+def rest_levels(run: Run, u0: np.ndarray | None) -> list[np.ndarray]:
+    """The levels at which the input may have rested before a run, the likelier first.
+
+    Before a blow the input sat where it sits after it; before a step, where it starts.
+    An output that sets out smoothly and ends elsewhere shows a step. Otherwise the
+    level nearer to zero is meant.
+    """
+    if u0 is not None:
+        return [u0]
+    levels, y = [run.u[0], np.median(run.u, axis=0)], bridged(run.y)
+    moved = np.abs(np.median(y[-len(y) // 4 :], axis=0) - y[0])
+    if np.any((moved > np.ptp(y, axis=0) / 2) & (np.abs(y[1] - y[0]) < moved / 4)):
+        return levels
+    return sorted(levels, key=lambda level: np.abs(level).sum())
+
+
+def has_few_moves(u: np.ndarray) -> bool:
+    """Whether the input is a few steps or blows, and still for most of the time."""
+    edges = np.linspace(0, len(u) - 1, min(17, len(u))).astype(int)
+    spans = np.array([np.ptp(u[a : b + 1], axis=0) for a, b in pairwise(edges)])
+    return bool(np.mean(np.any(spans > 0.2 * np.ptp(u, axis=0), axis=1)) < 0.3)
+
+
+def is_blow(u: np.ndarray) -> bool:
+    """Whether the input has nearly all its energy in a few samples."""
+    departures = np.abs(u - np.median(u, axis=0)) / (np.ptp(u, axis=0) + 1e-300)
+    energies = np.sort(np.sum(departures**2, axis=1))
+    return bool(energies[-max(len(u) // 50, 1) :].sum() > 0.9 * energies.sum())
 
 
 def _power_series(A: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -135,3 +244,43 @@ def rest_notes(
         f"taken to start at rest, with the input at {level}. The gains rely on that; "
         "the poles do not. Give any other earlier level (u0=, --u0).",
     )
+
+
+def operating_point(model: StateSpace, record: Record, hold: Hold) -> Metadata:
+    """The levels in the record's first experiment."""
+    if record.period:
+        return Metadata(u0=record.u.mean(axis=0), y0=np.nanmean(record.y, axis=0))
+    run = record.runs[0].cut(slice(_MOST_SAMPLES))
+    u, y, mean = run.u, run.y, run.u.mean(axis=0)
+    scale = deviations([each.y for each in record.runs])
+
+    def response(inputs: np.ndarray) -> np.ndarray:
+        return from_rest(model, run._replace(u=inputs), record.dt, hold)
+
+    base = y - response(u - mean)
+    steps = np.stack([response(0 * u + row) for row in np.eye(len(mean))], axis=2)
+
+    def offsets(level: np.ndarray) -> np.ndarray:
+        return base + steps @ (level - mean)
+
+    def cost(level: np.ndarray) -> float:
+        return float(np.nansum((centred(offsets(level)) / scale) ** 2)) + 1e-20 * len(u)
+
+    u0, *others = rest_levels(run, record.u0)
+    if others:
+        low, high, known = u.min(axis=0), u.max(axis=0), ~np.isnan(y)
+        slopes = centred(np.where(known[..., None], steps, np.nan)) / scale[:, None]
+        shift = np.linalg.lstsq(slopes[known], (centred(base) / scale)[known])[0]
+        fitted = np.clip(mean - shift, 2 * low - high, 2 * high - low)
+        usual = min([(low + high) / 2, mean, 0 * mean, u0, *others], key=cost)
+        is_step = has_few_moves(u)
+        factor = _AGAINST_REST if is_step else _CLEARLY
+        if not is_step or factor * cost(usual) < cost(u0):
+            u0 = usual
+        if factor * cost(fitted) < cost(u0):
+            u0 = fitted
+    errors = offsets(u0)
+    # A record that does not start at rest shows its offset once the transient is over.
+    transient = deviations([errors]) > 1.5 * deviations([errors[len(u) // 2 :]])
+    errors[: len(u) // 2, transient] = np.nan
+    return Metadata(u0=u0 + 0.0, y0=np.nanmean(errors, axis=0))

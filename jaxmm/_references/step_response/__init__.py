@@ -6,10 +6,10 @@ its Laplace transform, and `identification` a dense system with that transform.
 `reference` is the way in.
 """
 
-from .cache import cached as cached
+from .host import cached as cached
+from .host import on_host as on_host
 from .identification import FittedResponse as FittedResponse
 from .identification import checked_fit as checked_fit
-from .noise import OutputNoise as OutputNoise
 from .preparation import prepared as prepared
 from .recording import check_decay as check_decay
 from .recording import unrecorded as unrecorded
@@ -19,5 +19,5 @@ from .responses import CHUNK as CHUNK
 from .responses import AbstractResponse as AbstractResponse
 from .responses import ContinuousResponse as ContinuousResponse
 from .responses import DiscreteResponse as DiscreteResponse
+from .responses import OutputNoise as OutputNoise
 from .sampling import chunk_limit as chunk_limit
-from .tracing import on_host as on_host

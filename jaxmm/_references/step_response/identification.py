@@ -5,6 +5,17 @@ the record at the mirrored poles of the last, and where that one was furthest of
 samples themselves judge every candidate. On four SLICOT plants `_fitting` took 10 to 90
 times as long. Under noise its errors were 1.05 to 1.5 times these, and without noise it
 left the ISS 1e-3 off, where this reaches 6e-8.
+
+Balanced truncation from values of a transfer function right of the axis.
+
+The Loewner matrix at points zᵢ is the Hankel operator of the impulse response in the
+basis e^(−zᵢt). In an orthonormal basis of that span its singular vectors give the
+balanced realization, as far as the span holds the plant's modes.
+
+Keep the modes of a system that explain more of a noisy record than noise would.
+
+This is forward selection by orthogonal least squares, in the H2 inner product, which
+for a mode is a value of the transfer function: ⟨h, e^(λt)⟩ = W(−λ).
 """
 
 import dataclasses
@@ -12,17 +23,16 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ..._core.arrays import Matrices
 from ..._core.balancing import Balanced
 from ..._core.channels import channel_sizes
 from ..._core.errors import ReductionError
-from ..._core.poles import mirror
+from ..._core.poles import diagonalize, mirror
 from ..._core.schur import split_spectrum
 from ..._core.statespace import StateSpace
 from ..reference import Channels
-from .loewner import balanced_interpolant, thinned
-from .modes import significant_modes
 from .responses import AbstractResponse, ContinuousResponse
 from .step_tests import LinearStepTest, pulse_chunks
 
@@ -45,6 +55,15 @@ _POLISHING_STEPS = 3
 _UNDAMPED = 1e-6
 # The misfit at which the model of a record that is free of noise is refused.
 _USELESS = 0.1
+
+# Directions in which the exponentials are more nearly dependent would amplify rounding.
+_INDEPENDENT = 1e-5
+# The least distance between two points, relative to that from one to the other's mirror
+# image. Closer points would enlarge the matrix, and add little to the span.
+_NEAREST = 0.15
+
+# A mode with less than this share of its energy outside the chosen ones adds nothing.
+_NEW_ENERGY = 1e-9
 
 
 class FittedResponse(NamedTuple):
@@ -244,3 +263,133 @@ def channel_shares(
         energies = np.abs(np.sum(both[:, 1:] * both[:, :-1], axis=1))
     energies[0] *= energies[0] > floor
     return Channels(*np.sqrt(energies / (energies[0].sum() or 1.0)))
+
+
+def thinned(points: np.ndarray, most: int) -> np.ndarray:
+    """The first points that are not close to an earlier one, nor to their conjugate."""
+    nearly_real = np.imag(points) < _NEAREST * np.real(points)
+    points = np.where(nearly_real, np.real(points), points)
+    close = abs(points[:, None] - points) <= _NEAREST * abs(
+        points[:, None] + points.conj()
+    )
+    kept = np.ones(len(points), bool)
+    for index in np.flatnonzero(close.sum(axis=1) > 1):
+        if kept[index]:
+            kept[index + 1 :] &= ~close[index, index + 1 :]
+    return points[kept][:most]
+
+
+def with_conjugates(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """`values`, and then the conjugates of the entries that stand for pairs."""
+    return np.concatenate([values, values[pairs].conj()])
+
+
+def real_parts(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """From rows as in `with_conjugates` to their real parts, then imaginary parts."""
+    plain, conjugate = values[: len(pairs)].copy(), values[len(pairs) :]
+    imaginary = (plain[pairs] - conjugate) / 2j
+    plain[pairs] = (plain[pairs] + conjugate) / 2
+    return np.concatenate([plain, imaginary])
+
+
+def real_form(matrix: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """A bilinear form on complex functions, on their real and imaginary parts."""
+    rows = real_parts(matrix, pairs).swapaxes(0, 1)
+    return np.real(real_parts(rows, pairs)).swapaxes(0, 1)
+
+
+def balanced_interpolant(
+    points: np.ndarray, values: np.ndarray, slopes: np.ndarray
+) -> Balanced:
+    """The balanced system with these values and slopes, there and at the conjugates."""
+    pairs = np.imag(points) != 0
+    z, values, slopes = (with_conjugates(x, pairs) for x in (points, values, slopes))
+    basis = _orthonormal_basis(z, pairs)
+    gaps = (z - z[:, None] + np.eye(len(z)))[..., None, None]
+
+    def operator(f: np.ndarray, derivative: np.ndarray) -> np.ndarray:
+        entries = (f[:, None] - f) / gaps
+        entries[np.diag_indices(len(z))] = -derivative
+        entries = real_form(entries, pairs).transpose(2, 3, 0, 1)
+        blocks = basis.T @ np.ascontiguousarray(entries) @ basis
+        return blocks.transpose(2, 0, 3, 1).reshape(basis.shape[1] * f.shape[1], -1)
+
+    weights = z[:, None, None]
+    left, hankel, right = scipy.linalg.svd(operator(values, slopes), False)
+    rank = int(np.sum(hankel > 1e-14 * hankel[0]))
+    root = np.sqrt(hankel[:rank])
+    W, V = left[:, :rank] / root, right[:rank].T / root
+    series = np.tensordot(basis.T, np.real(real_parts(values, pairs)), 1)
+    A = W.T @ operator(weights * values, values + weights * slopes) @ V
+    B, C = W.T @ np.vstack(list(series)), np.hstack(list(series)) @ V
+    return Balanced(A, B, C, hankel[:rank])
+
+
+def _orthonormal_basis(z: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Columns that make the real and imaginary parts of the e^(−zt) orthonormal."""
+    gram = real_form(1 / (z[:, None] + z), pairs)
+    scale = 1 / np.sqrt(np.diag(gram))
+    sizes, directions = np.linalg.eigh(scale[:, None] * gram * scale)
+    kept = sizes > _INDEPENDENT
+    return scale[:, None] * directions[:, kept] / np.sqrt(sizes[kept])
+
+
+def significant_modes(
+    A: np.ndarray, B: np.ndarray, response: AbstractResponse, cost: float
+) -> Matrices:
+    """A stable system of modes of (A, B), with the C that is best in the H2 norm.
+
+    A mode is taken if it explains an energy of more than `cost` for each of its states.
+    """
+    poles, gains, *_ = diagonalize(A, B, B.T)
+    low, high = response.band()
+    kept = (np.imag(poles) >= 0) & (abs(poles) < high) & gains.any(axis=1)
+    poles = -np.maximum(abs(np.real(poles)[kept]), low / 4) + 1j * np.imag(poles)[kept]
+    pairs = np.imag(poles) != 0
+    gains = np.where(pairs[:, None], gains[kept], np.real(gains[kept]))
+    gains *= (np.sqrt(-np.real(poles)) / np.linalg.norm(gains, axis=1))[:, None]
+    if not len(poles):
+        return A[:0, :0], B[:0], np.zeros((len(response.feedthrough), 0))
+
+    # A state is the real or the imaginary part of e^(λt) b.
+    overlaps = np.einsum("kpm,km->kp", response.laplace(-poles)[0], gains)
+    z, b, overlaps = (with_conjugates(x, pairs) for x in (poles, gains, overlaps))
+    gram = real_form(b @ b.T / -(z[:, None] + z), pairs)
+    b, overlaps = (np.real(real_parts(x, pairs)) for x in (b, overlaps))
+    owners = with_conjugates(np.arange(len(poles)), pairs)
+    states = _forward_selection(gram, overlaps, owners, cost)
+
+    dynamics = np.diag(np.real(z))
+    first, second = np.flatnonzero(pairs), np.arange(len(pairs), len(z))
+    dynamics[first, second] = np.imag(z)[second]
+    dynamics[second, first] = np.imag(z)[first]
+    chosen = np.ix_(states, states)
+    C = np.linalg.solve(gram[chosen], overlaps[states]).T
+    return dynamics[chosen], b[states], C
+
+
+def _forward_selection(
+    gram: np.ndarray, overlaps: np.ndarray, owners: np.ndarray, cost: float
+) -> np.ndarray:
+    """Add the states of one mode at a time, the most useful first."""
+    # A real mode gets a second state that is independent of all, and explains nothing.
+    size, modes = len(gram), owners.max() + 1
+    first, second = np.arange(modes), np.full(modes, size)
+    second[owners[modes:]] = np.arange(modes, size)
+    gram, overlaps = np.pad(gram, (0, 1)), np.pad(overlaps, ((0, 1), (0, 0)))
+    gram[size, size] = 1.0
+    costs, chosen = cost * np.bincount(owners), np.zeros(modes, bool)
+    while True:
+        # Each mode's Gram matrix is [[a, b], [b, c]], and its overlaps are [u, v].
+        a, b, c = gram[first, first], gram[first, second], gram[second, second]
+        u, v = overlaps[first], overlaps[second]
+        least = (a + c) / 2 - np.hypot((a - c) / 2, b)
+        free = (least >= _NEW_ENERGY) & ~chosen
+        explained = c * (u * u).sum(1) - 2 * b * (u * v).sum(1) + a * (v * v).sum(1)
+        profits = np.where(free, explained / np.where(free, a * c - b**2, 1) - costs, 0)
+        if profits.max() <= 0:
+            return np.flatnonzero(chosen[owners])
+        best = np.argmax(profits)
+        chosen[best], group = True, np.flatnonzero(owners == best)
+        shares = np.linalg.solve(gram[group][:, group], gram[group]).T
+        gram, overlaps = (x - shares @ x[group] for x in (gram, overlaps))

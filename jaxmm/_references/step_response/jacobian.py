@@ -16,6 +16,8 @@ _MOVES = 1.0731 * np.array([1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14])
 # A sparse Jacobian is found this many entries at a time, zeros included, and is given
 # up past this many for each state.
 _ENTRIES, _MOST_PER_STATE = 2**19, 200
+# The most states for which a Jacobian is sought, since that costs their square.
+MOST_PROBED_STATES = 30_000
 
 
 def undefined_error() -> InputError:

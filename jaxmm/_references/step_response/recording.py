@@ -15,10 +15,9 @@ from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
 from ..amplitude import LINEAR_WITHIN, SolverGaveUp, StepOutputs
 from . import sampling
-from .cache import cached
+from .host import cached, on_host, with_values
 from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
-from .step_tests import AbstractStepTest, LinearStepTest, pulse_chunks
-from .tracing import linear_samples, on_host, with_values
+from .step_tests import AbstractStepTest, LinearStepTest, linear_samples, pulse_chunks
 
 # The most of a record's H2 norm that may lie in its last quarter. What a shorter tail
 # leaves out is added to the reported error instead.

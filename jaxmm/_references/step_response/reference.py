@@ -1,36 +1,60 @@
-"""One recorded step response of a plant, and the reference that is fitted to it."""
+"""One recorded step response of a plant, and the reference that is fitted to it.
 
+Fit a record whose noise is traced, as under a `vmap` over keys.
+
+The fit runs on the host, so the compiled program calls back for it. Its order is not
+known in advance: it is padded with states that no input reaches and no output sees.
+
+The H2 error straight from the samples, for a plant whose parameters are traced.
+
+By Parseval's theorem it is ∫ ‖h − hᵣ‖² dt over the impulse responses. No reference is
+fitted, since that is done on the host and has no derivative.
+"""
+
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from ..._core.algebra import bilinear_transform, from_bilinear
-from ..._core.arrays import Scalar, is_traced
-from ..._core.errors import InputError
+from ..._core.arrays import AnyArray, Matrices, Scalar, is_traced, select
+from ..._core.errors import InputError, ReductionError
+from ..._core.h2 import as_series
 from ..._core.metadata import Metadata
 from ..._core.splitting import Parts
-from ..._core.statespace import StateSpace, metadata_of, static_gain, with_matrices
+from ..._core.statespace import (
+    StateSpace,
+    metadata_of,
+    replace,
+    static_gain,
+    with_matrices,
+)
+from ..._numerics.callback import call_host
+from ..._numerics.stein import series_energy
 from ..._plants.notes import notes_of
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
 from ..reference import Check, Data, Reference, Uncertainty, comparable
-from .cache import cached
-from .callback import fit_by_callback
-from .distance import recorded_error
+from .host import cached, on_host
 from .identification import FittedResponse, channel_shares, checked_fit
-from .noise import OutputNoise
 from .preparation import prepared
 from .recording import record, unrecorded
-from .responses import AbstractResponse
-from .tracing import on_host
+from .responses import AbstractResponse, OutputNoise, for_ratio
+from .step_tests import linear_samples
 
 # A noisy record shows fewer modes than a clean one, but for a few that are noise.
 _SPARE_STATES = 8
 # The misfit of a reference from which the user is told of it.
 _NOTABLE = 1e-4
+
+# A smaller share of a model's energy may be missing from its samples by quadrature.
+_RESOLUTION = 1e-6
 
 
 def fitted_reference(
@@ -168,3 +192,51 @@ class StepResponse(Data):
         plant = cast(Simulator, self.plant)
         y0 = on_host(lambda: np.asarray(plant.output(0.0, plant.x0, plant.u0)))
         return Metadata(u0=np.asarray(plant.u0), y0=y0)
+
+
+def fit_by_callback(
+    fit: Callable[[AbstractResponse, float], Matrices],
+    response: AbstractResponse,
+    variance: Scalar,
+    snr: Scalar,
+    states: int,
+) -> tuple[Array, Array, Array]:
+    """`fit(response, variance)` with `states` states, or NaN if that cannot be had."""
+    outputs, inputs = response.feedthrough.shape
+    shapes = (states, states), (states, inputs), (outputs, states)
+    # Without its samples, so that the function below holds no tracer.
+    blank = dataclasses.replace(response, samples=np.zeros(0))
+
+    def on_values(values: tuple[np.ndarray, ...]) -> tuple[AnyArray, ...]:
+        samples, variance, snr = values
+        noisy = for_ratio(dataclasses.replace(blank, samples=samples), snr)
+        try:
+            A, B, C = fit(noisy, float(variance))
+        except ReductionError:
+            A = B = C = np.zeros(0)
+        if not 0 < len(A) <= states:
+            return tuple(np.full(shape, np.nan) for shape in shapes)
+        spare = states - len(A)
+        idle = -np.linalg.norm(A, 2) / 2 * np.eye(spare)
+        A = np.asarray(scipy.linalg.block_diag(A, idle))
+        return A, np.pad(B, ((0, spare), (0, 0))), np.pad(C, ((0, 0), (0, spare)))
+
+    like = tuple(map(np.zeros, shapes))
+    return call_host(on_values, like, (response.samples, variance, snr))
+
+
+@jax.jit
+def recorded_error(response: AbstractResponse, model: StateSpace) -> Float[Array, ""]:
+    """The relative H2 distance of a model from the record; infinite if unstable."""
+    shift = np.sqrt(np.prod(response.band()))
+
+    stable, *series = as_series(model, jnp.array(shift))
+    harmless = -shift * np.eye(model.order) if model.dt is None else 0.0
+    model = replace(model, A=select(stable, model.A, harmless))
+    own = dataclasses.replace(response, samples=linear_samples(model, response.steps))
+    difference = dataclasses.replace(response, samples=response.samples - own.samples)
+    # What the model does after the record, or between its samples, is error too.
+    whole = series_energy(*series, model.C)
+    unseen = whole - own.energy()
+    squared = difference.energy() + jnp.where(unseen > _RESOLUTION * whole, unseen, 0)
+    return jnp.where(stable, jnp.sqrt(squared / response.energy()), jnp.inf)

@@ -4,36 +4,62 @@ The default solver is the exponential Euler method, x ← x + ∫₀ʰ e^(Jt) dt
 the Jacobian at the operating point. It is exact for a linear plant at any step, so
 neither stiffness nor light damping costs anything. Its error lies in the nonlinear
 terms, which an experiment keeps small and extrapolates away.
+
+Integrate one chunk with diffrax, in a time that counts samples.
+
+Each function returns the states at 0, 1, …, `CHUNK`, and whether the solve worked. If
+`differentiable`, it has derivatives in both modes, which diffrax's default has not.
+
+Step a large `Simulator` by a linearly implicit method, on a sparse Jacobian.
+
+A step is x ← x + h φ(hJ) f(x), as in `simulation`, with φ(z) = (R(z) − 1)/z for the
+(5, 6) Padé approximant R of e^z. That is L-stable and of order 11, and in partial
+fractions takes three complex solves. Their sum with other weights estimates the error,
+so that a wave is not damped by a long step before it reaches the outputs.
 """
 
+import functools
+import math
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import Self, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float, PyTree
+from numpy.polynomial import Polynomial
 
 from ..._core.arrays import AnyArray
 from ..._core.errors import ReductionError
 from ..._numerics.exponential import ZeroOrderHolds, zero_order_hold
+from ..._numerics.sparse_lu import SparseLU
 from ..._plants.simulator import Simulator
-from ..amplitude import LEVELS, StepOutputs, compare_runs
-from .integration import adaptive_chunk, euler_chunk
-from .jacobian import dense_jacobian, sparse_jacobian, undefined_error
-from .large import ImplicitStepTest
+from ..amplitude import LEVELS, SolverGaveUp, StepOutputs, compare_runs
+from .jacobian import (
+    MOST_PROBED_STATES,
+    dense_jacobian,
+    sparse_jacobian,
+    undefined_error,
+)
 from .responses import CHUNK
-from .settling import MOST_PROBED_STATES
-from .step_tests import AbstractStepTest, Advance, input_moves
-from .tracing import holds
+from .step_tests import AbstractStepTest, Advance, holds, input_moves
 
 # From this size `large` is quicker, for a sparse Jacobian and a well-damped plant.
 _FEWEST_SPARSE_STATES = 800
 # The exponential solver keeps a few dense matrices of the size of the state. Past this,
 # an explicit one stands in for it, which is slow on a stiff plant.
 _MOST_DENSE_STATES = 2000
+
+# Steps in one chunk after which an adaptive solver is taken to have met a stiff plant.
+_MAX_ADAPTIVE_STEPS = 2**18
+
+# The estimate is of order 5, and about the root of the true error.
+_TOLERANCE_OVER_RTOL = 1e3
+# Steps in one chunk after which the response is taken not to decay.
+_MAX_IMPLICIT_STEPS = 2**16
 
 
 def _adaptive_solver(plant: Simulator) -> diffrax.AbstractSolver | None:
@@ -191,3 +217,186 @@ def _traced_origin(plant: Simulator, step: float) -> Float[Array, " states"]:
         return x + integral @ plant.dynamics(t, x, plant.u0), None
 
     return jax.lax.scan(relax, plant.x0, step * jnp.arange(float(CHUNK)))[0]
+
+
+def euler_chunk(
+    term: diffrax.ODETerm, start: AnyArray, differentiable: bool
+) -> tuple[Array, Array]:
+    """One Euler step for each sample."""
+    solver = diffrax.Euler()
+    if not differentiable:
+        return _solve(term, start, False, solver, diffrax.ConstantStepSize(), CHUNK)
+
+    # A plain loop over the steps is ten times as quick as `diffrax.DirectAdjoint`.
+    def step(state: Array, time: Array) -> tuple[Array, Array]:
+        return solver.step(term, time, time + 1, state, None, None, False)[0], state
+
+    last, states = jax.lax.scan(step, jnp.asarray(start), jnp.arange(float(CHUNK)))
+    return jnp.concatenate([states, last[None]]), jnp.array(True)
+
+
+def adaptive_chunk(
+    term: diffrax.ODETerm,
+    start: AnyArray,
+    differentiable: bool,
+    solver: diffrax.AbstractSolver,
+    rtol: float,
+    atol: Array,
+) -> tuple[Array, Array]:
+    """Steps under error control, which stop at each sample."""
+    control = diffrax.ClipStepSizeController(
+        diffrax.PIDController(rtol, atol), step_ts=jnp.arange(CHUNK + 1.0)
+    )
+    return _solve(term, start, differentiable, solver, control, _MAX_ADAPTIVE_STEPS)
+
+
+def _solve(
+    term: diffrax.ODETerm,
+    start: AnyArray,
+    differentiable: bool,
+    solver: diffrax.AbstractSolver,
+    control: diffrax.AbstractStepSizeController,
+    max_steps: int,
+) -> tuple[Array, Array]:
+    solution = diffrax.diffeqsolve(
+        term,
+        solver,
+        t0=0.0,
+        t1=float(CHUNK),
+        dt0=1.0,
+        y0=start,
+        saveat=diffrax.SaveAt(ts=jnp.arange(CHUNK + 1.0)),
+        stepsize_controller=control,
+        max_steps=max_steps,
+        adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
+        throw=False,
+    )
+    return cast(Array, solution.ys), solution.result == diffrax.RESULTS.successful
+
+
+def _partial_fractions() -> tuple[np.ndarray, np.ndarray]:
+    """The poles of R above the axis; twice the residues of φ and of z⁵ over R's monic
+    denominator."""
+    above, below = (
+        Polynomial(
+            [sign**k * math.comb(degree, k) / math.perm(11, k) for k in range(7)]
+        )
+        for degree, sign in ((5, 1), (6, -1))
+    )
+    poles = below.roots()[np.imag(below.roots()) > 0]
+    poles -= below(poles) / below.deriv()(poles)
+    tops = np.array([above(poles) / poles, below.coef[-1] * poles**5])
+    return poles, 2 * tops / below.deriv()(poles)
+
+
+_POLES, _WEIGHTS = _partial_fractions()
+
+# f for each run -> the move, and the estimate of its error
+_Step = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def _stepper(J: scipy.sparse.csc_array, norm: float, step: float) -> _Step:
+    def by_series(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        total = term = step * rates
+        for k in range(2, 20):
+            if (step * norm) ** (k - 1) < 1e-17 * math.factorial(k):
+                break
+            term = (step / k) * (J @ term)
+            total = total + term
+        return total, 0 * total
+
+    if step * norm <= 1:
+        return by_series
+    identity = scipy.sparse.eye_array(len(J.indptr) - 1, format="csc") / step
+    factors = [SparseLU(J - p * identity, abs(J) + abs(p) * identity) for p in _POLES]
+
+    def by_solves(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Far from a local input the solution would be subnormal, which is slow.
+        rates = rates + (1e-100 * np.abs(rates).max() + 0j)
+        solved = [lu.solve(rates) for lu in factors]
+        move, error = np.real(np.tensordot(_WEIGHTS, solved, 1))
+        return move, error
+
+    return by_solves
+
+
+@eqx.filter_jit
+def _evaluate(
+    plant: Simulator, time: PyTree, states: PyTree, inputs: PyTree
+) -> tuple[Array, ...]:
+    both = plant.dynamics, plant.output
+    return tuple(jax.vmap(f, (None, 1, 0), 1)(time, states, inputs) for f in both)
+
+
+class ImplicitStepTest(AbstractStepTest):
+    """A simulator at rest, with its Jacobian. The state has a column for each run."""
+
+    def __init__(self, plant: Simulator, J: scipy.sparse.csc_array) -> None:
+        self._plant, self._origin = plant, np.asarray(plant.x0)[:, None]
+        self._moves, self.amplitude = input_moves(plant.inputs), plant.amplitude
+        self._norm = float(abs(J).sum(axis=1).max()) or 1.0
+        self._stepper = functools.lru_cache(4)(
+            functools.partial(_stepper, J, self._norm)
+        )
+        self.rest = np.zeros((len(plant.x0), len(self._moves)))
+        self.resolution = self.settling_tolerance = plant.rtol
+        self._longest, self._reach = 0.0, 0.0
+        # The step, the end and the outputs of the latest run, if that was from rest.
+        self._latest: tuple[float, np.ndarray, np.ndarray] | None = None
+
+    def run(self, state: np.ndarray, start: float, step: float) -> Advance:
+        latest, self._latest = self._latest, None
+        if start == 0 and latest is not None and 2 * latest[0] == step:
+            # A trial run begins as the one before it did.
+            state, outputs = self._sample(
+                latest[1], CHUNK * latest[0], step, CHUNK // 2
+            )
+            outputs = np.concatenate([latest[2][:-1:2], outputs])
+        else:
+            if start == 0:
+                self._longest, self._reach = 1 / self._norm, 0.0
+            state, outputs = self._sample(state, start, step, CHUNK)
+        if start == 0:
+            self._latest = step, state, outputs
+        return state, compare_runs(
+            (outputs[..., 1:] - outputs[..., :1]) / self.amplitude
+        )
+
+    def _sample(
+        self, x: np.ndarray, start: float, step: float, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The state after `count` samples, and the outputs. Each step of the solver is
+        that between samples over a power of two, so that few are factored."""
+        inputs = np.asarray(self._plant.u0) + self.amplitude * self._moves
+        floor, done, outputs = np.abs(self._origin).max() * self._plant.rtol, 0.0, []
+        for _ in range(_MAX_IMPLICIT_STEPS):
+            time = np.asarray(start + done * step)
+            found = _evaluate(self._plant, time, self._origin + x, inputs)
+            rates, y = map(np.asarray, found)
+            if done == len(outputs):
+                outputs.append(y)
+            if done == count or not np.abs(rates).max() < 1e200:
+                missing = [np.nan * y] * (count + 1 - len(outputs))
+                return x, np.array(outputs + missing)
+            share = 2.0 ** min(math.floor(math.log2(self._longest / step)), 0)
+            while done % share:
+                share /= 2
+            move, error = self._stepper(share * step)(rates)
+            reach = max(self._reach, np.abs(x + move).max())
+            allowed = _TOLERANCE_OVER_RTOL * self._plant.rtol * reach + floor
+            if (size := np.abs(error).max()) > allowed:
+                self._longest = share * step / 2
+                continue
+            x, done, self._reach = x + move, done + share, reach
+            if size <= allowed / 50:
+                self._longest = max(self._longest, 2 * share * step)
+        raise SolverGaveUp(
+            f"The solver gave up at t = {start + done * step:.6g} s, after "
+            f"{_MAX_IMPLICIT_STEPS:,} steps. The response does not decay, or rings for "
+            "too long: add damping, or give sparse matrices to jaxmm.StateSpace."
+        )
+
+    def with_amplitude(self, amplitude: float) -> Self:
+        other = super().with_amplitude(amplitude)
+        other._latest = None
+        return other

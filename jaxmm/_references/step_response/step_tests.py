@@ -10,12 +10,15 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..._core.discretization import observability
 from ..._core.schur import equilibrate
-from ..._numerics.exponential import ZeroOrderHolds
+from ..._core.statespace import StateSpace, dense_matrices
+from ..._numerics.exponential import ZeroOrderHolds, zero_order_hold
 from ..amplitude import LEVELS, StepOutputs, compare_runs
 from .responses import CHUNK
 
@@ -139,3 +142,30 @@ def pulse_chunks(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[np.nda
     while True:
         yield np.tensordot(blocks, state, 1)
         state = leap @ state
+
+
+def holds(A: Array, B: Array, steps: np.ndarray) -> tuple[Array, Array]:
+    """The exact propagators of each step under a constant input, differentiably."""
+    hold = jax.checkpoint(lambda step: zero_order_hold(A, B, step))  # pyright: ignore[reportPrivateImportUsage]
+    return jax.lax.map(hold, steps)
+
+
+@jax.jit(static_argnums=1)
+def linear_samples(
+    system: StateSpace, steps: tuple[float, ...]
+) -> Float[Array, "chunks intervals outputs inputs"]:
+    """The samples of a response, for a system whose matrices may be traced."""
+    levels, indices = np.unique(steps, return_inverse=True)
+    A, B, C = dense_matrices(system)
+    if system.dt is None:
+        # The state is that of the impulse response, and the sensor integrates it.
+        leaps, sensors = holds(A.T, C.T, levels)
+        leaps, sensors = leaps.mT, sensors.mT / np.sqrt(levels)[:, None, None]
+    else:
+        leaps, sensors = A[None], C[None]
+
+    def chunk(state: Array, level: Array) -> tuple[Array, Array]:
+        leap, sensor = leaps[level], sensors[level]
+        return jax.lax.scan(lambda x, _: (leap @ x, sensor @ x), state, length=CHUNK)
+
+    return jax.lax.scan(chunk, B, jnp.asarray(indices))[1]

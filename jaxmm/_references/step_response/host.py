@@ -1,25 +1,32 @@
-"""Plants whose parameters are traced: their values, if any, and their responses."""
+"""Plants whose parameters are traced: their values, if any, and their responses.
+
+Keep what was recorded of a plant for as long as that plant object lives.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from ..._core.arrays import is_traced
-from ..._core.statespace import StateSpace, dense_matrices
-from ..._numerics.exponential import zero_order_hold
+from ..._core.cache import kept
+from ..._core.statespace import StateSpace
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
-from .responses import CHUNK
 
 _Result = TypeVar("_Result")
+
+_Value = TypeVar("_Value")
+
+# Entries for each plant, of which an experiment takes up to five. More would serve a
+# study that goes back and forth between settings, and hold a record in memory for each.
+_ENTRIES = 12
 
 
 def on_host(function: Callable[[], _Result]) -> _Result:
@@ -73,28 +80,17 @@ def _replay(trace: ClosedJaxpr, constants: list[Array]) -> Callable[..., Array]:
     return lambda t, x, u: function(t, x, u.reshape(inputs))[0]
 
 
-def holds(A: Array, B: Array, steps: np.ndarray) -> tuple[Array, Array]:
-    """The exact propagators of each step under a constant input, differentiably."""
-    hold = jax.checkpoint(lambda step: zero_order_hold(A, B, step))  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.map(hold, steps)
+def cached(plant: object, options: Hashable, compute: Callable[[], _Value]) -> _Value:
+    """`compute()`, or what it gave before for this plant and equal options.
 
-
-@jax.jit(static_argnums=1)
-def linear_samples(
-    system: StateSpace, steps: tuple[float, ...]
-) -> Float[Array, "chunks intervals outputs inputs"]:
-    """The samples of a response, for a system whose matrices may be traced."""
-    levels, indices = np.unique(steps, return_inverse=True)
-    A, B, C = dense_matrices(system)
-    if system.dt is None:
-        # The state is that of the impulse response, and the sensor integrates it.
-        leaps, sensors = holds(A.T, C.T, levels)
-        leaps, sensors = leaps.mT, sensors.mT / np.sqrt(levels)[:, None, None]
-    else:
-        leaps, sensors = A[None], C[None]
-
-    def chunk(state: Array, level: Array) -> tuple[Array, Array]:
-        leap, sensor = leaps[level], sensors[level]
-        return jax.lax.scan(lambda x, _: (leap @ x, sensor @ x), state, length=CHUNK)
-
-    return jax.lax.scan(chunk, B, jnp.asarray(indices))[1]
+    Unlike `kept`, it forgets all but the latest few, and any that is traced.
+    The value must not refer to the plant, which would then live for ever.
+    """
+    entries: dict[Hashable, object] = kept(plant, "transient", dict)
+    if (value := entries.pop(options, None)) is None:
+        value = compute()
+    if not is_traced(value):
+        entries[options] = value
+        for oldest in list(entries)[:-_ENTRIES]:
+            entries.pop(oldest, None)
+    return cast(_Value, value)
