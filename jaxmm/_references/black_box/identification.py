@@ -1,17 +1,9 @@
 """A system of moderate order that reproduces the step responses of a black box.
 
-From the sampled system that a black box shows to one in continuous time.
-
-The matrix logarithm inverts sampling exactly, for poles away from zero and the negative
-real axis. The others come from modes that are over within a sample, from dead time or
-from noise, and samples do not say what they do in between. They take the bilinear
-transform, which keeps their steady gain and their H2 norm.
-
-Take a dead time, common to all channels, out of a black box's step responses.
-
-The samples before the outputs move are dropped. What is left starts a part of a sample
-into the response, which a model shows as feedthrough. That model's step response is
-continued back in time to where it vanishes, and that is the end of the dead time.
+1. If a dead time is asked for, the samples before the outputs move are dropped.
+2. A system in discrete time is fitted to the rest.
+3. `_unsampled` takes it back to continuous time, unless a discrete model is asked for.
+4. `_from_its_start` finds the fraction of a sample that belongs to the dead time.
 """
 
 import cmath
@@ -29,12 +21,16 @@ from ..._core.algebra import (
     schur_form,
 )
 from ..._core.channels import channel_sizes
-from ..._core.checks import channel_names
 from ..._core.discretization import Hold, discretize, to_continuous
 from ..._core.errors import ReductionError
 from ..._core.h2 import host_error
 from ..._core.schur import split_spectrum
-from ..._core.statespace import StateSpace, host_matrices, replace
+from ..._core.statespace import (
+    StateSpace,
+    host_matrices,
+    replace,
+    static_gain,
+)
 from ..._plants.black_box import BlackBox
 from ..amplitude import LEVELS, NOISE_PEAK, white_noise
 from ..step_response import (
@@ -55,10 +51,10 @@ _EXACT = 1e-7
 _STATE_COST = 0.02
 # Feedthrough with a smaller share of the norm is taken for an artefact of the hold.
 _NO_FEEDTHROUGH = 1e-3
-# A continuous-time system whose samples are further off is not taken without a rival,
-# and unresolved poles with more of the norm get a note.
+# If the samples of a continuous-time system are further off than this, a curve through
+# the samples is fitted too. Unresolved poles with more of the norm get a note.
 _FAITHFUL = 0.01
-# The samples that each local polynomial of that rival passes through. More would ring
+# The samples that each local polynomial of that curve passes through. More would ring
 # at the kink that ends a dead time.
 _STENCIL = 4
 # The noise on the extrapolated response, for each unit of that on the mismatch.
@@ -76,19 +72,19 @@ _JUMP = 1e-3
 # What may be left of the first sample at the end of the dead time. If more is, the
 # plant has feedthrough of its own.
 _VANISHED = 0.2
-# Trial times for each sample that is looked back, and the most samples: noise hides the
-# start of a response that leaves zero slowly.
-_TRIALS, _FURTHEST = 8, 32
+# The end of a dead time is sought in this many steps for each sample, and this many
+# samples back at most: noise hides the start of a response that leaves zero slowly.
+_BACK_STEPS, _FURTHEST_BACK = 8, 32
 
 
 class BoxModel(NamedTuple):
-    """The reference, the system of the samples themselves, and what was assumed."""
+    """The models of a black box, and what was assumed for them."""
 
-    fitted: FittedResponse
-    sampled: StateSpace
+    fitted: FittedResponse  # the reference
+    sampled: StateSpace  # the system of the samples themselves
     hold: Hold
     notes: tuple[str, ...]
-    delay: float
+    delay: float  # the dead time that was taken out, in seconds
 
 
 class Unsampled(NamedTuple):
@@ -97,10 +93,11 @@ class Unsampled(NamedTuple):
     system: StateSpace
     misfit: float  # of its own samples, in the relative H2 norm
     unresolved: float  # the share of the norm that is in unresolved poles
-    late_feedthrough: bool
+    late_feedthrough: bool  # whether a jump one sample late was taken for D
 
 
 def _chunks(samples: np.ndarray) -> np.ndarray:
+    """The samples in whole chunks, of which the last is padded with zeros."""
     more = (0, -len(samples) % CHUNK), (0, 0), (0, 0)
     return np.pad(samples, more).reshape(-1, CHUNK, *samples.shape[1:])
 
@@ -115,7 +112,9 @@ def _fit_exact(
 ) -> FittedResponse:
     """The fit of the Markov parameters, where the mismatch is smooth or tiny."""
     pulses = np.diff(steps, axis=0)
-    matrices, misfit = checked_fit(_as_response(pulses), 0.0, _STATE_COST)
+    matrices, misfit = checked_fit(
+        _as_response(pulses), variance=0.0, state_cost=_STATE_COST
+    )
     share = np.linalg.norm(np.diff(mismatch, axis=0)) / (np.linalg.norm(pulses) or 1.0)
     return FittedResponse(
         from_bilinear(*matrices, like), float(np.hypot(misfit, share))
@@ -136,46 +135,49 @@ def _fit_noisy(
     sizes = channel_sizes(np.abs(steps).max(axis=0))
     noise = channel_sizes(np.maximum(_NOISE_SHARE * np.max(levels, 0), _EXACT * sizes))
     remainder = steps[-len(steps) // 4 :].mean(axis=0) - steps
-    matrices, misfit = checked_fit(_as_response(remainder / noise), 1.0)
+    matrices, misfit = checked_fit(_as_response(remainder / noise), variance=1.0)
     A, B, C = host_matrices(from_bilinear(*matrices, like))
     B, C = (B - A @ B) * noise[0] / noise[0, 0], noise[:, :1] * C
     D = steps[0] * (np.abs(steps[0]) > NOISE_PEAK * noise)
     system = replace(like, A=A, B=B, C=C, D=D)
     # Each parameter takes up one variance, which the difference scales by |1 − z|².
     taken = 3 * sum(D.shape) * np.sum(np.abs(1 - np.linalg.eigvals(A)) ** 2)
-    spread = np.sqrt(taken * np.mean(noise**2)) / (h2_norm(system) or 1.0)
+    spread = np.sqrt(taken * np.mean(noise**2)) / (_h2_norm(system) or 1.0)
     return FittedResponse(system, float(max(misfit, spread)))
 
 
 def box_model(box: BlackBox, responses: Responses, cut: bool, delay: bool) -> BoxModel:
-    """`cut` says that the user chose the length of the responses, and `delay` that a
-    dead time is to be taken out."""
-    tests, skipped = responses.tests, silent_samples(responses) if delay else 0
+    """The models of the responses.
+
+    `cut` says that the user chose their length, and `delay` that a dead time is to be
+    taken out.
+    """
+    tests, skipped = responses.tests, _silent_samples(responses) if delay else 0
     # A linear hold smears the start over one more sample. A discrete model needs none
     # of the response taken for feedthrough.
-    if skipped:
-        skipped += -1 if box.discrete else responses.hold != "zero"
+    if skipped and box.discrete:
+        skipped -= 1
+    elif skipped and responses.hold != "zero":
+        skipped += 1
     steps = np.stack([test.response[skipped:] for test in tests], axis=-1)
     mismatch = np.stack([test.mismatch[skipped:] for test in tests], axis=-1)
-    empty = np.zeros((0, 0)), np.zeros((0, box.inputs)), np.zeros((steps.shape[1], 0))
-    like = StateSpace(*empty, steps[0], box.dt, **channel_names(box))
+    like = static_gain(steps[0], box.dt, like=box)
     noisy = any(test.rough and _EXACT < test.error < np.inf for test in tests)
-    unseen = 0.0
+    beyond_end = 0.0
     if cut and not noisy:
         pulses = _as_response(np.diff(steps, axis=0))
         check_decay(pulses.samples, (box.dt,) * len(pulses.steps))
-        unseen = unrecorded(pulses)
-    elif cut:  # means over a 64th of the record each, in which little noise is left
+        beyond_end = unrecorded(pulses)
+    elif cut:  # little noise is left in means over a 64th of the record each
         coarse = np.array([x.mean(axis=0) for x in np.array_split(steps, CHUNK + 1)])
         pulses = _as_response(np.diff(coarse, axis=0))
         check_decay(pulses.samples, (box.dt * len(steps) / CHUNK,))
     system, misfit = (_fit_noisy if noisy else _fit_exact)(steps, mismatch, like)
-    bent = max(test.nonlinearity for test in tests) if noisy else 0.0
-    misfit = float(np.linalg.norm([misfit, unseen, bent]))
+    nonlinearity = max(test.nonlinearity for test in tests) if noisy else 0.0
+    misfit = float(np.linalg.norm([misfit, beyond_end, nonlinearity]))
     if box.discrete:
-        return BoxModel(
-            FittedResponse(system, misfit), system, "zero", (), skipped * box.dt
-        )
+        fitted = FittedResponse(system, misfit)
+        return BoxModel(fitted, system, hold="zero", notes=(), delay=skipped * box.dt)
 
     hold, notes = responses.hold or _likely_hold(system, misfit), []
     if box.hold is None and (responses.hold is None or hold == "linear"):
@@ -183,29 +185,29 @@ def box_model(box: BlackBox, responses: Responses, cut: bool, delay: bool) -> Bo
         notes.append(
             f"The black box is taken to keep its input {shape} between samples."
         )
-    found = unsampled(system, hold, misfit)
+    found = _unsampled(system, hold, misfit)
     if found.misfit > _FAITHFUL:
-        found = min(
-            found, _through_samples(system, steps, hold, found), key=lambda x: x[1]
-        )
+        curve = _through_samples(system, steps, hold, otherwise=found)
+        found = min(found, curve, key=lambda each: each.misfit)
     notes += _on_unresolved(found, box.dt)
-    # What a little of the response does between samples is anyone's guess. If it is
-    # much, as with a dead time, the note says that errors are those of the samples.
+    # What unresolved poles do between samples is unknown, so a small share of them
+    # counts as error. For a large one, as of a dead time, the note says that errors are
+    # those of the samples.
     guessed = found.unresolved if found.unresolved <= _FAITHFUL else 0.0
     misfit = float(np.linalg.norm([misfit, found.misfit, guessed]))
     # Undoing a linear hold leaves the error of the fit where D was zero.
-    kept = np.abs(found.system.D) > max(3 * misfit, _NO_FEEDTHROUGH) * h2_norm(system)
+    kept = np.abs(found.system.D) > max(3 * misfit, _NO_FEEDTHROUGH) * _h2_norm(system)
     kept |= (hold == "zero" or skipped > 0) & (np.asarray(system.D) != 0)
     plant = replace(found.system, D=np.asarray(found.system.D) * kept)
-    plant, sooner = from_its_start(plant, box.dt, skipped) if skipped else (plant, 0.0)
+    plant, sooner = _from_its_start(plant, box.dt, skipped) if skipped else (plant, 0.0)
     seconds = skipped * box.dt - sooner
     return BoxModel(FittedResponse(plant, misfit), system, hold, tuple(notes), seconds)
 
 
 def _likely_hold(system: StateSpace, misfit: float) -> Hold:
-    """A linear one, if that explains away what would be feedthrough."""
+    """The linear hold if it explains what would be feedthrough, else the zero one."""
     held = np.linalg.norm(system.D)
-    linear = np.linalg.norm(unsampled(system, "linear", misfit).system.D)
+    linear = np.linalg.norm(_unsampled(system, "linear", misfit).system.D)
     return "linear" if linear < 0.1 * held else "zero"
 
 
@@ -219,10 +221,12 @@ def _through_samples(
     pulses = _chunks(np.diff(steps, axis=0)) / np.sqrt(dt)
     with contextlib.suppress(ReductionError):
         curve = ContinuousResponse(pulses, steps[0], (dt,) * len(pulses), _STENCIL)
-        (A, B, C), misfit = checked_fit(curve, 0.0)
+        (A, B, C), misfit = checked_fit(curve, variance=0.0)
         found = replace(system, A=A, B=B, C=C, D=steps[0], dt=None)
-        error = host_error(system, sampled(found, dt, hold))
-        return Unsampled(found, max(error, misfit), otherwise.unresolved, False)
+        error = host_error(system, _sampled(found, dt, hold))
+        return Unsampled(
+            found, max(error, misfit), otherwise.unresolved, late_feedthrough=False
+        )
     return otherwise
 
 
@@ -246,8 +250,8 @@ def _is_resolved(real: float, imaginary: float) -> bool:
     return abs(pole) > _NEAR_ZERO and abs(cmath.phase(pole)) < _NEAR_NYQUIST
 
 
-def h2_norm(system: StateSpace) -> float:
-    """That of the strictly proper part."""
+def _h2_norm(system: StateSpace) -> float:
+    """The H2 norm of the strictly proper part."""
     return schur_form(system, continuous=True).norm() if system.order else 0.0
 
 
@@ -255,37 +259,47 @@ def _part(like: StateSpace, *matrices: np.ndarray, dt: float | None) -> StateSpa
     return replace(like, **dict(zip("ABCD", matrices, strict=True)), dt=dt)
 
 
-def sampled(system: StateSpace, dt: float, hold: Hold) -> StateSpace:
+def _sampled(system: StateSpace, dt: float, hold: Hold) -> StateSpace:
     """What a black box would show of a system in continuous time."""
     matrices = *host_matrices(system), np.asarray(system.D)
     return _part(system, *discretize(matrices, dt, hold), dt=dt)
 
 
-def unsampled(system: StateSpace, hold: Hold, misfit: float) -> Unsampled:
-    """The continuous-time system whose samples are those of `system`, which is itself
-    known to within `misfit`."""
-    dt, D, norm = float(system.dt or 1), np.asarray(system.D), h2_norm(system)
+def _unsampled(system: StateSpace, hold: Hold, misfit: float) -> Unsampled:
+    """The continuous-time system whose samples are those of `system`.
+
+    The matrix logarithm inverts sampling exactly, for poles away from zero and the
+    negative real axis. The others come from modes that are over within a sample, from
+    dead time or from noise, and samples do not say what they do in between. They take
+    the bilinear transform, which keeps their steady gain and their H2 norm.
+
+    `misfit` is the relative error to which `system` itself is known.
+    """
+    dt, D, norm = float(system.dt or 1), np.asarray(system.D), _h2_norm(system)
     resolved, (A, B, C) = split_spectrum(host_matrices(system), _is_resolved)
     rest, jump = _part(system, A, B, C, 0 * D, dt=dt), C @ B
-    share = h2_norm(rest) / (norm or 1.0)
+    share = _h2_norm(rest) / (norm or 1.0)
     size, first = np.linalg.norm(jump), resolved[2] @ resolved[1] + jump
-    over = h2_norm(replace(rest, B=A @ B)) < 0.01 * size
+    ends_at_once = _h2_norm(replace(rest, B=A @ B)) < 0.01 * size
     # A dead time of one sample has such a pole too, but there it cancels a jump.
-    seen = np.linalg.norm(first) > 0.1 * size
-    if late := share > max(_JUMP, 10 * misfit) and over and seen:
-        rest = _part(system, A[:0, :0], B[:0], C[:, :0], 0 * D, dt=dt)
+    jumps = np.linalg.norm(first) > 0.1 * size
+    if late := share > max(_JUMP, 10 * misfit) and ends_at_once and jumps:
+        rest = static_gain(0 * D, dt, like=system)
         system, share = _part(system, *resolved, D + jump, dt=dt), 0.0
         D = D + jump
     matrices = to_continuous((*resolved, D), dt, hold) if len(resolved[0]) else None
     found = _part(system, *(matrices or (*resolved, D)), dt=None)
     if rest.order:
         found = parallel(found, _by_bilinear(rest, hold))
-    error = host_error(system, sampled(found, dt, hold)) if found.order else 0.0
+    error = host_error(system, _sampled(found, dt, hold)) if found.order else 0.0
     return Unsampled(found, error, share, bool(late))
 
 
 def _by_bilinear(system: StateSpace, hold: Hold) -> StateSpace:
-    """With p = s dt/2, W(z) = (1 − p) G(p). That factor is the lag of a held input."""
+    """The system G in continuous time, by the bilinear transform.
+
+    With p = s dt/2, W(z) = (1 − p) G(p). That factor is the lag of a held input.
+    """
     (A, B, C), rate = bilinear_transform(system), 2 / float(system.dt or 1)
     B, D = B / np.sqrt(2), np.asarray(system.D)
     if hold == "linear":
@@ -293,8 +307,8 @@ def _by_bilinear(system: StateSpace, hold: Hold) -> StateSpace:
     return _part(system, rate * A, rate * B, C, D, dt=None)
 
 
-def silent_samples(responses: Responses) -> int:
-    """The samples after a step at which no output has moved yet."""
+def _silent_samples(responses: Responses) -> int:
+    """The number of samples after a step at which no output has moved yet."""
     counts = []
     for test in (test for test in responses.tests if test.response.any()):
         noise = white_noise(test.mismatch) if test.rough else 0.0
@@ -303,11 +317,16 @@ def silent_samples(responses: Responses) -> int:
     return min(counts)
 
 
-def from_its_start(
+def _from_its_start(
     system: StateSpace, dt: float, most: int
 ) -> tuple[StateSpace, float]:
-    """The system without false feedthrough, and the seconds by which it starts sooner,
-    which are at most `most` samples."""
+    """The system without false feedthrough, and the seconds by which it starts sooner.
+
+    Once the silent samples are dropped, what is left starts a part of a sample into the
+    response, which a model shows as feedthrough. That model's step response is
+    continued back in time, by at most `most` samples, to where it vanishes. That is the
+    end of the dead time.
+    """
     (A, B, C), D = host_matrices(system), np.asarray(system.D)
     if not (len(A) and D.any()):
         return system, 0.0
@@ -317,8 +336,8 @@ def from_its_start(
         step = D + C @ (scipy.linalg.expm(-A * back) @ steady - steady)
         return float(np.nan_to_num(np.sum(step**2) / np.sum(D**2), nan=np.inf))
 
-    width, back = dt / _TRIALS, 0.0
-    while back < min(most, _FURTHEST) * dt and left(back + width) < left(back):
+    width, back = dt / _BACK_STEPS, 0.0
+    while back < min(most, _FURTHEST_BACK) * dt and left(back + width) < left(back):
         back += width
     bounds = max(back - width, 0.0), min(back + width, most * dt)
     options = {"xatol": 1e-10 * dt}

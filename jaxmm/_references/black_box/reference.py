@@ -21,7 +21,9 @@ from .step_tests import StepTests
 
 
 class BoxResponses:
-    """A black box's responses. It is run at once, unless they are kept with it.
+    """The step responses of a black box.
+
+    The box is run at once, unless the responses of earlier runs are kept with it.
 
     Args:
         box: The plant.
@@ -69,7 +71,11 @@ class BoxResponses:
     def departure(
         self, frequencies: np.ndarray, directions: np.ndarray, duration: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Play sinusoids at two levels: the `Departure` of the two-sided experiment."""
+        """Play sinusoids at two levels, for the two-sided experiment.
+
+        It returns the times, and how far the outputs are from those of the model of the
+        step responses: that experiment's `Departure`.
+        """
         box, responses = self.box, self._responses
         check_below_nyquist(np.abs(frequencies).max(), box.dt)
         count, wait = math.ceil(duration / box.dt - 1e-9) + 2, responses.wait
@@ -85,6 +91,8 @@ class BoxResponses:
         ]
         y = compare_runs(np.stack(runs, axis=-1)[wait:] / scale).response[..., 0]
         excess = y - np.asarray(self.model.sampled.simulate(u))
-        if self.model.hold == "zero":  # which lags the sinusoids by half a sample
+        if (
+            self.model.hold == "zero"
+        ):  # a held input lags the sinusoids by half a sample
             excess[:-1] = (excess[:-1] + excess[1:]) / 2
         return times[:-1], excess[:-1]

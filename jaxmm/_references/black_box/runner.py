@@ -18,7 +18,7 @@ _SLOW = 1.0
 
 
 class FailedRun(ReductionError):
-    """A run raised, or gave NaN, as it may because of its input."""
+    """A run raised an exception or gave NaN, perhaps because of its input."""
 
 
 class Runner:
@@ -83,7 +83,7 @@ def _announce(title: str) -> None:
 
 
 def _outcome(box: BlackBox, u: np.ndarray) -> Future[object]:
-    """What `run` returns or raises; not done, if it is past its time."""
+    """What `run` returns or raises. The future is not done if the run timed out."""
     outcome: Future[object] = Future()
     call = box.run
 
@@ -102,13 +102,14 @@ def _outcome(box: BlackBox, u: np.ndarray) -> Future[object]:
 
 
 def _cause(error: BaseException) -> str:
-    """An exception's message, with the last words of a program that failed."""
+    """An exception's message, with the last line that a failed program printed."""
     said = getattr(error, "stderr", None) or ""
     said = said.decode(errors="replace") if isinstance(said, bytes) else str(said)
     return " ".join([str(error), *said.strip().splitlines()[-1:]]).strip().rstrip(".")
 
 
 def _as_samples(value: object, samples: int, title: str) -> np.ndarray:
+    """What a run returned, as an array with a row for each sample."""
     remedy = (
         f"Return the outputs alone, as real numbers of shape ({samples}, outputs) or "
         f"({samples},): a row for each row of u."
@@ -123,8 +124,9 @@ def _as_samples(value: object, samples: int, title: str) -> np.ndarray:
             f"{title} returned {'None' if value is None else kind}. {remedy}"
         )
     if y.ndim not in (1, 2) or len(y) != samples or not y.size:
-        transposed = " Transpose it." * (y.ndim == 2 and y.shape[1] == samples)
-        raise InputError(f"{title} returned the shape {y.shape}. {remedy}{transposed}")
+        if y.ndim == 2 and y.shape[1] == samples:
+            remedy += " Transpose it."
+        raise InputError(f"{title} returned the shape {y.shape}. {remedy}")
     y = np.array(y, float).reshape(samples, -1)  # a copy: `run` may reuse its buffer
     limits.check_limit(y.shape[1], limits.MAX_CHANNELS, "outputs", "Return fewer.")
     return y

@@ -1,13 +1,10 @@
 """Choose the runs of a black box from its outputs alone, and as few as will do.
 
-A run at u0 shows the offsets and any transient of the start. Each input is stepped,
-in longer runs until the outputs settle, and once more at another level. As for a
-simulator, the two are extrapolated to amplitude zero. Their difference is rounding if
-the amplitude is too small and nonlinearity if it is too large, and guides the next.
-
-How far a sampled step response has settled, and how long it will take to.
-
-What two steps of different height show of rounding and of nonlinearity.
+A run at u0 shows the offsets and any transient of the start. Each input is then
+stepped, in longer runs until the outputs settle, and once more at another level. The
+rate at which a run's tail decays tells how long the next must be. The mismatch of the
+two levels guides `search_amplitude`. One last, short run shows what the box does with
+its input between samples.
 """
 
 import math
@@ -40,30 +37,17 @@ _PLATEAU = 0.05
 # The most by which a run is longer than the last. More would save a run on a slow
 # plant, and overshoot further where its rate of decay does not show yet.
 _GROWTH = 8
-
-Signal = Float[np.ndarray, "samples outputs"]
-
-
-VERDICTS = Verdicts(
-    if_no_movement="Check that run uses u, or give a larger amplitude=.",
-    if_no_decay=(
-        "Close a loop around it, take a rate as the output in place of its integral, "
-        "or give a longer dt if the plant is only slow."
-    ),
-    if_not_linear=(
-        ": steps of {steps[0]:.3g} and {steps[1]:.3g} on {name} give outputs that are "
-        "{mismatch:.0%} apart, per unit of input. Give the BlackBox another "
-        "amplitude=, or return its outputs with more digits. At a kink, a limit or a "
-        "dead zone no linear model exists: move u0."
-    ),
-)
+# A run is made this much longer than the rate of decay predicts, since one that falls
+# just short costs a whole run more.
+_LENGTH_MARGIN = 1.15
 
 # Noise of a given share of the peak leaves about this many times that error in a model.
 _NOISE_GAIN = 10.0
 
-# The samples of a first run, and those before each step. A step at the very first would
-# be lost on a simulator that starts in the steady state of its first input.
-_FIRST, _LEAD = 1024, 16
+# The samples of a first run, and those before each step. A step at the very first
+# sample would be lost on a simulator that starts in the steady state of its first
+# input.
+_FIRST_LENGTH, _LEAD = 1024, 16
 # The first amplitude, as a share of u0. It is larger than a `Simulator`'s, since other
 # solvers have looser tolerances, and files fewer digits.
 _AMPLITUDE = 1e-2
@@ -79,12 +63,33 @@ _BUDGET = Budget(
     most_factor=1e3,
     after_silence=(1e3, 1e6),
 )
+# A test with a smaller error than this hands its amplitude on to the next input.
+_GOOD_START = 0.01
+# A test with a smaller error than this has shown how long the response lasts.
+_LENGTH_KNOWN = 0.2
+
+Signal = Float[np.ndarray, "samples outputs"]
+
+
+_VERDICTS = Verdicts(
+    if_no_movement="Check that run uses u, or give a larger amplitude=.",
+    if_no_decay=(
+        "Close a loop around it, take a rate as the output in place of its integral, "
+        "or give a longer dt if the plant is only slow."
+    ),
+    if_not_linear=(
+        ": steps of {steps[0]:.3g} and {steps[1]:.3g} on {name} give outputs that are "
+        "{mismatch:.0%} apart, per unit of input. Give the BlackBox another "
+        "amplitude=, or return its outputs with more digits. At a kink, a limit or a "
+        "dead zone no linear model exists: move u0."
+    ),
+)
 
 
 class Decay(NamedTuple):
-    """For each output, how far the response moves."""
+    """How far each output of a step response moves, in the whole and in its tail."""
 
-    size: np.ndarray  # over all of it
+    size: np.ndarray  # over the whole response
     eighths: np.ndarray  # in each of its last four eighths
     tail: np.ndarray  # in its last quarter
     length: int
@@ -103,27 +108,31 @@ class Decay(NamedTuple):
         return bool(np.all((steady & small)[self.unsettled(floor)]))
 
     def next_length(self, floor: np.ndarray | float, most: int, dt: float) -> int:
-        """The length at which the response would settle, at its present rate."""
+        """The length at which the response would settle, at its present rate.
+
+        It raises `NoDecay` if that is far beyond `most` samples, or if those have been
+        run.
+        """
         moving = self.unsettled(floor)
         logs = np.log(self.eighths[:, moving] + 1e-300)
         rates = -np.diff(logs, axis=0) * 8 / self.length  # for each sample
         rate, goal = rates.mean(axis=0), (_SETTLED * self.size + floor)[moving]
         # It is the start of the last quarter that must be late enough.
         wait = np.log(self.tail[moving] / goal) / np.maximum(rate, 1e-300)
-        needed = 1.15 * (self.length + wait / 0.75)
+        needed = _LENGTH_MARGIN * (self.length + wait / 0.75)
         # A steady rate is one mode's, which will last. Any other may yet change.
-        sure = np.ptp(rates, axis=0) <= 0.02 * np.abs(rate) + 1e-3 / most
-        hopeless = sure & (needed > 4 * most)
-        if hopeless.any() or self.length >= most:
-            if (rate * self.length < -0.1)[hopeless].any():
-                raise VERDICTS.no_decay("grows without bound")
-            raise VERDICTS.no_decay(f"still moves after {self.length * dt:g} s")
+        steady = np.ptp(rates, axis=0) <= 0.02 * np.abs(rate) + 1e-3 / most
+        never_settles = steady & (needed > 4 * most)
+        if never_settles.any() or self.length >= most:
+            if (rate * self.length < -0.1)[never_settles].any():
+                raise _VERDICTS.no_decay("grows without bound")
+            raise _VERDICTS.no_decay(f"still moves after {self.length * dt:g} s")
         wanted = min(max(needed.max(), 1.5 * self.length), _GROWTH * self.length)
         return min(math.ceil(wanted), most)
 
 
-def decay_of(response: Signal) -> Decay:
-    """The decay of a response that starts from zero, and whose length 8 divides."""
+def _decay_of(response: Signal) -> Decay:
+    """The decay of a response from zero, whose length is a multiple of 8."""
     length, size = len(response), np.ptp(response, axis=0)
     eighths = np.ptp(response[length // 2 :].reshape(4, length // 8, -1), axis=1)
     size = np.maximum(size, np.abs(response).max(axis=0))
@@ -131,17 +140,17 @@ def decay_of(response: Signal) -> Decay:
     return Decay(size, eighths, np.ptp(response[-length // 4 :], axis=0), length)
 
 
-def noise_range(signal: Signal) -> np.ndarray:
+def _noise_range(signal: Signal) -> np.ndarray:
     """How far each output moves by its white noise alone."""
     return 2 * NOISE_PEAK * white_noise(signal)
 
 
 class StepTest(NamedTuple):
-    """The response to a step on one input, per unit of it, and its mismatch."""
+    """The response to a step on one input, per unit of it. It is a `Trial`."""
 
     amplitude: float
     response: Signal
-    mismatch: Signal
+    mismatch: Signal  # the difference between the runs at the two levels
 
     @property
     def at_first_level(self) -> Signal:
@@ -177,11 +186,12 @@ class StepTest(NamedTuple):
 
     @property
     def error(self) -> float:
-        """About the relative error that the mismatch leaves in a model."""
+        """An estimate of the relative error that the mismatch leaves in a model."""
         return max(self._spread, self.nonlinearity)
 
     @property
     def _spread(self) -> float:
+        """The size of the mismatch, in the terms of a model's relative H2 error."""
         if not self.moves:
             return np.inf
         if self.rough:
@@ -192,9 +202,9 @@ class StepTest(NamedTuple):
 
 
 class Responses(NamedTuple):
-    """What the runs show."""
+    """What the runs of a black box show."""
 
-    tests: list[StepTest]  # of one length
+    tests: list[StepTest]  # one for each input, all of one length
     y0: Float[np.ndarray, " outputs"]
     wait: int  # the samples before each step
     still: bool  # whether the outputs at u0 are y0 throughout
@@ -208,7 +218,11 @@ class StepTests:
     def __init__(self, runner: Runner, duration: float | None) -> None:
         self._run, self._box = runner, runner.box
         self._fixed, self._wait, self._notes = duration is not None, _LEAD, []
-        self._length = _FIRST if duration is None else _whole(duration / self._box.dt)
+        self._length = (
+            _FIRST_LENGTH
+            if duration is None
+            else _whole_chunks(duration / self._box.dt)
+        )
         self._rest = self._run(np.zeros((self._samples, self._box.inputs)), "at u0")
         self._most = CHUNK * chunk_limit(self._box.inputs * self._rest.shape[1]) // 2
 
@@ -225,16 +239,15 @@ class StepTests:
             start = _AMPLITUDE * (abs(level) or 1.0)
             if box.amplitude is None:
                 tests.append(self._best_test(index, start * factor))
-                factor = (
-                    tests[-1].amplitude / start if tests[-1].error < 0.01 else factor
-                )
+                if tests[-1].error < _GOOD_START:
+                    factor = tests[-1].amplitude / start
             else:
                 tests.append(self._test(index, box.amplitude[index]))
             steps = tests[-1].amplitude * np.array(LEVELS)
-            VERDICTS.check_linearity(
+            _VERDICTS.check_linearity(
                 tests[-1].nonlinearity, steps=steps, name=self._name(index)
             )
-        VERDICTS.check_movement(
+        _VERDICTS.check_movement(
             any(test.moves for test in tests),
             step=f"{tests[0].amplitude:g} for {self._length * box.dt:g} s",
         )
@@ -250,11 +263,11 @@ class StepTests:
         tests = [_extended(test, length) for test in tests]
         return Responses(
             tests,
-            y0,
-            self._wait,
-            not np.ptp(rest, axis=0).any(),
-            hold,
-            tuple(self._notes),
+            y0=y0,
+            wait=self._wait,
+            still=not np.ptp(rest, axis=0).any(),
+            hold=hold,
+            notes=tuple(self._notes),
         )
 
     def _name(self, index: int) -> str:
@@ -272,7 +285,7 @@ class StepTests:
     @staticmethod
     def _drift(rest: Signal, size: np.ndarray | float = 0.0) -> np.ndarray:
         """Which outputs move by more than noise, rounding and a little of `size`."""
-        noise = noise_range(rest) + 1e-12 * np.abs(rest).max(axis=0)
+        noise = _noise_range(rest) + 1e-12 * np.abs(rest).max(axis=0)
         return np.ptp(rest, axis=0) > noise + 1e-3 * size
 
     def _wait_for_rest(self) -> None:
@@ -280,15 +293,15 @@ class StepTests:
         length = self._length
         while not self._fixed:
             rest = self._baseline()[self._wait :]
-            decay, floor = (
-                decay_of(rest - self._rest[0]),
-                noise_range(rest[-len(rest) // 4 :]),
-            )
+            decay = _decay_of(rest - self._rest[0])
+            floor = _noise_range(rest[-len(rest) // 4 :])
             if not decay.unsettled(floor).any() or decay.may_be_noise(floor):
                 break
             try:
-                self._length = _whole(decay.next_length(floor, self._most, 1.0))
-            except NoDecay:  # a drift, which the baseline takes out
+                self._length = _whole_chunks(
+                    decay.next_length(floor, self._most, dt=1.0)
+                )
+            except NoDecay:  # it is a drift, which the baseline takes out
                 self._length = length
                 return
         self._wait = 3 * self._length // 4
@@ -298,17 +311,18 @@ class StepTests:
         )
 
     def _step(self, index: int, height: float) -> Signal:
+        """Run one step, and return what it adds to the outputs at u0."""
         moves = np.zeros((self._samples, self._box.inputs))
         moves[self._wait :, index] = height
         y = self._run(moves, f"a step of {height:.3g} on {self._name(index)}")
         return (y - self._baseline())[self._wait :]
 
     def _test(self, index: int, amplitude: float, most: int = 0) -> StepTest:
-        """Both levels, for as long as the response lasts."""
-        floor = noise_range(self._baseline()[-self._length // 4 :])
+        """Step one input to both levels, in runs of at most `most` samples."""
+        floor = _noise_range(self._baseline()[-self._length // 4 :])
         while True:
             first = self._step(index, LEVELS[0] * amplitude)
-            decay = decay_of(first)
+            decay = _decay_of(first)
             settled = self._fixed or not decay.unsettled(floor).any()
             if not first.any():
                 return StepTest(amplitude, first, first)
@@ -316,11 +330,11 @@ class StepTests:
                 second = self._step(index, LEVELS[1] * amplitude)
                 both = compare_runs(np.stack([first, second], axis=-1) / amplitude)
                 test = StepTest(amplitude, *(part[..., 0] for part in both))
-                floor = np.maximum(floor, 3 * amplitude * decay_of(test.mismatch).tail)
+                floor = np.maximum(floor, 3 * amplitude * _decay_of(test.mismatch).tail)
                 if settled or not decay.unsettled(floor).any():
                     return test
             length = decay.next_length(floor, most or self._most, self._box.dt)
-            self._length = _whole(length)
+            self._length = _whole_chunks(length)
 
     def _best_test(self, index: int, start: float) -> StepTest:
         """The test of one input at an amplitude between rounding and nonlinearity."""
@@ -329,7 +343,7 @@ class StepTests:
             length = self._length
             if amplitude != start and not self._fixed:
                 # The silence of the run before may also have been a long dead time.
-                self._length = min(max(length, 8 * _FIRST), self._most)
+                self._length = min(max(length, 8 * _FIRST_LENGTH), self._most)
             test = self._test(index, amplitude)
             if not test.moves:
                 self._length = length
@@ -338,7 +352,11 @@ class StepTests:
         def further_test(amplitude: float, best: StepTest) -> StepTest | None:
             # Once the response shows, another amplitude cannot add much to its length.
             length = self._length
-            most = min(4 * length, self._most) if best.error < 0.2 else self._most
+            most = (
+                min(4 * length, self._most)
+                if best.error < _LENGTH_KNOWN
+                else self._most
+            )
             try:
                 return self._test(index, amplitude, most)
             except (FailedRun, NoDecay) as error:
@@ -350,16 +368,17 @@ class StepTests:
         return search_amplitude(first_test, further_test, start, _BUDGET)
 
     def _hold(self, tests: list[StepTest]) -> Hold | None:
-        """A step at the first sample has no ramp before it, whatever the hold.
+        """What the box does with its input between samples, or None if that is unclear.
 
-        A later one gives the same response if the input is held, and its mean over each
-        interval if it is interpolated. None if neither fits.
+        A step at the first sample has no ramp before it, whatever the hold. A later
+        step gives the same response if the input is held, and its mean over each
+        interval if the input is interpolated.
         """
         if self._wait > _LEAD:
             return None
         index = int(np.argmin([test.error for test in tests]))
         test = tests[index]
-        moves = np.zeros((min(len(test.response), _FIRST), self._box.inputs))
+        moves = np.zeros((min(len(test.response), _FIRST_LENGTH), self._box.inputs))
         moves[:, index] = test.amplitude
         purpose = f"a step at the start on {self._name(index)}"
         early = self._run(moves, purpose) - self._baseline()[: len(moves)]
@@ -374,8 +393,8 @@ class StepTests:
         return "linear" if shift > 0.5 else "zero"
 
 
-def _whole(samples: float) -> int:
-    """Up to whole chunks."""
+def _whole_chunks(samples: float) -> int:
+    """The number of samples, rounded up to whole chunks."""
     return CHUNK * max(int(np.ceil(samples / CHUNK - 1e-9)), 1)
 
 

@@ -14,9 +14,14 @@ from ..._core.statespace import static_gain
 from ..._fitting.frequency_fit import FrequencyFit, fit_to_samples
 from ..._plants.frequency_response import FrequencyResponse, blank_system
 
-# The order of both fits, how much better the unstable one must be, and the least error
-# that is worth a note.
-_ORDER, _BETTER, _NOTABLE = 30, 8.0, 3e-3
+# The order of both fits, if there are enough samples for it.
+_ORDER = 30
+# The unstable fit must be this many times better, as it has more freedom in any case.
+_BETTER = 8.0
+# The least error that is worth a note.
+_NOTABLE = 3e-3
+# The most samples that the fits see. More cost time.
+_MOST_SAMPLES = 600
 
 
 def on_causality(plant: FrequencyResponse, error: float) -> tuple[str, ...]:
@@ -26,7 +31,7 @@ def on_causality(plant: FrequencyResponse, error: float) -> tuple[str, ...]:
         return ()
     from scipy.interpolate import AAA  # which is slow to import
 
-    kept = np.unique(np.linspace(0, plant.samples - 1, 600).astype(int))
+    kept = np.unique(np.linspace(0, plant.samples - 1, _MOST_SAMPLES).astype(int))
     values = plant.values[kept].reshape(len(kept), -1)
     values = values[:, np.linalg.norm(values, axis=0).argmax()]
     frequencies = warped_axis(plant.frequencies, plant.dt)

@@ -58,6 +58,7 @@ def _unweighted(samples: FrequencySamples) -> FrequencyFit:
 
 
 def _with_delay(samples: FrequencySamples, search: DelaySearch) -> FrequencySamples:
+    """The samples with their best delay, and the fit at which that was found."""
     fit = (search.weighted or _unweighted)(samples)
     fit.require(search.order or 1)
     found = best_delay(fit, search.order)

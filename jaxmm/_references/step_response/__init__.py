@@ -1,9 +1,11 @@
 """The reference of a simulator, or of any plant that is driven: its step response.
 
-`preparation` brings the plant to rest. `step_tests`, `simulation` and `large` step it,
-at times that `sampling` chooses, and `recording` checks the outcome. `responses` gives
-its Laplace transform, and `identification` a dense system with that transform.
-`reference` is the way in.
+`reference` is the way in. `preparation` brings the plant to rest. `step_tests` steps a
+plant that is given by matrices, and `simulation` a simulator, with the help of
+`jacobian`. `sampling` chooses the times and the amplitude, and `recording` runs the
+experiment and checks it. `responses` gives the Laplace transform of what was recorded,
+and `identification` a dense system with that transform. `host` lets all this run on
+values while the caller is traced.
 """
 
 from .host import cached as cached

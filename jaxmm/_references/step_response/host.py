@@ -1,6 +1,7 @@
-"""Plants whose parameters are traced: their values, if any, and their responses.
+"""Work on the values of a plant while the caller is traced, and keep the outcome.
 
-Keep what was recorded of a plant for as long as that plant object lives.
+An experiment chooses its samples from the response, which JAX cannot trace. So it runs
+on the host, and what it recorded is kept for as long as the plant object lives.
 """
 
 import functools
@@ -20,19 +21,19 @@ from ..._core.statespace import StateSpace
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator
 
-_Result = TypeVar("_Result")
-
 _Value = TypeVar("_Value")
 
-# Entries for each plant, of which an experiment takes up to five. More would serve a
-# study that goes back and forth between settings, and hold a record in memory for each.
+
+# The entries kept for each plant, of which an experiment takes up to five. More would
+# serve a study that goes back and forth between settings, and hold a record in memory
+# for each.
 _ENTRIES = 12
 
 
-def on_host(function: Callable[[], _Result]) -> _Result:
+def on_host(function: Callable[[], _Value]) -> _Value:
     """Call `function` for its values now, even if the caller is being traced."""
 
-    def call() -> _Result:
+    def call() -> _Value:
         # An overflow is how an unstable plant shows, and is reported as that.
         with jax.enable_x64(True), np.errstate(all="ignore"):
             return function()
@@ -52,7 +53,10 @@ def _values(tree: PyTree) -> PyTree:
 
 
 def with_values(plant: Drivable) -> tuple[Drivable | None, bool]:
-    """The plant with no tracer in it, if it has values, and whether it had one."""
+    """The plant with no tracer in it, and whether it had one.
+
+    Under `jit` or `vmap` its parameters have no values, and the plant returned is None.
+    """
     if isinstance(plant, StateSpace):
         known = _values(plant)
         return None if is_traced(known) else known, is_traced(plant)
@@ -75,6 +79,7 @@ def with_values(plant: Drivable) -> tuple[Drivable | None, bool]:
 
 
 def _replay(trace: ClosedJaxpr, constants: list[Array]) -> Callable[..., Array]:
+    """The function f(t, x, u) of a trace, with other constants."""
     inputs = trace.in_avals[2].shape
     function = functools.partial(jax.core.eval_jaxpr, trace.jaxpr, constants)
     return lambda t, x, u: function(t, x, u.reshape(inputs))[0]

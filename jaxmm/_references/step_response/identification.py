@@ -2,20 +2,12 @@
 
 This is the Loewner framework with points chosen as in TF-IRKA: each round interpolates
 the record at the mirrored poles of the last, and where that one was furthest off. The
-samples themselves judge every candidate. On four SLICOT plants `_fitting` took 10 to 90
-times as long. Under noise its errors were 1.05 to 1.5 times these, and without noise it
-left the ISS 1e-3 off, where this reaches 6e-8.
+interpolant of a clean record is truncated. Of a noisy one, only the modes that explain
+more than noise would are kept. The samples themselves judge every candidate.
 
-Balanced truncation from values of a transfer function right of the axis.
-
-The Loewner matrix at points zᵢ is the Hankel operator of the impulse response in the
-basis e^(−zᵢt). In an orthonormal basis of that span its singular vectors give the
-balanced realization, as far as the span holds the plant's modes.
-
-Keep the modes of a system that explain more of a noisy record than noise would.
-
-This is forward selection by orthogonal least squares, in the H2 inner product, which
-for a mode is a value of the transfer function: ⟨h, e^(λt)⟩ = W(−λ).
+On four SLICOT plants `_fitting` took 10 to 90 times as long. Under noise its errors
+were 1.05 to 1.5 times these, and without noise it left the ISS 1e-3 off, where this
+reaches 6e-8.
 """
 
 import dataclasses
@@ -31,30 +23,34 @@ from ..._core.channels import channel_sizes
 from ..._core.errors import ReductionError
 from ..._core.poles import diagonalize, mirror
 from ..._core.schur import split_spectrum
-from ..._core.statespace import StateSpace
+from ..._core.statespace import StateSpace, without_states
 from ..reference import Channels
 from .responses import AbstractResponse, ContinuousResponse
 from .step_tests import LinearStepTest, pulse_chunks
 
 # The relative H2 misfit at which the rounds end; the samples are good to a tenth of it.
 _GOAL = 1e-7
-# Rounds at most. They usually end sooner, when two in a row bring no gain.
+# The most rounds. They usually end sooner, when two in a row bring no gain.
 _ROUNDS = 12
-# Frequencies a decade at which the error of a round is probed.
-_PROBES = 40
+# The error of a round is probed at this many frequencies in each decade, and gives the
+# next round at most this many more points.
+_PROBES, _MOST_EXTRA_POINTS = 40, 150
 # The most rows of a Loewner matrix, whose SVD is most of the time of a round.
 _MOST_ROWS = 2400
 # What a parameter must gain, in noise variances. Akaike's 2 is too little here, since a
 # pole can move to wherever the noise happens to be strongest.
 _PARAMETER_COST = 5.0
 # The share by which a state must lower the misfit of a record that is free of noise.
-STATE_COST = 1e-3
-# Times that the modes of a noisy record are moved and chosen again in each round.
+_STATE_COST = 1e-3
+# The number of times that the modes of a noisy record are moved and chosen again in
+# each round.
 _POLISHING_STEPS = 3
 # A pole that decays this much more slowly than the record is long counts as unstable.
 _UNDAMPED = 1e-6
 # The misfit at which the model of a record that is free of noise is refused.
-_USELESS = 0.1
+_MOST_MISFIT = 0.1
+# A round on such a record is a gain if it lowers the misfit to this share.
+_PROGRESS = 0.7
 
 # Directions in which the exponentials are more nearly dependent would amplify rounding.
 _INDEPENDENT = 1e-5
@@ -67,14 +63,14 @@ _NEW_ENERGY = 1e-9
 
 
 class FittedResponse(NamedTuple):
-    """A stable model of a record, and about its relative H2 distance from the plant."""
+    """A stable model of a record, and its estimated relative H2 error."""
 
     model: StateSpace
     misfit: float
 
 
 class Candidate(NamedTuple):
-    """A stable model, about its relative H2 error, and a score that is to be least."""
+    """A stable model, its estimated relative H2 error, and a score to minimize."""
 
     model: Matrices  # for a record in discrete time, its `bilinear_transform`
     misfit: float
@@ -83,13 +79,13 @@ class Candidate(NamedTuple):
 
 
 def checked_fit(
-    response: AbstractResponse, variance: float, state_cost: float = STATE_COST
+    response: AbstractResponse, variance: float, state_cost: float = _STATE_COST
 ) -> tuple[Matrices, float]:
-    """The matrices and the misfit of `fit_response`, unless they are of no use."""
-    matrices, misfit, *_ = fit_response(response, variance, state_cost)
+    """The matrices and the misfit of `_fit_response`. A poor fit is refused."""
+    matrices, misfit, *_ = _fit_response(response, variance, state_cost)
     if variance and not len(matrices[0]):
         misfit = np.inf
-    if not misfit <= (1.0 if variance else _USELESS):
+    if not misfit <= (1.0 if variance else _MOST_MISFIT):
         raise ReductionError(
             "No stable linear model reproduces the recorded response: the best is "
             f"{min(misfit, 1):.0%} off. Leave out dt and impulse_time if they are "
@@ -98,16 +94,14 @@ def checked_fit(
     return matrices, misfit
 
 
-def fit_response(
-    response: AbstractResponse, variance: float, state_cost: float = STATE_COST
+def _fit_response(
+    response: AbstractResponse, variance: float, state_cost: float = _STATE_COST
 ) -> Candidate:
     """The best model of a record whose samples have noise of this variance.
 
     A higher `state_cost` keeps it from following errors of unknown size.
     """
-    outputs, inputs = response.feedthrough.shape
-    nothing = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0))
-    best = _judge(nothing, response, variance)
+    best = _judge(without_states(response.feedthrough)[:3], response, variance)
     if not np.any(response.samples):
         return best
     poles, stalls = np.zeros(0, complex), 0
@@ -120,12 +114,16 @@ def fit_response(
             improved = fitted.score < best.score - 4 * _PARAMETER_COST
         else:
             known = len(poles)
-            extra = _where_missed(response, best.residual, min(known, 150))
+            extra = _where_missed(
+                response, best.residual, min(known, _MOST_EXTRA_POINTS)
+            )
             balanced = _interpolant(response, np.append(points, extra))
             fitted, poles = _truncated(balanced, response, state_cost)
             # Of many close resonances, most must be found before the misfit falls.
-            growing = len(poles) > 1.1 * known and best.misfit > 0.1
-            better = fitted.misfit < 0.7 * best.misfit and fitted.score < best.score
+            growing = len(poles) > 1.1 * known and best.misfit > _MOST_MISFIT
+            better = (
+                fitted.misfit < _PROGRESS * best.misfit and fitted.score < best.score
+            )
             improved = growing or better
         stalls = 0 if improved else stalls + 1
         best = min(best, fitted, key=lambda candidate: candidate.score)
@@ -135,6 +133,7 @@ def fit_response(
 
 
 def _mirrored(response: AbstractResponse, poles: np.ndarray) -> np.ndarray:
+    """The mirror images of the poles in or near the band, one of each pair."""
     in_band = abs(poles) < 10 * response.band()[1]
     return mirror(poles[in_band & (np.imag(poles) >= 0)], discrete=False)
 
@@ -157,7 +156,7 @@ def _between(poles: np.ndarray) -> np.ndarray:
 def _where_missed(
     response: AbstractResponse, residual: np.ndarray, count: int
 ) -> np.ndarray:
-    """Points as dense along the axis as a model's error is great."""
+    """Points along the axis, which lie densest where a model's error is greatest."""
     if count < 2:
         return np.zeros(0)
     low, high = response.band()
@@ -172,10 +171,11 @@ def _where_missed(
 
 
 def _interpolant(response: AbstractResponse, points: np.ndarray) -> Balanced:
+    """The balanced interpolant of the record at as many of the points as will fit."""
     points = np.maximum(np.real(points), response.band()[0] / 4) + 1j * np.imag(points)
     most = max(_MOST_ROWS // (2 * max(response.feedthrough.shape)), 8)
-    points = thinned(points, most)
-    return balanced_interpolant(points, *response.laplace(points))
+    points = _thinned(points, most)
+    return _balanced_interpolant(points, *response.laplace(points))
 
 
 def _truncated(
@@ -187,13 +187,13 @@ def _truncated(
     for rank in np.unique(ranks)[::-1]:
         A, B, C = balanced.A[:rank, :rank], balanced.B[:rank], balanced.C[:, :rank]
         stable = split_spectrum((A, B, C), lambda real, _: real < -slowest)[0]
-        fitted = _judge(stable, response, 0.0)
+        fitted = _judge(stable, response, variance=0.0)
         tried.append(fitted._replace(score=fitted.score + state_cost * len(stable[0])))
         # Where the span is too small, nothing was discarded and less cannot be better.
         least = min(fitted.misfit for fitted in tried)
         complete = len(stable[0]) == rank and least > 0.02
-        # The dearer the states, the more misfit a shorter truncation may add.
-        if complete or least <= max(_GOAL, 30 * STATE_COST / state_cost * tails[rank]):
+        # The more a state costs, the more misfit a shorter truncation may add.
+        if complete or least <= max(_GOAL, 30 * _STATE_COST / state_cost * tails[rank]):
             break
     poles = np.linalg.eigvals(balanced.A[: ranks[0], : ranks[0]])
     return min(tried, key=lambda fitted: fitted.score), poles
@@ -210,7 +210,7 @@ def _denoised(
     rank, tried = 2 * order + 120, []
     while True:
         A, B = balanced.A[:rank, :rank], balanced.B[:rank]
-        A, B, C = significant_modes(A, B, response, cost)
+        A, B, C = _significant_modes(A, B, response, cost)
         poles, rank = np.linalg.eigvals(A), len(A)
         tried.append((_judge((A, B, C), response, variance), poles))
         if not rank or len(tried) > _POLISHING_STEPS:
@@ -252,7 +252,7 @@ def _judge(model: Matrices, response: AbstractResponse, variance: float) -> Cand
 def channel_shares(
     model: Matrices, response: AbstractResponse, noisy: bool
 ) -> Channels:
-    """Each channel of a record, and how far a model is from it."""
+    """The norm of each channel of a record, and how far a model is from it."""
     recorded = np.asarray(response.samples)
     both = np.array([recorded, recorded - _samples(model, response)])
     both = both.reshape(2, -1, *recorded.shape[2:])
@@ -265,7 +265,7 @@ def channel_shares(
     return Channels(*np.sqrt(energies / (energies[0].sum() or 1.0)))
 
 
-def thinned(points: np.ndarray, most: int) -> np.ndarray:
+def _thinned(points: np.ndarray, most: int) -> np.ndarray:
     """The first points that are not close to an earlier one, nor to their conjugate."""
     nearly_real = np.imag(points) < _NEAREST * np.real(points)
     points = np.where(nearly_real, np.real(points), points)
@@ -279,47 +279,54 @@ def thinned(points: np.ndarray, most: int) -> np.ndarray:
     return points[kept][:most]
 
 
-def with_conjugates(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def _with_conjugates(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """`values`, and then the conjugates of the entries that stand for pairs."""
     return np.concatenate([values, values[pairs].conj()])
 
 
-def real_parts(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """From rows as in `with_conjugates` to their real parts, then imaginary parts."""
+def _real_parts(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Rows as in `_with_conjugates`, as their real and then imaginary parts."""
     plain, conjugate = values[: len(pairs)].copy(), values[len(pairs) :]
     imaginary = (plain[pairs] - conjugate) / 2j
     plain[pairs] = (plain[pairs] + conjugate) / 2
     return np.concatenate([plain, imaginary])
 
 
-def real_form(matrix: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """A bilinear form on complex functions, on their real and imaginary parts."""
-    rows = real_parts(matrix, pairs).swapaxes(0, 1)
-    return np.real(real_parts(rows, pairs)).swapaxes(0, 1)
+def _real_form(matrix: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """A bilinear form on complex functions, in their real and imaginary parts."""
+    rows = _real_parts(matrix, pairs).swapaxes(0, 1)
+    return np.real(_real_parts(rows, pairs)).swapaxes(0, 1)
 
 
-def balanced_interpolant(
+def _balanced_interpolant(
     points: np.ndarray, values: np.ndarray, slopes: np.ndarray
 ) -> Balanced:
-    """The balanced system with these values and slopes, there and at the conjugates."""
+    """The balanced system with these values and slopes, there and at the conjugates.
+
+    The Loewner matrix at points zᵢ is the Hankel operator of the impulse response in
+    the basis e^(−zᵢt). In an orthonormal basis of that span its singular vectors give
+    the balanced realization, as far as the span holds the plant's modes.
+    """
     pairs = np.imag(points) != 0
-    z, values, slopes = (with_conjugates(x, pairs) for x in (points, values, slopes))
+    z, values, slopes = (_with_conjugates(x, pairs) for x in (points, values, slopes))
     basis = _orthonormal_basis(z, pairs)
     gaps = (z - z[:, None] + np.eye(len(z)))[..., None, None]
 
     def operator(f: np.ndarray, derivative: np.ndarray) -> np.ndarray:
         entries = (f[:, None] - f) / gaps
         entries[np.diag_indices(len(z))] = -derivative
-        entries = real_form(entries, pairs).transpose(2, 3, 0, 1)
+        entries = _real_form(entries, pairs).transpose(2, 3, 0, 1)
         blocks = basis.T @ np.ascontiguousarray(entries) @ basis
         return blocks.transpose(2, 0, 3, 1).reshape(basis.shape[1] * f.shape[1], -1)
 
     weights = z[:, None, None]
-    left, hankel, right = scipy.linalg.svd(operator(values, slopes), False)
+    left, hankel, right = scipy.linalg.svd(
+        operator(values, slopes), full_matrices=False
+    )
     rank = int(np.sum(hankel > 1e-14 * hankel[0]))
     root = np.sqrt(hankel[:rank])
     W, V = left[:, :rank] / root, right[:rank].T / root
-    series = np.tensordot(basis.T, np.real(real_parts(values, pairs)), 1)
+    series = np.tensordot(basis.T, np.real(_real_parts(values, pairs)), 1)
     A = W.T @ operator(weights * values, values + weights * slopes) @ V
     B, C = W.T @ np.vstack(list(series)), np.hstack(list(series)) @ V
     return Balanced(A, B, C, hankel[:rank])
@@ -327,19 +334,21 @@ def balanced_interpolant(
 
 def _orthonormal_basis(z: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """Columns that make the real and imaginary parts of the e^(−zt) orthonormal."""
-    gram = real_form(1 / (z[:, None] + z), pairs)
+    gram = _real_form(1 / (z[:, None] + z), pairs)
     scale = 1 / np.sqrt(np.diag(gram))
     sizes, directions = np.linalg.eigh(scale[:, None] * gram * scale)
     kept = sizes > _INDEPENDENT
     return scale[:, None] * directions[:, kept] / np.sqrt(sizes[kept])
 
 
-def significant_modes(
+def _significant_modes(
     A: np.ndarray, B: np.ndarray, response: AbstractResponse, cost: float
 ) -> Matrices:
     """A stable system of modes of (A, B), with the C that is best in the H2 norm.
 
     A mode is taken if it explains an energy of more than `cost` for each of its states.
+    This is forward selection by orthogonal least squares, in the H2 inner product,
+    which for a mode is a value of the transfer function: ⟨h, e^(λt)⟩ = W(−λ).
     """
     poles, gains, *_ = diagonalize(A, B, B.T)
     low, high = response.band()
@@ -349,14 +358,14 @@ def significant_modes(
     gains = np.where(pairs[:, None], gains[kept], np.real(gains[kept]))
     gains *= (np.sqrt(-np.real(poles)) / np.linalg.norm(gains, axis=1))[:, None]
     if not len(poles):
-        return A[:0, :0], B[:0], np.zeros((len(response.feedthrough), 0))
+        return without_states(response.feedthrough)[:3]
 
     # A state is the real or the imaginary part of e^(λt) b.
     overlaps = np.einsum("kpm,km->kp", response.laplace(-poles)[0], gains)
-    z, b, overlaps = (with_conjugates(x, pairs) for x in (poles, gains, overlaps))
-    gram = real_form(b @ b.T / -(z[:, None] + z), pairs)
-    b, overlaps = (np.real(real_parts(x, pairs)) for x in (b, overlaps))
-    owners = with_conjugates(np.arange(len(poles)), pairs)
+    z, b, overlaps = (_with_conjugates(x, pairs) for x in (poles, gains, overlaps))
+    gram = _real_form(b @ b.T / -(z[:, None] + z), pairs)
+    b, overlaps = (np.real(_real_parts(x, pairs)) for x in (b, overlaps))
+    owners = _with_conjugates(np.arange(len(poles)), pairs)
     states = _forward_selection(gram, overlaps, owners, cost)
 
     dynamics = np.diag(np.real(z))
@@ -386,10 +395,10 @@ def _forward_selection(
         least = (a + c) / 2 - np.hypot((a - c) / 2, b)
         free = (least >= _NEW_ENERGY) & ~chosen
         explained = c * (u * u).sum(1) - 2 * b * (u * v).sum(1) + a * (v * v).sum(1)
-        profits = np.where(free, explained / np.where(free, a * c - b**2, 1) - costs, 0)
-        if profits.max() <= 0:
+        gains = np.where(free, explained / np.where(free, a * c - b**2, 1) - costs, 0)
+        if gains.max() <= 0:
             return np.flatnonzero(chosen[owners])
-        best = np.argmax(profits)
+        best = np.argmax(gains)
         chosen[best], group = True, np.flatnonzero(owners == best)
         shares = np.linalg.solve(gram[group][:, group], gram[group]).T
         gram, overlaps = (x - shares @ x[group] for x in (gram, overlaps))

@@ -1,4 +1,4 @@
-"""∂f/∂x of a simulator, which its solvers need. No model is made from it."""
+"""The Jacobian ∂f/∂x of a simulator, for its solvers. No model is made from it."""
 
 import equinox as eqx
 import jax
@@ -12,7 +12,14 @@ from ..._core.errors import InputError
 from ..._plants.simulator import Simulator
 
 # The relative steps of central differences. A plant may be nonlinear at any of them.
-_MOVES = 1.0731 * np.array([1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14])
+# The odd factor keeps them off round numbers, where a simulator is likeliest to have a
+# kink.
+_DIFFERENCE_STEPS = 1.0731 * np.array([1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14])
+# Differences at two steps agree perfectly if they are this close, and well enough to
+# refute JAX's derivative if they are within the second figure.
+_PERFECT_AGREEMENT, _GOOD_AGREEMENT = 1e-7, 1e-5
+# JAX's derivative stands if the difference at any step is this close to it.
+_CONFIRMED_WITHIN = 1e-3
 # A sparse Jacobian is found this many entries at a time, zeros included, and is given
 # up past this many for each state.
 _ENTRIES, _MOST_PER_STATE = 2**19, 200
@@ -35,8 +42,11 @@ def _columns(
     indices: Int[AnyArray, " columns"],
     checked: bool,
 ) -> Float[Array, "columns states"]:
-    """By JAX's derivative, or by differences if that is missing or, when `checked`,
-    if they refute it."""
+    """Some columns of the Jacobian, by JAX's derivative if there is one.
+
+    Central differences replace it where it is missing and, if `checked`, where they
+    refute it, as they may a custom rule.
+    """
 
     def field(x: PyTree) -> Array:
         return plant.dynamics(0.0, x, plant.u0)
@@ -49,11 +59,13 @@ def _columns(
         ahead, behind = jax.vmap(jax.vmap(field))(states)
         return (ahead - behind) / (2 * move * sizes)
 
-    slopes = jax.lax.map(difference, _MOVES)
-    doubts = jnp.abs(slopes[:-1] - slopes[1:]) / jnp.abs(slopes[1:])
+    slopes = jax.lax.map(difference, _DIFFERENCE_STEPS)
+    disagreements = jnp.abs(slopes[:-1] - slopes[1:]) / jnp.abs(slopes[1:])
     # Two steps may agree by chance, so a finer pair must do far better to be chosen.
-    doubts = jnp.nan_to_num(doubts, nan=jnp.inf, posinf=jnp.inf)
-    best = jnp.argmin(jnp.maximum(doubts, 1e-7), axis=0, keepdims=True)
+    disagreements = jnp.nan_to_num(disagreements, nan=jnp.inf, posinf=jnp.inf)
+    best = jnp.argmin(
+        jnp.maximum(disagreements, _PERFECT_AGREEMENT), axis=0, keepdims=True
+    )
     found = jnp.take_along_axis(slopes[1:], best, axis=0)[0]
     try:
         exact = jax.vmap(lambda unit: jax.jvp(field, (origin,), (unit,))[1])(units)
@@ -61,14 +73,16 @@ def _columns(
         return found
     if not checked:
         return jnp.where(jnp.isfinite(exact), exact, 0)
-    borne_out = (jnp.abs(exact - slopes) <= 1e-3 * jnp.abs(exact)) & (exact != 0)
-    wrong = (doubts.min(axis=0) < 1e-5) & ~borne_out.any(axis=0)
+    confirmed = (jnp.abs(exact - slopes) <= _CONFIRMED_WITHIN * jnp.abs(exact)) & (
+        exact != 0
+    )
+    wrong = (disagreements.min(axis=0) < _GOOD_AGREEMENT) & ~confirmed.any(axis=0)
     return jnp.where(wrong | ~jnp.isfinite(exact), found, exact)
 
 
 def dense_jacobian(plant: Simulator, origin: AnyArray) -> Float[Array, "states states"]:
-    """The Jacobian, differentiably."""
-    return _columns(plant, origin, np.arange(len(origin)), True).T
+    """The Jacobian at `origin`, which can itself be differentiated."""
+    return _columns(plant, origin, np.arange(len(origin)), checked=True).T
 
 
 def sparse_jacobian(

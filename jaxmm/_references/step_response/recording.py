@@ -1,4 +1,8 @@
-"""Run the experiment on any plant, and check what it shows."""
+"""Run the experiment on any plant, and check what it shows.
+
+A plant with values is recorded on the host. If its parameters are traced, the samples
+are taken again in JAX, at the same times or at those that the user gave.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -34,7 +38,8 @@ def record(
 ) -> AbstractResponse:
     """The plant's response, of NumPy arrays unless its parameters are traced.
 
-    If `dense`, a free step is chosen shorter, to average out noise on each sample.
+    If `dense`, and no `dt` is given, more samples are taken, to average out their
+    noise.
     """
     known, traced = with_values(plant)
     if known is not None:
@@ -45,23 +50,29 @@ def record(
         )
         if dt is not None and isinstance(found, ContinuousResponse):
             _check_step(found.samples, dt)
-        return _traced_response(plant, found.steps, False) if traced else found
+        return (
+            _traced_response(plant, found.steps, unchecked=False) if traced else found
+        )
     if duration is None or dt is None:
         raise InputError(
             "The plant's parameters are traced by jit or vmap, so the experiment "
             "cannot choose its samples from the response. Give both, as "
             "Experiment(impulse_time=..., dt=...)."
         )
-    return _traced_response(plant, _even_steps(plant, duration, dt), True)
+    return _traced_response(plant, _even_steps(plant, duration, dt), unchecked=True)
 
 
 def _traced_response(
     plant: Drivable, steps: tuple[float, ...], unchecked: bool
 ) -> AbstractResponse:
-    """The response at given steps, differentiably; NaN if `unchecked` and unsound."""
+    """The response of a plant with traced parameters, at the given steps.
+
+    If it is `unchecked`, since the host has not seen it, it is NaN where the host would
+    have refused it.
+    """
     if isinstance(plant, StateSpace):
         samples = linear_samples(plant, steps)
-        samples = _checked(samples, 0.0, steps) if unchecked else samples
+        samples = _checked(samples, mismatch=0.0, steps=steps) if unchecked else samples
         if plant.dt is not None:
             return DiscreteResponse(samples, plant.D, (1.0,) * len(steps))
         return ContinuousResponse(samples, plant.D, steps)
@@ -92,11 +103,12 @@ def _even_steps(plant: Drivable, duration: float, dt: float) -> tuple[float, ...
 
 
 def _increments(values: AnyArray, steps: tuple[float, ...]) -> AnyArray:
+    """The samples of an `AbstractResponse`, from those of the step response."""
     return namespace(values).diff(values, axis=1) / np.sqrt(steps)[:, None, None, None]
 
 
 def unrecorded(response: AbstractResponse) -> float:
-    """About the part of the H2 norm that comes after a record, if it decays evenly."""
+    """The share of the H2 norm that comes after a record, if it decays evenly."""
     samples, steps = response.samples, response.steps
     half, quarter = (_leftover(samples, steps, since) for since in (0.5, 0.75))
     return float(quarter**2 / half) if half else 0.0
@@ -147,6 +159,7 @@ def _host_record(
 def _sample(
     plant: Drivable, duration: float | None, dt: float | None, dense: bool
 ) -> tuple[tuple[float, ...], StepOutputs]:
+    """The sampling intervals and the outputs, from the first test that gets through."""
     if isinstance(plant, StateSpace):
         return _play(LinearStepTest(*host_matrices(plant)), plant, duration, dt, dense)
     from .simulation import step_tests
@@ -167,6 +180,7 @@ def _play(
     dt: float | None,
     dense: bool,
 ) -> tuple[tuple[float, ...], StepOutputs]:
+    """Run one test, with any of the length and the step that was not given chosen."""
     if duration is not None and dt is not None:
         steps = _even_steps(plant, duration, dt)
         return steps, test.settled(CHUNK * sum(steps)).play(steps)
@@ -196,6 +210,7 @@ def check_decay(samples: AnyArray, steps: tuple[float, ...]) -> None:
 
 
 def _check_step(samples: AnyArray, dt: float) -> None:
+    """Warn if a step that the user gave does not resolve the response."""
     error = np.linalg.norm(sampling.roughness(np.cumsum(samples, axis=1), 1.0))
     if error > _RESOLVED_WITHIN * np.linalg.norm(samples):
         warn(

@@ -1,19 +1,12 @@
 """One recorded step response of a plant, and the reference that is fitted to it.
 
-Fit a record whose noise is traced, as under a `vmap` over keys.
-
-The fit runs on the host, so the compiled program calls back for it. Its order is not
-known in advance: it is padded with states that no input reaches and no output sees.
-
-The H2 error straight from the samples, for a plant whose parameters are traced.
-
-By Parseval's theorem it is ∫ ‖h − hᵣ‖² dt over the impulse responses. No reference is
-fitted, since that is done on the host and has no derivative.
+The fit runs on the host and has no derivative. If only the noise is traced, as under a
+`vmap` over keys, the compiled program calls back for the fit. If the plant's parameters
+are traced, no reference is fitted, and errors come straight from the samples.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -23,7 +16,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from ..._core.algebra import bilinear_transform, from_bilinear
-from ..._core.arrays import AnyArray, Matrices, Scalar, is_traced, select
+from ..._core.arrays import AnyArray, Scalar, is_traced, select
 from ..._core.errors import InputError, ReductionError
 from ..._core.h2 import as_series
 from ..._core.metadata import Metadata
@@ -45,16 +38,16 @@ from .host import cached, on_host
 from .identification import FittedResponse, channel_shares, checked_fit
 from .preparation import prepared
 from .recording import record, unrecorded
-from .responses import AbstractResponse, OutputNoise, for_ratio
+from .responses import AbstractResponse, OutputNoise, with_stencil_for
 from .step_tests import linear_samples
 
 # A noisy record shows fewer modes than a clean one, but for a few that are noise.
 _SPARE_STATES = 8
-# The misfit of a reference from which the user is told of it.
-_NOTABLE = 1e-4
+# The user is told of a reference whose misfit is above this.
+_NOTABLE_MISFIT = 1e-4
 
 # A smaller share of a model's energy may be missing from its samples by quadrature.
-_RESOLUTION = 1e-6
+_QUADRATURE_ERROR = 1e-6
 
 
 def fitted_reference(
@@ -62,7 +55,7 @@ def fitted_reference(
 ) -> Reference:
     """The reference that is a model of a recorded response."""
     model, misfit = fitted
-    if misfit > _NOTABLE:
+    if misfit > _NOTABLE_MISFIT:
         notes += (
             f"The recorded response fixes the plant only to a relative error of about "
             f"{misfit:.1e}, so smaller errors cannot be told apart.",
@@ -105,12 +98,12 @@ class StepResponse(Data):
 
     @property
     def response(self) -> AbstractResponse:
-        """The samples, with any noise."""
+        """The recorded samples, with any noise."""
         return self._recorded[0]
 
     @functools.cached_property
     def fitted(self) -> FittedResponse:
-        """The model of the record, which must have values."""
+        """The model of the record. It is refused if the record is traced."""
         if is_traced(self.response):
             raise InputError(
                 "The plant or the noise is traced, and this needs the values of its "
@@ -127,18 +120,20 @@ class StepResponse(Data):
         return fitted_reference(self.fitted, self, self._metadata(), notes)
 
     def check(self, reference: Reference, model: StateSpace, error: float) -> Check:
-        """The samples show a weak channel even where the reference lacks it."""
+        """Compare each channel with the samples, which show even a weak one."""
         if model.D.size == 1:
             return Check(error)
         response, variance = self._recorded
-        shares = channel_shares(bilinear_transform(model), response, bool(variance))
+        shares = channel_shares(
+            bilinear_transform(model), response, noisy=bool(variance)
+        )
         return Check(error, channels=shares)
 
     def traced_error(self, model: StateSpace) -> Float[Array, ""] | None:
         if not is_traced(self.response):
             return None
         comparable(self._without_states(), model)
-        return recorded_error(self.response, model)
+        return _recorded_error(self.response, model)
 
     def _options(self) -> tuple[object, ...]:
         return self._duration, self._dt, self._noise and self._noise.identity()
@@ -146,7 +141,7 @@ class StepResponse(Data):
     @functools.cached_property
     def _clean(self) -> AbstractResponse:
         dense = self._noise is not None and self._noise.draws is None
-        return record(self.plant, self._duration, self._dt, dense)
+        return record(self.plant, self._duration, self._dt, dense=dense)
 
     @functools.cached_property
     def _recorded(self) -> tuple[AbstractResponse, Scalar]:
@@ -175,15 +170,12 @@ class StepResponse(Data):
     def _traced_parts(self) -> Parts:
         """A fit by a call back to the host, if only the noise is traced."""
         if self._noise is None or is_traced(self._clean) or self.own_step:
-            return Parts(self.fitted.model)  # which is refused, with the remedy
+            return Parts(self.fitted.model)  # this raises, with the remedy
         # Only the size of the arrays is taken from the response without noise.
         sized = StepResponse(self.plant, self._duration, self._dt).fitted.model
-        matrices = fit_by_callback(
-            lambda *record: checked_fit(*record)[0],
-            *self._recorded,
-            self._noise.snr,
-            sized.order + _SPARE_STATES,
-        )
+        response, variance = self._recorded
+        states = sized.order + _SPARE_STATES
+        matrices = _fit_by_callback(response, variance, self._noise.snr, states)
         return Parts(with_matrices(sized, matrices))
 
     def _metadata(self) -> Metadata:
@@ -194,24 +186,27 @@ class StepResponse(Data):
         return Metadata(u0=np.asarray(plant.u0), y0=y0)
 
 
-def fit_by_callback(
-    fit: Callable[[AbstractResponse, float], Matrices],
+def _fit_by_callback(
     response: AbstractResponse,
     variance: Scalar,
     snr: Scalar,
     states: int,
 ) -> tuple[Array, Array, Array]:
-    """`fit(response, variance)` with `states` states, or NaN if that cannot be had."""
+    """The fit of a response with traced noise, or NaN if it needs more than `states`.
+
+    Its order is not known in advance, so it is padded with states that no input reaches
+    and no output sees.
+    """
     outputs, inputs = response.feedthrough.shape
     shapes = (states, states), (states, inputs), (outputs, states)
-    # Without its samples, so that the function below holds no tracer.
+    # The samples are left out, so that the function below holds no tracer.
     blank = dataclasses.replace(response, samples=np.zeros(0))
 
     def on_values(values: tuple[np.ndarray, ...]) -> tuple[AnyArray, ...]:
         samples, variance, snr = values
-        noisy = for_ratio(dataclasses.replace(blank, samples=samples), snr)
+        noisy = with_stencil_for(dataclasses.replace(blank, samples=samples), snr)
         try:
-            A, B, C = fit(noisy, float(variance))
+            A, B, C = checked_fit(noisy, float(variance))[0]
         except ReductionError:
             A = B = C = np.zeros(0)
         if not 0 < len(A) <= states:
@@ -226,17 +221,22 @@ def fit_by_callback(
 
 
 @jax.jit
-def recorded_error(response: AbstractResponse, model: StateSpace) -> Float[Array, ""]:
-    """The relative H2 distance of a model from the record; infinite if unstable."""
+def _recorded_error(response: AbstractResponse, model: StateSpace) -> Float[Array, ""]:
+    """The relative H2 distance of a model from the record, or infinity if unstable.
+
+    By Parseval's theorem its square is ∫ ‖h − hᵣ‖² dt over the impulse responses.
+    """
     shift = np.sqrt(np.prod(response.band()))
 
     stable, *series = as_series(model, jnp.array(shift))
-    harmless = -shift * np.eye(model.order) if model.dt is None else 0.0
-    model = replace(model, A=select(stable, model.A, harmless))
+    stand_in = -shift * np.eye(model.order) if model.dt is None else 0.0
+    model = replace(model, A=select(stable, model.A, stand_in))
     own = dataclasses.replace(response, samples=linear_samples(model, response.steps))
     difference = dataclasses.replace(response, samples=response.samples - own.samples)
     # What the model does after the record, or between its samples, is error too.
     whole = series_energy(*series, model.C)
     unseen = whole - own.energy()
-    squared = difference.energy() + jnp.where(unseen > _RESOLUTION * whole, unseen, 0)
+    squared = difference.energy() + jnp.where(
+        unseen > _QUADRATURE_ERROR * whole, unseen, 0
+    )
     return jnp.where(stable, jnp.sqrt(squared / response.energy()), jnp.inf)

@@ -1,7 +1,4 @@
-"""A recorded impulse response, and the transfer function that follows from it.
-
-White noise on a recorded response, and the estimate of its variance.
-"""
+"""A recorded impulse response, its transfer function, and white noise upon it."""
 
 import abc
 import dataclasses
@@ -31,8 +28,10 @@ STENCIL = 14
 # half as many numbers again as there are samples, so that the projection loses nothing.
 _PANELS, _TERMS = 8, 12
 
-# Long stencils amplify noise at the ends of a chunk: (least SNR in dB, stencil).
-_STENCILS = ((140, 14), (80, 10), (40, 8), (-np.inf, 6))
+# Long stencils amplify noise at the ends of a chunk, so a noisy record gets a shorter
+# one.
+# Each pair is the least signal-to-noise ratio in dB, and the stencil from there on.
+_STENCILS = ((140, STENCIL), (80, 10), (40, 8), (-np.inf, 6))
 
 
 class AbstractResponse(eqx.Module):
@@ -151,7 +150,7 @@ class DiscreteResponse(AbstractResponse):
 
 @functools.cache
 def _node_matrix(count: int, stencil: int) -> Float[np.ndarray, "nodes intervals"]:
-    """From the samples of a chunk to the values at `count` nodes on each panel."""
+    """The map from a chunk's samples to the values at `count` nodes on each panel."""
     series = quadrature.slope_projection(CHUNK, _PANELS, _TERMS, stencil)
     matrix = quadrature.legendre_values(gauss_rule(count)[0], _TERMS) @ series
     return matrix.reshape(-1, CHUNK)
@@ -177,21 +176,26 @@ class OutputNoise(eqx.Module):
     draws: float | None = eqx.field(static=True, default=None)
 
     def identity(self) -> Hashable:
-        """What is equal for equal noise, which must not be traced."""
+        """A key that is equal for equal noise. The noise must not be traced."""
         bits = np.asarray(on_host(lambda: jax.random.key_data(self.key))).tobytes()
         return float(self.snr), bits, str(self.key.dtype), self.draws
 
     def add_to(self, response: AbstractResponse) -> tuple[AbstractResponse, Array]:
-        """The noisy response, and the variance of a record as long that is at rest."""
+        """The noisy response, and an estimate of the variance of its noise.
+
+        The estimate is from a second record of the same length, of the plant at rest.
+        """
         clean = response.samples
         draws = self.draws or clean.shape[0] * clean.shape[1]
         samples, variance = _noisy(clean, self.snr, self.key, float(draws))
         noisy = dataclasses.replace(response, samples=samples)
-        return for_ratio(noisy, -np.inf if is_traced(self.snr) else self.snr), variance
+        return with_stencil_for(
+            noisy, -np.inf if is_traced(self.snr) else self.snr
+        ), variance
 
 
-def for_ratio(response: AbstractResponse, snr: Scalar) -> AbstractResponse:
-    """The response, interpolated as suits this signal-to-noise ratio."""
+def with_stencil_for(response: AbstractResponse, snr: Scalar) -> AbstractResponse:
+    """The response with the stencil that suits this signal-to-noise ratio."""
     if not isinstance(response, ContinuousResponse):
         return response
     stencil = next(size for least, size in _STENCILS if snr >= least)

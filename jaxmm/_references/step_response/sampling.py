@@ -1,9 +1,10 @@
-"""Choose when to sample a step response, from the outputs alone.
+"""Choose the times and the amplitude of a step response, from the outputs alone.
 
-Trial runs of doubling length find the time scales. The record is then taken with step
-control, as in an ODE solver: a high-order difference of the samples estimates the error
-of interpolating them, and the step is halved or doubled to hold it at a tolerance. So a
-stiff plant takes few samples in each decade of time.
+Trial runs of doubling length find the time scales, and are repeated at each amplitude
+that `search_amplitude` asks for. The record is then taken with step control, as in an
+ODE solver: a high-order difference of the samples estimates the error of interpolating
+them, and the step is halved or doubled to hold it at a tolerance. So a stiff plant
+takes few samples in each decade of time.
 """
 
 import math
@@ -38,6 +39,11 @@ _DIFFERENCE_GAIN = 200.0
 _ENDED = 1e-11
 # What is within this multiple of the mismatch between two runs may be rounding.
 _ROUNDING_MARGIN = 4.0
+# A response has grown without bound at this size, whose square is about to overflow.
+_UNBOUNDED = 1e150
+# A pulse response in discrete time has ended after this many silent chunks. A delay
+# could hide more of it behind a shorter silence.
+_SILENT_CHUNKS = 64
 # A simulator's runs are cheap and have all the digits of a float, so the search for an
 # amplitude aims close to rounding, and may go far down for a plant in small units.
 _GOAL = 1e-10
@@ -94,7 +100,7 @@ def chunk_limit(channels: int) -> int:
 
 
 def roughness(values: np.ndarray, step: float | np.ndarray) -> np.ndarray:
-    """About the H2 error of interpolating a chunk, for each channel."""
+    """An estimate of the H2 error of interpolating a chunk, for each channel."""
     differences = np.diff(values, STENCIL, axis=-3)
     return np.sqrt(np.sum(differences**2, axis=-3) / step) / _DIFFERENCE_GAIN
 
@@ -106,22 +112,23 @@ def _is_resolved(
     resolution: float,
     stride: int = 1,
 ) -> bool:
-    """Whether every `stride`-th sample would do."""
+    """Whether every `stride`-th sample would be enough to interpolate the chunk."""
     response, mismatch = (values[::stride] for values in chunk)
     step *= stride
     rounding = resolution * np.abs(response).max(axis=0) * 2**STENCIL / np.sqrt(step)
     allowed = _TOLERANCE * norms + rounding / _DIFFERENCE_GAIN
-    # A stricter test for a longer step, or it would often be taken and then refused.
+    # The test is stricter for a longer step, or that would often be taken and then
+    # refused.
     allowed = allowed / stride + _ROUNDING_MARGIN * roughness(mismatch, step)
     return bool(np.all(roughness(response, step) <= allowed))
 
 
 def _trial_runs(test: AbstractStepTest) -> StepOutputs:
-    """Runs from rest, each twice as long as the last, until the outputs stay still."""
+    """Make runs from rest, each twice as long as the last, until the outputs settle."""
     runs, peaks, still = [], 0.0, 0
     for step in _TRIAL_STEPS:
         chunk = test.run(test.rest, 0.0, step)[1]
-        if not np.abs(chunk.response).max() < 1e150:
+        if not np.abs(chunk.response).max() < _UNBOUNDED:
             raise VERDICTS.no_decay("grows without bound")
         runs.append(chunk)
         peaks = np.maximum(peaks, np.ptp(chunk.response, axis=0))
@@ -149,8 +156,8 @@ def survey(test: AbstractStepTest) -> Survey:
         return Survey(test, 1.0, CHUNK, np.ones(response.shape[2:]), moves=False)
 
     noise = np.abs(np.diff(mismatch, axis=1)).max(axis=1, keepdims=True)
-    sure = np.maximum(np.abs(np.diff(response, axis=1)) - _ROUNDING_MARGIN * noise, 0)
-    energies = np.sum(sure**2, axis=1) / steps[:, None, None]
+    signal = np.maximum(np.abs(np.diff(response, axis=1)) - _ROUNDING_MARGIN * noise, 0)
+    energies = np.sum(signal**2, axis=1) / steps[:, None, None]
     norms = channel_sizes(np.sqrt(energies.max(axis=0)))
 
     sizes = channel_sizes(np.ptp(response, axis=1).max(axis=0))
@@ -232,18 +239,17 @@ def adaptive_record(found: Survey, duration: float) -> tuple[list[float], StepOu
 
 
 def chunks_in(duration: float, step: float) -> int:
-    """The chunks that it takes to cover `duration`."""
+    """The number of chunks that it takes to cover `duration`."""
     return max(math.ceil(duration / (CHUNK * step) - 1e-9), 1)
 
 
 def until_decayed(pulses: Iterator[np.ndarray]) -> np.ndarray:
     """The chunks of a discrete-time pulse response, up to where it has ended."""
     chunks, peaks, length = [], 0.0, 1
-    # A delay may hide more of the response, so a silence must last.
-    while len(chunks) < length + 64:
+    while len(chunks) < length + _SILENT_CHUNKS:
         chunks.append(next(pulses))
         sizes = np.abs(chunks[-1]).max(axis=0)
-        if not sizes.max() < 1e150:
+        if not sizes.max() < _UNBOUNDED:
             raise VERDICTS.no_decay("grows without bound")
         peaks = np.maximum(peaks, sizes)
         if np.any(sizes > _ENDED * channel_sizes(peaks)):

@@ -1,19 +1,13 @@
-"""Step a `Simulator` with diffrax.
+"""Step a `Simulator`, with the solver that suits its size.
 
-The default solver is the exponential Euler method, x ← x + ∫₀ʰ e^(Jt) dt f(x), with J
-the Jacobian at the operating point. It is exact for a linear plant at any step, so
-neither stiffness nor light damping costs anything. Its error lies in the nonlinear
-terms, which an experiment keeps small and extrapolates away.
+The default is the exponential Euler method, x ← x + h φ(hJ) f(x), with φ(z) = (eᶻ −
+1)/z and J the Jacobian at the operating point. It is exact for a linear plant at any
+step, so neither stiffness nor light damping costs anything. Its error lies in the
+nonlinear terms, which an experiment keeps small and extrapolates away. It runs in
+diffrax, as does any solver that the user gives.
 
-Integrate one chunk with diffrax, in a time that counts samples.
-
-Each function returns the states at 0, 1, …, `CHUNK`, and whether the solve worked. If
-`differentiable`, it has derivatives in both modes, which diffrax's default has not.
-
-Step a large `Simulator` by a linearly implicit method, on a sparse Jacobian.
-
-A step is x ← x + h φ(hJ) f(x), as in `simulation`, with φ(z) = (R(z) − 1)/z for the
-(5, 6) Padé approximant R of e^z. That is L-stable and of order 11, and in partial
+For a large plant with a sparse Jacobian, the (5, 6) Padé approximant R takes the place
+of eᶻ. That linearly implicit method is L-stable and of order 11, and in partial
 fractions takes three complex solves. Their sum with other weights estimates the error,
 so that a wave is not damped by a long step before it reaches the outputs.
 """
@@ -47,18 +41,20 @@ from .jacobian import (
 from .responses import CHUNK
 from .step_tests import AbstractStepTest, Advance, holds, input_moves
 
-# From this size `large` is quicker, for a sparse Jacobian and a well-damped plant.
+# From this size the implicit method is quicker, if the plant is sparse and well damped.
 _FEWEST_SPARSE_STATES = 800
 # The exponential solver keeps a few dense matrices of the size of the state. Past this,
 # an explicit one stands in for it, which is slow on a stiff plant.
 _MOST_DENSE_STATES = 2000
 
-# Steps in one chunk after which an adaptive solver is taken to have met a stiff plant.
+# After this many steps in one chunk, an adaptive solver is taken to have met a stiff
+# plant.
 _MAX_ADAPTIVE_STEPS = 2**18
 
-# The estimate is of order 5, and about the root of the true error.
+# The implicit method's estimate of its error is of order 5, and about the square root
+# of the true error. So it may be this many times the simulator's rtol.
 _TOLERANCE_OVER_RTOL = 1e3
-# Steps in one chunk after which the response is taken not to decay.
+# After this many implicit steps in one chunk, the response is taken not to decay.
 _MAX_IMPLICIT_STEPS = 2**16
 
 
@@ -69,7 +65,7 @@ def _adaptive_solver(plant: Simulator) -> diffrax.AbstractSolver | None:
 
 
 def step_tests(plant: Simulator) -> Iterator[AbstractStepTest]:
-    """The tests that suit the plant, each for where the one before gives up."""
+    """The tests that suit the plant. Each is for when the one before it gives up."""
     size = len(plant.x0)
     if plant.solver is None and _FEWEST_SPARSE_STATES <= size <= MOST_PROBED_STATES:
         jacobian = sparse_jacobian(plant, np.asarray(plant.x0))
@@ -83,6 +79,7 @@ def step_tests(plant: Simulator) -> Iterator[AbstractStepTest]:
 
 
 def _rest(plant: Simulator) -> np.ndarray:
+    """The deviation of each run from the operating point, before the step."""
     return np.zeros((1 + len(LEVELS) * plant.inputs, len(plant.x0)))
 
 
@@ -114,13 +111,13 @@ def _advance(
 
     term, solver = diffrax.ODETerm(field), _adaptive_solver(plant)
     if solver is None:
-        states, solved = euler_chunk(term, deviations, differentiable)
+        states, solved = _euler_chunk(term, deviations, differentiable)
     else:
         size = jnp.where(reach > 0, reach, jnp.abs(field(0.0, deviations, None)).max())
         floor = 1e-15 * jnp.abs(origin).max() + 1e-300
-        tolerances = plant.rtol, jax.lax.stop_gradient(plant.rtol * size + floor)
-        states, solved = adaptive_chunk(
-            term, deviations, differentiable, solver, *tolerances
+        atol = jax.lax.stop_gradient(plant.rtol * size + floor)
+        states, solved = _adaptive_chunk(
+            term, deviations, differentiable, solver, rtol=plant.rtol, atol=atol
         )
     samples = jnp.arange(CHUNK + 1.0)
     outputs = jax.vmap(lambda k, x: each_run(plant.output, k, x))(samples, states)
@@ -149,7 +146,9 @@ class SimulatorStepTest(AbstractStepTest):
     def run(self, state: np.ndarray, start: float, step: float) -> Advance:
         integral = None if self._holds is None else self._holds(step)[1]
         scales = np.array([start, step, self.amplitude, self._reach])
-        outcome = _advance(self._plant, self._origin, state, scales, integral, False)
+        outcome = _advance(
+            self._plant, self._origin, state, scales, integral, differentiable=False
+        )
         after, chunk, solved = jax.device_get(outcome)
         if not solved and integral is None:
             raise ReductionError(
@@ -176,24 +175,24 @@ class SimulatorStepTest(AbstractStepTest):
 
 
 def _waiting_step(duration: float) -> float:
+    """The power of two at which one chunk lasts at least `duration`."""
     return float(2 ** np.ceil(np.log2(duration / CHUNK)))
 
 
 @eqx.filter_jit
 def traced_record(plant: Simulator, steps: tuple[float, ...]) -> StepOutputs:
-    """The chunks that a settled `SimulatorStepTest` plays, differentiably."""
+    """The outputs that a settled `SimulatorStepTest` plays, for traced parameters."""
     origin = _traced_origin(plant, _waiting_step(CHUNK * sum(steps)))
     levels, indices = np.unique(steps, return_inverse=True)
     integrals = None
     if _adaptive_solver(plant) is None:
-        integrals = holds(dense_jacobian(plant, origin), jnp.eye(len(origin)), levels)[
-            1
-        ]
+        jacobian = dense_jacobian(plant, origin)
+        integrals = holds(jacobian, jnp.eye(len(origin)), levels)[1]
 
     def advance(state: Array, entry: tuple[Array, Array]) -> tuple[Array, StepOutputs]:
         integral = None if integrals is None else integrals[entry[1]]
         scales = jnp.append(entry[0], jnp.abs(jax.lax.stop_gradient(state)).max())
-        return _advance(plant, origin, state, scales, integral, True)[:2]
+        return _advance(plant, origin, state, scales, integral, differentiable=True)[:2]
 
     starts = CHUNK * (np.cumsum(steps) - steps)
     times = np.column_stack([starts, steps, np.full(len(steps), plant.amplitude)])
@@ -205,9 +204,10 @@ def _traced_origin(plant: Simulator, step: float) -> Float[Array, " states"]:
     """The state after one chunk with no step, as in `SimulatorStepTest.settled`."""
     if _adaptive_solver(plant) is not None:
         scales = jnp.array([0.0, step, plant.amplitude, 0.0])
-        return (
-            plant.x0 + _advance(plant, plant.x0, _rest(plant), scales, None, True)[0][0]
-        )
+        after = _advance(
+            plant, plant.x0, _rest(plant), scales, None, differentiable=True
+        )[0]
+        return plant.x0 + after[0]
     # An equilibrium does not depend on the Jacobian that led there, and a plain loop
     # spares compiling the derivative of a second solve.
     jacobian = jax.lax.stop_gradient(dense_jacobian(plant, plant.x0))
@@ -219,13 +219,14 @@ def _traced_origin(plant: Simulator, step: float) -> Float[Array, " states"]:
     return jax.lax.scan(relax, plant.x0, step * jnp.arange(float(CHUNK)))[0]
 
 
-def euler_chunk(
+def _euler_chunk(
     term: diffrax.ODETerm, start: AnyArray, differentiable: bool
 ) -> tuple[Array, Array]:
-    """One Euler step for each sample."""
+    """Integrate one chunk as `_solve` does, by one Euler step for each sample."""
     solver = diffrax.Euler()
     if not differentiable:
-        return _solve(term, start, False, solver, diffrax.ConstantStepSize(), CHUNK)
+        control = diffrax.ConstantStepSize()
+        return _solve(term, start, differentiable, solver, control, max_steps=CHUNK)
 
     # A plain loop over the steps is ten times as quick as `diffrax.DirectAdjoint`.
     def step(state: Array, time: Array) -> tuple[Array, Array]:
@@ -235,7 +236,7 @@ def euler_chunk(
     return jnp.concatenate([states, last[None]]), jnp.array(True)
 
 
-def adaptive_chunk(
+def _adaptive_chunk(
     term: diffrax.ODETerm,
     start: AnyArray,
     differentiable: bool,
@@ -243,7 +244,7 @@ def adaptive_chunk(
     rtol: float,
     atol: Array,
 ) -> tuple[Array, Array]:
-    """Steps under error control, which stop at each sample."""
+    """Integrate one chunk as `_solve` does, under error control."""
     control = diffrax.ClipStepSizeController(
         diffrax.PIDController(rtol, atol), step_ts=jnp.arange(CHUNK + 1.0)
     )
@@ -258,6 +259,11 @@ def _solve(
     control: diffrax.AbstractStepSizeController,
     max_steps: int,
 ) -> tuple[Array, Array]:
+    """The states at the times 0, 1, …, `CHUNK`, and whether the solve worked.
+
+    If `differentiable`, they have derivatives in both modes, which diffrax's default
+    lacks.
+    """
     solution = diffrax.diffeqsolve(
         term,
         solver,
@@ -275,8 +281,10 @@ def _solve(
 
 
 def _partial_fractions() -> tuple[np.ndarray, np.ndarray]:
-    """The poles of R above the axis; twice the residues of φ and of z⁵ over R's monic
-    denominator."""
+    """The poles of R above the real axis, and two rows of weights for them.
+
+    The weights are twice the residues of φ, and of z⁵ over the monic denominator of R.
+    """
     above, below = (
         Polynomial(
             [sign**k * math.comb(degree, k) / math.perm(11, k) for k in range(7)]
@@ -291,11 +299,13 @@ def _partial_fractions() -> tuple[np.ndarray, np.ndarray]:
 
 _POLES, _WEIGHTS = _partial_fractions()
 
-# f for each run -> the move, and the estimate of its error
+# Takes f for each run, and gives the move and the estimate of its error.
 _Step = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def _stepper(J: scipy.sparse.csc_array, norm: float, step: float) -> _Step:
+    """One implicit step of this length. A short one needs only φ's Taylor series."""
+
     def by_series(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total = term = step * rates
         for k in range(2, 20):
@@ -329,7 +339,10 @@ def _evaluate(
 
 
 class ImplicitStepTest(AbstractStepTest):
-    """A simulator at rest, with its Jacobian. The state has a column for each run."""
+    """A large simulator at rest, stepped by the linearly implicit method.
+
+    The state has a column for each run.
+    """
 
     def __init__(self, plant: Simulator, J: scipy.sparse.csc_array) -> None:
         self._plant, self._origin = plant, np.asarray(plant.x0)[:, None]
@@ -365,8 +378,11 @@ class ImplicitStepTest(AbstractStepTest):
     def _sample(
         self, x: np.ndarray, start: float, step: float, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The state after `count` samples, and the outputs. Each step of the solver is
-        that between samples over a power of two, so that few are factored."""
+        """The state after `count` samples, and the outputs.
+
+        Each step of the solver is the sampling interval over a power of two, so that
+        few matrices are factored.
+        """
         inputs = np.asarray(self._plant.u0) + self.amplitude * self._moves
         floor, done, outputs = np.abs(self._origin).max() * self._plant.rtol, 0.0, []
         for _ in range(_MAX_IMPLICIT_STEPS):

@@ -27,7 +27,7 @@ Advance = tuple[np.ndarray, StepOutputs]
 
 
 def stack(chunks: list[StepOutputs]) -> StepOutputs:
-    """Chunks on a leading axis."""
+    """The outputs of several chunks, on a leading axis."""
     return StepOutputs(*map(np.stack, zip(*chunks, strict=True)))
 
 
@@ -44,7 +44,7 @@ class AbstractStepTest(abc.ABC):
     resolution: float = 1e-14  # the relative accuracy of the outputs
     # How far settled outputs may wander, relative to their peak.
     settling_tolerance: float = 1e-12
-    # Doublings of time to wait, once the outputs are still, for a slower mode to show.
+    # How many doublings of time to wait, once the outputs are still, for a slower mode.
     patience: int = 8
 
     @abc.abstractmethod
@@ -52,7 +52,7 @@ class AbstractStepTest(abc.ABC):
         """Advance by one chunk from time `start`."""
 
     def settled(self, duration: float) -> "AbstractStepTest":
-        """The test after a wait with no step; itself if that changes nothing."""
+        """The test after a wait with no step, or itself if that changes nothing."""
         return self
 
     def with_amplitude(self, amplitude: float) -> Self:
@@ -62,7 +62,7 @@ class AbstractStepTest(abc.ABC):
         return other
 
     def play(self, steps: Sequence[float]) -> StepOutputs:
-        """One chunk for each of `steps`, from rest."""
+        """Run from rest, for one chunk at each of the sampling intervals `steps`."""
         state, start, chunks = self.rest, 0.0, []
         for step in steps:
             state, chunk = self.run(state, start, step)
@@ -86,7 +86,7 @@ class LinearStepTest(AbstractStepTest):
         self.rest = np.zeros((len(A), self._inputs.shape[1]))
 
     def run(self, state: np.ndarray, start: float, step: float) -> Advance:
-        state, outputs = self._advance(state, step, 1)
+        state, outputs = self._advance(state, step, chunks=1)
         return state, compare_runs(outputs[0])
 
     def play(self, steps: Sequence[float]) -> StepOutputs:
@@ -145,7 +145,7 @@ def pulse_chunks(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Iterator[np.nda
 
 
 def holds(A: Array, B: Array, steps: np.ndarray) -> tuple[Array, Array]:
-    """The exact propagators of each step under a constant input, differentiably."""
+    """The exact propagators of each step under a held input. They may be traced."""
     hold = jax.checkpoint(lambda step: zero_order_hold(A, B, step))  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.map(hold, steps)
 
