@@ -29,7 +29,7 @@ from ..delay import (
 )
 from .excitation import most_states
 from .fitter import Fitter
-from .rest import has_few_moves, rest_levels
+from .rest import MOVE, has_few_moves, rest_levels
 from .signals import clock, shifted
 from .simulation import from_rest
 
@@ -68,8 +68,10 @@ def delayed(record: Record, seconds: float) -> Record:
     are dropped. Half of the rest before a step or a blow stays: with none, the initial
     state could pass for the response, and any long delay would fit.
     """
+    if not seconds:
+        return record
     runs, step = [], record.dt or 1.0
-    for run in record.runs if seconds else ():
+    for run in record.runs:
         times, first = clock(run, step), 0
         if record.period:
             whole, part = divmod(seconds / step, 1)
@@ -79,11 +81,11 @@ def delayed(record: Record, seconds: float) -> Record:
         if record.u0 is None:
             first = min(np.searchsorted(times, seconds - 1e-6 * step), len(times) - 2)
         if first and has_few_moves(run.u):
-            moved = np.abs(run.u - run.u[0]) > 0.2 * np.ptp(run.u, axis=0)
+            moved = np.abs(run.u - run.u[0]) > MOVE * np.ptp(run.u, axis=0)
             first = min(first, np.argmax(moved.any(axis=1)) // 2)
         u = shifted(run.u, times, seconds, rest_levels(run, record.u0)[0])
         runs.append(run._replace(u=u).cut(slice(first, None)))
-    return with_runs(record, runs) if runs else record
+    return with_runs(record, runs)
 
 
 class _RecordFits(AbstractDelayFits):

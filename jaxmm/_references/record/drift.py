@@ -2,12 +2,11 @@
 
 A fit follows a drift by a slow pole and its initial state, and chance then gives that
 pole a large steady gain. So the slow modes of a fit are put to the test: the BIC
-chooses between them and a trend that no input drives, each fitted by `trends`.
+chooses between them and a trend that no input drives.
 
-Slow modes and trends in one output, by separable least squares.
-
-The regression is on the means of blocks of samples, in which the noise is nearly white.
-Gains, initial states and trends are linear; a trust-region method moves the poles.
+Each candidate is fitted by separable least squares, to the means of blocks of samples,
+in which the noise is nearly white. Gains, initial states and trends enter linearly, and
+a trust-region method moves the poles.
 """
 
 import itertools
@@ -25,7 +24,7 @@ from .rest import has_few_moves, is_blow, rest_levels
 from .signals import clock
 from .simulation import filtered, from_rest, modes
 
-# The blocks in the record. More would let coloured noise pass for a trend.
+# The number of blocks in the record. More would let coloured noise pass for a trend.
 _BLOCKS = 128
 # Errors under this share of the output's spread count as equal.
 _RESOLUTION = 1e-4
@@ -34,31 +33,30 @@ _LAGS = 50.0, 150.0
 _NO_POLES = np.zeros(0, complex)
 
 # A mode may be a drift if the record lasts under this many of its time constants. Those
-# up to the second bound are fitted again, since a drift bends them too.
+# up to the second bound are fitted again, since a drift biases them too.
 _SUSPECT, _SLOW = 8.0, 40.0
 # The lead in the BIC that a drift needs over no drift, or over a slow response from
 # rest. Less would take the tail of a step response for one.
-_LEAD = 10.0
+_BIC_LEAD = 10.0
 # A trend under this many times the noise of a block is part of that noise. Less would
 # call the wandering of most real records a drift.
 _ABOVE_NOISE = 2.0
 # A drift under this share of the output's spread does no harm.
-_HARMLESS = 0.01
-
+_LEAST_DRIFT = 0.01
 # With fewer samples, a trend and a slow mode cannot be told apart.
 _LEAST_SAMPLES = 64
 
 
-class Trial(NamedTuple):
-    """A fit, and its trend in each run."""
+class TrendFit(NamedTuple):
+    """A fit of slow modes and a trend to one output."""
 
     cost: float
     parameters: int
-    equations: float  # the independent ones
-    drifts: list[np.ndarray]
+    equations: float  # how many of them are independent
+    drifts: list[np.ndarray]  # the trend in each run
 
 
-def real_columns(signals: np.ndarray, poles: np.ndarray) -> np.ndarray:
+def _real_columns(signals: np.ndarray, poles: np.ndarray) -> np.ndarray:
     """Real columns that span the signals of some poles and of their conjugates."""
     parts = np.concatenate([np.real(signals), np.imag(signals[np.imag(poles) > 0])])
     return parts.reshape(-1, signals.shape[-1]).T
@@ -74,15 +72,16 @@ class TrendRegression:
         # The fast modes were fitted beside the slow ones, and may need a correction.
         lags = -np.array(_LAGS) / max(np.asarray(run.times)[-1] for run in runs) + 0j
         paths = [filtered(lags, run._replace(u=centred(run.u)), "zero") for run in runs]
-        self._fast = [real_columns(each[:, :-1], lags) for each in paths]
+        self._fast = [_real_columns(each[:, :-1], lags) for each in paths]
         # So may their initial states, but not before a step, where a trend must show.
-        self._fast_starts = [real_columns(each[:, -1], lags) for each in paths]
+        self._fast_starts = [_real_columns(each[:, -1], lags) for each in paths]
         self._steplike = steplike
         targets = (self._means(k, run.y[:, [output]]) for k, run in enumerate(runs))
         self._target = np.vstack(list(targets))[:, 0]
         self.spread = float(np.std(self._target))
 
     def _means(self, index: int, columns: np.ndarray) -> np.ndarray:
+        """The mean of each column over each block of a run's known samples."""
         rows = self._known[index]
         rows = rows[: len(rows) // self._width * self._width]
         return columns[rows].reshape(-1, self._width, columns.shape[1]).mean(axis=1)
@@ -93,8 +92,13 @@ class TrendRegression:
         degree: int = 0,
         undriven: np.ndarray = _NO_POLES,
         levels: np.ndarray | None = None,
-    ) -> Trial:
-        """With a trend of a degree or of undriven modes; from rest, given `levels`."""
+    ) -> TrendFit:
+        """Fit slow modes, starting from `poles`, and a trend that no input drives.
+
+        The trend is a polynomial of some `degree`, or the free response of the poles
+        `undriven`. If `levels` are given, the plant starts from rest with its inputs at
+        those.
+        """
         from scipy.optimize import least_squares  # slow to import, and seldom needed
 
         every = np.append(poles, undriven)
@@ -114,7 +118,7 @@ class TrendRegression:
         # Neighbouring blocks that err alike are not independent evidence.
         alike = np.clip(np.mean(residual[1:] * residual[:-1]) / cost, 0, 0.9)
         count = float(len(residual) * (1 - alike) / (1 + alike))
-        return Trial(cost, parameters + len(every), max(count, 8.0), drifts)
+        return TrendFit(cost, parameters + len(every), max(count, 8.0), drifts)
 
     def _solved(
         self,
@@ -130,21 +134,24 @@ class TrendRegression:
             times = np.asarray(run.times)
             paths = filtered(poles, run._replace(u=u), "zero")
             powers = np.vander(times / times[-1], degree + 1)[:, :-1]
-            decays = real_columns(np.expm1(np.outer(undriven, times)), undriven)
+            decays = _real_columns(np.expm1(np.outer(undriven, times)), undriven)
             trends.append(np.hstack([powers, decays]))
-            starts = [real_columns(paths[:, -1], poles)] * (levels is None)
-            starts += [] if self._steplike else [self._fast_starts[index]]
+            starts = []
+            if levels is None:
+                starts.append(_real_columns(paths[:, -1], poles))
+            if not self._steplike:
+                starts.append(self._fast_starts[index])
             columns = np.column_stack([trends[-1], *starts, np.ones(len(u))])
             own.append(self._means(index, columns))
             driven = np.hstack(
-                [u, self._fast[index], real_columns(paths[:, :-1], poles)]
+                [u, self._fast[index], _real_columns(paths[:, :-1], poles)]
             )
             shared.append(self._means(index, driven))
         matrix = np.hstack(
             [np.asarray(scipy.linalg.block_diag(*own)), np.vstack(shared)]
         )
         sizes = np.linalg.norm(matrix, axis=0) + 1e-300
-        weights = np.linalg.lstsq(matrix / sizes, self._target, 1e-10)[0] / sizes
+        weights = np.linalg.lstsq(matrix / sizes, self._target, rcond=1e-10)[0] / sizes
         each = weights[: len(own) * own[0].shape[1]].reshape(len(own), -1)
         drifts = [x @ w[: x.shape[1]] for x, w in zip(trends, each, strict=True)]
         return self._target - matrix @ weights, len(weights), drifts
@@ -164,12 +171,12 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
     speeds = np.abs(poles) * max(times[-1] for times in clocks)
     if record.period or speeds.min() > _SUSPECT or record.samples < _LEAST_SAMPLES:
         return {}
-    if all(is_blow(run.u) for run in record.runs):  # whose slow tail is a response
+    if all(is_blow(run.u) for run in record.runs):  # its slow tail is a response
         return {}
     slow = np.flatnonzero((speeds < _SLOW) & (np.imag(poles) >= 0))
     slow, runs = slow[np.argsort(speeds[slow])], []
     fast = np.flatnonzero((speeds >= _SLOW) & (np.imag(poles) >= 0))
-    outputs = form.C[:, slow] * (1 + (np.imag(poles[slow]) > 0))
+    outputs = form.C[:, slow] * np.where(np.imag(poles[slow]) > 0, 2, 1)
     for run, times, fit in zip(record.runs, clocks, fitter.simulated, strict=True):
         # The slow modes' part of the simulation is added back to the residual.
         paths = filtered(poles[slow], Run(centred(run.u), run.y, times), "zero")
@@ -177,13 +184,14 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
         forced = from_rest(
             model, run._replace(u=centred(run.u)), record.dt, fitter.hold
         )
-        free, decays = (fit - forced) / scale, real_columns(paths[:, -1], poles[slow])
-        quick = real_columns(np.exp(np.outer(poles[fast], times)), poles[fast])
+        free, decays = (fit - forced) / scale, _real_columns(paths[:, -1], poles[slow])
+        quick = _real_columns(np.exp(np.outer(poles[fast], times)), poles[fast])
         basis = np.column_stack([decays, quick, np.ones(len(times))])
         part = decays @ np.linalg.lstsq(basis, free)[0][: decays.shape[1]]
         u = run.u[:, fitter.varied] / fitter.input_scale[fitter.varied]
         runs.append(Run(u, (run.y - fit) / scale + np.real(driven).T + part, times))
-    # The response to such an input is much like a drift, so rest is given the benefit.
+    # The response to such an input is much like a drift, so a start from rest is
+    # favoured.
     steplike = all(has_few_moves(run.u) or _is_trend(run.u) for run in runs)
     levels = [
         rest_levels(run, record.u0) if steplike else [(run.u.min(0) + run.u.max(0)) / 2]
@@ -192,9 +200,9 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
     rests = np.swapaxes(levels / fitter.input_scale, 0, 1)[..., fitter.varied]
     suspects, found = int(np.sum(speeds[slow] <= _SUSPECT)), {}
     for output in range(record.outputs):
-        test = TrendRegression(runs, output, steplike)
-        drifts = _drift(test, poles[slow], suspects, rests, steplike)
-        if not drifts or max(map(np.ptp, drifts)) < _HARMLESS:
+        regression = TrendRegression(runs, output, steplike)
+        drifts = _drift(regression, poles[slow], suspects, rests, steplike)
+        if not drifts or max(map(np.ptp, drifts)) < _LEAST_DRIFT:
             continue
         drifts = [scale[output] * drift for drift in drifts]
         rest = [
@@ -208,7 +216,7 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
 
 
 def _drift(
-    test: TrendRegression,
+    regression: TrendRegression,
     poles: np.ndarray,
     suspects: int,
     rests: np.ndarray,
@@ -219,30 +227,38 @@ def _drift(
     Each of `rests` holds a level for each run, at which the plant may have rested.
     """
     cuts = range(min(suspects, 3) + 1)
-    plain = [test.fit(poles[cut:]) for cut in cuts]
+    plain = [regression.fit(poles[cut:]) for cut in cuts]
     pairs = itertools.product(cuts, (1, 2, 3))
-    trends = [(cut, test.fit(poles[cut:], degree)) for cut, degree in pairs]
-    trends += [(k, test.fit(poles[k:], undriven=poles[:k])) for k in cuts[1:]]
+    trends = [(cut, regression.fit(poles[cut:], degree)) for cut, degree in pairs]
+    trends += [(k, regression.fit(poles[k:], undriven=poles[:k])) for k in cuts[1:]]
     count = plain[0].equations
 
-    def score(trial: Trial) -> float:
+    def score(trial: TrendFit) -> float:
         return bic(trial.cost, trial.parameters, count)
 
-    def size(trial: Trial) -> float:
+    def size(trial: TrendFit) -> float:
         return float(np.std(np.concatenate(trial.drifts)))
 
     # A trend far larger than the signal only cancels the transients of other modes.
-    if not (trends := [each for each in trends if size(each[1]) < 2 * test.spread]):
+    if not (
+        trends := [each for each in trends if size(each[1]) < 2 * regression.spread]
+    ):
         return None
-    cut, best = min(trends, key=lambda each: score(each[1]) + 2 * _LEAD * (not each[0]))
+
+    def ranking(trend: tuple[int, TrendFit]) -> float:
+        """A trend that takes the place of no pole needs a clear lead."""
+        cut, fit = trend
+        return score(fit) if cut else score(fit) + 2 * _BIC_LEAD
+
+    cut, best = min(trends, key=ranking)
     if size(best) < _ABOVE_NOISE * np.sqrt(best.cost):
         return None
     # The slow modes must be clearly driven, as the fast ones were fitted to suit them.
     for index, other in enumerate(plain):
-        if score(other) < score(best) + (_LEAD if index >= cut else -_LEAD):
+        if score(other) < score(best) + (_BIC_LEAD if index >= cut else -_BIC_LEAD):
             return None
-    likeliest, *others = (test.fit(poles, levels=levels) for levels in rests)
-    if count * np.log(likeliest.cost / best.cost) < _LEAD * steplike:
+    likeliest, *others = (regression.fit(poles, levels=levels) for levels in rests)
+    if count * np.log(likeliest.cost / best.cost) < (_BIC_LEAD if steplike else 0):
         return None
     if any(score(rest) < score(best) for rest in others):
         return None

@@ -14,6 +14,15 @@ from ..._plants.record import Record, Run, deviations
 from ..._plants.record_times import LEAST_SAMPLES
 from .signals import bridged
 
+# Inputs move in fixed proportion if some combination of them has less than this share
+# of the variance of another.
+_COLLINEAR = 1e-10
+# If a delayed copy of a signal has less than this share of its spread, the signal is a
+# blow or a step, and no sum of sinusoids.
+_LASTING = 0.3
+# The singular values of a sum of sinusoids fall to this share at its rank.
+_RANK_GAP = 0.1
+
 
 def label(kind: str, index: int, names: tuple[str, ...] | None) -> str:
     """A channel by its number and its name."""
@@ -48,7 +57,7 @@ def check_signals(record: Record) -> None:
     scale = deviations(inputs)
     centred = ((u - u.mean(axis=0)) / scale for u in inputs)
     values, vectors = np.linalg.eigh(sum(u.T @ u for u in centred))
-    if values[0] < 1e-10 * values[-1]:
+    if values[0] < _COLLINEAR * values[-1]:
         tied = varied[np.abs(vectors[:, 0]) > 1e-3] + 1
         raise InputError(
             f"Inputs {', '.join(map(str, tied))} move in fixed proportion, so their "
@@ -57,7 +66,7 @@ def check_signals(record: Record) -> None:
 
 
 def _samples_needed(record: Record, order: int) -> int:
-    """Two equations for each unknown, so that some can be held out."""
+    """The samples that give two equations for each unknown, some to hold out."""
     inputs, outputs = record.inputs, record.outputs
     starts = 0 if record.period else len(record.runs) * (order + outputs)
     unknowns = order * (inputs + outputs) + inputs * outputs + starts
@@ -92,22 +101,27 @@ def _line_rank(signals: Sequence[np.ndarray], below: int) -> int | None:
         copies = signal[np.add.outer(times, lags)]
         rows.append(copies - copies.mean(axis=0))
     copies = np.vstack(rows)
-    if copies.std(axis=0).min() < 0.3:  # a blow or a step, not a lasting signal
+    if copies.std(axis=0).min() < _LASTING:
         return None
     values = np.linalg.svd(copies, compute_uv=False)
     noise = max(3 * values[len(values) * 3 // 4], 1e-10 * values[0])
     rank = int(np.sum(values > noise))
-    return rank if 1 < rank < below and values[rank] < 0.1 * values[rank - 1] else None
+    return (
+        rank
+        if 1 < rank < below and values[rank] < _RANK_GAP * values[rank - 1]
+        else None
+    )
 
 
 def shortfall(record: Record, runs: Sequence[Run], order: int) -> str | None:
     """What the record lacks for this order, if anything. `runs` have even steps."""
     if order > most_states(record):
         most = most_states(record)
+        otherwise = f", or ask for order {most} or less" if most else ""
         return (
             f"The record has {_distinct_samples(record)} samples, too few for order "
             f"{order}, which needs {_samples_needed(record, order)}. Record for longer"
-            + (f", or ask for order {most} or less." if most else ".")
+            f"{otherwise}."
         )
     needed = math.ceil(order * (1 / record.inputs + 1 / record.outputs))
     for index in range(record.inputs):

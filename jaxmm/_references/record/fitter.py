@@ -4,14 +4,9 @@
 rest if the record needs that, converted to continuous time, polished at the true times
 if the steps are uneven, and put back in the units of the record.
 
-Intersample ripple: what a continuous-time model does where no sample sees it.
-
-The fit is of the sampled system, and the continuous-time model is its matrix logarithm.
-Poles near the negative real axis make that model oscillate between the samples while it
-passes through each. With R = √A and M = (R − I)(R + I)⁻¹, the step response halfway
-between samples misses the chord by ‖M B‖ / 2 in all, so that is penalized.
-
-Damping for the poles that a record is too short to tell from undamped ones.
+Samples leave two things open, which the fit must settle. A pole that outlasts the
+record is damped, unless the record speaks against that. And a model in continuous time
+is kept from swinging between the samples, by `RipplePenalty`.
 """
 
 import functools
@@ -59,7 +54,7 @@ from .simulation import is_affordable, polished, simulate
 # is spent on less: it would model the interpolation, not the plant.
 _RESAMPLING_ERROR = 1e-3
 
-_RIPPLE = (
+_RIPPLE_NOTE = (
     "The model has intersample ripple: it follows the samples but swings between them, "
     "so its frequency response holds only once it is sampled. For dead time give "
     "delay=True (--delay). Otherwise ask for a higher order, or for a discrete-time "
@@ -68,18 +63,18 @@ _RIPPLE = (
 
 # The ripple may grow to the size of the response itself only if that lowers the squared
 # error by this share. More would bias models whose modes are truly near Nyquist.
-_MULTIPLIER = 0.01
+_RIPPLE_WEIGHT = 0.01
 # The ripple of states that no input drives counts by this much less. It only keeps such
 # poles off the negative real axis, where they have no real logarithm.
-_UNDRIVEN = 1e-3
-# Past this size of M, rounding spoils the logarithm of A.
-_LARGEST = 1e3
+_UNDRIVEN_WEIGHT = 1e-3
+# Past this size of the penalty's matrix M, rounding spoils the logarithm of A.
+_MOST_RIPPLE = 1e3
 # A model without ripple is preferred if its squared error is within this factor.
 _SMOOTH_WITHIN = 1.2
 
 
 class RecordModel(NamedTuple):
-    """A model and what goes with it."""
+    """A model of a record, with what later fits and the user need to know of it."""
 
     model: StateSpace  # in the record's units
     pair: OutputNormalPair  # its poles and directions, as a start for similar data
@@ -125,8 +120,9 @@ class Fitter:
 
     def of(self, record: Record, filled: Record, thinned: bool = False) -> "Fitter":
         """A fitter like this one, for other data."""
-        settings = self.hold, self.discrete, self.feedthrough
-        return Fitter(record, *settings, filled, thinned)
+        return Fitter(
+            record, self.hold, self.discrete, self.feedthrough, filled, thinned
+        )
 
     @functools.cached_property
     def even_runs(self) -> list[Run]:
@@ -151,17 +147,20 @@ class Fitter:
 
     @functools.cached_property
     def search(self) -> MultiStart:
+        """The search for models of the scaled spectrum, at any order."""
         spectrum = self.spectrum(self.even_runs)
         present = 1 - np.mean(np.isnan(self.record.y))
         spectrum = spectrum._replace(equations=round(present * spectrum.equations))
         spectrum = split_frequencies(spectrum)[0] if self.thinned else spectrum
-        # Under a linear hold the sampled system has a D even if the plant has none.
-        feedthrough = None if self.feedthrough else False
-        feedthrough = (self.continuous and self.hold == "linear") or feedthrough
+        feedthrough = None  # which leaves it to the BIC
+        if self.continuous and self.hold == "linear":
+            feedthrough = True  # the sampled system has a D even if the plant has none
+        elif not self.feedthrough:
+            feedthrough = False
         penalty, length = RipplePenalty() if self.continuous else None, self._length
 
         def refine(problem: Problem, winner: Solution) -> Solution:
-            return damped(problem, without_needless_ripple(problem, winner), length)
+            return _damped(problem, _without_needless_ripple(problem, winner), length)
 
         return MultiStart(spectrum, feedthrough, penalty, refine)
 
@@ -172,12 +171,12 @@ class Fitter:
         search, most = self.search, max(most_states(self.record) // 2, 1)
         pair = significant_pair(search, most, resolution)
         solution = search.best(pair.order, [pair], quick=True)
-        if has_ripple(solution):
+        if _has_ripple(solution):
             # Its moments are wanted, and with more states a delay needs no ripple.
             order = min(pair.order + 4 + pair.order // 4, 2 * most)
             wider = search.best(order, quick=True)
             problem = search.problem_of(wider)
-            solution = damped(problem, smoothed(problem, wider), self._length)
+            solution = _damped(problem, _smoothed(problem, wider), self._length)
         return self._as_model(solution)
 
     @functools.cached_property
@@ -211,7 +210,7 @@ class Fitter:
         problem = Problem(
             search.fine, direct, RipplePenalty() if self.continuous else None
         )
-        solution = descend_from(problem, start.pair, 4, 1e-6)
+        solution = descend_from(problem, start.pair, steps=4, tolerance=1e-6)
         return self._as_model(solution) if solution else start
 
     def model(
@@ -236,8 +235,9 @@ class Fitter:
             system = polished(
                 system, self._scaled(self.filled.runs), self.hold, self.feedthrough
             )
-        notes += (_RIPPLE,) * has_ripple(solution)
-        # Akaike's final prediction error: 2 parameters / equations.
+        if _has_ripple(solution):
+            notes += (_RIPPLE_NOTE,)
+        # By Akaike's final prediction error, this is twice the parameters per equation.
         overfit = 2 * (B.size + C.size) / effective_equations(search.fine, free)
         return RecordModel(self._in_units(system), solution.pair, overfit, notes)
 
@@ -283,15 +283,14 @@ class Fitter:
         return is_better(solution.cost, cost, 4 * D.size, count)
 
     def _in_units(self, system: Quadruple) -> StateSpace:
+        """The model of the scaled signals, in the record's own units and time."""
         A, B, C, D = system
         dt = (self.record.dt or 1.0) if self.discrete else None
         if self.continuous:
             A, B = A / self.step, B / self.step
             A, B, C, D = discretize((A, B, C, D), dt, self.hold) if dt else (A, B, C, D)
-        gains, inputs = (
-            self.output_scale[:, None],
-            np.eye(len(self.varied))[self.varied],
-        )
+        gains = self.output_scale[:, None]
+        inputs = np.eye(len(self.varied))[self.varied]
         B, D = B @ inputs, D @ inputs
         matrices = A, B / self.input_scale, C * gains, D * gains / self.input_scale
         model = StateSpace(*matrices, dt, **channel_names(self.record))
@@ -317,6 +316,12 @@ def _slopes(pair: OutputNormalPair, modes: ModalForm) -> np.ndarray:
 class RipplePenalty(AbstractPenalty):
     """Allows only the sampling of a continuous-time model, and penalizes its ripple.
 
+    The fit is of the sampled system, and the continuous-time model is its matrix
+    logarithm. Poles near the negative real axis make that model oscillate between the
+    samples while it passes through each. With R = √A and M = (R − I)(R + I)⁻¹, the step
+    response halfway between samples misses the chord by ‖M B‖ / 2 in all, so that is
+    penalized.
+
     `extra` is added to the multiplier, to suppress ripple whatever the error.
     """
 
@@ -330,7 +335,7 @@ class RipplePenalty(AbstractPenalty):
             return None
         roots = np.sqrt(modes.poles)
         M = np.real((modes.C * ((roots - 1) / (roots + 1))) @ modes.B)
-        allowed = np.abs(M).max() < _LARGEST
+        allowed = np.abs(M).max() < _MOST_RIPPLE
         return PenaltyMatrix(M, lambda: _slopes(pair, modes)) if allowed else None
 
     def repaired(self, pair: OutputNormalPair) -> OutputNormalPair:
@@ -341,8 +346,8 @@ class RipplePenalty(AbstractPenalty):
         return output_normal(A, pair.C @ basis)
 
     def multipliers(self, cost: float, gain: float) -> tuple[float, float]:
-        multiplier = _MULTIPLIER * cost + self._extra
-        return multiplier / max(gain, 1e-6), _UNDRIVEN * multiplier
+        multiplier = _RIPPLE_WEIGHT * cost + self._extra
+        return multiplier / max(gain, 1e-6), _UNDRIVEN_WEIGHT * multiplier
 
     def infeasible_error(self) -> ReductionError:
         return ReductionError(
@@ -351,26 +356,26 @@ class RipplePenalty(AbstractPenalty):
         )
 
 
-def has_ripple(solution: Solution) -> bool:
+def _has_ripple(solution: Solution) -> bool:
     """Whether the ripple is as large as the response itself."""
     term, B = solution.term, solution.B
     return term is not None and energy(term.matrix @ B) > 2 * energy(B)
 
 
-def smoothed(problem: Problem, solution: Solution) -> Solution:
+def _smoothed(problem: Problem, solution: Solution) -> Solution:
     """The solution refitted under a heavy penalty, whatever that costs in error."""
     penalty = RipplePenalty(0.3 * max(solution.cost, 1e-5))
-    smooth = descend_from(problem._replace(penalty=penalty), solution.pair, 40)
+    smooth = descend_from(problem._replace(penalty=penalty), solution.pair, steps=40)
     return smooth or solution
 
 
-def without_needless_ripple(problem: Problem, solution: Solution) -> Solution:
-    """`smoothed`, if the solution has ripple and does nearly as well without."""
-    smooth = smoothed(problem, solution) if has_ripple(solution) else solution
+def _without_needless_ripple(problem: Problem, solution: Solution) -> Solution:
+    """The smoothed solution, if this one has ripple and is hardly better for it."""
+    smooth = _smoothed(problem, solution) if _has_ripple(solution) else solution
     return smooth if smooth.cost < _SMOOTH_WITHIN * solution.cost else solution
 
 
-def damped(problem: Problem, solution: Solution, length: int) -> Solution:
+def _damped(problem: Problem, solution: Solution, length: int) -> Solution:
     """Damp each pole that outlasts `length` samples, unless the BIC speaks against it.
 
     A spare pair of poles tends to fit a sinusoid in the noise. Within the record that
@@ -383,7 +388,9 @@ def damped(problem: Problem, solution: Solution, length: int) -> Solution:
         if radius > limit:
             block *= limit / radius
             trial = regress(problem, output_normal(triangular, C))
-            if trial and not is_better(solution.cost, trial.cost, 2, count):
+            if trial and not is_better(
+                solution.cost, trial.cost, parameters=2, count=count
+            ):
                 solution = trial
             else:
                 block *= radius / limit

@@ -21,6 +21,15 @@ from .simulation import simulate
 # The octaves below the Nyquist frequency in which the two parts' inputs are compared.
 # More would reach frequencies of which a short part holds too few cycles to tell.
 _BANDS = 8
+# A shorter experiment is not cut in two, as its last quarter would tell too little.
+_LEAST_SAMPLES = 64
+# In each part, every input must have this share of its variance in the whole record.
+_LEAST_VARIANCE = 0.2
+# In no band may the held-out part have more than this many times the other's variance,
+# or the model would be judged at frequencies that it has not seen.
+_MOST_EXCESS = 5
+# In neither part may this share of an output's samples be missing.
+_MOST_MISSING = 0.7
 
 
 def _splits(record: Record) -> list[tuple[Record, Record, str]]:
@@ -30,7 +39,7 @@ def _splits(record: Record) -> list[tuple[Record, Record, str]]:
         kept = 3 * len(runs) // 4
         where = f"{len(runs) - kept} of the {len(runs)} experiments"
         splits.append((runs[:kept], runs[kept:], where))
-    if not record.period and min(len(run.u) for run in runs) >= 64:
+    if not record.period and min(len(run.u) for run in runs) >= _LEAST_SAMPLES:
         heads = [run.cut(slice(3 * len(run.u) // 4)) for run in runs]
         tails = [run.cut(slice(3 * len(run.u) // 4, None)) for run in runs]
         splits.append((heads, tails, "the last quarter of the samples"))
@@ -52,23 +61,25 @@ def _band_powers(whole: Fitter, part: Record) -> np.ndarray:
 
 
 def _is_fair(whole: Fitter, train: Record, held: Record) -> bool:
-    """Whether both parts are excited alike: not so after one blow, or in a chirp."""
+    """Whether both parts are excited alike, unlike after one blow or in a chirp."""
     seen, unseen = _band_powers(whole, train), _band_powers(whole, held)
-    excited = min(seen.sum(axis=1).min(), unseen.sum(axis=1).min()) > 0.2
+    excited = min(seen.sum(axis=1).min(), unseen.sum(axis=1).min()) > _LEAST_VARIANCE
     moves = all(deviations([run.y for run in p.runs]).all() for p in (train, held))
-    return bool(excited and moves and np.all(unseen < 5 * seen + 0.01))
+    return bool(excited and moves and np.all(unseen < _MOST_EXCESS * seen + 0.01))
 
 
 class Holdout:
-    """A record in two parts: by time if that is fair, and otherwise by frequency."""
+    """A record split in two: by time if that is fair, and otherwise by frequency."""
 
     def __init__(self, whole: Fitter) -> None:
         self._whole = whole
         self._by_time = None
         splits = zip(_splits(whole.filled), _splits(whole.record), strict=True)
         for filled, (train, held, where) in splits:
-            present = all(np.isnan(x.y).mean(axis=0).max() < 0.7 for x in (train, held))
-            if present and _is_fair(whole, *filled[:2]):
+            present = all(
+                np.isnan(x.y).mean(axis=0).max() < _MOST_MISSING for x in (train, held)
+            )
+            if present and _is_fair(whole, filled[0], filled[1]):
                 fitter = whole.of(train, filled[0])
                 # The whole record's fill has seen the samples that are held out.
                 self._by_time = completed(fitter), held, where
@@ -123,8 +134,9 @@ class Holdout:
         ]
         held = split_frequencies(whole.spectrum(runs))[1]
         error = sum(np.sum(np.abs(block.y) ** 2, axis=(1, 2)) for block in held.blocks)
-        # Against a quarter of the output's whole energy, 1: what falls on these
-        # frequencies is a matter of chance if the spectrum has peaks.
+        # The error is set against a quarter of the output's whole energy, which is 1.
+        # The energy at these frequencies is a matter of chance if the spectrum has
+        # peaks.
         present = 1 - np.isnan(validation.measured).mean(axis=0)
         fit = 100 * (1 - np.sqrt(4 * error / present))
         where = "a quarter of the frequencies"

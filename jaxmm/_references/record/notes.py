@@ -1,10 +1,9 @@
 """What the user should know of a record, and of a model of it.
 
-Whether the input depends on past noise, by Granger's test of causality.
-
-The input is regressed on its own past, and then on the model's residual as well. In an
-open loop the residual adds nothing, whatever its colour; under feedback it does. The
-output would not serve in its place, as it remembers more of the input than the lags do.
+Feedback is found by Granger's test of causality. The input is regressed on its own
+past, and then on the model's residual as well. In an open loop the residual adds
+nothing, whatever its colour; under feedback it does. The output would not serve in its
+place, as it remembers more of the input than the lags do.
 """
 
 from collections.abc import Sequence
@@ -24,23 +23,26 @@ from .signals import resampled
 # Past this relative error a note says that under half of the variance is explained.
 _POOR = 0.7
 
-NOTE = (
+_FEEDBACK_NOTE = (
     "The input depends on past noise in the output, as under feedback. A model from "
     "closed-loop data can be far off, in its gain above all, however well it fits. "
     "Record in open loop, or with large changes of the set point."
 )
-INVERSE_NOTE = (
+_INVERSE_NOTE = (
     "The output follows the input at once, as a P or PI controller's input follows its "
     "output. If the data are from a closed loop, the model is the inverse of that "
     "feedback, not the plant: record with changes of the set point, or in open loop."
 )
 # The lags of the input and of the residual: enough for a PID controller and a filter.
-_OWN, _NOISE = 16, 6
-# The chance of a false alarm on ideal data, and the least share of the input's surprise
-# that the residual must explain. Less would take a slight nonlinearity for feedback.
-_CHANCE, _SHARE = 1e-6, 0.05
+_INPUT_LAGS, _RESIDUAL_LAGS = 16, 6
+# The chance of a false alarm on ideal data, and the least share of the input's
+# innovation that the residual must explain. Less would take a slight nonlinearity for
+# feedback.
+_FALSE_ALARM, _LEAST_EXPLAINED = 1e-6, 0.05
 # A residual under this share of the output cannot bias a model much.
 _NEGLIGIBLE = 1e-3
+# A model with a residual under this share may be the inverse of a controller.
+_NEARLY_EXACT = 0.05
 # With fewer moves of the input, the noise before them could agree by chance.
 _LEAST_MOVES = 30
 # The rows that are tested. More would add time, and show only weaker feedback.
@@ -71,7 +73,7 @@ def record_notes(prepared: Prepared, sought_delay: bool) -> list[str]:
             f"The record shows a dead time of about {delay:.3g} {unit}. With "
             "delay=True (--delay) in reduce, it takes no states."
         )
-    return notes + feedback_notes(fitter.reference.model, _residuals(prepared))
+    return notes + _feedback_notes(fitter.reference.model, _residuals(prepared))
 
 
 def _residuals(prepared: Prepared) -> list[Run]:
@@ -86,7 +88,7 @@ def _residuals(prepared: Prepared) -> list[Run]:
 
 
 def model_notes(fitter: Fitter, model: StateSpace, error: float) -> list[str]:
-    """Where a model with this held-out error is not to be relied on."""
+    """Notes on where a model with this held-out error is not to be relied on."""
     notes, poles = [], np.linalg.eigvals(np.asarray(model.A)) + 0j
     if error > _POOR:
         notes.append(
@@ -96,22 +98,26 @@ def model_notes(fitter: Fitter, model: StateSpace, error: float) -> list[str]:
     rates = np.log(poles + 1e-300) if model.dt else poles * fitter.step
     slow = np.abs(rates) * max(len(run.u) for run in fitter.even_runs) < 1
     if slow.any():
-        notes.append(
+        note = (
             "The model's longest time constant exceeds the record, so its steady "
             "gain is an extrapolation. Record for longer if that gain matters."
-            + " That pole may also be a drift of the sensor."
-            * (not slow.all())
         )
+        if not slow.all():
+            note += " That pole may also be a drift of the sensor."
+        notes.append(note)
     return notes
 
 
-def feedback_notes(reference: StateSpace, runs: Sequence[Run]) -> list[str]:
-    """For even runs of the inputs that vary, whose `y` is the reference's residual as a
-    share of the output's spread."""
+def _feedback_notes(reference: StateSpace, runs: Sequence[Run]) -> list[str]:
+    """A note if the record seems to be from a closed loop.
+
+    `runs` are those of `_residuals`: the inputs that vary, and the reference's residual
+    as a share of the output's spread.
+    """
     if _depends_on_noise(runs):
-        return [NOTE]
-    exact = deviations([run.y for run in runs]).max() < 0.05
-    return [INVERSE_NOTE] if exact and _is_inverse_controller(reference) else []
+        return [_FEEDBACK_NOTE]
+    exact = deviations([run.y for run in runs]).max() < _NEARLY_EXACT
+    return [_INVERSE_NOTE] if exact and _is_inverse_controller(reference) else []
 
 
 def _is_inverse_controller(model: StateSpace) -> bool:
@@ -127,18 +133,19 @@ def _is_inverse_controller(model: StateSpace) -> bool:
 
 
 def _depends_on_noise(runs: Sequence[Run]) -> bool:
+    """Whether Granger's test shows any input to depend on the past residual."""
     # After a blow the force sensor picks up the ringing, which is no feedback.
-    runs = [run for run in runs if len(run.u) > 2 * _OWN and not is_blow(run.u)]
+    runs = [run for run in runs if len(run.u) > 2 * _INPUT_LAGS and not is_blow(run.u)]
     if not runs or deviations([run.y for run in runs]).max() < _NEGLIGIBLE:
         return False
     scale, rows = deviations([run.u for run in runs]), []
     for run in runs:
         signals = np.hstack([centred(run.u) / (scale + 1e-300), centred(run.y)])
-        windows = sliding_window_view(signals, _OWN + 1, axis=0)
+        windows = sliding_window_view(signals, _INPUT_LAGS + 1, axis=0)
         rows.append(windows[:: 1 + len(windows) * len(runs) // _MOST_ROWS])
     u, errors = np.split(np.concatenate(rows), [len(scale)], axis=1)
     own = np.column_stack([u[..., :-1].reshape(len(u), -1), np.ones(len(u))])
-    noise = errors[..., -_NOISE:].reshape(len(u), -1)
+    noise = errors[..., -_RESIDUAL_LAGS:].reshape(len(u), -1)
     for now, before in zip(u[..., -1].T, u[..., -2].T, strict=True):
         # Changes of the set point would hide the controller's answer to the noise.
         moves = np.abs(now - before)
@@ -151,7 +158,7 @@ def _depends_on_noise(runs: Sequence[Run]) -> bool:
 
 
 def _explains(own: np.ndarray, noise: np.ndarray, target: np.ndarray) -> bool:
-    """The F-test for `noise` as regressors beside `own`."""
+    """Whether, by the F-test, `noise` explains more of the target than `own` does."""
     both, added = np.hstack([own, noise]), noise.shape[1]
     if (spare := len(target) - both.shape[1]) < 2 * added:
         return False
@@ -160,4 +167,4 @@ def _explains(own: np.ndarray, noise: np.ndarray, target: np.ndarray) -> bool:
         for x in (own, both)
     )
     chance = scipy.special.fdtrc(added, spare, (before / after - 1) * spare / added)
-    return bool(after < (1 - _SHARE) * before and chance < _CHANCE)
+    return bool(after < (1 - _LEAST_EXPLAINED) * before and chance < _FALSE_ALARM)

@@ -1,12 +1,13 @@
 """A record, its reference, and its best models. `reduce` takes these steps:
 
-1. `preparation` deals with the flaws of the log, and `excitation` refuses a record that
-   cannot determine a model of the order asked for.
+1. `preparation` deals with the flaws of the log, with the help of `delay` and `drift`.
+   `excitation` refuses a record that cannot determine a model of the order asked for.
 2. `holdout` sets part of it aside, fits the rest, and simulates the part. That gives
    the error to report and, if none is given, the order.
-3. `fitter` fits the whole record, by `_fitting` on its `spectrum`: once at the order
+3. `fitter` fits the whole record, by `_fitting` on its spectrum: once at the order
    asked for, and once with every significant state. The second fit is the reference,
    whose moments are taken as the record's.
+4. `rest` gives the operating point, and `notes` what the user should be told.
 
 The criterion is the output error, that of a free simulation, not of a prediction. It
 needs no model of the noise, and is consistent if the noise is independent of the input.
@@ -26,7 +27,7 @@ from ..._core.metadata import Metadata
 from ..._core.points import Points
 from ..._core.splitting import Parts
 from ..._core.statespace import StateSpace
-from ..._fitting.orders import NEGLIGIBLE_ERROR, lowest_tying_order
+from ..._fitting.orders import NEGLIGIBLE_ERROR, TIE, lowest_tying_order
 from ..._plants.notes import notes_of
 from ..._plants.record import Record
 from ..reference import DelaySearch, ExcitedBand, RecordFit, Reference, Uncertainty
@@ -42,10 +43,12 @@ from .simulation import simulate
 
 # The highest order that is tried if none is given. A step of a fit costs its square.
 _HIGHEST_CHOSEN = 64
+# The least share by which another model may be worse than the best, and still tie.
+_LEAST_OVERFIT = 0.005
 
 
 class FittedRecord:
-    """A record with its fits, each made when first needed. It gives `RecordFits`.
+    """A record with its fits, each made when first needed. It implements `RecordFits`.
 
     `hold` and `discrete` are those of `Fit`.
     """
@@ -53,12 +56,12 @@ class FittedRecord:
     def __init__(
         self, record: Record, hold: Hold, discrete: bool, delay: DelaySearch | None
     ) -> None:
-        self._given: tuple[Record, Hold, bool] = record, hold, discrete
-        self._delay = delay
+        self._record, self._delay = record, delay
+        self._prepare = functools.partial(prepared, record, hold, discrete)
 
     def reference(self) -> Reference:
         """The model with every state that the record gives evidence of."""
-        self._require(1)
+        self._require(order=1)
         fitter = self._fitter
         fitted, highest = fitter.reference, excited_angle(fitter.search.fine)
 
@@ -116,7 +119,9 @@ class FittedRecord:
         if host_error(best, other) > error + NEGLIGIBLE_ERROR:
             return False
         # The best model has fitted some noise, so another may be that much worse.
-        overfit = np.clip(self._fitter.model(best.order).overfit, 0.005, 0.1)
+        overfit = np.clip(
+            self._fitter.model(best.order).overfit, _LEAST_OVERFIT, TIE - 1
+        )
         return bool(self._simulation_error(other) <= (1 + overfit) * error + 1e-9)
 
     def held_out_order(self) -> int:
@@ -139,14 +144,14 @@ class FittedRecord:
     @functools.cached_property
     def _prepared(self) -> Prepared:
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            found = prepared(*self._given, self._delay)
+            found = self._prepare(self._delay)
             if self._delay is None or self._delay.tol is None:
                 return found
             # A low order's delay stands in for states, and would hinder a higher one.
             error = Holdout(found.fitter).trial(found.delay.order)[1].error
             if error <= self._delay.tol:
                 return found
-            return prepared(*self._given, DelaySearch(order=None))
+            return self._prepare(DelaySearch(order=None))
 
     @property
     def _fitter(self) -> Fitter:
@@ -159,9 +164,10 @@ class FittedRecord:
     @functools.cached_property
     def _notes(self) -> tuple[str, ...]:
         found = record_notes(self._prepared, sought_delay=self._delay is not None)
-        return (*notes_of(self._given[0]), *found)
+        return (*notes_of(self._record), *found)
 
     def _require(self, order: int) -> None:
+        """Refuse an order that the record cannot determine."""
         if missing := shortfall(self._fitter.record, self._fitter.even_runs, order):
             raise InputError(missing)
 
@@ -170,13 +176,14 @@ class FittedRecord:
         return summary(record, simulate(model, record, self._fitter.hold)).error
 
     def _as_logged(self, validation: Validation) -> Validation:
+        """The validation on the samples that the user gave, and on no others."""
         if self._prepared.added:
             return _without_first_samples(validation)
         return validation
 
 
 def _without_first_samples(validation: Validation) -> Validation:
-    """Less the sample that was added before each step, if it is of whole runs."""
+    """The validation less the sample added before each run, if it has those."""
     starts, times = validation.starts, validation.times
     if times[0] > 0:
         return validation

@@ -1,18 +1,12 @@
-"""A start from rest, for records whose input is over almost as soon as they begin.
+"""Where the plant rested before a record began, and what follows from that.
 
-A blow or a step in the first samples leaves the same trace as an initial state, so the
-poles are well determined and B is not. Rest settles it, if the data allow rest: the
-transient term is then t = −Σ Aᵏ B u(N − 1 − k), which is linear in B.
+- An input that is constant throughout says nothing, unless it was stepped to that level
+  at the first sample. `with_first_step` then adds one sample before that, at rest.
+- A blow or a step in the first samples leaves the same trace as an initial state, so
+  the poles are well determined and B is not. `at_rest` settles B by a start from rest.
+- `operating_point` gives the levels for which y0 + model(u − u0) follows the record.
 
-Step tests and blows: what the input did before the record began.
-
-An input that is constant throughout says nothing, unless it was stepped to that level
-at the first sample. The record then gets one sample before that, at rest.
-
-The operating point: levels for which y0 + model(u − u0) follows the record.
-
-Any point on the model's steady-state line gives the same response in the end. The one
-at which the plant rested before the record gives it from the start.
+All three take the input's earlier level from `rest_levels`.
 """
 
 import math
@@ -39,30 +33,37 @@ _REMEDY = (
 )
 # An output whose neighbouring samples correlate less than this is noise, not the
 # response to a step. More would refuse noisy step tests.
-_RESPONDS = 0.3
+_LEAST_CORRELATION = 0.3
+# An input moves where it changes by this share of its range. A smaller change is noise.
+MOVE = 0.2
 
 # The share of the input's effect that an initial state cannot mimic: below the first,
 # rest is worth a try, and below the second there is little else to go by.
 _DISTINCT, _MIMICKED = 0.7, 0.2
 # A free initial state also absorbs what the order leaves out, so its squared error must
 # be lower by this factor. More would force rest on records that did not start there.
-_MARGIN = 1.1
+_FREE_STATE_GAIN = 1.1
 # With this relative uncertainty, the B of a free initial state is of no use.
 _UNCERTAIN = 0.1
 # With this many samples before the input moves, rest is seen and not assumed.
-_QUIET = 20
+_QUIET_SAMPLES = 20
 
 # A less likely level must lower the squared error by this factor. Less would trade the
 # level that the user set for one that fits the noise.
-_CLEARLY = 1.1
-# The same before a step, where another level could also make up for a missing state.
-_AGAINST_REST = 3.0
-# The samples that are simulated. More would add time, and next to no accuracy.
+_OTHER_LEVEL_GAIN = 1.1
+# This factor serves before a step, where another level could also make up for a missing
+# state.
+_OTHER_LEVEL_GAIN_IN_STEP = 3.0
+# The most samples that are simulated for the operating point. More would add time, and
+# next to no accuracy.
 _MOST_SAMPLES = 100_000
 
 
 def with_first_step(record: Record) -> tuple[Record, bool, list[str]]:
-    """The record, whether it has gained a sample before the first, and notes."""
+    """The record with a sample at rest before any step at its first sample.
+
+    It also returns whether a sample was added, and notes on what was assumed.
+    """
     still, notes = constant([run.u for run in record.runs]), []
     firsts, assumed = np.array([run.u[0] for run in record.runs]), record.u0 is None
     stepped = still & np.any(firsts != (0 if record.u0 is None else record.u0), axis=0)
@@ -99,10 +100,13 @@ def with_first_step(record: Record) -> tuple[Record, bool, list[str]]:
 
 
 def _responds(record: Record) -> bool:
+    """Whether some output is smooth enough to be the response to a step."""
     outputs = (centred(bridged(run.y)) for run in record.runs)
     outputs = (y / (np.abs(y).max(axis=0) + 1e-300) for y in outputs)
     return not record.period and any(
-        np.any(np.abs(np.sum(y[1:] * y[:-1], 0)) >= _RESPONDS * np.sum(y**2, 0))
+        np.any(
+            np.abs(np.sum(y[1:] * y[:-1], 0)) >= _LEAST_CORRELATION * np.sum(y**2, 0)
+        )
         for y in outputs
     )
 
@@ -127,7 +131,7 @@ def has_few_moves(u: np.ndarray) -> bool:
     """Whether the input is a few steps or blows, and still for most of the time."""
     edges = np.linspace(0, len(u) - 1, min(17, len(u))).astype(int)
     spans = np.array([np.ptp(u[a : b + 1], axis=0) for a, b in pairwise(edges)])
-    return bool(np.mean(np.any(spans > 0.2 * np.ptp(u, axis=0), axis=1)) < 0.3)
+    return bool(np.mean(np.any(spans > MOVE * np.ptp(u, axis=0), axis=1)) < 0.3)
 
 
 def is_blow(u: np.ndarray) -> bool:
@@ -169,6 +173,7 @@ def _tied(
 def _from_rest(
     problem: Problem, free: Solution, matrix: np.ndarray, maps: list[np.ndarray]
 ) -> Solution:
+    """The solution with the B and D that are best for a start from rest."""
     spectrum, order = problem.samples, free.pair.order
 
     def solved(factors: Multipliers) -> Solution:
@@ -187,8 +192,10 @@ def at_rest(
     free: Solution,
     feedthrough: bool | None,
 ) -> tuple[Solution, int] | None:
-    """`free` refitted from rest, and the index of the level that it rested at; or None
-    if the data settle B without that.
+    """The solution `free` refitted from rest, and the index of the level of that rest.
+
+    From rest, the transient term is t = −Σ Aᵏ B u(N − 1 − k), which is linear in B.
+    None is returned if the data settle B without that, or rule it out.
 
     `radius` is `pole_radius`. For each level, the likelier first, `departures` holds
     the inputs of each experiment less that level. `feedthrough` is as in `MultiStart`.
@@ -206,13 +213,13 @@ def at_rest(
     share = np.min(shares.reshape(-1, order) @ weights) / (weights.sum() or 1.0)
     if share > _DISTINCT:
         return None
-    margin = _MARGIN if share < _MIMICKED else 1.0
+    margin = _FREE_STATE_GAIN if share < _MIMICKED else 1.0
     count, fits = effective_equations(spectrum, free), []
     for index, u in enumerate(departures):
         inputs = [each[: transformed_length(len(each))] for each in u]
-        tied = _tied(free, radius, grams, inputs)
-        rich = _from_rest(problem, free, *tied)
-        plain = _from_rest(problem._replace(feedthrough=False), free, *tied)
+        matrix, maps = _tied(free, radius, grams, inputs)
+        rich = _from_rest(problem, free, matrix, maps)
+        plain = _from_rest(problem._replace(feedthrough=False), free, matrix, maps)
         keep = feedthrough
         if keep is None:
             keep = is_better(rich.cost, plain.cost, rich.D.size + 1, count)
@@ -223,7 +230,11 @@ def at_rest(
     variance = free.cost / count * np.sum(1 / values)
     if share > _MIMICKED or variance < _UNCERTAIN**2 * energy(free.B):
         return None
-    return (fits[-1], 1) if _MARGIN * fits[-1].cost < fits[0].cost else (fits[0], 0)
+    return (
+        (fits[-1], 1)
+        if _FREE_STATE_GAIN * fits[-1].cost < fits[0].cost
+        else (fits[0], 0)
+    )
 
 
 def rest_notes(
@@ -231,7 +242,7 @@ def rest_notes(
 ) -> tuple[str, ...]:
     """The note on a fit from rest at these levels, unless the record shows it."""
     quiet = (
-        np.all(np.abs(run.u[:_QUIET] - level) <= 0.05 * np.ptp(run.u, axis=0))
+        np.all(np.abs(run.u[:_QUIET_SAMPLES] - level) <= 0.05 * np.ptp(run.u, axis=0))
         for run, level in zip(runs, levels, strict=True)
     )
     if all(quiet):
@@ -247,7 +258,11 @@ def rest_notes(
 
 
 def operating_point(model: StateSpace, record: Record, hold: Hold) -> Metadata:
-    """The levels in the record's first experiment."""
+    """The levels u0 and y0 in the record's first experiment.
+
+    Any point on the model's steady-state line gives the same response in the end. The
+    one at which the plant rested before the record gives it from the start.
+    """
     if record.period:
         return Metadata(u0=record.u.mean(axis=0), y0=np.nanmean(record.y, axis=0))
     run = record.runs[0].cut(slice(_MOST_SAMPLES))
@@ -274,7 +289,7 @@ def operating_point(model: StateSpace, record: Record, hold: Hold) -> Metadata:
         fitted = np.clip(mean - shift, 2 * low - high, 2 * high - low)
         usual = min([(low + high) / 2, mean, 0 * mean, u0, *others], key=cost)
         is_step = has_few_moves(u)
-        factor = _AGAINST_REST if is_step else _CLEARLY
+        factor = _OTHER_LEVEL_GAIN_IN_STEP if is_step else _OTHER_LEVEL_GAIN
         if not is_step or factor * cost(usual) < cost(u0):
             u0 = usual
         if factor * cost(fitted) < cost(u0):

@@ -1,10 +1,8 @@
-"""Signals on other grids: even ones for the Fourier transform, and delayed ones.
-
-A record as samples of a transfer function: its discrete Fourier transform.
+"""A record's signals on an even grid, and their discrete Fourier transform.
 
 The transform of a finite record obeys Y = C (z − A)⁻¹ (B U + z t) + D U exactly, where
 the transient term t is the first state less the last. By Parseval's theorem the misfit
-here is the simulation error from the best initial state, and leaving out the zero
+there is the simulation error from the best initial state, and leaving out the zero
 frequency leaves out all offsets. Unlike a simulation, its cost does not grow with the
 record once neighbouring frequencies are merged.
 """
@@ -22,8 +20,8 @@ from ..._plants.record_times import EVEN
 # With a greater share of its grid missed, a record counts as unevenly sampled.
 _MISSED = 0.2
 
-# A longer experiment loses up to 2% of its end to reach a length that is quick to
-# transform: an awkward length would take several times the memory.
+# An experiment with more samples than this loses up to 2% of its end to reach a length
+# that is quick to transform: an awkward length would take several times the memory.
 _TRIMMED_FROM = 2_000_000
 # Where the input's density is below this share of its largest, noise hides a plant.
 _EXCITED = 1e-4
@@ -44,11 +42,8 @@ def on_grid(record: Record, hold: Hold) -> Record:
     runs = []
     for run, times, places in zip(record.runs, clocks, rows, strict=True):
         fits = np.abs(times - dt * places).max() <= 2 * EVEN * dt
-        if (
-            not fits
-            or np.diff(places).min() < 1
-            or places[-1] * (1 - _MISSED) > len(times)
-        ):
+        too_sparse = places[-1] * (1 - _MISSED) > len(times)
+        if not fits or np.diff(places).min() < 1 or too_sparse:
             return record
         u, y = (np.full((int(places[-1]) + 1, x.shape[1]), np.nan) for x in run[:2])
         u[places.astype(int)], y[places.astype(int)] = run.u, run.y
@@ -94,7 +89,7 @@ def bridged(signal: np.ndarray) -> np.ndarray:
 
 
 def held(signal: np.ndarray) -> np.ndarray:
-    """The signal with the value before each missing sample, or else the first."""
+    """The signal with each missing sample set to the one before, or to the first."""
     if not (missing := np.isnan(signal)).any():
         return signal
     rows = np.where(
@@ -123,7 +118,7 @@ def longest_run(runs: Sequence[Run], period: int | None) -> int:
 
 
 def pole_radius(length: int) -> float:
-    """The fit is in z / radius, so that its poles stay strictly inside the unit circle.
+    """The largest radius of a fitted pole. The fit is in z divided by this.
 
     Over `length` samples a pole at this radius fades by 0.01%, which biases no fit.
     """
@@ -138,16 +133,16 @@ def transformed_length(samples: int) -> int:
 
 
 def transform(runs: Sequence[Run], period: int | None) -> Samples:
-    """The spectrum of evenly sampled experiments; unit variance has energy 1."""
+    """The spectrum of even experiments, in which unit variance has the energy 1."""
     inputs, total = runs[0].u.shape[1], sum(period or len(run.u) for run in runs)
     radius, blocks = pole_radius(longest_run(runs, period)), []
     for run in runs:
         length = period or transformed_length(len(run.u))
         z = np.exp(2j * np.pi / length * np.arange(1, length // 2 + 1))
-        u, y = (_coefficients(x, length, period is not None) for x in run[:2])
+        u, y = (_coefficients(x, length, periodic=period is not None) for x in run[:2])
         u = u if period else np.vstack([u, z * np.sqrt(length)])
         weights = np.full(len(z), np.sqrt(2 / (length * total)))
-        weights[-1] /= np.sqrt(2 - length % 2)  # Nyquist's has no conjugate
+        weights[-1] /= np.sqrt(2 - length % 2)  # the Nyquist line has no conjugate
         blocks.append(Block(z / radius, (u * weights)[:, None], (y * weights)[:, None]))
     if period:
         u, y = np.hstack([b.u for b in blocks]), np.hstack([b.y for b in blocks])
@@ -166,7 +161,7 @@ def excited_angle(spectrum: Samples) -> float:
     angles = np.concatenate([np.abs(np.angle(block.z)) for block in spectrum.blocks])
     inputs = [block.u[: spectrum.inputs] for block in spectrum.blocks]
     powers = np.hstack([np.sum(np.abs(u) ** 2, axis=1) for u in inputs])
-    # Thirds of an octave, over which the lines of a periodic input even out.
+    # The bands are thirds of an octave, over which a periodic input's lines even out.
     bands = np.floor(3 * np.log2(np.pi / angles) + 1e-9).astype(int)
     densities = np.array([np.bincount(bands, power) for power in powers])
     densities *= 2 ** (np.arange(densities.shape[1]) / 3)
@@ -178,7 +173,8 @@ def split_frequencies(spectrum: Samples) -> tuple[Samples, Samples]:
     """Three of every four neighbouring frequencies, and the fourth."""
     parts: tuple[list[Block], list[Block]] = [], []
     for block in spectrum.blocks:
-        # Drawn, since a regular comb may coincide with the zeros of a step's spectrum.
+        # They are drawn at random, since a regular comb may coincide with the zeros of
+        # a step's spectrum.
         chosen = np.random.default_rng(0).integers(4, size=len(block.z) // 4 + 1)
         index = np.arange(len(block.z))
         held = index % 4 == chosen[index // 4]

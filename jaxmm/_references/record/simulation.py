@@ -3,11 +3,9 @@
 Those enter ŷ = forced response + C Aᵏ x₀ + offset linearly. Their least-squares problem
 is solved by a QR factorization that is updated a chunk at a time, in bounded memory.
 
-Exact simulation over uneven time steps, and a last descent that uses it.
-
-A matrix exponential for each step would cost the cube of the order. In modal form each
-mode is a scalar recursion x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u dt. The descent is SciPy's
-trust-region method, with B, D and the initial states projected out.
+Over uneven time steps, a matrix exponential for each step would cost the cube of the
+order. In modal form each mode is a scalar recursion x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u
+dt, which is exact too. `polished` uses that for a last descent at the true times.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -27,20 +25,25 @@ from ..._plants.record import Record, Run, centred, deviations
 
 # The number of samples whose free response is in memory at once.
 _CHUNK = 2**14
-# More would bias the initial state; less would let it follow noise where unseen.
+# The weight, relative to the noise, that keeps the transient small where samples are
+# missing.
+# More would bias the initial state, and less would let it follow noise there.
 _RIDGE = 0.3
 
-# Yields the response to each initial state, in chunks of (samples, outputs, states).
-Free = Callable[[], Iterator[np.ndarray]]
-
-# The most samples × regressors × parameters for which the descent is worth its time.
+# The most samples × regressors × parameters for which `polished` is worth its time.
 _AFFORDABLE = 2e7
+
+# Yields the response to each initial state, in chunks of (samples, outputs, states).
+_FreeResponse = Callable[[], Iterator[np.ndarray]]
 
 
 def simulate(
     model: StateSpace, record: Record, hold: Hold, known: float = 1.0
 ) -> list[np.ndarray]:
-    """ŷ in each experiment, whose first `known` share sets state and offsets."""
+    """The outputs ŷ in each experiment.
+
+    The initial state and the offsets are fitted to the first share `known` of each.
+    """
     spread = deviations([run.y for run in record.runs])
     scale = np.where(spread > 0, spread, 1.0)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -70,7 +73,8 @@ def _scaled(
     return discretize(system, step or 1.0, hold) if sampled else system
 
 
-def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, Free]:
+def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, _FreeResponse]:
+    """The forced and the free response on even time steps."""
     A, _, C, _ = system
     table, power = observability(A, C, min(len(run.u), _CHUNK))
 
@@ -83,7 +87,10 @@ def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, Free]:
     return np.asarray(run_recursion(system, run.u, np.zeros(len(A)))), free
 
 
-def _uneven(system: Quadruple, run: Run, hold: Hold) -> tuple[np.ndarray, Free]:
+def _uneven(
+    system: Quadruple, run: Run, hold: Hold
+) -> tuple[np.ndarray, _FreeResponse]:
+    """The forced and the free response on uneven time steps."""
     A, B, C, D = system
     poles, right, left, *_ = modes(A, C)
     forced, times = run.u @ D.T, np.asarray(run.times)
@@ -100,6 +107,7 @@ def _uneven(system: Quadruple, run: Run, hold: Hold) -> tuple[np.ndarray, Free]:
 
 
 def _fitted(system: Quadruple, run: Run, hold: Hold, known: int) -> np.ndarray:
+    """The outputs in one run, with state and offsets fitted to `known` samples."""
     # Any level will do, as offsets are free; the mean keeps rounding small.
     run = run._replace(u=centred(run.u))
     even = run.times is None
@@ -136,7 +144,9 @@ def _fitted(system: Quadruple, run: Run, hold: Hold, known: int) -> np.ndarray:
     noise = abs(factor[-1, -1]) / np.sqrt(run.y.size) + 1e-8
     factor = np.vstack([factor, _RIDGE * noise * unseen])
     sizes = np.abs(factor[:, :-1]).max(axis=0) + 1e-300
-    weights = np.linalg.lstsq(factor[:, :-1] / sizes, factor[:, -1], 1e-13)[0] / sizes
+    weights = (
+        np.linalg.lstsq(factor[:, :-1] / sizes, factor[:, -1], rcond=1e-13)[0] / sizes
+    )
     for regressors, part in chunks():
         forced[part] += (regressors @ weights).reshape(-1, outputs)
     return forced
@@ -186,7 +196,7 @@ def _regress(
         paths = np.real(np.tensordot(filtered(poles, run, hold), residues, (0, 0)))
         paths = paths.reshape(inputs + 1, -1, order)
         own = np.hstack([paths[-1], np.tile(identity, (len(run.u), 1))])
-        direct = [np.kron(run.u, identity)] * feedthrough
+        direct = [np.kron(run.u, identity)] if feedthrough else []
         shared = np.hstack([*paths[:-1], *direct, run.y.reshape(-1, 1)])
         basis = np.linalg.qr(own)[0]
         rows.append(shared - basis @ (basis.T @ shared))
@@ -207,7 +217,11 @@ def is_affordable(runs: Sequence[Run], order: int) -> bool:
 def polished(
     system: Quadruple, runs: Sequence[Run], hold: Hold, feedthrough: bool
 ) -> Quadruple:
-    """The nearest minimum of the error at the true times, whose steps are near 1."""
+    """The nearest minimum of the error at the true times, whose steps are near 1.
+
+    The descent is SciPy's trust-region method, with B, D and the initial states
+    projected out. The model keeps a D only if the BIC is for it.
+    """
     import scipy.optimize  # slow to import, and seldom needed
 
     A, _, C, _ = system
@@ -219,17 +233,20 @@ def polished(
         return A + injection @ C, C + (mixing @ C if outputs > 1 else 0)
 
     def residual(step: np.ndarray) -> np.ndarray:
-        pair = moved(step)
-        if step.any() and np.real(np.linalg.eigvals(pair[0])).max() > -slowest:
+        A, C = moved(step)
+        if step.any() and np.real(np.linalg.eigvals(A)).max() > -slowest:
             return np.full(sum(run.y.size for run in runs), 1e3)
-        return _regress(*pair, runs, hold, feedthrough)[1]
+        return _regress(A, C, runs, hold, feedthrough)[1]
 
     start = np.zeros((order + outputs) * outputs)
     step = scipy.optimize.least_squares(
         residual, start, max_nfev=20, ftol=1e-4, gtol=1e-15
     ).x
-    (rich, less), (plain, more) = (
-        _regress(*moved(step), runs, hold, d) for d in (feedthrough, False)
+    A, C = moved(step)
+    rich, rich_residual = _regress(A, C, runs, hold, feedthrough)
+    plain, plain_residual = _regress(A, C, runs, hold, feedthrough=False)
+    rich_cost, plain_cost = (
+        float(np.mean(x**2)) for x in (rich_residual, plain_residual)
     )
-    costs = float(np.mean(less**2)), float(np.mean(more**2))
-    return rich if is_better(*costs, rich[3].size + 1, len(less)) else plain
+    parameters, count = rich[3].size + 1, len(rich_residual)
+    return rich if is_better(rich_cost, plain_cost, parameters, count) else plain
