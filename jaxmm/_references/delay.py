@@ -193,7 +193,7 @@ def _bisect(
 def _best_within(
     fits: AbstractDelayFits, bracket: Bracket, grid: Grid, feedthrough: bool
 ) -> DelayedFit:
-    """The best of new fits in the bracket, by Brent's method or at whole spacings."""
+    """The best fit in the bracket, by Brent's method or at whole spacings."""
     from scipy.optimize import minimize_scalar  # which is slow to import
 
     start, low, high = bracket.start, max(bracket.low, 0.0), bracket.high
@@ -203,7 +203,8 @@ def _best_within(
         counts = range(math.ceil(low / spacing), last + 1)
         ends = (fits.refit(start, spacing * count, feedthrough) for count in counts)
         return min(ends, key=_cost)
-    met: list[DelayedFit] = []
+    # Each fit starts from the best so far that has the same choice of D.
+    met = [start] if feedthrough == fits.feedthrough else []
 
     def cost(delay: float) -> float:
         best = min(met, key=_cost, default=start)
