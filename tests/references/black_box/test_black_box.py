@@ -119,6 +119,44 @@ def test_the_amplitude_is_found_between_rounding_and_nonlinearity(run, within):
     assert error(jaxmm.reduce(jaxmm.BlackBox(run, DT), 3).model) < within
 
 
+def test_the_amplitude_is_bisected_below_one_that_fails():
+    def run(u):
+        return np.round(held()(u), 4) if np.abs(u).max() < 5 else np.nan * u
+
+    result = jaxmm.reduce(jaxmm.BlackBox(run, DT), 3)
+    assert error(result.model) < 1e-3
+    assert any("tried in vain" in note for note in result.notes)
+
+
+def test_a_response_that_is_rounded_away_gets_a_higher_step():
+    box = jaxmm.BlackBox(lambda u: np.round(held()(u)), DT)
+    assert error(jaxmm.reduce(box, 3).model) < 1e-4 and box.runs <= 10
+
+
+def test_a_drift_at_rest_is_subtracted():
+    def run(u):
+        return held()(u) + 1e-5 * np.arange(len(u))[:, None]
+
+    result = jaxmm.reduce(jaxmm.BlackBox(run, DT), 3)
+    assert error(result.model) < 1e-6
+    assert any("do not come to rest" in note for note in result.notes)
+
+
+def test_a_given_length_is_checked_under_rounding():
+    box = jaxmm.BlackBox(lambda u: np.round(held()(u), 4), DT, amplitude=1.0)
+    assert error(jaxmm.reduce(box, 3, method=jaxmm.Experiment(60)).model) < 1e-3
+    with pytest.raises(jaxmm.ReductionError, match="longer impulse_time"):
+        jaxmm.reduce(box, 3, method=jaxmm.Experiment(6))
+
+
+def test_feedthrough_behind_a_dead_time_is_kept():
+    plant = scipy.signal.tf2ss([2, 1], [1, 1])
+    box = jaxmm.BlackBox(lambda u: held(plant)(np.pad(u, ((9, 0), (0, 0)))[:-9]), DT)
+    result = jaxmm.reduce(box, 1, delay=True)
+    assert (result.delay, result.model.D.item()) == pytest.approx((9 * DT, 2))
+    assert error(result.model, plant) < 1e-6
+
+
 def test_several_channels_in_their_own_units():
     rng = np.random.default_rng(0)
     A = np.diag([-0.2, -1, -1, -3.0]) + np.diag([0, 4, 0], 1) - np.diag([0, 4, 0], -1)
@@ -218,6 +256,7 @@ def _fails(y):
         (lambda y: y.T, jaxmm.InputError, "Transpose"),
         (lambda y: y[1:], jaxmm.InputError, "a row for each row of u"),
         (lambda y: np.hstack([y, y]), jaxmm.InputError, "2 outputs"),
+        (lambda y: [y, y[1:]], jaxmm.InputError, "returned a list"),
         (lambda y: None, jaxmm.InputError, "returned None"),
     ],
 )

@@ -155,6 +155,15 @@ def test_uneven_steps():
     assert miss(PLANT, jaxmm.reduce(record, 4).model) < 1e-4
 
 
+def test_uneven_steps_under_a_linear_hold():
+    rows = np.cumsum(np.random.default_rng(4).integers(7, 14, 400))
+    fine = 0.01 * np.arange(rows[-1] + 1)
+    u = np.interp(fine, fine[rows], WHITE[:400])
+    y = scipy.signal.lsim((*oracles.matrices(PLANT), 0), u, fine)[1]
+    record = Record(u[rows], y[rows], times=fine[rows])
+    assert miss(PLANT, jaxmm.reduce(record, 4, method=Fit(hold="linear")).model) < 1e-4
+
+
 def test_a_long_record_loses_nothing_to_merged_bands():
     u = np.random.default_rng(5).normal(size=400_000)
     numerator, denominator = scipy.signal.ss2tf(*sampled(PLANT))

@@ -71,6 +71,29 @@ def test_dead_time_in_seconds_and_in_samples(dt, delay, expected):
     assert jaxmm.validate(undelayed, record).error > 0.5
 
 
+def test_feedthrough_behind_a_dead_time():
+    record = Record(WHITE, lagged([1, 2], [2, 1], WHITE, delay=0.7), DT)
+    result = jaxmm.reduce(record, 1, delay=True)
+    assert (result.delay, result.model.D.item()) == pytest.approx((0.7, 0.5))
+    assert steady_gain(result.model) == pytest.approx(2)
+
+
+def test_dead_time_in_periodic_data():
+    u = np.tile(WHITE[:200], 4)
+    y = lagged([2], [1, 1], u, delay=1.25)
+    u, y = (x[-400:].reshape(2, 1, 1, 200).T for x in (u, y))
+    result = jaxmm.reduce(Record(u, y, DT), 1, delay=True)
+    assert result.delay == pytest.approx(1.25, abs=0.02 * DT)
+    assert steady_gain(result.model) == pytest.approx(2, rel=1e-3)
+
+
+def test_dead_time_is_sought_again_without_the_outliers():
+    y = lagged([2], [1, 1], WHITE, delay=2.3) + 0.002 * WHITE[::-1]
+    y[[100, 301, 450]] += 0.5
+    result = jaxmm.reduce(Record(WHITE, y, DT), 1, delay=True)
+    assert noted(result, "3 of 600") and result.delay == pytest.approx(2.3, abs=1e-3)
+
+
 def test_the_operating_point_is_where_the_plant_rested():
     result = jaxmm.reduce(Record(WHITE + 7, lagged([2], [1, 1], WHITE) - 3, DT), 1)
     assert (result.u0[0], result.y0[0]) == pytest.approx((7, -3))

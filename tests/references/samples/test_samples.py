@@ -153,6 +153,13 @@ def test_a_delay_is_found_under_noise(delay, order):
     assert result.error == pytest.approx(rms_error(plant, whole))
 
 
+def test_a_delay_in_discrete_time():
+    z = np.exp(0.1j * W)
+    plant = FrequencyResponse(W, z**-12 * (z + 0.3) / (z - 0.8), dt=0.1)
+    result = jaxmm.reduce(plant, 1, delay=True)
+    assert (result.delay, result.model.A.item()) == pytest.approx((1.2, 0.8), rel=1e-5)
+
+
 def test_functions_of_s():
     lag = jaxmm.reduce(lambda s: np.exp(-2 * s) / (s + 1), 1, delay=True)
     assert (lag.delay, lag.model.A.item()) == pytest.approx((2, -1), rel=1e-6)

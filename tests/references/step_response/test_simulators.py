@@ -124,6 +124,23 @@ def test_a_spring_that_is_nonlinear_in_small_units(size):
     assert_allclose(response(plant), 1 / (S * S + S + 2), rtol=1e-7)
 
 
+def test_the_amplitude_rises_above_the_rounding_of_an_offset():
+    plant = jaxmm.Simulator(lambda t, x, u: u - x, lambda t, x, u: x + 1e8, [0.0])
+    assert_allclose(response(plant), 1 / (S + 1), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "field, kind, message",
+    [
+        (lambda t, x, u: 0 * u - x, jaxmm.ReductionError, "do not move"),
+        (lambda t, x, u: u - jnp.sqrt(x - 1), jaxmm.InputError, "NaN or infinity"),
+    ],
+)
+def test_a_simulator_with_no_response_is_refused(field, kind, message):
+    with pytest.raises(kind, match=message):
+        response(jaxmm.Simulator(field, lambda t, x, u: x, [0.0]))
+
+
 class State(NamedTuple):
     speed: float
     angle: float

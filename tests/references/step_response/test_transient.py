@@ -84,6 +84,16 @@ def test_discrete_time():
     assert reference_miss(StepResponse(plant), plant) < 1e-8
 
 
+def test_discrete_time_with_a_given_length_and_noise():
+    plant, at = jaxmm.StateSpace(0.9, 1, 1, dt=1), jaxmm.Points(2.0)
+    method = jaxmm.Experiment(impulse_time=300, noise=80, key=jax.random.key(0))
+    found = jaxmm.moments(plant, at, method).direct.item()
+    assert found == pytest.approx(1 / (2 - 0.9), rel=1e-3)
+    with pytest.raises(jaxmm.ReductionError, match="longer impulse_time"):
+        slow = jaxmm.StateSpace(0.999, 1, 1, dt=1)
+        jaxmm.moments(slow, at, jaxmm.Experiment(impulse_time=64))
+
+
 def test_a_faint_fast_plant_keeps_its_feedthrough_and_mass():
     A, B, C = oracles.matrices(SMALL)
     E, D = np.diag(np.arange(1.0, 7)), np.arange(6.0).reshape(3, 2)
@@ -164,6 +174,20 @@ def test_a_sweep_returns_the_models_that_it_scored():
     reference = bind(plant, method).reference.stable
     errors = [oracles.h2_error(reference, model) for model in table.models]
     np.testing.assert_allclose(errors, table.error[np.array(table.best)], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_reference_is_fitted_under_a_vmap_over_keys():
+    plant = jaxmm.StateSpace(-1.0, 1.0, 2.0)
+
+    def gain(key):
+        noise = OutputNoise(60.0, key)
+        model = StepResponse(plant, noise=noise).reference().stable
+        return (model.C @ jnp.linalg.solve(-model.A, model.B))[0, 0]
+
+    gains = jax.vmap(gain)(jax.random.split(jax.random.key(0)))
+    np.testing.assert_allclose(gains, 2, rtol=1e-3)
+    assert gains[0] != gains[1]
 
 
 def test_a_response_lost_in_noise_is_refused():
