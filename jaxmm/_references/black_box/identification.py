@@ -25,12 +25,7 @@ from ..._core.discretization import Hold, discretize, to_continuous
 from ..._core.errors import ReductionError
 from ..._core.h2 import host_error
 from ..._core.schur import split_spectrum
-from ..._core.statespace import (
-    StateSpace,
-    host_matrices,
-    replace,
-    static_gain,
-)
+from ..._core.statespace import StateSpace, host_matrices, replace, static_gain
 from ..._plants.black_box import BlackBox
 from ..amplitude import LEVELS, NOISE_PEAK, white_noise
 from ..step_response import (

@@ -91,8 +91,7 @@ class BoxResponses:
         ]
         y = compare_runs(np.stack(runs, axis=-1)[wait:] / scale).response[..., 0]
         excess = y - np.asarray(self.model.sampled.simulate(u))
-        if (
-            self.model.hold == "zero"
-        ):  # a held input lags the sinusoids by half a sample
+        if self.model.hold == "zero":
+            # A held input lags the sinusoids by half a sample.
             excess[:-1] = (excess[:-1] + excess[1:]) / 2
         return times[:-1], excess[:-1]

@@ -218,11 +218,9 @@ class StepTests:
     def __init__(self, runner: Runner, duration: float | None) -> None:
         self._run, self._box = runner, runner.box
         self._fixed, self._wait, self._notes = duration is not None, _LEAD, []
-        self._length = (
-            _FIRST_LENGTH
-            if duration is None
-            else _whole_chunks(duration / self._box.dt)
-        )
+        self._length = _FIRST_LENGTH
+        if duration is not None:
+            self._length = _whole_chunks(duration / self._box.dt)
         self._rest = self._run(np.zeros((self._samples, self._box.inputs)), "at u0")
         self._most = CHUNK * chunk_limit(self._box.inputs * self._rest.shape[1]) // 2
 
@@ -351,12 +349,9 @@ class StepTests:
 
         def further_test(amplitude: float, best: StepTest) -> StepTest | None:
             # Once the response shows, another amplitude cannot add much to its length.
-            length = self._length
-            most = (
-                min(4 * length, self._most)
-                if best.error < _LENGTH_KNOWN
-                else self._most
-            )
+            length, most = self._length, self._most
+            if best.error < _LENGTH_KNOWN:
+                most = min(4 * length, most)
             try:
                 return self._test(index, amplitude, most)
             except (FailedRun, NoDecay) as error:

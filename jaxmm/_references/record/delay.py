@@ -91,8 +91,8 @@ def delayed(record: Record, seconds: float) -> Record:
 class _RecordFits(AbstractDelayFits):
     """Rough fits of a record, for delays in samples, which are `whole` ones or any."""
 
-    feedthrough = False
-    brent_steps = 10
+    feedthrough = False  # a D could pass for a part of the delay
+    brent_steps = 10  # few, as each transforms the record anew
 
     def __init__(self, fitter: Fitter, whole: bool) -> None:
         self._fitter, self._whole, period = fitter, whole, fitter.record.period

@@ -240,9 +240,8 @@ def _drift(
         return float(np.std(np.concatenate(trial.drifts)))
 
     # A trend far larger than the signal only cancels the transients of other modes.
-    if not (
-        trends := [each for each in trends if size(each[1]) < 2 * regression.spread]
-    ):
+    trends = [each for each in trends if size(each[1]) < 2 * regression.spread]
+    if not trends:
         return None
 
     def ranking(trend: tuple[int, TrendFit]) -> float:

@@ -106,11 +106,9 @@ def _line_rank(signals: Sequence[np.ndarray], below: int) -> int | None:
     values = np.linalg.svd(copies, compute_uv=False)
     noise = max(3 * values[len(values) * 3 // 4], 1e-10 * values[0])
     rank = int(np.sum(values > noise))
-    return (
-        rank
-        if 1 < rank < below and values[rank] < _RANK_GAP * values[rank - 1]
-        else None
-    )
+    if 1 < rank < below and values[rank] < _RANK_GAP * values[rank - 1]:
+        return rank
+    return None
 
 
 def shortfall(record: Record, runs: Sequence[Run], order: int) -> str | None:

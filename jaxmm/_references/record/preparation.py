@@ -331,9 +331,8 @@ def _residual_faults(
     # Where the output moves fast, a slight error in timing looks like a spike.
     moves = np.abs(np.diff(simulated, prepend=simulated[0]))
     swift = scipy.ndimage.maximum_filter1d(moves, 5)
-    faults = far & (
-        suspects | (size > np.maximum(_OUTLIER_DEVIATIONS * local, swift / 2))
-    )
+    stands_out = size > np.maximum(_OUTLIER_DEVIATIONS * local, swift / 2)
+    faults = far & (suspects | stands_out)
     # A value that recurs among the faults is the logger's code for no reading.
     values, counts = np.unique(y[faults], return_counts=True)
     codes = [x for x in values[counts > 2] if np.mean(faults[y == x]) > 0.3]
@@ -417,8 +416,7 @@ def _settled(fitter: Fitter, fitted: RecordModel, steps: int) -> tuple[Fitter, f
             slopes, bases = (
                 np.diff(x[-_ANDERSON_DEPTH:], axis=0).T for x in (moves, images)
             )
-            fill = (
-                images[-1] - bases @ np.linalg.lstsq(slopes, moves[-1], rcond=1e-6)[0]
-            )
+            weights = np.linalg.lstsq(slopes, moves[-1], rcond=1e-6)[0]
+            fill = images[-1] - bases @ weights
         fitted = filled_with(fill).refitted(fitted)
     return filled_with(best[0]), float(least)

@@ -6,7 +6,7 @@
   the poles are well determined and B is not. `at_rest` settles B by a start from rest.
 - `operating_point` gives the levels for which y0 + model(u − u0) follows the record.
 
-All three take the input's earlier level from `rest_levels`.
+Unless the user gave u0, the last two choose among the levels of `rest_levels`.
 """
 
 import math
@@ -230,11 +230,9 @@ def at_rest(
     variance = free.cost / count * np.sum(1 / values)
     if share > _MIMICKED or variance < _UNCERTAIN**2 * energy(free.B):
         return None
-    return (
-        (fits[-1], 1)
-        if _FREE_STATE_GAIN * fits[-1].cost < fits[0].cost
-        else (fits[0], 0)
-    )
+    if _FREE_STATE_GAIN * fits[-1].cost < fits[0].cost:
+        return fits[-1], 1
+    return fits[0], 0
 
 
 def rest_notes(

@@ -4,8 +4,9 @@ Those enter ŷ = forced response + C Aᵏ x₀ + offset linearly. Their least-sq
 is solved by a QR factorization that is updated a chunk at a time, in bounded memory.
 
 Over uneven time steps, a matrix exponential for each step would cost the cube of the
-order. In modal form each mode is a scalar recursion x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u
-dt, which is exact too. `polished` uses that for a last descent at the true times.
+order. In modal form each mode is a scalar recursion, which is exact too:
+x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u dt. `polished` uses that for a last descent at the true
+times.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -26,8 +27,7 @@ from ..._plants.record import Record, Run, centred, deviations
 # The number of samples whose free response is in memory at once.
 _CHUNK = 2**14
 # The weight, relative to the noise, that keeps the transient small where samples are
-# missing.
-# More would bias the initial state, and less would let it follow noise there.
+# missing. More would bias the initial state, and less would let it follow noise there.
 _RIDGE = 0.3
 
 # The most samples × regressors × parameters for which `polished` is worth its time.

@@ -64,7 +64,7 @@ class _SampleFits(AbstractDelayFits):
     """Fits of frequency samples, for delays in seconds."""
 
     feedthrough = True
-    brent_steps = 24
+    brent_steps = 24  # enough to reach `_RESOLUTION` if the error is smooth
 
     def __init__(self, fitter: FrequencyFit) -> None:
         self._fitter = fitter
@@ -104,7 +104,7 @@ class _SampleFits(AbstractDelayFits):
         return DelayedFit(delay, float(end.cost / whole.samples.energy), end)
 
     def is_better(self, richer: DelayedFit, plainer: DelayedFit) -> bool:
-        if richer.order == plainer.order:
+        if richer.order == plainer.order:  # a delay that was asked for costs nothing
             return richer.cost < plainer.cost
         return plainer.cost >= max(TIE**2 * richer.cost, NEGLIGIBLE_ERROR**2)
 

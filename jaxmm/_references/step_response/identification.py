@@ -114,17 +114,14 @@ def _fit_response(
             improved = fitted.score < best.score - 4 * _PARAMETER_COST
         else:
             known = len(poles)
-            extra = _where_missed(
-                response, best.residual, min(known, _MOST_EXTRA_POINTS)
-            )
+            count = min(known, _MOST_EXTRA_POINTS)
+            extra = _where_missed(response, best.residual, count)
             balanced = _interpolant(response, np.append(points, extra))
             fitted, poles = _truncated(balanced, response, state_cost)
             # Of many close resonances, most must be found before the misfit falls.
             growing = len(poles) > 1.1 * known and best.misfit > _MOST_MISFIT
-            better = (
-                fitted.misfit < _PROGRESS * best.misfit and fitted.score < best.score
-            )
-            improved = growing or better
+            closer = fitted.misfit < _PROGRESS * best.misfit
+            improved = growing or (closer and fitted.score < best.score)
         stalls = 0 if improved else stalls + 1
         best = min(best, fitted, key=lambda candidate: candidate.score)
         if best.misfit <= _GOAL or stalls >= (1 if best.misfit < 10 * _GOAL else 2):

@@ -12,8 +12,7 @@ from ..._core.errors import InputError
 from ..._plants.simulator import Simulator
 
 # The relative steps of central differences. A plant may be nonlinear at any of them.
-# The odd factor keeps them off round numbers, where a simulator is likeliest to have a
-# kink.
+# The factor keeps them off round numbers, at which a simulator may round or switch.
 _DIFFERENCE_STEPS = 1.0731 * np.array([1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14])
 # Differences at two steps agree perfectly if they are this close, and well enough to
 # refute JAX's derivative if they are within the second figure.
@@ -73,9 +72,8 @@ def _columns(
         return found
     if not checked:
         return jnp.where(jnp.isfinite(exact), exact, 0)
-    confirmed = (jnp.abs(exact - slopes) <= _CONFIRMED_WITHIN * jnp.abs(exact)) & (
-        exact != 0
-    )
+    close = jnp.abs(exact - slopes) <= _CONFIRMED_WITHIN * jnp.abs(exact)
+    confirmed = close & (exact != 0)
     wrong = (disagreements.min(axis=0) < _GOOD_AGREEMENT) & ~confirmed.any(axis=0)
     return jnp.where(wrong | ~jnp.isfinite(exact), found, exact)
 

@@ -143,13 +143,12 @@ def _equilibrium(plant: Simulator) -> np.ndarray | None:
         return None
     newton = np.abs(_implicit(J, _LONGEST / (_norm(J) or 1.0))(rates))
     rest = _followed(plant, start, rates, J)
+    if rest is None:
+        return None
     # An unstable equilibrium that was given to a few digits is not meant to be left.
     rounded = np.all(newton <= _ROUNDED_WITHIN * np.abs(start) + 1e-9 * newton.max())
-    if rest is None or (
-        rounded and np.abs(rest - start).max() > _ESCAPE_STEPS * newton.max()
-    ):
-        return None
-    return rest
+    escapes = np.abs(rest - start).max() > _ESCAPE_STEPS * newton.max()
+    return None if rounded and escapes else rest
 
 
 def _followed(

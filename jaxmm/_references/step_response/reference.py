@@ -236,7 +236,6 @@ def _recorded_error(response: AbstractResponse, model: StateSpace) -> Float[Arra
     # What the model does after the record, or between its samples, is error too.
     whole = series_energy(*series, model.C)
     unseen = whole - own.energy()
-    squared = difference.energy() + jnp.where(
-        unseen > _QUADRATURE_ERROR * whole, unseen, 0
-    )
+    unseen = jnp.where(unseen > _QUADRATURE_ERROR * whole, unseen, 0)
+    squared = difference.energy() + unseen
     return jnp.where(stable, jnp.sqrt(squared / response.energy()), jnp.inf)

@@ -29,8 +29,8 @@ STENCIL = 14
 _PANELS, _TERMS = 8, 12
 
 # Long stencils amplify noise at the ends of a chunk, so a noisy record gets a shorter
-# one.
-# Each pair is the least signal-to-noise ratio in dB, and the stencil from there on.
+# one. Each pair is the least signal-to-noise ratio in dB, and the stencil from there
+# on.
 _STENCILS = ((140, STENCIL), (80, 10), (40, 8), (-np.inf, 6))
 
 
@@ -189,9 +189,8 @@ class OutputNoise(eqx.Module):
         draws = self.draws or clean.shape[0] * clean.shape[1]
         samples, variance = _noisy(clean, self.snr, self.key, float(draws))
         noisy = dataclasses.replace(response, samples=samples)
-        return with_stencil_for(
-            noisy, -np.inf if is_traced(self.snr) else self.snr
-        ), variance
+        snr = -np.inf if is_traced(self.snr) else self.snr
+        return with_stencil_for(noisy, snr), variance
 
 
 def with_stencil_for(response: AbstractResponse, snr: Scalar) -> AbstractResponse:

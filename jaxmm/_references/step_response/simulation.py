@@ -1,10 +1,10 @@
 """Step a `Simulator`, with the solver that suits its size.
 
-The default is the exponential Euler method, x ← x + h φ(hJ) f(x), with φ(z) = (eᶻ −
-1)/z and J the Jacobian at the operating point. It is exact for a linear plant at any
-step, so neither stiffness nor light damping costs anything. Its error lies in the
-nonlinear terms, which an experiment keeps small and extrapolates away. It runs in
-diffrax, as does any solver that the user gives.
+The default is the exponential Euler method, x ← x + h φ(hJ) f(x). J is the Jacobian at
+the operating point, and φ(z) = (eᶻ − 1)/z. It is exact for a linear plant at any step,
+so neither stiffness nor light damping costs anything. Its error lies in the nonlinear
+terms, which an experiment keeps small and extrapolates away. It runs in diffrax, as
+does any solver that the user gives.
 
 For a large plant with a sparse Jacobian, the (5, 6) Padé approximant R takes the place
 of eᶻ. That linearly implicit method is L-stable and of order 11, and in partial
