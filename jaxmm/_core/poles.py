@@ -1,12 +1,8 @@
-"""Poles: their place in either time axis, and the modal form."""
-
-from typing import NamedTuple
+"""Poles, and their place in either time axis."""
 
 import numpy as np
-from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
-from .._numerics import EPS
 from .arrays import ArrayT, namespace
 
 
@@ -42,28 +38,3 @@ def in_s_plane(values: ArrayLike, dt: float | None) -> np.ndarray:
     """Values of s as they are, and those of z = e^(s dt) as s; z = 0 is left out."""
     values = np.asarray(values, complex)
     return values if dt is None else np.log(values[values != 0]) / dt
-
-
-class ModalForm(NamedTuple):
-    """W(s) = C (s − diag(poles))⁻¹ B, where the columns of `basis` are eigenvectors.
-
-    A sum over the modes loses about the factor `condition` in precision, so each caller
-    sets a limit on it, and has another route for plants beyond that.
-    """
-
-    poles: Complex[np.ndarray, " modes"]
-    B: Complex[np.ndarray, "modes inputs"]
-    C: Complex[np.ndarray, "outputs modes"]
-    basis: Complex[np.ndarray, "states modes"]
-    condition: float
-
-
-def diagonalize(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> ModalForm:
-    """The modal form of a dense system."""
-    poles, basis = np.linalg.eig(A)
-    condition = float(np.linalg.cond(basis)) if len(A) else 1.0
-    if condition < 1 / EPS:
-        B = np.linalg.solve(basis, B)
-    else:  # a Jordan block has too few eigenvectors
-        B = np.linalg.lstsq(basis, B, rcond=1e-30)[0]
-    return ModalForm(poles + 0j, B + 0j, C @ basis + 0j, basis + 0j, condition)

@@ -20,9 +20,9 @@ from .._numerics.linalg import matmul, solve
 from .._numerics.shifted import Triangular, in_panels
 from .arrays import to_device
 from .generators import Side
+from .modal import diagonalize
 from .moments import Moments
 from .points import Points, sides
-from .poles import ModalForm, diagonalize
 from .projection import Operators, project
 from .schur import SchurForm
 from .statespace import StateSpace, dense_matrices, with_matrices
@@ -118,7 +118,7 @@ def resolvent_of(system: StateSpace, form: SchurForm) -> Resolvent:
     """The resolvent of a system like `system`, whose matrices are those of `form`."""
     modal = diagonalize(*form.scaled)
     if modal.condition < _MODAL_CONDITION:
-        diagonal, across, B, C = _real_modes(modal)
+        diagonal, across, B, C = modal.in_real_blocks()
         A = np.diag(diagonal) + np.diag(across)[:, ::-1]
         modes = BlockDiagonal(to_device(diagonal), to_device(across))
         return Resolvent(with_matrices(system, (A, B, C)), modes)
@@ -126,21 +126,3 @@ def resolvent_of(system: StateSpace, form: SchurForm) -> Resolvent:
     swapped = form.T.T[::-1, ::-1], form.C.T[::-1], form.basis.conj()[:, ::-1]
     frames = _frame(form.T, form.B, form.basis), _frame(*swapped)
     return Resolvent(with_matrices(system, form.scaled), frames=frames)
-
-
-def _real_modes(modal: ModalForm) -> tuple[np.ndarray, ...]:
-    """The fields of `BlockDiagonal`, then B and C, which share each mode's gain evenly.
-
-    A pair with the pole λ above the axis has the complex state xₖ − i xₙ₋₁₋ₖ.
-    """
-    poles, B, C = modal.poles, modal.B, modal.C.T
-    b, c = (np.linalg.norm(x, axis=1, keepdims=True) for x in (B, C))
-    B, C = B * np.sqrt(c / (b + (b == 0))), C * np.sqrt(b / (c + (c == 0)))
-    pairs, real = np.imag(poles) > 0, np.imag(poles) == 0
-
-    def rows(values: np.ndarray, first: complex, second: complex) -> np.ndarray:
-        parts = first * values[pairs], values[real], second * values[pairs][::-1]
-        return np.real(np.concatenate(parts))
-
-    B, C = rows(B, 2**0.5, 2**0.5 * 1j), rows(C, 2**0.5, 2**0.5 * -1j)
-    return rows(poles, 1, 1), rows(np.imag(poles), 1, -1), B, C.T

@@ -37,7 +37,8 @@ from .errors import InputError
 from .extras import control_labels, copies, peer_library
 from .matrices import SquareMatrix, channel_matrix, feedthrough_matrix, square_matrix
 from .metadata import Kind, Metadata, as_delay, as_levels, as_ports
-from .poles import diagonalize, stability_margin
+from .modal import diagonalize
+from .poles import stability_margin
 from .refinement import block_eigenvalues
 from .schur import SchurForm, equilibrate
 from .transfer import host_transfer, traced_transfer
@@ -209,10 +210,9 @@ class StateSpace(eqx.Module):
         """The poles p and residues R of W(s) = D + Σ R/(s − p), with their
         conjugates."""
         self._require_dense("The list of all poles")
-        poles, B, C, _, condition = diagonalize(
-            *equilibrate(*host_matrices(without_mass(self)))
-        )
-        if condition > 1e7:
+        matrices = equilibrate(*host_matrices(without_mass(self)))
+        poles, B, C, _ = modal = diagonalize(*matrices)
+        if modal.condition > 1e7:
             raise InputError(
                 "This system has repeated poles, so no simple residues. Use its "
                 "matrices."

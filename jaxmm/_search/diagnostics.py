@@ -12,8 +12,9 @@ import numpy as np
 from .._core.algebra import schur_form
 from .._core.axis import hankel_form
 from .._core.channels import channel_sizes
+from .._core.modal import diagonalize
 from .._core.points import Points
-from .._core.poles import diagonalize, mirror
+from .._core.poles import mirror
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, host_matrices
 from .._objectives.objective import Appraisal

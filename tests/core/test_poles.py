@@ -3,7 +3,8 @@ import oracles
 import scipy.linalg
 from numpy.testing import assert_allclose
 
-from jaxmm._core.poles import diagonalize, mirror
+from jaxmm._core.modal import diagonalize
+from jaxmm._core.poles import mirror
 from jaxmm._core.schur import split_spectrum
 
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from ..._core.arrays import Scalar, to_device
 from ..._core.generators import Side
+from ..._core.modal import diagonalize
 from ..._core.points import Points, sides
-from ..._core.poles import diagonalize
 from ..._core.schur import equilibrate
 from ..._core.statespace import StateSpace, host_matrices
 from ..._plants.plant import Drivable
@@ -171,10 +171,10 @@ def modal_recorder(plant: StateSpace, schedule: Schedule) -> ModalRecorder | Non
     """The closed form for a plant without E, or None if its modes cannot be trusted."""
     if plant.order == 0:
         return None
-    poles, B, C, _, condition = diagonalize(*equilibrate(*host_matrices(plant)))
+    poles, B, C, _ = modal = diagonalize(*equilibrate(*host_matrices(plant)))
     # A pole on the axis may be one of the points, where the closed form is 0 / 0.
     stable = np.real(poles).max() * schedule.time < -1e-6
-    if not stable or condition > _MAX_EIGENVECTOR_CONDITION:
+    if not stable or modal.condition > _MAX_EIGENVECTOR_CONDITION:
         return None
     times = schedule.impulse_times(), schedule.times()
     arrays = poles, B, C, plant.D, *(np.exp(np.outer(t, poles)) for t in times)

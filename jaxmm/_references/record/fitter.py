@@ -19,7 +19,7 @@ from ..._core.arrays import Quadruple
 from ..._core.checks import channel_names
 from ..._core.discretization import Hold, discretize, to_continuous
 from ..._core.errors import ReductionError
-from ..._core.poles import ModalForm, diagonalize
+from ..._core.modal import ModalForm, diagonalize
 from ..._core.schur import real_schur
 from ..._core.statespace import StateSpace
 from ..._fitting.levenberg_marquardt import descend_from

@@ -18,7 +18,7 @@ from jaxtyping import Complex, Float
 from ..._core.arrays import Quadruple
 from ..._core.discretization import Hold, discretize, observability, run_recursion
 from ..._core.errors import InputError
-from ..._core.poles import ModalForm, diagonalize
+from ..._core.modal import ModalForm, diagonalize
 from ..._core.schur import equilibrate
 from ..._core.statespace import StateSpace, host_matrices
 from ..._fitting.significance import is_better

@@ -21,9 +21,11 @@ from ..._core.arrays import Matrices
 from ..._core.balancing import Balanced
 from ..._core.channels import channel_sizes
 from ..._core.errors import ReductionError
-from ..._core.poles import diagonalize, mirror
+from ..._core.modal import diagonalize
+from ..._core.poles import mirror
 from ..._core.schur import split_spectrum
 from ..._core.statespace import StateSpace, without_states
+from ..._numerics.cayley import cayley
 from ..reference import Channels
 from .responses import AbstractResponse, ContinuousResponse
 from .step_tests import LinearStepTest, pulse_chunks
@@ -221,9 +223,7 @@ def _samples(model: Matrices, like: AbstractResponse) -> np.ndarray:
     if isinstance(like, ContinuousResponse):
         outputs = LinearStepTest(A, B, C).play(like.steps).response
         return np.diff(outputs, axis=1) / np.sqrt(like.steps)[:, None, None, None]
-    identity = np.eye(len(A))
-    inverse = np.linalg.inv(identity - A)
-    pulses = pulse_chunks(inverse @ (identity + A), np.sqrt(2) * inverse @ B, C)
+    pulses = pulse_chunks(*cayley(A, B), C)
     return np.stack(list(itertools.islice(pulses, len(like.steps))))
 
 

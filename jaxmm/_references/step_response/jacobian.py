@@ -9,11 +9,12 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..._core.arrays import AnyArray
 from ..._core.errors import InputError
+from ..._numerics import OFF_ROUND
 from ..._plants.simulator import Simulator
 
 # The relative steps of central differences. A plant may be nonlinear at any of them.
 # The factor keeps them off round numbers, at which a simulator may round or switch.
-_DIFFERENCE_STEPS = 1.0731 * np.array([1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14])
+_DIFFERENCE_STEPS = OFF_ROUND * np.array([1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14])
 # Differences at two steps agree perfectly if they are this close, and well enough to
 # refute JAX's derivative if they are within the second figure.
 _PERFECT_AGREEMENT, _GOOD_AGREEMENT = 1e-7, 1e-5

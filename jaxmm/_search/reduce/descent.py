@@ -23,11 +23,11 @@ from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Complex, Float, Int
 
 from ..._core.arrays import is_traced, namespace, repeat, scan
 from ..._core.balancing import Balanced
+from ..._core.modal import ModalStates
 from ..._numerics.cayley import cayley
 from ..._numerics.linalg import solve
 from ..._numerics.stein import host_powers, table_length
@@ -65,34 +65,6 @@ def normalize(system: Balanced, poles: np.ndarray) -> tuple[Balanced, float, flo
     return Balanced(*scaled), rate, gain
 
 
-class Modes(NamedTuple):
-    """A balanced plant in modal states: two for each pole on or above the real axis.
-
-    Read as one complex number, the two are multiplied by the pole's conjugate.
-    """
-
-    poles: Complex[np.ndarray, " modes"]
-    basis: Float[np.ndarray, "states two_modes"]  # from modal states to balanced ones
-    inverse: Float[np.ndarray, "two_modes states"]
-    condition: float
-
-
-def modes_of(system: Balanced) -> Modes:
-    """The modes of a plant. The condition is infinite where it has too few."""
-    poles, vectors = np.linalg.eig(system.A)
-    kept = np.imag(poles) >= 0
-    poles = poles[kept] + 0j
-    basis = np.ascontiguousarray(vectors[:, kept], complex).view(float)
-    used = np.column_stack([np.ones(len(poles), bool), poles.imag > 0]).ravel()
-    inverse = np.zeros(basis.shape[::-1])
-    try:
-        inverse[used] = np.linalg.inv(basis[:, used])
-    except np.linalg.LinAlgError:
-        return Modes(poles, basis, inverse, np.inf)
-    # The columns have unit length, so this is the worst eigenvalue's condition number.
-    return Modes(poles, basis, inverse, float(scipy.linalg.norm(inverse, axis=1).max()))
-
-
 class Target(NamedTuple):
     """A plant and its Cayley transform M = (I − A)⁻¹ (I + A), in balanced states or in
     modal ones. Each matrix has the states along its rows."""
@@ -109,12 +81,12 @@ class Target(NamedTuple):
     basis: Float[Array, "states balanced"] | None = None  # of modal states
 
 
-def resolves(modes: Modes, error: float) -> bool:
+def resolves(modes: ModalStates, error: float) -> bool:
     """Whether modal states are accurate enough to seek models with this error."""
     return modes.condition < min(_MOST_CONDITION, _LEAST_SHARE * error / 1e-16)
 
 
-def make_target(system: Balanced, modes: Modes | None = None) -> Target:
+def make_target(system: Balanced, modes: ModalStates | None = None) -> Target:
     """The target for a normalized system, on the host. With `modes`, a model's score
     costs the plant's number of states, and not its square."""
     A, B, C, hankel = system

@@ -20,18 +20,17 @@ from ..._core.algebra import from_bilinear
 from ..._core.arrays import to_device
 from ..._core.balancing import Balanced
 from ..._core.cache import kept
+from ..._core.modal import ModalStates, diagonalize
 from ..._core.statespace import StateSpace
 from .. import devices
 from ..problem import Candidate, Problem
 from .descent import (
     InputNormal,
-    Modes,
     Stopping,
     Target,
     bucket,
     descend_batch,
     make_target,
-    modes_of,
     normalize,
     padded,
     resolves,
@@ -104,7 +103,7 @@ class Pool(NamedTuple):
     resolvents: np.ndarray
 
 
-def make_pool(system: Balanced, modes: Modes) -> Pool:
+def make_pool(system: Balanced, modes: ModalStates) -> Pool:
     """The plant's own poles, and real and well-damped ones over their whole range."""
     sizes = np.geomspace(
         np.abs(modes.poles).min() / 2, np.abs(modes.poles).max() * 2, 16
@@ -229,7 +228,7 @@ def _search(
         history.append(float(np.sqrt(cost)))
         problem.count_round()
 
-    modes = kept(plant, "modes", lambda: modes_of(system))
+    modes = kept(plant, "modes", lambda: _modal_states(system))
     system, rate, gain = normalize(system, modes.poles)
     modes = modes._replace(poles=modes.poles / rate)
     rng = np.random.default_rng(problem.request.seed)
@@ -246,14 +245,18 @@ def _search(
     return model, history, bool(np.sqrt(best[0][1]) >= effort.enough)
 
 
+def _modal_states(system: Balanced) -> ModalStates:
+    return diagonalize(system.A, system.B, system.C).in_real_pairs()
+
+
 def _stage(
-    system: Balanced, modes: Modes, order: int, share: float, compiled: bool
-) -> tuple[Balanced, Target, Modes]:
+    system: Balanced, modes: ModalStates, order: int, share: float, compiled: bool
+) -> tuple[Balanced, Target, ModalStates]:
     """The truncation to search on, whose error is `share` of that which is sought."""
     smaller = system.truncate(_within(system, order, share))
     if order < len(smaller.A) < len(system.A):
         # A truncation may have a slow pole that the plant has not, and cost more.
-        own = modes_of(smaller)
+        own = _modal_states(smaller)
         if _work(own, len(smaller.A), order) < _work(modes, len(system.A), order):
             system, modes = smaller, own
     if compiled:
@@ -362,7 +365,7 @@ def _within(system: Balanced, order: int, share: float) -> int:
     )
 
 
-def _work(modes: Modes, states: int, order: int) -> float:
+def _work(modes: ModalStates, states: int, order: int) -> float:
     """About the cost of scoring a model: the squarings times the size of each."""
     radius = np.abs((1 + modes.poles) / (1 - modes.poles)).max()
     return float(np.log2(35 / max(1 - radius, 1e-16))) * (states + order)

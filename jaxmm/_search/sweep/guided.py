@@ -26,7 +26,7 @@ from jaxtyping import Complex, Float
 
 from ..._core.arrays import Matrices
 from ..._core.balancing import Balanced, balance
-from ..._core.poles import diagonalize
+from ..._core.modal import diagonalize
 from ..._core.schur import SchurForm
 from .axis import Drawn, axis_points, spread
 
