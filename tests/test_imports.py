@@ -21,7 +21,7 @@ CHECKS = (
         ("_references/matrices/dense.py", "from . import Pencil", "A circle of"),
         (
             "_methods/fit.py",
-            "from .._references.matrices.ritz import Ritz",
+            "from .._references.matrices.pencil import Pencil",
             "Import from",
         ),
         ("_plants/record.py", "from .._methods.fit import Fit", "is not allowed"),

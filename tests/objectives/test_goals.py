@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
+import scipy.integrate
 import scipy.io
 import scipy.linalg
 import scipy.signal
@@ -196,3 +197,14 @@ def test_a_weight_may_have_an_undamped_pole_outside_the_band():
 def test_a_bad_request_gets_its_remedy(options, dt, message):
     with pytest.raises(jaxmm.InputError, match=message):
         H2(**options)(*pair(2, 2, dt))
+
+
+@pytest.mark.slow
+def test_a_traced_band_error_on_a_plant_with_no_modal_form():
+    plant = oracles.defective_plant()
+    model, objective = oracles.random_plant(2, 3), H2(focus=(0.5, 3.0))
+    w = np.linspace(0.5, 3.0, 4001)
+    own, other = (oracles.transfer(x, 1j * w).ravel() for x in (plant, model))
+    squares = [scipy.integrate.simpson(abs(x) ** 2, x=w) for x in (own - other, own)]
+    found = jax.jit(lambda model: objective(plant, model))(model)
+    assert found == pytest.approx(np.sqrt(squares[0] / squares[1]), rel=1e-5)

@@ -288,3 +288,17 @@ def test_a_sweep_warns_if_a_transient_replaces_the_two_experiments():
         table = jaxmm.sweep(plant, points, Experiment(*LONG))
     model = oracles.projection(plant, [2.0], [3.0])[0]
     assert table.error[0] == pytest.approx(oracles.h2_error(plant, model), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_stiff_simulator_gets_an_implicit_solver():
+    rates, points = jnp.array([1.0, 2.0, 1e5]), jaxmm.Points([1j], [2j])
+    simulator = jaxmm.Simulator(
+        lambda t, x, u: rates * (u[0] - x),
+        lambda t, x, u: x.sum()[None],
+        np.zeros(3),
+    )
+    model = jaxmm.interpolate(simulator, points, jaxmm.Experiment(20.0, 20.0, 0.1, 20))
+    s = np.array([1j, 2j])
+    exact = (rates / (s[:, None] + rates)).sum(axis=1)
+    np.testing.assert_allclose(oracles.transfer(model, s).ravel(), exact, rtol=1e-3)

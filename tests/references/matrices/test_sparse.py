@@ -388,3 +388,12 @@ def test_a_projection_that_rounding_spoils_is_not_used(monkeypatch):
         assert jaxmm.reduce(plant, order).error == pytest.approx(result.error, rel=0.5)
     except jaxmm.ReductionError as error:
         assert "stored more than once" in str(error)
+
+
+def test_the_check_corrects_an_error_that_the_search_understated():
+    plant = heated_cube(10)[0]
+    reference, model = bind(plant, None).reference, jaxmm.reduce(plant, 2).model
+    true = oracles.h2_error(plant, model)
+    check = reference.data.check(reference, model, 1e-6 * true)
+    assert 1e-3 * true < check.error <= true
+    assert "own matrices show at least" in check.notes[0]

@@ -276,3 +276,14 @@ def test_bad_samples_get_their_remedy(arguments, options, message):
 def test_a_bad_request_gets_its_remedy(plant, options, message):
     with pytest.raises(jaxmm.InputError, match=message):
         jaxmm.reduce(plant, 6, **options)
+
+
+def test_moments_of_a_higher_order_than_the_samples_support():
+    # The model of order 8 must still match the plant at points between the samples.
+    direct, swapped = 1j * np.array([1, 3, 5, 7.0]), 1j * np.array([2, 4, 6, 8.0])
+    model = jaxmm.interpolate(NOISY, jaxmm.Points(direct, swapped))
+    s = np.append(direct, swapped)
+    assert model.order == 8
+    assert_allclose(
+        oracles.transfer(model, s), oracles.transfer(PLANT, s) + 0.3, atol=0.03
+    )
