@@ -13,14 +13,6 @@ jax.config.update("jax_enable_x64", True)
 # Tracing makes many objects and little garbage, and each full collection visits all.
 gc.set_threshold(500_000, 20, 100)
 
-# Tests spend most of their time compiling, and XLA's older emitters take half as long.
-# XLA reads its flags once, so the commands that tests start still compile as a user's
-# do. Other releases may not know the flag, and would abort.
-if jax.lib.__version__.startswith("0.10.") and "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
-    jax.jit(lambda: 0)()
-    del os.environ["XLA_FLAGS"]
-
 
 def pytest_unconfigure():
     gc.freeze()  # so that the exit does not visit them all again

@@ -9,12 +9,14 @@ from types import ModuleType
 from typing import Any, Protocol, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, PyTree
 from numpy.typing import ArrayLike
+
+from .._numerics.compilation import is_staging as is_staging
+from .._numerics.compilation import is_traced as is_traced
 
 # A JAX array, traced or not, or a NumPy array on the host.
 AnyArray = Array | np.ndarray
@@ -28,16 +30,6 @@ Matrices = tuple[np.ndarray, np.ndarray, np.ndarray]
 Quadruple = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 _State = TypeVar("_State")
-
-
-def is_traced(*trees: PyTree) -> bool:
-    """Whether any leaf is under `jit`, `vmap` or `grad`, so has no value to check."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_staging() -> bool:
-    """Whether this is inside `jit`, where even results from constants have no value."""
-    return is_traced(jax.device_put(np.zeros(())))
 
 
 def to_device(array: ArrayLike) -> jax.Array:

@@ -74,7 +74,7 @@ def as_series(
     M and G are zero if the system is unstable, or not `wanted`.
     """
     A, B, C = dense_matrices(system)
-    wanted &= all_finite((A, B, C))
+    wanted &= all_finite(jnp.vstack([A, B.T, C]))
     # Replaced before anything is computed from them, so that gradients stay finite.
     step, start = jnp.where(wanted, A, 0.0), jnp.where(wanted, B, 0.0)
     if system.dt is None:
@@ -205,21 +205,22 @@ def _by_pythagoras(
     plant: Series, model: _Terms, P: Array, X: Array, noise: Array
 ) -> tuple[Array, Array]:
     """The second form, and how far it moves if X is off by `noise` of its scale."""
-    inputs, outputs = plant.start.shape[1], len(plant.C)
-    scale = jnp.sqrt(jnp.diag(P))
-    P, X = P / jnp.outer(scale, scale), X / scale[None]
-    gain = solve(jnp.eye(len(P)) + model.step, model.start) / scale[:, None]
+    inputs, order = plant.start.shape[1], len(P)
+    scale = jnp.sqrt(jnp.sum(P * np.eye(order), axis=0))
+    P = P / (scale[:, None] * scale[None])
+    gain = solve(np.eye(order) + model.step, model.start) / scale[:, None]
+    # Both trials are in each array, on the axis before its last: X, and X with errors.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], X.shape)
-    trials = X, X + noise * plant.reach[:, None] * signs
-    solved = solve(P, jnp.hstack([gain, *((plant.C @ X).T for X in trials)]))
-    weights, *fitted = jnp.split(solved, [inputs, inputs + outputs], axis=1)
-
-    def squared(X: Array, fitted: Array) -> Array:
-        reached, miss = X @ weights, fitted - (model.C * scale[None]).T
-        residual = plant.start - reached - plant.step.matrix @ reached
-        return jnp.sum((plant.observe @ residual) ** 2) + jnp.sum((P @ miss) * miss)
-
-    value, again = map(squared, trials, fitted)
+    errors = np.stack([0 * signs, signs], axis=1) * (noise * plant.reach)[:, None, None]
+    trials = (X / scale[None])[:, None] + errors
+    seen = (plant.C @ trials.reshape(len(X), -1)).reshape(-1, order)
+    weights, fitted = jnp.hsplit(solve(P, jnp.hstack([gain, seen.T])), [inputs])
+    reached = (trials.reshape(-1, order) @ weights).reshape(len(X), -1)
+    residual = jnp.tile(plant.start, 2) - reached - plant.step.matrix @ reached
+    unfitted = (plant.observe @ residual).reshape(-1, 2, inputs)
+    miss = fitted - jnp.repeat(model.C * scale[None], 2, axis=0).T
+    missed = ((P @ miss) * miss).reshape(-1, 2)
+    value, again = jnp.sum(unfitted**2, axis=(0, 2)) + jnp.sum(missed, axis=0)
     return value, jnp.abs(again - value)
 
 
@@ -235,23 +236,77 @@ def _refined(
     """The squared error by the first form that resolves it; `plain` is the first."""
     # Squaring a matrix that is far from normal magnifies rounding by its size squared.
     noise = plant.rounding + EPS * jnp.sum(model.step**2)
-    terms = jnp.sum((jnp.abs(model.C) @ jnp.sqrt(jnp.abs(jnp.diag(P)))) ** 2)
+    reach = jnp.sqrt(jnp.abs(jnp.diag(P)))
+    terms = jnp.sum(jnp.sum(jnp.abs(model.C) * reach[None], axis=1) ** 2)
     rounding = noise * jnp.maximum(terms, plant.energy)
     wanted &= ~(rounding < _PLAIN * plain)
 
-    def second_form(wanted: Array, *arguments: Array) -> tuple[Array, Array]:
-        nothing = jnp.zeros(()), jnp.zeros(())
-        return jax.lax.cond(wanted, _by_pythagoras, lambda *_: nothing, *arguments)
+    operands = wanted, plant, model, P, X, plain, noise, rounding
+    return unbatched(_later_forms_in_turn, *operands, accelerator=_later_forms_at_once)
 
-    value, change = unbatched(
-        second_form,
-        *(wanted, plant, model, P, X, noise),
-        accelerator=lambda _, *arguments: _by_pythagoras(*arguments),
-    )
-    resolved = (change < _PYTHAGORAS * value) & (abs(value - plain) < 1e2 * rounding)
-    value = jnp.where(wanted, value, plain)
-    size = 64 * (len(X) + len(P)) ** 2
+
+def _second_form(
+    plant: Series,
+    model: _Terms,
+    P: Array,
+    X: Array,
+    plain: Array,
+    noise: Array,
+    rounding: Array,
+) -> tuple[Array, Array]:
+    """Its value, and whether that is resolved."""
+    value, change = _by_pythagoras(plant, model, P, X, noise)
+    return value, (change < _PYTHAGORAS * value) & (abs(value - plain) < 1e2 * rounding)
+
+
+def _later_forms_in_turn(
+    wanted: Array, plant: Series, model: _Terms, P: Array, X: Array, *sizes: Array
+) -> Array:
+    def refine() -> Array:
+        value, resolved = _second_form(plant, model, P, X, *sizes)
+        return jax.lax.cond(resolved, lambda: value, lambda: _by_series(plant, model))
+
+    return jax.lax.cond(wanted, refine, lambda: sizes[0])
+
+
+def _later_forms_at_once(
+    wanted: Array, plant: Series, model: _Terms, P: Array, X: Array, *sizes: Array
+) -> Array:
+    """On an accelerator the whole batch takes the second form, which costs little."""
+    value, resolved = _second_form(plant, model, P, X, *sizes)
+    value, size = jnp.where(wanted, value, sizes[0]), 64 * (len(X) + len(P)) ** 2
     return rarely(wanted & ~resolved, _by_series, value, (plant, model), size)
+
+
+@jax.custom_jvp
+@jax.jit
+def _first_form(plant: Series, model: _Terms) -> tuple[Array, Array, Array]:
+    """The squared error, then P and X."""
+    M, G, C = model
+    P, X = solve_stein(M, G @ G.T, plant.step, plant.start @ G.T)
+    X = cast(Array, X)
+    return plant.energy + jnp.sum((C @ P - 2 * plant.C @ X) * C), P, X
+
+
+@_first_form.defjvp
+def _first_form_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Wilson's gradient, from P and X and their counterparts Q and Y for the outputs.
+
+    The derivatives of P and X are left out, so a caller must hold those fixed.
+    """
+    (plant, model), (d_plant, d_model) = primals, tangents
+    (M, G, C), (value, P, X) = model, _first_form.fun(plant, model)
+    Q, Y = solve_stein(M.T, C.T @ C, plant.step.T, plant.C.T @ C)
+    Y = cast(Array, Y)
+    gradients = _Terms(
+        step=Q @ M @ P - Y.T @ (plant.step.matrix @ X),
+        start=Q @ G - Y.T @ plant.start,
+        C=C @ P - plant.C @ X,
+    )
+    own = sum(jnp.sum(g * d) for g, d in zip(gradients, d_model, strict=True))
+    moved = d_plant.step.matrix @ (X @ M.T) + d_plant.start @ G.T
+    shared = jnp.sum(Y * moved) + jnp.sum(C * (d_plant.C @ X))
+    return (value, P, X), (d_plant.energy + 2 * (own - shared), 0 * P, 0 * X)
 
 
 @jax.jit
@@ -264,10 +319,7 @@ def model_error(
     """
     stable, step, start = as_series(model, plant.shift, wanted & plant.stable)
     small = _Terms(step, start, jnp.where(stable, model.C, 0.0))
-    P, X = solve_stein(step, start @ start.T, plant.step, plant.start @ start.T)
-    X = cast(Array, X)
-    fit = small.C @ P - 2 * plant.C @ X
-    plain = plant.energy + jnp.sum(fit * small.C)
+    plain, P, X = _first_form(plant, small)
     fixed = jax.lax.stop_gradient((plant, small, P, X, plain))
     squared = with_derivative(_refined(*fixed, stable), plain)
     return _relative(squared, plant.energy, stable)

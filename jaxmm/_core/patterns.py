@@ -151,18 +151,20 @@ def breaks_pattern(
 ) -> Bool[Array, ""]:
     """Whether `classify` would find in this set a conjugate, a repeat, or a real entry
     other than those marked `real`."""
-    first, second = np.triu_indices(len(real), 1)
-    (x, y), (u, v) = ((values.real[k], values.imag[k]) for k in (first, second))
-    opposite = y * v < 0
+    x, y = values.real[:, None], values.imag[:, None]
+    opposite = y * y.T < 0
     tolerance = jnp.where(opposite, _CONJUGATE, _REPEATED)
-    distance = (x - u) ** 2 + (jnp.abs(y) - jnp.abs(v)) ** 2
+    distance = (x - x.T) ** 2 + (jnp.abs(y) - jnp.abs(y.T)) ** 2
     same = distance <= tolerance**2 * (x**2 + y**2)
-    if directions is not None:
-        one, other = directions[first], directions[second]
-        overlap = jnp.sum(jnp.where(opposite[:, None], one, one.conj()) * other, axis=1)
-        lengths = _squared(directions).sum(axis=1)
-        same &= _squared(overlap) >= (1 - _SAME) ** 2 * lengths[first] * lengths[second]
-    return same.any() | (is_real(values) & ~real).any()
+    if directions is not None and directions.shape[1] > 1:
+        one, other = directions[:, None], directions[None]
+        overlap = jnp.sum(
+            jnp.where(opposite[..., None], one, one.conj()) * other, axis=2
+        )
+        lengths = _squared(directions).sum(axis=1, keepdims=True)
+        same &= _squared(overlap) >= (1 - _SAME) ** 2 * lengths * lengths.T
+    later = np.triu(np.ones(same.shape, bool), 1)
+    return ((same & later) | (is_real(values) & ~real)[:, None]).any()
 
 
 def read_side(given: ArrayLike, directions: ArrayLike | None, name: str) -> _Side:

@@ -5,13 +5,13 @@ of Π and Υᵀ, the model is ((Wᵀ E V)⁻¹ Wᵀ A V, (Wᵀ E V)⁻¹ Wᵀ B,
 `realize` in other coordinates: forming ΥΠ would multiply two condition numbers.
 """
 
-from types import ModuleType
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._numerics import linalg
-from .arrays import AnyArray, Operator, namespace
+from .arrays import AnyArray, Operator, is_traced, namespace
 
 
 class Operators(NamedTuple):
@@ -46,15 +46,21 @@ def project(plant: Operators, right: AnyArray, left: AnyArray) -> Projection:
         numpy.linalg.LinAlgError: From NumPy, if Wᵀ E V is singular.
     """
     xp, order = namespace(right, left), right.shape[1]
-    library: ModuleType = np.linalg if xp is np else linalg
-    (V, first), (W, second) = library.qr(right), library.qr(left)
-    # One product: with Wᵀ alone on the left, XLA would take a slow path on the CPU.
+    if xp is np:
+        (V, first), (W, second) = np.linalg.qr(right), np.linalg.qr(left)
+    else:
+        (V, first), (W, second) = linalg.qr(right), linalg.span(left)
+    # One product, of vectors as rows, which is how LAPACK stores them.
     mass = V if plant.E is None else plant.E @ V
-    products = xp.vstack([W.T, plant.C]) @ xp.hstack([mass, plant.A @ V, plant.B])
-    (E, rest), C = xp.hsplit(products[:order], [order]), products[order:, :order]
-    if plant.E is not None:
-        C = plant.C @ V
-    solved = library.solve(E, xp.hstack([rest, xp.eye(order)]))
-    A, B, inverse = xp.hsplit(solved, [order, rest.shape[1]])
+    rows = xp.vstack([mass.T, (plant.A @ V).T, plant.B.T]) @ W
+    solved, inverse = _solve_and_invert(rows[:order].T, rows[order:].T)
+    matrices = solved[:, :order], solved[:, order:], plant.C @ V
     heights = abs(xp.diag(first)), abs(xp.diag(second))
-    return Projection((A, B, C), heights, xp.linalg.norm(inverse))
+    return Projection(matrices, heights, xp.linalg.norm(inverse))
+
+
+def _solve_and_invert(matrix: AnyArray, rhs: AnyArray) -> Sequence[AnyArray]:
+    if is_traced(matrix, rhs):
+        return linalg.solve_and_invert(matrix, rhs)
+    solved = np.linalg.solve(matrix, np.hstack([rhs, np.eye(len(matrix))]))
+    return np.hsplit(solved, [rhs.shape[1]])

@@ -60,4 +60,4 @@ class BoundMethod(abc.ABC):
 
     def scored_model(self, points: Points) -> StateSpace:
         """The model whose error a sweep gives for these points."""
-        return self.interpolate(points)
+        return self.interpolate(points, compiled=False)

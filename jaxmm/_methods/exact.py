@@ -15,12 +15,13 @@ from .._core.points import Points, has_repeats, sides
 from .._core.projection import Operators, project
 from .._core.resolvent import Resolvent, resolvent_of
 from .._core.statespace import StateSpace, with_matrices
+from .._numerics.compilation import program
 from .._references.matrices import DensePlant, SparsePlant, prepared_matrices
 from .._references.reference import Reference
 from .bound import BoundMethod
 from .sparse_solves import Product, host_vectors, traced_vectors
 
-_moments, _project = jax.jit(Resolvent.moments), jax.jit(Resolvent.project)
+_moments, _project = program(Resolvent.moments), program(Resolvent.project)
 _generators = jax.jit(Points.generators, static_argnums=(1, 2))
 _Value = TypeVar("_Value")
 
@@ -46,7 +47,7 @@ class _Dense(BoundMethod):
     def interpolate(self, points: Points, compiled: bool = True) -> StateSpace:
         if points.order > self._system.order:
             raise singular_error()
-        if not compiled and not has_repeats(points):
+        if not (compiled or has_repeats(points) or is_traced(self._system, points)):
             return self._in_schur_basis(points)
         model, reliable = _project(self._resolvent(points), points)
         if is_traced(model):

@@ -7,12 +7,16 @@ needed does no harm, `batch_maximum` lets the batch follow its most demanding en
 that control flow stays control flow.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Int, PyTree
 
 # What one chunk may hold on an accelerator. More fills a large device better, and less
@@ -39,24 +43,116 @@ def unbatched(
 ) -> _Result:
     """`kernel(*arrays)`, where a batch is a loop on the CPU and one call elsewhere.
 
-    Other devices run `accelerator` in place of the kernel, if it is given.
+    Other devices run `accelerator` in place of the kernel, if it is given. That is
+    traced only when a program is lowered for one of them, where `platform_dependent`
+    would trace it for every user of a CPU. So neither may close over a traced array.
     """
-    # The lambda hides default arguments, which `sequential_vmap` would trace.
-    looped = sequential_vmap(lambda *arguments: kernel(*arguments))
+    leaves, structure = jax.tree.flatten(arrays)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+
+    def flat(*leaves: Array) -> _Result:
+        return kernel(*structure.unflatten(leaves))
+
+    def elsewhere(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves((accelerator or kernel)(*structure.unflatten(leaves)))
+
+    closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+    outputs = _unbatched.bind(*leaves, kernels=_Kernels(closed, elsewhere))
+    return jax.tree.structure(shapes).unflatten(outputs)
+
+
+class _Kernels:
+    """The CPU's kernel as a jaxpr, and that of other devices as a function."""
+
+    def __init__(self, closed: PyTree, elsewhere: Callable[..., list[Array]]) -> None:
+        self.jaxpr, self.elsewhere = closed.jaxpr, elsewhere
+        self.cpu = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+
+    def __repr__(self) -> str:
+        return str(self.jaxpr)
+
+
+def _on_any_device(*operands: Array, kernels: _Kernels) -> list[Array]:
     return jax.lax.platform_dependent(
-        *arrays, cpu=looped, default=accelerator or kernel
+        *operands, cpu=kernels.cpu, default=kernels.elsewhere
     )
 
 
-def each(function: Callable[[Array], _Result]) -> Callable[[Array], _Result]:
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], *, kernels: _Kernels
+) -> tuple[list[Array], list[int]]:
+    mapped = [index for index, axis in enumerate(axes) if axis is not None]
+
+    def in_turn(*operands: Array) -> list[Array]:
+        def one(entries: dict[int, Array]) -> list[Array]:
+            return kernels.cpu(*(entries.get(k, x) for k, x in enumerate(operands)))
+
+        return jax.lax.map(
+            one, {k: jnp.moveaxis(operands[k], axes[k], 0) for k in mapped}
+        )
+
+    at_once = jax.vmap(kernels.elsewhere, tuple(axes))
+    outputs = unbatched(in_turn, *operands, accelerator=at_once)
+    return outputs, [0] * len(outputs)
+
+
+def _jvp(operands: Sequence[Array], tangents: PyTree, *, kernels: _Kernels) -> PyTree:
+    run = functools.partial(_on_any_device, kernels=kernels)
+    return jax.jvp(run, tuple(operands), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+_unbatched = Primitive("unbatched")
+_unbatched.multiple_results = True
+_unbatched.def_impl(_on_any_device)
+_unbatched.def_abstract_eval(
+    lambda *_, kernels: [x.aval for x in kernels.jaxpr.outvars]
+)
+batching.primitive_batchers[_unbatched] = _batched
+ad.primitive_jvps[_unbatched] = _jvp
+mlir.register_lowering(
+    _unbatched, mlir.lower_fun(lambda *x, kernels: kernels.elsewhere(*x))
+)
+mlir.register_lowering(
+    _unbatched, mlir.lower_fun(lambda *x, kernels: kernels.cpu(*x)), platform="cpu"
+)
+
+
+def each(function: Callable[[PyTree], _Result]) -> Callable[[PyTree], _Result]:
     """`jax.vmap(function)`, without its costs for a batch of one."""
 
-    def mapped(batch: Array) -> _Result:
-        if len(batch) > 1:
+    def mapped(batch: PyTree) -> _Result:
+        if len(jax.tree.leaves(batch)[0]) > 1:
             return jax.vmap(function)(batch)
-        return jax.tree.map(lambda x: x[None], function(batch[0]))
+        one = function(jax.tree.map(lambda x: x[0], batch))
+        return jax.tree.map(lambda x: x[None], one)
 
     return mapped
+
+
+def in_chunks(
+    compute: Callable[[PyTree], _Result],
+    batch: PyTree,
+    count: Int[Array, ""],
+    size: int,
+    values: _Result,
+) -> _Result:
+    """`values`, of which at least the first `count` give way to those of `compute`.
+
+    That takes `size` entries of the batch at a time, and no more chunks than it must.
+    """
+    size = min(size, len(jax.tree.leaves(batch)[0]))
+
+    # Slices are moved to lie within the batch, so the last may overlap the one before.
+    def one_chunk(number: Array, values: _Result) -> _Result:
+        def taken(array: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(array, number * size, size)
+
+        def placed(old: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(old, new, number * size, 0)
+
+        return jax.tree.map(placed, values, compute(jax.tree.map(taken, batch)))
+
+    return jax.lax.fori_loop(0, jax.lax.div(count + size - 1, size), one_chunk, values)
 
 
 def overwrite(
@@ -69,18 +165,15 @@ def overwrite(
 
     Those are packed into chunks of `size`, and no more chunks are run than they fill.
     """
-    total = len(needed)
-    size = min(size, total)
-    queue = jnp.flatnonzero(needed, size=total + -total % size, fill_value=total)
+    count, order = needed.sum(), jnp.argsort(~needed, stable=True)
+    # A chunk is filled up with an entry that is needed, as others may take long.
+    queue = jnp.where(jnp.arange(len(order)) < count, order, order[0])
+    fresh, places = in_chunks(compute, queue, count, size, values), jnp.argsort(order)
 
-    def one_chunk(number: Array, values: _Result) -> _Result:
-        indices = jax.lax.dynamic_slice_in_dim(queue, number * size, size)
-        fresh = compute(jnp.where(indices < total, indices, indices[0]))
-        return jax.tree.map(
-            lambda old, new: old.at[indices].set(new, mode="drop"), values, fresh
-        )
+    def chosen(old: Array, new: Array) -> Array:
+        return jnp.where(needed.reshape(-1, *[1] * (old.ndim - 1)), new[places], old)
 
-    return jax.lax.fori_loop(0, -(-needed.sum() // size), one_chunk, values)
+    return jax.tree.map(chosen, values, fresh)
 
 
 def rarely(

@@ -30,14 +30,22 @@ class BlockDiagonal(NamedTuple):
     def resolve(
         self, s: Complex[Array, ""], b: Complex[Array, " n"]
     ) -> Complex[Array, " n"]:
-        """(sI − self)⁻¹ b, in real arithmetic, which XLA vectorizes on the CPU."""
-        d, a = self
-        x, other, y = s.real - d, s.real - d[::-1], s.imag
-        p, q = x * other - y * y - a * a[::-1], y * (x + other)
-        u = other * b.real - y * b.imag + a * b.real[::-1]
-        v = other * b.imag + y * b.real + a * b.imag[::-1]
-        # The determinant p + iq is scaled first, so that its square stays in range.
-        scale = 1 / (jnp.abs(p) + jnp.abs(q))
-        p, q = p * scale, q * scale
-        scale /= p * p + q * q
-        return jax.lax.complex((u * p + v * q) * scale, (v * p - u * q) * scale)
+        """(sI − self)⁻¹ b, differentiably in s and b."""
+        return _resolve(self, s, b)
+
+
+@jax.jit
+def _solve(matrix: BlockDiagonal, s: Array, b: Array) -> Array:
+    d, a = (part.astype(complex) for part in matrix)
+    other = s - d[::-1]
+    return (other * b + a * b[::-1]) * (1 / ((s - d) * other - a * a[::-1]))
+
+
+_resolve = jax.custom_jvp(_solve)
+
+
+@_resolve.defjvp
+def _resolve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (matrix, s, _), (_, ds, db) = primals, tangents
+    x = _resolve(*primals)
+    return x, _solve(matrix, s, db) - ds * _resolve(matrix, s, x)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .linalg import solve
+from .linalg import left_inverse
 
 _Matrix = TypeVar("_Matrix", bound=Array | np.ndarray)
 
@@ -23,11 +23,14 @@ def cayley(
     A: _Matrix, B: _Matrix, shift: Array | float = 1.0
 ) -> tuple[_Matrix, _Matrix]:
     """(M, G) for the shift σ. With the identity for B, G is √(2σ) R."""
-    on_host = isinstance(A, np.ndarray) and isinstance(B, np.ndarray)
-    xp, divide = cast(Any, (np, np.linalg.solve) if on_host else (jnp, solve))
-    scaled = shift * xp.eye(len(A))
-    solved = divide(scaled - A, xp.hstack([scaled + A, B]))
-    return solved[:, : len(A)], xp.sqrt(2 * shift) * solved[:, len(A) :]
+    if isinstance(A, np.ndarray) and isinstance(B, np.ndarray):
+        scaled = shift * np.eye(len(A))
+        solved = np.linalg.solve(scaled - A, np.hstack([scaled + A, B]))
+        found = solved[:, : len(A)], np.sqrt(2 * shift) * solved[:, len(A) :]
+    else:
+        R = left_inverse(shift * jnp.eye(len(A)) - A)
+        found = 2 * shift * R - np.eye(len(A)), jnp.sqrt(2 * shift) * (R @ B)
+    return cast(tuple[_Matrix, _Matrix], found)
 
 
 def inverse_cayley(

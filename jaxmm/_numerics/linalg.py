@@ -16,10 +16,20 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from . import householder
 from .batching import unbatched
+
+
+def _by_columns(matrix: Array) -> Array:
+    """The matrix, stored column by column as LAPACK has it.
+
+    A product takes it so at no cost. XLA would otherwise copy it into rows first, and
+    such a copy takes as long to compile as three other kernels.
+    """
+    return jax.lax.optimization_barrier(matrix.T).T
 
 
 def triangular_factor(matrix: Float[Array, "rows n"]) -> Float[Array, "kept n"]:
@@ -61,9 +71,13 @@ def eliminate(augmented: Inexact[Array, "n columns"]) -> Inexact[Array, "n colum
 
 def _solve(matrix: Array, rhs: Array) -> Array:
     def kernel(matrix: Array, rhs: Array) -> Array:
-        reduced = eliminate(jnp.column_stack([matrix, rhs]))
-        upper, rest = jnp.split(reduced, [len(matrix)], axis=1)
-        return jax.scipy.linalg.solve_triangular(upper, rest).reshape(rhs.shape)
+        columns = jax.lax.concatenate([matrix.T, jnp.atleast_2d(rhs.T)], 0)
+        reduced = jax.lax.linalg.lu(columns.T)[0]
+        upper, rest = jax.lax.split(
+            reduced, (len(matrix), len(columns) - len(matrix)), 1
+        )
+        solved = jax.lax.linalg.triangular_solve(upper, rest, left_side=True)
+        return _by_columns(solved).reshape(rhs.shape)
 
     def by_square_lu(matrix: Array, rhs: Array) -> Array:
         return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), rhs)
@@ -84,6 +98,41 @@ def solve(
         solve=lambda _, b: _solve(matrix, b),
         transpose_solve=lambda _, b: _solve(matrix.T, b),
     )
+
+
+@jax.custom_jvp
+@jax.jit
+def solve_and_invert(
+    matrix: Float[Array, "n n"], rhs: Float[Array, "n columns"]
+) -> tuple[Float[Array, "n columns"], Float[Array, "n n"]]:
+    """matrix⁻¹ · rhs and matrix⁻¹, whose derivatives then need products alone."""
+    solved = _solve(matrix, jnp.vstack([rhs.T, np.eye(len(matrix))]).T).T
+    return solved[: rhs.shape[1]].T, solved[rhs.shape[1] :].T
+
+
+@solve_and_invert.defjvp
+def _solve_and_invert_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (solution, inverse), (d_matrix, d_rhs) = solve_and_invert(*primals), tangents
+    slopes = inverse @ (d_rhs + d_matrix @ -solution), inverse @ d_matrix @ -inverse
+    return (solution, inverse), slopes
+
+
+@jax.custom_jvp
+@jax.jit
+def left_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """matrix⁻¹, solved for row by row. Its product with a vector is then as accurate
+    as a solve (Druinsky and Toledo, 2012)."""
+    return _solve(matrix.T, jnp.eye(len(matrix))).T
+
+
+@left_inverse.defjvp
+def _left_inverse_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    inverse = left_inverse(*primals)
+    return inverse, -(inverse @ tangents[0] @ inverse)
 
 
 @functools.partial(jax.jit, static_argnames="transposed")
@@ -107,11 +156,17 @@ def solve_upper(
 
 
 @jax.custom_jvp
+@jax.jit
 def qr(
     matrix: Float[Array, "rows columns"],
 ) -> tuple[Float[Array, "rows columns"], Float[Array, "columns columns"]]:
     """The reduced QR factors of a tall matrix; differentiable at full column rank."""
-    return unbatched(lambda a: jnp.linalg.qr(a)[:2], matrix, accelerator=householder.qr)
+
+    def kernel(matrix: Array) -> tuple[Array, Array]:
+        Q, R = jax.lax.linalg.qr(matrix, full_matrices=False)
+        return _by_columns(Q), R
+
+    return unbatched(kernel, matrix, accelerator=householder.qr)
 
 
 @qr.defjvp
@@ -119,12 +174,33 @@ def _qr_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     Q, R = qr(*primals)
-    moved = solve_upper(R, tangents[0].T, transposed=True).T
-    inside = Q.T @ moved
+    moved = solve_upper(R, tangents[0].T, transposed=True)
+    inside = moved @ Q
     # R must stay triangular, and Q orthonormal, which leaves it a skew rotation.
-    lower = jnp.tril(inside, -1)
-    stretch = inside - (lower - lower.T)
-    return (Q, R), (moved - Q @ stretch, stretch @ R)
+    shrink = (inside + Q.T @ moved.T) * (np.eye(len(R)) / 2 - np.tri(len(R)))
+    return (Q, R), (_by_columns((moved + shrink @ Q.T).T), -shrink.T @ R)
+
+
+def span(
+    matrix: Float[Array, "rows columns"],
+) -> tuple[Float[Array, "rows columns"], Float[Array, "columns columns"]]:
+    """`qr` for a caller that depends on the span of Q alone.
+
+    Q is differentiated as matrix · R⁻¹ with R held fixed, which has the same span.
+    """
+    Q, R = qr(jax.lax.stop_gradient(matrix))
+    return _moving_with(Q, R, matrix), R
+
+
+@jax.custom_jvp
+def _moving_with(Q: Array, R: Array, matrix: Array) -> Array:
+    return Q
+
+
+@_moving_with.defjvp
+def _moving_with_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    moved = solve_upper(primals[1], tangents[2].T, transposed=True).T
+    return _moving_with(*primals), _by_columns(moved)
 
 
 @jax.custom_jvp

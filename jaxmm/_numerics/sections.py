@@ -1,9 +1,10 @@
 """Rational functions in bulk, as sums of sections of first and second order,
-and the sums and small solves that go with them.
+and the small solves that go with them.
 
 Every array has the batch on its last axis, so that each line is one vectorized loop.
 """
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -37,9 +38,10 @@ class Split(NamedTuple):
     def minus(self, other: "Split") -> "Split":
         return Split(self.re - other.re, self.im - other.im)
 
-    def times(self, other: "Split") -> "Split":
+    def times(self, other: "Split", product: Callable = operator.mul) -> "Split":
+        """Elementwise, or by another real `product`."""
         (a, b), (c, d) = self, other
-        return Split(a * c - b * d, a * d + b * c)
+        return Split(product(a, c) - product(b, d), product(a, d) + product(b, c))
 
     def inverse(self) -> "Split":
         scale = 1 / (self.re**2 + self.im**2)
@@ -93,20 +95,22 @@ def expand(sections: Float[Array, "parts 3 entries sets"], order: int) -> list[A
         c2, c1, c0 = section
         return c2 * padded[2:] + c1 * padded[1:-1] + c0 * padded[:-2]
 
-    # Unrolled, as the early products are short. The barriers keep padding and
-    # arithmetic in loops of their own, which XLA then vectorizes.
-    ones = jnp.ones((1, sections.shape[-1]))
-    state = [ones, ones, 0 * ones][: len(sections)]
-    for P, *terms in jnp.moveaxis(sections, 2, 0):
-        product, *sums = jax.lax.optimization_barrier(
-            [jnp.pad(polynomial, ((2, 2), (0, 0))) for polynomial in state]
-        )
+    # The state holds the product of the P, and each sum times that product.
+    def step(state: list[Array], entry: Array) -> tuple[list[Array], None]:
+        # The barrier keeps padding and arithmetic in loops of their own, which XLA then
+        # vectorizes.
+        padded = [jnp.pad(polynomial, ((0, 2), (0, 0))) for polynomial in state]
+        (product, *sums), (P, *terms) = jax.lax.optimization_barrier((padded, entry))
         sums = [
             multiply(total, P) + multiply(product, term)
             for total, term in zip(sums, terms, strict=True)
         ]
-        state = jax.lax.optimization_barrier([multiply(product, P), *sums])
-    return [state[1][-order - 1 :], *(numerator[-order:] for numerator in state[2:])]
+        return [multiply(product, P), *sums], None
+
+    one = jnp.zeros((order + 1, sections.shape[-1])).at[-1].set(1.0)
+    state = [one, one, 0 * one][: len(sections)]
+    state = jax.lax.scan(step, state, jnp.moveaxis(sections, 2, 0))[0]
+    return [state[1], *(numerator[1:] for numerator in state[2:])]
 
 
 def routh(denominator: Array, numerator: Array | None = None) -> tuple[Array, Array]:
@@ -147,22 +151,6 @@ def determinant(matrix: Split) -> Split:
         matrix = matrix.at(rest, rest).minus(change)
         product = product.times(matrix.at(0, 0))
     return product
-
-
-def accumulate(term: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
-    """Σ term(item) over the first axis of `items`.
-
-    A loop of elementwise sums, which XLA vectorizes where it would not a reduction.
-    """
-    shapes = jax.eval_shape(lambda: term(jax.tree.map(lambda x: x[0], items)))
-    zero = jax.tree.map(lambda shape: jnp.zeros(shape.shape), shapes)
-
-    def add(total: PyTree, item: PyTree) -> tuple[PyTree, None]:
-        # Fused with the slicing of `items`, the term would not vectorize either.
-        item = jax.lax.optimization_barrier(item)
-        return jax.tree.map(jnp.add, total, term(item)), None
-
-    return jax.lax.scan(add, zero, items)[0]
 
 
 def solve_stacked(

@@ -77,6 +77,10 @@ class Powers(NamedTuple):
     table: Array | BlockDiagonal  # its powers along a first axis, with no derivative
     sizes: Float[Array, " powers"]
 
+    @property
+    def T(self) -> "Powers":
+        return Powers(self.matrix.T, jax.vmap(lambda x: x.T)(self.table), self.sizes)
+
 
 def powers_of(matrix: Float[Array, "n n"]) -> Powers:
     """The powers of a traced matrix. Those that are negligible are zero."""
@@ -250,7 +254,7 @@ def solve_stein(
 def series_factor(
     matrix: Float[Array, "n n"], start: Float[Array, "n m"]
 ) -> Float[Array, "n n"]:
-    """A triangular R with Rᵀ R = Σ Mᵏ G Gᵀ Mᵏᵀ, for a contractive M and a start G.
+    """A square R with Rᵀ R = Σ Mᵏ G Gᵀ Mᵏᵀ, for a contractive M and a start G.
 
     It is found without its square, so keeps twice the digits. Not differentiable.
     """
@@ -258,7 +262,8 @@ def series_factor(
     def extend(_: Array, power: Array, rows: Array) -> Array:
         return triangular_factor(jnp.vstack([rows, rows @ power.T]))
 
-    first = triangular_factor(jnp.vstack([start.T, jnp.zeros_like(matrix)]))
+    first = triangular_factor(start.T) if start.shape[1] > len(matrix) else start.T
+    first = jnp.pad(first, ((0, len(matrix) - len(first)), (0, 0)))
     return _doubling(matrix, first, extend, remainder=lambda _, power: _size(power))
 
 
@@ -271,7 +276,8 @@ def series_energy(
     Terms that cancel do so before they are squared, so the root of the result is good
     to 1e-15 of their size, not to 1e-8.
     """
-    return jnp.sum((series_factor(matrix, start) @ probe.T) ** 2)
+    seen = series_factor(matrix, start) @ probe.T
+    return jnp.vdot(seen, seen)
 
 
 @series_energy.defjvp

@@ -112,9 +112,7 @@ def complex_schur(matrix: Float[Array, "n n"]) -> _Form:
         T, Z = jax.scipy.linalg.schur(matrix, "complex")
         return T, Z
 
-    return jax.lax.platform_dependent(
-        matrix, cpu=lambda a: unbatched(by_lapack, a), default=schur_by_rotations
-    )
+    return unbatched(by_lapack, matrix, accelerator=schur_by_rotations)
 
 
 def _by_columns(left: Array, right: Array, constant: Array) -> Array:

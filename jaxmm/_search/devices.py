@@ -14,31 +14,34 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._core.arrays import AnyArray
+from .._numerics.compilation import compiler_options, outermost
 
 # A function of what all entries share, and of a batch of them along the first axis.
 _Kernel = Callable[[PyTree, PyTree], PyTree]
 _Job = TypeVar("_Job")
 _Out = TypeVar("_Out")
 
-_jitted = eqx.filter_jit(lambda function, shared, batch: function(shared, batch))
 _COMPILING = threading.Lock()
 _compiled: set[Hashable] = set()
+_jitted = functools.cache(outermost)
 
 
-def _on_one_device(function: _Kernel, shared: PyTree, batch: PyTree) -> PyTree:
+def _on_one_device(kernel: _Kernel, shared: PyTree, batch: PyTree) -> PyTree:
     """A new program is first run by one thread alone, so that it compiles only once."""
     leaves, structure = jax.tree.flatten((shared, batch))
-    key = function, structure, tuple(getattr(leaf, "shape", None) for leaf in leaves)
+    key = kernel, structure, tuple(getattr(leaf, "shape", None) for leaf in leaves)
     with _COMPILING:
         if key not in _compiled:
-            outputs = _jitted(function, shared, batch)
+            outputs = kernel(shared, batch)
             _compiled.add(key)
             return outputs
-    return _jitted(function, shared, batch)
+    return kernel(shared, batch)
 
 
 @functools.lru_cache(maxsize=64)
-def _on_mesh(function: _Kernel, mesh: Mesh, static: PyTree) -> _Kernel:
+def _on_mesh(
+    function: _Kernel, mesh: Mesh, static: PyTree, vectorized: bool
+) -> _Kernel:
     leaves, structure = static
 
     def local(arrays: PyTree, batch: PyTree) -> PyTree:
@@ -49,7 +52,8 @@ def _on_mesh(function: _Kernel, mesh: Mesh, static: PyTree) -> _Kernel:
         local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
     # Gathered, so that every process sees every result and takes the same decisions.
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, whole))
+    gathered, options = NamedSharding(mesh, whole), compiler_options(vectorized)
+    return jax.jit(mapped, out_shardings=gathered, compiler_options=options)
 
 
 def _devices(local: bool) -> list:
@@ -85,13 +89,19 @@ def _slots(entries: int, size: int, devices: int) -> np.ndarray:
 
 
 def run(
-    function: _Kernel, shared: PyTree, batch: PyTree, size: int, local: bool = False
+    function: _Kernel,
+    shared: PyTree,
+    batch: PyTree,
+    size: int,
+    local: bool = False,
+    vectorized: bool = False,
 ) -> PyTree:
     """`function(shared, batch)` as NumPy arrays, with the batch sharded.
 
     Each device gets as many entries, padded to its share of `size`, so that other
     lengths do not compile again. Padding repeats the first entry, and is False in an
     array of booleans. If `local`, only this process's devices are used.
+    `vectorized` is as in `compiler_options`.
     """
     devices = count(local)
     size = -(-size // devices)
@@ -106,14 +116,15 @@ def run(
 
     batch = jax.tree.map(pad, batch)
     if devices == 1:
-        outputs = _on_one_device(function, shared, batch)
+        outputs = _on_one_device(_jitted(function, vectorized), shared, batch)
     else:
         mesh = _mesh(local)
         arrays, rest = eqx.partition(upload(shared, local), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         split = NamedSharding(mesh, PartitionSpec("batch"))
         sharded = jax.tree.map(lambda x: _place(x, split), batch)
-        outputs = _on_mesh(function, mesh, (tuple(leaves), structure))(arrays, sharded)
+        mapped = _on_mesh(function, mesh, (tuple(leaves), structure), vectorized)
+        outputs = mapped(arrays, sharded)
     return jax.tree.map(lambda array: np.asarray(array)[places], outputs)
 
 

@@ -91,6 +91,10 @@ import jax
 jax.config.update("jax_enable_x64", True)
 jax.lax.platform_dependent = lambda *arguments, default, **_: default(*arguments)
 import numpy as np, jaxmm, oracles
+from jax.interpreters import mlir
+from jaxmm._numerics.batching import _unbatched
+elsewhere = mlir.lower_fun(lambda *operands, kernels: kernels.elsewhere(*operands))
+mlir.register_lowering(_unbatched, elsewhere, platform="cpu")
 from jaxmm._search import devices
 from jaxmm._search.sweep import cascade
 devices.on_cpu, cascade._LARGEST_CALL = lambda: False, 16

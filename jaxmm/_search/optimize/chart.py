@@ -59,9 +59,8 @@ class Chart(eqx.Module):
 
     def _moved(self, side: Side, move: dict[str, Array]) -> tuple[Array, Array | None]:
         pair = np.logical_not(side.pattern.real)
-        values = self._exponents(side) * jnp.exp(move["size"]).astype(complex)
-        if "angle" in move:
-            values *= jnp.exp(1j * move["angle"] * pair)
+        angle = move["angle"] * pair if "angle" in move else np.zeros(len(pair))
+        values = self._exponents(side) * jnp.exp(jax.lax.complex(move["size"], angle))
         if self.discrete:
             values = jnp.exp(values) * jnp.where(pair, 1, jnp.sign(side.values.real))
         if "directions" not in move:

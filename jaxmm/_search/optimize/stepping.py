@@ -19,12 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import (
     AnyArray,
-    all_finite,
     is_traced,
     namespace,
     select,
@@ -32,14 +32,17 @@ from ..._core.arrays import (
 )
 from ..._core.errors import InputError
 from ..._core.points import Points
+from ..._numerics.batching import each
+from ..._numerics.compilation import program
 from .. import devices
 from ..result import Progress
 from ..sweep.by_projection import Scorer
-from .chart import Chart, Coordinates, points_at
+from ..sweep.cascade import gradient_chunk
+from .chart import Chart, Coordinates, point_shapes, points_at
 from .forward_only import forward_only
 
-# The optimizer if the user gives none.
-_DEFAULT = optax.adam(1e-2)
+# The optimizer if the user gives none. On one flat array it has fewer kernels.
+_DEFAULT = optax.flatten(optax.adam(1e-2))
 
 Loss = Callable[[Coordinates], ArrayLike]
 Optimizer = optax.GradientTransformation | optax.MultiSteps
@@ -159,6 +162,11 @@ class End(NamedTuple):
 
 
 class _State(NamedTuple):
+    """Where a descent is, and the best place that it has met.
+
+    Each array costs kernels to compile, so the coordinates are flattened.
+    """
+
     here: Iterate
     best: Iterate
     memory: PyTree
@@ -174,11 +182,11 @@ class _Block(NamedTuple):
     length: int
 
 
-@eqx.filter_jit
+@program
 def _begin(chart: Chart, rule: Rule) -> _State:
-    origin = chart.origin()
+    origin = ravel_pytree(chart.origin())[0]
     unscored = Iterate(origin, jnp.full((), jnp.inf, float), origin)
-    state = _State(unscored, unscored, rule.init(origin), jnp.ones(()))
+    state = _State(unscored, unscored, rule.init(chart.origin()), jnp.ones(()))
     # Weakly typed entries would change type in the first block, and compile it twice.
     return jax.tree.map(lambda x: jnp.asarray(x).astype(jnp.result_type(x)), state)
 
@@ -187,30 +195,35 @@ def _begin(chart: Chart, rule: Rule) -> _State:
 def _steps(block: _Block, start: tuple[Chart, _State]) -> tuple[_State, Array]:
     """One start's state after a block, and its error at each step."""
     chart, state = start
+    unflatten = ravel_pytree(chart.origin())[1]
 
-    def loss(coordinates: PyTree) -> Array:
+    def loss(coordinates: Coordinates) -> Array:
         # The logarithm, so that one learning rate suits large and small errors.
         return jnp.log(block.scorer(chart.points(coordinates)).error)
 
-    def move(x: Array, update: Array, gradient: Array, scale: Array) -> Array:
+    def proposal(here: Iterate, memory: PyTree) -> tuple[Array, PyTree]:
+        seen = Iterate(unflatten(here.coordinates), here.loss, unflatten(here.gradient))
+        updates, memory = block.rule.update(seen, memory, loss)
         # The angle of a real point has no gradient, where Adam's root has no slope.
-        update = jnp.where(gradient == 0, jax.lax.stop_gradient(update), update)
-        return x + scale * update
+        update = ravel_pytree(updates)[0]
+        return jnp.where(
+            here.gradient == 0, jax.lax.stop_gradient(update), update
+        ), memory
 
     def step(index: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, history = carry
         here = state.here
         # Until the start has been scored there is no gradient to follow.
-        updates, memory = jax.lax.cond(
+        update, memory = jax.lax.cond(
             jnp.isfinite(here.loss),
-            lambda: block.rule.update(here, state.memory, loss),
-            lambda: (chart.origin(), state.memory),
+            proposal,
+            lambda here, memory: (jnp.zeros_like(here.gradient), memory),
+            *(here, state.memory),
         )
-        scaled = functools.partial(move, scale=state.scale)
-        trial = jax.tree.map(scaled, here.coordinates, updates, here.gradient)
-        trial = chart.confine(trial)
-        there = Iterate(trial, *jax.value_and_grad(loss)(trial))
-        finite = all_finite(there)
+        trial = chart.confine(unflatten(here.coordinates + state.scale * update))
+        value, gradient = jax.value_and_grad(loss)(trial)
+        there = Iterate(ravel_pytree(trial)[0], value, ravel_pytree(gradient)[0])
+        finite = jnp.isfinite(value + there.gradient @ there.coordinates)
         # The edge of stability is as bad a place to go on from as one past it.
         accepted = finite & (there.loss < here.loss + _MAX_RISE)
         # A rule that accumulates gradients stands still, which is no reason for trust.
@@ -230,12 +243,22 @@ def _entry(batch: PyTree, index: int | AnyArray) -> PyTree:
 
 
 def _steps_of_batch(block: _Block, starts: tuple[Chart, _State]) -> PyTree:
-    """In lockstep on an accelerator; in turn on a CPU, where that only adds work."""
-    one = functools.partial(_steps, block)
-    if len(starts[1].scale) == 1:
-        return jax.tree.map(lambda x: x[None], one(_entry(starts, 0)))
-    in_turn = functools.partial(jax.lax.map, one)
-    return jax.lax.platform_dependent(starts, cpu=in_turn, default=jax.vmap(one))
+    """In lockstep on an accelerator, a chunk at a time. In turn on a CPU, where
+    lockstep only adds work."""
+    one, (charts, _) = functools.partial(_steps, block), starts
+    if len(charts.start.direct) == 1:
+        return each(one)(starts)
+    size = gradient_chunk(block.scorer, point_shapes(charts))
+    return jax.lax.platform_dependent(
+        starts,
+        cpu=functools.partial(jax.lax.map, one),
+        default=functools.partial(jax.lax.map, one, batch_size=size),
+    )
+
+
+@program
+def _best_points(chart: Chart, best: Iterate) -> Points:
+    return points_at(chart, ravel_pytree(chart.origin())[1](best.coordinates))
 
 
 def _first_states(charts: Chart, rule: Rule) -> _State:
@@ -254,7 +277,7 @@ def descend_traced(scorer: Scorer, charts: Chart, rule: Rule, steps: int) -> End
         states, histories = _steps_of_batch(block, starts)
         winner = jnp.argmin(states.best.loss)
         chart, best, history = _entry((charts, states.best, histories), winner)
-        return End(points_at(chart, best.coordinates), jnp.exp(best.loss), history)
+        return End(_best_points(chart, best), jnp.exp(best.loss), history)
 
     return forward_only(best_end)
 
@@ -295,5 +318,5 @@ def descend(
             progress(done + count, steps)
     winner = int(np.argmin(states.best.loss))
     chart, best, history = _entry((charts, states.best, np.hstack(parts)), winner)
-    end = End(points_at(chart, best.coordinates), np.exp(best.loss), history)
+    end = End(_best_points(chart, best), np.exp(best.loss), history)
     return end, len(stable)

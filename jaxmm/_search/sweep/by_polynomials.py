@@ -62,15 +62,16 @@ class Lanes(NamedTuple):
         """About those of the directions."""
         if self.directions is None:
             return jnp.ones_like(self.values.re)
-        return sections.accumulate(Split.size, self.directions)
+        return _total(self.directions.size())
 
     def weighted(self, values: Split, *index: slice | None) -> Split:
         """The sum over the first axis of `values` times the directions, with `index`
         applied to their entries to make them broadcast."""
         if self.directions is None:
             return values.at(0)
-        terms = values, self.directions.at(_ALL, *index)
-        return sections.accumulate(lambda pair: pair[0].times(pair[1]), terms)
+        # There are few channels, and XLA vectorizes a sum that is written out.
+        terms = values.times(self.directions.at(_ALL, *index))
+        return functools.reduce(Split.plus, map(terms.at, range(len(terms.re))))
 
 
 class Barycentric(NamedTuple):
@@ -89,7 +90,12 @@ def barycentric(
     plant: PartialFractions | Kautz, direct: Lanes, swapped: Lanes
 ) -> Barycentric:
     """The model of each set."""
-    right, left = plant(direct.values), plant(swapped.values)
+    both = plant(
+        Split(*map(jnp.vstack, zip(direct.values, swapped.values, strict=True)))
+    )
+    count = len(direct.values.re)
+    right = jax.tree.map(lambda x: x[..., :count, :], both)
+    left = jax.tree.map(lambda x: x[..., count:, :], both)
     at_s = direct.weighted(_swapped(right.values), None)
     at_q = swapped.weighted(left.values, None)
     floor = right.floor[None] + left.floor[:, None]
@@ -165,6 +171,12 @@ def _entries(vectors: Float[Array, "targets order sets"], side: Lanes) -> Split:
     return Split(vectors[:, ::2], vectors[:, 1::2])
 
 
+def _with_conjugates(values: Split) -> Split:
+    """The entries, and then their conjugates."""
+    pairs = zip(values, values.conj(), strict=True)
+    return Split(*(jnp.concatenate(pair, axis=-2) for pair in pairs))
+
+
 def determinant_weights(direct: Lanes, weights: Split) -> Split:
     """The δ in det(I + D(s)) = 1 + Σ Re[δ / (s − sⱼ)], for D = Σ Re[d wᵀ / (s − sⱼ)].
 
@@ -175,22 +187,13 @@ def determinant_weights(direct: Lanes, weights: Split) -> Split:
         return weights.at(0)
     s, d, inputs = direct.values, direct.directions, len(weights.re)
 
-    entries, real = np.arange(len(s.re)), np.array(direct.pattern.real)
-
-    def term(entry: tuple[Array, Split, Split, Split]) -> Split:
-        index, point, d, w = entry
-        residue = d.at(_ALL, None, None).times(w.at(None, _ALL, None))
-
-        def half(point: Split, residue: Split, own: Array) -> Split:
-            inverse = s.minus(point.at(None)).inverse()
-            inverse = Split(*(jnp.where(own[:, None], 0.0, x / 2) for x in inverse))
-            return residue.times(inverse.at(None, None))
-
-        own = entries == index
-        mirrored = half(point.conj(), residue.conj(), own & real)
-        return half(point, residue, own).plus(mirrored)
-
-    X = sections.accumulate(term, (entries, s, _swapped(d), _swapped(weights)))
+    own, real = np.eye(len(s.re), dtype=bool), np.array(direct.pattern.real)
+    # A term for each point and for its conjugate, but for a point's own.
+    skipped = np.vstack([own, own & real])[..., None]
+    inverse = s.at(None).minus(_with_conjugates(s).at(_ALL, None)).inverse()
+    inverse = Split(*(jnp.where(skipped, 0.0, x / 2) for x in inverse))
+    residues = _with_conjugates(d.at(_ALL, None).times(weights.at(None)))
+    X = residues.times(inverse, functools.partial(jnp.einsum, "abjk,jek->abek"))
     X = Split(X.re + np.eye(inputs)[:, :, None, None], X.im)
 
     def bordered(X: Array, d: Array, w: Array) -> Array:
@@ -204,6 +207,7 @@ class PolynomialScorer(eqx.Module):
     """A plant in continuous time, as W(rate · s) and scaled to ‖W‖ = 1.
 
     If `discrete`, that is the bilinear transform of the plant, and points follow it.
+    Without `with_error` it settles only the sets that are unstable.
     """
 
     plant: PartialFractions | Kautz
@@ -211,6 +215,7 @@ class PolynomialScorer(eqx.Module):
     rounding: Float[Array, ""]  # of ‖W‖², which both passes share
     channels: tuple[int, ...] = eqx.field(static=True)
     discrete: bool = eqx.field(static=True)
+    with_error: bool = eqx.field(static=True)
 
     def __call__(self, points: Points) -> Score:
         outputs, inputs = self.channels
@@ -221,11 +226,10 @@ class PolynomialScorer(eqx.Module):
         def score(trial: Array) -> tuple[Array, Array]:
             moved = gain.plus(Split(trial * rounding.re, trial * rounding.im))
             weight = determinant_weights(direct, moved.conj())
-            modal = inputs == outputs == 1 and isinstance(self.plant, PartialFractions)
-            value = values.at(0) if modal else None
+            value = values.at(0) if self.with_error else None
             return self._score(direct, weight, value, 1 + trial * 2**-0.5)
 
-        (squared, again), (entry, other) = jax.lax.map(score, np.array([0.0, 1.0]))
+        (squared, again), (entry, other) = jax.vmap(score)(np.array([0.0, 1.0]))
         stable = entry > 0
         agree = jnp.abs(squared - again) + self.rounding < _AGREEMENT * squared
         same = jnp.abs(entry - other) < _SAME_ENTRY * jnp.abs(entry)
@@ -262,21 +266,23 @@ class PolynomialScorer(eqx.Module):
             return jnp.full_like(entry, jnp.nan), entry
         return 1 - 2 * self._inner(P, N, D) + energy * stretch, entry
 
-    def _inner(self, *model: Sections) -> Array:
+    def _inner(self, P: Sections, N: Sections, D: Sections) -> Array:
         """⟨W, Wr⟩, from Wr at the mirror images of the plant's poles."""
         poles, residues = cast(PartialFractions, self.plant)
-        mirrors = Split(-poles.re[:, None], -poles.im[:, None])
-
-        def fractions(entry: tuple[Sections, ...]) -> tuple[Split, Split]:
-            inverse = entry[0](mirrors).inverse()
-            return entry[1](mirrors).times(inverse), entry[2](mirrors).times(inverse)
-
-        above, below = sections.accumulate(fractions, model)
+        mirrors = Split(-poles.re, -poles.im).at(None, None)
+        # The sums over the entries are a product of matrices for each set.
+        basis = Sections(*(c.T[..., None] for c in P))(mirrors).inverse()
+        weights = jnp.stack([N.c1.T, D.c1.T, N.c0.T, D.c0.T], axis=1)
+        sums = Split(weights @ basis.re, weights @ basis.im)
+        sums = mirrors.times(sums.at(_ALL, slice(2))).plus(sums.at(_ALL, slice(2, 4)))
+        above, below = sums.at(_ALL, 0), sums.at(_ALL, 1)
         values = above.over(Split(1 + below.re, below.im))
-        return _total(residues.at(slice(None), 0).times(values).re)
+        return values.re @ residues.re[:, 0, 0] - values.im @ residues.im[:, 0, 0]
 
 
-def polynomial_scorer(plant: Factored, points: Points) -> PolynomialScorer | None:
+def polynomial_scorer(
+    plant: Factored, points: Points, in_h2: bool = True
+) -> PolynomialScorer | None:
     """The fast scorer for these sets, or None where the route does not apply."""
     system, resolvent = plant.system, plant.resolvent
     if resolvent.modes is None and not resolvent.frames:  # the plant is traced
@@ -287,7 +293,12 @@ def polynomial_scorer(plant: Factored, points: Points) -> PolynomialScorer | Non
         return None
     if (found := kept(resolvent, "expansion", lambda: expand(plant))) is None:
         return None
-    (expansion, rate), discrete = found, system.dt is not None
+    expansion, rate = found
     return PolynomialScorer(
-        expansion, to_device(rate), plant.series.rounding, system.D.shape, discrete
+        plant=expansion,
+        rate=to_device(rate),
+        rounding=plant.series.rounding,
+        channels=system.D.shape,
+        discrete=system.dt is not None,
+        with_error=in_h2 and system.D.size == 1 and resolvent.modes is not None,
     )

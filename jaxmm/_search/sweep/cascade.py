@@ -1,13 +1,15 @@
 """Score a batch of sets, each by the fastest route that is sure of its answer.
 
-One compiled program runs the routes in turn, each on the sets that are still uncertain,
-packed into chunks. So padding and settled sets cost nothing.
+The routes run in turn, each on the sets that are still uncertain, packed into chunks.
+So padding and settled sets cost nothing. Each route is a program of its own, which is
+compiled when a set first needs it. Under tracing, one program holds them all.
 """
 
 import copy
 import functools
 import math
 from collections.abc import Iterator
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.cache import kept
 from ..._core.points import Points, has_repeats, sides
 from ..._core.status import Status
-from ..._numerics.batching import chunk_size, each, overwrite
+from ..._numerics.batching import chunk_size, each, in_chunks, overwrite
 from .. import devices
 from ..result import Progress
 from .by_polynomials import PolynomialScorer, polynomial_scorer
@@ -37,7 +39,7 @@ class _Sizes(NamedTuple):
 # On a CPU, chunks stay in the cache, and calls are small enough to share among cores.
 # Sets are projected one by one, unless a chunk of them shares work: the products with a
 # Schur form, or the plant's motion in an experiment.
-_CPU_MODAL, _CPU_SCHUR = _Sizes(1024, 64, 1), _Sizes(1024, 64, 8)
+_CPU_MODAL, _CPU_SCHUR = _Sizes(2048, 64, 1), _Sizes(1024, 64, 8)
 _CPU_BY_METHOD = _Sizes(32, 32, 32)
 # Beyond this many sets in a call, an accelerator is full and progress is reported late.
 _LARGEST_CALL = 32768
@@ -50,9 +52,27 @@ class _Routes(NamedTuple):
     fast: PolynomialScorer | None
 
 
+class _Stage(NamedTuple):
+    """A route, and how many sets it takes at a time."""
+
+    route: PolynomialScorer | Scorer
+    size: int
+
+    @property
+    def vectorized(self) -> bool:
+        """Whether the route takes a batch by itself, in loops over its sets."""
+        return isinstance(self.route, PolynomialScorer)
+
+    def __call__(self, sets: Points) -> Score:
+        return (self.route if self.vectorized else each(self.route))(sets)
+
+
 def _routes(scorer: Scorer, points: Points) -> _Routes:
-    exact = scorer.moments is None
-    return _Routes(scorer, polynomial_scorer(scorer.plant, points) if exact else None)
+    if scorer.moments is not None:
+        return _Routes(scorer, None)
+    return _Routes(
+        scorer, polynomial_scorer(scorer.plant, points, scorer.objective is None)
+    )
 
 
 def _array_sizes(program: Any) -> Iterator[int]:
@@ -65,15 +85,15 @@ def _array_sizes(program: Any) -> Iterator[int]:
         yield from _array_sizes(tuple(equation.params.values()))
 
 
-def _accelerator_sizes(scorer: Scorer, points: Points) -> _Sizes:
-    """From the largest array that each route holds for one set."""
+def _accelerator_sizes(scorer: Scorer, like: Points) -> _Sizes:
+    """From the largest array that each route holds for one set `like` this."""
     system, resolvent = scorer.plant.system, scorer.plant.resolvent
-    order, states = points.order, system.order
+    order, states = like.order, system.order
     fast = order * (states + order + system.D.size)
     general = 2 * order * (states + order)
     if scorer.moments is not None or scorer.objective is not None:
         part = scorer if scorer.objective is not None else scorer.moments
-        program = eqx.filter_make_jaxpr(lambda p: part(p))(one_set(points))[0]  # pyright: ignore[reportOptionalCall]
+        program = eqx.filter_make_jaxpr(lambda p: part(p))(like)[0]  # pyright: ignore[reportOptionalCall]
         general = max(general, *_array_sizes(program))
     elif resolvent.modes is None and not resolvent.frames:
         general += order * states**2 // 2  # the LU factors, of which few copies live
@@ -83,6 +103,11 @@ def _accelerator_sizes(scorer: Scorer, points: Points) -> _Sizes:
     return _Sizes(general if scorer.moments else max(fast, general), fast, general)
 
 
+def gradient_chunk(scorer: Scorer, like: Points) -> int:
+    """How many sets `like` this one an accelerator differentiates at a time."""
+    return _accelerator_sizes(scorer, like).general
+
+
 def _cpu_sizes(scorer: Scorer) -> _Sizes:
     if scorer.moments is not None:
         return _CPU_BY_METHOD
@@ -90,23 +115,37 @@ def _cpu_sizes(scorer: Scorer) -> _Sizes:
     return _CPU_SCHUR if shared else _CPU_MODAL
 
 
-def _cascade(
-    shared: tuple[_Routes, _Sizes], batch: tuple[Points, Bool[Array, " sets"]]
-) -> Score:
-    """The scores of the sets that the batch's flags ask for."""
-    (routes, sizes), (points, wanted) = shared, batch
-    status = jnp.full(len(wanted), Status.ILL_CONDITIONED, jnp.int8)
-    score = Score(jnp.full(len(wanted), jnp.inf, float), status, wanted)
+def _unscored(count: int, xp: ModuleType) -> Score:
+    """The score of sets that no model of their order has, and that of untried ones."""
+    status = xp.full(count, Status.ILL_CONDITIONED, xp.int8)
+    return Score(xp.full(count, xp.inf, float), status, xp.ones(count, bool))
+
+
+def _stages(routes: _Routes, sizes: _Sizes, order: int) -> list[_Stage]:
+    """The routes in the order in which they are tried."""
     scorer = routes.general
-    if scorer.moments is None and points.order > scorer.plant.system.order:
-        return score
-    if (fast := routes.fast) is not None:
-        score = overwrite(score, wanted, lambda k: fast(points[k]), sizes.fast)
-        if scorer.objective is not None:  # the fast route knows the H2 error alone
-            stable = score.status == Status.OK
-            score = score._replace(uncertain=score.uncertain | stable)
-    general = each(lambda k: scorer(points[k]))
-    return overwrite(score, score.uncertain, general, sizes.general)
+    if scorer.moments is None and order > scorer.plant.system.order:
+        return []
+    general = _Stage(scorer, sizes.general)
+    return (
+        [general] if routes.fast is None else [_Stage(routes.fast, sizes.fast), general]
+    )
+
+
+def _packed(stage: _Stage, batch: tuple[Points, Bool[Array, " sets"]]) -> Score:
+    """One route's scores of the sets that are flagged, which come first."""
+    points, wanted = batch
+    empty = _unscored(len(wanted), jnp)
+    return in_chunks(stage, points, wanted.sum(), stage.size, empty)
+
+
+def _cascade(routes: _Routes, sizes: _Sizes, points: Points) -> Score:
+    """The scores of all sets, in one traced program."""
+    score = _unscored(len(points.direct), jnp)
+    for stage in _stages(routes, sizes, points.order):
+        compute = functools.partial(lambda stage, k: stage(points[k]), stage)
+        score = overwrite(score, score.uncertain, compute, stage.size)
+    return score
 
 
 def _check_shapes(scorer: Scorer, points: Points) -> None:
@@ -122,7 +161,9 @@ def score_sets(
     """Score sets that have values, on all devices, or this process's if `local`."""
     _check_shapes(scorer, points)
     on_cpu = devices.on_cpu()
-    sizes = _cpu_sizes(scorer) if on_cpu else _accelerator_sizes(scorer, points)
+    sizes = (
+        _cpu_sizes(scorer) if on_cpu else _accelerator_sizes(scorer, one_set(points))
+    )
     routes = kept(
         scorer,
         (points.order, has_repeats(points), local),
@@ -136,8 +177,16 @@ def score_sets(
     calls = max(calls, -(-count // size))
 
     def work(indices: np.ndarray) -> Score:
-        batch = jax.tree.map(lambda x: x[indices], points), np.ones(len(indices), bool)
-        return devices.run(_cascade, (routes, sizes), batch, size, local)
+        score = _unscored(len(indices), np)
+        for stage in _stages(routes, sizes, points.order):
+            if (left := score.uncertain.copy()).any():
+                batch = jax.tree.map(lambda x: x[indices[left]], points), left[left]  # noqa: B023
+                found = devices.run(
+                    _packed, stage, batch, size, local, stage.vectorized
+                )
+                for known, fresh in zip(score, found, strict=True):
+                    known[left] = fresh
+        return score
 
     parts, done, jobs = [], 0, np.array_split(np.arange(count), calls)
     for part in devices.overlapped(work, jobs, local):
@@ -174,11 +223,10 @@ def _differentiable(static: _Static, arrays: Any) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _on_any_device(routes: _Routes, points: Points) -> tuple[Array, Array]:
-    batch = points, jnp.ones(len(points.direct), bool)
-    large = _accelerator_sizes(routes.general, points)
+    large = _accelerator_sizes(routes.general, one_set(points))
     return jax.lax.platform_dependent(
-        cpu=lambda: _cascade((routes, _cpu_sizes(routes.general)), batch),
-        default=lambda: _cascade((routes, large), batch),
+        cpu=lambda: _cascade(routes, _cpu_sizes(routes.general), points),
+        default=lambda: _cascade(routes, large, points),
     )[:2]
 
 
@@ -190,7 +238,7 @@ def _derivative(static: _Static, primals: Any, tangents: Any) -> tuple[Any, Any]
 
     def errors(arrays: Any) -> Array:
         routes, points = static.join(arrays)
-        size = _accelerator_sizes(routes.general, points).general
+        size = gradient_chunk(routes.general, one_set(points))
         one = jax.checkpoint(routes.general) if len(good) > size else routes.general
         found = jax.lax.map(lambda p: one(p).error, points[stand_ins], batch_size=size)
         return jnp.where(good, found, 0.0)

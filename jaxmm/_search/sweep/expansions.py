@@ -17,7 +17,6 @@ from ..._core.algebra import schur_form
 from ..._core.arrays import to_device
 from ..._core.factored import Factored
 from ..._core.statespace import host_matrices
-from ..._numerics import sections
 from ..._numerics.sections import Sections, Split, denominators, numerators
 
 # The share of B that may be left after the last term, by rounding.
@@ -34,7 +33,8 @@ class Response(NamedTuple):
 def _combined(above: Sections, basis: Split, s: Split) -> Split:
     """Σ aboveₖ(s) basisₖ, for numerators of degree one with all channels."""
     weights = jnp.stack([above.c1, above.c0], axis=1)
-    re, im = (jnp.tensordot(weights, part, (0, 0)) for part in basis)
+    shape = *weights.shape[1:], *s.re.shape
+    re, im = (jnp.tensordot(weights, part, (0, 0)).reshape(shape) for part in basis)
     return s.at(None, None).times(Split(re[0], im[0])).plus(Split(re[1], im[1]))
 
 
@@ -47,11 +47,10 @@ class PartialFractions(NamedTuple):
     def __call__(self, s: Split) -> Response:
         pairs, poles = np.zeros((), bool), self.poles.at(slice(None), None, None)
         above = numerators(poles, self.residues, pairs)
-        below, floor = denominators(poles, pairs), jnp.zeros_like(s.re)
-        if above.c0[0].size > 1:
-            return Response(_combined(above, below(s.at(None)).inverse(), s), floor)
-        total = sections.accumulate(lambda k: k[0](s).over(k[1](s)), (above, below))
-        return Response(total.at(None, None), floor)
+        # In one row the points make one long loop, which XLA vectorizes.
+        row = Split(*(part.reshape(1, 1, -1) for part in s))
+        basis = denominators(poles, pairs)(row).inverse()
+        return Response(_combined(above, basis, s), jnp.zeros_like(s.re))
 
 
 class Kautz(NamedTuple):
