@@ -73,11 +73,13 @@ def as_shaped(value: object, name: str, shape: tuple[int, ...]) -> Array:
 
 
 def as_decibels(value: object, name: str) -> AnyArray | None:
-    """One signal-to-noise ratio, which may be traced, or None."""
-    ratio = None if value is None else as_real(value, name)
-    if ratio is not None and ratio.ndim:
+    """One signal-to-noise ratio, which may be traced or infinite, or None."""
+    if value is None:
+        return None
+    ratio = as_numbers(value, name)
+    if ratio.ndim:
         raise InputError(f"{name} is an array. Give one signal-to-noise ratio, in dB.")
-    return ratio
+    return ratio if not is_traced(ratio) and ratio == np.inf else as_real(ratio, name)
 
 
 def as_positive(value: object, name: str) -> float:

@@ -30,7 +30,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import EPS
-from .._numerics.batching import rarely, unbatched
+from .._numerics.batching import as_one_loop, rarely, unbatched
 from .._numerics.block_diagonal import BlockDiagonal
 from .._numerics.cayley import cayley
 from .._numerics.linalg import solve
@@ -309,7 +309,6 @@ def _first_form_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (value, P, X), (d_plant.energy + 2 * (own - shared), 0 * P, 0 * X)
 
 
-@jax.jit
 def model_error(
     plant: Series, model: StateSpace, wanted: Array | bool = True
 ) -> Float[Array, ""]:
@@ -317,6 +316,11 @@ def model_error(
 
     It is infinite too, and costs little, if it is not `wanted`.
     """
+    return as_one_loop(_model_error)(plant, model, wanted)
+
+
+@jax.jit
+def _model_error(plant: Series, model: StateSpace, wanted: Array) -> Float[Array, ""]:
     stable, step, start = as_series(model, plant.shift, wanted & plant.stable)
     small = _Terms(step, start, jnp.where(stable, model.C, 0.0))
     plain, P, X = _first_form(plant, small)

@@ -1,16 +1,17 @@
 """`Experiment`, which holds the options and chooses `two_sided` or `transient`."""
 
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import equinox as eqx
 import jax
 from jax.tree_util import Partial, all_leaves
 from jaxtyping import PRNGKeyArray
 
-from .._core.arrays import AnyArray
-from .._core.checks import as_decibels, as_positive, is_overridden
+from .._core.arrays import AnyArray, Scalar, is_traced
+from .._core.checks import as_decibels, as_positive, as_real, is_overridden
 from .._core.errors import InputError
 from .._core.moments import Moments
+from .._core.noise import Noise
 from .._core.points import Points
 from .._plants.black_box import BlackBox
 from .._plants.plant import Drivable, OwnPlant, Plant, as_plant
@@ -24,7 +25,6 @@ from .fitted import OfBlackBox
 from .method import AbstractMethod, refuse_delay
 from .transient import Transient
 from .two_sided import (
-    NoiseLike,
     PartialSchedule,
     Schedule,
     Settings,
@@ -37,6 +37,19 @@ _NOT_WIRED = (
     "The two experiments need a dense plant in continuous time with a regular E, so "
     "one recorded transient gave the moments instead."
 )
+
+# A `Noise`, or one signal-to-noise ratio in dB.
+NoiseLike = Noise | Scalar | None
+
+
+@jax.tree_util.register_static
+class _Number(float):
+    """A length that keeps its value when an `Experiment` is passed into `jit`."""
+
+
+@jax.tree_util.register_static
+class _Word(str):
+    """The same for "auto"."""
 
 
 class Experiment(AbstractMethod):
@@ -56,6 +69,10 @@ class Experiment(AbstractMethod):
     Either way, points are chosen and errors are estimated against a model of one
     recorded transient, which has the experiment's noise. It is kept with the plant.
 
+    With `time`, the three times may be traced, as may the noise and the key. Times that
+    would have been refused then give NaN. Under injected noise, traced times need a
+    `StateSpace` with values and distinct poles, and no `solver`.
+
     Args:
         impulse_time: How long the transient is recorded. By default it is `time`, or
             without that, as long as the plant takes to settle.
@@ -70,7 +87,8 @@ class Experiment(AbstractMethod):
             `jaxmm.estimators.Snapshots` to `Moments` that works under `jit` and `vmap`.
             By default "loewner", or "joint" under noise that spares the measured ϖ.
         noise: A signal-to-noise ratio in dB, for v and z with `time` and for the output
-            without it; or, with `time`, a `jaxmm.interconnections.Noise`.
+            without it; or, with `time`, a `jaxmm.interconnections.Noise`, which may
+            hold variances. An infinite ratio adds nothing.
         key: The `jax.random.key` that the noise is drawn from.
         solver: An adaptive diffrax solver for the two experiments. By default a
             simulator uses its own, and a `StateSpace` is solved exactly.
@@ -79,9 +97,9 @@ class Experiment(AbstractMethod):
             against a transient without noise.
     """
 
-    impulse_time: float | None = eqx.field(static=True)
-    time: float | Literal["auto"] | None = eqx.field(static=True)
-    dt: float | None = eqx.field(static=True)
+    impulse_time: Scalar | None
+    time: Scalar | Literal["auto"] | None
+    dt: Scalar | None
     window: int | None = eqx.field(static=True)
     estimator: Estimator
     noise: NoiseLike
@@ -91,9 +109,9 @@ class Experiment(AbstractMethod):
 
     def __init__(
         self,
-        impulse_time: float | None = None,
-        time: float | Literal["auto"] | None = None,
-        dt: float | None = None,
+        impulse_time: Scalar | None = None,
+        time: Scalar | Literal["auto"] | None = None,
+        dt: Scalar | None = None,
         window: int | None = None,
         *,
         estimator: str | Estimator | None = None,
@@ -103,23 +121,28 @@ class Experiment(AbstractMethod):
         exact_reference: bool = False,
     ) -> None:
         impulse_time, dt = (
-            None if value is None else as_positive(value, name)
-            for name, value in dict(impulse_time=impulse_time, dt=dt).items()
+            _as_length(impulse_time, "impulse_time"),
+            _as_length(dt, "dt"),
         )
+        if is_traced(impulse_time, dt) and (time is None or isinstance(time, str)):
+            raise InputError(
+                "impulse_time and dt can be traced only in the two experiments, with a "
+                "time that is a number too. Give time=, or give them as plain numbers."
+            )
         self.exact_reference = bool(exact_reference)
         if time is None:
             extra = {
-                "A Noise": noise if isinstance(noise, eqx.Module) else None,
+                "A Noise": noise if isinstance(noise, Noise) else None,
                 "exact_reference": self.exact_reference or None,
             }
             _need_time(window=window, estimator=estimator, solver=solver, **extra)
         elif isinstance(time, str) and time == "auto":
             window = None if window is None else two_sided.as_window(window)
         else:
-            given = impulse_time, as_positive(time, "time"), dt, window
+            given = impulse_time, _as_length(time, "time"), dt, window
             impulse_time, time, dt, window = two_sided.given_schedule(*given)
-        self.impulse_time, self.time = impulse_time, time
-        self.dt, self.window, self.solver = dt, window, solver
+        self.impulse_time, self.time, self.dt = map(_static, (impulse_time, time, dt))
+        self.window, self.solver = window, solver
         self.noise, self.key = _as_noise(noise, key), key
         best = "joint" if _spares_the_filter(self.noise) else "loewner"
         self.estimator = _as_estimator(best if estimator is None else estimator)
@@ -199,13 +222,20 @@ class Experiment(AbstractMethod):
         return TwoExperiments(model, self._settings(), transient, stand_in)
 
     def _settings(self) -> Settings:
-        timing = PartialSchedule(self.impulse_time, self.dt, self.window)
-        if self.time != "auto":
-            timing = Schedule._make((self.impulse_time, self.time, *timing[1:]))
+        lengths = self.impulse_time, self.time, self.dt
+        impulse_time, time, dt = (
+            float(x) if isinstance(x, float) else x for x in lengths
+        )
+        timing = PartialSchedule._make((impulse_time, dt, self.window))
+        if not isinstance(time, str):
+            timing = Schedule._make((impulse_time, time, dt, self.window))
+        noise = self.noise
+        if not (noise is None or isinstance(noise, Noise)):
+            noise = Noise(v=noise, z=noise)
         return Settings(
             timing=timing,
             estimator=self.estimator,
-            noise=self.noise,
+            noise=noise,
             key=self.key,
             solver=self.solver,
             exact_reference=self.exact_reference,
@@ -218,12 +248,27 @@ class Experiment(AbstractMethod):
         return OutputNoise(cast(AnyArray, self.noise), self.key)
 
     def _require_no_snapshots(self) -> None:
-        if not is_named(self.estimator) or isinstance(self.noise, eqx.Module):
+        if not is_named(self.estimator) or isinstance(self.noise, Noise):
             raise InputError(
                 "Your own estimator and a Noise need the two experiments, which take "
                 "distinct points on the axis and a dense continuous-time plant or a "
                 "Simulator. Give such points and such a plant, or use Experiment()."
             )
+
+
+def _as_length(value: object, name: str) -> Scalar | None:
+    """A time above zero, or one that is traced."""
+    if not is_traced(value):
+        return None if value is None else as_positive(value, name)
+    if (length := as_real(value, name)).ndim:
+        raise InputError(f"{name} is an array. Give one time, and jax.vmap over more.")
+    return length
+
+
+def _static(value: Any) -> Any:
+    if isinstance(value, float | str):
+        return _Number(value) if isinstance(value, float) else _Word(value)
+    return value
 
 
 def _need_time(**options: object) -> None:
@@ -256,4 +301,4 @@ def _as_noise(noise: NoiseLike, key: object) -> NoiseLike:
         return None
     if not isinstance(key, jax.Array):
         raise InputError("noise needs a random key. Add key=jax.random.key(0).")
-    return noise if isinstance(noise, eqx.Module) else as_decibels(noise, "noise")
+    return noise if isinstance(noise, Noise) else as_decibels(noise, "noise")

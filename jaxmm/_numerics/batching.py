@@ -15,6 +15,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Int, PyTree
@@ -115,6 +116,28 @@ mlir.register_lowering(
 mlir.register_lowering(
     _unbatched, mlir.lower_fun(lambda *x, kernels: kernels.cpu(*x)), platform="cpu"
 )
+
+
+@functools.cache
+def as_one_loop(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """A function with several `unbatched` steps, as a single one, which compiles to
+    fewer kernels. Its derivatives are those of the function itself."""
+    looped = jax.custom_jvp(functools.partial(unbatched, function))
+
+    def derivative(primals: tuple, tangents: tuple) -> tuple[_Result, _Result]:
+        # What does not move is left out, or the function would differentiate it too.
+        leaves, structure = jax.tree.flatten(primals)
+        moves = dict(enumerate(structure.flatten_up_to(tangents)))
+        moves = {k: x for k, x in moves.items() if not isinstance(x, SymbolicZero)}
+
+        def run(moving: dict[int, Array]) -> _Result:
+            given = (moving.get(k, leaf) for k, leaf in enumerate(leaves))
+            return function(*structure.unflatten(given))
+
+        return jax.jvp(run, ({k: leaves[k] for k in moves},), (moves,))
+
+    looped.defjvp(derivative, symbolic_zeros=True)
+    return looped
 
 
 def each(function: Callable[[PyTree], _Result]) -> Callable[[PyTree], _Result]:

@@ -203,24 +203,15 @@ def _moving_with_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _moving_with(*primals), _by_columns(moved)
 
 
-@jax.custom_jvp
 def least_squares(
     matrix: Float[Array, "rows columns"], targets: Float[Array, "rows targets"]
 ) -> Float[Array, "columns targets"]:
     """Minimize ‖matrix · X − targets‖ for a matrix of full column rank.
 
     QR, because normal equations square the condition number and the derivative of
-    the SVD is NaN at the equal singular values that sinusoids produce.
+    the SVD is NaN at the equal singular values that sinusoids produce. The targets meet
+    products alone, so a batch of them shares all library calls.
     """
-    columns = matrix.shape[1]
-    factor = triangular_factor(jnp.hstack([matrix, targets]))[:columns]
-    return solve_upper(factor[:, :columns], factor[:, columns:])
-
-
-def _least_squares_with_q(matrix: Array, targets: Array) -> Array:
     Q, R = qr(matrix)
-    return solve_upper(R, Q.T @ targets)
-
-
-# Only a derivative needs the factor Q.
-least_squares.defjvp(lambda x, dx: jax.jvp(_least_squares_with_q, x, dx))
+    inverse = solve_upper(R, jnp.eye(len(R)), transposed=True).T
+    return inverse @ (Q.T @ targets)

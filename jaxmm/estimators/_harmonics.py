@@ -20,6 +20,7 @@ _RESONANT = 1e-4
 _SERIES = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
 
 
+@jax.jit
 def _cos_sin(angles: Array) -> tuple[Array, Array]:
     """The cosine and the sine by series, which XLA vectorizes.
 

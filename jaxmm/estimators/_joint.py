@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._core.generators import Side
 from .._core.points import sides
-from .._numerics.linalg import matmul, triangular_factor
+from .._numerics.linalg import matmul, qr
 from ._harmonics import phasors
 from ._snapshots import Snapshots
 from ._window import estimate_direct
@@ -27,9 +27,8 @@ class _Regression(NamedTuple):
 
     def compressed(self) -> "_Regression":
         """At most `order` rows with the same least-squares solution."""
-        order = self.regressors.shape[1]
-        factor = triangular_factor(jnp.hstack(self))[:order]
-        return _Regression(factor[:, :order], factor[:, order:])
+        Q, R = qr(self.regressors)
+        return _Regression(R, Q.T @ self.targets)
 
 
 def _fit(

@@ -2,25 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from .._core import limits
-from .._core.arrays import is_traced
+from .._core.arrays import AnyArray, Scalar, is_traced
 from .._core.checks import as_real
 from .._core.errors import InputError
-from ._noise import Noise
+from .._core.noise import HOLDS_PER_SAMPLE, MAX_HOLDS, Noise, is_injected
 
-# The most values of a held noise. Each is stored, and is a step for a simulator.
-_MAX_HOLDS = 10**6
 # A time within this share of a whole number of holds is on an edge but for rounding.
 _ROUNDING = 1e-13
 # An edge within this share of a hold from a sample, or from the end, is taken to be
 # there.
 _SNAP = 1e-6
-# By default the noise takes this many values between two samples.
-_HOLDS_PER_SAMPLE = 10
 
 
 class Grid(NamedTuple):
@@ -38,7 +35,7 @@ class Holds(NamedTuple):
         edges: Where each begins.
         grid: The edges and the samples together.
         edge_stops: Which of that grid's stops are the edges.
-        weights: The share of the run that ends at each stop.
+        weights: The share of the run that ends at each edge, and then at its end.
         passed: How many holds have ended at each sample.
         inside: The samples that are not on an edge.
         shares: How far each of those is into its hold, from 0 to 1.
@@ -48,10 +45,17 @@ class Holds(NamedTuple):
     edges: Float[Array, " holds"]
     grid: Grid
     edge_stops: Int[Array, " holds"]
-    weights: Float[Array, " stops"]
+    weights: Float[Array, " holds_and_one"]
     passed: Int[Array, " samples"]
     inside: Int[Array, " inside"]
     shares: Float[Array, " inside"]
+
+
+class Plan(NamedTuple):
+    """Where a run stops; and the holds of its noise, if any is injected."""
+
+    grid: Grid
+    holds: Holds | None
 
 
 def checked_times(times: ArrayLike) -> np.ndarray:
@@ -65,26 +69,39 @@ def checked_times(times: ArrayLike) -> np.ndarray:
     return times
 
 
-def grid_of(times: np.ndarray, other_stops: ArrayLike = 0.0) -> Grid:
-    """The grid with samples at `times`."""
+def hold_for(times: np.ndarray, noise: Noise | None) -> float | None:
+    """How long the noise keeps a value, or None if nothing is injected."""
+    if noise is None or not is_injected(noise):
+        return None
+    spacing = np.median(np.diff(np.union1d(0.0, times)))
+    return noise.hold or float(spacing) / HOLDS_PER_SAMPLE
+
+
+def plan_of(times: AnyArray, hold: Scalar | None) -> Plan:
+    """The plan of a run with samples at `times`, which without a hold may be traced."""
+    if is_traced(times):
+        return Plan(Grid(jnp.append(0.0, times), jnp.arange(1, len(times) + 1)), None)
+    times = np.asarray(times)
+    return Plan(
+        _grid_of(times), None if hold is None else _holds_of(times, float(hold))
+    )
+
+
+def _grid_of(times: np.ndarray, other_stops: ArrayLike = 0.0) -> Grid:
     stops = np.union1d(other_stops, times)
     return Grid._make((stops, np.searchsorted(stops, times)))
 
 
-def holds_of(times: np.ndarray, noise: Noise | None) -> Holds | None:
-    """The holds of a run with samples at `times`, or None if nothing is injected."""
-    if noise is None or (noise.v is None and noise.z is None):
-        return None
+def _holds_of(times: np.ndarray, hold: float) -> Holds:
     stops = np.union1d(0.0, times)
-    hold = noise.hold or float(np.median(np.diff(stops))) / _HOLDS_PER_SAMPLE
     count = int(np.ceil(times[-1] / hold - _SNAP))
-    limits.check_limit(count, _MAX_HOLDS, "draws of noise", "Give a longer hold.")
+    limits.check_limit(count, MAX_HOLDS, "draws of noise", "Give a longer hold.")
     edges = hold * np.arange(max(count, 1))
     # An edge that differs from a sample by rounding would add a step of no length.
     nearest = stops[np.searchsorted(stops[:-1], edges - _SNAP * hold)]
     edges = np.where(np.abs(nearest - edges) <= _SNAP * hold, nearest, edges)
-    grid = grid_of(times, edges)
-    weights = np.diff(grid.stops, prepend=0.0) / times[-1]
+    grid = _grid_of(times, edges)
+    weights = np.diff(edges, prepend=0.0, append=times[-1]) / times[-1]
     passed = np.floor(times / hold * (1 + _ROUNDING)).astype(int)
     shares = times / hold - passed
     inside = np.flatnonzero(shares > _ROUNDING * passed)

@@ -3,18 +3,28 @@
 from typing import cast
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from .._core.arrays import is_traced
 from .._core.checks import require_x64
 from .._core.errors import InputError, ReductionError
-from ._grid import Grid, Holds, checked_times, grid_of, holds_of
-from ._noise import Disturbance, Noise, deviation
+from .._core.noise import (
+    MEASURED,
+    PAGE,
+    Noise,
+    Run,
+    deviation,
+    held_page,
+    measured,
+    require_channels,
+)
+from .._numerics.compilation import program
+from ._grid import Grid, Holds, Plan, checked_times, hold_for, plan_of
+from ._noise import Disturbance
 from ._port import LinearPort
 from ._solve import Controller, Integrator, integrator_of, solve
 from ._superposition import noise_response, signal_powers
@@ -52,8 +62,9 @@ def simulate(
     if noise is not None and system.port is None:
         raise InputError("The surrogate system is computed, not measured. Drop noise.")
     times = checked_times(times)
-    grid, holds = grid_of(times), holds_of(times, noise)
-    signals = _run(system, grid, holds, solver, stepsize_controller, dt0, noise, key)
+    plan = plan_of(times, hold_for(times, noise))
+    run = None if key is None else Run(key, np.array(0))
+    signals = integrate(system, plan, solver, stepsize_controller, dt0, noise, run)
     leaves = jax.tree.leaves(signals)
     if not is_traced(leaves) and not all(np.isfinite(x).all() for x in leaves):
         raise diverged_error()
@@ -69,21 +80,23 @@ def diverged_error() -> ReductionError:
 
 
 def _draws(
-    system: AbstractInterconnection, grid: Grid, holds: Holds | None, key: PRNGKeyArray
-) -> dict[str, Array]:
-    """Noise of unit variance for v, z and every signal.
+    system: AbstractInterconnection, holds: Holds, run: Run
+) -> Float[Array, "holds channels"]:
+    """v and z side by side, with unit variance."""
+    plant, count = system.port.plant, len(holds.edges)
+    channels, pages = (
+        np.arange(plant.inputs + plant.outputs),
+        np.arange(-(-count // PAGE)),
+    )
+    draw = jax.vmap(jax.vmap(held_page, (None, None, 0)), (None, 0, None))
+    return draw(run, channels, pages).reshape(len(channels), -1)[:, :count].T
 
-    It is all drawn at once, because each draw is slow to compile.
-    """
-    plant, count = system.port.plant, 0 if holds is None else len(holds.edges)
-    shapes = {"v": (count, plant.inputs), "z": (count, plant.outputs)}
-    sample = jax.eval_shape(system.signals, 0.0, system.initial_state())
-    for name, signal in sample._asdict().items():
-        if signal is not None:
-            shapes[name] = len(grid.samples), *signal.shape
-    ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
-    parts = jnp.split(jax.random.normal(key, (ends[-1],)), ends[:-1])
-    return {n: x.reshape(shapes[n]) for n, x in zip(shapes, parts, strict=True)}
+
+def _deviations(noise: Noise, powers: tuple[Array, Array]) -> Float[Array, " channels"]:
+    """Those of v and z, for the mean squares of u and y."""
+    return jnp.append(
+        deviation(noise, "v", powers[0]), deviation(noise, "z", powers[1])
+    )
 
 
 def _superposed(
@@ -91,24 +104,25 @@ def _superposed(
     clean: Signals,
     holds: Holds,
     noise: Noise,
-    draws: dict[str, Array],
+    draws: Array,
 ) -> Signals:
     """The signals of a linear plant: those without noise, and the response to it."""
-    inputs, outputs = signal_powers(system, clean, holds)
-    deviations = jnp.append(deviation(inputs, noise.v), deviation(outputs, noise.z))
-    held = jnp.hstack([draws["v"], draws["z"]])
-    return jax.tree.map(jnp.add, clean, noise_response(system, holds, held, deviations))
+    deviations = _deviations(noise, signal_powers(system, clean, holds))
+    return jax.tree.map(
+        jnp.add, clean, noise_response(system, holds, draws, deviations)
+    )
 
 
 def _mean_squares(
     system: AbstractInterconnection, signals: Signals, holds: Holds
 ) -> tuple[Array, Array]:
     """The power of a simulator's u and y in each channel, over the whole run."""
-    outputs, weights = cast(Array, signals.outputs), holds.weights
+    ends, weights = jnp.append(holds.edge_stops, -1), holds.weights
+    outputs = cast(Array, signals.outputs)[ends]
     if isinstance(system, Swapped):  # it is given a step, in place of the impulse
-        slopes = jnp.diff(outputs, axis=0) / jnp.diff(holds.grid.stops)[:, None]
+        slopes = jnp.diff(outputs, axis=0) / jnp.diff(holds.grid.stops[ends])[:, None]
         return jnp.zeros(system.port.plant.inputs), weights[1:] @ slopes**2
-    return weights @ cast(Array, signals.inputs) ** 2, weights @ outputs**2
+    return weights @ cast(Array, signals.inputs)[ends] ** 2, weights @ outputs**2
 
 
 def _run_twice(
@@ -116,19 +130,18 @@ def _run_twice(
     integrator: Integrator,
     holds: Holds,
     noise: Noise,
-    draws: dict[str, Array],
+    draws: Array,
 ) -> tuple[Signals, Signals]:
     """A simulator's signals without noise, which set its level, and then with it."""
 
-    def run(powers: tuple[Array, Array], _: None) -> tuple[tuple, Signals]:
-        v = draws["v"] * deviation(powers[0], noise.v)[None]
-        z = draws["z"] * deviation(powers[1], noise.z)[None]
+    def once(deviations: Array, _: None) -> tuple[Array, Signals]:
+        v, z = jnp.hsplit(draws * deviations[None], [system.port.plant.inputs])
         disturbance = Disturbance(holds.edges, v, z)
         signals = solve(system, holds.grid.stops, integrator, disturbance)
-        return _mean_squares(system, signals, holds), _sampled(signals, holds.grid)
+        powers = _mean_squares(system, signals, holds)
+        return _deviations(noise, powers), _sampled(signals, holds.grid)
 
-    silence = jnp.zeros(draws["v"].shape[1]), jnp.zeros(draws["z"].shape[1])
-    runs = jax.lax.scan(run, silence, length=2)[1]
+    runs = jax.lax.scan(once, jnp.zeros(draws.shape[1]), length=2)[1]
     return jax.tree.map(lambda x: x[0], runs), jax.tree.map(lambda x: x[1], runs)
 
 
@@ -136,41 +149,32 @@ def _sampled(signals: Signals, grid: Grid) -> Signals:
     return jax.tree.map(lambda x: x[grid.samples], signals)
 
 
-def _measured(
-    clean: Signals, signals: Signals, noise: Noise, draws: dict[str, Array]
-) -> Signals:
-    """The signals with measurement noise, whose level the `clean` ones set."""
-    for name, ratio, axis in (
-        ("generator_states", noise.generator, None),
-        ("filter_states", noise.filter, None),
-        ("outputs", noise.output, 0),
-    ):
-        if name in draws and ratio is not None:
-            power = jnp.mean(getattr(clean, name) ** 2, axis=axis, keepdims=True)
-            noisy = getattr(signals, name) + deviation(power, ratio) * draws[name]
-            signals = signals._replace(**{name: noisy})
-    return signals
-
-
-@eqx.filter_jit
-def _run(
+@program
+def integrate(
     system: AbstractInterconnection,
-    grid: Grid,
-    holds: Holds | None,
+    plan: Plan,
     solver: diffrax.AbstractSolver | None,
     controller: Controller | None,
     dt0: float | None,
     noise: Noise | None,
-    key: PRNGKeyArray | None,
+    run: Run | None,
 ) -> Signals:
-    integrator = integrator_of(system, solver, controller, dt0)
-    if noise is None or key is None:
+    """`simulate`, for arguments that are checked."""
+    (grid, holds), integrator = plan, integrator_of(system, solver, controller, dt0)
+    if noise is None or run is None:
         return _sampled(solve(system, grid.stops, integrator), grid)
-    draws = _draws(system, grid, holds, key)
+    require_channels(noise, system.port.plant.inputs, system.port.plant.outputs)
     if holds is None or isinstance(system.port, LinearPort):
         clean = signals = _sampled(solve(system, grid.stops, integrator), grid)
         if holds is not None:
-            signals = _superposed(system, clean, holds, noise, draws)
+            signals = _superposed(
+                system, clean, holds, noise, _draws(system, holds, run)
+            )
     else:
+        draws = _draws(system, holds, run)
         clean, signals = _run_twice(system, integrator, holds, noise, draws)
-    return _measured(clean, signals, noise, draws)
+    for name, source in MEASURED.items():
+        if (signal := getattr(signals, name)) is not None:
+            signal = measured(signal, getattr(clean, name), noise, source, run)
+            signals = signals._replace(**{name: signal})
+    return signals

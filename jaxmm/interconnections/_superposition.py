@@ -35,7 +35,7 @@ def _doublings(change: Blocks, levels: int) -> tuple[Blocks, Blocks]:
 def signal_powers(
     system: AbstractInterconnection, samples: Signals, holds: Holds
 ) -> tuple[Array, Array]:
-    """The mean squares of u and y without noise, from every edge and the `samples`."""
+    """The mean squares of u and y without noise, at each edge and at the end."""
     start = system.initial_state()
     parts, structure = jax.tree.flatten(start._replace(filter=None))
 
@@ -58,9 +58,7 @@ def signal_powers(
     pairs = zip(columns.parts, rows.parts, strict=True)
     products = jnp.stack([jnp.einsum("jn,inc->jic", *pair) for pair in pairs])
     at_edges = products.sum(axis=0).reshape(-1, products.shape[-1])[:count]
-    weights = holds.weights.at[holds.grid.samples].set(0.0)[holds.edge_stops]
-    powers = weights @ at_edges**2
-    powers += holds.weights[holds.grid.samples] @ channels(samples) ** 2
+    powers = holds.weights @ jnp.vstack([at_edges, channels(samples)[-1:]]) ** 2
     inputs, outputs = jnp.split(powers, [len(powers) - system.port.plant.outputs])
     return inputs if len(inputs) else jnp.zeros(system.port.plant.inputs), outputs
 

@@ -15,9 +15,8 @@ from .bound import Settings as Settings
 from .bound import Substitute as Substitute
 from .bound import TwoExperiments as TwoExperiments
 from .bound import can_be_wired as can_be_wired
-from .recorders import NoiseLike as NoiseLike
-from .recorders import Schedule as Schedule
 from .stand_in import StandIn as StandIn
 from .timing import PartialSchedule as PartialSchedule
+from .timing import Schedule as Schedule
 from .timing import as_window as as_window
 from .timing import given_schedule as given_schedule

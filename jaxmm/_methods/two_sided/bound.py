@@ -9,13 +9,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..._core.arrays import all_finite, is_traced
+from ..._core.arrays import Scalar, all_finite, is_traced
 from ..._core.checks import channel_names
 from ..._core.errors import InputError, warn
 from ..._core.moments import Moments, realize
+from ..._core.noise import Noise, is_silent, require_channels
 from ..._core.points import Points, has_repeats
 from ..._core.staging import staged
 from ..._core.statespace import StateSpace, replace
+from ..._numerics.compilation import program
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator, Solver
 from ..._references.reference import Data, Reference
@@ -25,10 +27,11 @@ from ...estimators._snapshots import Snapshots
 from ..bound import BoundMethod
 from ..exact import exact_method
 from .experiments import Experiments, check_snapshots, is_on_axis, record
-from .recorders import NoiseLike, Recorder, Schedule, SolverRecorder, modal_recorder
+from .recorders import Recorder, SolverRecorder, modal_recorder, solver_recorder
 from .stand_in import StandIn, as_measured
 from .timing import (
     PartialSchedule,
+    Schedule,
     chosen_schedule,
     provisional_schedule,
     schedule_note,
@@ -40,7 +43,7 @@ _NOT_SERVED = (
     "gave the moments at these instead."
 )
 
-_record = eqx.filter_jit(record)
+_record = program(record)
 
 
 def can_be_wired(plant: Drivable) -> bool:
@@ -59,13 +62,13 @@ class Settings(NamedTuple):
 
     timing: Schedule | PartialSchedule
     estimator: Estimator
-    noise: NoiseLike
+    noise: Noise | None
     key: PRNGKeyArray | None
     solver: Solver
     exact_reference: bool
 
 
-@eqx.filter_jit
+@program
 def _record_and_estimate(
     experiments: Experiments, points: Points
 ) -> tuple[Snapshots, Moments]:
@@ -124,6 +127,8 @@ class TwoExperiments(BoundMethod):
         self._given, self._settings, self._stand_in = plant, settings, stand_in
         self._transient, self.plant = transient, prepared(plant)[0]
         _require_adaptive(settings.solver)
+        if settings.noise is not None:
+            require_channels(settings.noise, self.plant.inputs, self.plant.outputs)
 
     @functools.cached_property
     def schedule(self) -> Schedule:
@@ -142,7 +147,7 @@ class TwoExperiments(BoundMethod):
         return chosen_schedule(pilot.stable, pilot.uncertainty.misfit, timing)
 
     @property
-    def separation(self) -> float:
+    def separation(self) -> Scalar:  # pyright: ignore[reportIncompatibleMethodOverride]
         # Half a beat within the window is what least squares needs to part two tones.
         return np.pi / (self.schedule.window * self.schedule.dt)
 
@@ -153,7 +158,8 @@ class TwoExperiments(BoundMethod):
 
     def serves(self, points: Points) -> bool:
         """Whether the experiments can be run at these points, as far as is known."""
-        on_axis = is_traced(points) or bool(is_on_axis(points, self.schedule.time))
+        time = self.schedule.time
+        on_axis = is_traced(points, time) or bool(is_on_axis(points, time))
         return on_axis and not has_repeats(points)
 
     def moments(self, points: Points) -> Moments:
@@ -161,7 +167,9 @@ class TwoExperiments(BoundMethod):
             return self.substitute.moments(points)
         snapshots, moments = self._outcome(points)
         if not is_traced(moments):
-            check_snapshots(snapshots, moments, noisy=self._settings.noise is not None)
+            check_snapshots(
+                snapshots, moments, noisy=not is_silent(self._settings.noise)
+            )
         return moments
 
     def interpolate(self, points: Points, compiled: bool = True) -> StateSpace:
@@ -216,20 +224,16 @@ class TwoExperiments(BoundMethod):
 
     def _integrator(self, plant: Drivable | None = None) -> SolverRecorder:
         settings = self._settings
-        return SolverRecorder(
-            plant=self.plant if plant is None else plant,
-            noise=settings.noise,
-            key=settings.key,
-            schedule=self.schedule,
-            solver=settings.solver,
-        )
+        plant = self.plant if plant is None else plant
+        noisy = settings.noise, settings.key
+        return solver_recorder(plant, self.schedule, *noisy, settings.solver)
 
     def _recorder(self, plant: Drivable) -> Recorder:
         """The closed form where it serves, and otherwise diffrax."""
-        plain = self._settings.noise is None and self._settings.solver is None
-        if plain and isinstance(plant, StateSpace) and not is_traced(plant):
-            return modal_recorder(plant, self.schedule) or self._integrator(plant)
-        return self._integrator(plant)
+        settings, modal = self._settings, None
+        if isinstance(plant, StateSpace) and not (settings.solver or is_traced(plant)):
+            modal = modal_recorder(plant, self.schedule, settings.noise, settings.key)
+        return modal or self._integrator(plant)
 
     def _measured_reference(self, schedule: Schedule) -> Reference:
         """That of a transient which is no cleaner than the experiments."""

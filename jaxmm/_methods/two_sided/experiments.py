@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool
 
-from ..._core.arrays import all_finite, namespace
+from ..._core.arrays import Scalar, all_finite, namespace
 from ..._core.errors import InputError, ReductionError, warn
 from ..._core.moments import Moments
 from ..._core.points import Points, has_repeats
@@ -30,14 +30,14 @@ _POOR_WINDOW, _USELESS_WINDOW = 1e3, 1e10
 _UNSETTLED, _NOISY_DRIFT, _NOISY_RESIDUAL = 0.02, 0.1, 0.2
 
 
-def is_on_axis(points: Points, time: float) -> Bool[Array, ""]:
+def is_on_axis(points: Points, time: Scalar) -> Bool[Array, ""]:
     values = namespace(points).append(points.direct, points.swapped)
     return abs(values.real).max() * time <= _ON_AXIS
 
 
 def record(recorder: Recorder, points: Points) -> Snapshots:
     """The snapshots of both experiments, once the points are known to suit them."""
-    window = recorder.schedule.window
+    window = len(recorder.clock.times)
     if window < points.order:
         raise InputError(
             f"A window of {window} snapshots cannot fix a model of order "
@@ -67,7 +67,8 @@ class Experiments(eqx.Module):
                 f"The estimator returned a {type(moments).__name__}. Return "
                 "jaxmm.Moments, such as snapshots.moments(direct, swapped)."
             )
-        valid = is_on_axis(snapshots.points, self.recorder.schedule.time)
+        clock = self.recorder.clock
+        valid = clock.valid & is_on_axis(snapshots.points, clock.times[-1])
         return eqx.tree_at(
             lambda m: (m.direct, m.swapped, m.two_sided),
             moments,

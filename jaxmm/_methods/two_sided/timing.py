@@ -9,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Array, Bool, Float
 
 from ..._core import limits
 from ..._core.algebra import schur_form
+from ..._core.arrays import Scalar, is_traced, namespace
 from ..._core.balancing import Balanced, balance
 from ..._core.checks import as_count
 from ..._core.errors import InputError, ReductionError
+from ..._core.noise import HOLDS_PER_SAMPLE, MAX_HOLDS, Noise, is_injected
 from ..._core.statespace import StateSpace
 from ..._references.step_response import cached
-from .recorders import Schedule
 
 # More snapshots average more noise, and cost time and memory for every set of points.
 DEFAULT_WINDOW, _LARGEST_CHOSEN_WINDOW, _MAX_WINDOW = 250, 1000, 100_000
@@ -26,6 +28,51 @@ DEFAULT_WINDOW, _LARGEST_CHOSEN_WINDOW, _MAX_WINDOW = 250, 1000, 100_000
 _SETTLED = 1e-6
 # Resonances with less than this share of the H2 norm may alias in the snapshots.
 _NEGLIGIBLE = 1e-3
+# Snapshots of the swapped experiment. The last gives ΥB, and the others show its drift.
+_IMPULSE_SAMPLES = 9
+
+
+class Schedule(NamedTuple):
+    """When the snapshots are taken; see `Experiment`. The times may be traced."""
+
+    impulse_time: Scalar
+    time: Scalar
+    dt: Scalar
+    window: int
+
+
+class Clock(NamedTuple):
+    """A schedule as arrays, so that other lengths do not compile again."""
+
+    impulse_times: Float[Array, " impulse_samples"]
+    times: Float[Array, " window"]
+    hold: Float[Array, ""]  # how long injected noise keeps a value
+    valid: Bool[Array, ""]  # False for traced times that would have been refused
+
+
+def hold_of(schedule: Schedule, noise: Noise | None) -> Scalar:
+    """How long injected noise keeps a value."""
+    return (noise and noise.hold) or schedule.dt / HOLDS_PER_SAMPLE
+
+
+def clock_of(schedule: Schedule, noise: Noise | None) -> Clock:
+    """The arrays of a schedule: NumPy's, unless a time is traced."""
+    impulse_time, time, dt, window = schedule
+    xp, hold = namespace(schedule), hold_of(schedule, noise)
+    if xp is np and is_injected(noise):
+        count = math.ceil(max(impulse_time, time) / hold)
+        limits.check_limit(count, MAX_HOLDS, "draws of noise", "Give a longer hold.")
+    fields = (
+        impulse_time * np.linspace(0.75, 1.0, _IMPULSE_SAMPLES),
+        xp.maximum(time - dt * np.arange(window, dtype=float)[::-1], 0.0),
+        hold,
+        (impulse_time > 0) & (dt > 0) & _fits(schedule),
+    )
+    return Clock._make(map(xp.asarray, fields))
+
+
+def _fits(schedule: Schedule) -> Array | bool:
+    return (schedule.window - 1) * schedule.dt <= schedule.time * (1 + 1e-12)  # pyright: ignore[reportReturnType]
 
 
 class PartialSchedule(NamedTuple):
@@ -50,19 +97,29 @@ def provisional_schedule(given: PartialSchedule) -> Schedule:
 
 
 def given_schedule(
-    impulse_time: float | None, time: float, dt: float | None, window: int | None
+    impulse_time: Scalar | None, time: Scalar, dt: Scalar | None, window: int | None
 ) -> Schedule:
     """The schedule for a given `time`, whose last quarter is the default window."""
-    if window is None:
-        window = max(DEFAULT_WINDOW if dt is None else round(time / (4 * dt)), 1)
-    window = as_window(window)
-    step = dt or time / (4 * window)
-    if (window - 1) * step > time * (1 + 1e-12):
+    if window is None and dt is not None:
+        if is_traced(time, dt):
+            raise InputError(
+                "The number of snapshots would follow from time and dt, which are "
+                "traced. Give it as window=."
+            )
+        window = max(round(float(time / (4 * dt))), 1)
+    window = as_window(DEFAULT_WINDOW if window is None else window)
+    schedule = Schedule(
+        impulse_time=time if impulse_time is None else impulse_time,
+        time=time,
+        dt=time / (4 * window) if dt is None else dt,
+        window=window,
+    )
+    if not is_traced(schedule[1:]) and not _fits(schedule):
         raise InputError(
-            f"{window} snapshots {step:g} s apart do not fit in time={time:g} s. Give "
-            "a longer time, a smaller window or a shorter dt."
+            f"{window} snapshots {schedule.dt:g} s apart do not fit in time={time:g} "
+            "s. Give a longer time, a smaller window or a shorter dt."
         )
-    return Schedule(impulse_time or time, time, step, window)
+    return schedule
 
 
 def chosen_schedule(

@@ -5,41 +5,48 @@ noise with the spectral density that z has in the swapped experiment: the varian
 the given ratio over `impulse_time`, times the hold. An impulse takes no v, and there is
 no ω or ϖ to measure, so each other kind counts as output noise of its own ratio: a
 relative error on either side of the plant is the same relative error in W.
+
+Of noise that is given by its variance, that on y keeps its own density. That on ϖ
+counts as the z which would move the estimate of ΥB as far. That on u or ω is a ratio to
+a tone of amplitude 1.
 """
 
-import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
 from ..._core.arrays import is_traced, namespace
+from ..._core.noise import Noise, is_silent
 from ..._references.step_response import OutputNoise, on_host
-from .recorders import NoiseLike, Schedule
+from .timing import Schedule, hold_of
 
-# The experiments fold the numbers of their runs, from 0, into the key.
+# The experiments fold lower numbers than this into the key.
 _TRANSIENT_RUN = 2**31 - 1
+# The mean square of a tone of amplitude 1.
+_TONE = 0.5
 
 
 def transient_noise(
-    noise: NoiseLike, key: PRNGKeyArray | None, schedule: Schedule
+    noise: Noise | None, key: PRNGKeyArray | None, schedule: Schedule
 ) -> OutputNoise | None:
     """Output noise as strong as `noise`, and independent of the experiments' draws."""
-    if noise is None or key is None:
+    if noise is None or key is None or is_silent(noise):
         return None
-    if isinstance(noise, eqx.Module):
-        hold, held = noise.hold or schedule.dt / 10, [noise.v, noise.z]
-        sampled = [noise.generator, noise.filter, noise.output]
-    else:
-        hold, held, sampled = schedule.dt / 10, [noise, noise], []
-    shares = [
-        10 ** (-ratio / 10) * (interval / hold)
-        for ratios, interval in ((held, hold), (sampled, schedule.dt))
-        for ratio in ratios
-        if ratio is not None
-    ]
-    if not shares:
-        return None
-    snr = -10 * namespace(shares).log10(sum(shares) + 1e-300)
-    return OutputNoise(snr, folded(key, _TRANSIENT_RUN), schedule.impulse_time / hold)
+    hold, dt, length = hold_of(schedule, noise), schedule.dt, schedule.impulse_time
+    # A value of each source lasts for this long.
+    spans = {"v": hold, "z": hold, "generator": dt, "filter": dt, "output": dt}
+    share, density = 0.0, None
+    for source, span in spans.items():
+        if (level := getattr(noise, source)) is None:
+            continue
+        if noise.unit == "dB":
+            share += 10 ** (-level / 10) * span / hold
+        elif source in ("v", "generator"):
+            share += level.max() / _TONE * span / hold
+        else:
+            span = 2 / length if source == "filter" else span
+            density = level * span + (0.0 if density is None else density)
+    snr = -10 * namespace(share).log10(share + 1e-300)
+    return OutputNoise(snr, folded(key, _TRANSIENT_RUN), length / hold, density)
 
 
 def folded(key: PRNGKeyArray, number: int) -> PRNGKeyArray:

@@ -175,7 +175,7 @@ class StepResponse(Data):
         sized = StepResponse(self.plant, self._duration, self._dt).fitted.model
         response, variance = self._recorded
         states = sized.order + _SPARE_STATES
-        matrices = _fit_by_callback(response, variance, self._noise.snr, states)
+        matrices = _fit_by_callback(response, variance, self._noise.least_snr, states)
         return Parts(with_matrices(sized, matrices))
 
     def _metadata(self) -> Metadata:

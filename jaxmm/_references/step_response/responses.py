@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import AnyArray, Scalar, is_traced, namespace
 from ..._numerics import quadrature
+from ..._numerics.compilation import program
 from ..._numerics.quadrature import gauss_rule
 from .host import on_host
 
@@ -168,17 +169,25 @@ class OutputNoise(eqx.Module):
     """Noise that lies `snr` dB below the mean square of each output's pulse responses.
 
     That mean is over `draws` independent values of the noise, which fixes its spectral
-    density however the record is sampled. By default each sample is one draw.
+    density however the record is sampled. By default each sample is one draw. `density`
+    is that of any further noise, on all outputs or on each.
     """
 
     snr: AnyArray
     key: PRNGKeyArray
-    draws: float | None = eqx.field(static=True, default=None)
+    draws: Scalar | None = None
+    density: AnyArray | None = None
+
+    @property
+    def least_snr(self) -> Scalar:
+        """The signal-to-noise ratio, as far as it is known without the response."""
+        return self.snr if self.density is None else -np.inf
 
     def identity(self) -> Hashable:
         """A key that is equal for equal noise. The noise must not be traced."""
         bits = np.asarray(on_host(lambda: jax.random.key_data(self.key))).tobytes()
-        return float(self.snr), bits, str(self.key.dtype), self.draws
+        density = tuple(np.ravel(0.0 if self.density is None else self.density))
+        return float(self.snr), bits, str(self.key.dtype), self.draws, density
 
     def add_to(self, response: AbstractResponse) -> tuple[AbstractResponse, Array]:
         """The noisy response, and an estimate of the variance of its noise.
@@ -186,10 +195,14 @@ class OutputNoise(eqx.Module):
         The estimate is from a second record of the same length, of the plant at rest.
         """
         clean = response.samples
-        draws = self.draws or clean.shape[0] * clean.shape[1]
-        samples, variance = _noisy(clean, self.snr, self.key, float(draws))
+        draws = (
+            float(clean.shape[0] * clean.shape[1]) if self.draws is None else self.draws
+        )
+        density = np.zeros(1) if self.density is None else self.density.reshape(-1)
+        levels = namespace(draws).asarray(draws), density
+        samples, variance = _noisy(clean, self.snr, self.key, *levels)
         noisy = dataclasses.replace(response, samples=samples)
-        snr = -np.inf if is_traced(self.snr) else self.snr
+        snr = -np.inf if is_traced(self.snr) else self.least_snr
         return with_stencil_for(noisy, snr), variance
 
 
@@ -201,10 +214,12 @@ def with_stencil_for(response: AbstractResponse, snr: Scalar) -> AbstractRespons
     return dataclasses.replace(response, stencil=stencil)
 
 
-@jax.jit
-def _noisy(samples: Array, snr: Array, key: Array, draws: Array) -> tuple[Array, Array]:
+@program
+def _noisy(
+    samples: Array, snr: Array, key: Array, draws: Array, density: Array
+) -> tuple[Array, Array]:
     energy = jnp.sum(samples**2, axis=(0, 1, 3), keepdims=True) / samples.shape[3]
-    variances = energy / draws * 10 ** (-snr / 10)
+    variances = energy / draws * 10 ** (-snr / 10) + density[None, None, :, None]
     deviations = jnp.sqrt(jnp.where(variances > 0, variances, 1)) * (variances > 0)
     noise, at_rest = deviations[None] * jax.random.normal(key, (2, *samples.shape))
     return samples + noise, jnp.mean(at_rest**2)

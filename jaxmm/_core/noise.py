@@ -1,0 +1,177 @@
+"""Where noise enters an experiment, how strong it is, and the numbers that are drawn.
+
+Each value of the noise has its own place in a stream of the run's key. So every way of
+computing a run meets the same noise, and a longer run goes on where a shorter one ends.
+"""
+
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from .arrays import AnyArray, Scalar, is_traced
+from .checks import as_decibels, as_positive, as_real
+from .errors import InputError
+from .limits import MAX_CHANNELS
+
+# The most values of a held noise in one run. Each is a step for a simulator.
+MAX_HOLDS = 10**6
+# Held noise is drawn this many values at a time. More are wasted at the end of a run,
+# and fewer make more rounds of a loop.
+PAGE = 2048
+# By default the noise takes this many values between two samples.
+HOLDS_PER_SAMPLE = 10
+
+Source = Literal["v", "z", "generator", "filter", "output"]
+# The signals that are measured, and the source of noise on each.
+MEASURED: dict[str, Source] = {
+    "generator_states": "generator",
+    "filter_states": "filter",
+    "outputs": "output",
+}
+
+
+class Noise(eqx.Module):
+    """Where Gaussian noise enters an interconnection, and how strong it is.
+
+    By default each level is a ratio: 10 log₁₀(mean square of the signal / variance of
+    the noise), in dB, where the signal is that of the same run without noise. None
+    means no noise, and so does an infinite ratio or a variance of zero.
+
+    White noise has no finite variance, so the injected v and z are held for `hold`
+    seconds at a time: their spectral density is variance × hold, well below π / hold
+    rad/s. Each channel is measured against its own signal, over the whole run. Noise
+    on a measurement is drawn anew for each sample.
+
+    Args:
+        v: Added to the input L ω of the plant. An impulse has no mean square, so the
+            swapped interconnection takes none.
+        z: Added to the output of the plant where it enters the filter.
+        generator: Added to the measured ω, against the mean square of all its entries.
+        filter: Added to the measured ϖ, likewise.
+        output: Added to the measured y, against the mean square of each channel.
+        hold: How long v and z keep a value. By default, a tenth of the sampling time.
+        unit: With "variance", each level is the variance of the noise itself, as a
+            sensor's data sheet gives it; `v`, `z` and `output` may then have one for
+            each channel. The signals are those of the input L ω, or of an impulse of
+            unit area, also where a `Simulator` is driven more gently and scaled up.
+    """
+
+    v: AnyArray | None
+    z: AnyArray | None
+    generator: AnyArray | None
+    filter: AnyArray | None
+    output: AnyArray | None
+    hold: float | None = eqx.field(static=True)
+    unit: Literal["dB", "variance"] = eqx.field(static=True, default="dB")
+
+    def __init__(
+        self,
+        *,
+        v: ArrayLike | None = None,
+        z: ArrayLike | None = None,
+        generator: Scalar | None = None,
+        filter: Scalar | None = None,
+        output: ArrayLike | None = None,
+        hold: float | None = None,
+        unit: Literal["dB", "variance"] = "dB",
+    ) -> None:
+        if unit not in ("dB", "variance"):
+            raise InputError(f'unit is {unit!r}. Give "dB" or "variance".')
+        level = as_decibels if unit == "dB" else _as_variance
+        self.v, self.z = level(v, "v"), level(z, "z")
+        self.generator = level(generator, "generator")
+        self.filter = level(filter, "filter")
+        self.output = level(output, "output")
+        self.hold = None if hold is None else as_positive(hold, "The noise's hold")
+        self.unit = unit
+
+
+def _as_variance(value: object, name: str) -> AnyArray | None:
+    if value is None:
+        return None
+    variance = as_real(value, name)
+    if variance.ndim > (name in ("v", "z", "output")):
+        raise InputError(
+            f"{name} has shape {variance.shape}. Give one variance or, for v, z and "
+            "output, one for each channel."
+        )
+    if not is_traced(variance) and (variance < 0).any():
+        raise InputError(f"{name} is {value!r}. Give a variance of 0 or more.")
+    return variance
+
+
+def is_injected(noise: Noise | None) -> bool:
+    """Whether there is noise that enters the differential equations."""
+    return noise is not None and not (noise.v is None and noise.z is None)
+
+
+def is_silent(noise: Noise | None) -> bool:
+    """Whether it is known that nothing is added to any signal."""
+    if noise is None or is_traced(noise):
+        return noise is None
+    nothing = np.inf if noise.unit == "dB" else 0.0
+    return all(np.all(level == nothing) for level in jax.tree.leaves(noise))
+
+
+def require_channels(noise: Noise, inputs: int, outputs: int) -> None:
+    """Refuse variances for other channels than the plant has."""
+    for name, count in (("v", inputs), ("z", outputs), ("output", outputs)):
+        level = getattr(noise, name)
+        if level is not None and level.size not in (1, count):
+            raise InputError(
+                f"The noise has {level.size} variances for {name}, which has {count} "
+                "channel(s). Give one for all, or one for each."
+            )
+
+
+def deviation(noise: Noise, source: Source, mean_square: Array) -> Array:
+    """The standard deviation of one source, beside a signal of this mean square.
+
+    The channels are on the last axis. A traced variance below zero gives NaN.
+    """
+    if (level := getattr(noise, source)) is None:
+        return jnp.zeros_like(mean_square)
+    if noise.unit == "dB":
+        return _root(jnp.maximum(mean_square, 0.0)) * 10 ** (-level / 20)
+    return jnp.broadcast_to(_root(level), mean_square.shape)
+
+
+def _root(square: Array) -> Array:
+    """The square root, without its infinite slope at zero."""
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+
+
+class Run(NamedTuple):
+    """One of the runs that share a key."""
+
+    key: PRNGKeyArray
+    number: int | AnyArray = 0
+
+    def stream(self, place: int | AnyArray) -> PRNGKeyArray:
+        # A single fold, since each compiles for as long as a dozen other kernels.
+        return jax.random.fold_in(self.key, (MAX_CHANNELS + 1) * place + self.number)
+
+
+def held_page(
+    run: Run, channel: int | AnyArray, page: int | AnyArray
+) -> Float[Array, " page"]:
+    """Values of unit variance for one channel of (v, z), whose inputs come first."""
+    place = len(MEASURED) + 2 * MAX_CHANNELS * page + channel
+    return jax.random.normal(run.stream(place), (PAGE,))
+
+
+def measured(
+    signal: Array, clean: Array, noise: Noise, source: Source, run: Run
+) -> Array:
+    """Samples of ω, ϖ or y with measurement noise, whose level `clean` ones set."""
+    if getattr(noise, source) is None:
+        return signal
+    power = jnp.mean(clean**2, axis=0 if source == "output" else None)
+    size = jnp.broadcast_to(deviation(noise, source, power), signal.shape)
+    stream = run.stream(list(MEASURED.values()).index(source))
+    return signal + size * jax.random.normal(stream, signal.shape)
