@@ -23,6 +23,7 @@ from ._methods.fit import validate as validate
 from ._methods.matching import interpolate as interpolate
 from ._methods.matching import moments as moments
 from ._methods.method import AbstractMethod as AbstractMethod
+from ._methods.two_sided import ErrorBars as ErrorBars
 from ._methods.two_sided import bench_input as bench_input
 from ._objectives.h2 import H2 as H2
 from ._objectives.h2 import h2_error as h2_error

@@ -181,7 +181,9 @@ def _add_signal(parser: argparse.ArgumentParser) -> None:
     add("file", metavar="FILE", help="the CSV file to write: time and input")
     for side in ("direct", "swapped"):
         text = f"the {side} frequencies in rad/s"
-        add(f"--{side}", metavar="LIST", type=_frequencies, required=True, help=text)
+        add(f"--{side}", metavar="LIST", type=_frequencies, help=text)
+    designed = "in their place, the points and amplitudes that reduce --save wrote"
+    add("--points", metavar="FILE", help=designed)
     add("--dt", metavar="T", type=float, required=True, help="the time step in s")
     add("--settle", metavar="T", type=float, required=True, help="settling time in s")
     add("--amplitude", metavar="A", type=float, default=1.0, help="peak (default 1)")

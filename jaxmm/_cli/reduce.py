@@ -15,7 +15,13 @@ from .._core.statespace import metadata_of, with_metadata
 from .._methods.method import bind
 from .._methods.two_sided import TwoExperiments
 from .._search.assess import result_at
-from .._search.result import channel_lines, has_band, percent
+from .._search.result import (
+    channel_lines,
+    has_band,
+    on_repeats,
+    percent,
+    repeat_figures,
+)
 from .distributed import is_leader, join_job
 from .options import describe_experiments, load_plant, objective_for
 from .outputs import check_outputs, write_result
@@ -59,6 +65,9 @@ def summarize(
         "seconds": round(seconds, 3),
         "notes": result.notes,
     }
+    if result.repeats is not None:
+        names = "median", "ninth_decile", "unstable"
+        facts["repeats"] = dict(zip(names, repeat_figures(result.repeats), strict=True))
     metadata, metadata_rows = describe_metadata(metadata_of(model))
     facts |= metadata
     basis = "an estimate from data" if result.estimated else "exact"
@@ -84,6 +93,8 @@ def _error_rows(result: jaxmm.Result, basis: str) -> Rows:
     """The errors over frequency. `basis` says what they rest on."""
     words = in_words(result.objective, result.norm)
     rows = [("error", f"{result.error:.5g} {words} ({basis})")]
+    if result.repeats is not None:
+        rows.append(("a repeat", on_repeats(result.repeats)))
     for number, line in enumerate(channel_lines(result)):
         rows.append(("by channel" if number == 0 else "", line))
     if has_band(result):

@@ -12,6 +12,7 @@ import jaxmm
 
 from .._core.errors import InputError
 from .._io.files import atomic_write, check_writable
+from .._io.save import POINT_FIELDS
 from .runtime import start_jax
 from .terminal import counted, report
 
@@ -26,7 +27,8 @@ def _is_signal(path: Path) -> bool:
 
 def _is_points(path: Path) -> bool:
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        return set(archive.namelist()) == {"direct.npy", "swapped.npy"}
+        names = {name.removesuffix(".npy") for name in archive.namelist()}
+        return {"direct", "swapped"} <= names <= set(POINT_FIELDS)
     return False
 
 
@@ -40,6 +42,22 @@ def _require_own(name: str | None, is_own: Callable[[Path], bool], role: str) ->
         )
 
 
+def _points(arguments: argparse.Namespace) -> "jaxmm.Points":
+    sides = arguments.direct, arguments.swapped
+    if arguments.points is None and None not in sides:
+        return jaxmm.Points(*(1j * np.array(side) for side in sides))
+    if arguments.points is None or sides != (None, None):
+        raise InputError("Give either --points, or both --direct and --swapped.")
+    points = jaxmm.load_points(arguments.points)
+    directions = points.direct_directions
+    if directions is not None and directions.shape[-1] > 1:
+        raise InputError(
+            f"The points in {arguments.points} are for {directions.shape[-1]} inputs, "
+            "and this command writes one. Use jaxmm.bench_input(..., inputs=)."
+        )
+    return points
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Write the input to play for a set of points, and the points themselves."""
     start_jax()
@@ -49,8 +67,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"{arguments.file} is no text file. End it with .csv.")
     _require_own(arguments.file, _is_signal, "FILE")
     _require_own(arguments.save, _is_points, "--save")
-    sides = 1j * np.array(arguments.direct), 1j * np.array(arguments.swapped)
-    points, dt, peak = jaxmm.Points(*sides), arguments.dt, arguments.amplitude
+    points, dt, peak = _points(arguments), arguments.dt, arguments.amplitude
     signal = jaxmm.bench_input(points, dt, arguments.settle, amplitude=peak)
     table = np.column_stack([dt * np.arange(len(signal)), signal])
     with contextlib.ExitStack() as stack:
@@ -61,7 +78,8 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.save is not None:
             scratch = stack.enter_context(atomic_write(arguments.save))
             with open(scratch, "wb") as stream:
-                np.savez(stream, direct=points.direct, swapped=points.swapped)
+                fields = {name: getattr(points, name) for name in POINT_FIELDS}
+                np.savez(stream, **{k: x for k, x in fields.items() if x is not None})
     length = f"{counted(len(signal), 'sample')}, {len(signal) * dt:.6g} s"
     facts = {"order": points.order, "samples": len(signal), "dt": dt}
     rows = [

@@ -202,7 +202,7 @@ def _score(
             progress(block.start + done * len(block) // total, sets.total)
 
         if own := own_rows(block):
-            error, status, _ = score_sets(scorer, sets.at(own), show, local=True)
+            error, status, *_ = score_sets(scorer, sets.at(own), show, local=True)
             scores = np.column_stack([error, status])
         errors, statuses = gather_rows(scores, block).T
         parts.append((errors.copy(), statuses.astype(np.int8)))

@@ -40,6 +40,7 @@ from .._numerics.stein import (
     contractive_powers,
     host_factor,
     is_contractive,
+    log_spectral_radius,
     powers_of,
     series_energy,
     series_factor,
@@ -81,6 +82,12 @@ def as_series(
         step, start = cayley(step, start, shift)
     stable = is_contractive(jnp.where(wanted, step, jnp.nan))
     return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
+
+
+def growth_rate(system: StateSpace, shift: Array) -> Float[Array, ""]:
+    """The logarithm of M's spectral radius, which for a stable system is below zero."""
+    A = dense_matrices(system)[0]
+    return log_spectral_radius(A if system.dt else cayley(A, A[:, :0], shift)[0])
 
 
 class _Terms(NamedTuple):

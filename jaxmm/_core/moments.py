@@ -3,7 +3,8 @@
 from typing import Literal
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
+import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
@@ -74,6 +75,13 @@ def singular_error() -> ReductionError:
     )
 
 
+def _solve_on_host(matrix: Array, rhs: Array) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, rhs)
+    except np.linalg.LinAlgError:
+        raise singular_error() from None
+
+
 def realize(
     moments: Moments, form: Literal["swapped", "direct"] = "swapped"
 ) -> StateSpace:
@@ -88,16 +96,19 @@ def realize(
     """
     if batch_shape(moments):
         return over_batch(realize)(moments, form)
+    # NumPy has nothing to compile for a model that is needed once.
+    divide = solve if is_traced(moments) else _solve_on_host
+    moments = moments if is_traced(moments) else jax.tree.map(np.asarray, moments)
     if form == "direct":
         generator = moments.direct_generator
-        B, C = solve(moments.two_sided, moments.swapped), moments.direct
+        B, C = divide(moments.two_sided, moments.swapped), moments.direct
         A = generator.S - B @ generator.L
     elif form == "swapped":
         filter_ = moments.swapped_generator
-        B, C = moments.swapped, solve(moments.two_sided.T, moments.direct.T).T
+        B, C = moments.swapped, divide(moments.two_sided.T, moments.direct.T).T
         A = filter_.Q - filter_.R @ C
     else:
         raise InputError(f'form is {form!r}. Give "direct" or "swapped".')
-    if not is_traced(A) and not jnp.isfinite(A).all():
+    if not is_traced(A) and not np.isfinite(A).all():
         raise singular_error()
     return StateSpace(A, B, C, moments.feedthrough, moments.dt)

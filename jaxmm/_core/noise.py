@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from .arrays import AnyArray, Scalar, is_traced
+from .arrays import AnyArray, Scalar, is_traced, namespace
 from .checks import as_decibels, as_positive, as_real
 from .errors import InputError
 from .limits import MAX_CHANNELS
@@ -22,7 +22,7 @@ from .limits import MAX_CHANNELS
 MAX_HOLDS = 10**6
 # Held noise is drawn this many values at a time. More are wasted at the end of a run,
 # and fewer make more rounds of a loop.
-PAGE = 2048
+PAGE = 4096
 # By default the noise takes this many values between two samples.
 HOLDS_PER_SAMPLE = 10
 
@@ -144,6 +144,22 @@ def deviation(noise: Noise, source: Source, mean_square: Array) -> Array:
 def _root(square: Array) -> Array:
     """The square root, without its infinite slope at zero."""
     return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+
+
+def further_keys(
+    key: PRNGKeyArray, purpose: str, number: ArrayLike, *shape: int
+) -> PRNGKeyArray:
+    """Keys that follow from this one, an array of this shape for each `number`.
+
+    Those for different purposes or numbers are unrelated, and so are any that a user
+    splits off. The key is masked with fixed random words, which compiles nothing.
+    """
+    seeds = ([k, *purpose.encode()] for k in np.ravel(number))
+    masks = [np.random.default_rng(x).integers(2**32, size=(*shape, 2)) for x in seeds]
+    masks = np.reshape(masks, (*np.shape(number), *shape, 2)).astype(np.uint32)
+    words = jax.random.key_data(key)
+    words = namespace(words).asarray(words)[:2].reshape(*[1] * (masks.ndim - 1), 2)
+    return jax.random.wrap_key_data(words ^ masks, impl="threefry2x32")
 
 
 class Run(NamedTuple):

@@ -5,13 +5,15 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxtyping import PRNGKeyArray
+
 from .._core.moments import Moments, realize
 from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._references.reference import DelaySearch, Reference
 
 # A pytree, so that new values do not compile again, that works under `jit` and `vmap`.
-MomentFunction = Callable[[Points], Moments]
+MomentFunction = Callable[..., Moments]
 
 
 class Options(NamedTuple):
@@ -57,6 +59,16 @@ class BoundMethod(abc.ABC):
         exact moments of the reference serve. A `rehearsal` may run on the reference in
         place of the plant, which is quicker."""
         return None
+
+    @property
+    def key(self) -> PRNGKeyArray | None:
+        """The key of the noise in the moments, if other draws of that can be made. Then
+        what `moment_function` gives takes a key too, after the points."""
+        return None
+
+    def redrawn(self, key: PRNGKeyArray) -> "BoundMethod":
+        """The method with another `key`."""
+        raise NotImplementedError
 
     def scored_model(self, points: Points) -> StateSpace:
         """The model whose error a sweep gives for these points."""

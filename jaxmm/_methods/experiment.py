@@ -12,7 +12,7 @@ from .._core.checks import as_decibels, as_positive, as_real, is_overridden
 from .._core.errors import InputError
 from .._core.moments import Moments
 from .._core.noise import Noise
-from .._core.points import Points
+from .._core.points import Points, as_points
 from .._plants.black_box import BlackBox
 from .._plants.plant import Drivable, OwnPlant, Plant, as_plant
 from .._plants.simulator import Solver
@@ -20,11 +20,12 @@ from .._references.step_response import OutputNoise, StepResponse
 from ..estimators._named import ESTIMATORS, Estimator, is_named
 from ..estimators._snapshots import Snapshots
 from . import two_sided
-from .bound import BoundMethod, Options
+from .bound import BoundMethod, MomentFunction, Options
 from .fitted import OfBlackBox
-from .method import AbstractMethod, refuse_delay
+from .method import AbstractMethod, bind, refuse_delay
 from .transient import Transient
 from .two_sided import (
+    ErrorBars,
     PartialSchedule,
     Schedule,
     Settings,
@@ -168,6 +169,23 @@ class Experiment(AbstractMethod):
                 "points on the axis, and a dense continuous-time plant or a Simulator."
             )
         return bound.snapshots(points)
+
+    def error_bars(self, plant: Plant, points: Points) -> ErrorBars:
+        """The moments of the two noisy experiments, with their covariance.
+
+        That is taken from 2,000 draws of the noise on the reference, so the plant is
+        run no more often than for the moments and one transient.
+        """
+        bound, points = bind(plant, self), as_points(points)
+        if bound.key is None or not cast(TwoExperiments, bound).serves(points):
+            raise InputError(
+                "Error bars are for the two experiments under noise. Give time= and "
+                "noise=, distinct points on the axis, and a dense continuous-time "
+                "plant or a Simulator; and override nothing of Experiment."
+            )
+        rehearsal = cast(MomentFunction, bound.moment_function(points, rehearsal=True))
+        draws = two_sided.rehearsed(rehearsal, points, bound.key)
+        return two_sided.error_bars(bound.moments(points), draws)
 
     def _bind(self, plant: OwnPlant, options: Options) -> BoundMethod:
         if isinstance(plant, BlackBox):

@@ -119,22 +119,24 @@ mlir.register_lowering(
 
 
 @functools.cache
-def as_one_loop(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """A function with several `unbatched` steps, as a single one, which compiles to
-    fewer kernels. Its derivatives are those of the function itself."""
+def as_one_loop(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A real scalar function with several `unbatched` steps, as a single one, which
+    compiles to fewer kernels. So is its gradient."""
     looped = jax.custom_jvp(functools.partial(unbatched, function))
 
-    def derivative(primals: tuple, tangents: tuple) -> tuple[_Result, _Result]:
+    def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         # What does not move is left out, or the function would differentiate it too.
         leaves, structure = jax.tree.flatten(primals)
         moves = dict(enumerate(structure.flatten_up_to(tangents)))
         moves = {k: x for k, x in moves.items() if not isinstance(x, SymbolicZero)}
 
-        def run(moving: dict[int, Array]) -> _Result:
+        def run(moving: dict[int, Array], leaves: list[Array]) -> Array:
             given = (moving.get(k, leaf) for k, leaf in enumerate(leaves))
             return function(*structure.unflatten(given))
 
-        return jax.jvp(run, ({k: leaves[k] for k in moves},), (moves,))
+        moving = {k: leaves[k] for k in moves}
+        value, gradients = unbatched(jax.value_and_grad(run), moving, leaves)
+        return value, sum(jnp.sum(gradients[k] * moves[k]) for k in moves)  # pyright: ignore[reportReturnType]
 
     looped.defjvp(derivative, symbolic_zeros=True)
     return looped

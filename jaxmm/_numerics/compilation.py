@@ -5,6 +5,7 @@ number. Options can be given to a whole program only: inside a user's `jit` ther
 none, and the user's configuration is never touched.
 """
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -30,37 +31,49 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(np.zeros(())))
 
 
-def compiler_options(vectorized: bool = False) -> dict[str, bool | int]:
-    """XLA's older emitters and less optimization, which halve the wait on a CPU.
+class Effort(enum.IntEnum):
+    """How hard LLVM optimizes. Each level compiles for longer than the one before.
 
-    A program of library calls and small kernels is no slower for them. One that spends
-    its time in long `vectorized` loops keeps the usual optimization, and must not sum
-    in place, which the older emitters do not vectorize. The options are those of one
-    release of jaxlib, and others refuse an option that they lack.
+    Attributes:
+        LEAST: For a program whose run is lost in the host's work around it.
+        USUAL: For one of library calls and small kernels, which more does not speed up.
+        MOST: For one that spends its time in long vectorized loops.
+    """
+
+    LEAST, USUAL, MOST = 0, 1, 3
+
+
+def compiler_options(effort: Effort) -> dict[str, bool | int]:
+    """XLA's older emitters, which on a CPU save two fifths of the wait, and an effort.
+
+    Those emitters do not vectorize a sum that grows in place, so hot loops avoid that.
+    The options are those of one release of jaxlib, and others refuse what they lack.
     """
     if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
         return {}
-    level = {} if vectorized else {"xla_backend_optimization_level": 1}
+    level = {"xla_backend_optimization_level": int(effort)}
     return {"xla_cpu_use_fusion_emitters": False} | level
 
 
 def outermost(
-    function: Callable[_Arguments, _Result], vectorized: bool = False
+    function: Callable[_Arguments, _Result], effort: Effort = Effort.USUAL
 ) -> Callable[_Arguments, _Result]:
     """`eqx.filter_jit(function)` with `compiler_options`; it cannot be traced."""
 
     # The options need the backend, which must not be started by an import.
     @functools.cache
     def compiled() -> Callable[..., _Result]:
-        options = _Options(compiler_options(vectorized))
+        options = _Options(compiler_options(effort))
         return eqx.filter_jit(function, compiler_options=options)
 
     return lambda *args, **kwargs: compiled()(*args, **kwargs)
 
 
-def program(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def program(
+    function: Callable[_Arguments, _Result], effort: Effort = Effort.USUAL
+) -> Callable[_Arguments, _Result]:
     """`eqx.filter_jit(function)`, with `compiler_options` unless the call is traced."""
-    inner, outer = eqx.filter_jit(function), outermost(function)
+    inner, outer = eqx.filter_jit(function), outermost(function, effort)
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
@@ -68,6 +81,13 @@ def program(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
         return (inner if traced else outer)(*args, **kwargs)
 
     return call
+
+
+def small_program(
+    function: Callable[_Arguments, _Result],
+) -> Callable[_Arguments, _Result]:
+    """A `program` that is compiled with the least effort."""
+    return program(function, Effort.LEAST)
 
 
 class _Options(dict):

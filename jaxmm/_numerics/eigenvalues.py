@@ -11,6 +11,7 @@ from jaxtyping import Array, Complex, Float
 
 from .batching import unbatched
 from .linalg import solve
+from .sylvester import schur_by_rotations
 
 _Pair = tuple[Array, Array]
 
@@ -35,7 +36,12 @@ def _decomposition_jvp(
 @jax.custom_jvp
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
     """The eigenvalues; they have derivatives where they are distinct."""
-    return unbatched(jnp.linalg.eigvals, matrix)
+    # JAX's eigensolver for a GPU runs on the host, one matrix at a time.
+    return unbatched(
+        jnp.linalg.eigvals,
+        matrix,
+        accelerator=lambda a: jnp.diag(schur_by_rotations(a)[0]),
+    )
 
 
 # Only a derivative needs the vectors.

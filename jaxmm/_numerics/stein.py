@@ -70,6 +70,17 @@ def is_contractive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     return unbatched(_is_contractive, jax.lax.stop_gradient(matrix))
 
 
+def log_spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """By Gelfand's formula, to about 1e-6, and with a derivative."""
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        squared_norm = jnp.sum(power**2) + _NEGLIGIBLE**1.5
+        return power @ power / squared_norm, squared_norm
+
+    squared_norms = jax.lax.scan(square, matrix, length=_USUAL_SQUARINGS)[1]
+    return jnp.log(squared_norms) @ 0.5 ** np.arange(1, _USUAL_SQUARINGS + 1)
+
+
 class Powers(NamedTuple):
     """A contractive matrix, for a batch of equations to share."""
 
@@ -80,6 +91,13 @@ class Powers(NamedTuple):
     @property
     def T(self) -> "Powers":
         return Powers(self.matrix.T, jax.vmap(lambda x: x.T)(self.table), self.sizes)
+
+
+def decay_rate(powers: Powers) -> Float[Array, ""]:
+    """About minus the logarithm of the spectral radius, from the last power that
+    counts."""
+    last = jnp.sum(powers.sizes[1:] > _NEGLIGIBLE)
+    return -jnp.log(jnp.clip(powers.sizes[last], _NEGLIGIBLE, 0.5)) / 2.0**last
 
 
 def powers_of(matrix: Float[Array, "n n"]) -> Powers:

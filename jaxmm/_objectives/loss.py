@@ -13,12 +13,13 @@ from .._core.algebra import parallel
 from .._core.errors import InputError
 from .._core.staging import Staged, staged
 from .._core.statespace import StateSpace, with_matrices
+from .._numerics.compilation import program
 from .._references.reference import Reference
 from .objective import BoundObjective
 
 Loss = Callable[[StateSpace, StateSpace], ArrayLike]
 
-_evaluate = eqx.filter_jit(lambda score, model: score(model))
+_evaluate = program(lambda score, model: score(model))
 
 
 class OwnLoss(BoundObjective):
@@ -37,6 +38,13 @@ class OwnLoss(BoundObjective):
     def error(self, model: StateSpace) -> float:
         """A loss has no scale to which an uncertainty could be added."""
         return self.distance(model)
+
+    def useless_error(self, order: int) -> Array:
+        plant = self.reference.stable
+        channels = np.zeros((order, plant.inputs)), np.zeros((plant.outputs, order))
+        A = -np.diag(np.linspace(0.25, 0.75, order))  # stable in either time axis
+        loss = _evaluate(self.score(order), with_matrices(plant, (A, *channels)))
+        return jnp.where(jnp.isfinite(loss) & (loss > 0), loss, 1.0)
 
     def score(self, order: int) -> Staged:
         return self._staged(order)

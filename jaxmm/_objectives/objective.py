@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
+from .._core.arrays import Scalar
 from .._core.statespace import StateSpace
 from .._references.reference import Reference
 from .._references.validation import Validation
@@ -59,6 +60,10 @@ class BoundObjective(abc.ABC):
     def appraise(self, model: StateSpace, error: float) -> Appraisal:
         """What is to be reported of a stable model with this `error`."""
         return Appraisal(error)
+
+    def useless_error(self, order: int) -> Scalar:
+        """The error of a model of this order whose output is zero."""
+        return 1.0
 
     def magnification(self) -> float:
         """About the most by which it magnifies an unweighted relative error."""

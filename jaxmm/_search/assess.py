@@ -12,6 +12,7 @@ from .._core.points import Points
 from .._core.statespace import StateSpace, replace, with_metadata
 from .._core.status import Status
 from .._methods.bound import BoundMethod
+from .._methods.two_sided import ErrorBars
 from .._objectives.choice import Objective, as_objective
 from .._objectives.gain import on_gain
 from .._objectives.h2 import H2, H2_ERROR, H2Distance
@@ -92,6 +93,8 @@ def assess(
         curve=dict(sorted(((curve or {}) | {model.order: error}).items())),
         validation=appraisal.validation,
         notes=tuple(dict.fromkeys(notes)),
+        repeats=candidate.repeats,
+        error_bars=candidate.error_bars,
     )
 
 
@@ -109,6 +112,8 @@ def as_result(
     curve: dict[int, float] | None = None,
     validation: Validation | None = None,
     notes: tuple[str, ...] = (),
+    repeats: np.ndarray | None = None,
+    error_bars: ErrorBars | None = None,
 ) -> Result:
     """The one place where a `Result` is made.
 
@@ -140,6 +145,8 @@ def as_result(
         y0=model.y0,
         kind=model.kind,
         impedance=model.impedance,
+        repeats=None if repeats is None else to_device(repeats),
+        error_bars=error_bars,
     )
 
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._core.arrays import AnyArray
-from .._numerics.compilation import compiler_options, outermost
+from .._numerics.compilation import Effort, compiler_options, outermost
 
 # A function of what all entries share, and of a batch of them along the first axis.
 _Kernel = Callable[[PyTree, PyTree], PyTree]
@@ -39,9 +39,7 @@ def _on_one_device(kernel: _Kernel, shared: PyTree, batch: PyTree) -> PyTree:
 
 
 @functools.lru_cache(maxsize=64)
-def _on_mesh(
-    function: _Kernel, mesh: Mesh, static: PyTree, vectorized: bool
-) -> _Kernel:
+def _on_mesh(function: _Kernel, mesh: Mesh, static: PyTree, effort: Effort) -> _Kernel:
     leaves, structure = static
 
     def local(arrays: PyTree, batch: PyTree) -> PyTree:
@@ -52,7 +50,7 @@ def _on_mesh(
         local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
     # Gathered, so that every process sees every result and takes the same decisions.
-    gathered, options = NamedSharding(mesh, whole), compiler_options(vectorized)
+    gathered, options = NamedSharding(mesh, whole), compiler_options(effort)
     return jax.jit(mapped, out_shardings=gathered, compiler_options=options)
 
 
@@ -94,14 +92,13 @@ def run(
     batch: PyTree,
     size: int,
     local: bool = False,
-    vectorized: bool = False,
+    effort: Effort = Effort.USUAL,
 ) -> PyTree:
     """`function(shared, batch)` as NumPy arrays, with the batch sharded.
 
     Each device gets as many entries, padded to its share of `size`, so that other
     lengths do not compile again. Padding repeats the first entry, and is False in an
     array of booleans. If `local`, only this process's devices are used.
-    `vectorized` is as in `compiler_options`.
     """
     devices = count(local)
     size = -(-size // devices)
@@ -116,14 +113,14 @@ def run(
 
     batch = jax.tree.map(pad, batch)
     if devices == 1:
-        outputs = _on_one_device(_jitted(function, vectorized), shared, batch)
+        outputs = _on_one_device(_jitted(function, effort), shared, batch)
     else:
         mesh = _mesh(local)
         arrays, rest = eqx.partition(upload(shared, local), eqx.is_array)
         leaves, structure = jax.tree.flatten(rest)
         split = NamedSharding(mesh, PartitionSpec("batch"))
         sharded = jax.tree.map(lambda x: _place(x, split), batch)
-        mapped = _on_mesh(function, mesh, (tuple(leaves), structure), vectorized)
+        mapped = _on_mesh(function, mesh, (tuple(leaves), structure), effort)
         outputs = mapped(arrays, sharded)
     return jax.tree.map(lambda array: np.asarray(array)[places], outputs)
 

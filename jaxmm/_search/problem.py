@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.errors import InputError
+from .._core.errors import InputError, ReductionError
 from .._core.metadata import Kind
 from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._methods.bound import BoundMethod
+from .._methods.two_sided import ErrorBars
 from .._objectives.choice import (
     Objective,
     bind_objective,
@@ -27,6 +28,10 @@ from .._objectives.passive import ROUNDING, Passive
 from .._objectives.reciprocal import Reciprocal
 from .._objectives.weighted import WeightedError
 from .._references.reference import RecordFit, Reference
+
+
+class NoPointsError(ReductionError):
+    """No set of points gives a stable model of this order."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +104,7 @@ class Candidate(NamedTuple):
         notes: What the user should know of how it was found.
         finished: False if the search ended early, once a tolerance was met.
         record_fit: The direct fit to a record that it is, or that it stands in for.
+        repeats: For designed experiments, as in `Result`; so is `error_bars`.
     """
 
     model: StateSpace
@@ -108,6 +114,8 @@ class Candidate(NamedTuple):
     notes: tuple[str, ...] = ()
     finished: bool = True
     record_fit: RecordFit | None = None
+    repeats: np.ndarray | None = None
+    error_bars: ErrorBars | None = None
 
 
 def unconstrained_problem(method: BoundMethod, objective: Objective) -> Problem:

@@ -13,6 +13,7 @@ from .._core.metadata import Kind
 from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._core.status import Status
+from .._methods.two_sided import ErrorBars
 from .._objectives.h2 import H2_ERROR
 from .._plants.frequency_response import FrequencyResponse
 from .._references.validation import Validation
@@ -33,6 +34,21 @@ def percent(share: float) -> str:
 def error_name(objective: str) -> str:
     """What to call an error, given `Result.objective`."""
     return objective if objective.endswith("loss") else f"relative {objective}"
+
+
+def repeat_figures(errors: Array) -> tuple[float, float, float]:
+    """The median, the ninth decile and the share of models that are unstable."""
+    median, decile = np.quantile(np.asarray(errors), [0.5, 0.9], method="higher")
+    return float(median), float(decile), float(np.isinf(np.asarray(errors)).mean())
+
+
+def on_repeats(errors: Array) -> str:
+    """`repeat_figures` in words."""
+    median, decile, unstable = repeat_figures(errors)
+    return (
+        f"a median of {median:.3g} and a ninth decile of {decile:.3g}, with "
+        f"{percent(unstable)} unstable"
+    )
 
 
 def has_band(result: "Result") -> bool:
@@ -120,6 +136,11 @@ class Result(eqx.Module):
             `save` needs them for a SPICE subcircuit.
         u0: The input at the operating point, and `y0` the output there: y − y0 is the
             model's response to u − u0. None if the plant has no such levels.
+        repeats: For noisy experiments that were designed, the errors of 200 repeats at
+            `points`, by new noise on the reference; infinite where the model is
+            unstable. The search has seen none of these draws.
+        error_bars: For those too, the covariance of the model's moments, and bands on
+            its response and its poles.
     """
 
     model: StateSpace
@@ -144,6 +165,8 @@ class Result(eqx.Module):
     u0: Float[Array, " inputs"] | None = None
     y0: Float[Array, " outputs"] | None = None
     norm: str = eqx.field(static=True, default="H2")
+    repeats: Float[Array, " repeats"] | None = None
+    error_bars: ErrorBars | None = None
 
     def __getitem__(self, index: Index) -> "Result":
         """One result of a batch, or several."""
@@ -180,6 +203,8 @@ class Result(eqx.Module):
             f"{error_name(self.objective)}{joint} {self.error:.4g}"
             + (" (estimate)" if self.estimated else ""),
         ]
+        if self.repeats is not None:
+            lines.append(f"a repeat would give {on_repeats(self.repeats)}")
         if self.delay:
             lines.append(f"delay {self.delay:.6g} s")
         if (

@@ -20,6 +20,7 @@ _RESONANT = 1e-4
 _SERIES = [(-1) ** (k // 2) / math.factorial(k) for k in range(22)]
 
 
+@jax.custom_jvp
 @jax.jit
 def _cos_sin(angles: Array) -> tuple[Array, Array]:
     """The cosine and the sine by series, which XLA vectorizes.
@@ -31,6 +32,12 @@ def _cos_sin(angles: Array) -> tuple[Array, Array]:
     for even, odd in zip(_SERIES[-2::-2], _SERIES[::-2], strict=True):
         cosine, sine = cosine * half**2 + even, sine * half**2 + odd
     return cosine**2 - (half * sine) ** 2, 2 * cosine * half * sine
+
+
+@_cos_sin.defjvp
+def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    cosine, sine = _cos_sin(*primals)
+    return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
 
 
 def phasors(
@@ -52,8 +59,20 @@ def generator_states(
 
 def reciprocal(values: Array, skipped: Array | bool = False) -> Array:
     """1 / values, and 0 where `skipped`. Complex division is several times slower."""
+    return _reciprocal(values, jnp.asarray(skipped))
+
+
+@jax.custom_jvp
+@jax.jit
+def _reciprocal(values: Array, skipped: Array) -> Array:
     square = jnp.where(skipped, 1.0, values.real**2 + values.imag**2)
     return values.conj() * jnp.where(skipped, 0.0, 1 / square)
+
+
+@_reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _reciprocal(*primals)
+    return inverse, -inverse * inverse * tangents[0]
 
 
 def filter_response(

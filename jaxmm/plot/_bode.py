@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator, MultipleLocator
 from numpy.typing import ArrayLike
 
 from .._core.points import Points
+from .._methods.two_sided import ErrorBars
 from .._objectives.choice import Objective
 from .._plants.plant import Plant, System
 from ._comparison import (
@@ -24,6 +25,7 @@ from ._comparison import (
 )
 from ._marks import draw_points
 from ._style import (
+    MODEL,
     WEIGHTED,
     Canvas,
     Style,
@@ -44,6 +46,9 @@ _LETTERS = 88
 # An axis of gain reaches this many dB below the plant's peak and below the median of
 # each curve, if a curve falls that far. Only notches are cut off then.
 _BELOW_PEAK, _BELOW_MEDIAN = 70, 20
+# The probability of the bands of error bars, and their style.
+_LEVEL = 0.9
+_BAND: Style = dict(color=MODEL, alpha=0.25, lw=0)
 
 
 def bode(
@@ -57,6 +62,7 @@ def bode(
     hertz: bool = False,
     ax: Axes | None = None,
     phase_ax: Axes | None = None,
+    error_bars: ErrorBars | None = None,
 ) -> Axes:
     """The gains of the plant, the model and their difference, against frequency.
 
@@ -78,6 +84,9 @@ def bode(
         hertz: Whether the axis is in Hz rather than rad/s.
         ax: Where to draw the gains, and nothing else.
         phase_ax: Where to draw the phase of the first channel.
+        error_bars: Those of this model, from a `Result` or an `Experiment`. Their 90%
+            bands are drawn about the gain and the phase of each channel that is shown
+            alone, and about the frequency of each pole.
     """
     comparison = compare(
         plant,
@@ -87,6 +96,7 @@ def bode(
         delay=delay,
         frequencies=frequencies,
         hertz=hertz,
+        error_bars=error_bars,
     )
     if ax is None and phase_ax is None:
         return draw_bode(new_figure(bode_height(comparison)), comparison, points)
@@ -142,6 +152,9 @@ def _draw_gain_and_phase(
         weighted = decibels(weighted_error(comparison.measure, comparison.grid, errors))
         if not np.allclose(weighted, drawn[-1]):
             ax.plot(x, weighted, color=WEIGHTED, lw=1.3, label="weighted error")
+    if comparison.full[0].size == 1:
+        _shade_gain(ax, comparison, 0, 0)
+    _mark_poles(ax, comparison)
     xlabel = comparison.frequency_axis(ax)
     _limit_gains(ax, drawn[0], drawn[1], drawn[2], weighted)
     draw_points(
@@ -152,6 +165,36 @@ def _draw_gain_and_phase(
     return finish(ax, xlabel if phase_ax is None else "", ylabel)
 
 
+def _shade_gain(ax: Axes, comparison: Comparison, output: int, input_: int) -> None:
+    if comparison.error_bars is None:
+        return
+    edges = comparison.error_bars.gain(comparison.grid, _LEVEL)
+    low, high = (edge[:, output, input_] for edge in edges)
+    # A band that reaches a gain of zero ends below the axis.
+    edges = decibels(np.maximum(low, 1e-6 * high)), decibels(high)
+    label = f"{_LEVEL:.0%} band"
+    ax.fill_between(comparison.grid / comparison.unit, *edges, label=label, **_BAND)
+
+
+def _mark_poles(ax: Axes, comparison: Comparison) -> None:
+    """A bar along the foot of the axes, over the band on each pole's frequency."""
+    if comparison.error_bars is None:
+        return
+    low, high = comparison.error_bars.poles(_LEVEL)
+    poles, spread = (low + high) / 2, (high - low) / 2
+    sizes = np.abs(poles)
+    widths = np.hypot(poles.real * spread.real, poles.imag * spread.imag) / sizes
+    shown = poles.imag >= 0
+    ax.errorbar(
+        sizes[shown] / comparison.unit,
+        np.full(shown.sum(), 0.03),
+        xerr=widths[shown] / comparison.unit,
+        transform=ax.get_xaxis_transform(),
+        label=f"poles, {_LEVEL:.0%} band",
+        **dict(color=MODEL, ls="none", capsize=3, lw=1),
+    )
+
+
 def _draw_phase(ax: Axes, comparison: Comparison) -> None:
     """Draw both phases unwrapped, and within 180° of each other at the plant's peak."""
     curves, peak = comparison.curves()[:2], np.argmax(np.abs(comparison.full[:, 0, 0]))
@@ -159,6 +202,11 @@ def _draw_phase(ax: Axes, comparison: Comparison) -> None:
     phases[1] += 360 * np.round((phases[0][peak] - phases[1][peak]) / 360)
     for phase, (_, style) in zip(phases, curves, strict=True):
         ax.plot(comparison.grid / comparison.unit, phase, **style)
+    if comparison.error_bars is not None:
+        low, high = comparison.error_bars.phase(comparison.grid, _LEVEL)
+        width = np.degrees(high - low)[:, 0, 0] / 2
+        edges = phases[1] - width, phases[1] + width
+        ax.fill_between(comparison.grid / comparison.unit, *edges, **_BAND)
     if comparison.measure is not None:
         shade_bands(ax, comparison.measure, comparison.grid, comparison.unit)
     finite = np.nan_to_num(phases)
@@ -248,6 +296,7 @@ def _draw_channel(ax: Axes, comparison: Comparison, output: int, input_: int) ->
         )
     if comparison.measure is not None:
         shade_bands(ax, comparison.measure, comparison.grid, comparison.unit)
+    _shade_gain(ax, comparison, output, input_)
     _limit_gains(ax, *drawn)
     ax.yaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 4, 5, 10)))
     ax.grid(alpha=0.25)

@@ -13,11 +13,14 @@ from matplotlib.ticker import FuncFormatter
 from numpy.typing import ArrayLike
 
 from .._core.axis import WHOLE_AXIS, unwarped, warped_axis
+from .._core.errors import InputError
+from .._core.moments import realize
 from .._core.points import Points
 from .._core.poles import in_s_plane
 from .._core.statespace import StateSpace
 from .._methods.bound import Options
 from .._methods.method import bind
+from .._methods.two_sided import ErrorBars
 from .._objectives.choice import Objective
 from .._objectives.h2 import H2
 from .._objectives.measure import Measure
@@ -55,6 +58,7 @@ class Comparison(NamedTuple):
     measure: Measure | None
     samples: FrequencyResponse | None
     hertz: bool
+    error_bars: ErrorBars | None = None
 
     @property
     def unit(self) -> float:
@@ -160,6 +164,7 @@ def compare(
     delay: float,
     frequencies: ArrayLike | None,
     hertz: bool,
+    error_bars: ErrorBars | None = None,
 ) -> Comparison:
     """Evaluate the plant and the model. The arguments are those of `bode`."""
     plant, model = as_plant(plant), as_system(model)
@@ -195,7 +200,24 @@ def compare(
     full, reduced = _response(system, grid, dead_time), _response(model, grid, delay)
     if samples is not None:
         full = samples.values[-len(grid) :]
-    return Comparison(grid, full, reduced, label, model, measure, samples, hertz)
+    if error_bars is not None:
+        _require_own(error_bars, model, grid)
+    return Comparison(
+        grid, full, reduced, label, model, measure, samples, hertz, error_bars
+    )
+
+
+def _require_own(error_bars: ErrorBars, model: StateSpace, grid: np.ndarray) -> None:
+    """Refuse error bars that do not lie about this model's response."""
+    own = realize(error_bars.moments) if isinstance(error_bars, ErrorBars) else None
+    if own is not None and own.D.shape == model.D.shape:
+        given, expected = (_response(each, grid, 0.0) for each in (model, own))
+        if np.abs(given - expected).max() <= 1e-6 * np.abs(expected).max():
+            return
+    raise InputError(
+        "error_bars are not those of this model. Give result.error_bars with "
+        "result.model, or draw jaxmm.realize(error_bars.moments)."
+    )
 
 
 def _bands(measure: Measure) -> list[tuple[float, float]]:

@@ -56,6 +56,7 @@ def result_figure(
             delay=result.delay,
             frequencies=None,
             hertz=hertz,
+            error_bars=result.error_bars,
         )
         figure, main = canvas(bode_height(comparison))
         draw_bode(main, comparison, points)

@@ -48,7 +48,10 @@ def saved(path):
 def test_demo_reduces_from_data(facts):
     result = facts("demo --plot demo.png")
     assert result["stable"] and result["estimated"] and result["error"] < 0.03
-    assert result["error"] == pytest.approx(result["exact_error"], rel=1e-3)
+    assert result["error"] == pytest.approx(result["exact_error"], rel=0.15)
+    assert result["reduce_error"] <= result["sweep_error"] < result["descent_error"]
+    assert result["descent_error"] < 0.9 * result["start_error"]
+    assert result["repeats"]["unstable"] == 0
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 

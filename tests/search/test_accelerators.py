@@ -66,6 +66,53 @@ def test_each_library_call_takes_the_whole_batch(case):
         check_library_calls(lowered(descent, sets))
 
 
+NOISY = jaxmm.Experiment(time=80.0, window=40, noise=30.0, key=jax.random.key(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(objective=jaxmm.Peak()),
+        dict(objective=jaxmm.H2(focus=(1, 3))),
+        dict(method=NOISY),
+        dict(method=NOISY, draws=SETS),
+    ],
+)
+def test_objectives_and_noise_make_no_other_calls(options):
+    plant = oracles.random_plant(0)
+    sets = jaxmm.random_points(plant, 4, SETS)
+
+    def both(points):
+        descent = jaxmm.optimize(plant, points, steps=3, **options)
+        return jaxmm.sweep(plant, points, **options).error, descent.error
+
+    # The winner of a descent is one model alone.
+    check_library_calls(lowered(both, sets), shared=[4])
+
+
+def test_a_sweep_above_the_plants_numerical_order_is_the_same_under_jit():
+    plant = jaxmm.StateSpace(-np.linspace(1, 1.5, 30) * np.eye(30), *np.ones((2, 30)))
+    sets = jaxmm.random_points(plant, 20, 3)
+
+    def statuses(points):
+        return jaxmm.sweep(plant, points, objective=jaxmm.Peak()).status
+
+    for found in (statuses(sets), jax.jit(statuses)(sets)):
+        assert found.tolist() == [jaxmm.Status.ILL_CONDITIONED] * 3
+
+
+@pytest.mark.slow
+def test_a_descent_takes_its_starts_in_chunks():
+    plant = oracles.defective_plant(60)
+    sets = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((2**17, x.shape[1]), x.dtype),
+        jaxmm.random_points(plant, 20, 2),
+    )
+    text = lowered(lambda p: jaxmm.optimize(plant, p, steps=3).error, sets)
+    assert 1e6 < 16 * max(map(math.prod, shapes(text))) < 2**31
+
+
 def test_a_traced_plant_is_factored_once_for_all_sets():
     plant = oracles.random_plant(0, 9)
     sets = jaxmm.random_points(plant, 4, SETS)
@@ -116,6 +163,9 @@ check(plant, sets, table.error)
 result = jaxmm.optimize(plant, sets[np.argsort(table.error)[:3]], steps=20)
 assert result.error < table.error.min()
 np.testing.assert_allclose(oracles.h2_error(plant, result.model), result.history.min())
+table = jaxmm.sweep(plant, sets, objective=jaxmm.Peak(), keep=3)
+for k, model in zip(table.best, table.models, strict=True):
+    np.testing.assert_allclose(table.error[k], jaxmm.Peak()(plant, model), rtol=1e-2)
 """
 
 

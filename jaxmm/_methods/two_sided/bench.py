@@ -30,7 +30,9 @@ def bench_input(
     """The samples to play, each held for `dt`, to measure a plant at `points`.
 
     The signal is silence, and then a sinusoid for every direct and swapped point, with
-    phases that keep its peak low. Several inputs play it in turn. With the response y,
+    phases that keep its peak low. Their amplitudes are in the proportions of the
+    lengths of the points' directions, which `reduce` designs under noise, and equal if
+    there are none. Several inputs play the signal in turn. With the response y,
     `interpolate(Record(u, y, dt), points)` is the two-sided model: ΥΠ follows from the
     values on the two sides, so the bench need not take an impulse.
 
@@ -47,7 +49,7 @@ def bench_input(
     dt = as_positive(dt, "dt")
     settling_time = as_positive(settling_time, "settling_time")
     amplitude, inputs = as_positive(amplitude, "amplitude"), as_count(inputs, "inputs")
-    frequencies = _frequencies(as_points(points), settling_time, dt)
+    frequencies, sizes = _tones(as_points(points), settling_time, dt)
     if window is None:
         gaps = np.diff(frequencies, prepend=0.0)
         beat = 2 * math.pi / gaps[gaps > 0].min(initial=math.pi / dt)
@@ -56,13 +58,15 @@ def bench_input(
     samples = math.ceil(min(playing * (1 + _SILENCE) * inputs**2, 1e30))
     remedy = "Use a longer step, a shorter window, or points further apart."
     limits.check_limit(samples, limits.MAX_SAMPLES, "samples", remedy)
-    signal = _multisine(frequencies, dt * np.arange(math.ceil(playing)))
+    signal = _multisine(frequencies, sizes, dt * np.arange(math.ceil(playing)))
     turn = np.append(np.zeros(math.ceil(_SILENCE * playing)), amplitude * signal)
     return np.kron(np.eye(inputs), turn[:, None]) + 0.0  # no negative zeros in a file
 
 
-def _frequencies(points: Points, settling_time: float, dt: float) -> np.ndarray:
-    """The distinct frequencies to play, from the lowest."""
+def _tones(
+    points: Points, settling_time: float, dt: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct frequencies to play, from the lowest, and their amplitudes."""
     if points.direct.ndim != 1:
         raise InputError(
             f"These points hold {len(points.direct)} sets, and a bench plays one. "
@@ -77,20 +81,35 @@ def _frequencies(points: Points, settling_time: float, dt: float) -> np.ndarray:
             "jaxmm.reduce(..., on_axis=True)."
         )
     check_below_nyquist(np.abs(values).max(), dt)
-    frequencies, repeats = np.unique(np.abs(values), return_counts=True)
+    frequencies, firsts, repeats = np.unique(
+        np.abs(values), return_index=True, return_counts=True
+    )
+    sides = (
+        (points.direct, points.direct_directions),
+        (points.swapped, points.swapped_directions),
+    )
+    lengths = [
+        np.ones(len(s)) if d is None else np.linalg.norm(d, axis=1) for s, d in sides
+    ]
+    # A frequency that several points share is played as the first of them asks.
+    sizes = np.concatenate(lengths)[firsts]
     # A repeated point asks for a derivative, which takes a neighbour to be seen.
     gaps = np.diff(frequencies, append=math.pi / dt)
     lines = [
         frequency + np.arange(count) * min(math.pi / settling_time, gap / count / 2)
         for frequency, count, gap in zip(frequencies, repeats, gaps, strict=True)
     ]
-    return np.unique(np.concatenate(lines))
+    return np.concatenate(lines), np.repeat(sizes, repeats)
 
 
-def _multisine(frequencies: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Equal cosines with Schroeder's phases, scaled to a peak of 1."""
+def _multisine(
+    frequencies: np.ndarray, sizes: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """Cosines with Schroeder's phases for their shares of the power, scaled to a peak
+    of 1."""
+    shares = sizes**2 / np.sum(sizes**2)
+    phases = 2 * math.pi * np.append(0.0, np.cumsum(np.cumsum(shares))[:-1])
     signal = np.zeros_like(times)
-    for index, frequency in enumerate(frequencies):
-        phase = math.pi * index * (index + 1) / len(frequencies)
-        signal += np.cos(frequency * times - phase)
+    for frequency, size, phase in zip(frequencies, sizes, phases, strict=True):
+        signal += size * np.cos(frequency * times - phase)
     return signal / np.abs(signal).max()

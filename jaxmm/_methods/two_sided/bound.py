@@ -1,5 +1,6 @@
 """The paper's two experiments on one plant."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from ..._core.noise import Noise, is_silent, require_channels
 from ..._core.points import Points, has_repeats
 from ..._core.staging import staged
 from ..._core.statespace import StateSpace, replace
-from ..._numerics.compilation import program
+from ..._numerics.compilation import program, small_program
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator, Solver
 from ..._references.reference import Data, Reference
@@ -27,6 +28,7 @@ from ...estimators._snapshots import Snapshots
 from ..bound import BoundMethod
 from ..exact import exact_method
 from .experiments import Experiments, check_snapshots, is_on_axis, record
+from .modal import ModalRecorder
 from .recorders import Recorder, SolverRecorder, modal_recorder, solver_recorder
 from .stand_in import StandIn, as_measured
 from .timing import (
@@ -68,12 +70,18 @@ class Settings(NamedTuple):
     exact_reference: bool
 
 
-@program
 def _record_and_estimate(
     experiments: Experiments, points: Points
 ) -> tuple[Snapshots, Moments]:
     snapshots = record(experiments.recorder, points)
     return snapshots, experiments.estimate(snapshots)
+
+
+# The closed form runs in far less time than the host takes to check its snapshots.
+_RUNS = {
+    ModalRecorder: small_program(_record_and_estimate),
+    SolverRecorder: program(_record_and_estimate),
+}
 
 
 class Substitute(BoundMethod):
@@ -151,6 +159,15 @@ class TwoExperiments(BoundMethod):
         # Half a beat within the window is what least squares needs to part two tones.
         return np.pi / (self.schedule.window * self.schedule.dt)
 
+    @property
+    def key(self) -> PRNGKeyArray | None:
+        return None if self._settings.noise is None else self._settings.key
+
+    def redrawn(self, key: PRNGKeyArray) -> "TwoExperiments":
+        other = copy.copy(self)
+        other._settings = self._settings._replace(timing=self.schedule, key=key)
+        return other
+
     @functools.cached_property
     def substitute(self) -> Substitute:
         """The method for points that the experiments do not serve."""
@@ -179,7 +196,7 @@ class TwoExperiments(BoundMethod):
 
     def moment_function(self, like: Points, rehearsal: bool = False) -> Experiments:
         plant = self.reference.stable if rehearsal else self.plant
-        recorder, estimator = self._recorder(plant), self._settings.estimator
+        recorder, estimator = self._recorder(plant, rehearsal), self._settings.estimator
         if not is_named(estimator):
             snapshots = eqx.filter_eval_shape(_record, recorder, like)
             checked = Experiments(recorder, estimator).estimate
@@ -217,7 +234,7 @@ class TwoExperiments(BoundMethod):
     def _run(self, recorder: Recorder, points: Points) -> tuple[Snapshots, Moments]:
         experiments = Experiments(recorder, self._settings.estimator)
         if is_named(self._settings.estimator):
-            return _record_and_estimate(experiments, points)
+            return _RUNS[type(recorder)](experiments, points)
         # A user's estimator is called each time, as a compiled one could be stale.
         snapshots = _record(recorder, points)
         return snapshots, experiments.estimate(snapshots)
@@ -228,10 +245,12 @@ class TwoExperiments(BoundMethod):
         noisy = settings.noise, settings.key
         return solver_recorder(plant, self.schedule, *noisy, settings.solver)
 
-    def _recorder(self, plant: Drivable) -> Recorder:
-        """The closed form where it serves, and otherwise diffrax."""
+    def _recorder(self, plant: Drivable, rehearsal: bool = False) -> Recorder:
+        """The closed form where it serves, and otherwise diffrax. A solver that is
+        given takes every run but a rehearsal."""
         settings, modal = self._settings, None
-        if isinstance(plant, StateSpace) and not (settings.solver or is_traced(plant)):
+        free = rehearsal or settings.solver is None
+        if free and isinstance(plant, StateSpace) and not is_traced(plant):
             modal = modal_recorder(plant, self.schedule, settings.noise, settings.key)
         return modal or self._integrator(plant)
 

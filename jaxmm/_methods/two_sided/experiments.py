@@ -2,17 +2,20 @@
 and what their snapshots show to be wrong with them.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._core.arrays import Scalar, all_finite, namespace
 from ..._core.errors import InputError, ReductionError, warn
+from ..._core.generators import Side
 from ..._core.moments import Moments
-from ..._core.points import Points, has_repeats
+from ..._core.points import Points, has_repeats, sides
 from ...estimators._named import Estimator
 from ...estimators._snapshots import Snapshots
 from .recorders import Recorder
@@ -57,8 +60,45 @@ class Experiments(eqx.Module):
     recorder: Recorder
     estimator: Estimator
 
-    def __call__(self, points: Points) -> Moments:
-        return self.estimate(record(self.recorder, points))
+    def __call__(self, points: Points, key: PRNGKeyArray | None = None) -> Moments:
+        """The moments, under the noise of another `key` if that is given."""
+        recorder = self.recorder
+        if key is not None:
+            recorder = dataclasses.replace(recorder, key=key)
+        return self.estimate(record(recorder, points))
+
+    def for_descent(self, points: Points, key: PRNGKeyArray) -> Moments:
+        """The same moments, with derivatives of the same mean and far less scatter.
+
+        As a point moves, the noise that it picks up turns in phase, by the change in
+        frequency times the time of the measurement. That changes no expected error, but
+        would swamp the gradient of one draw. So each tone is held in phase at the
+        middle of the window, and the noise in the estimate of ΥB is held as it is.
+        """
+        recorder, clock = self.recorder, self.recorder.clock
+        right, left = sides(points, *recorder.channels)
+
+        def turn(side: Side, times: Array) -> Array:
+            """1, with the derivative of e^(st) over its value."""
+            change = side.values - jax.lax.stop_gradient(side.values)
+            return 1 + times[:, None] * change[None]
+
+        directions = right.directions * turn(right, -clock.times.mean(keepdims=True)).T
+        points = eqx.tree_at(
+            lambda p: p.direct_directions,
+            points,
+            directions,
+            is_leaf=lambda x: x is None,
+        )
+        noisy = record(dataclasses.replace(recorder, key=key), points)
+        clean = dataclasses.replace(recorder, noise=None)(points).impulse_states
+        noise = jax.lax.stop_gradient(noisy.impulse_states - clean).swapaxes(1, 2)
+        noise = (
+            left.pattern.complex_columns(noise)
+            * turn(left, clock.impulse_times)[:, None]
+        )
+        states = clean + left.pattern.real_columns(noise).swapaxes(1, 2)
+        return self.estimate(dataclasses.replace(noisy, impulse_states=states))
 
     def estimate(self, snapshots: Snapshots) -> Moments:
         moments = self.estimator(snapshots)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from ..._core.arrays import AnyArray, namespace
@@ -23,7 +24,7 @@ from ..._numerics.batching import batch_maximum
 from ..._numerics.linalg import matmul
 
 # The holds in a block. More lengthen the sum for each sample, and fewer the recursion.
-_BLOCK = 32
+_BLOCK = 16
 # Below this size of ν, or of ν times the length of a run, a quotient has its limit.
 _SMALL = 1e-7
 
@@ -52,7 +53,8 @@ def responses(
     exponents = [group.exponents for group in groups]
     passed = [jnp.floor(jax.lax.stop_gradient(x.times)).astype(int) for x in groups]
     counts = tuple(group.streams for group in groups)
-    (starts,), latest = _derivatives(counts, 0, exponents, passed, streams)
+    sums, latest = _derivatives(counts, (0,) * len(groups), exponents, passed, streams)
+    starts = [each[0] for each in sums]
     return list(map(_at_samples, groups, passed, starts, latest))
 
 
@@ -125,9 +127,13 @@ def _over_pages(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _derivatives(
-    counts: tuple[int, ...], order: int, exponents: list, passed: list, streams: Streams
+    counts: tuple[int, ...],
+    orders: tuple[int, ...],
+    exponents: list,
+    passed: list,
+    streams: Streams,
 ) -> tuple[list[list[Array]], list[Array]]:
-    """`_over_pages`, with its sums and their derivatives in ν up to this order.
+    """`_over_pages`, with each group's sums and their derivatives in ν up to its order.
 
     Reverse mode cannot pass a loop of traced length. But each sum depends on one ν
     alone, so forward mode gives all of its derivatives in a single pass.
@@ -136,29 +142,42 @@ def _derivatives(
     def up_to(order: int, exponents: list) -> tuple[list, list]:
         if order == 0:
             starts, latest = _over_pages(counts, exponents, passed, streams)
-            return [starts], latest
-        lower, ones = functools.partial(up_to, order - 1), map(jnp.ones_like, exponents)
-        values, slopes, latest = jax.jvp(
-            lower, (exponents,), (list(ones),), has_aux=True
-        )
-        return [*values, slopes[-1]], latest
+            return [[each] for each in starts], latest
+        moving = {k: x for k, x in enumerate(exponents) if orders[k] >= order}
 
-    return up_to(order, exponents)
+        def lower(moving: dict[int, Array]) -> tuple[list, list]:
+            return up_to(
+                order - 1, [moving.get(*each) for each in enumerate(exponents)]
+            )
+
+        ones = jax.tree.map(jnp.ones_like, moving)
+        values, slopes, latest = jax.jvp(lower, (moving,), (ones,), has_aux=True)
+        return [
+            x + slopes[k][-1:] * (k in moving) for k, x in enumerate(values)
+        ], latest
+
+    return up_to(max(orders), exponents)
 
 
-@_derivatives.defjvp
+@functools.partial(_derivatives.defjvp, symbolic_zeros=True)
 def _derivatives_jvp(
-    counts: tuple[int, ...], order: int, primals: tuple, tangents: tuple
+    counts: tuple[int, ...], orders: tuple[int, ...], primals: tuple, tangents: tuple
 ) -> tuple[tuple, tuple]:
-    values, latest = _derivatives(counts, order + 1, *primals)
+    moves = [None if isinstance(x, SymbolicZero) else x for x in tangents[0]]
+    higher = tuple(k + (x is not None) for k, x in zip(orders, moves, strict=True))
+    found, latest = _derivatives(counts, higher, *primals)
+    values = [each[: order + 1] for each, order in zip(found, orders, strict=True)]
     slopes = [
-        [
-            slope * change[None, None]
-            for slope, change in zip(row, tangents[0], strict=True)
-        ]
-        for row in values[1:]
+        [_still(x) for x in each]
+        if move is None
+        else [x * move[None, None] for x in each[1:]]
+        for each, move in zip(found, moves, strict=True)
     ]
-    return (values[:-1], latest), (slopes, [jnp.zeros_like(each) for each in latest])
+    return (values, latest), (slopes, [_still(each) for each in latest])
+
+
+def _still(value: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(value))
 
 
 def mean_products(

@@ -58,8 +58,13 @@ class ModalRecorder(eqx.Module):
     noise: Noise | None
     key: PRNGKeyArray | None
 
+    @property
+    def channels(self) -> tuple[int, int]:
+        """The numbers of inputs and outputs."""
+        return self.D.shape[1], self.D.shape[0]
+
     def __call__(self, points: Points) -> Snapshots:
-        right, left = sides(points, *self.D.shape[::-1])
+        right, left = sides(points, *self.channels)
         # Υ, with one complex row for each swapped point; and Π, with a complex column
         # for each direct point and for its conjugate.
         rows = (left.directions @ self.C) * self._resolvent(left.values)

@@ -39,6 +39,11 @@ class SolverRecorder(eqx.Module):
     plans: "tuple[Plan, Plan]"  # for the impulses, and for the two-sided experiment
     solver: Solver = eqx.field(static=True)
 
+    @property
+    def channels(self) -> tuple[int, int]:
+        """The numbers of inputs and outputs."""
+        return self.plant.inputs, self.plant.outputs
+
     def __call__(self, points: Points) -> Snapshots:
         from ...interconnections import Swapped, TwoSided
 
@@ -67,9 +72,7 @@ class SolverRecorder(eqx.Module):
         from ...interconnections._simulate import integrate
 
         run = None if self.key is None else Run(self.key, number)
-        system = with_rotations(
-            system, *sides(points, self.plant.inputs, self.plant.outputs)
-        )
+        system = with_rotations(system, *sides(points, *self.channels))
         signals = integrate(system, plan, self.solver, None, None, self.noise, run)
         return cast(Sequence[Array], signals)
 

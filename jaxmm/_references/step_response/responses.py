@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import AnyArray, Scalar, is_traced, namespace
 from ..._numerics import quadrature
-from ..._numerics.compilation import program
+from ..._numerics.compilation import small_program
 from ..._numerics.quadrature import gauss_rule
 from .host import on_host
 
@@ -214,7 +214,7 @@ def with_stencil_for(response: AbstractResponse, snr: Scalar) -> AbstractRespons
     return dataclasses.replace(response, stencil=stencil)
 
 
-@program
+@small_program
 def _noisy(
     samples: Array, snr: Array, key: Array, draws: Array, density: Array
 ) -> tuple[Array, Array]:

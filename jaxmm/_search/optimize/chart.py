@@ -7,17 +7,28 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
-from ..._core.arrays import is_traced, to_device
+from ..._core.arrays import Scalar, is_traced, namespace, to_device
 from ..._core.errors import InputError
 from ..._core.generators import Side
 from ..._core.points import Points, as_batch, patterns, sides
 from ..._core.statespace import StateSpace
 from ..sweep.axis import spread
 
-# For each side: "size", and unless held fixed, "angle" and "directions".
+# For each side: "size", and unless held fixed, "angle", "directions" and "amplitude".
 Coordinates = tuple[dict[str, Array], dict[str, Array]]
+
+# The error changes within the width of a resonance as a point moves, and far more
+# slowly with an amplitude. So a step moves an amplitude this many times as far.
+_AMPLITUDE_SCALE = 5.0
+# With `poles`, the learning rate is this share of a point's distance from the nearest.
+# That distance counts up to the first share of the point's size, and all other
+# coordinates move as if it were the second.
+POLE_RATE, _WIDEST, _OTHER_STRIDE = 0.25, 0.5, 0.02
+# With `poles`, no point on the axis lies more than this many half-widths above them
+# all. There it would measure little but noise, and have no slope to come back by.
+_REACH = 10.0
 
 
 class Chart(eqx.Module):
@@ -25,14 +36,20 @@ class Chart(eqx.Module):
 
     So a step is a relative change, whatever the units, and a point on the axis stays
     there while its angle is held.
+
+    With `amplitudes`, the direction of each direct point is also scaled by a factor
+    of its own, and then all of them alike to keep the mean square of the input.
     """
 
     start: Points
     # The least distance to keep between frequencies on the axis.
     separation: Float[Array, ""] | None
+    # The plant's poles, for steps that are to follow a point's distance from them.
+    poles: Complex[Array, " poles"] | None
     channels: tuple[int, int] = eqx.field(static=True)
     discrete: bool = eqx.field(static=True)
     on_axis: bool = eqx.field(static=True)
+    amplitudes: bool = eqx.field(static=True)
 
     def _sides(self) -> tuple[Side, Side]:
         return sides(self.start, *self.channels)
@@ -46,8 +63,8 @@ class Chart(eqx.Module):
     def origin(self) -> Coordinates:
         """The coordinates of `start`."""
 
-        def zeros(side: Side) -> dict[str, Array]:
-            shapes = {"size": side.values.shape}
+        def zeros(side: Side, *more: str) -> dict[str, Array]:
+            shapes = dict.fromkeys(("size", *more), side.values.shape)
             if not self.on_axis:
                 shapes["angle"] = side.values.shape
             if side.directions.shape[1] > 1:
@@ -55,29 +72,49 @@ class Chart(eqx.Module):
             return {key: jnp.asarray(np.zeros(shape)) for key, shape in shapes.items()}
 
         direct, swapped = self._sides()
-        return zeros(direct), zeros(swapped)
+        more = ("amplitude",) if self.amplitudes else ()
+        return zeros(direct, *more), zeros(swapped)
 
-    def _moved(self, side: Side, move: dict[str, Array]) -> tuple[Array, Array | None]:
+    def _values(self, side: Side, move: dict[str, Array]) -> Array:
         pair = np.logical_not(side.pattern.real)
         angle = move["angle"] * pair if "angle" in move else np.zeros(len(pair))
         values = self._exponents(side) * jnp.exp(jax.lax.complex(move["size"], angle))
         if self.discrete:
             values = jnp.exp(values) * jnp.where(pair, 1, jnp.sign(side.values.real))
-        if "directions" not in move:
-            return values, None
-        real, imaginary = move["directions"]
-        length = jnp.linalg.norm(side.directions, axis=1, keepdims=True)
-        return values, side.directions / length + real + 1j * imaginary * pair[:, None]
+        return values
 
     def points(self, coordinates: Coordinates) -> Points:
         """The points at `coordinates`."""
-        direct, swapped = map(self._moved, self._sides(), coordinates)
+        values = map(self._values, self._sides(), coordinates)
+        given = self.start.direct_directions, self.start.swapped_directions
+        directions = map(_directions, self._sides(), coordinates, given)
         return eqx.tree_at(
-            lambda p: (p.direct, p.direct_directions, p.swapped, p.swapped_directions),
+            lambda p: (p.direct, p.swapped, p.direct_directions, p.swapped_directions),
             self.start,
-            (*direct, *swapped),
+            (*values, *directions),
             is_leaf=lambda leaf: leaf is None,
         )
+
+    def strides(self, coordinates: Coordinates, steps: Coordinates) -> Coordinates:
+        """An optimizer's steps, each scaled by how far the plant stays smooth there.
+
+        Noise calls for small steps near a resonance, at which a point far from any
+        would take too long to arrive.
+        """
+        if (poles := self.poles) is None:
+            return steps
+
+        def scaled(side: Side, move: dict, step: dict) -> dict[str, Array]:
+            values = self._values(side, move)
+            distances = jnp.abs(values[:, None] - poles[None]).min(axis=1)
+            widths = distances / jnp.maximum(jnp.abs(values), distances / _WIDEST)
+            return {
+                k: x * (widths if k == "size" else _OTHER_STRIDE)
+                for k, x in step.items()
+            }
+
+        direct, swapped = map(scaled, self._sides(), coordinates, steps)
+        return direct, swapped
 
     def confine(self, coordinates: Coordinates) -> Coordinates:
         """The nearest coordinates that keep points right of the axis, and apart."""
@@ -89,6 +126,9 @@ class Chart(eqx.Module):
         starts = jnp.abs(starts[pairs])
         sizes = jnp.append(direct["size"], swapped["size"])
         frequencies = starts * jnp.exp(sizes[pairs])
+        if self.poles is not None:
+            reach = jnp.abs(self.poles) - _REACH * self.poles.real
+            frequencies = jnp.minimum(frequencies, reach.max())
         ranking = jnp.argsort(frequencies)
         apart = spread(frequencies[ranking], self.separation)
         frequencies = frequencies.at[ranking].set(apart)
@@ -104,6 +144,27 @@ class Chart(eqx.Module):
         return move | {"angle": jnp.clip(move["angle"], -limit - start, limit - start)}
 
 
+def _directions(
+    side: Side, move: dict[str, Array], given: Array | None
+) -> Array | None:
+    """One side's directions; those that were `given`, if they have no coordinates."""
+    if "directions" not in move and "amplitude" not in move:
+        return given
+    directions, pair = side.directions, np.logical_not(side.pattern.real)[:, None]
+    if "directions" in move:
+        real, imaginary = move["directions"]
+        length = jnp.linalg.norm(directions, axis=1, keepdims=True)
+        directions += length * jax.lax.complex(real, imaginary * pair)
+    if "amplitude" not in move:
+        return directions
+
+    def mean_square(directions: Array) -> Array:
+        return jnp.sum((directions.real**2 + directions.imag**2) / (1.0 + pair))
+
+    directions *= jnp.exp(_AMPLITUDE_SCALE * move["amplitude"])[:, None]
+    return directions * jnp.sqrt(mean_square(side.directions) / mean_square(directions))
+
+
 @eqx.filter_jit
 def points_at(chart: Chart, coordinates: Coordinates) -> Points:
     """The allowed points nearest to `coordinates`."""
@@ -111,7 +172,12 @@ def points_at(chart: Chart, coordinates: Coordinates) -> Points:
 
 
 def make_charts(
-    system: StateSpace, points: Points, on_axis: bool, separation: float | None
+    system: StateSpace,
+    points: Points,
+    on_axis: bool,
+    separation: Scalar | None,
+    amplitudes: bool = False,
+    poles: Array | None = None,
 ) -> Chart:
     """A chart around each set of `points`, stacked, for a plant like `system`."""
     points = as_batch(points)
@@ -132,8 +198,13 @@ def make_charts(
             )
     gaps = None
     if separation is not None:
-        gaps = to_device(np.full(len(points.direct), separation * (system.dt or 1.0)))
-    return Chart(points, gaps, (system.inputs, system.outputs), discrete, on_axis)
+        gaps = to_device(np.ones(len(points.direct)) * separation * (system.dt or 1.0))
+    channels = system.inputs, system.outputs
+    if poles is not None:
+        poles = to_device(
+            np.ones((len(points.direct), 1)) * namespace(poles).asarray(poles)
+        )
+    return Chart(points, gaps, poles, channels, discrete, on_axis, amplitudes)
 
 
 def origin_shapes(charts: Chart) -> Coordinates:

@@ -22,14 +22,14 @@ _call.multiple_results = True
 class _Body:
     """A jaxpr whose constants are operands. JAX 0.12 keeps them in a bare one."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
+    def __init__(self, jaxpr: Jaxpr, differentiable: bool) -> None:
+        self.jaxpr, self.differentiable = jaxpr, differentiable
 
 
-def forward_only(function: Callable[[], PyTree]) -> PyTree:
+def forward_only(function: Callable[[], PyTree], differentiable: bool = True) -> PyTree:
     """`function()`, which closes over what is traced and returns inexact arrays."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = _call.bind(*closed.consts, body=_Body(closed.jaxpr))
+    outputs = _call.bind(*closed.consts, body=_Body(closed.jaxpr, differentiable))
     return jax.tree.structure(shapes).unflatten(outputs)
 
 
@@ -43,11 +43,17 @@ def _abstract(*_: object, body: _Body) -> PyTree:
 
 def _batched(operands: Sequence[Array], axes: PyTree, *, body: _Body) -> PyTree:
     mapped = jax.vmap(lambda *x: _run(*x, body=body), tuple(axes))
-    outputs = forward_only(lambda: mapped(*operands))
+    outputs = forward_only(lambda: mapped(*operands), body.differentiable)
     return outputs, [0] * len(outputs)
 
 
 def _jvp(operands: Sequence[Array], tangents: PyTree, *, body: _Body) -> PyTree:
+    if not body.differentiable:
+        raise InputError(
+            "optimize has no derivative with several draws, since its steps are "
+            "stochastic. Pass the result's points through jax.lax.stop_gradient, and "
+            "differentiate jaxmm.sweep or jaxmm.interpolate there."
+        )
     moves = {k: t for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
 
     def run(moving: dict[int, Array]) -> list[Array]:

@@ -1,5 +1,6 @@
 """Gradient descent on the points."""
 
+import functools
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from ..._core.arrays import is_staging, is_traced
 from ..._core.checks import as_count
 from ..._core.errors import ReductionError
 from ..._core.moments import singular_error
+from ..._core.noise import further_keys
 from ..._core.points import Points, as_points
 from ..._core.statespace import with_metadata
 from ..._core.status import Status
@@ -20,11 +22,12 @@ from ..._objectives.loss import OwnLoss
 from ..._plants.plant import Plant
 from ..assess import as_result, assess
 from ..problem import Candidate, unconstrained_problem
+from ..repeats import measured_candidate
 from ..result import Progress, Result
-from ..sweep.by_projection import Scorer, scorer_of
+from ..sweep.by_projection import Scorer, as_draws, over_draws, scorer_of
 from ..sweep.sweep import score_sets
 from ..threads import searching
-from .chart import Chart, make_charts, origin_shapes, point_shapes, points_at
+from .chart import POLE_RATE, Chart, make_charts, origin_shapes, point_shapes, points_at
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, MultiSteps
@@ -65,6 +68,7 @@ def optimize(
     steps: int = 200,
     on_axis: bool = False,
     progress: Progress | None = None,
+    draws: int = 1,
 ) -> Result:
     """Move the points, and any directions, down the gradient of the error.
 
@@ -92,23 +96,46 @@ def optimize(
         on_axis: Hold the points on the imaginary axis, or the unit circle. The two
             experiments imply this, and also keep the points apart.
         progress: Called with the number of steps done and their total.
+        draws: For the two noisy experiments, lower the expected logarithm of the error,
+            by this many new draws of the noise at each step. A model that is unstable,
+            or nearly, is penalized. The amplitudes of the input move too, at the same
+            mean square. Every step is taken and the last is the end, so the optimizer's
+            steps should fade. Those of the default then do, and are shorter the nearer
+            a point is to a pole. The model is that of `key` itself, and the result has
+            `repeats` and `error_bars`. Such a descent cannot be differentiated.
     """
     # These bring in optax, which is slow to import.
-    from .stepping import as_rule, descend, descend_traced
+    from .stepping import Round, as_rule, descend, descend_traced, fading_adam
 
     with searching(plant, method) as bound:
         points, steps = as_points(points), as_count(steps, "steps", least=0)
         problem = unconstrained_problem(bound, as_objective(objective))
         reference, error_of = problem.reference, problem.objective
         on_axis = on_axis or bound.separation is not None
-        charts = make_charts(reference.like, points, on_axis, bound.separation)
+        draws = as_draws(draws, bound)
+        charted = functools.partial(
+            make_charts,
+            reference.like,
+            on_axis=on_axis,
+            separation=bound.separation,
+            amplitudes=draws > 1,
+            poles=reference.stable.poles() if draws > 1 and not optimizer else None,
+        )
+        charts = charted(points)
         scorer = scorer_of(bound, error_of, point_shapes(charts), guarded=True)
+        own_draw, rounds = scorer, [Round(None, steps)]
+        if bound.key is not None and draws > 1:
+            keys = further_keys(bound.key, "design", 0, draws)
+            scorer = over_draws(scorer, keys, error_of.useless_error(points.order))
+            optimizer = optimizer or fading_adam(POLE_RATE, steps)
         if scorer.moments is None and points.order > scorer.plant.system.order:
             raise singular_error()
         rule = as_rule(optimizer, origin_shapes(charts))
 
         if is_traced(points, scorer) or is_staging() or rule.traced:
             points, error, history = descend_traced(scorer, charts, rule, steps)
+            if draws > 1:
+                error = own_draw(points).error
             if progress is not None:
                 progress(steps, steps)
             status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)
@@ -127,11 +154,11 @@ def optimize(
             )
 
         count, notes = len(charts.start.direct), ()
-        end, stable = descend(scorer, charts, rule, steps, progress)
+        end, stable = descend(scorer, charts, rule, rounds, progress)
         if end is None:
             start = _stable_neighbour(scorer, charts)
-            charts = make_charts(reference.like, start, on_axis, bound.separation)
-            end, notes = descend(scorer, charts, rule, steps, progress)[0], (_MOVED,)
+            charts = charted(start)
+            end, notes = descend(scorer, charts, rule, rounds, progress)[0], (_MOVED,)
         elif stable < count:
             notes = (_LEFT_OUT.format(count - stable, count),)
         if end is None:
@@ -142,6 +169,10 @@ def optimize(
                 "The error has no finite gradient at these points or near them. "
                 + remedy
             )
+        if draws > 1:
+            candidate = measured_candidate(problem, end.points, end.history)
+            candidate = candidate._replace(notes=notes + candidate.notes)
+            return assess(problem, candidate, points.order)
         model = bound.scored_model(end.points)
         error = error_of.error(model) if model.is_stable() else np.inf
         candidate = Candidate(model, error, end.history, end.points, notes)

@@ -5,13 +5,18 @@ update is scaled by a factor that acts as a trust region: it shrinks when the er
 rises, and a step that ends unstable is taken back. Each start of a batch has its own
 factor and its own state of the optimizer, so none affects another.
 
+Over several draws of noise the descent is stochastic. Points can be moved to suit any
+few draws, so each step meets new ones, the same for all starts. Losses then cannot be
+compared from step to step: every step is taken, and a start is judged by its recent
+mean.
+
 A `Rule` is an optax optimizer as that loop needs it: hashable, with a plain state.
 """
 
 import dataclasses
 import functools
 import pickle
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import (
@@ -31,15 +36,17 @@ from ..._core.arrays import (
     to_device,
 )
 from ..._core.errors import InputError
+from ..._core.noise import further_keys
 from ..._core.points import Points
 from ..._numerics.batching import each
-from ..._numerics.compilation import program
+from ..._numerics.compilation import small_program
 from .. import devices
 from ..result import Progress
-from ..sweep.by_projection import Scorer
+from ..sweep.by_projection import Scorer, over_draws
 from ..sweep.cascade import gradient_chunk
 from .chart import Chart, Coordinates, point_shapes, points_at
 from .forward_only import forward_only
+from .loss import descent_loss
 
 # The optimizer if the user gives none. On one flat array it has fewer kernels.
 _DEFAULT = optax.flatten(optax.adam(1e-2))
@@ -53,6 +60,8 @@ _BLOCK = 50
 # A step that raises the logarithm of the error by more is taken back. Momentum needs
 # some rises to be allowed, but large ones lead to the edge of stability.
 _MAX_RISE = 0.2
+# The weight of the latest step in the running mean of a stochastic descent's loss.
+_RECENT = 0.1
 
 
 class Iterate(NamedTuple):
@@ -126,6 +135,11 @@ def _by_program(unique: Rule, *origin: PyTree) -> Rule:
     return dataclasses.replace(unique, program=(str(traced), *constants))
 
 
+def fading_adam(rate: float, steps: int) -> Optimizer:
+    """Adam, with a step that fades to zero."""
+    return optax.flatten(optax.adam(optax.cosine_decay_schedule(rate, max(steps, 1))))
+
+
 def as_rule(optimizer: Optimizer | None, origin: Coordinates) -> Rule:
     """The rule for coordinates of the shapes in `origin`; Adam's by default."""
     optimizer = _DEFAULT if optimizer is None else optimizer
@@ -151,6 +165,13 @@ def as_rule(optimizer: Optimizer | None, origin: Coordinates) -> Rule:
         "the parameters, value, grad and value_fn. Choose one that needs no more, such "
         "as optax.adam(1e-2) or optax.lbfgs()."
     ) from failures[0]
+
+
+class Round(NamedTuple):
+    """So many of the best starts, or all for None, take so many steps."""
+
+    starts: int | None
+    steps: int
 
 
 class End(NamedTuple):
@@ -180,9 +201,27 @@ class _Block(NamedTuple):
     rule: Rule
     steps: Array | int
     length: int
+    keys: PRNGKeyArray | None  # for several draws of noise, a row for each step
 
 
-@program
+def _keys(scorer: Scorer, first: int, count: int) -> PRNGKeyArray | None:
+    """New keys for each of `count` steps, if the scorer has several draws."""
+    if scorer.draws is None:
+        return None
+    steps, own = first + np.arange(count), scorer.draws.keys
+    return further_keys(own[0], "steps", steps, len(own))
+
+
+def _stochastic_step(
+    state: _State, there: Iterate, memory: PyTree, finite: Array
+) -> _State:
+    """Its best place is its latest, with the running mean for a loss."""
+    here, mean = select(finite, there, state.here), state.best.loss
+    mean = jnp.where(jnp.isfinite(mean), mean + _RECENT * (here.loss - mean), here.loss)
+    return _State(here, here._replace(loss=mean), memory, state.scale)
+
+
+@small_program
 def _begin(chart: Chart, rule: Rule) -> _State:
     origin = ravel_pytree(chart.origin())[0]
     unscored = Iterate(origin, jnp.full((), jnp.inf, float), origin)
@@ -197,15 +236,19 @@ def _steps(block: _Block, start: tuple[Chart, _State]) -> tuple[_State, Array]:
     chart, state = start
     unflatten = ravel_pytree(chart.origin())[1]
 
-    def loss(coordinates: Coordinates) -> Array:
-        # The logarithm, so that one learning rate suits large and small errors.
-        return jnp.log(block.scorer(chart.points(coordinates)).error)
+    def loss(index: Array, coordinates: Coordinates) -> Array:
+        scorer = block.scorer
+        if scorer.draws is not None and block.keys is not None:
+            scorer = over_draws(scorer, block.keys[index], scorer.draws.useless)
+        return descent_loss(scorer, chart.points(coordinates))
 
-    def proposal(here: Iterate, memory: PyTree) -> tuple[Array, PyTree]:
+    def proposal(index: Array, here: Iterate, memory: PyTree) -> tuple[Array, PyTree]:
         seen = Iterate(unflatten(here.coordinates), here.loss, unflatten(here.gradient))
-        updates, memory = block.rule.update(seen, memory, loss)
+        updates, memory = block.rule.update(
+            seen, memory, functools.partial(loss, index)
+        )
         # The angle of a real point has no gradient, where Adam's root has no slope.
-        update = ravel_pytree(updates)[0]
+        update = ravel_pytree(chart.strides(seen.coordinates, updates))[0]
         return jnp.where(
             here.gradient == 0, jax.lax.stop_gradient(update), update
         ), memory
@@ -217,13 +260,16 @@ def _steps(block: _Block, start: tuple[Chart, _State]) -> tuple[_State, Array]:
         update, memory = jax.lax.cond(
             jnp.isfinite(here.loss),
             proposal,
-            lambda here, memory: (jnp.zeros_like(here.gradient), memory),
-            *(here, state.memory),
+            lambda _, here, memory: (jnp.zeros_like(here.gradient), memory),
+            *(index, here, state.memory),
         )
         trial = chart.confine(unflatten(here.coordinates + state.scale * update))
-        value, gradient = jax.value_and_grad(loss)(trial)
+        value, gradient = jax.value_and_grad(loss, argnums=1)(index, trial)
         there = Iterate(ravel_pytree(trial)[0], value, ravel_pytree(gradient)[0])
         finite = jnp.isfinite(value + there.gradient @ there.coordinates)
+        if block.keys is not None:
+            state = _stochastic_step(state, there, memory, finite)
+            return state, history.at[index].set(jnp.exp(there.loss))
         # The edge of stability is as bad a place to go on from as one past it.
         accepted = finite & (there.loss < here.loss + _MAX_RISE)
         # A rule that accumulates gradients stands still, which is no reason for trust.
@@ -256,7 +302,7 @@ def _steps_of_batch(block: _Block, starts: tuple[Chart, _State]) -> PyTree:
     )
 
 
-@program
+@small_program
 def _best_points(chart: Chart, best: Iterate) -> Points:
     return points_at(chart, ravel_pytree(chart.origin())[1](best.coordinates))
 
@@ -270,7 +316,7 @@ def _first_states(charts: Chart, rule: Rule) -> _State:
 @eqx.filter_jit
 def descend_traced(scorer: Scorer, charts: Chart, rule: Rule, steps: int) -> End:
     """The best end of a batch of starts, as one program; its error may be infinite."""
-    block = _Block(scorer, rule, steps + 1, steps + 1)
+    block = _Block(scorer, rule, steps + 1, steps + 1, _keys(scorer, 0, steps + 1))
 
     def best_end() -> End:
         starts = charts, _first_states(charts, rule)
@@ -279,17 +325,17 @@ def descend_traced(scorer: Scorer, charts: Chart, rule: Rule, steps: int) -> End
         chart, best, history = _entry((charts, states.best, histories), winner)
         return End(_best_points(chart, best), jnp.exp(best.loss), history)
 
-    return forward_only(best_end)
+    return forward_only(best_end, differentiable=scorer.draws is None)
 
 
 def descend(
     scorer: Scorer,
     charts: Chart,
     rule: Rule,
-    steps: int,
+    rounds: Sequence[Round],
     progress: Progress | None = None,
 ) -> tuple[End | None, int]:
-    """The best end of a batch of starts, and how many of them have a stable model.
+    """The best end of a batch of starts, and how many of them have a finite gradient.
 
     The starts are spread over the devices, or the cores of one CPU. One start alone
     stays in this process, so that the others need not take part.
@@ -299,24 +345,27 @@ def descend(
     if alone:
         run = functools.partial(devices.run, size=1, local=True)
 
-    def advance(charts: Chart, states: _State, count: int) -> tuple[_State, np.ndarray]:
-        block = _Block(scorer, rule, to_device(count), _BLOCK)
+    def advance(charts: Chart, states: _State, first: int, count: int) -> PyTree:
+        keys = _keys(scorer, first, _BLOCK)
+        block = _Block(scorer, rule, to_device(count), _BLOCK, keys)
         states, errors = run(_steps_of_batch, block, (charts, states))
         return states, errors[:, :count]
 
     # The first step only scores the starts.
-    states, errors = advance(charts, _first_states(charts, rule), 1)
-    stable = np.flatnonzero(np.isfinite(states.best.loss))
-    if len(stable) == 0:
+    states, history = advance(charts, _first_states(charts, rule), 0, 1)
+    usable = int(np.isfinite(states.best.loss).sum())
+    if usable == 0:
         return None, 0
-    charts, states, parts = _entry((charts, states, [errors]), stable)
-    for done in range(0, max(steps, 1), _BLOCK):
-        count = min(_BLOCK, steps - done)
-        states, errors = advance(charts, states, count)
-        parts.append(errors)
-        if progress is not None:
-            progress(done + count, steps)
+    total = sum(steps for _, steps in rounds)
+    for starts, steps in rounds:
+        best = np.argsort(states.best.loss, kind="stable")[:usable][:starts]
+        charts, states, history = _entry((charts, states, history), np.sort(best))
+        for done in range(0, max(steps, 1), _BLOCK):
+            count = min(_BLOCK, steps - done)
+            states, errors = advance(charts, states, history.shape[1], count)
+            history = np.hstack([history, errors])
+            if progress is not None:
+                progress(history.shape[1] - 1, total)
     winner = int(np.argmin(states.best.loss))
-    chart, best, history = _entry((charts, states.best, np.hstack(parts)), winner)
-    end = End(_best_points(chart, best), np.exp(best.loss), history)
-    return end, len(stable)
+    chart, best, history = _entry((charts, states.best, history), winner)
+    return End(_best_points(chart, best), np.exp(best.loss), history), usable

@@ -5,17 +5,24 @@ poles. No such condition holds for points on the axis, for another objective, or
 method whose moments are off. So sets are drawn near the poles of the best model, since
 data from within a few bandwidths of a pole pin it down, and each is judged by the model
 that the method gives there.
+
+Points that suit one draw of an experiment's noise may fail with the next. So noisy
+experiments are designed for their expected error. The sets that do best over a few
+draws descend with new draws at each step, and the amplitudes of the input move too.
 """
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from ..._core.algebra import bilinear_transform
 from ..._core.errors import InputError, ModelWarning, ReductionError
 from ..._core.factored import factor
+from ..._core.noise import further_keys
 from ..._core.points import Points
 from ..._core.staging import Staged, UntraceableError
 from ..._core.statespace import StateSpace
@@ -24,11 +31,15 @@ from ..._methods.exact import exact_method
 from ..._objectives.h2 import H2Distance
 from ..._references.reference import comparable
 from ..diagnostics import mirror_points
-from ..optimize.chart import make_charts, origin_shapes
-from ..problem import Candidate, Problem
-from ..sweep.by_projection import Scorer, one_set, scorer_for
+from ..optimize.chart import POLE_RATE, Chart, make_charts, origin_shapes, point_shapes
+from ..problem import Candidate, NoPointsError, Problem
+from ..repeats import measured_candidate
+from ..sweep.by_projection import Scorer, one_set, over_draws, scorer_for
 from ..sweep.random_sets import guided_sampler
 from ..sweep.sweep import best_sets, score_sets
+
+if TYPE_CHECKING:
+    from ..optimize.stepping import End
 
 # A method's model at the optimum's mirrored poles ends the search if it is this near
 # the optimum: as a share of its error, and beyond rounding.
@@ -48,10 +59,6 @@ _NO_GRADIENT = (
 )
 
 
-class NoPointsError(ReductionError):
-    """No set of points gives a stable model of this order."""
-
-
 class _Budget(NamedTuple):
     """The sets that are drawn, how many of the best descend, and their steps."""
 
@@ -64,6 +71,11 @@ class _Budget(NamedTuple):
 # the error, and cost time. A method that calls back to the host, as for sparse solves,
 # is a thousand times slower for each set.
 _COMPILED, _ON_HOST = _Budget(2048, 6, 300), _Budget(96, 1, 60)
+# For a design: the sets that are drawn; then for each round, how many of the best go
+# on and their steps. The last two fill two cores.
+_DESIGN_STARTS, _DESIGN_ROUNDS = 128, ((8, 20), (4, 40), (2, 150))
+# The draws in a step. Half as many, with twice the steps, do as well and take longer.
+_DESIGN_DRAWS = 8
 
 
 def at_mirrored_poles(problem: Problem, optimum: Candidate) -> Candidate:
@@ -109,6 +121,8 @@ def search_points(problem: Problem, optimum: Candidate) -> Candidate:
         ):
             return _final(problem, method, found[0])
     try:
+        if method.key is not None:
+            return _designed(problem, optimum, method.key)
         best = _swept(problem, optimum, separations)
     except UntraceableError:
         draws = [_drawn(problem, optimum, each, _ON_HOST.sets) for each in separations]
@@ -207,25 +221,63 @@ class _Sweep(NamedTuple):
     steps: int
 
 
-def _descended(problem: Problem, optimum: Candidate, sweep: _Sweep) -> Candidate:
-    import optax  # which is slow to import, as are the two below
+def _designed(problem: Problem, optimum: Candidate, key: PRNGKeyArray) -> Candidate:
+    """The model of noisy experiments, at the points and amplitudes of least expected
+    error in rehearsals on the reference."""
+    method, objective, model = problem.method, problem.objective, optimum.model
+    starts = _drawn(problem, optimum, method.separation, _DESIGN_STARTS)
+    charts = make_charts(
+        model,
+        starts,
+        True,
+        method.separation,
+        amplitudes=True,
+        poles=problem.reference.stable.poles(),
+    )
+    moments = method.moment_function(point_shapes(charts), rehearsal=True)
+    plant = factor(problem.reference.stable)
+    scorer = scorer_for(plant, moments, objective, model.order, guarded=True)
+    keys = further_keys(key, "design", problem.request.seed, _DESIGN_DRAWS)
+    scorer = over_draws(scorer, keys, objective.useless_error(model.order))
+    end = _end_of_descent(problem, scorer, charts, POLE_RATE, _DESIGN_ROUNDS)
+    if end is not None:
+        return measured_candidate(problem, end.points, end.history)
+    errors = score_sets(scorer, starts).error
+    candidate = measured_candidate(problem, starts[int(errors.argmin())], ())
+    return candidate._replace(notes=(_NO_GRADIENT, *candidate.notes))
 
-    from ..optimize.stepping import as_rule, descend
 
-    # Steps are relative, and must be small beside the width of a resonance.
-    model, poles = optimum.model, np.asarray(optimum.model.poles())
-    damping = 0.05 if model.dt else np.median(-np.real(poles) / np.abs(poles))
-    rate = float(np.clip(damping / 4, 1e-3, 5e-2))
-    optimizer = optax.adam(optax.cosine_decay_schedule(rate, sweep.steps))
-    on_axis = sweep.separation is not None
-    charts = make_charts(model, sweep.starts, on_axis, problem.method.separation)
+def _end_of_descent(
+    problem: Problem,
+    scorer: Scorer,
+    charts: Chart,
+    rate: float,
+    rounds: Sequence[tuple[int | None, int]],
+) -> "End | None":
+    """The best end, by Adam from this learning rate; None if there is no gradient."""
+    # This brings in optax, which is slow to import.
+    from ..optimize.stepping import Round, as_rule, descend, fading_adam
+
+    optimizer = fading_adam(rate, sum(steps for _, steps in rounds))
     rule, end = as_rule(optimizer, origin_shapes(charts)), None
     try:
-        end = descend(sweep.scorer, charts, rule, sweep.steps)[0]
+        end = descend(scorer, charts, rule, [Round(*each) for each in rounds])[0]
     except (ValueError, NotImplementedError):  # which JAX raises if it has no gradient
-        if not isinstance(sweep.scorer.moments, Staged):
+        parts = jax.tree.leaves(scorer.moments, lambda x: isinstance(x, Staged))
+        if not any(isinstance(part, Staged) for part in parts):
             raise
     problem.count_round()
+    return end
+
+
+def _descended(problem: Problem, optimum: Candidate, sweep: _Sweep) -> Candidate:
+    model, on_axis = optimum.model, sweep.separation is not None
+    charts = make_charts(model, sweep.starts, on_axis, problem.method.separation)
+    # Steps are relative, and must be small beside the width of a resonance.
+    poles = np.asarray(model.poles())
+    damping = 0.05 if model.dt else np.median(-np.real(poles) / np.abs(poles))
+    rate = float(np.clip(damping / 4, 1e-3, 5e-2))
+    end = _end_of_descent(problem, sweep.scorer, charts, rate, [(None, sweep.steps)])
     if end is None:
         notes = (_NO_GRADIENT,)
         return Candidate(model, sweep.error, [sweep.error], sweep.starts[0], notes)

@@ -25,13 +25,13 @@ from ..._plants.plant import OwnPlant, Plant, as_plant
 from ..._plants.record import Record
 from ..._references.reference import DelaySearch, Reference, Refinement
 from ..assess import assess
-from ..problem import Candidate, Problem, Request, state_problem
+from ..problem import Candidate, NoPointsError, Problem, Request, state_problem
 from ..result import Progress, Result
 from ..sweep.random_sets import as_order
 from ..threads import searching
 from .h2_descent import H2Descent, least_h2_model
 from .orders import AbstractReducer, Tolerance, minimal, smallest_order
-from .point_search import NoPointsError, at_mirrored_poles, search_points
+from .point_search import at_mirrored_poles, search_points
 from .rational_fit import RationalFit, SpectrumFit, weighted_samples
 
 # Guesses at the work to come, for the progress that is shown: in rounds of a search,

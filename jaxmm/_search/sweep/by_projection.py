@@ -5,18 +5,21 @@ error comes from Gramians, or from an objective. All of it is differentiable, an
 inner loop of `optimize`.
 """
 
+import dataclasses
 from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._core.arrays import all_finite
+from ..._core.arrays import Scalar, all_finite, to_device
+from ..._core.checks import as_count
+from ..._core.errors import InputError
 from ..._core.factored import Factored, factor
 from ..._core.h2 import model_error
-from ..._core.moments import realize
+from ..._core.moments import Moments, realize
 from ..._core.points import Points
 from ..._core.statespace import StateSpace
 from ..._core.status import Status
@@ -31,11 +34,24 @@ _STIFFNESS = 400.0
 
 
 class Score(NamedTuple):
-    """The verdict on a set. `uncertain` asks for a more careful route."""
+    """The verdict on a set. `uncertain` asks for a more careful route.
+
+    Over several draws of noise it is that of the median draw, and `draws` has the error
+    of each.
+    """
 
     error: Float[Array, "*sets"]
     status: Int[Array, "*sets"]
     uncertain: Bool[Array, "*sets"]
+    draws: Float[Array, "*sets draws"] | None = None
+
+
+class Draws(NamedTuple):
+    """The draws of noise over which each set is judged."""
+
+    keys: PRNGKeyArray
+    # The error of a model that is of no use. For a descent, an unstable one is worse.
+    useless: Float[Array, ""]
 
 
 class Scorer(eqx.Module):
@@ -44,36 +60,72 @@ class Scorer(eqx.Module):
     Attributes:
         objective: The error of a stable model, if not the H2 error.
         ceiling: A model's gain, which raises its error steeply where it passes 1.
+        draws: Those for `moments`, in place of its own one.
     """
 
     plant: Factored
     moments: MomentFunction | None = None
     objective: ModelScore | None = None
     ceiling: ModelScore | None = None
-
-    def _model(self, points: Points) -> tuple[StateSpace, Array, Array]:
-        """The model, whether its data are finite, and whether it is more than noise."""
-        if self.moments is None:
-            model, reliable = self.plant.resolvent.project(points)
-            return model, all_finite(points), reliable
-        moments = self.moments(points)
-        matrix = jax.lax.stop_gradient(moments.two_sided)
-        matrix /= jnp.linalg.norm(matrix, axis=0, keepdims=True)
-        matrix /= jnp.linalg.norm(matrix, axis=1, keepdims=True)
-        # One step of inverse iteration gives the condition number's magnitude.
-        probe = np.random.default_rng(0).normal(size=len(matrix))
-        condition = jnp.linalg.norm(solve(matrix, probe))
-        model = realize(moments)
-        comparable(self.plant.system, model)
-        return model, all_finite(moments), condition < 1e12
+    draws: Draws | None = None
 
     def __call__(self, points: Points) -> Score:
-        return _score(self, points)
+        return _verdict(self, points)
+
+
+def as_draws(draws: int, method: BoundMethod) -> int:
+    """A number of draws, which is 1 unless the method can draw its noise again."""
+    if as_count(draws, "draws") > 1 and method.key is None:
+        raise InputError(
+            f"draws is {draws}, but only the two experiments can draw their noise "
+            "again. Give method=jaxmm.Experiment(time=..., noise=..., key=...) and a "
+            "dense continuous-time plant or a Simulator, or leave draws out."
+        )
+    return int(draws)
+
+
+def over_draws(scorer: Scorer, keys: PRNGKeyArray, useless: Scalar = 1.0) -> Scorer:
+    """The scorer that judges each set over the draws of these keys."""
+    return dataclasses.replace(scorer, draws=Draws(keys, to_device(useless)))
+
+
+def median_draw(errors: Float[Array, "*sets draws"]) -> Int[Array, "*sets"]:
+    """The draw of median error; the worse of two. It is stable if most are."""
+    return errors.argsort(axis=-1, stable=True)[..., errors.shape[-1] // 2]
 
 
 @eqx.filter_jit
-def _score(scorer: Scorer, points: Points) -> Score:
-    model, finite, reliable = scorer._model(points)
+def _verdict(scorer: Scorer, points: Points) -> Score:
+    if scorer.draws is None:
+        return score_points(scorer, points)
+    each = jax.vmap(lambda key: score_points(scorer, points, key))(scorer.draws.keys)
+    median = median_draw(each.error)
+    return jax.tree.map(lambda x: x[median], each)._replace(draws=each.error)
+
+
+def score_points(scorer: Scorer, points: Points, *key: Array) -> Score:
+    """The score of one set, for the method's own draw of any noise or that of a key."""
+    if scorer.moments is not None:
+        return score_moments(scorer, scorer.moments(points, *key))[0]
+    model, reliable = scorer.plant.resolvent.project(points)
+    return _score(scorer, model, all_finite(points), reliable)
+
+
+def score_moments(scorer: Scorer, moments: Moments) -> tuple[Score, StateSpace]:
+    """The score of the model that some moments give, and that model."""
+    matrix = jax.lax.stop_gradient(moments.two_sided)
+    matrix /= jnp.linalg.norm(matrix, axis=0, keepdims=True)
+    matrix /= jnp.linalg.norm(matrix, axis=1, keepdims=True)
+    # One step of inverse iteration gives the condition number's magnitude.
+    probe = np.random.default_rng(0).normal(size=len(matrix))
+    condition = jnp.linalg.norm(solve(matrix, probe))
+    model = realize(moments)
+    comparable(scorer.plant.system, model)
+    return _score(scorer, model, all_finite(moments), condition < 1e12), model
+
+
+def _score(scorer: Scorer, model: StateSpace, finite: Array, reliable: Array) -> Score:
+    """For a model whose data may not be `finite`, and that may be rounding noise."""
     finite &= scorer.plant.series.stable
     error = model_error(scorer.plant.series, model, finite & reliable)
     status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)

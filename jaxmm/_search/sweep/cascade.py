@@ -16,12 +16,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from ..._core.cache import kept
 from ..._core.points import Points, has_repeats, sides
 from ..._core.status import Status
 from ..._numerics.batching import chunk_size, each, in_chunks, overwrite
+from ..._numerics.compilation import Effort
 from .. import devices
 from ..result import Progress
 from .by_polynomials import PolynomialScorer, polynomial_scorer
@@ -40,7 +41,7 @@ class _Sizes(NamedTuple):
 # Sets are projected one by one, unless a chunk of them shares work: the products with a
 # Schur form, or the plant's motion in an experiment.
 _CPU_MODAL, _CPU_SCHUR = _Sizes(2048, 64, 1), _Sizes(1024, 64, 8)
-_CPU_BY_METHOD = _Sizes(32, 32, 32)
+_CPU_EXPERIMENTS = 32
 # Beyond this many sets in a call, an accelerator is full and progress is reported late.
 _LARGEST_CALL = 32768
 # How many arrays as large as a route's largest are taken to be alive at once.
@@ -59,12 +60,13 @@ class _Stage(NamedTuple):
     size: int
 
     @property
-    def vectorized(self) -> bool:
-        """Whether the route takes a batch by itself, in loops over its sets."""
-        return isinstance(self.route, PolynomialScorer)
+    def effort(self) -> Effort:
+        return Effort.USUAL if isinstance(self.route, Scorer) else Effort.MOST
 
     def __call__(self, sets: Points) -> Score:
-        return (self.route if self.vectorized else each(self.route))(sets)
+        return (each(self.route) if isinstance(self.route, Scorer) else self.route)(
+            sets
+        )
 
 
 def _routes(scorer: Scorer, points: Points) -> _Routes:
@@ -92,7 +94,7 @@ def _accelerator_sizes(scorer: Scorer, like: Points) -> _Sizes:
     fast = order * (states + order + system.D.size)
     general = 2 * order * (states + order)
     if scorer.moments is not None or scorer.objective is not None:
-        part = scorer if scorer.objective is not None else scorer.moments
+        part = scorer if scorer.objective or scorer.draws else scorer.moments
         program = eqx.filter_make_jaxpr(lambda p: part(p))(like)[0]  # pyright: ignore[reportOptionalCall]
         general = max(general, *_array_sizes(program))
     elif resolvent.modes is None and not resolvent.frames:
@@ -110,23 +112,38 @@ def gradient_chunk(scorer: Scorer, like: Points) -> int:
 
 def _cpu_sizes(scorer: Scorer) -> _Sizes:
     if scorer.moments is not None:
-        return _CPU_BY_METHOD
+        sets = max(_CPU_EXPERIMENTS // max(_draws(scorer), 1), 1)
+        return _Sizes(sets, sets, sets)
     shared = scorer.plant.resolvent.frames and scorer.objective is None
     return _CPU_SCHUR if shared else _CPU_MODAL
 
 
-def _unscored(count: int, xp: ModuleType) -> Score:
+def _draws(route: PolynomialScorer | Scorer) -> int:
+    """Over how many draws of noise each set is judged, or 0 for a method's own one."""
+    draws = getattr(route, "draws", None)
+    return 0 if draws is None else len(draws.keys)
+
+
+def _unscored(route: PolynomialScorer | Scorer, count: int, xp: ModuleType) -> Score:
     """The score of sets that no model of their order has, and that of untried ones."""
-    status = xp.full(count, Status.ILL_CONDITIONED, xp.int8)
-    return Score(xp.full(count, xp.inf, float), status, xp.ones(count, bool))
+    return Score(
+        error=xp.full(count, xp.inf, float),
+        status=xp.full(count, Status.ILL_CONDITIONED, xp.int8),
+        uncertain=xp.ones(count, bool),
+        draws=xp.full((count, _draws(route)), xp.inf, float) if _draws(route) else None,
+    )
 
 
-def _stages(routes: _Routes, sizes: _Sizes, order: int) -> list[_Stage]:
+def _has_models(scorer: Scorer, points: Points) -> bool:
+    """Whether these sets can have any: the plant may have fewer states that count."""
+    system = scorer.plant.system
+    sides(points[0], system.inputs, system.outputs)  # which checks their directions
+    return scorer.moments is not None or points.order <= system.order
+
+
+def _stages(routes: _Routes, sizes: _Sizes) -> list[_Stage]:
     """The routes in the order in which they are tried."""
-    scorer = routes.general
-    if scorer.moments is None and order > scorer.plant.system.order:
-        return []
-    general = _Stage(scorer, sizes.general)
+    general = _Stage(routes.general, sizes.general)
     return (
         [general] if routes.fast is None else [_Stage(routes.fast, sizes.fast), general]
     )
@@ -135,21 +152,17 @@ def _stages(routes: _Routes, sizes: _Sizes, order: int) -> list[_Stage]:
 def _packed(stage: _Stage, batch: tuple[Points, Bool[Array, " sets"]]) -> Score:
     """One route's scores of the sets that are flagged, which come first."""
     points, wanted = batch
-    empty = _unscored(len(wanted), jnp)
+    empty = _unscored(stage.route, len(wanted), jnp)
     return in_chunks(stage, points, wanted.sum(), stage.size, empty)
 
 
 def _cascade(routes: _Routes, sizes: _Sizes, points: Points) -> Score:
     """The scores of all sets, in one traced program."""
-    score = _unscored(len(points.direct), jnp)
-    for stage in _stages(routes, sizes, points.order):
+    score = _unscored(routes.general, len(points.direct), jnp)
+    for stage in _stages(routes, sizes):
         compute = functools.partial(lambda stage, k: stage(points[k]), stage)
         score = overwrite(score, score.uncertain, compute, stage.size)
     return score
-
-
-def _check_shapes(scorer: Scorer, points: Points) -> None:
-    sides(points[0], scorer.plant.system.inputs, scorer.plant.system.outputs)
 
 
 def score_sets(
@@ -159,7 +172,8 @@ def score_sets(
     local: bool = False,
 ) -> Score:
     """Score sets that have values, on all devices, or this process's if `local`."""
-    _check_shapes(scorer, points)
+    if not _has_models(scorer, points):
+        return _unscored(scorer, len(points.direct), np)
     on_cpu = devices.on_cpu()
     sizes = (
         _cpu_sizes(scorer) if on_cpu else _accelerator_sizes(scorer, one_set(points))
@@ -177,14 +191,14 @@ def score_sets(
     calls = max(calls, -(-count // size))
 
     def work(indices: np.ndarray) -> Score:
-        score = _unscored(len(indices), np)
-        for stage in _stages(routes, sizes, points.order):
+        score = _unscored(scorer, len(indices), np)
+        for stage in _stages(routes, sizes):
             if (left := score.uncertain.copy()).any():
                 batch = jax.tree.map(lambda x: x[indices[left]], points), left[left]  # noqa: B023
-                found = devices.run(
-                    _packed, stage, batch, size, local, stage.vectorized
-                )
-                for known, fresh in zip(score, found, strict=True):
+                found = devices.run(_packed, stage, batch, size, local, stage.effort)
+                for known, fresh in zip(
+                    *map(jax.tree.leaves, (score, found)), strict=True
+                ):
                     known[left] = fresh
         return score
 
@@ -194,17 +208,16 @@ def score_sets(
         done += len(part.error)
         if progress is not None:
             progress(done, count)
-    return Score._make(map(np.concatenate, zip(*parts, strict=True)))
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
 
-def score_traced(
-    scorer: Scorer, points: Points
-) -> tuple[Float[Array, " sets"], Int[Array, " sets"]]:
-    """The error and status of each set under `jit`, `vmap` and `grad`.
+def score_traced(scorer: Scorer, points: Points) -> Score:
+    """The scores of sets under `jit`, `vmap` and `grad`.
 
-    The derivatives are those of the general route, and zero for a set with no error.
+    The error has the derivatives of the general route, and zero if it is infinite.
     """
-    _check_shapes(scorer, points)
+    if not _has_models(scorer, points):
+        return _unscored(scorer, len(points.direct), jnp)
     arrays, rest = eqx.partition((_routes(scorer, points), points), eqx.is_array)
     return _differentiable(_Static(rest), arrays)
 
@@ -217,22 +230,22 @@ class _Static:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(static: _Static, arrays: Any) -> tuple[Array, Array]:
+def _differentiable(static: _Static, arrays: Any) -> Score:
     return _on_any_device(*static.join(arrays))
 
 
 @eqx.filter_jit
-def _on_any_device(routes: _Routes, points: Points) -> tuple[Array, Array]:
+def _on_any_device(routes: _Routes, points: Points) -> Score:
     large = _accelerator_sizes(routes.general, one_set(points))
     return jax.lax.platform_dependent(
         cpu=lambda: _cascade(routes, _cpu_sizes(routes.general), points),
         default=lambda: _cascade(routes, large, points),
-    )[:2]
+    )
 
 
 def _derivative(static: _Static, primals: Any, tangents: Any) -> tuple[Any, Any]:
-    error, status = _differentiable(static, *primals)
-    good = status == Status.OK
+    score = _differentiable(static, *primals)
+    error, good = score.error, score.status == Status.OK
     # A bad set gives way to the best: its NaN would reach the plant's derivative.
     stand_ins = jnp.where(good, jnp.arange(len(good)), jnp.argmin(error))
 
@@ -244,7 +257,8 @@ def _derivative(static: _Static, primals: Any, tangents: Any) -> tuple[Any, Any]
         return jnp.where(good, found, 0.0)
 
     slope = jax.jvp(errors, primals, tangents)[1]
-    return (error, status), (slope, np.zeros(status.shape, jax.dtypes.float0))
+    still = np.zeros(error.shape, jax.dtypes.float0)
+    return score, Score(slope, still, still, jax.tree.map(jnp.zeros_like, score.draws))
 
 
 _differentiable.defjvp(_derivative)

@@ -1,7 +1,7 @@
 """Score many sets of points."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 
 import equinox as eqx
 import jax
@@ -9,18 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.arrays import AnyArray, is_staging, is_traced, to_device
+from ..._core.arrays import AnyArray, is_staging, is_traced, namespace, to_device
 from ..._core.checks import as_count
 from ..._core.points import Points, as_batch, as_points
 from ..._core.statespace import StateSpace, with_metadata
 from ..._core.status import Status
+from ..._methods.bound import BoundMethod
 from ..._methods.method import AbstractMethod, stated_metadata
 from ..._objectives.choice import Objective, as_objective, bind_objective
 from ..._objectives.h2 import H2_ERROR
 from ..._plants.plant import Plant
-from ..result import Progress, error_name
+from ..result import Progress, error_name, percent
 from ..threads import searching
-from .by_projection import Scorer, one_set, scorer_of
+from .by_projection import (
+    Score,
+    Scorer,
+    as_draws,
+    median_draw,
+    one_set,
+    over_draws,
+    scorer_of,
+)
 from .cascade import score_sets as score_sets
 from .cascade import score_traced
 
@@ -42,6 +51,8 @@ class Sweep(eqx.Module):
             there are `keep` even if fewer are stable, and the others' models are NaN.
         estimated: Whether the errors are estimates from data.
         objective: What the errors are, in words.
+        unstable: With several `draws`, the share of them that gave no stable model. The
+            other fields are then those of the draw of median error.
     """
 
     error: Float[Array, " sets"]
@@ -51,6 +62,7 @@ class Sweep(eqx.Module):
     best: tuple[int, ...] = ()
     estimated: bool = eqx.field(static=True, default=False)
     objective: str = eqx.field(static=True, default=H2_ERROR)
+    unstable: Float[Array, " sets"] | None = None
 
     def __repr__(self) -> str:
         if is_traced(self):
@@ -65,6 +77,9 @@ class Sweep(eqx.Module):
             place = ", ".join(map(str, place))
             least = f"{error.min():.4g}, at set {place}"
             text += f"\n  least {kind}{':' * (len(self.objective.split()) > 2)} {least}"
+            if self.unstable is not None:
+                share = percent(np.ravel(self.unstable)[error.argmin()])
+                text += f": the median of its draws, of which {share} are unstable"
         return text
 
 
@@ -74,21 +89,57 @@ def best_sets(errors: AnyArray, count: int) -> tuple[int, ...]:
     return tuple(int(index) for index in ranking if np.isfinite(errors[index]))
 
 
+def _model_of(
+    method: BoundMethod, scorer: Scorer, points: Points, draws: AnyArray | None
+) -> StateSpace:
+    """The model that one set was judged by, given the errors of any draws."""
+    if scorer.draws is not None and draws is not None:
+        method = method.redrawn(scorer.draws.keys[median_draw(draws)])
+    return method.scored_model(points)
+
+
+def _table(score: Score, models: tuple[StateSpace, ...], best: tuple) -> Sweep:
+    xp = namespace(score)
+    unstable = None if score.draws is None else xp.isinf(score.draws).mean(axis=1)
+    fields = score.error, score.status == Status.OK, score.status, unstable
+    error, stable, status, unstable = jax.tree.map(to_device, fields)
+    return Sweep(error, stable, status, models, best, unstable=unstable)
+
+
 def _traced_sweep(
-    model_at: Callable[[Points], StateSpace], scorer: Scorer, points: Points, keep: int
+    method: BoundMethod, scorer: Scorer, points: Points, keep: int
 ) -> Sweep:
-    error, status = score_traced(scorer, points)
-    best = jnp.argsort(error, stable=True)[:keep]
-    models = ()
+    score = score_traced(scorer, points)
+    best, models = jnp.argsort(score.error, stable=True)[:keep], ()
     if keep:
         # An unstable set is not computed, as it could spoil the others' derivatives.
-        stable = jnp.isfinite(error[best])
-        found = jax.vmap(model_at)(points[jnp.where(stable, best, best[0])])
+        stable = jnp.isfinite(score.error[best])
+        chosen = jnp.where(stable, best, best[0])
+        sets = jax.tree.map(lambda x: x[chosen], (points, score.draws))
+        found = jax.vmap(functools.partial(_model_of, method, scorer))(*sets)
         models = tuple(
             jax.tree.map(lambda x, k=k: jnp.where(stable[k], x[k], jnp.nan), found)
             for k in range(len(best))
         )
-    return Sweep(error, status == Status.OK, status, models, tuple(best))
+    return _table(score, models, tuple(best))
+
+
+def _host_sweep(
+    method: BoundMethod,
+    scorer: Scorer,
+    points: Points,
+    keep: int,
+    progress: Progress | None,
+) -> Sweep:
+    score = score_sets(scorer, points, progress)
+    best = _Indices(best_sets(score.error, keep))
+    models = tuple(
+        _model_of(
+            method, scorer, points[k], jax.tree.map(lambda x, k=k: x[k], score.draws)
+        )
+        for k in best
+    )
+    return _table(score, models, best)
 
 
 def sweep(
@@ -99,6 +150,7 @@ def sweep(
     keep: int = 0,
     objective: Objective | None = None,
     progress: Progress | None = None,
+    draws: int = 1,
 ) -> Sweep:
     """The stability and error of the model at each of many sets of points.
 
@@ -117,24 +169,21 @@ def sweep(
             `reduce`; the relative H2 error by default. It is evaluated for the stable
             models only, and a set for which it is not finite is `INVALID`.
         progress: Called with the number of sets done and their total.
+        draws: For the two noisy experiments, judge each set by its median error over
+            this many draws of the noise, those of `jax.random.split(key, draws)`. An
+            unstable draw counts as infinite. One draw is that of `key` itself.
     """
     with searching(plant, method) as bound:
         points, keep = as_batch(as_points(points)), as_count(keep, "keep", least=0)
-        reference = bound.reference
+        draws, reference = as_draws(draws, bound), bound.reference
         error_of = bind_objective(as_objective(objective), reference)
         scorer = scorer_of(bound, error_of, one_set(points))
+        if bound.key is not None and draws > 1:
+            scorer = over_draws(scorer, jax.random.split(bound.key, draws))
         if is_traced(points, scorer) or is_staging():
-            table = _traced_sweep(bound.scored_model, scorer, points, keep)
+            table = _traced_sweep(bound, scorer, points, keep)
         else:
-            error, status, _ = score_sets(scorer, points, progress)
-            best = _Indices(best_sets(error, keep))
-            table = Sweep(
-                error=to_device(error),
-                stable=to_device(status == Status.OK),
-                status=to_device(status),
-                models=tuple(bound.scored_model(points[index]) for index in best),
-                best=best,
-            )
+            table = _host_sweep(bound, scorer, points, keep, progress)
     metadata = stated_metadata(plant)
     return dataclasses.replace(
         table,
