@@ -37,6 +37,7 @@ data: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.bench --write
 	$(BIN)/python -m experiments.bench.guided --write
+	$(BIN)/python -m experiments.bench.design --write
 	$(BIN)/python -m experiments.bench.large --write
 	$(BIN)/python -m experiments.compare --write
 	$(BIN)/python -m experiments.objectives --write

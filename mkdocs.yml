@@ -31,6 +31,7 @@ nav:
       - guides/objectives.md
       - guides/plots.md
       - guides/points.md
+      - guides/noise.md
       - guides/transforms.md
       - guides/gradients.md
       - guides/estimator.md

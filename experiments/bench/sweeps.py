@@ -68,6 +68,7 @@ def _figures(plant: jaxmm.StateSpace) -> _Figures:
     mapped = jax.jit(
         jax.vmap(lambda one: jaxmm.h2_error(plant, jaxmm.interpolate(plant, one)))
     )
+    jax.clear_caches()  # so that no plant's first call gains from another's
     errors, sweep, compiling = timed_compiled(
         lambda: jaxmm.sweep(plant, sets).error, repeats=7
     )
@@ -135,6 +136,7 @@ def sweep_table(data: Path) -> str:
             *(f"{seconds * 1e6:.0f} µs" for seconds in (f.numpy, f.sweep)),
             *(f"{f.numpy / ours:.1f}×" for ours in (f.sweep, f.jitted, f.mapped)),
             f"{f.compiling:.1f} s",
+            f"{round(f.compiling / (f.numpy - f.sweep), -3):,.0f}",
             f"{f.deviation:.0e}; {f.numpy_deviation:.0e}",
         ]
         for name, f in found.items()
@@ -148,6 +150,7 @@ def sweep_table(data: Path) -> str:
         "`jit(sweep)`",
         "Your own `vmap`",
         "First call",
+        "Sets to beat NumPy",
         "Deviation: jaxmm; NumPy",
     )
     building = plants["Building"]

@@ -105,7 +105,14 @@ def two_sided_table(plant: jaxmm.StateSpace) -> str:
     cases = (
         ("By modal superposition, the default", plant, {}, "`lsim`", lsim),
         ("`solver=ExactStep()`", plant, exact, "`lsim`", lsim),
-        ("With noise", plant, exact | noise, "`lsim` at the noise's step", noisy),
+        ("With noise, by modes", plant, noise, "`lsim` at the noise's step", noisy),
+        (
+            "With noise and `ExactStep`",
+            plant,
+            exact | noise,
+            "`lsim` at the noise's step",
+            noisy,
+        ),
         ("As a `Simulator`", simulator, {}, "A plain `vmap` of Dopri8", dopri8),
     )
     rows = []

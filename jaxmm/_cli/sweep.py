@@ -16,7 +16,7 @@ import jaxmm
 
 from .._core import limits
 from .._core.checks import as_count
-from .._core.errors import InputError, ReductionError
+from .._core.errors import InputError, ReductionError, warn
 from .._core.points import as_batch
 from .._core.statespace import with_metadata
 from .._io.sweep_table import SweepTable, fingerprint
@@ -175,6 +175,17 @@ def _resume(
             again, errors[best], rtol=_RESCORED_RTOL, atol=_RESCORED_ATOL
         )
 
+    def accept_other_noise(errors: np.ndarray) -> bool:
+        if len(errors) <= sets.total and not confirm(errors):
+            warn(
+                "The errors on file are for other draws of the noise, as an earlier "
+                "release made them for this seed. They are kept, but a saved model is "
+                "from a new draw. Give another --table to score every set again."
+            )
+        return len(errors) <= sets.total
+
+    if scorer.moments is not None and arguments.noise is not None:
+        return table.resume(_BLOCK, accept_other_noise)
     drawn = arguments.points is None
     by_points = drawn and not _further_settings(arguments)
     return table.resume(_BLOCK, confirm if drawn else None, by_points=by_points)
@@ -279,6 +290,11 @@ def run(arguments: argparse.Namespace) -> None:
     # built.
     if arguments.save is not None or (arguments.json and reference.record is not None):
         model = bound.scored_model(points)
+        if not model.is_stable():
+            raise ReductionError(
+                f"Set {best[0] + 1} is the best on file, but its model is now "
+                "unstable. Give another --table to score every set again."
+            )
         metadata = reference.metadata_for(model)
         found = _Best(with_metadata(model, metadata), points)
     facts |= describe_metadata(metadata)[0]

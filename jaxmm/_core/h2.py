@@ -221,7 +221,7 @@ def _by_pythagoras(
     errors = np.stack([0 * signs, signs], axis=1) * (noise * plant.reach)[:, None, None]
     trials = (X / scale[None])[:, None] + errors
     seen = (plant.C @ trials.reshape(len(X), -1)).reshape(-1, order)
-    weights, fitted = jnp.hsplit(solve(P, jnp.hstack([gain, seen.T])), [inputs])
+    weights, fitted = jnp.split(solve(P, jnp.hstack([gain, seen.T])), [inputs], axis=1)
     reached = (trials.reshape(-1, order) @ weights).reshape(len(X), -1)
     residual = jnp.tile(plant.start, 2) - reached - plant.step.matrix @ reached
     unfitted = (plant.observe @ residual).reshape(-1, 2, inputs)

@@ -49,7 +49,7 @@ def project(plant: Operators, right: AnyArray, left: AnyArray) -> Projection:
     if xp is np:
         (V, first), (W, second) = np.linalg.qr(right), np.linalg.qr(left)
     else:
-        (V, first), (W, second) = linalg.qr(right), linalg.span(left)
+        (V, first), (W, second) = linalg.qr(right), linalg.span(xp.asarray(left))
     # One product, of vectors as rows, which is how LAPACK stores them.
     mass = V if plant.E is None else plant.E @ V
     rows = xp.vstack([mass.T, (plant.A @ V).T, plant.B.T]) @ W

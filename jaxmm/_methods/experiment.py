@@ -140,7 +140,7 @@ class Experiment(AbstractMethod):
         elif isinstance(time, str) and time == "auto":
             window = None if window is None else two_sided.as_window(window)
         else:
-            given = impulse_time, _as_length(time, "time"), dt, window
+            given = impulse_time, cast(Scalar, _as_length(time, "time")), dt, window
             impulse_time, time, dt, window = two_sided.given_schedule(*given)
         self.impulse_time, self.time, self.dt = map(_static, (impulse_time, time, dt))
         self.window, self.solver = window, solver
@@ -198,7 +198,7 @@ class Experiment(AbstractMethod):
             )
         noise = self._output_noise()
         if self.time is None:
-            return Transient(StepResponse(plant, self.impulse_time, self.dt, noise))
+            return Transient(StepResponse(plant, *self._plain_times(), noise))
 
         def transient() -> Transient:
             self._require_no_snapshots()
@@ -225,7 +225,7 @@ class Experiment(AbstractMethod):
                 raise InputError(
                     f"dt is {self.dt}, but the box steps by {box.dt}. Leave dt out."
                 )
-            return OfBlackBox(box, options, self.impulse_time)
+            return OfBlackBox(box, options, self._plain_times()[0])
 
         def transient() -> OfBlackBox:
             self._require_no_snapshots()
@@ -238,6 +238,10 @@ class Experiment(AbstractMethod):
         stand_in = StandIn(responses.reference(), responses.departure)
         model = stand_in.reference.stable
         return TwoExperiments(model, self._settings(), transient, stand_in)
+
+    def _plain_times(self) -> tuple[float | None, float | None]:
+        """`impulse_time` and `dt`, which without `time` are not traced."""
+        return cast(Any, (self.impulse_time, self.dt))
 
     def _settings(self) -> Settings:
         lengths = self.impulse_time, self.time, self.dt

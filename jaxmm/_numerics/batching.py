@@ -82,14 +82,14 @@ def _on_any_device(*operands: Array, kernels: _Kernels) -> list[Array]:
 def _batched(
     operands: Sequence[Array], axes: Sequence[int | None], *, kernels: _Kernels
 ) -> tuple[list[Array], list[int]]:
-    mapped = [index for index, axis in enumerate(axes) if axis is not None]
+    mapped = {index: axis for index, axis in enumerate(axes) if axis is not None}
 
     def in_turn(*operands: Array) -> list[Array]:
         def one(entries: dict[int, Array]) -> list[Array]:
             return kernels.cpu(*(entries.get(k, x) for k, x in enumerate(operands)))
 
         return jax.lax.map(
-            one, {k: jnp.moveaxis(operands[k], axes[k], 0) for k in mapped}
+            one, {k: jnp.moveaxis(operands[k], axis, 0) for k, axis in mapped.items()}
         )
 
     at_once = jax.vmap(kernels.elsewhere, tuple(axes))

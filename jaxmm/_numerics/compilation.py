@@ -13,7 +13,7 @@ from typing import ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.core
-import jaxlib
+import jaxlib.version
 import numpy as np
 from jaxtyping import PyTree
 
@@ -49,7 +49,9 @@ def compiler_options(effort: Effort) -> dict[str, bool | int]:
     Those emitters do not vectorize a sum that grows in place, so hot loops avoid that.
     The options are those of one release of jaxlib, and others refuse what they lack.
     """
-    if jax.default_backend() != "cpu" or not jaxlib.__version__.startswith("0.10."):
+    if jax.default_backend() != "cpu" or not jaxlib.version.__version__.startswith(
+        "0.10."
+    ):
         return {}
     level = {"xla_backend_optimization_level": int(effort)}
     return {"xla_cpu_use_fusion_emitters": False} | level
@@ -64,7 +66,7 @@ def outermost(
     @functools.cache
     def compiled() -> Callable[..., _Result]:
         options = _Options(compiler_options(effort))
-        return eqx.filter_jit(function, compiler_options=options)
+        return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
 
     return lambda *args, **kwargs: compiled()(*args, **kwargs)
 

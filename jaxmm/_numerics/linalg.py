@@ -71,11 +71,9 @@ def eliminate(augmented: Inexact[Array, "n columns"]) -> Inexact[Array, "n colum
 
 def _solve(matrix: Array, rhs: Array) -> Array:
     def kernel(matrix: Array, rhs: Array) -> Array:
-        columns = jax.lax.concatenate([matrix.T, jnp.atleast_2d(rhs.T)], 0)
-        reduced = jax.lax.linalg.lu(columns.T)[0]
-        upper, rest = jax.lax.split(
-            reduced, (len(matrix), len(columns) - len(matrix)), 1
-        )
+        # As in `eliminate`, from rows that LAPACK takes as columns without a copy.
+        reduced = jax.lax.linalg.lu(jnp.vstack([matrix.T, rhs.T]).T)[0]
+        upper, rest = jnp.split(reduced, [len(matrix)], axis=1)
         solved = jax.lax.linalg.triangular_solve(upper, rest, left_side=True)
         return _by_columns(solved).reshape(rhs.shape)
 

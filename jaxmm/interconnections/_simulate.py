@@ -135,7 +135,7 @@ def _run_twice(
     """A simulator's signals without noise, which set its level, and then with it."""
 
     def once(deviations: Array, _: None) -> tuple[Array, Signals]:
-        v, z = jnp.hsplit(draws * deviations[None], [system.port.plant.inputs])
+        v, z = jnp.split(draws * deviations[None], [system.port.plant.inputs], axis=1)
         disturbance = Disturbance(holds.edges, v, z)
         signals = solve(system, holds.grid.stops, integrator, disturbance)
         powers = _mean_squares(system, signals, holds)

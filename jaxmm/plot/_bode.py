@@ -191,7 +191,10 @@ def _mark_poles(ax: Axes, comparison: Comparison) -> None:
         xerr=widths[shown] / comparison.unit,
         transform=ax.get_xaxis_transform(),
         label=f"poles, {_LEVEL:.0%} band",
-        **dict(color=MODEL, ls="none", capsize=3, lw=1),
+        color=MODEL,
+        ls="none",
+        capsize=3,
+        lw=1,
     )
 
 

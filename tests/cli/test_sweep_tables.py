@@ -1,6 +1,7 @@
 """A table resumes wherever it holds this very sweep, whichever release wrote it."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -97,3 +98,24 @@ def test_a_table_is_for_one_experiment(capsys):
         assert run([*line, *other.split()]) == 2
     assert run(ON_PLANT.split()) == 2
     assert capsys.readouterr().err.count("other sets or settings") == 7
+
+
+@pytest.mark.slow
+def test_a_table_from_other_draws_of_the_noise_resumes_with_a_warning(capsys):
+    line = [
+        *ON_PLANT.split(),
+        "--method",
+        "two-sided",
+        "--window",
+        "30",
+        "--noise",
+        "60",
+    ]
+    assert run(line) == 0 == run(line)
+    assert "other draws" not in capsys.readouterr().err
+    table = Path(line[line.index("--table") + 1])
+    other = re.sub(r"(?<=,)0\.\d+(?=,ok)", "0.5", table.read_text())
+    table.write_text(other)
+    assert run(line) == 0 and table.read_text() == other
+    printed = capsys.readouterr()
+    assert "other draws" in printed.err and json.loads(printed.out)["resumed"] == 32

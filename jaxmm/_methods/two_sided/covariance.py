@@ -73,12 +73,12 @@ class ErrorBars(eqx.Module):
         """
         values, spread = self._response(frequencies, level)
         gains = np.abs(values)
-        return np.maximum(gains - spread.real, 0.0), gains + spread.real
+        return np.maximum(gains - np.real(spread), 0.0), gains + np.real(spread)
 
     def phase(self, frequencies: ArrayLike, level: float = 0.9) -> _Band:
         """The same for its phase in radians, about `numpy.angle` of the response."""
         values, spread = self._response(frequencies, level)
-        width = np.minimum(spread.imag / np.maximum(np.abs(values), 1e-300), np.pi)
+        width = np.minimum(np.imag(spread) / np.maximum(np.abs(values), 1e-300), np.pi)
         return np.angle(values) - width, np.angle(values) + width
 
     def poles(self, level: float = 0.9) -> _Band:
@@ -92,7 +92,7 @@ class ErrorBars(eqx.Module):
         left, right = left.conj().T[:, None], right.T[:, :, None]
         moves = self._through_pencil(poles, left, right) / (left @ P @ right)[None]
         spread = _spread(moves[..., 0, 0], level)
-        ranking = np.lexsort((poles.imag, np.abs(poles).astype(np.float32)))
+        ranking = np.lexsort((np.imag(poles), np.abs(poles).astype(np.float32)))
         return (poles - spread)[ranking], (poles + spread)[ranking]
 
     def _on_host(self) -> tuple[_Matrices, np.ndarray, np.ndarray]:
@@ -138,7 +138,9 @@ def _spread(moves: np.ndarray, level: float) -> np.ndarray:
     """The half-widths for the real and the imaginary part, as one complex number."""
     if not (isinstance(level, float) and 0 < level < 1):
         raise InputError(f"level is {level!r}. Give a probability, such as 0.9.")
-    real, imaginary = (np.linalg.norm(x, axis=0) for x in (moves.real, moves.imag))
+    real, imaginary = (
+        np.linalg.norm(x, axis=0) for x in (np.real(moves), np.imag(moves))
+    )
     return scipy.special.ndtri((1 + level) / 2) * (real + 1j * imaginary)
 
 

@@ -110,7 +110,10 @@ def _over_pages(
         key, *numbers = streams
         draws = jax.vmap(lambda run, k: held_page(Run(key, run), k, page))(*numbers)
         groups = zip(counts, tables, passed, found, strict=True)
-        return [advance(page, draws[:count], *rest) for count, *rest in groups]
+        return [
+            advance(page, draws[:k], table, times, old)
+            for k, table, times, old in groups
+        ]
 
     def nothing(count: int, exponents: Array, passed: Array) -> tuple:
         # A sample that no page reaches lies past the limit, and stays NaN.

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._core.arrays import AnyArray, Scalar, is_traced, namespace
 from ..._numerics import quadrature
-from ..._numerics.compilation import small_program
 from ..._numerics.quadrature import gauss_rule
 from .host import on_host
 
@@ -214,12 +213,14 @@ def with_stencil_for(response: AbstractResponse, snr: Scalar) -> AbstractRespons
     return dataclasses.replace(response, stencil=stencil)
 
 
-@small_program
+# With XLA's usual options, so that it rounds as it does inside a user's `jit`. The fit
+# magnifies the last digit.
+@jax.jit
 def _noisy(
-    samples: Array, snr: Array, key: Array, draws: Array, density: Array
+    samples: AnyArray, snr: AnyArray, key: Array, draws: AnyArray, density: AnyArray
 ) -> tuple[Array, Array]:
     energy = jnp.sum(samples**2, axis=(0, 1, 3), keepdims=True) / samples.shape[3]
     variances = energy / draws * 10 ** (-snr / 10) + density[None, None, :, None]
     deviations = jnp.sqrt(jnp.where(variances > 0, variances, 1)) * (variances > 0)
     noise, at_rest = deviations[None] * jax.random.normal(key, (2, *samples.shape))
-    return samples + noise, jnp.mean(at_rest**2)
+    return noise + samples, jnp.mean(at_rest**2)

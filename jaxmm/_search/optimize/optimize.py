@@ -119,7 +119,7 @@ def optimize(
             on_axis=on_axis,
             separation=bound.separation,
             amplitudes=draws > 1,
-            poles=reference.stable.poles() if draws > 1 and not optimizer else None,
+            poles=reference.stable.poles() if draws > 1 and optimizer is None else None,
         )
         charts = charted(points)
         scorer = scorer_of(bound, error_of, point_shapes(charts), guarded=True)
@@ -127,7 +127,8 @@ def optimize(
         if bound.key is not None and draws > 1:
             keys = further_keys(bound.key, "design", 0, draws)
             scorer = over_draws(scorer, keys, error_of.useless_error(points.order))
-            optimizer = optimizer or fading_adam(POLE_RATE, steps)
+            if optimizer is None:
+                optimizer = fading_adam(POLE_RATE, steps)
         if scorer.moments is None and points.order > scorer.plant.system.order:
             raise singular_error()
         rule = as_rule(optimizer, origin_shapes(charts))

@@ -65,11 +65,14 @@ _RECENT = 0.1
 
 
 class Iterate(NamedTuple):
-    """A place in the chart, with the loss and its gradient there."""
+    """A place in the chart, with the loss and its gradient there.
 
-    coordinates: Coordinates
+    An optimizer sees `Coordinates`, and the loop holds them as one flat array.
+    """
+
+    coordinates: PyTree
     loss: Float[Array, ""]
-    gradient: Coordinates
+    gradient: PyTree
 
 
 def _is_key(leaf: ArrayLike) -> bool:
@@ -183,10 +186,7 @@ class End(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Where a descent is, and the best place that it has met.
-
-    Each array costs kernels to compile, so the coordinates are flattened.
-    """
+    """Where a descent is, and the best place that it has met."""
 
     here: Iterate
     best: Iterate
@@ -212,10 +212,25 @@ def _keys(scorer: Scorer, first: int, count: int) -> PRNGKeyArray | None:
     return further_keys(own[0], "steps", steps, len(own))
 
 
+def _trusted_step(
+    state: _State, there: Iterate, memory: PyTree, finite: Array
+) -> _State:
+    """The state after a step that is taken back if the loss rises too far."""
+    here = state.here
+    # The edge of stability is as bad a place to go on from as one past it.
+    accepted = finite & (there.loss < here.loss + _MAX_RISE)
+    # A rule that accumulates gradients stands still, which is no reason for trust.
+    factor = jnp.where(there.loss < here.loss, 1.25, 1.0)
+    factor = jnp.where(there.loss > here.loss, 0.8, factor)
+    scale = jnp.minimum(1.0, state.scale * jnp.where(accepted, factor, 0.3))
+    best = select(finite & (there.loss < state.best.loss), there, state.best)
+    return _State(select(accepted, there, here), best, memory, scale)
+
+
 def _stochastic_step(
     state: _State, there: Iterate, memory: PyTree, finite: Array
 ) -> _State:
-    """Its best place is its latest, with the running mean for a loss."""
+    """The same on new draws: the best place is the latest, with a running mean loss."""
     here, mean = select(finite, there, state.here), state.best.loss
     mean = jnp.where(jnp.isfinite(mean), mean + _RECENT * (here.loss - mean), here.loss)
     return _State(here, here._replace(loss=mean), memory, state.scale)
@@ -244,14 +259,12 @@ def _steps(block: _Block, start: tuple[Chart, _State]) -> tuple[_State, Array]:
 
     def proposal(index: Array, here: Iterate, memory: PyTree) -> tuple[Array, PyTree]:
         seen = Iterate(unflatten(here.coordinates), here.loss, unflatten(here.gradient))
-        updates, memory = block.rule.update(
-            seen, memory, functools.partial(loss, index)
-        )
-        # The angle of a real point has no gradient, where Adam's root has no slope.
+        at_step = functools.partial(loss, index)
+        updates, memory = block.rule.update(seen, memory, at_step)
         update = ravel_pytree(chart.strides(seen.coordinates, updates))[0]
-        return jnp.where(
-            here.gradient == 0, jax.lax.stop_gradient(update), update
-        ), memory
+        # The angle of a real point has no gradient, where Adam's root has no slope.
+        fixed = jax.lax.stop_gradient(update)
+        return jnp.where(here.gradient == 0, fixed, update), memory
 
     def step(index: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, history = carry
@@ -266,18 +279,10 @@ def _steps(block: _Block, start: tuple[Chart, _State]) -> tuple[_State, Array]:
         trial = chart.confine(unflatten(here.coordinates + state.scale * update))
         value, gradient = jax.value_and_grad(loss, argnums=1)(index, trial)
         there = Iterate(ravel_pytree(trial)[0], value, ravel_pytree(gradient)[0])
+        # One sum is finite just if the loss and every entry of the other two are.
         finite = jnp.isfinite(value + there.gradient @ there.coordinates)
-        if block.keys is not None:
-            state = _stochastic_step(state, there, memory, finite)
-            return state, history.at[index].set(jnp.exp(there.loss))
-        # The edge of stability is as bad a place to go on from as one past it.
-        accepted = finite & (there.loss < here.loss + _MAX_RISE)
-        # A rule that accumulates gradients stands still, which is no reason for trust.
-        factor = jnp.where(there.loss < here.loss, 1.25, 1.0)
-        factor = jnp.where(there.loss > here.loss, 0.8, factor)
-        scale = jnp.minimum(1.0, state.scale * jnp.where(accepted, factor, 0.3))
-        best = select(finite & (there.loss < state.best.loss), there, state.best)
-        state = _State(select(accepted, there, here), best, memory, scale)
+        advance = _trusted_step if block.keys is None else _stochastic_step
+        state = advance(state, there, memory, finite)
         return state, history.at[index].set(jnp.exp(there.loss))
 
     history = jnp.full(block.length, jnp.inf)

@@ -229,7 +229,7 @@ class PolynomialScorer(eqx.Module):
             value = values.at(0) if self.with_error else None
             return self._score(direct, weight, value, 1 + trial * 2**-0.5)
 
-        (squared, again), (entry, other) = jax.vmap(score)(np.array([0.0, 1.0]))
+        (squared, again), (entry, other) = jax.vmap(score)(jnp.array([0.0, 1.0]))
         stable = entry > 0
         agree = jnp.abs(squared - again) + self.rounding < _AGREEMENT * squared
         same = jnp.abs(entry - other) < _SAME_ENTRY * jnp.abs(entry)

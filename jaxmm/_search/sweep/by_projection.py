@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._core.arrays import Scalar, all_finite, to_device
+from ..._core.arrays import AnyArray, Scalar, all_finite, to_device
 from ..._core.checks import as_count
 from ..._core.errors import InputError
 from ..._core.factored import Factored, factor
@@ -89,9 +89,9 @@ def over_draws(scorer: Scorer, keys: PRNGKeyArray, useless: Scalar = 1.0) -> Sco
     return dataclasses.replace(scorer, draws=Draws(keys, to_device(useless)))
 
 
-def median_draw(errors: Float[Array, "*sets draws"]) -> Int[Array, "*sets"]:
+def median_draw(errors: Float[AnyArray, " draws"]) -> Int[AnyArray, ""]:
     """The draw of median error; the worse of two. It is stable if most are."""
-    return errors.argsort(axis=-1, stable=True)[..., errors.shape[-1] // 2]
+    return errors.argsort(stable=True)[len(errors) // 2]
 
 
 @eqx.filter_jit

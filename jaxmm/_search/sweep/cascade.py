@@ -64,17 +64,15 @@ class _Stage(NamedTuple):
         return Effort.USUAL if isinstance(self.route, Scorer) else Effort.MOST
 
     def __call__(self, sets: Points) -> Score:
-        return (each(self.route) if isinstance(self.route, Scorer) else self.route)(
-            sets
-        )
+        batched = each(self.route) if isinstance(self.route, Scorer) else self.route
+        return batched(sets)
 
 
 def _routes(scorer: Scorer, points: Points) -> _Routes:
     if scorer.moments is not None:
         return _Routes(scorer, None)
-    return _Routes(
-        scorer, polynomial_scorer(scorer.plant, points, scorer.objective is None)
-    )
+    in_h2 = scorer.objective is None
+    return _Routes(scorer, polynomial_scorer(scorer.plant, points, in_h2))
 
 
 def _array_sizes(program: Any) -> Iterator[int]:
@@ -94,7 +92,7 @@ def _accelerator_sizes(scorer: Scorer, like: Points) -> _Sizes:
     fast = order * (states + order + system.D.size)
     general = 2 * order * (states + order)
     if scorer.moments is not None or scorer.objective is not None:
-        part = scorer if scorer.objective or scorer.draws else scorer.moments
+        part = scorer.moments if scorer.objective is scorer.draws is None else scorer
         program = eqx.filter_make_jaxpr(lambda p: part(p))(like)[0]  # pyright: ignore[reportOptionalCall]
         general = max(general, *_array_sizes(program))
     elif resolvent.modes is None and not resolvent.frames:
@@ -143,10 +141,8 @@ def _has_models(scorer: Scorer, points: Points) -> bool:
 
 def _stages(routes: _Routes, sizes: _Sizes) -> list[_Stage]:
     """The routes in the order in which they are tried."""
-    general = _Stage(routes.general, sizes.general)
-    return (
-        [general] if routes.fast is None else [_Stage(routes.fast, sizes.fast), general]
-    )
+    stages = _Stage(routes.fast, sizes.fast), _Stage(routes.general, sizes.general)  # pyright: ignore[reportArgumentType]
+    return [stage for stage in stages if stage.route is not None]
 
 
 def _packed(stage: _Stage, batch: tuple[Points, Bool[Array, " sets"]]) -> Score:
@@ -174,10 +170,8 @@ def score_sets(
     """Score sets that have values, on all devices, or this process's if `local`."""
     if not _has_models(scorer, points):
         return _unscored(scorer, len(points.direct), np)
-    on_cpu = devices.on_cpu()
-    sizes = (
-        _cpu_sizes(scorer) if on_cpu else _accelerator_sizes(scorer, one_set(points))
-    )
+    like = one_set(points)
+    sizes = _cpu_sizes(scorer) if devices.on_cpu() else _accelerator_sizes(scorer, like)
     routes = kept(
         scorer,
         (points.order, has_repeats(points), local),
@@ -196,9 +190,8 @@ def score_sets(
             if (left := score.uncertain.copy()).any():
                 batch = jax.tree.map(lambda x: x[indices[left]], points), left[left]  # noqa: B023
                 found = devices.run(_packed, stage, batch, size, local, stage.effort)
-                for known, fresh in zip(
-                    *map(jax.tree.leaves, (score, found)), strict=True
-                ):
+                fields = jax.tree.leaves(score), jax.tree.leaves(found)
+                for known, fresh in zip(*fields, strict=True):
                     known[left] = fresh
         return score
 
@@ -257,7 +250,7 @@ def _derivative(static: _Static, primals: Any, tangents: Any) -> tuple[Any, Any]
         return jnp.where(good, found, 0.0)
 
     slope = jax.jvp(errors, primals, tangents)[1]
-    still = np.zeros(error.shape, jax.dtypes.float0)
+    still: Any = np.zeros(error.shape, jax.dtypes.float0)
     return score, Score(slope, still, still, jax.tree.map(jnp.zeros_like, score.draws))
 
 
