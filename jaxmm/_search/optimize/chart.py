@@ -29,6 +29,8 @@ POLE_RATE, _WIDEST, _OTHER_STRIDE = 0.25, 0.5, 0.02
 # With `poles`, no point on the axis lies more than this many half-widths above them
 # all. There it would measure little but noise, and have no slope to come back by.
 _REACH = 10.0
+# Points within this many times their least separation count as touching.
+_TIED = 1.5
 
 
 class Chart(eqx.Module):
@@ -101,19 +103,20 @@ class Chart(eqx.Module):
         Noise calls for small steps near a resonance, at which a point far from any
         would take too long to arrive.
         """
-        if (poles := self.poles) is None:
+        if self.poles is None or self.separation is None:
             return steps
-
-        def scaled(side: Side, move: dict, step: dict) -> dict[str, Array]:
-            values = self._values(side, move)
-            distances = jnp.abs(values[:, None] - poles[None]).min(axis=1)
-            widths = distances / jnp.maximum(jnp.abs(values), distances / _WIDEST)
-            return {
-                k: x * (widths if k == "size" else _OTHER_STRIDE)
-                for k, x in step.items()
-            }
-
-        direct, swapped = map(scaled, self._sides(), coordinates, steps)
+        values = jnp.append(*map(self._values, self._sides(), coordinates))
+        distances = jnp.abs(values[:, None] - self.poles[None]).min(axis=1)
+        # A point pushes those that it is kept apart from, so moves no faster than they.
+        tied = jnp.abs(values[:, None] - values[None]) <= _TIED * self.separation
+        distances = jnp.where(tied, distances[None], jnp.inf).min(axis=1)
+        widths = distances / jnp.maximum(jnp.abs(values), distances / _WIDEST)
+        direct, swapped = (
+            {k: x * (sizes if k == "size" else _OTHER_STRIDE) for k, x in step.items()}
+            for step, sizes in zip(
+                steps, jnp.split(widths, [len(steps[0]["size"])]), strict=True
+            )
+        )
         return direct, swapped
 
     def confine(self, coordinates: Coordinates) -> Coordinates:

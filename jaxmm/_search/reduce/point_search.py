@@ -226,6 +226,9 @@ def _designed(problem: Problem, optimum: Candidate, key: PRNGKeyArray) -> Candid
     error in rehearsals on the reference."""
     method, objective, model = problem.method, problem.objective, optimum.model
     starts = _drawn(problem, optimum, method.separation, _DESIGN_STARTS)
+    if (lines := starts.direct_directions) is not None:  # for amplitudes of 1
+        lines = np.asarray(lines) / np.linalg.norm(lines, axis=-1, keepdims=True)
+        starts = Points(starts.direct, starts.swapped, lines, starts.swapped_directions)
     charts = make_charts(
         model,
         starts,
