@@ -33,6 +33,9 @@ MEASURED: dict[str, Source] = {
     "filter_states": "filter",
     "outputs": "output",
 }
+# Odd numbers that scatter a stream's count over both words of a key, so that the
+# streams of neighbouring seeds do not meet.
+_SCATTER = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
 
 
 class Noise(eqx.Module):
@@ -152,11 +155,17 @@ def further_keys(
     """Keys that follow from this one, an array of this shape for each `number`.
 
     Those for different purposes or numbers are unrelated, and so are any that a user
-    splits off. The key is masked with fixed random words, which compiles nothing.
+    splits off. They are made on the host, unless the key is traced.
     """
     seeds = ([k, *purpose.encode()] for k in np.ravel(number))
     masks = [np.random.default_rng(x).integers(2**32, size=(*shape, 2)) for x in seeds]
     masks = np.reshape(masks, (*np.shape(number), *shape, 2)).astype(np.uint32)
+    return _masked(key, masks)
+
+
+def _masked(key: PRNGKeyArray, masks: AnyArray) -> PRNGKeyArray:
+    """A key for each pair of words. Threefry's streams are unrelated for any two keys,
+    and `fold_in` would take as long to compile as a dozen other kernels."""
     words = jax.random.key_data(key)
     words = namespace(words).asarray(words)[:2].reshape(*[1] * (masks.ndim - 1), 2)
     return jax.random.wrap_key_data(words ^ masks, impl="threefry2x32")
@@ -169,8 +178,8 @@ class Run(NamedTuple):
     number: int | AnyArray = 0
 
     def stream(self, place: int | AnyArray) -> PRNGKeyArray:
-        # A single fold, since each compiles for as long as a dozen other kernels.
-        return jax.random.fold_in(self.key, (MAX_CHANNELS + 1) * place + self.number)
+        count = jnp.asarray((MAX_CHANNELS + 1) * place + self.number + 1)
+        return _masked(self.key, count.astype(jnp.uint32) * _SCATTER)
 
 
 def held_page(

@@ -7,6 +7,7 @@ none, and the user's configuration is never touched.
 
 import enum
 import functools
+import os
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -53,8 +54,12 @@ def compiler_options(effort: Effort) -> dict[str, bool | int]:
         "0.10."
     ):
         return {}
-    level = {"xla_backend_optimization_level": int(effort)}
-    return {"xla_cpu_use_fusion_emitters": False} | level
+    return {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": int(effort),
+        # XLA's own 32 parts each have a cost, which few cores do not repay.
+        "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
+    }
 
 
 def outermost(

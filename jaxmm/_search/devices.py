@@ -1,6 +1,8 @@
 """Run one function over a batch, on every device of every process."""
 
+import contextlib
 import functools
+import gc
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -26,13 +28,26 @@ _compiled: set[Hashable] = set()
 _jitted = functools.cache(outermost)
 
 
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so collecting only slows it."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _on_one_device(kernel: _Kernel, shared: PyTree, batch: PyTree) -> PyTree:
     """A new program is first run by one thread alone, so that it compiles only once."""
     leaves, structure = jax.tree.flatten((shared, batch))
     key = kernel, structure, tuple(getattr(leaf, "shape", None) for leaf in leaves)
     with _COMPILING:
         if key not in _compiled:
-            outputs = kernel(shared, batch)
+            with _without_collections():
+                outputs = kernel(shared, batch)
             _compiled.add(key)
             return outputs
     return kernel(shared, batch)

@@ -91,8 +91,9 @@ def filter_response(
     resonant = (gaps.real**2 + gaps.imag**2) * times[-1] ** 2 < _RESONANT**2
     steady, growing = gains * reciprocal(gaps, resonant), jnp.where(resonant, gains, 0)
     t = times[:, None]
-    terms = [jnp.sum(growing * (-gaps) ** k, axis=1)[None] for k in range(3)]
-    series = t * (terms[0] + t / 2 * (terms[1] + t / 3 * terms[2]))
-    free = phasors(swapped.values, times) * (steady.sum(axis=1)[None] + series)
+    parts = jnp.stack([steady, growing, -gaps * growing, gaps * gaps * growing])
+    sums = parts.sum(axis=2)[:, None]
+    series = sums[0] + t * (sums[1] + t / 2 * (sums[2] + t / 3 * sums[3]))
+    free = phasors(swapped.values, times) * series
     forcing = direct.pattern.with_conjugates(phasors(direct.values, times))
     return free - forcing @ steady.T

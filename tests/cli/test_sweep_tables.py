@@ -102,6 +102,7 @@ def test_a_table_is_for_one_experiment(capsys):
 
 @pytest.mark.slow
 def test_a_table_from_other_draws_of_the_noise_resumes_with_a_warning(capsys):
+    jaxmm.save("plant.mat", oracles.random_plant(3))
     line = [
         *ON_PLANT.split(),
         "--method",

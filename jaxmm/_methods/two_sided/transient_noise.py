@@ -19,7 +19,7 @@ from ..._core.noise import Noise, is_silent
 from ..._references.step_response import OutputNoise, on_host
 from .timing import Schedule, hold_of
 
-# The experiments fold lower numbers than this into the key.
+# What is folded into the experiments' key for the transient's own.
 _TRANSIENT_RUN = 2**31 - 1
 # The mean square of a tone of amplitude 1.
 _TONE = 0.5
