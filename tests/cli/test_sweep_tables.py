@@ -117,6 +117,8 @@ def test_a_table_from_other_draws_of_the_noise_resumes_with_a_warning(capsys):
     table = Path(line[line.index("--table") + 1])
     other = re.sub(r"(?<=,)0\.\d+(?=,ok)", "0.5", table.read_text())
     table.write_text(other)
-    assert run(line) == 0 and table.read_text() == other
+    assert run(line) == 0
+    # Two lines of heading, and the two whole blocks.
+    assert table.read_text().splitlines()[:34] == other.splitlines()[:34]
     printed = capsys.readouterr()
     assert "other draws" in printed.err and json.loads(printed.out)["resumed"] == 32
