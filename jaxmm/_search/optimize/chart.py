@@ -105,7 +105,7 @@ class Chart(eqx.Module):
         """
         if self.poles is None or self.separation is None:
             return steps
-        values = jnp.append(*map(self._values, self._sides(), coordinates))
+        values = jnp.concatenate(list(map(self._values, self._sides(), coordinates)))
         distances = jnp.abs(values[:, None] - self.poles[None]).min(axis=1)
         # A point pushes those that it is kept apart from, so moves no faster than they.
         tied = jnp.abs(values[:, None] - values[None]) <= _TIED * self.separation
