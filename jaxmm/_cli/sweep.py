@@ -58,6 +58,9 @@ _STRETCH = 256
 # A table of drawn sets is resumed if this many of its best get the same errors again,
 # to within what rounding can change between releases and machines.
 _RESCORED, _RESCORED_RTOL, _RESCORED_ATOL = 32, 1e-5, 1e-11
+# This starts the fingerprint of the two experiments under noise. Raise its number
+# whenever a seed comes to draw other noise. The first version had no mark.
+_NOISE_VERSION = "noise 2 "
 
 
 class _Sets(NamedTuple):
@@ -150,6 +153,13 @@ def _job_fingerprint(
     return digest if arguments.points is not None else "draw " + digest
 
 
+def _table_for(job: str, arguments: argparse.Namespace) -> SweepTable:
+    """The table in --table, for the job with this fingerprint."""
+    if arguments.method == "two-sided" and arguments.noise is not None:
+        return SweepTable(arguments.table, _NOISE_VERSION + job, former_job=job)
+    return SweepTable(arguments.table, job)
+
+
 def _picked(sets: _Sets, indices: np.ndarray) -> "jaxmm.Points":
     """The sets with these indices, in this order, without holding the others."""
     unique, places = np.unique(indices, return_inverse=True)
@@ -164,31 +174,35 @@ def _resume(
     scorer: Scorer, sets: _Sets, table: SweepTable, arguments: argparse.Namespace
 ) -> tuple[np.ndarray, np.ndarray]:
     """The errors and statuses that the table already holds."""
+    drawn = arguments.points is None
 
     def confirm(errors: np.ndarray) -> bool:
         """Whether the best sets on file get the same errors again, up to rounding."""
         if len(errors) > sets.total:
             return False
+        if not drawn:
+            return True  # The fingerprint holds the sets themselves.
         best = np.argsort(errors)[:_RESCORED]
         again = score_sets(scorer, _picked(sets, best), local=True).error
         return np.allclose(
             again, errors[best], rtol=_RESCORED_RTOL, atol=_RESCORED_ATOL
         )
 
-    def accept_other_noise(errors: np.ndarray) -> bool:
-        if len(errors) <= sets.total and not confirm(errors):
-            warn(
-                "The errors on file are for other draws of the noise, as an earlier "
-                "release made them for this seed. They are kept, but a saved model is "
-                "from a new draw. Give another --table to score every set again."
-            )
-        return len(errors) <= sets.total
-
-    if scorer.moments is not None and arguments.noise is not None:
-        return table.resume(_BLOCK, accept_other_noise)
-    drawn = arguments.points is None
     by_points = drawn and not _further_settings(arguments)
-    return table.resume(_BLOCK, confirm if drawn else None, by_points=by_points)
+    errors, statuses = table.resume(_BLOCK, confirm, by_points=by_points)
+    if len(errors) > sets.total:
+        raise InputError(
+            f"{table.path} has more rows than this sweep has sets. Give another file "
+            "name, or delete the file."
+        )
+    if table.is_former:
+        warn(
+            "The errors on file are for other draws of the noise, as an earlier "
+            f"release made them for this seed. Those of {counted(len(errors), 'set')} "
+            "are kept, but the other sets and a saved model get a new draw. Give "
+            "another --table to score every set again."
+        )
+    return errors, statuses
 
 
 def _score(
@@ -240,7 +254,7 @@ def run(arguments: argparse.Namespace) -> None:
             table, on_file = None, (np.zeros(0), np.zeros(0, np.int8))
             if arguments.table is not None:
                 job = _job_fingerprint(plant, sets, objective, arguments)
-                table = SweepTable(arguments.table, job)
+                table = _table_for(job, arguments)
                 on_file = _resume(scorer, sets, table, arguments)
             errors, statuses = _score(scorer, sets, table, on_file, progress)
     best = best_sets(errors, _BEST_LISTED)

@@ -38,17 +38,24 @@ class SweepTable:
     """A CSV file with a row for each finished set, numbered from 1.
 
     Its first line holds the fingerprint of the plant, the sets and the method.
+
+    Args:
+        path: The file.
+        job: The fingerprint of this sweep.
+        former_job: The one that an earlier release gave it, if its errors have changed
+            since. `resume` takes such a table as it is, and sets `is_former`.
     """
 
-    def __init__(self, path: PathLike, job: str) -> None:
+    def __init__(self, path: PathLike, job: str, former_job: str | None = None) -> None:
         self.path: Path = check_writable(path)
-        self._head = _TITLE + job.encode() + b"\n" + _COLUMNS
-        self._rows, self._length = 0, 0
+        self._head = _head_for(job)
+        self._former_head = None if former_job is None else _head_for(former_job)
+        self._rows, self._length, self.is_former = 0, 0, False
 
     def resume(
         self,
         block: int,
-        confirm: Callable[[np.ndarray], bool] | None = None,
+        confirm: Callable[[np.ndarray], bool] = lambda errors: True,
         by_points: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The errors and statuses of the whole blocks on file, which is not changed.
@@ -61,11 +68,11 @@ class SweepTable:
         if self.path.exists() and self.path.stat().st_size:
             with reading(self.path), open(self.path, "rb") as stream:
                 head = stream.readline(len(self._head)) + stream.read(len(_COLUMNS))
-                if head != self._head and not (
-                    by_points and _BY_POINTS.fullmatch(head)
-                ):
+                self.is_former = head == self._former_head
+                known = head == self._head or self.is_former
+                if not known and not (by_points and _BY_POINTS.fullmatch(head)):
                     raise _foreign_error(head)
-                self._length = length = len(head)
+                length = len(head)
                 # A kill may have cut the last line short.
                 for line in filter(lambda line: line.endswith(b"\n"), stream):
                     error, status = _parse(line, len(errors) + 1)
@@ -74,7 +81,7 @@ class SweepTable:
                     length += len(line)
                     if len(errors) % block == 0:
                         self._rows, self._length = len(errors), length
-                if errors and confirm and not confirm(np.array(errors)):
+                if errors and not self.is_former and not confirm(np.array(errors)):
                     raise _foreign_error(head)
         return np.array(errors[: self._rows]), np.array(statuses[: self._rows], np.int8)
 
@@ -99,6 +106,10 @@ class SweepTable:
                 "and run the same command again to resume."
             ) from None
         self._rows, self._length = self._rows + len(errors), self._length + len(text)
+
+
+def _head_for(job: str) -> bytes:
+    return _TITLE + job.encode() + b"\n" + _COLUMNS
 
 
 def _foreign_error(head: bytes) -> InputError:

@@ -1,7 +1,6 @@
 """A table resumes wherever it holds this very sweep, whichever release wrote it."""
 
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -101,24 +100,21 @@ def test_a_table_is_for_one_experiment(capsys):
 
 
 @pytest.mark.slow
-def test_a_table_from_other_draws_of_the_noise_resumes_with_a_warning(capsys):
-    jaxmm.save("plant.mat", oracles.random_plant(3))
-    line = [
-        *ON_PLANT.split(),
-        "--method",
-        "two-sided",
-        "--window",
-        "30",
-        "--noise",
-        "60",
-    ]
-    assert run(line) == 0 == run(line)
-    assert "other draws" not in capsys.readouterr().err
-    table = Path(line[line.index("--table") + 1])
-    other = re.sub(r"(?<=,)0\.\d+(?=,ok)", "0.5", table.read_text())
-    table.write_text(other)
+def test_only_the_release_s_own_noisy_table_resumes_with_other_errors(capsys):
+    A, C = -np.diag([1.0, 2, 4, 8]), [[1.0, -2, 3, 1]]
+    scipy.io.savemat("plant.mat", dict(A=A, B=np.ones((4, 1)), C=C))
+    line = f"{ON_PLANT} --method two-sided --window 30 --noise 60".split()
+    table = Path(shutil.copy(FIXTURES / "noisy_sweep.csv", "table.csv"))
+    old = table.read_text().splitlines()
+    assert run([*line, "--seed", "6"]) == 2
     assert run(line) == 0
     # Two lines of heading, and the two whole blocks.
-    assert table.read_text().splitlines()[:34] == other.splitlines()[:34]
+    assert table.read_text().splitlines()[:34] == old[:34]
     printed = capsys.readouterr()
     assert "other draws" in printed.err and json.loads(printed.out)["resumed"] == 32
+    table.unlink()
+    assert run(line) == 0 == run(line)
+    assert "other draws" not in capsys.readouterr().err
+    head = table.read_text().splitlines()[0]
+    table.write_text("\n".join([head, *old[1:], ""]))
+    assert run(line) == 2
