@@ -95,6 +95,7 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--u0", metavar="LIST", type=_numbers, help=level)
     add("--run", action="store_true", help="run FILE, an FMU, with samples --dt apart")
     add("--timeout", metavar="T", type=float, help="the seconds that one run may take")
+    add("--rtol", metavar="E", type=float, help="the tolerance of the FMU's solver")
     add("--seed", metavar="N", type=int, default=0, help="the random seed (default 0)")
     add("--distributed", action="store_true", help="join the job's other processes")
 

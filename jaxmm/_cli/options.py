@@ -46,10 +46,11 @@ def load_plant(
             )
     if arguments.run:
         return _fmu(arguments), _experiment(arguments)
-    if arguments.timeout is not None:
-        raise InputError(
-            "--timeout limits a run of an FMU. Add --run, or leave it out."
-        )
+    for name in ("timeout", "rtol"):
+        if getattr(arguments, name) is not None:
+            raise InputError(
+                f"--{name} is for the runs of an FMU. Add --run, or leave it out."
+            )
     plant = jaxmm.load(
         arguments.file,
         inputs=arguments.inputs,
@@ -112,6 +113,7 @@ def _fmu(arguments: argparse.Namespace) -> "jaxmm.BlackBox":
         inputs=arguments.inputs,
         outputs=arguments.outputs,
         u0=None if arguments.u0 is None else np.squeeze(arguments.u0),
+        rtol=arguments.rtol,
         timeout=arguments.timeout,
         discrete=arguments.discrete,
     )

@@ -18,3 +18,8 @@ def kept(owner: object, key: Hashable, build: Callable[[], _Value]) -> _Value:
     if key not in values:
         values[key] = build()
     return values[key]
+
+
+def forget(owner: object) -> None:
+    """Drop all that is kept for an object, because it has changed."""
+    _KEPT.get(id(owner), {}).clear()

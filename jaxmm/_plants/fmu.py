@@ -3,7 +3,6 @@
 FMPy has no static types, so neither have its objects here.
 """
 
-import collections
 import os
 import shutil
 import weakref
@@ -13,21 +12,29 @@ from typing import Any
 
 import numpy as np
 
+from .._core.checks import as_positive
 from .._core.errors import InputError
 from .._core.extras import optional_library
+from . import fmu_feedthrough as feedthrough
+from .fmu_child import Job
+from .fmu_process import Readings, run_job
 
 _REAL = "Real", "Float32", "Float64"
-# The relative tolerance for the solver of a model-exchange FMU, which a co-simulation
-# takes as a hint. The usual 1e-4 to 1e-6 would be a large part of a small response.
+# The default relative tolerance of the solver. The usual 1e-4 to 1e-6 would be a large
+# part of a small response.
 _TOLERANCE = 1e-10
 # A count of steps that is this near a whole number is one, but for rounding.
 _ROUNDING = 1e-6
-# How many names a message lists, and how many of the FMU's own last messages.
-_LISTED, _LOGGED = 12, 3
+# How many names a message lists.
+_LISTED = 12
 
 
 class Fmu:
-    """The chosen inputs and outputs of an FMU. Each call makes a new instance of it."""
+    """The chosen inputs and outputs of an FMU. Each run has a process of its own.
+
+    Attributes:
+        notes: What was assumed. A run may add to them.
+    """
 
     def __init__(
         self,
@@ -36,6 +43,7 @@ class Fmu:
         inputs: object,
         outputs: object,
         parameters: dict[str, Any],
+        rtol: float | None = None,
     ) -> None:
         self._fmpy = optional_library("fmpy", "FMPy", "fmu", "Running an FMU")
         self._path, self._dt = Path(path).expanduser(), dt
@@ -53,16 +61,27 @@ class Fmu:
         self.inputs = _choose(inputs, real_inputs, allowed=real_inputs, side="input")
         self.outputs = _choose(outputs, real_outputs, allowed=list(real), side="output")
         levels = {
-            name: parameters.get(name, _start(x))
+            name: parameters.get(name, x.start)
             for name, x in variables.items()
-            if x.causality == "input" and x.type != "String" and not x.dimensions
+            if x.causality == "input"
         }
-        self.starts = [levels.pop(name) for name in self.inputs]
-        self._fixed, self._parameters = levels, parameters
-        fixed = _listing([f"{name} = {value:g}" for name, value in levels.items()])
-        self.notes = (f"The FMU's other inputs are held: {fixed}.",) if levels else ()
-        self._check_step()
+        self.starts = [_as_level(name, levels.pop(name)) for name in self.inputs]
+        self.notes: tuple[str, ...] = ()
+        if held := [_held(variables[name], value) for name, value in levels.items()]:
+            self._note(f"The FMU's other inputs are held: {_listing(held)}.")
+        self._parameters, self._rtol = parameters, self._tolerance(rtol)
+        self._fixed_step, self._substeps = self._stepping()
+        self._can_vary = not self._fixed_step and getattr(
+            description.coSimulation, "canHandleVariableCommunicationStepSize", False
+        )
+        self._allowed, self._listed = feedthrough.dependencies(
+            description, self.inputs, self.outputs
+        )
         self._folder: str | None = None
+
+    def _note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes += (sentence,)
 
     def _read_description(self) -> Any:
         path, fmpy = self._path, self._fmpy
@@ -88,15 +107,47 @@ class Fmu:
             )
         return description
 
-    def _check_step(self) -> None:
-        """Refuse a dt that an FMU with a fixed step would round in silence."""
-        own = getattr(self._description.coSimulation, "fixedInternalStepSize", None)
-        ratio = self._dt / float(own) if own else 1.0
-        if abs(ratio - round(ratio)) > _ROUNDING * ratio:
+    def _tolerance(self, rtol: float | None) -> float:
+        if rtol is None:
+            return _TOLERANCE
+        if (rtol := as_positive(rtol, "rtol")) >= 1:
+            raise InputError(f"rtol is {rtol:g}. Give a number below 1, such as 1e-6.")
+        description = self._description
+        if description.fmiVersion == "1.0" and description.coSimulation is not None:
             raise InputError(
-                f"The FMU steps by {float(own or 0):g} s, and dt is {self._dt:g}. Give "
-                "a whole multiple of its step."
+                "A co-simulation FMU of FMI 1 takes no tolerance. Leave rtol out, and "
+                "set the tolerance when you export it."
             )
+        return rtol
+
+    def _stepping(self) -> tuple[bool, int]:
+        """Whether the FMU has a fixed step, and its communication steps in each dt.
+
+        A dt that it would round in silence is refused. FMI 2 has no attribute for a
+        fixed step, so the default step is taken for one where steps cannot vary.
+        """
+        interface = self._description.coSimulation
+        default = getattr(self._description.defaultExperiment, "stepSize", None)
+        internal = getattr(interface, "fixedInternalStepSize", None)
+        own = float(internal or default or 0)
+        if interface is None or not own > 0:
+            return False, 1
+        count = round(self._dt / own)
+        fits = abs(self._dt / own - count) <= _ROUNDING * count
+        if not internal and interface.canHandleVariableCommunicationStepSize:
+            if not fits:
+                self._note(
+                    f"The FMU's default step is {own:g} s, and it is run by steps of "
+                    f"{self._dt:g} s. If its solver has that step fixed, give a whole "
+                    "multiple of it as dt."
+                )
+            return False, 1
+        if not fits:
+            raise InputError(
+                f"The FMU steps by {own:g} s, and dt is {self._dt:g}. Give a whole "
+                "multiple of its step."
+            )
+        return True, 1 if internal else count
 
     def _unpacked(self) -> str:
         if self._folder is None and not self._path.is_dir():
@@ -104,59 +155,103 @@ class Fmu:
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         return self._folder or str(self._path.resolve())
 
-    def _input_table(self, u: np.ndarray) -> np.ndarray:
-        """The input as FMPy takes it, with time in the first field."""
-        times = self._dt * np.arange(len(u))
-        if self._description.coSimulation is None:
-            # Its solver sees a change only at an event: a time that is given twice.
-            changes = np.flatnonzero(np.diff(u, axis=0).any(axis=1)) + 1
-            times = np.insert(times, changes, times[changes])
-            u = np.insert(u, changes, u[changes - 1], axis=0)
-        columns = {"(time)": times} | dict(zip(self.inputs, u.T, strict=True))
-        table = np.zeros(len(u), [(name, float) for name in columns | self._fixed])
-        for name, values in (columns | self._fixed).items():
-            table[name] = values
-        return table
+    def _run(
+        self, start: np.ndarray, times: np.ndarray, u: np.ndarray, timeout: float | None
+    ) -> Readings:
+        job = Job(
+            folder=self._unpacked(),
+            inputs=self.inputs,
+            outputs=self.outputs,
+            parameters=self._parameters,
+            rtol=self._rtol,
+            start=start,
+            times=times,
+            u=u,
+            substeps=self._substeps,
+        )
+        return run_job(job, timeout)
 
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        log: collections.deque[str] = collections.deque(maxlen=_LOGGED)
-        working_folder = os.getcwd()
-        try:
-            found = self._fmpy.simulate_fmu(
-                self._unpacked(),
-                model_description=self._description,
-                start_time=0.0,
-                stop_time=self._dt * (len(u) - 1),
-                output_interval=self._dt,
-                relative_tolerance=_TOLERANCE,
-                record_events=False,
-                start_values=dict(self._parameters),
-                input=self._input_table(u),
-                output=self.outputs,
-                logger=lambda *entry: log.append(entry[-1].decode(errors="replace")),
-                remote_platform=None,
+    def __call__(self, u: np.ndarray, timeout: float | None = None) -> np.ndarray:
+        """The outputs at the samples. After `timeout` seconds, raise `TimeoutError`."""
+        u = np.asarray(u, float).reshape(len(u), len(self.inputs))
+        times, held = self._dt * np.arange(len(u)), u
+        moves = feedthrough.probing_moves(u[-1], u, self._allowed)
+        is_late = self._description.coSimulation is not None and len(moves) > 0
+        if is_late and self._can_vary:
+            # After the last sample, short steps disturb none, and find the states near
+            # the operating point.
+            short_times, probe = self._short_steps(u[-1], moves)
+            times = np.concatenate([times[:-1], times[-1] + short_times])
+            held = np.vstack([u[:-1], probe])
+        readings, reason = self._run(u[0], times, held, timeout)
+        if len(readings) < len(u):
+            where = f"at {times[len(readings) - 1]:g} s" if len(readings) else "at once"
+            raise RuntimeError(f"The FMU stopped {where}. {reason}")
+        y, after = readings[: len(u)], readings[len(u) :]
+        if not is_late or not np.isfinite(y).all():
+            return y
+        if (D := feedthrough.from_short_steps(after, moves, y)) is None:
+            D = self._feedthrough_at_start(u, y, timeout)
+        return y + np.diff(u, axis=0, prepend=u[:1]) @ (D * self._allowed).T
+
+    def _short_steps(
+        self, level: np.ndarray, moves: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The times from 0 and the inputs of the steps that show the feedthrough."""
+        u = np.vstack([feedthrough.short_step_inputs(level, moves), level])
+        return self._dt * feedthrough.SHORT_STEP * np.arange(len(u)), u
+
+    def _feedthrough_at_start(
+        self, u: np.ndarray, y: np.ndarray, timeout: float | None
+    ) -> np.ndarray:
+        """D at the FMU's initial state, by further instances. It is 0 if they fail."""
+        level, D = u[0], None
+        moves = feedthrough.probing_moves(level, u, self._allowed)
+
+        def first_step(start: np.ndarray) -> np.ndarray:
+            times = np.array([0.0, self._dt])
+            return self._run(start, times, np.array([level, level]), timeout).y
+
+        if not self._can_vary and not self._fixed_step:
+            readings = self._run(level, *self._short_steps(level, moves), timeout).y
+            D = feedthrough.from_short_steps(readings[1:], moves, y)
+        if D is None:
+            D = feedthrough.from_initializations(first_step, level, moves)
+        if D is None:
+            D = np.zeros(self._allowed.shape)
+        if np.any(D * self._allowed):
+            self._note(
+                "The FMU takes no short step within a run, so its feedthrough is "
+                "measured at its initial state, and taken to stay the same."
             )
-        except Exception as error:
-            # If the FMU's code does not load, FMPy stays in the folder that holds it.
-            os.chdir(working_folder)
-            raise RuntimeError(" ".join([str(error), *log])) from error
-        # An FMU that can vary its step is also sampled at changes of a discrete input.
-        steps = found["time"] / self._dt
-        found = found[np.abs(steps - np.round(steps)) < _ROUNDING]
-        if len(found) < len(u):
-            raise RuntimeError(
-                " ".join([f"The FMU stopped at {found['time'][-1]:g} s.", *log])
+        if np.any(self._listed & (D == 0) & moves.any(axis=0)):
+            self._note(
+                "The FMU's model structure lists a feedthrough that did not show at "
+                "its initial state. If there is one, the model has it a sample late."
             )
-        return np.column_stack([found[name] for name in self.outputs])
+        return D
 
 
 def _is_real_scalar(variable: Any) -> bool:
-    return variable.type in _REAL and not variable.dimensions
+    """Whether it is one real number, which no clock has to tick for."""
+    return variable.type in _REAL and not variable.dimensions and not variable.clocks
 
 
-def _start(variable: Any) -> float:
-    start = variable.start or "0"
-    return float({"true": "1", "false": "0"}.get(start, start))
+def _as_level(name: str, start: Any) -> float:
+    try:
+        return float(start or 0)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The start value of the input {name} is {start!r}. Give a number."
+        ) from None
+
+
+def _held(variable: Any, value: Any) -> str:
+    """An input that jaxmm does not set, with its value if that is a real number."""
+    if not _is_real_scalar(variable):
+        is_plain = value is not None and variable.type not in ("String", "Binary")
+        return f"{variable.name} = {value}" if is_plain else variable.name
+    return f"{variable.name} = {_as_level(variable.name, value):g}"
 
 
 def _listing(names: Sequence[str]) -> str:

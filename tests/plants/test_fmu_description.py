@@ -42,6 +42,7 @@ def test_a_comma_between_brackets_is_part_of_a_name(build):
         ({"ports": {"u": "input"}}, {}, "output ports, or name its variables"),
         ({"ports": {"y": "output"}}, {}, "with input ports$"),
         ({}, {"outputs": [1, "T[1,2]"]}, "chosen twice"),
+        ({}, {"rtol": 1}, "below 1"),
         (
             {"ports": {f"u{k}": "input" for k in range(15)}},
             {"inputs": "v"},
@@ -61,6 +62,13 @@ def test_a_missing_file_and_code_that_does_not_load(build, tmp_path):
     with pytest.raises(RuntimeError, match="Failed to load"):
         jaxmm.BlackBox.from_fmu(build(), 0.1).run(np.zeros((3, 1)))
     assert os.getcwd() == folder
+
+
+def test_a_setting_that_the_fmu_was_built_for_stays(build):
+    box = jaxmm.BlackBox.from_fmu(build(), 0.1)
+    for name, value in (("dt", 0.2), ("hold", "linear"), ("inputs", 2)):
+        with pytest.raises(jaxmm.InputError, match="Make a new BlackBox"):
+            setattr(box, name, value)
 
 
 def test_a_step_that_the_fmu_would_round_is_refused(tmp_path):

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from ..._core import limits
 from ..._core.errors import InputError, ReductionError
 from ..._plants.black_box import BlackBox
+from ..._plants.fmu import Fmu
 
 # The seconds after which a run is announced. A quick simulator thus prints nothing.
 _SLOW = 1.0
@@ -46,9 +47,10 @@ class Runner:
             notice.cancel()
         self._spent += time.perf_counter() - started
         if not outcome.done():
+            fate = "stopped" if isinstance(box.run, Fmu) else "abandoned"
             raise ReductionError(
                 f"{title} did not end within the timeout of {box.timeout:g} s, and is "
-                "abandoned. Give a longer timeout, or a longer dt for fewer samples."
+                f"{fate}. Give a longer timeout, or a longer dt for fewer samples."
             )
         if (error := outcome.exception()) is not None:
             raise FailedRun(
@@ -93,7 +95,15 @@ def _outcome(box: BlackBox, u: np.ndarray) -> Future[object]:
         except (Exception, SystemExit) as error:  # the user's code may raise anything
             outcome.set_exception(error)
 
-    if box.timeout is None:
+    if isinstance(call, Fmu):  # It runs in a process of its own, which can be ended.
+        try:
+            outcome.set_result(call(u, box.timeout))
+        except TimeoutError:
+            pass
+        except Exception as error:  # FMPy raises the base class
+            outcome.set_exception(error)
+        box.notes = tuple(dict.fromkeys(box.notes + call.notes))
+    elif box.timeout is None:
         work()
     else:  # as a daemon, so that a hung run does not keep Python from exiting
         threading.Thread(target=work, daemon=True).start()

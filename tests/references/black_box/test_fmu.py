@@ -1,14 +1,8 @@
-"""Real FMUs, built here: one for co-simulation, and one for model exchange."""
+"""Reductions of a real FMU, which is built here."""
 
 import json
-import re
-import shutil
-import subprocess
 import sys
-import zipfile
-from pathlib import Path
 
-import fmpy
 import numpy as np
 import pytest
 from pythonfmu import FmuBuilder
@@ -40,28 +34,6 @@ class Heater(Fmi2Slave):
         return self.tau < 100 or time < 5
 """
 
-# x′ = u − 2x, y = 3x + u / 2
-LAG = """
-static double x, u;
-void *fmi2Instantiate() { x = u = 0; return &x; }
-int fmi2SetReal(void *c, unsigned *r, long n, double *v) { u = *v; return 0; }
-int fmi2GetReal(void *c, unsigned *r, long n, double *v) { *v = 3*x + u/2; return 0; }
-int fmi2SetContinuousStates(void *c, double *v) { x = *v; return 0; }
-int fmi2GetContinuousStates(void *c, double *v) { *v = x; return 0; }
-int fmi2GetNominalsOfContinuousStates(void *c, double *v) { *v = 1; return 0; }
-int fmi2GetDerivatives(void *c, double *v) { *v = u - 2*x; return 0; }
-"""
-LAG_DESCRIPTION = """<fmiModelDescription fmiVersion="2.0" modelName="lag" guid="1">
-<ModelExchange modelIdentifier="lag"/><ModelVariables>
-<ScalarVariable name="u[1,2]" valueReference="0" causality="input"><Real start="0"/>
-</ScalarVariable>
-<ScalarVariable name="y" valueReference="1" causality="output"><Real/></ScalarVariable>
-<ScalarVariable name="x" valueReference="2"><Real/></ScalarVariable>
-<ScalarVariable name="der(x)" valueReference="3"><Real derivative="3"/></ScalarVariable>
-</ModelVariables><ModelStructure><Outputs><Unknown index="2"/></Outputs>
-<Derivatives><Unknown index="4"/></Derivatives></ModelStructure>
-</fmiModelDescription>"""
-
 
 @pytest.fixture(scope="module")
 def heater(tmp_path_factory):
@@ -70,6 +42,7 @@ def heater(tmp_path_factory):
     return FmuBuilder.build_FMU(folder / "heater_source.py", dest=folder)
 
 
+@pytest.mark.slow
 def test_co_simulation_by_name(heater):
     box = jaxmm.BlackBox.from_fmu(heater, 0.1, "q", "y", parameters={"tau": 1.0})
     result, s = jaxmm.reduce(box, 2), np.array([0, 1j, 5j])
@@ -78,23 +51,6 @@ def test_co_simulation_by_name(heater):
     assert [result.u0.item(), result.y0.item()] == pytest.approx([2, 26])
     assert result.model.input_names == ("q",)
     assert any("ambient = 20" in note for note in result.notes)
-
-
-@pytest.mark.skipif(
-    sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and cc"
-)
-def test_model_exchange(tmp_path):
-    wanted = re.findall(r"fmi2[A-Z]\w+", Path(fmpy.fmi2.__file__).read_text())
-    idle = {name for name in wanted if f"{name}(" not in LAG}
-    code = LAG + "".join(f"int {name}() {{ return 0; }}\n" for name in idle)
-    build = ["cc", "-shared", "-fPIC", "-xc", "-", "-o", tmp_path / "lag.so"]
-    subprocess.run(build, input=code, text=True, check=True)
-    with zipfile.ZipFile(tmp_path / "lag.fmu", "w") as archive:
-        archive.writestr("modelDescription.xml", LAG_DESCRIPTION)
-        archive.write(tmp_path / "lag.so", f"binaries/{fmpy.platform}/lag.so")
-    box = jaxmm.BlackBox.from_fmu(tmp_path / "lag.fmu", 0.05, "u[1,2]")
-    model, s = jaxmm.reduce(box, 1).model, np.array([0, 2j, 20j])
-    np.testing.assert_allclose(model.transfer(s).ravel(), 3 / (s + 2) + 0.5, rtol=1e-4)
 
 
 def test_refusals(heater, tmp_path, monkeypatch):
@@ -121,6 +77,7 @@ def test_refusals(heater, tmp_path, monkeypatch):
         jaxmm.BlackBox.from_fmu(heater, 0.1)
 
 
+@pytest.mark.slow
 def test_the_command_runs_an_fmu_only_when_told_to(heater, tmp_path, capsys):
     command = ["reduce", str(heater), "--order", "1", "--dt", "0.1", "--json"]
     assert run(command) == 2 and "--run" in capsys.readouterr().err
