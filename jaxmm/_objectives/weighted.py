@@ -127,7 +127,16 @@ class WeightedError(BoundObjective):
                 f"The data fix the plant to {misfit:.1g} of its whole norm. This "
                 f"objective looks at a weak part, so the error could reach {most:.1g}.",
             )
+        if reference.data.deviation(np.zeros(1)) is not None:
+            replayed = measure.norms(self._replayed, measure.counted())[0]
+            error = max(error, float(np.hypot(self.distance(model), replayed)))
         return Appraisal(error, notes, by_channel(measure, reference, model))
+
+    def _replayed(self, frequencies: AnyArray) -> AnyArray:
+        """The weighted gain of the reference's error in a replay, as one curve."""
+        measure = self.measure
+        miss = cast(np.ndarray, self.reference.data.deviation(np.asarray(frequencies)))
+        return measure.gains(measure.at(frequencies)[0](miss) / measure.scale)[:, None]
 
     def _deviation(self, frequencies: AnyArray) -> AnyArray:
         """The weighted gain of the plant's own matrices less the reference."""

@@ -116,6 +116,11 @@ class Data:
         """The plant's exact values, to within `tolerance` if that can be had."""
         return None
 
+    def deviation(self, frequencies: np.ndarray) -> np.ndarray | None:
+        """How far a replay proves each channel of the reference to be off, at warped
+        frequencies. None if there was no such run."""
+        return None
+
     def traced_error(self, model: StateSpace) -> Float[Array, ""] | None:
         """The H2 error straight from traced data, of which no model can be fitted."""
         return None
