@@ -4,9 +4,10 @@ A process draws only the random sets that it is scoring, so they need not fit in
 """
 
 import argparse
+import contextlib
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from .._core.checks import as_count
 from .._core.errors import InputError, ReductionError, warn
 from .._core.points import as_batch
 from .._core.statespace import with_metadata
+from .._io.locking import locked
 from .._io.sweep_table import SweepTable, fingerprint
 from .._methods.bound import BoundMethod
 from .._methods.method import bind
@@ -153,6 +155,24 @@ def _job_fingerprint(
     return digest if arguments.points is not None else "draw " + digest
 
 
+@contextlib.contextmanager
+def _claiming(table: str | None) -> Iterator[None]:
+    """Keep other sweeps from the table. The leader holds it for the whole job."""
+    with contextlib.ExitStack() as stack:
+        refusal = None
+        if table is not None and is_leader():
+            try:
+                stack.enter_context(locked(table))
+            except InputError as error:
+                refusal = error
+        # The others end with the leader, instead of waiting for it.
+        if not is_common(int(refusal is not None)) or refusal is not None:
+            raise refusal or InputError(
+                f"Process 0 cannot have {table} to itself. Its message says why."
+            )
+        yield
+
+
 def _table_for(job: str, arguments: argparse.Namespace) -> SweepTable:
     """The table in --table, for the job with this fingerprint."""
     if arguments.method == "two-sided" and arguments.noise is not None:
@@ -243,7 +263,7 @@ def run(arguments: argparse.Namespace) -> None:
     start_jax()
     join_job(arguments)
     check_outputs(arguments)
-    with progress_bar("sweeping") as progress:
+    with _claiming(arguments.table), progress_bar("sweeping") as progress:
         plant, method = load_plant(arguments)
         objective = objective_for(arguments, plant)
         # One scorer for all blocks, so that the plant is read and factored once.

@@ -13,7 +13,7 @@ import scipy.sparse
 from .._core.arrays import AnyArray
 from .._core.errors import InputError
 from .._core.status import Status
-from .files import PathLike, atomic_write, check_writable, reading
+from .files import PathLike, check_writable, reading
 
 _TITLE = b"# jaxmm sweep table, format 1, for "
 _COLUMNS = b"set,error,status\n"
@@ -37,7 +37,8 @@ def fingerprint(*parts: object) -> str:
 class SweepTable:
     """A CSV file with a row for each finished set, numbered from 1.
 
-    Its first line holds the fingerprint of the plant, the sets and the method.
+    Its first line holds the fingerprint of the plant, the sets and the method. It is
+    written in place, so that a lock on it holds.
 
     Args:
         path: The file.
@@ -69,7 +70,8 @@ class SweepTable:
             with reading(self.path), open(self.path, "rb") as stream:
                 head = stream.readline(len(self._head)) + stream.read(len(_COLUMNS))
                 self.is_former = head == self._former_head
-                known = head == self._head or self.is_former
+                # A kill or a full disk may have cut the head short.
+                known = self._head.startswith(head) or self.is_former
                 if not known and not (by_points and _BY_POINTS.fullmatch(head)):
                     raise _foreign_error(head)
                 length = len(head)
@@ -87,16 +89,15 @@ class SweepTable:
 
     def append(self, errors: np.ndarray, statuses: np.ndarray) -> None:
         """Add the rows of the next sets, and put them on disk."""
-        if self._length == 0:
-            with atomic_write(self.path) as scratch:
-                self._length = scratch.write_bytes(self._head)
         names = {status.value: str(status) for status in Status}
         rows = zip(itertools.count(self._rows + 1), errors.tolist(), statuses.tolist())
         text = "".join(f"{n},{error!r},{names[status]}\n" for n, error, status in rows)
+        content = text.encode() if self._length else self._head + text.encode()
         try:
+            self.path.touch()
             with open(self.path, "r+b") as stream:
                 stream.seek(self._length)
-                stream.write(text.encode())
+                stream.write(content)
                 stream.truncate()
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -105,7 +106,8 @@ class SweepTable:
                 f"{self.path} cannot be written ({error.strerror}). Free some space "
                 "and run the same command again to resume."
             ) from None
-        self._rows, self._length = self._rows + len(errors), self._length + len(text)
+        self._rows += len(errors)
+        self._length += len(content)
 
 
 def _head_for(job: str) -> bytes:

@@ -60,6 +60,24 @@ def test_a_new_table_is_for_one_request_and_its_own_errors():
     assert run(LINE.split()) == 2
 
 
+def test_a_table_that_another_sweep_is_writing_is_refused(monkeypatch, capsys):
+    statuses, score = [], sweep._score
+
+    def score_beside_a_second_sweep(*arguments):
+        statuses.append(run([*LINE.split(), "--seed", "1"]))
+        return score(*arguments)
+
+    monkeypatch.setattr(sweep, "_score", score_beside_a_second_sweep)
+    assert run(LINE.split()) == 0 and statuses == [2]
+    assert "Another process is writing table.csv" in capsys.readouterr().err
+    assert len(Path("table.csv").read_text().splitlines()) == 42
+
+
+def test_a_sweep_that_is_refused_leaves_no_table():
+    assert run([*LINE.split(), "--inputs", "absent"]) == 2
+    assert not Path("table.csv").exists()
+
+
 PLANT = oracles.random_plant(0)
 ON_PLANT = "sweep plant.mat --order 2 --sets 40 --seed 5 --table table.csv --json"
 
