@@ -1,6 +1,7 @@
 """The channels of a WAV file, which SciPy decodes."""
 
 import io
+import re
 import warnings
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from .table import Column, Sheet
 
 # The tags of integers, of floating-point numbers, and of a longer header for either.
 _UNCOMPRESSED = 1, 3, 0xFFFE
+# The size that is left in the header by a program that could not go back to it.
+_UNSTATED = 0xFFFFFFFF
 
 
 def is_wav(opening: bytes) -> bool:
@@ -28,6 +31,7 @@ def read_wav(path: Path) -> Sheet:
     content = path.read_bytes()
     with parsing("WAV"), warnings.catch_warnings(action="ignore"):
         bits = _bits(content)
+        content, notes = _whole_frames(content)
         # From memory, SciPy cannot allocate more than the file holds.
         rate, samples = scipy.io.wavfile.read(io.BytesIO(content))
         step = 1 / rate
@@ -43,20 +47,55 @@ def read_wav(path: Path) -> Sheet:
     columns = [check_finite(Column(j, x)) for j, x in enumerate(values.T, 1)]
     unit = "parts of full scale" if samples.dtype.kind == "f" else f"{bits}-bit counts"
     note = f"A WAV file has no calibration, so the samples are in {unit}."
-    return Sheet(columns, guesses=[note], step=step)
+    return Sheet(columns, guesses=[note, *notes], step=step)
+
+
+def _number(content: bytes, start: int, size: int) -> int:
+    order = "big" if content.startswith(b"RIFX") else "little"
+    return int.from_bytes(content[start : start + size], order)
+
+
+def _chunk(content: bytes, name: bytes) -> int:
+    """Where the contents of a chunk start, after its name and its size."""
+    start = 12
+    while content[start : start + 4] != name:
+        if start >= len(content):
+            raise ValueError(f"it has no {name.decode().strip()} chunk")
+        size = _number(content, start + 4, 4)
+        start += 8 + size + size % 2
+    return start + 8
 
 
 def _bits(content: bytes) -> int:
     """The bits of a sample, which SciPy does not report."""
-    order, start = "big" if content.startswith(b"RIFX") else "little", 12
-
-    def number(offset: int, size: int) -> int:
-        return int.from_bytes(content[start + offset : start + offset + size], order)
-
-    while content[start : start + 4] != b"fmt ":
-        if start >= len(content):
-            raise ValueError("it does not state its format")
-        start += 8 + number(4, 4) + number(4, 4) % 2
-    if number(8, 2) not in _UNCOMPRESSED:
+    start = _chunk(content, b"fmt ")
+    if _number(content, start, 2) not in _UNCOMPRESSED:
         raise InputError("This WAV file is compressed. Save it as PCM or as float.")
-    return int(np.clip(number(22, 2), 1, 64))
+    return int(np.clip(_number(content, start + 14, 2), 1, 64))
+
+
+def _whole_frames(content: bytes) -> tuple[bytes, list[str]]:
+    """The file without a last frame that is cut, and notes if its length is wrong."""
+    frame = _number(content, _chunk(content, b"fmt ") + 12, 2)
+    start = _chunk(content, b"data")
+    declared, held = _number(content, start - 4, 4), len(content) - start
+    if content.startswith(b"RF64"):
+        declared = _number(content, _chunk(content, b"ds64") + 8, 8)
+    if held < declared:
+        note = (
+            f"This WAV file is truncated: of the {declared // frame:,} samples that it "
+            f"declares, the last {declared // frame - held // frame:,} are missing."
+        )
+        whole = content[: len(content) - held % frame]
+        return whole, [] if declared == _UNSTATED else [note]
+    # Further chunks, and the tags of music players, start with letters.
+    end = start + declared
+    rest = content[end : end + 5]
+    if held - declared > frame and not re.match(rb"(?s).?[A-Za-z_][\w ]{2}", rest):
+        note = (
+            f"This WAV file declares {declared // frame:,} samples, and has "
+            f"{held - declared:,} bytes after them, which are left out. If its "
+            "recording was interrupted, repair its header."
+        )
+        return content, [note]
+    return content, []

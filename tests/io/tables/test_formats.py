@@ -98,6 +98,24 @@ def test_wav(width):
     assert_is_the_record(jaxmm.load("a.wav"))
 
 
+@pytest.mark.parametrize(
+    ("change", "samples", "note"),
+    [
+        (lambda x: x[:-40], 30, "of the 40 samples that it declares, the last 10 are"),
+        (lambda x: x[:-41], 29, "the last 11 are missing"),
+        (lambda x: x + bytes(80), 40, "80 bytes after them"),
+        (lambda x: x + b"LIST\4\0\0\0INFO", 40, "no calibration"),
+        (lambda x: x[:40] + b"\xff" * 4 + x[44:], 40, "no calibration"),
+    ],
+)
+def test_a_wav_file_of_another_length_than_it_declares(change, samples, note):
+    scipy.io.wavfile.write("a.wav", 100, np.c_[U, Y].astype("i2"))
+    Path("a.wav").write_bytes(change(Path("a.wav").read_bytes()))
+    record = jaxmm.load("a.wav", inputs=1, outputs=2)
+    np.testing.assert_array_equal(record.y[:, 0], Y[:samples])
+    assert note in [text for text in record.notes if "WAV" in text][-1]
+
+
 def test_universal_file_of_signals():
     for node, (title, values) in enumerate({"force": U, "travel": Y}.items(), 1):
         function = pyuff.prepare_58(
