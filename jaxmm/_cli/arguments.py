@@ -22,6 +22,7 @@ jaxmm reduce plant.mat --tol 0.05 --norm peak --equalize
 jaxmm reduce plant.mat --order 20 --method two-sided --noise 40
 jaxmm reduce bench.csv --inputs force --outputs position --plot fit.png
 jaxmm reduce heater.csv --order 1 --delay
+jaxmm reduce transient.txt --step-height 2.5 --order 4
 jaxmm reduce filter.s2p --passive --save filter.cir
 jaxmm reduce plant.fmu --run --dt 0.01 --inputs valve --outputs level --order 4""",
     "sweep": """jaxmm sweep plant.mat --order 20 --sets 1000000 --table errors.csv
@@ -75,6 +76,8 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     add("--collocated", action="store_true", help="take C as the transpose of B")
     form = "what a table of frequency samples holds, such as Hz,re,im or kHz,dB,deg"
     add("--form", metavar="LIST", help=form)
+    height = "for a step response with no input column: how far the input stepped"
+    add("--step-height", metavar="H", type=float, help=height)
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:

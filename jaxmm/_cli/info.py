@@ -125,12 +125,23 @@ def run(arguments: argparse.Namespace) -> None:
     start_jax()
     options = dict(inputs=arguments.inputs, dt=arguments.dt)
     content = read(
-        arguments.file, collocated=arguments.collocated, form=arguments.form, **options
+        arguments.file,
+        collocated=arguments.collocated,
+        form=arguments.form,
+        has_input=arguments.step_height is None,
+        **options,
     )
     try:
-        chosen = select(content, arguments.file, outputs=arguments.outputs, **options)
+        chosen = select(
+            content,
+            arguments.file,
+            outputs=arguments.outputs,
+            step_height=arguments.step_height,
+            **options,
+        )
     except InputError:
-        if arguments.inputs is not None or arguments.outputs is not None:
+        choices = arguments.inputs, arguments.outputs, arguments.step_height
+        if any(choice is not None for choice in choices):
             raise
         # A table is shown even where its columns cannot be chosen by default.
         chosen = None

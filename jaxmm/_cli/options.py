@@ -12,7 +12,7 @@ from .._core.checks import as_count
 from .._core.errors import InputError
 from .._methods.bound import BoundMethod
 from .._methods.two_sided import TwoExperiments
-from .._plants.record import with_u0
+from .._plants.record import with_runs, with_u0
 from .terminal import Facts, Loaded, Rows
 
 # Each option of an experiment, and the values of --method that take it.
@@ -58,6 +58,7 @@ def load_plant(
         dt=arguments.dt,
         collocated=arguments.collocated,
         form=arguments.form,
+        step_height=arguments.step_height,
     )
     if arguments.u0 is not None:
         if not isinstance(plant, jaxmm.Record):
@@ -66,6 +67,9 @@ def load_plant(
                 "Leave it out."
             )
         plant = with_u0(plant, np.squeeze(arguments.u0))
+        if arguments.step_height is not None:  # The step starts from that level.
+            runs = [run._replace(u=run.u + arguments.u0) for run in plant.runs]
+            plant = with_runs(plant, runs)
     if isinstance(plant, jaxmm.StateSpace):
         if arguments.discrete or arguments.hold:
             raise InputError(
@@ -102,10 +106,11 @@ def _fmu(arguments: argparse.Namespace) -> "jaxmm.BlackBox":
             "shortest period that matters."
         )
     exact = arguments.method == "exact"
-    if exact or arguments.hold or arguments.collocated or arguments.form:
+    for_files = arguments.hold or arguments.collocated or arguments.form
+    if exact or for_files or arguments.step_height is not None:
         raise InputError(
             "An FMU has no matrices and no columns. Leave out --method exact, --hold, "
-            "--collocated and --form."
+            "--collocated, --form and --step-height."
         )
     return jaxmm.BlackBox.from_fmu(
         arguments.file,

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import cast
 
 from .._core.axis import require_below_nyquist
 from .._core.checks import as_positive
@@ -27,6 +28,7 @@ from .tables.matrix_like import refuse_matrix
 from .tables.modelica import is_modelica_result, sheet_of_modelica
 from .tables.records import build_record, common_time
 from .tables.roles import choose_across, choose_columns
+from .tables.step_test import build_step_test
 from .tables.table import Sheet, Table
 from .tables.text import read_text
 from .tables.timing import understand
@@ -41,6 +43,7 @@ def load(
     dt: float | None = None,
     collocated: bool = False,
     form: str | None = None,
+    step_height: float | None = None,
 ) -> StateSpace | Record | FrequencyResponse:
     """Read matrices as a `StateSpace`, samples against time as a `Record`, or samples
     against frequency as a `FrequencyResponse`.
@@ -64,9 +67,21 @@ def load(
         form: What a table of frequency samples holds, where its header does not say:
             the unit of the first column and the two parts of each response, such as
             "Hz,re,im", "kHz,dB,deg" or "rad/s,gain,rad".
+        step_height: For a step response with no input column, how far the input
+            stepped. The step is taken to come at time 0 if the file's times include
+            that, and otherwise at the first sample.
     """
-    content = read(path, inputs=inputs, dt=dt, collocated=collocated, form=form)
-    return select(content, path, inputs=inputs, outputs=outputs, dt=dt)
+    content = read(
+        path,
+        inputs=inputs,
+        dt=dt,
+        collocated=collocated,
+        form=form,
+        has_input=step_height is None,
+    )
+    return select(
+        content, path, inputs=inputs, outputs=outputs, dt=dt, step_height=step_height
+    )
 
 
 def read(
@@ -76,10 +91,12 @@ def read(
     dt: float | None = None,
     collocated: bool = False,
     form: str | None = None,
+    has_input: bool = True,
 ) -> StateSpace | Table | FrequencyResponse:
     """All that a file holds, before channels are chosen.
 
     `inputs` only settles which arrays are meant, where they differ in length.
+    `has_input` is False for a step response that comes without its input.
     """
     path = as_path(path)
     with reading(path):
@@ -99,11 +116,11 @@ def read(
             return found
         if not clocks:
             refuse_matrix(found, chosen=inputs is not None)
-        if inputs is None and dt is None and not found.is_timed:
+        if has_input and inputs is None and dt is None and not found.is_timed:
             refuse_unnamed_spectrum(found)
-        table = understand(found, clocks, dt)
+        table = understand(found, clocks, dt, has_input)
         faults = [column.unreadable for column in table.signals if column.unreadable]
-        if faults and len(table.signals) - len(faults) < 2:
+        if faults and len(table.signals) - len(faults) < (2 if has_input else 1):
             raise InputError(faults[0])
         return table
 
@@ -136,8 +153,12 @@ def select(
     inputs: Choice = None,
     outputs: Choice | PathLike = None,
     dt: float | None = None,
+    step_height: float | None = None,
 ) -> StateSpace | Record | FrequencyResponse:
     """The chosen channels of what `read` found in `path`."""
+    if step_height is not None:
+        with reading(as_path(path)):
+            return _step_test(content, inputs, outputs, step_height)
     second = None
     if isinstance(content, Table) and _names_a_file(outputs, content):
         second = read(str(outputs), dt=dt)
@@ -155,6 +176,22 @@ def select(
         if isinstance(content, FrequencyResponse):
             return choose_responses(content, inputs, outputs)
         return choose_channels(content, inputs, outputs)
+
+
+def _step_test(
+    content: object, inputs: Choice, outputs: Choice | PathLike, height: float
+) -> Record:
+    if not isinstance(content, Table):
+        raise InputError(
+            "A step's height is for samples against time, and it holds none. Leave "
+            "--step-height (step_height=) out."
+        )
+    if inputs is not None or _names_a_file(outputs, content):
+        raise InputError(
+            "A step's height stands in for the input. Leave it out, or leave out "
+            "--inputs and any second file."
+        )
+    return build_step_test(content, cast(Choice, outputs), height)
 
 
 def _names_a_file(outputs: Choice | PathLike, table: Table) -> bool:

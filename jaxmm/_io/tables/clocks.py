@@ -50,12 +50,16 @@ def repeats_clock(column: Column, clocks: list[Column], columns: int) -> bool:
     return spare and any(np.array_equal(column.values, c.values) for c in clocks)
 
 
-def guess_clock(sheet: Sheet, counts: list[Column]) -> Column | None:
-    """The first column, if it runs like time and no name says otherwise."""
+def guess_clock(sheet: Sheet, counts: list[Column], has_input: bool) -> Column | None:
+    """The first column, if it runs like time and no name says otherwise.
+
+    With no input among them, one column fewer is needed to hold the signals.
+    """
     numbers = [c for c in sheet.columns if c.kind == "number" and c not in counts]
     width = len(numbers) + sum(column.kind == "switch" for column in sheet.columns)
     if sheet.is_timed or not numbers or width < 2 or len(numbers[0].values) < 4:
         return None
+    width += not has_input
     # A Simulink scope saves its time as the first column of each array.
     for column in filter(_opens_matrix, numbers):
         scope = re.search("(?i)scope", column.name) or width > 2 and _is_ramp(column)

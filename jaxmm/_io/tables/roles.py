@@ -34,7 +34,8 @@ def choose_columns(table: Table, inputs: Choice, outputs: Choice) -> Roles:
     if len(table.signals) < 2 and (inputs is None or table.sheet.clock is None):
         raise InputError(
             f"It holds one signal, {table.signals[0].title}, and a record needs an "
-            "input and an output. Export both, or give a second file as --outputs."
+            "input and an output. Export both, or give a second file as --outputs. "
+            "If it is a step response, give --step-height (step_height= in Python)."
         )
     inputs, outputs = _by_channel(table, inputs, outputs)
     first = [] if inputs is None else pick(table, inputs, "inputs")
@@ -77,6 +78,20 @@ def choose_across(first: Table, inputs: Choice, second: Table) -> Roles:
     u, y = pick(first, inputs, "inputs"), pick(second, None, "outputs")
     note = f"The {_stated(u, 'input')}; in the second file, the {_stated(y, 'output')}."
     return Roles(u, y, [] if all(column.name for column in u + y) else [note])
+
+
+def choose_step_outputs(table: Table, outputs: Choice) -> Roles:
+    """The outputs of a table that has no input: by default, all of its signals."""
+    if outputs is None and (named := _named(table.signals, _INPUT)):
+        raise InputError(
+            f"It seems to hold an input, {named[0].title}. Leave the step's height "
+            "out, or choose the responses with --outputs (outputs= in Python)."
+        )
+    chosen = pick(table, _by_channel(table, outputs)[0], "outputs")
+    check_distinct([f"The {c.title}" for c in chosen], [c.number for c in chosen])
+    is_plain = outputs is not None or len(table.signals) == 1
+    note = f"The {_stated(chosen, 'output')}. --outputs chooses others."
+    return Roles([], chosen, [] if is_plain else [note])
 
 
 def _stated(columns: list[Column], role: str) -> str:

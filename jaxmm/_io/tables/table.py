@@ -90,6 +90,7 @@ class Table:
     others: list[Column]  # the columns that hold time, a count, a parameter or text
     sampling: Sampling  # in seconds
     sheet: Sheet
+    clock: Column | None = None  # the column that the times were read from
 
     @property
     def notes(self) -> list[str]:

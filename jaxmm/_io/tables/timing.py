@@ -12,18 +12,21 @@ from .time_units import time_unit
 from .units import stated_step
 
 
-def understand(sheet: Sheet, clocks: list[Column], dt: float | None = None) -> Table:
+def understand(
+    sheet: Sheet, clocks: list[Column], dt: float | None = None, has_input: bool = True
+) -> Table:
     """Part the signals from the columns of time, and settle the time step.
 
     Args:
         sheet: The columns, which gain notes on what is found.
         clocks: Those that are known to hold time.
         dt: The step in seconds, if the user gave one.
+        has_input: False for a step response that comes without its input.
     """
     steps = ((label, stated_step(label, value)) for label, value in sheet.settings)
     label, stated = next(((a, step) for a, step in steps if step), ("", sheet.step))
     counts = find_counts(sheet, clocks)
-    if not clocks and (guess := guess_clock(sheet, counts)):
+    if not clocks and (guess := guess_clock(sheet, counts, has_input)):
         clocks = [guess]
         if dt is not None or stated:  # otherwise the note on its unit says so
             sheet.guesses.append(f"Time is taken to be in {guess.title}.")
@@ -59,7 +62,12 @@ def understand(sheet: Sheet, clocks: list[Column], dt: float | None = None) -> T
     others = [column for column in sheet.columns if column not in chosen]
     if text := [column.title for column in others if column.kind == "text"]:
         sheet.notes.append(f"There are no samples in {listing(text)}.")
-    return Table(signals, others, sampling, sheet)
+    return Table(signals, others, sampling, sheet, _finest(clocks) if clocks else None)
+
+
+def _finest(clocks: list[Column]) -> Column:
+    """Elapsed time is finer than a date beside it, and knows no daylight saving."""
+    return min(clocks, key=lambda c: ("number", "clock", "date").index(c.kind))
 
 
 def _whole(column: Column) -> np.ndarray:
@@ -106,8 +114,7 @@ def _read_clock(
     stated: float | None,
     dt: float | None,
 ) -> Sampling:
-    # Elapsed time is finer than a date beside it, and knows no daylight saving.
-    column = min(clocks, key=lambda c: ("number", "clock", "date").index(c.kind))
+    column = _finest(clocks)
     times = _whole(column)
     if column.kind == "clock":
         times = _with_days(column, [c for c in clocks if c.kind == "date"])
