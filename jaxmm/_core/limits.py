@@ -26,3 +26,9 @@ def check_limit(count: int, limit: int, what: str, remedy: str) -> None:
 def check_sparse_states(count: int) -> None:
     """Refuse a sparse matrix of more rows or columns than a plant may have states."""
     check_limit(count, MAX_SPARSE_STATES, "states", "Use a coarser mesh.")
+
+
+def check_response(ports: int, values: int) -> None:
+    """Refuse frequency samples of too many ports, or too many values in all."""
+    check_limit(ports, MAX_PORTS, "ports", "Choose some.")
+    check_limit(values, MAX_VALUES, "values", "Keep fewer samples.")

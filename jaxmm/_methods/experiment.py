@@ -7,6 +7,7 @@ import jax
 from jax.tree_util import Partial, all_leaves
 from jaxtyping import PRNGKeyArray
 
+from .._core import limits
 from .._core.arrays import AnyArray, Scalar, is_traced
 from .._core.checks import as_decibels, as_positive, as_real, is_overridden
 from .._core.errors import InputError
@@ -225,7 +226,11 @@ class Experiment(AbstractMethod):
                 raise InputError(
                     f"dt is {self.dt}, but the box steps by {box.dt}. Leave dt out."
                 )
-            return OfBlackBox(box, options, self._plain_times()[0])
+            duration = self._plain_times()[0]
+            values = round(min((duration or 0) / box.dt, 1e18)) * box.inputs
+            what, remedy = "input samples in a run", "Give a shorter impulse_time."
+            limits.check_limit(values, limits.MAX_SAMPLES, what, remedy)
+            return OfBlackBox(box, options, duration)
 
         def transient() -> OfBlackBox:
             self._require_no_snapshots()

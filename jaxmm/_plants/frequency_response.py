@@ -132,8 +132,7 @@ def _as_values(values: ArrayLike, axis: np.ndarray) -> np.ndarray:
             f"{array.shape}. Give them as (samples,) or (samples, outputs, inputs)."
         )
     array = np.expand_dims(array, tuple(range(array.ndim, 3)))
-    limits.check_limit(max(array.shape[1:]), limits.MAX_PORTS, "ports", "Choose some.")
-    limits.check_limit(array.size, limits.MAX_VALUES, "values", "Keep fewer samples.")
+    limits.check_response(max(array.shape[1:]), array.size)
     if not np.isfinite(array).all():
         sample = np.argwhere(~np.isfinite(array))[0, 0]
         raise InputError(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core import limits
 from .._core.errors import InputError
 
 TransferFunction = Callable[[complex], ArrayLike]
@@ -46,6 +47,7 @@ def _evaluated(
                 "one complex number, and return a number or a matrix. For a vector "
                 "field, use jaxmm.Simulator."
             ) from error
+        limits.check_response(max(value.shape, default=1), len(axis) * value.size)
         found.append(value)
     shape = max((value.shape for value in found), key=len)
     return np.array([np.broadcast_to(value, shape) for value in found])
