@@ -21,15 +21,34 @@ _TYPES = {(False, False): 11, (False, True): -2, (True, False): 13, (True, True)
 
 
 @functools.cache
-def library() -> ctypes.CDLL | None:
-    """MKL's runtime library, or None if it is absent or cannot be loaded."""
+def _loaded() -> ctypes.CDLL | str | None:
+    """MKL's runtime library, why it cannot be loaded, or None if it is absent."""
     try:
         for file in importlib.metadata.files("mkl") or ():
             if file.name.startswith(("libmkl_rt.so", "mkl_rt.")):
                 return ctypes.CDLL(str(file.locate()))
-    except (importlib.metadata.PackageNotFoundError, OSError):
-        pass
-    return None
+    except importlib.metadata.PackageNotFoundError:
+        return None
+    except OSError as error:
+        return str(error)
+    return "the package lists no runtime library"
+
+
+def library() -> ctypes.CDLL | None:
+    """MKL's runtime library, or None if it is absent or cannot be loaded."""
+    return None if isinstance(found := _loaded(), str) else found
+
+
+def load_failure() -> str | None:
+    """Why MKL cannot be loaded, if it is installed."""
+    return found if isinstance(found := _loaded(), str) else None
+
+
+def _integer_type(mkl: ctypes.CDLL) -> type[np.integer]:
+    """The integers that MKL expects, which MKL_INTERFACE_LAYER may have widened."""
+    mkl.MKL_Get_Max_Threads()  # The first call settles the layer.
+    # An invalid layer sets nothing, and returns the current one. ILP64 is its bit 0.
+    return np.int64 if max(mkl.MKL_Set_Interface_Layer(-1), 0) & 1 else np.int32
 
 
 class Pardiso:
@@ -46,7 +65,8 @@ class Pardiso:
         self._dtype, self.symmetric = matrix.dtype, symmetric
         rows = _upper_triangle(matrix) if symmetric else csr_array(matrix)
         rows.sum_duplicates()
-        self._iparm = iparm = np.zeros(64, np.int32)
+        integer = _integer_type(mkl)
+        self._iparm = iparm = np.zeros(64, integer)
         iparm[0] = iparm[34] = 1  # these settings hold, and indices count from 0
         iparm[1] = 2  # METIS
         iparm[9] = 16  # pivots below 1e-16 are replaced, and counted in iparm[13]
@@ -56,7 +76,7 @@ class Pardiso:
         iparm[33] = mkl.MKL_Get_Max_Threads()  # the same rounding in every run
         kind = _TYPES[matrix.dtype.kind == "c", symmetric]
         handle = np.zeros(64, np.int64)
-        arrays = rows.data, rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
+        arrays = rows.data, rows.indptr.astype(integer), rows.indices.astype(integer)
         self._call = functools.partial(_call, mkl, handle, kind, arrays, iparm)
         nothing = np.zeros((0, 1), self._dtype)
         weakref.finalize(self, self._call, _RELEASE, nothing)
@@ -64,7 +84,7 @@ class Pardiso:
         if iparm[13]:
             raise np.linalg.LinAlgError("A pivot is too small.")
         # The count is unsigned, and of one triangle if the matrix is symmetric.
-        self.stored = int(iparm.view(np.uint32)[17])
+        self.stored = int(iparm.view(f"u{iparm.itemsize}")[17])
         self.nnz = self.stored * (1 + symmetric)
 
     def refine(self) -> None:
@@ -98,10 +118,10 @@ def _call(
 ) -> np.ndarray:
     size, solution = len(arrays[1]) - 1, np.zeros_like(rhs)
     one, kinds, phases, sizes, columns, silent, error = (
-        np.array([value], np.int32)
+        np.array([value], iparm.dtype)
         for value in (1, kind, phase, size, rhs.shape[1], 0, 0)
     )
-    permutation = np.zeros(size, np.int32)
+    permutation = np.zeros(size, iparm.dtype)
     arguments = handle, one, one, kinds, phases, sizes, *arrays, permutation, columns
     arguments += iparm, silent, rhs, solution, error
     mkl.pardiso(*(ctypes.c_void_p(array.ctypes.data) for array in arguments))

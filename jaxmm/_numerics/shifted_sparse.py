@@ -173,8 +173,8 @@ class ShiftedSolver:
         # What may yet be spent on iteration, in the same unit. It grows by most of what
         # is saved, so a plant on which iteration fails loses little more than this.
         self._credit = 2.0
-        # Whether a factorization has been so large that PARDISO is worth installing.
-        self.wants_pardiso = False
+        # The first note of a factorization, on why it was not PARDISO's.
+        self.note: str | None = None
 
     def solve(self, point: complex) -> Solution:
         """X and Y by the cheaper route.
@@ -194,7 +194,7 @@ class ShiftedSolver:
             if shift.point == point:
                 return shift.factors
         factors = factor_shifted(self._A, self._E, point)
-        self.wants_pardiso |= factors.wants_pardiso
+        self.note = self.note or factors.note
         # Orthogonalizing a vector costs about as much as 200 entries in each row.
         columns = self._B.shape[1] + len(self._C)
         self._step_cost = columns * (factors.fill + 200) / factors.work

@@ -21,7 +21,7 @@ _SLOW_ENTRIES = 5e7
 # every row. Stable ones reach 1e-14; less would call for refinement, which is slow.
 _BACKWARD_ERROR = 1e-13
 
-PARDISO_ADVICE = (
+_PARDISO_ADVICE = (
     "On x86-64 Linux and Windows, PARDISO factors large meshes many times faster than "
     "SciPy, in less memory. Install it with: pip install mkl (in a clone of jaxmm: pip "
     'install ".[pardiso]").'
@@ -113,11 +113,19 @@ def _superlu(matrix: csc_array) -> scipy.sparse.linalg.SuperLU:
         raise _memory_error(matrix) from error
 
 
-def _pardiso(matrix: csc_array, even: csc_array) -> pardiso.Pardiso | None:
+def _pardiso(
+    matrix: csc_array, even: csc_array
+) -> tuple[pardiso.Pardiso | None, str | None]:
     """The factors of `matrix` if it is symmetric, or else of `even`, its scaled form.
-    None if SuperLU, which pivots as it goes, is quicker or more accurate."""
-    if (mkl := pardiso.library()) is None or not _has_wide_separators(abs(even)):
-        return None
+
+    They are None where SuperLU is to serve. If that is not for being the quicker, the
+    second value is a note that says why.
+    """
+    mkl, failure = pardiso.library(), pardiso.load_failure()
+    if not (mkl or failure) or not _has_wide_separators(abs(even)):
+        return None, None
+    if mkl is None:
+        return None, _advice()
     symmetric = is_symmetric(matrix)
     matrix = matrix if symmetric else even
     rhs = matrix @ np.random.default_rng(0).normal(size=len(even.indptr) - 1)
@@ -127,17 +135,31 @@ def _pardiso(matrix: csc_array, even: csc_array) -> pardiso.Pardiso | None:
             solution = factors.solve(rhs)
             allowed = _BACKWARD_ERROR * (abs(matrix) @ abs(solution))
             if np.all(abs(rhs - matrix @ solution) <= allowed):
-                return factors
+                return factors, None
             factors.refine()
-    except np.linalg.LinAlgError:
-        pass
+        reason = "Its solution left too large a residual."
+    except np.linalg.LinAlgError as error:
+        reason = str(error)
     except MemoryError:
         raise _memory_error(matrix) from None
-    return None
+    return None, (
+        "PARDISO gave way to SciPy's SuperLU, which chooses its pivots as it goes and "
+        f"takes more time and memory. {reason}"
+    )
+
+
+def _advice() -> str:
+    """How to get PARDISO, for a user who is without it."""
+    if (failure := pardiso.load_failure()) is None:
+        return _PARDISO_ADVICE
+    return (
+        f"PARDISO is installed but cannot be loaded ({failure}), so SciPy's slower "
+        "SuperLU is used. Install it again with: pip install --force-reinstall mkl"
+    )
 
 
 def _memory_error(matrix: csc_array) -> MemoryError:
-    advice = "" if pardiso.library() else f" {PARDISO_ADVICE}"
+    advice = "" if pardiso.library() else f" {_advice()}"
     return MemoryError(
         f"The LU factors of a sparse matrix of {len(matrix.indptr) - 1:,} rows do not "
         f"fit in memory. Use a coarser mesh.{advice}"
@@ -152,6 +174,9 @@ class SparseLU:
         terms: The summed sizes of the terms that formed each entry, to which its
             rounding is proportional.
 
+    Attributes:
+        note: Why PARDISO was not used where it would be much quicker, or None.
+
     Raises:
         numpy.linalg.LinAlgError: If a pivot is exactly zero.
         MemoryError: If the factors do not fit.
@@ -165,7 +190,8 @@ class SparseLU:
         # SuperLU prints to the terminal, or worse, if no pivot can exist.
         if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
             raise np.linalg.LinAlgError("A row or a column is zero.")
-        self._factors = factors = _pardiso(matrix, even) or _superlu(even)
+        factors, self.note = _pardiso(matrix, even)
+        self._factors = factors = factors or _superlu(even)
         # For each row: the entries that a solve reads, the memory, and the time of a
         # real factorization in that of reading one entry, fitted on squares and cubes.
         self.fill = factors.nnz / len(self._rows)
@@ -174,12 +200,12 @@ class SparseLU:
             self.bytes_per_row = 9 * stored
             self.work = 10_000 + 0.25 * self.fill * stored
             self._scales = np.ones(1) if factors.symmetric else self._rows
-            self.wants_pardiso = False
         else:
             self.bytes_per_row = 12 * self.fill
             self.work = self.fill * (65 + 0.35 * self.fill)
             self._scales = self._rows
-            self.wants_pardiso = factors.nnz > _SLOW_ENTRIES and not pardiso.library()
+            if factors.nnz > _SLOW_ENTRIES and not pardiso.library():
+                self.note = _advice()
 
     def solve(
         self, rhs: Inexact[np.ndarray, "n *columns"], transposed: bool = False

@@ -32,10 +32,13 @@ def searching(
     """
     # A black box is run here, where the user's code still has all the threads.
     bound = bind(plant, method, options)
-    states = plant.order if isinstance(plant, StateSpace) and not plant.is_sparse else 0
+    is_sparse = isinstance(plant, StateSpace) and plant.is_sparse
+    states = plant.order if isinstance(plant, StateSpace) and not is_sparse else 0
     threads = None if states >= _LARGE else 1
-    with (
-        _controller().limit(limits=threads, user_api="blas"),
-        np.errstate(all="ignore"),
-    ):
+    # PARDISO is part of MKL, and a sparse plant's factorizations need its threads.
+    pools = _controller()
+    if is_sparse:
+        kinds = {pool["internal_api"] for pool in pools.info()}
+        pools = pools.select(internal_api=list(kinds - {"mkl"}))
+    with pools.limit(limits=threads, user_api="blas"), np.errstate(all="ignore"):
         yield bound

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -74,9 +78,23 @@ def test_a_failed_allocation_is_not_taken_for_a_pole(monkeypatch):
         raise RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")
 
     monkeypatch.setattr(scipy.sparse.linalg, "splu", fail)
-    monkeypatch.setattr(pardiso, "library", lambda: None)
+    monkeypatch.setattr(pardiso, "_loaded", lambda: None)
     with pytest.raises(MemoryError, match=r"2,197 rows.*pip install mkl"):
         SparseLU(ONE, ONE)
+
+
+def test_a_note_says_why_pardiso_gave_way(monkeypatch):
+    def fail(*arguments):
+        raise np.linalg.LinAlgError("PARDISO failed with error -3.")
+
+    monkeypatch.setattr(sparse_lu, "_WIDE", 50)
+    monkeypatch.setattr(pardiso.Pardiso, "__init__", fail)
+    matrix, ones = ONE + cube(), np.ones((SIZE, 1))
+    for loaded, reason in (("no such file", "no such file"), (object(), "error -3")):
+        monkeypatch.setattr(pardiso, "_loaded", lambda loaded=loaded: loaded)
+        solver = ShiftedSolver(-cube(), ONE, matrix @ ones, ones.T, 0.0)
+        np.testing.assert_allclose(solver.direct(1.0).right, ones)
+        assert "SuperLU" in solver.note and reason in solver.note
 
 
 needs_mkl = pytest.mark.skipif(not pardiso.library(), reason="needs the pardiso extra")
@@ -108,3 +126,34 @@ def test_pardiso_does_not_hide_a_singular_matrix(monkeypatch):
     monkeypatch.setattr(sparse_lu, "_WIDE", 50)
     assert not sparse_lu.is_singular(cube())
     assert sparse_lu.is_singular(cube() - sparse.diags_array(cube().sum(axis=1)))
+
+
+# MKL reads its settings once, and the search lists the libraries once, in a process.
+FIRST_USE = """
+import jax, numpy as np, scipy.sparse as sparse
+jax.config.update("jax_enable_x64", True)
+import jaxmm
+from jaxmm._numerics import pardiso, sparse_lu
+from jaxmm._search.threads import searching
+
+sparse_lu._WIDE = 50
+line = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(13, 13))
+A = sparse.csc_array(sparse.kronsum(sparse.kronsum(line, line), line))
+ones = np.ones(13**3)
+factors = sparse_lu.SparseLU(A, abs(A))
+assert isinstance(factors._factors, pardiso.Pardiso)
+np.testing.assert_allclose(factors.solve(A @ ones), ones)
+with searching(jaxmm.StateSpace(A, ones, ones), None):
+    assert pardiso.library().MKL_Get_Max_Threads() == 2
+"""
+
+
+@pytest.mark.slow
+@needs_mkl
+def test_pardiso_takes_wide_integers_and_keeps_its_threads_in_a_search():
+    settings = dict(
+        MKL_INTERFACE_LAYER="ILP64", MKL_NUM_THREADS="2", MKL_DYNAMIC="FALSE"
+    )
+    subprocess.run(
+        [sys.executable, "-c", FIRST_USE], env=os.environ | settings, check=True
+    )

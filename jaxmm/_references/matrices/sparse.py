@@ -11,7 +11,6 @@ from ..._core.errors import ReductionError
 from ..._core.poles import mirror
 from ..._core.splitting import Parts, split_unstable
 from ..._core.statespace import StateSpace, metadata_of, with_matrices
-from ..._numerics.sparse_lu import PARDISO_ADVICE
 from ..._plants.notes import notes_of
 from ..reference import Reference, Refinement, Uncertainty
 from .as_given import GivenMatrices
@@ -101,8 +100,8 @@ class SparsePlant:
         ]
         if unresolved:
             notes.append(_UNRESOLVED)
-        if self.solver.wants_pardiso:
-            notes.append(PARDISO_ADVICE)
+        if self.solver.note is not None:
+            notes.append(self.solver.note)
         return parts, misfit, tuple(notes)
 
     def _refined(

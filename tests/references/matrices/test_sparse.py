@@ -217,7 +217,7 @@ def test_the_check_takes_a_solution_only_on_its_residual(spoilt):
 
 def test_a_cube_keeps_its_unstable_pole_and_names_the_faster_solver(monkeypatch):
     monkeypatch.setattr("jaxmm._numerics.sparse_lu._SLOW_ENTRIES", 1e5)
-    monkeypatch.setattr("jaxmm._numerics.pardiso.library", lambda: None)
+    monkeypatch.setattr("jaxmm._numerics.pardiso._loaded", lambda: None)
     plant, poles, residues = heated_cube(13, growth=0.2)
     reference = bind(plant).reference
     unstable, notes = reference.unstable, reference.notes
