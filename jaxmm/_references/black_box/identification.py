@@ -1,18 +1,15 @@
 """A system of moderate order that reproduces the step responses of a black box.
 
-1. If a dead time is asked for, the samples before the outputs move are dropped.
-2. A system in discrete time is fitted to the rest.
-3. `_unsampled` takes it back to continuous time, unless a discrete model is asked for.
-4. `_from_its_start` finds the fraction of a sample that belongs to the dead time.
+`sampled_fit` fits a system in discrete time, and `in_continuous_time` undoes the
+sampling for a given hold.
 """
 
 import cmath
 import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 
 from ..._core.algebra import (
     bilinear_transform,
@@ -27,7 +24,7 @@ from ..._core.h2 import host_error
 from ..._core.schur import split_spectrum
 from ..._core.statespace import StateSpace, host_matrices, replace, static_gain
 from ..._plants.black_box import BlackBox
-from ..amplitude import LEVELS, NOISE_PEAK, white_noise
+from ..amplitude import LEVELS, NOISE_PEAK
 from ..step_response import (
     CHUNK,
     ContinuousResponse,
@@ -37,15 +34,14 @@ from ..step_response import (
     checked_fit,
     unrecorded,
 )
-from .step_tests import Responses
+from .settling import Noise
+from .step_tests import StepTest
 
 # With less rounding than this share of the response, the fit need not allow for it.
 _EXACT = 1e-7
 # A solver's error may scale with the input, and so not show in the mismatch. Each
 # hundred states of a fit to it gain a factor of about two, and must gain e² here.
 _STATE_COST = 0.02
-# Feedthrough with a smaller share of the norm is taken for an artefact of the hold.
-_NO_FEEDTHROUGH = 1e-3
 # If the samples of a continuous-time system are further off than this, a curve through
 # the samples is fitted too. Unresolved poles with more of the norm get a note.
 _FAITHFUL = 0.01
@@ -64,22 +60,13 @@ _NEAR_ZERO, _NEAR_NYQUIST = 1e-3, 0.9 * np.pi
 # norm. A smaller one may as well be a fast mode, and leaves the plant strictly proper.
 _JUMP = 1e-3
 
-# What may be left of the first sample at the end of the dead time. If more is, the
-# plant has feedthrough of its own.
-_VANISHED = 0.2
-# The end of a dead time is sought in this many steps for each sample, and this many
-# samples back at most: noise hides the start of a response that leaves zero slowly.
-_BACK_STEPS, _FURTHEST_BACK = 8, 32
 
+class SampledFit(NamedTuple):
+    """A system in discrete time, its relative error, and the responses that it fits."""
 
-class BoxModel(NamedTuple):
-    """The models of a black box, and what was assumed for them."""
-
-    fitted: FittedResponse  # the reference
-    sampled: StateSpace  # the system of the samples themselves
-    hold: Hold
-    notes: tuple[str, ...]
-    delay: float  # the dead time that was taken out, in seconds
+    system: StateSpace
+    misfit: float
+    steps: np.ndarray
 
 
 class Unsampled(NamedTuple):
@@ -88,7 +75,8 @@ class Unsampled(NamedTuple):
     system: StateSpace
     misfit: float  # of its own samples, in the relative H2 norm
     unresolved: float  # the share of the norm that is in unresolved poles
-    late_feedthrough: bool  # whether a jump one sample late was taken for D
+    late: np.ndarray | None = None  # a jump one sample late that was taken into D
+    notes: tuple[str, ...] = ()
 
 
 def _chunks(samples: np.ndarray) -> np.ndarray:
@@ -117,47 +105,44 @@ def _fit_exact(
 
 
 def _fit_noisy(
-    steps: np.ndarray, mismatch: np.ndarray, like: StateSpace
+    steps: np.ndarray, tests: list[StepTest], like: StateSpace
 ) -> FittedResponse:
-    """The fit of what each response has still to go, on which noise is white.
+    """The fit of what each response has still to go, on which noise is not differenced.
 
     That remainder is the pulse response of (A, (I − A)⁻¹ B, C). The Markov parameters
     are its differences, in which noise would drown a slow plant.
     """
-    # Rounding stops when the response does, so the noisiest stretch gives its level.
-    parts = np.array_split(mismatch, 8)
-    levels = [np.minimum(np.std(x, axis=0), 3 * white_noise(x)) for x in parts]
+    deviation, level = response_noise(tests)
     sizes = channel_sizes(np.abs(steps).max(axis=0))
-    noise = channel_sizes(np.maximum(_NOISE_SHARE * np.max(levels, 0), _EXACT * sizes))
-    remainder = steps[-len(steps) // 4 :].mean(axis=0) - steps
-    matrices, misfit = checked_fit(_as_response(remainder / noise), variance=1.0)
+    noise = channel_sizes(np.maximum(level, _EXACT * sizes))
+    final = steps[-len(steps) // 4 :].mean(axis=0)
+    matrices, misfit = checked_fit(_as_response((final - steps) / noise), variance=1.0)
     A, B, C = host_matrices(from_bilinear(*matrices, like))
-    B, C = (B - A @ B) * noise[0] / noise[0, 0], noise[:, :1] * C
-    D = steps[0] * (np.abs(steps[0]) > NOISE_PEAK * noise)
-    system = replace(like, A=A, B=B, C=C, D=D)
+    B, C = B * noise[0] / noise[0, 0], noise[:, :1] * C
+    D = steps[0] * (np.abs(steps[0]) > NOISE_PEAK * deviation)
+    system = replace(like, A=A, B=B - A @ B, C=C, D=D)
     # Each parameter takes up one variance, which the difference scales by |1 − z|².
     taken = 3 * sum(D.shape) * np.sum(np.abs(1 - np.linalg.eigvals(A)) ** 2)
-    spread = np.sqrt(taken * np.mean(noise**2)) / (_h2_norm(system) or 1.0)
+    spread = np.sqrt(taken * np.mean(noise**2)) / (h2_norm(system) or 1.0)
     return FittedResponse(system, float(max(misfit, spread)))
 
 
-def box_model(box: BlackBox, responses: Responses, cut: bool, delay: bool) -> BoxModel:
-    """The models of the responses.
+def response_noise(tests: list[StepTest]) -> Noise:
+    """The noise on the extrapolated responses, for each output and input."""
+    return Noise(*_NOISE_SHARE * np.stack([test.noise for test in tests], axis=-1))
 
-    `cut` says that the user chose their length, and `delay` that a dead time is to be
-    taken out.
+
+def sampled_fit(
+    box: BlackBox, tests: list[StepTest], skipped: int, cut: bool
+) -> SampledFit:
+    """The fit of the responses without their first `skipped` samples.
+
+    `cut` says that the user chose their length.
     """
-    tests, skipped = responses.tests, _silent_samples(responses) if delay else 0
-    # A linear hold smears the start over one more sample. A discrete model needs none
-    # of the response taken for feedthrough.
-    if skipped and box.discrete:
-        skipped -= 1
-    elif skipped and responses.hold != "zero":
-        skipped += 1
     steps = np.stack([test.response[skipped:] for test in tests], axis=-1)
     mismatch = np.stack([test.mismatch[skipped:] for test in tests], axis=-1)
     like = static_gain(steps[0], box.dt, like=box)
-    noisy = any(test.rough and _EXACT < test.error < np.inf for test in tests)
+    noisy = any(test.is_noisy and _EXACT < test.error < np.inf for test in tests)
     beyond_end = 0.0
     if cut and not noisy:
         pulses = _as_response(np.diff(steps, axis=0))
@@ -167,43 +152,27 @@ def box_model(box: BlackBox, responses: Responses, cut: bool, delay: bool) -> Bo
         coarse = np.array([x.mean(axis=0) for x in np.array_split(steps, CHUNK + 1)])
         pulses = _as_response(np.diff(coarse, axis=0))
         check_decay(pulses.samples, (box.dt * len(steps) / CHUNK,))
-    system, misfit = (_fit_noisy if noisy else _fit_exact)(steps, mismatch, like)
+    if noisy:
+        system, misfit = _fit_noisy(steps, tests, like)
+    else:
+        system, misfit = _fit_exact(steps, mismatch, like)
     nonlinearity = max(test.nonlinearity for test in tests) if noisy else 0.0
-    misfit = float(np.linalg.norm([misfit, beyond_end, nonlinearity]))
-    if box.discrete:
-        fitted = FittedResponse(system, misfit)
-        return BoxModel(fitted, system, hold="zero", notes=(), delay=skipped * box.dt)
+    return SampledFit(system, math.hypot(misfit, beyond_end, nonlinearity), steps)
 
-    hold, notes = responses.hold or _likely_hold(system, misfit), []
-    if box.hold is None and (responses.hold is None or hold == "linear"):
-        shape = "constant" if hold == "zero" else "linear"
-        notes.append(
-            f"The black box is taken to keep its input {shape} between samples."
-        )
-    found = _unsampled(system, hold, misfit)
-    if found.misfit > _FAITHFUL:
-        curve = _through_samples(system, steps, hold, otherwise=found)
-        found = min(found, curve, key=lambda each: each.misfit)
-    notes += _on_unresolved(found, box.dt)
+
+def in_continuous_time(fit: SampledFit, hold: Hold) -> Unsampled:
+    """The system whose samples under this hold are the fit's, with all its misfit."""
+    found = _unsampled(fit.system, hold, fit.misfit)
+    if not found.misfit <= _FAITHFUL:
+        curve = _through_samples(fit.system, fit.steps, hold, otherwise=found)
+        found = found if found.misfit < curve.misfit else curve
     # What unresolved poles do between samples is unknown, so a small share of them
     # counts as error. For a large one, as of a dead time, the note says that errors are
     # those of the samples.
     guessed = found.unresolved if found.unresolved <= _FAITHFUL else 0.0
-    misfit = float(np.linalg.norm([misfit, found.misfit, guessed]))
-    # Undoing a linear hold leaves the error of the fit where D was zero.
-    kept = np.abs(found.system.D) > max(3 * misfit, _NO_FEEDTHROUGH) * _h2_norm(system)
-    kept |= (hold == "zero" or skipped > 0) & (np.asarray(system.D) != 0)
-    plant = replace(found.system, D=np.asarray(found.system.D) * kept)
-    plant, sooner = _from_its_start(plant, box.dt, skipped) if skipped else (plant, 0.0)
-    seconds = skipped * box.dt - sooner
-    return BoxModel(FittedResponse(plant, misfit), system, hold, tuple(notes), seconds)
-
-
-def _likely_hold(system: StateSpace, misfit: float) -> Hold:
-    """The linear hold if it explains what would be feedthrough, else the zero one."""
-    held = np.linalg.norm(system.D)
-    linear = np.linalg.norm(_unsampled(system, "linear", misfit).system.D)
-    return "linear" if linear < 0.1 * held else "zero"
+    misfit = math.hypot(fit.misfit, found.misfit, guessed)
+    notes = _on_unresolved(found, float(fit.system.dt or 1))
+    return found._replace(misfit=misfit, notes=tuple(notes))
 
 
 def _through_samples(
@@ -216,17 +185,15 @@ def _through_samples(
     pulses = _chunks(np.diff(steps, axis=0)) / np.sqrt(dt)
     with contextlib.suppress(ReductionError):
         curve = ContinuousResponse(pulses, steps[0], (dt,) * len(pulses), _STENCIL)
-        (A, B, C), misfit = checked_fit(curve, variance=0.0)
+        (A, B, C), misfit = checked_fit(curve, variance=0.0, most_misfit=1.0)
         found = replace(system, A=A, B=B, C=C, D=steps[0], dt=None)
         error = host_error(system, _sampled(found, dt, hold))
-        return Unsampled(
-            found, max(error, misfit), otherwise.unresolved, late_feedthrough=False
-        )
+        return Unsampled(found, max(error, misfit), otherwise.unresolved)
     return otherwise
 
 
 def _on_unresolved(found: Unsampled, dt: float) -> list[str]:
-    if found.late_feedthrough:
+    if found.late is not None:
         return [
             "The outputs jump one sample after the inputs do, which is taken as "
             "feedthrough. If it is a fast mode that matters, give a shorter dt."
@@ -245,7 +212,7 @@ def _is_resolved(real: float, imaginary: float) -> bool:
     return abs(pole) > _NEAR_ZERO and abs(cmath.phase(pole)) < _NEAR_NYQUIST
 
 
-def _h2_norm(system: StateSpace) -> float:
+def h2_norm(system: StateSpace) -> float:
     """The H2 norm of the strictly proper part."""
     return schur_form(system, continuous=True).norm() if system.order else 0.0
 
@@ -270,12 +237,12 @@ def _unsampled(system: StateSpace, hold: Hold, misfit: float) -> Unsampled:
 
     `misfit` is the relative error to which `system` itself is known.
     """
-    dt, D, norm = float(system.dt or 1), np.asarray(system.D), _h2_norm(system)
+    dt, D, norm = float(system.dt or 1), np.asarray(system.D), h2_norm(system)
     resolved, (A, B, C) = split_spectrum(host_matrices(system), _is_resolved)
     rest, jump = _part(system, A, B, C, 0 * D, dt=dt), C @ B
-    share = _h2_norm(rest) / (norm or 1.0)
+    share = h2_norm(rest) / (norm or 1.0)
     size, first = np.linalg.norm(jump), resolved[2] @ resolved[1] + jump
-    ends_at_once = _h2_norm(replace(rest, B=A @ B)) < 0.01 * size
+    ends_at_once = h2_norm(replace(rest, B=A @ B)) < 0.01 * size
     # A dead time of one sample has such a pole too, but there it cancels a jump.
     jumps = np.linalg.norm(first) > 0.1 * size
     if late := share > max(_JUMP, 10 * misfit) and ends_at_once and jumps:
@@ -287,7 +254,7 @@ def _unsampled(system: StateSpace, hold: Hold, misfit: float) -> Unsampled:
     if rest.order:
         found = parallel(found, _by_bilinear(rest, hold))
     error = host_error(system, _sampled(found, dt, hold)) if found.order else 0.0
-    return Unsampled(found, error, share, bool(late))
+    return Unsampled(found, error, share, jump if late else None)
 
 
 def _by_bilinear(system: StateSpace, hold: Hold) -> StateSpace:
@@ -300,43 +267,3 @@ def _by_bilinear(system: StateSpace, hold: Hold) -> StateSpace:
     if hold == "linear":
         B, D = B - A @ B, D - C @ B
     return _part(system, rate * A, rate * B, C, D, dt=None)
-
-
-def _silent_samples(responses: Responses) -> int:
-    """The number of samples after a step at which no output has moved yet."""
-    counts = []
-    for test in (test for test in responses.tests if test.response.any()):
-        noise = white_noise(test.mismatch) if test.rough else 0.0
-        floor = NOISE_PEAK * noise + 1e-12 * np.abs(test.response).max()
-        counts.append(int(np.argmax((np.abs(test.response) > floor).any(axis=1))))
-    return min(counts)
-
-
-def _from_its_start(
-    system: StateSpace, dt: float, most: int
-) -> tuple[StateSpace, float]:
-    """The system without false feedthrough, and the seconds by which it starts sooner.
-
-    Once the silent samples are dropped, what is left starts a part of a sample into the
-    response, which a model shows as feedthrough. That model's step response is
-    continued back in time, by at most `most` samples, to where it vanishes. That is the
-    end of the dead time.
-    """
-    (A, B, C), D = host_matrices(system), np.asarray(system.D)
-    if not (len(A) and D.any()):
-        return system, 0.0
-    steady = np.linalg.solve(A, B)
-
-    def left(back: float) -> float:
-        step = D + C @ (scipy.linalg.expm(-A * back) @ steady - steady)
-        return float(np.nan_to_num(np.sum(step**2) / np.sum(D**2), nan=np.inf))
-
-    width, back = dt / _BACK_STEPS, 0.0
-    while back < min(most, _FURTHEST_BACK) * dt and left(back + width) < left(back):
-        back += width
-    bounds = max(back - width, 0.0), min(back + width, most * dt)
-    options = {"xatol": 1e-10 * dt}
-    back = float(scipy.optimize.minimize_scalar(left, bounds=bounds, options=options).x)  # pyright: ignore[reportAttributeAccessIssue]
-    if left(back) > _VANISHED**2:
-        return system, 0.0
-    return replace(system, B=scipy.linalg.expm(-A * back) @ B, D=0 * D), back

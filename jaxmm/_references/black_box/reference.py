@@ -3,21 +3,77 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._core import limits
 from ..._core.cache import kept
-from ..._core.discretization import check_below_nyquist
+from ..._core.discretization import Hold, check_below_nyquist
+from ..._core.errors import ReductionError
+from ..._core.h2 import host_error
 from ..._core.metadata import Metadata
+from ..._core.statespace import StateSpace, static_gain
 from ..._plants.black_box import BlackBox
 from ..._plants.notes import notes_of
 from ..amplitude import LEVELS, compare_runs
-from ..reference import Data, Reference
-from ..step_response import cached, fitted_reference, on_host
-from .identification import BoxModel, box_model
+from ..reference import Check, Data, Reference
+from ..step_response import FittedResponse, cached, fitted_reference, on_host
+from .readings import Reading, Readings
+from .replay import BoxReplay
 from .runner import Runner
 from .step_tests import StepTests
+
+
+class _Replayed(Data):
+    """The replay of a box, on which models run with the hold and delay of a reading.
+
+    Attributes:
+        shown: The relative H2 error of the reading's own model.
+    """
+
+    def __init__(self, replay: BoxReplay, reading: Reading) -> None:
+        self._reading, model = reading, reading.model
+        if reading.late is not None:  # a note says that this counts as feedthrough
+            jump, delay = static_gain(reading.late, None), reading.delay
+            at_once, late = (
+                replay.simulated(jump, "zero", x) for x in (delay, delay + replay.dt)
+            )
+            replay = replay._replace(outputs=replay.outputs - late + at_once)
+        self._replay, self._own = replay, replay.simulated(model, *self._assumed)
+        self._missed = replay.missed(replay.outputs - self._own)
+        through = static_gain(np.asarray(model.D), model.dt)
+        proper = self._own - replay.simulated(through, *self._assumed)
+        # A box with no dynamics has no norm to take a share of.
+        self._norm = replay.norm(replay.missed(proper)) if model.order else math.inf
+        self.shown = replay.norm(self._missed) / self._norm
+
+    def check(self, reference: Reference, model: StateSpace, error: float) -> Check:
+        """The model's distance from the reference is known exactly, so the run has only
+        to show how far its residual exceeds that."""
+        replay = self._replay
+        outputs = replay.simulated(model, *self._assumed)
+        missed = replay.missed(replay.outputs - outputs, foreseen=self._own - outputs)
+        distance = host_error(reference.stable, model)
+        return Check(max(error, math.hypot(distance, replay.norm(missed) / self._norm)))
+
+    def deviation(self, frequencies: np.ndarray) -> np.ndarray:
+        dt = self._reading.model.dt
+        rates = frequencies if dt is None else 2 * np.arctan(frequencies) / dt
+        gains = np.pad(np.sqrt(self._missed), ((0, 1), (0, 0), (0, 0)))
+        return gains[np.searchsorted(self._replay.edges, rates)]
+
+    @property
+    def _assumed(self) -> tuple[Hold, float]:
+        return self._reading.hold, self._reading.delay
+
+
+class _Models(NamedTuple):
+    """What is made of the runs, once for each box."""
+
+    reading: Reading
+    replayed: _Replayed | None
+    sampled: StateSpace | None  # the system of the samples, unless a delay is apart
 
 
 class BoxResponses:
@@ -47,26 +103,38 @@ class BoxResponses:
         )
 
     @functools.cached_property
-    def model(self) -> BoxModel:
-        """The model of the responses."""
-
-        def fit() -> BoxModel:
-            cut = self._duration is not None
-            return box_model(self.box, self._responses, cut=cut, delay=self._delayed)
+    def _models(self) -> _Models:
+        def fit() -> _Models:
+            cut, replay = self._duration is not None, self._responses.replay
+            readings = Readings(self.box, self._responses, cut)
+            best = readings.best(self._delayed)
+            return _Models(
+                best,
+                replayed=None if replay is None else _Replayed(replay, best),
+                sampled=None if self._delayed else readings.fit(0).system,
+            )
 
         key = "fit", self._duration, self._delayed
         return cached(self.box, key, lambda: on_host(fit))
 
     def reference(self) -> Reference:
-        """The reference, whose uncertainty is the misfit of its model."""
-        model, responses = self.model, self._responses
+        """The reference. Its uncertainty is its misfit, or more if the replay's is."""
+        (reading, replayed, _), responses = self._models, self._responses
         metadata = Metadata(
-            delay=model.delay if self._delayed else None,
+            delay=reading.delay if self._delayed else None,
             u0=self.box.u0,
             y0=responses.y0,
         )
-        notes = (*notes_of(self.box), *responses.notes, *model.notes)
-        return fitted_reference(model.fitted, Data(), metadata, notes)
+        data, shown = (Data(), 0.0) if replayed is None else (replayed, replayed.shown)
+        if not max(reading.misfit, shown) < 1:
+            raise ReductionError(
+                "No model that was found reproduces the runs of the black box better "
+                "than none does. For a long dead time give delay=True, for an echo "
+                "make the box with discrete=True, and check that it is time-invariant."
+            )
+        notes = (*notes_of(self.box), *responses.notes, *reading.notes)
+        fitted = FittedResponse(reading.model, reading.misfit)
+        return fitted_reference(fitted, data, metadata, notes, replayed=shown)
 
     def departure(
         self, frequencies: np.ndarray, directions: np.ndarray, duration: float
@@ -90,8 +158,9 @@ class BoxResponses:
             run(level * moves, "the two-sided experiment") - rest for level in LEVELS
         ]
         y = compare_runs(np.stack(runs, axis=-1)[wait:] / scale).response[..., 0]
-        excess = y - np.asarray(self.model.sampled.simulate(u))
-        if self.model.hold == "zero":
+        reading, _, sampled = self._models
+        excess = y - np.asarray(cast(StateSpace, sampled).simulate(u))
+        if reading.hold == "zero":
             # A held input lags the sinusoids by half a sample.
             excess[:-1] = (excess[:-1] + excess[1:]) / 2
         return times[:-1], excess[:-1]

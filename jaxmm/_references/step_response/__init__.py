@@ -23,3 +23,4 @@ from .responses import ContinuousResponse as ContinuousResponse
 from .responses import DiscreteResponse as DiscreteResponse
 from .responses import OutputNoise as OutputNoise
 from .sampling import chunk_limit as chunk_limit
+from .step_tests import pulse_chunks as pulse_chunks

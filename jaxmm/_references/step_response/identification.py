@@ -81,13 +81,16 @@ class Candidate(NamedTuple):
 
 
 def checked_fit(
-    response: AbstractResponse, variance: float, state_cost: float = _STATE_COST
+    response: AbstractResponse,
+    variance: float,
+    state_cost: float = _STATE_COST,
+    most_misfit: float = _MOST_MISFIT,
 ) -> tuple[Matrices, float]:
     """The matrices and the misfit of `_fit_response`. A poor fit is refused."""
     matrices, misfit, *_ = _fit_response(response, variance, state_cost)
     if variance and not len(matrices[0]):
         misfit = np.inf
-    if not misfit <= (1.0 if variance else _MOST_MISFIT):
+    if not misfit <= (1.0 if variance else most_misfit):
         raise ReductionError(
             "No stable linear model reproduces the recorded response: the best is "
             f"{min(misfit, 1):.0%} off. Leave out dt and impulse_time if they are "

@@ -51,10 +51,25 @@ _QUADRATURE_ERROR = 1e-6
 
 
 def fitted_reference(
-    fitted: FittedResponse, data: Data, metadata: Metadata, notes: tuple[str, ...]
+    fitted: FittedResponse,
+    data: Data,
+    metadata: Metadata,
+    notes: tuple[str, ...],
+    replayed: float = 0.0,
 ) -> Reference:
-    """The reference that is a model of a recorded response."""
+    """The reference that is a model of a recorded response.
+
+    `replayed` is the relative H2 error that this model has shown in a replay.
+    """
     model, misfit = fitted
+    if replayed > max(_NOTABLE_MISFIT, 3 * misfit):
+        notes += (
+            f"The model of the step responses is {replayed:.2g} off in a run with a "
+            "broadband input, and the error includes that. The plant may be nonlinear "
+            "at this amplitude, vary with time, or respond again after it seemed to "
+            "have settled: try a smaller amplitude, or a longer impulse_time.",
+        )
+    misfit = max(misfit, replayed)
     if misfit > _NOTABLE_MISFIT:
         notes += (
             f"The recorded response fixes the plant only to a relative error of about "

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._core.arrays import AnyArray, Scalar, is_traced, namespace
 from ..._numerics import quadrature
 from ..._numerics.quadrature import gauss_rule
+from ..._numerics.stacks import root
 from .host import on_host
 
 # A record is a series of chunks, each of this many equal sampling intervals. Shorter
@@ -221,6 +222,6 @@ def _noisy(
 ) -> tuple[Array, Array]:
     energy = jnp.sum(samples**2, axis=(0, 1, 3), keepdims=True) / samples.shape[3]
     variances = energy / draws * 10 ** (-snr / 10) + density[None, None, :, None]
-    deviations = jnp.sqrt(jnp.where(variances > 0, variances, 1)) * (variances > 0)
+    deviations = root(variances)
     noise, at_rest = deviations[None] * jax.random.normal(key, (2, *samples.shape))
     return noise + samples, jnp.mean(at_rest**2)

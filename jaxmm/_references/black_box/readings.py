@@ -1,0 +1,238 @@
+"""The hold, the dead time and the feedthrough of a black box, which samples confound.
+
+The same samples may come from a held input or an interpolated one, and a first sample
+that is not zero from feedthrough or from a dead time that ended a little before it.
+Each such reading is a model in continuous time. A step at the very first sample may
+rule some out: it has no ramp before it, so a box that interpolates answers it otherwise
+than a later step. Of the rest, the one with the fewest parameters is taken. If others
+have as few, their distance from it counts as error.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from ..._core.discretization import Hold
+from ..._core.statespace import StateSpace, host_matrices, replace
+from ..._plants.black_box import BlackBox
+from ..amplitude import NOISE_PEAK
+from .identification import (
+    SampledFit,
+    h2_norm,
+    in_continuous_time,
+    response_noise,
+    sampled_fit,
+)
+from .replay import pulse_response
+from .step_tests import Responses
+
+# A value is zero if it is within this many times its uncertainty of zero.
+_SIGNIFICANT = 3.0
+# The share of the norm to which a fit without noise is trusted.
+_ACCURACY = 1e-7
+# Feedthrough with a smaller share of the norm is taken for the error of a solver that
+# interpolates. That reading has half a parameter, so that an exact one is preferred.
+_NO_FEEDTHROUGH = 1e-3
+# The end of a dead time is sought in this many steps for each sample, and this many
+# samples back at most: noise hides the start of a response that leaves zero slowly.
+_BACK_STEPS, _FURTHEST_BACK = 8, 32
+# The step at the start must show this close to all of an interpolation's effect, or to
+# none of it.
+_CLEAR = 0.3
+# Two readings are compared at this many frequencies, spaced evenly and in ratio.
+_FREQUENCIES = 200
+
+
+class Reading(NamedTuple):
+    """A model of a black box, and what was assumed for it."""
+
+    model: StateSpace
+    misfit: float  # its relative H2 error
+    hold: Hold
+    delay: float  # the dead time that was taken out, in seconds
+    notes: tuple[str, ...] = ()
+    parameters: float = 0.0  # those of its feedthrough, or of a fractional dead time
+    late: np.ndarray | None = None  # a part of D that the box shows one sample late
+
+
+class Readings:
+    """The models of step responses. `cut` says that the user chose their length."""
+
+    def __init__(self, box: BlackBox, responses: Responses, cut: bool) -> None:
+        self._box, self._tests, self._start = box, responses.tests, responses.start
+        self._noise = response_noise(self._tests).deviation
+        steps = np.stack([test.response for test in self._tests], axis=-1)
+        self._floor = NOISE_PEAK * self._noise + 1e-12 * np.abs(steps).max(axis=(0, 1))
+        # The samples after a step at which no output has moved yet.
+        self._silent = int(np.argmax((np.abs(steps) > self._floor).any(axis=(1, 2))))
+        self.fit = functools.cache(
+            functools.partial(sampled_fit, box, self._tests, cut=cut)
+        )
+
+    def best(self, delayed: bool) -> Reading:
+        """The plainest reading, with the dead time apart if it is `delayed`."""
+        box, silent = self._box, self._silent
+        if box.discrete:  # which needs none of the response taken for feedthrough
+            skipped = max(silent - 1, 0) if delayed else 0
+            system, misfit, _ = self.fit(skipped)
+            return Reading(system, misfit, "zero", skipped * box.dt)
+        if box.hold is not None and not delayed:
+            return self._whole(box.hold)
+        skipped = silent if delayed or silent > 1 else 0
+        holds = ("zero", "linear") if box.hold is None else (box.hold,)
+        found = [each for hold in holds for each in self._readings(hold, skipped)]
+        shown = None if box.hold else self._shown_hold(found[-1])
+        if shown == "linear":
+            found = [each for each in found if each.hold == shown]
+        best = min(found, key=lambda each: (each.parameters, np.any(each.model.D)))
+        alike = [each for each in found if each.parameters == best.parameters]
+        # A box that pads its input to delay it answers all steps alike, with any hold.
+        if shown == "zero" and best.delay < box.dt / 2:
+            alike = [each for each in alike if each.hold == best.hold]
+        if skipped and not delayed:
+            best = self._whole(best.hold)
+            others = {each.hold for each in alike} - {best.hold}
+            alike = [best, *map(self._whole, others)]
+        return self._with_rivals(best, alike)
+
+    def _with_rivals(self, best: Reading, alike: list[Reading]) -> Reading:
+        """The reading with a note on its hold, and with the distance of others."""
+        if self._box.hold is not None:
+            return best
+        shape = "constant" if best.hold == "zero" else "linear"
+        note = f"The black box is taken to keep its input {shape} between samples."
+        apart = 0.0
+        if any(each.hold != best.hold for each in alike):
+            apart = max(_distance(best, each, self._box.dt) for each in alike)
+        if apart > best.misfit:
+            note += (
+                f" The other hold fits them as well, with a model that is {apart:.2g} "
+                'away, and the error includes that. Give hold="zero" or "linear".'
+            )
+        elif best.hold == "zero" and not best.parameters:
+            note = ""
+        return best._replace(
+            misfit=math.hypot(best.misfit, apart),
+            notes=(note, *best.notes) if note else best.notes,
+        )
+
+    def _whole(self, hold: Hold) -> Reading:
+        """The reading with any dead time left in the model."""
+        return self._as_fitted(self.fit(0), hold, skipped=0)
+
+    def _readings(self, hold: Hold, skipped: int) -> list[Reading]:
+        """Those under one hold of the responses from the sample `skipped` on."""
+        found = self._as_fitted(self.fit(skipped), hold, skipped)
+        if not (skipped and found.parameters):
+            return [found]
+        earlier = self._from_its_start(found, skipped)
+        if hold == "linear" and not earlier and found.notes:
+            # A dead time that ends between two samples has smeared the first.
+            later = self._as_fitted(self.fit(skipped + 1), hold, skipped + 1)
+            if earlier := self._from_its_start(later, skipped + 1):
+                return earlier
+        return [*earlier, found]
+
+    def _tolerance(self, fit: SampledFit) -> float:
+        """The size below which a sample of the step responses counts as zero."""
+        error = max(fit.misfit, _ACCURACY) * h2_norm(fit.system)
+        return _SIGNIFICANT * math.hypot(error, np.linalg.norm(self._noise))
+
+    def _as_fitted(self, fit: SampledFit, hold: Hold, skipped: int) -> Reading:
+        """The reading in which the dead time ends with the first sample of the fit."""
+        model, misfit, _, late, notes = in_continuous_time(fit, hold)
+        D, tolerance = np.asarray(model.D), self._tolerance(fit)
+        parameters = 0.5 * (np.linalg.norm(D) > tolerance)
+        if hold == "linear":  # undoing it leaves the error of the fit where D was zero
+            D = D * (np.abs(D) > max(tolerance, _NO_FEEDTHROUGH * h2_norm(fit.system)))
+        model, parameters = replace(model, D=D), np.count_nonzero(D) or parameters
+        delay = skipped * self._box.dt
+        return Reading(model, misfit, hold, delay, notes, parameters, late)
+
+    def _from_its_start(self, reading: Reading, skipped: int) -> list[Reading]:
+        """The reading without feedthrough, if there is one.
+
+        The model's step response is continued back in time to where it vanishes, which
+        is the end of the dead time. The samples on the way must be the silent ones.
+        """
+        (A, B, C), D = host_matrices(reading.model), np.asarray(reading.model.D)
+        dt, steady = self._box.dt, np.linalg.solve(A, B)
+
+        def left(back: float) -> float:
+            step = D + C @ (scipy.linalg.expm(-A * dt * back) @ steady - steady)
+            return float(np.nan_to_num(np.linalg.norm(step), nan=np.inf))
+
+        most = min(skipped, _FURTHEST_BACK)
+        grid = np.arange(_BACK_STEPS * most + 1) / _BACK_STEPS
+        sizes = np.array([left(back) for back in grid])
+        whole = sorted(range(1, most + 1), key=lambda back: sizes[back * _BACK_STEPS])
+        around = np.pad(sizes, 1, constant_values=np.inf)
+        dips = grid[(sizes < around[:-2]) & (sizes <= around[2:])]
+        between = (_least(left, dip, 1 / _BACK_STEPS, most) for dip in dips)
+        for back in (*whole, *between):
+            if left(back) > self._tolerance(self.fit(skipped)):
+                continue
+            B_then = scipy.linalg.expm(-A * dt * back) @ B
+            model = replace(reading.model, B=B_then, D=0 * D)
+            delay = (skipped - back) * dt
+            pulses = pulse_response(model, dt, reading.hold, delay, self._silent)
+            allowed = 2 * self._floor + self._tolerance(self.fit(skipped))
+            if np.all(np.abs(np.cumsum(pulses, axis=0)) <= allowed):
+                fraction = float(back not in whole)
+                return [reading._replace(model=model, delay=delay, parameters=fraction)]
+        return []
+
+    def _shown_hold(self, linear: Reading) -> Hold | None:
+        """The hold that the step at the start points to, given the linear reading."""
+        if self._start is None:
+            return None
+        index, difference = self._start
+        held, interpolated = (
+            pulse_response(
+                linear.model, self._box.dt, hold, linear.delay, len(difference)
+            )
+            for hold in ("zero", "linear")
+        )
+        effect = np.cumsum(held - interpolated, axis=0)[..., index]
+        if not (size := np.linalg.norm(effect)):
+            return None
+        share = np.sum(difference * effect) / size**2
+        deviation, level = self._tests[index].noise
+        unexplained = np.abs(difference - share * effect) - NOISE_PEAK * deviation
+        doubt = np.linalg.norm(np.maximum(unexplained, 0)) + _SIGNIFICANT * level.max()
+        if doubt > size / 2 or min(abs(share), abs(share - 1)) > _CLEAR:
+            return None
+        return "linear" if share > 0.5 else "zero"
+
+
+def _least(
+    size: Callable[[float], float], near: float, width: float, most: float
+) -> float:
+    """Where a size is least, within `width` of `near` and between 0 and `most`."""
+    found = scipy.optimize.minimize_scalar(
+        # The search resolves a share of its variable, so that is kept small.
+        lambda offset: size(near + offset) ** 2,
+        bounds=(max(-width, -near), min(width, most - near)),
+        options={"xatol": 1e-10},
+    )
+    return near + float(found.x)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _distance(best: Reading, other: Reading, dt: float) -> float:
+    """The relative H2 distance up to the Nyquist frequency, with D and the delays."""
+    top, poles = math.pi / dt, np.abs(np.asarray(best.model.poles()))
+    spaced = np.geomspace(poles.min(initial=top) / 10, top, _FREQUENCIES)
+    frequencies = np.union1d(np.linspace(0, top, _FREQUENCIES), spaced)
+    frequencies = np.union1d(frequencies, poles[poles < top])
+    own, others = (
+        np.asarray(x.model.frequency_response(frequencies)) for x in (best, other)
+    )
+    lag = np.exp(1j * frequencies * (best.delay - other.delay))[:, None, None]
+    curves = own - others * lag, own - np.asarray(best.model.D)
+    miss, size = np.trapezoid(np.sum(np.abs(curves) ** 2, axis=(2, 3)), frequencies)
+    return math.sqrt(miss / size) if size else 0.0
