@@ -4,8 +4,8 @@
 plant that is given by matrices, and `simulation` a simulator, with the help of
 `jacobian`. `sampling` chooses the times and the amplitude, and `recording` runs the
 experiment and checks it. `responses` gives the Laplace transform of what was recorded,
-and `identification` a dense system with that transform. `host` lets all this run on
-values while the caller is traced.
+and `identification` a dense system with that transform. `replay` checks models on one
+more run of a simulator. `host` lets all this run on values while the caller is traced.
 """
 
 from .host import cached as cached

@@ -6,6 +6,7 @@ are taken again in JAX, at the same times or at those that the user gave.
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,7 @@ from ..._plants.simulator import Simulator
 from ..amplitude import LINEAR_WITHIN, SolverGaveUp, StepOutputs
 from . import sampling
 from .host import cached, on_host, with_values
+from .replay import SimulatorReplay, replay
 from .responses import CHUNK, AbstractResponse, ContinuousResponse, DiscreteResponse
 from .step_tests import AbstractStepTest, LinearStepTest, linear_samples, pulse_chunks
 
@@ -33,9 +35,20 @@ _RESOLVED_WITHIN = 0.02
 _NOISY_CHUNKS = 512
 
 
+class Recording(NamedTuple):
+    """A step response, and the replay of a simulator whose parameters have values."""
+
+    response: AbstractResponse
+    replay: SimulatorReplay | None = None
+
+
+# The test as it was played, its sampling intervals and its outputs.
+_Played = tuple[AbstractStepTest, tuple[float, ...], StepOutputs]
+
+
 def record(
     plant: Drivable, duration: float | None, dt: float | None, dense: bool
-) -> AbstractResponse:
+) -> Recording:
     """The plant's response, of NumPy arrays unless its parameters are traced.
 
     If `dense`, and no `dt` is given, more samples are taken, to average out their
@@ -48,18 +61,19 @@ def record(
             ("record", duration, dt, dense),
             lambda: on_host(lambda: _host_record(known, duration, dt, dense)),
         )
-        if dt is not None and isinstance(found, ContinuousResponse):
-            _check_step(found.samples, dt)
-        return (
-            _traced_response(plant, found.steps, unchecked=False) if traced else found
-        )
+        if dt is not None and isinstance(found.response, ContinuousResponse):
+            _check_step(found.response.samples, dt)
+        if not traced:
+            return found
+        return Recording(_traced_response(plant, found.response.steps, unchecked=False))
     if duration is None or dt is None:
         raise InputError(
             "The plant's parameters are traced by jit or vmap, so the experiment "
             "cannot choose its samples from the response. Give both, as "
             "Experiment(impulse_time=..., dt=...)."
         )
-    return _traced_response(plant, _even_steps(plant, duration, dt), unchecked=True)
+    steps = _even_steps(plant, duration, dt)
+    return Recording(_traced_response(plant, steps, unchecked=True))
 
 
 def _traced_response(
@@ -131,7 +145,7 @@ def _mismatch(chunks: StepOutputs, samples: AnyArray, differences: AnyArray) -> 
 
 def _host_record(
     plant: Drivable, duration: float | None, dt: float | None, dense: bool
-) -> AbstractResponse:
+) -> Recording:
     if isinstance(plant, StateSpace) and plant.dt is not None:
         pulses = pulse_chunks(*host_matrices(plant))
         if duration is None:
@@ -140,26 +154,32 @@ def _host_record(
             steps = _even_steps(plant, duration, plant.dt)
             samples = np.stack(list(itertools.islice(pulses, len(steps))))
             check_decay(samples, steps)
-        return DiscreteResponse(samples, np.asarray(plant.D), (1.0,) * len(samples))
+        steps = (1.0,) * len(samples)
+        return Recording(DiscreteResponse(samples, np.asarray(plant.D), steps))
 
-    steps, chunks = _sample(plant, duration, dt, dense)
+    test, steps, chunks = _sample(plant, duration, dt, dense)
     samples, differences = (_increments(values, steps) for values in chunks)
     mismatch = _mismatch(chunks, samples, differences)
     if duration is not None:
         check_decay(samples, steps)
     sampling.VERDICTS.check_linearity(float(mismatch))
-    if isinstance(plant, Simulator):
-        moves = bool(chunks.response.any())
-        sampling.VERDICTS.check_movement(moves, step=f"{plant.amplitude:g}")
-    # A known D is left out of the runs, or a faint response would be rounded away.
-    D = np.asarray(plant.D) if isinstance(plant, StateSpace) else chunks.response[0, 0]
-    return ContinuousResponse(samples, D, steps)
+    if isinstance(plant, StateSpace):
+        # A known D is left out of the runs, or a faint response would be rounded away.
+        return Recording(ContinuousResponse(samples, np.asarray(plant.D), steps))
+    moves = bool(chunks.response.any())
+    sampling.VERDICTS.check_movement(moves, step=f"{plant.amplitude:g}")
+    replayed = replay(test, steps)
+    if not np.isfinite(replayed.outputs).all():
+        sampling.VERDICTS.check_linearity(np.inf)
+    return Recording(
+        ContinuousResponse(samples, chunks.response[0, 0], steps), replayed
+    )
 
 
 def _sample(
     plant: Drivable, duration: float | None, dt: float | None, dense: bool
-) -> tuple[tuple[float, ...], StepOutputs]:
-    """The sampling intervals and the outputs, from the first test that gets through."""
+) -> _Played:
+    """Play the first test that gets through."""
     if isinstance(plant, StateSpace):
         return _play(LinearStepTest(*host_matrices(plant)), plant, duration, dt, dense)
     from .simulation import step_tests
@@ -179,24 +199,25 @@ def _play(
     duration: float | None,
     dt: float | None,
     dense: bool,
-) -> tuple[tuple[float, ...], StepOutputs]:
+) -> _Played:
     """Run one test, with any of the length and the step that was not given chosen."""
     if duration is not None and dt is not None:
         steps = _even_steps(plant, duration, dt)
-        return steps, test.settled(CHUNK * sum(steps)).play(steps)
+        test = test.settled(CHUNK * sum(steps))
+        return test, steps, test.play(steps)
     if isinstance(plant, Simulator) and plant._adjustable:
         found = sampling.best_survey(test)
     else:
         found = sampling.settled_survey(test)
     if dt is not None:
         steps = _even_steps(plant, found.duration, dt)
-        return steps, found.test.play(steps)
+        return found.test, steps, found.test.play(steps)
     chosen, chunks = sampling.adaptive_record(found, duration or found.duration)
     if dense and 2 * len(chosen) <= _NOISY_CHUNKS:
         parts = 2 ** int(np.log2(_NOISY_CHUNKS / len(chosen)))
         chosen = (np.repeat(chosen, parts) / parts).tolist()
         chunks = found.test.play(chosen)
-    return tuple(chosen), chunks
+    return found.test, tuple(chosen), chunks
 
 
 def check_decay(samples: AnyArray, steps: tuple[float, ...]) -> None:

@@ -7,6 +7,7 @@ are traced, no reference is fitted, and errors come straight from the samples.
 
 import dataclasses
 import functools
+import math
 from typing import cast
 
 import jax
@@ -18,7 +19,7 @@ from jaxtyping import Array, Float
 from ..._core.algebra import bilinear_transform, from_bilinear
 from ..._core.arrays import AnyArray, Scalar, is_traced, select
 from ..._core.errors import InputError, ReductionError
-from ..._core.h2 import as_series
+from ..._core.h2 import as_series, host_error
 from ..._core.metadata import Metadata
 from ..._core.splitting import Parts
 from ..._core.statespace import (
@@ -37,7 +38,8 @@ from ..reference import Check, Data, Reference, Uncertainty, comparable
 from .host import cached, on_host
 from .identification import FittedResponse, channel_shares, checked_fit
 from .preparation import prepared
-from .recording import record, unrecorded
+from .recording import Recording, record, unrecorded
+from .replay import SimulatorReplay
 from .responses import AbstractResponse, OutputNoise, with_stencil_for
 from .step_tests import linear_samples
 
@@ -132,10 +134,22 @@ class StepResponse(Data):
         notes = (*notes_of(self._given), *self._notes)
         if is_traced(self.response):
             return Reference(self._traced_parts, data=self, assumptions=notes)
-        return fitted_reference(self.fitted, self, self._metadata(), notes)
+        fitted, shown = self.fitted, 0.0
+        if (replay := self._replay) is not None:
+            shown = cached(
+                self.plant,
+                ("replayed", *self._options()),
+                lambda: on_host(lambda: replay.unforeseen(fitted.model, fitted.model)),
+            )
+        return fitted_reference(fitted, self, self._metadata(), notes, replayed=shown)
 
     def check(self, reference: Reference, model: StateSpace, error: float) -> Check:
-        """Compare each channel with the samples, which show even a weak one."""
+        """Run the model on any replay, and compare each channel with the samples,
+        which show even a weak one."""
+        if self._replay is not None:
+            unforeseen = self._replay.unforeseen(model, reference.stable)
+            distance = host_error(reference.stable, model)
+            error = max(error, math.hypot(distance, unforeseen))
         if model.D.size == 1:
             return Check(error)
         response, variance = self._recorded
@@ -153,15 +167,20 @@ class StepResponse(Data):
     def _options(self) -> tuple[object, ...]:
         return self._duration, self._dt, self._noise and self._noise.identity()
 
+    @property
+    def _replay(self) -> SimulatorReplay | None:
+        """None under noise, where a model may not be judged by clean outputs."""
+        return self._clean.replay if self._noise is None else None
+
     @functools.cached_property
-    def _clean(self) -> AbstractResponse:
+    def _clean(self) -> Recording:
         dense = self._noise is not None and self._noise.draws is None
         return record(self.plant, self._duration, self._dt, dense=dense)
 
     @functools.cached_property
     def _recorded(self) -> tuple[AbstractResponse, Scalar]:
         """The response, and an estimate of the variance of the noise on its samples."""
-        response, noise = self._clean, self._noise
+        response, noise = self._clean.response, self._noise
         if noise is None:
             return response, 0.0
         if is_traced(response, noise):
@@ -184,7 +203,7 @@ class StepResponse(Data):
 
     def _traced_parts(self) -> Parts:
         """A fit by a call back to the host, if only the noise is traced."""
-        if self._noise is None or is_traced(self._clean) or self.own_step:
+        if self._noise is None or is_traced(self._clean.response) or self.own_step:
             return Parts(self.fitted.model)  # this raises, with the remedy
         # Only the size of the arrays is taken from the response without noise.
         sized = StepResponse(self.plant, self._duration, self._dt).fitted.model

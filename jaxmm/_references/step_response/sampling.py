@@ -82,6 +82,7 @@ class Survey(NamedTuple):
     duration: float  # the time by which the response has ended
     # For each channel, a size in the H2 norm to measure errors against.
     norms: np.ndarray
+    trials: np.ndarray  # the response in each trial run
     # How far the runs at the two levels differ, as a share of their peak.
     error: float = 0.0
     too_small: bool = False  # whether white noise accounts for that difference
@@ -153,7 +154,9 @@ def survey(test: AbstractStepTest) -> Survey:
     response, mismatch = trials
     steps = _TRIAL_STEPS[: len(response)]
     if not np.ptp(response, axis=1).any():
-        return Survey(test, 1.0, CHUNK, np.ones(response.shape[2:]), moves=False)
+        return Survey(
+            test, 1.0, CHUNK, np.ones(response.shape[2:]), response, moves=False
+        )
 
     noise = np.abs(np.diff(mismatch, axis=1)).max(axis=1, keepdims=True)
     signal = np.maximum(np.abs(np.diff(response, axis=1)) - _ROUNDING_MARGIN * noise, 0)
@@ -180,7 +183,9 @@ def survey(test: AbstractStepTest) -> Survey:
     if error > 10 * _GOAL:
         first /= 2
     too_small = bool(largest < NOISE_PEAK * rounding)
-    return Survey(test, float(first), float(duration), norms, error, too_small)
+    return Survey(
+        test, float(first), float(duration), norms, response, error, too_small
+    )
 
 
 def settled_survey(test: AbstractStepTest) -> Survey:
@@ -188,6 +193,13 @@ def settled_survey(test: AbstractStepTest) -> Survey:
     found = survey(test)
     settled = test.settled(found.duration)
     return found if settled is test else survey(settled)
+
+
+def _change(first: Survey, second: Survey) -> float:
+    """How far the responses of two surveys differ, as a share of the first's peak."""
+    count = min(len(first.trials), len(second.trials))
+    change = np.abs(first.trials[:count] - second.trials[:count]).max()
+    return float(change / np.abs(first.trials).max())
 
 
 def best_survey(test: AbstractStepTest) -> Survey:
@@ -202,8 +214,9 @@ def best_survey(test: AbstractStepTest) -> Survey:
         except ReductionError:
             return None
         # Extrapolation leaves the square of a quadratic term, but all of rounding.
+        # So a lower step may bring no more rounding than it changes the response by.
         factor = amplitude / best.amplitude
-        if factor < 1 and found.error - factor * best.error > best.error**2:
+        if factor < 1 and found.error - factor * best.error > _change(best, found):
             return None
         # No mismatch at all means that the response has been rounded away.
         return found if found.error > 0 else None

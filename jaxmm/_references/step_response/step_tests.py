@@ -86,8 +86,8 @@ class LinearStepTest(AbstractStepTest):
         self.rest = np.zeros((len(A), self._inputs.shape[1]))
 
     def run(self, state: np.ndarray, start: float, step: float) -> Advance:
-        state, outputs = self._advance(state, step, chunks=1)
-        return state, compare_runs(outputs[0])
+        state, outputs = self._advance(state / self.amplitude, step, chunks=1)
+        return state * self.amplitude, compare_runs(outputs[0])
 
     def play(self, steps: Sequence[float]) -> StepOutputs:
         state, parts = self.rest, []
