@@ -57,9 +57,9 @@ def guess_clock(sheet: Sheet, counts: list[Column], has_input: bool) -> Column |
     """
     numbers = [c for c in sheet.columns if c.kind == "number" and c not in counts]
     width = len(numbers) + sum(column.kind == "switch" for column in sheet.columns)
+    width += not has_input
     if sheet.is_timed or not numbers or width < 2 or len(numbers[0].values) < 4:
         return None
-    width += not has_input
     # A Simulink scope saves its time as the first column of each array.
     for column in filter(_opens_matrix, numbers):
         scope = re.search("(?i)scope", column.name) or width > 2 and _is_ramp(column)

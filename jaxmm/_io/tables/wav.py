@@ -36,7 +36,8 @@ def read_wav(path: Path) -> Sheet:
         rate, samples = scipy.io.wavfile.read(io.BytesIO(content))
         step = 1 / rate
     if len(samples) < 2:
-        raise InputError("This WAV file holds fewer than two samples. Record it again.")
+        refusal = "This WAV file holds fewer than two samples. Record it again."
+        raise InputError(" ".join([*notes, refusal]))
     samples = samples.reshape(len(samples), -1)
     limits.check_limit(len(samples), limits.MAX_SAMPLES, "samples", "Split the file.")
     values = samples.astype(float)

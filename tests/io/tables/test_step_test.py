@@ -51,6 +51,15 @@ def test_refusals(tmp_path, header, options, message):
         jaxmm.load(tmp_path / "step.csv", **options)
 
 
+def test_a_lone_column_is_the_response_unless_it_runs_like_time(tmp_path):
+    path, times = tmp_path / "step.csv", np.arange(60) / 4
+    np.savetxt(path, -np.expm1(-times))
+    assert jaxmm.load(path, step_height=1, dt=0.25).samples == 60
+    np.savetxt(path, times)
+    with pytest.raises(jaxmm.InputError, match="time but no signal"):
+        jaxmm.load(path, step_height=1)
+
+
 @pytest.mark.slow
 def test_the_command_steps_from_u0(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

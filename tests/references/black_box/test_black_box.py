@@ -214,8 +214,8 @@ def test_dead_time_is_found_between_samples(denominator, steps, rounded):
 @pytest.mark.slow
 @pytest.mark.parametrize("simulator", [held, interpolated])
 def test_the_two_sided_experiment_plays_the_points(simulator):
-    played, run = [], simulator()
-    box = jaxmm.BlackBox(lambda u: played.append(u) or run(u), DT)
+    played, run, gain = [], simulator(), 1.0
+    box = jaxmm.BlackBox(lambda u: played.append(u) or gain * run(u), DT)
     points = jaxmm.Points([2j], [1j])
     method = jaxmm.Experiment(90, 120, estimator="least_squares")
     found = jaxmm.interpolate(box, points, method)
@@ -228,7 +228,7 @@ def test_the_two_sided_experiment_plays_the_points(simulator):
     )
 
     # The moments are the last runs' own: they follow a plant that has changed since.
-    box.run = lambda u: 1.5 * run(u)
+    gain = 1.5
     changed = jaxmm.moments(box, points, method).direct
     np.testing.assert_allclose(
         changed[0], 1.5 * np.array([exact[0].real, exact[0].imag]), rtol=0.002
