@@ -32,6 +32,9 @@ _LEAST_GAIN = 2.0
 # A change of amplitude aims this many times below the goal, since the error is only
 # roughly proportional to the amplitude or to its inverse.
 _OVERSHOOT = 10.0
+# A noisy test with less error than this is better than a refusal. More noise could hide
+# the nonlinearity that the other tests have shown.
+_USABLE = 0.5
 
 
 class StepOutputs(NamedTuple):
@@ -184,7 +187,10 @@ def search_amplitude(
         gain = _LEAST_GAIN if best.is_linear else 1.0
         if trial is not None and trial.error < best.error / gain:
             best = trial
-    return best
+    if best.is_linear:
+        return best
+    linear = (x for x in tried.values() if x and x.is_linear and x.error < _USABLE)
+    return min(linear, key=lambda trial: trial.error, default=best)
 
 
 def _first_response(

@@ -35,8 +35,8 @@ from .step_tests import Responses
 _SIGNIFICANT = 3.0
 # The share of the norm to which a fit without noise is trusted.
 _ACCURACY = 1e-7
-# Feedthrough with a smaller share of the norm is taken for the error of a solver that
-# interpolates. That reading has half a parameter, so that an exact one is preferred.
+# Feedthrough with a smaller share of the norm may be the error of a solver or of the
+# fit. A reading that needs no more has half a parameter, so that an exact one wins.
 _NO_FEEDTHROUGH = 1e-3
 # The end of a dead time is sought in this many steps for each sample, and this many
 # samples back at most: noise hides the start of a response that leaves zero slowly.
@@ -131,6 +131,12 @@ class Readings:
         if not (skipped and found.parameters):
             return [found]
         earlier = self._from_its_start(found, skipped)
+        if not any(each.parameters == 0 for each in earlier):
+            # Continuing a model back magnifies its error, so a fit gets its say too.
+            sooner = self._as_fitted(self.fit(skipped - 1), hold, skipped - 1)
+            as_plain = sooner.model.order <= found.model.order and not sooner.parameters
+            if as_plain and sooner.misfit <= _SIGNIFICANT * found.misfit:
+                return [sooner]
         if hold == "linear" and not earlier and found.notes:
             # A dead time that ends between two samples has smeared the first.
             later = self._as_fitted(self.fit(skipped + 1), hold, skipped + 1)
@@ -150,7 +156,10 @@ class Readings:
         parameters = 0.5 * (np.linalg.norm(D) > tolerance)
         if hold == "linear":  # undoing it leaves the error of the fit where D was zero
             D = D * (np.abs(D) > max(tolerance, _NO_FEEDTHROUGH * h2_norm(fit.system)))
-        model, parameters = replace(model, D=D), np.count_nonzero(D) or parameters
+        if D.any():  # it is read off one sample, so no noise is averaged out of it
+            noise = np.linalg.norm(self._noise) / (h2_norm(fit.system) or np.inf)
+            misfit, parameters = math.hypot(misfit, noise), D.size
+        model = replace(model, D=D)
         delay = skipped * self._box.dt
         return Reading(model, misfit, hold, delay, notes, parameters, late)
 
@@ -183,7 +192,9 @@ class Readings:
             pulses = pulse_response(model, dt, reading.hold, delay, self._silent)
             allowed = 2 * self._floor + self._tolerance(self.fit(skipped))
             if np.all(np.abs(np.cumsum(pulses, axis=0)) <= allowed):
-                fraction = float(back not in whole)
+                slight = _NO_FEEDTHROUGH * h2_norm(self.fit(skipped).system)
+                fraction = 0.5 if left(round(back)) < slight else 1.0
+                fraction *= back not in whole
                 return [reading._replace(model=model, delay=delay, parameters=fraction)]
         return []
 

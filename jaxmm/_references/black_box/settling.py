@@ -44,7 +44,8 @@ VERDICTS = Verdicts(
     if_not_linear=(
         ": steps of {steps[0]:.3g} and {steps[1]:.3g} on {name} give outputs that are "
         "{mismatch:.0%} apart, per unit of input. Give the BlackBox another "
-        "amplitude=. At a kink, a limit or a dead zone no linear model exists: move u0."
+        "amplitude=, or return its outputs with more digits or less noise. At a kink, "
+        "a limit or a dead zone no linear model exists: move u0."
     ),
 )
 
@@ -85,7 +86,7 @@ def quantum(response: Signal, size: PerOutput) -> PerOutput:
     """
     found = np.zeros(response.shape[1])
     for index, column in enumerate(response.T):
-        values = np.unique(column)
+        values = np.unique(np.append(column, 0.0))
         gaps = np.diff(values)[np.argsort(np.abs(values[1:] - column[-1]))]
         gaps = gaps[gaps > _SAME_VALUE * size[index]][:_GAPS]
         found[index] = gaps.min() if len(gaps) else 0.0

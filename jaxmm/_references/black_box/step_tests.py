@@ -99,7 +99,8 @@ class StepTest(NamedTuple):
     @property
     def too_small(self) -> bool:
         """Whether noise or rounding does more harm than nonlinearity."""
-        return not self.moves or (self.is_noisy and self._spread > self.nonlinearity)
+        noisier = self.is_noisy and self._spread > self.nonlinearity
+        return not self.moves or (noisier and self.is_linear)
 
     @property
     def error(self) -> float:

@@ -94,7 +94,8 @@ def checked_fit(
         raise ReductionError(
             "No stable linear model reproduces the recorded response: the best is "
             f"{min(misfit, 1):.0%} off. Leave out dt and impulse_time if they are "
-            "given, lower the noise, and check that the plant is time-invariant."
+            "given, lower the noise or raise the amplitude, and check that the plant "
+            "is time-invariant."
         )
     return matrices, misfit
 
