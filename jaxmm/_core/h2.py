@@ -20,6 +20,7 @@ far below its value.
 3. The norm of the difference as one system, which costs the cube of the plant's states.
 """
 
+import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -33,7 +34,7 @@ from .._numerics import EPS
 from .._numerics.batching import as_one_loop, rarely, unbatched
 from .._numerics.block_diagonal import BlockDiagonal
 from .._numerics.cayley import cayley
-from .._numerics.linalg import solve
+from .._numerics.linalg import solve, whitened
 from .._numerics.stein import (
     Powers,
     as_table,
@@ -85,9 +86,10 @@ def as_series(
 
 
 def growth_rate(system: StateSpace, shift: Array) -> Float[Array, ""]:
-    """The logarithm of M's spectral radius, which for a stable system is below zero."""
+    """The logarithm of M's spectral radius, for a system in continuous time. It is
+    below zero if that is stable."""
     A = dense_matrices(system)[0]
-    return log_spectral_radius(A if system.dt else cayley(A, A[:, :0], shift)[0])
+    return log_spectral_radius(cayley(A, A[:, :0], shift)[0])
 
 
 class _Terms(NamedTuple):
@@ -208,27 +210,44 @@ def host_series(plant: Resolvent) -> Series:
     return jax.tree.map(to_device, Series._make(fields))
 
 
-def _by_pythagoras(
-    plant: Series, model: _Terms, P: Array, X: Array, noise: Array
-) -> tuple[Array, Array]:
-    """The second form, and how far it moves if X is off by `noise` of its scale."""
-    inputs, order = plant.start.shape[1], len(P)
-    scale = jnp.sqrt(jnp.sum(P * np.eye(order), axis=0))
-    P = P / (scale[:, None] * scale[None])
-    gain = solve(np.eye(order) + model.step, model.start) / scale[:, None]
+class _Model(NamedTuple):
+    """A model, and what its first form leaves for the later ones."""
+
+    terms: _Terms
+    gain: Array | None  # (I + M)⁻¹ G, where that takes no solve
+    P: Array
+    X: Array
+    plain: Array  # the squared error by the first form
+    reach: Array  # the root of P's diagonal
+    noise: Array  # the relative rounding of P and X
+    rounding: Array  # how far off `plain` may be
+
+
+def _by_pythagoras(plant: Series, model: _Model) -> tuple[Array, Array]:
+    """The second form, and whether it is resolved: whether it hardly moves when X is
+    given errors as large as its rounding."""
+    (step, start, C), P, X = model.terms, model.P, model.X
+    (states, order), inputs = X.shape, start.shape[1]
+    gain = solve(np.eye(order) + step, start) if model.gain is None else model.gain
     # Both trials are in each array, on the axis before its last: X, and X with errors.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], X.shape)
-    errors = np.stack([0 * signs, signs], axis=1) * (noise * plant.reach)[:, None, None]
-    trials = (X / scale[None])[:, None] + errors
-    seen = (plant.C @ trials.reshape(len(X), -1)).reshape(-1, order)
-    weights, fitted = jnp.split(solve(P, jnp.hstack([gain, seen.T])), [inputs], axis=1)
-    reached = (trials.reshape(-1, order) @ weights).reshape(len(X), -1)
+    errors = model.noise * plant.reach[:, None] * model.reach[None]
+    trials = X[:, None] + np.stack([0 * signs, signs], axis=1) * errors[:, None]
+    seen = (plant.C @ trials.reshape(states, -1)).reshape(-1, 2, order)
+    misses = (seen - (C @ P)[:, None]).reshape(-1, order)
+    # With P = L Lᵀ, these rows times L⁻ᵀ hold all that is needed of P⁻¹.
+    rows = whitened(P, jnp.vstack([trials.reshape(-1, order), gain.T, misses]))
+    trials, gain, misses = jnp.split(rows, [2 * states, 2 * states + inputs])
+    reached = (trials @ gain.T).reshape(states, -1)
     residual = jnp.tile(plant.start, 2) - reached - plant.step.matrix @ reached
-    unfitted = (plant.observe @ residual).reshape(-1, 2, inputs)
-    miss = fitted - jnp.repeat(model.C * scale[None], 2, axis=0).T
-    missed = ((P @ miss) * miss).reshape(-1, 2)
-    value, again = jnp.sum(unfitted**2, axis=(0, 2)) + jnp.sum(missed, axis=0)
-    return value, jnp.abs(again - value)
+    parts = (
+        (plant.observe @ residual).reshape(-1, 2, inputs),
+        misses.reshape(-1, 2, order),
+    )
+    both = jnp.vstack([part.swapaxes(1, 2).reshape(-1, 2) for part in parts])
+    (value, _), (_, again) = both.T @ both
+    steady = jnp.abs(again - value) < _PYTHAGORAS * value
+    return value, steady & (abs(value - model.plain) < 1e2 * model.rounding)
 
 
 def _by_series(plant: Series, model: _Terms) -> Array:
@@ -238,51 +257,40 @@ def _by_series(plant: Series, model: _Terms) -> Array:
 
 
 def _refined(
-    plant: Series, model: _Terms, P: Array, X: Array, plain: Array, wanted: Array
-) -> Array:
-    """The squared error by the first form that resolves it; `plain` is the first."""
-    # Squaring a matrix that is far from normal magnifies rounding by its size squared.
-    noise = plant.rounding + EPS * jnp.sum(model.step**2)
-    reach = jnp.sqrt(jnp.abs(jnp.diag(P)))
-    terms = jnp.sum(jnp.sum(jnp.abs(model.C) * reach[None], axis=1) ** 2)
-    rounding = noise * jnp.maximum(terms, plant.energy)
-    wanted &= ~(rounding < _PLAIN * plain)
-
-    operands = wanted, plant, model, P, X, plain, noise, rounding
-    return unbatched(_later_forms_in_turn, *operands, accelerator=_later_forms_at_once)
-
-
-def _second_form(
     plant: Series,
-    model: _Terms,
-    P: Array,
-    X: Array,
-    plain: Array,
-    noise: Array,
-    rounding: Array,
-) -> tuple[Array, Array]:
-    """Its value, and whether that is resolved."""
-    value, change = _by_pythagoras(plant, model, P, X, noise)
-    return value, (change < _PYTHAGORAS * value) & (abs(value - plain) < 1e2 * rounding)
-
-
-def _later_forms_in_turn(
-    wanted: Array, plant: Series, model: _Terms, P: Array, X: Array, *sizes: Array
+    terms: _Terms,
+    gain: Array | None,
+    first: tuple[Array, Array, Array],
+    wanted: Array,
 ) -> Array:
+    """The squared error by the first form that resolves it."""
+    plain, P, X = first
+    # Squaring a matrix that is far from normal magnifies rounding by its size squared.
+    noise = plant.rounding + EPS * jnp.sum(terms.step**2)
+    reach = jnp.sqrt(jnp.abs(jnp.diag(P)))
+    largest = jnp.sum(jnp.sum(jnp.abs(terms.C) * reach[None], axis=1) ** 2)
+    rounding = noise * jnp.maximum(largest, plant.energy)
+    wanted &= ~(rounding < _PLAIN * plain)
+    model = _Model(terms, gain, P, X, plain, reach, noise, rounding)
+    return unbatched(
+        _later_forms_in_turn, plant, model, wanted, accelerator=_later_forms_at_once
+    )
+
+
+def _later_forms_in_turn(plant: Series, model: _Model, wanted: Array) -> Array:
     def refine() -> Array:
-        value, resolved = _second_form(plant, model, P, X, *sizes)
-        return jax.lax.cond(resolved, lambda: value, lambda: _by_series(plant, model))
+        value, resolved = _by_pythagoras(plant, model)
+        third = functools.partial(_by_series, plant, model.terms)
+        return jax.lax.cond(resolved, lambda: value, third)
 
-    return jax.lax.cond(wanted, refine, lambda: sizes[0])
+    return jax.lax.cond(wanted, refine, lambda: model.plain)
 
 
-def _later_forms_at_once(
-    wanted: Array, plant: Series, model: _Terms, P: Array, X: Array, *sizes: Array
-) -> Array:
+def _later_forms_at_once(plant: Series, model: _Model, wanted: Array) -> Array:
     """On an accelerator the whole batch takes the second form, which costs little."""
-    value, resolved = _second_form(plant, model, P, X, *sizes)
-    value, size = jnp.where(wanted, value, sizes[0]), 64 * (len(X) + len(P)) ** 2
-    return rarely(wanted & ~resolved, _by_series, value, (plant, model), size)
+    value, resolved = _by_pythagoras(plant, model)
+    value, size = jnp.where(wanted, value, model.plain), 64 * sum(model.X.shape) ** 2
+    return rarely(wanted & ~resolved, _by_series, value, (plant, model.terms), size)
 
 
 @jax.custom_jvp
@@ -330,7 +338,8 @@ def model_error(
 def _model_error(plant: Series, model: StateSpace, wanted: Array) -> Float[Array, ""]:
     stable, step, start = as_series(model, plant.shift, wanted & plant.stable)
     small = _Terms(step, start, jnp.where(stable, model.C, 0.0))
-    plain, P, X = _first_form(plant, small)
-    fixed = jax.lax.stop_gradient((plant, small, P, X, plain))
-    squared = with_derivative(_refined(*fixed, stable), plain)
+    gain = None if model.dt else model.B / jnp.sqrt(2 * plant.shift)
+    first = _first_form(plant, small)
+    fixed = jax.lax.stop_gradient((plant, small, gain, first))
+    squared = with_derivative(_refined(*fixed, stable), first[0])
     return _relative(squared, plant.energy, stable)

@@ -38,6 +38,24 @@ def triangular_factor(matrix: Float[Array, "rows n"]) -> Float[Array, "kept n"]:
     return unbatched(kernel, matrix, accelerator=householder.triangular_factor)
 
 
+def whitened(
+    gramian: Float[Array, "n n"], rows: Float[Array, "rows n"]
+) -> Float[Array, "rows n"]:
+    """rows · L⁻ᵀ for the Cholesky factor L of a Gramian; NaN if that is not definite.
+
+    It is not differentiable.
+    """
+
+    def kernel(gramian: Array, rows: Array) -> Array:
+        # LAPACK takes the transposes without a copy.
+        lower = jax.lax.linalg.cholesky(gramian.T, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(
+            lower, rows.T, left_side=True, lower=True
+        ).T
+
+    return unbatched(kernel, gramian, rows)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """left @ right from real products, as XLA's complex ones are slow on the CPU."""
     if jnp.iscomplexobj(left):

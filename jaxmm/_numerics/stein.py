@@ -11,8 +11,9 @@ the powers, and the caller sums over them.
 
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,16 +82,23 @@ def log_spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     return jnp.log(squared_norms) @ 0.5 ** np.arange(1, _USUAL_SQUARINGS + 1)
 
 
-class Powers(NamedTuple):
+class Powers(eqx.Module):
     """A contractive matrix, for a batch of equations to share."""
 
     matrix: Array | BlockDiagonal
     table: Array | BlockDiagonal  # its powers along a first axis, with no derivative
     sizes: Float[Array, " powers"]
+    # Whether the table is that of the matrix's transpose. It is too large to copy.
+    transposed: bool = eqx.field(static=True, default=False)
 
     @property
     def T(self) -> "Powers":
-        return Powers(self.matrix.T, jax.vmap(lambda x: x.T)(self.table), self.sizes)
+        return Powers(self.matrix.T, self.table, self.sizes, not self.transposed)
+
+    def squared(self, count: Array) -> Array | BlockDiagonal:
+        """The matrix, squared this many times."""
+        power = jax.tree.map(lambda x: x[count], self.table)
+        return power.T if self.transposed else power
 
 
 def decay_rate(powers: Powers) -> Float[Array, ""]:
@@ -221,16 +229,14 @@ def solve_cross(
     )
 
 
-def _sum_gramians(
-    step: Array, other: Powers | None, constants: _Gramians, transposed: bool
-) -> _Gramians:
+@jax.jit
+def _sum_gramians(step: Array, other: Powers | None, constants: _Gramians) -> _Gramians:
     def kernel(step: Array, other: Powers | None, constants: _Gramians) -> _Gramians:
         def extend(count: Array, step: Array, gramians: PyTree) -> _Gramians:
             (own, cross), turned = gramians, step.T
             own = own + step @ (own @ turned)
             if other is not None:
-                power = jax.tree.map(lambda x: x[count], other.table)
-                cross = cross + (power.T if transposed else power) @ (cross @ turned)
+                cross = cross + other.squared(count) @ (cross @ turned)
             return own, cross
 
         def remainder(count: Array, step: Array) -> Array:
@@ -240,7 +246,7 @@ def _sum_gramians(
 
         return _doubling(step, constants, extend, remainder)
 
-    return unbatched(kernel, step.T if transposed else step, other, constants)
+    return unbatched(kernel, step, other, constants)
 
 
 def solve_stein(
@@ -264,8 +270,8 @@ def solve_stein(
     return jax.lax.custom_linear_solve(
         apply,
         (constant, other_constant),
-        solve=lambda _, b: _sum_gramians(step, other, b, transposed=False),
-        transpose_solve=lambda _, b: _sum_gramians(step, other, b, transposed=True),
+        solve=lambda _, b: _sum_gramians(step, other, b),
+        transpose_solve=lambda _, b: _sum_gramians(step.T, other and other.T, b),
     )
 
 
@@ -278,11 +284,14 @@ def series_factor(
     """
 
     def extend(_: Array, power: Array, rows: Array) -> Array:
-        return triangular_factor(jnp.vstack([rows, rows @ power.T]))
+        return triangular_factor(jnp.vstack([rows, rows @ power]))
+
+    def remainder(_: Array, power: Array) -> Array:
+        return jnp.sqrt(jnp.vdot(power, power))
 
     first = triangular_factor(start.T) if start.shape[1] > len(matrix) else start.T
     first = jnp.pad(first, ((0, len(matrix) - len(first)), (0, 0)))
-    return _doubling(matrix, first, extend, remainder=lambda _, power: _size(power))
+    return _doubling(matrix.T, first, extend, remainder)
 
 
 @jax.custom_jvp

@@ -27,11 +27,13 @@ def shapes(text):
 
 
 def check_library_calls(text, shared=()):
-    """jaxlib batches the LU of square matrices, its pivots and triangular solves."""
+    """jaxlib batches square LU and its pivots, Cholesky, and triangular solves."""
     calls = [x for x in text.splitlines() if re.search('custom_call|_solve"', x)]
     assert calls
     for call in calls:
-        assert re.search(r"@cu\w*(getrf|lu_pivots)|stablehlo.triangular_solve", call)
+        assert re.search(
+            r"@cu\w*(getrf|lu_pivots|potrf)|stablehlo.triangular_solve", call
+        )
         operand = shapes(call.rpartition(" : ")[2])[0]
         if "pivots" not in call:
             assert operand[-1] == operand[-2]

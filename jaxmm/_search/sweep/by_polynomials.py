@@ -150,7 +150,9 @@ def _loewner(
     (plain, size), (mirrored, other_size) = map(quotient, common, (False, True))
     real = Split((plain.re + mirrored.re) / 2, (plain.im + mirrored.im) / 2)
     imag = Split((plain.im - mirrored.im) / 2, (mirrored.re - plain.re) / 2)
-    return (real, imag), jnp.mean(size + other_size, axis=0)
+    # The mean is a product, since XLA does not vectorize what it fuses with a sum.
+    shares = np.full(len(size), 1 / len(size))
+    return (real, imag), jnp.tensordot(shares, size + other_size, 1)
 
 
 def _rows(values: Split, pattern: Pattern) -> Array:

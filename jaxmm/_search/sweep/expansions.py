@@ -47,10 +47,14 @@ class PartialFractions(NamedTuple):
     def __call__(self, s: Split) -> Response:
         pairs, poles = np.zeros((), bool), self.poles.at(slice(None), None, None)
         above = numerators(poles, self.residues, pairs)
-        # In one row the points make one long loop, which XLA vectorizes.
-        row = Split(*(part.reshape(1, 1, -1) for part in s))
-        basis = denominators(poles, pairs)(row).inverse()
-        return Response(_combined(above, basis, s), jnp.zeros_like(s.re))
+        below = denominators(poles.at(slice(None), 0), pairs)
+
+        def at(row: Split) -> Split:
+            return _combined(above, below(row.at(None)).inverse(), row)
+
+        # The terms of one entry of all sets stay in the cache, and those of all do not.
+        values = Split(*(jnp.moveaxis(x, 0, 2) for x in jax.lax.map(at, s)))
+        return Response(values, jnp.zeros_like(s.re))
 
 
 class Kautz(NamedTuple):
