@@ -17,18 +17,29 @@ def _summary(errors: jax.Array) -> str:
     return f"{median:.4f}; {decile:.4f}; {np.isinf(errors).mean():.1%}"
 
 
-def _row(plant: jaxmm.StateSpace, order: int, noise: float) -> list[object]:
-    def experiments(key: jax.Array) -> jaxmm.Experiment:
-        return jaxmm.Experiment(25.0, 40.0, 0.1, 100, noise=noise, key=key)
+def paper_experiments(key: jax.Array, noise: float = 20.0) -> jaxmm.Experiment:
+    """The paper's setting for the building."""
+    return jaxmm.Experiment(25.0, 40.0, 0.1, 100, noise=noise, key=key)
 
-    result = jaxmm.reduce(plant, order, method=experiments(jax.random.key(0)))
-    assert result.points is not None and result.repeats is not None
-    points = result.points
+
+def errors_of_runs(
+    plant: jaxmm.StateSpace, points: jaxmm.Points, keys: jax.Array, noise: float = 20.0
+) -> jax.Array:
+    """The error of the model from each key's experiments, by one program."""
 
     def error(key: jax.Array) -> jax.Array:
-        return jaxmm.h2_error(plant, jaxmm.interpolate(plant, points, experiments(key)))
+        model = jaxmm.interpolate(plant, points, paper_experiments(key, noise))
+        return jaxmm.h2_error(plant, model)
 
-    fresh = jax.jit(jax.vmap(error))(jax.random.split(jax.random.key(1), _RUNS))
+    return jax.jit(jax.vmap(error))(keys)
+
+
+def _row(plant: jaxmm.StateSpace, order: int, noise: float) -> list[object]:
+    method = paper_experiments(jax.random.key(0), noise)
+    result = jaxmm.reduce(plant, order, method=method)
+    assert result.points is not None and result.repeats is not None
+    keys = jax.random.split(jax.random.key(1), _RUNS)
+    fresh = errors_of_runs(plant, result.points, keys, noise)
     best = f"{jaxmm.reduce(plant, order).error:.4f}"
     return [order, f"{noise:g} dB", _summary(fresh), _summary(result.repeats), best]
 

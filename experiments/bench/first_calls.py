@@ -18,6 +18,7 @@ import numpy as np
 import jaxmm
 
 from ..pages import load_plant, table, timed
+from .design import errors_of_runs, paper_experiments
 
 _ORDER, _SETS, _REPEATS = 20, 2000, 3
 # The file of each plant, and its input and output.
@@ -74,24 +75,15 @@ def _gradient(plant: jaxmm.StateSpace) -> _Call:
     return lambda: jax.jit(jax.grad(error))(1.0)
 
 
-def _experiments(key: jax.Array) -> jaxmm.Experiment:
-    """The paper's setting for the building, at 20 dB."""
-    return jaxmm.Experiment(25.0, 40.0, 0.1, 100, noise=20.0, key=key)
-
-
 def _noisy(plant: jaxmm.StateSpace) -> _Call:
     points = jaxmm.random_points(plant, _ORDER, 1, band=(3, 90))[0]
     keys = jax.random.split(jax.random.key(0), 200)
 
-    def error(key: jax.Array) -> jax.Array:
-        model = jaxmm.interpolate(plant, points, _experiments(key))
-        return jaxmm.h2_error(plant, model)
-
-    return lambda: jax.jit(jax.vmap(error))(keys)
+    return lambda: errors_of_runs(plant, points, keys)
 
 
 def _design(plant: jaxmm.StateSpace) -> _Call:
-    method = _experiments(jax.random.key(0))
+    method = paper_experiments(jax.random.key(0))
     return lambda: jaxmm.reduce(plant, _ORDER, method=method)
 
 

@@ -12,7 +12,7 @@ import jaxmm
 
 from .._core.errors import InputError
 from .._io.files import atomic_write, check_writable
-from .._io.save import POINT_FIELDS
+from .._io.save import POINT_FIELDS, stored_points
 from .runtime import start_jax
 from .terminal import counted, report
 
@@ -78,8 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.save is not None:
             scratch = stack.enter_context(atomic_write(arguments.save))
             with open(scratch, "wb") as stream:
-                fields = {name: getattr(points, name) for name in POINT_FIELDS}
-                np.savez(stream, **{k: x for k, x in fields.items() if x is not None})
+                np.savez(stream, **stored_points(points))
     length = f"{counted(len(signal), 'sample')}, {len(signal) * dt:.6g} s"
     facts = {"order": points.order, "samples": len(signal), "dt": dt}
     rows = [

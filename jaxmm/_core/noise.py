@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from .._numerics.stacks import root
 from .arrays import AnyArray, Scalar, is_traced, namespace
 from .checks import as_decibels, as_positive, as_real
 from .errors import InputError
-from .limits import MAX_CHANNELS
+from .limits import MAX_CHANNELS, check_limit
 
 # The most values of a held noise in one run. Each is a step for a simulator.
 MAX_HOLDS = 10**6
@@ -28,7 +29,7 @@ HOLDS_PER_SAMPLE = 10
 
 Source = Literal["v", "z", "generator", "filter", "output"]
 # The signals that are measured, and the source of noise on each.
-MEASURED: dict[str, Source] = {
+_MEASURED: dict[str, Source] = {
     "generator_states": "generator",
     "filter_states": "filter",
     "outputs": "output",
@@ -132,6 +133,11 @@ def require_channels(noise: Noise, inputs: int, outputs: int) -> None:
             )
 
 
+def require_holds(count: int) -> None:
+    """Refuse a run in which the injected noise takes too many values."""
+    check_limit(count, MAX_HOLDS, "draws of noise", "Give a longer hold.")
+
+
 def deviation(noise: Noise, source: Source, mean_square: Array) -> Array:
     """The standard deviation of one source, beside a signal of this mean square.
 
@@ -140,13 +146,8 @@ def deviation(noise: Noise, source: Source, mean_square: Array) -> Array:
     if (level := getattr(noise, source)) is None:
         return jnp.zeros_like(mean_square)
     if noise.unit == "dB":
-        return _root(jnp.maximum(mean_square, 0.0)) * 10 ** (-level / 20)
-    return jnp.broadcast_to(_root(level), mean_square.shape)
-
-
-def _root(square: Array) -> Array:
-    """The square root, without its infinite slope at zero."""
-    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+        return jnp.asarray(root(jnp.maximum(mean_square, 0.0))) * 10 ** (-level / 20)
+    return jnp.broadcast_to(root(level), mean_square.shape)
 
 
 def further_keys(
@@ -186,8 +187,19 @@ def held_page(
     run: Run, channel: int | AnyArray, page: int | AnyArray
 ) -> Float[Array, " page"]:
     """Values of unit variance for one channel of (v, z), whose inputs come first."""
-    place = len(MEASURED) + 2 * MAX_CHANNELS * page + channel
+    place = len(_MEASURED) + 2 * MAX_CHANNELS * page + channel
     return jax.random.normal(run.stream(place), (PAGE,))
+
+
+def all_measured(
+    signals: object, clean: object, noise: Noise, run: Run
+) -> dict[str, Array]:
+    """Each of ω, ϖ and y that `signals` has, with measurement noise, by its name."""
+    return {
+        name: measured(signal, getattr(clean, name), noise, source, run)
+        for name, source in _MEASURED.items()
+        if (signal := getattr(signals, name)) is not None
+    }
 
 
 def measured(
@@ -198,5 +210,5 @@ def measured(
         return signal
     power = jnp.mean(clean**2, axis=0 if source == "output" else None)
     size = jnp.broadcast_to(deviation(noise, source, power), signal.shape)
-    stream = run.stream(list(MEASURED.values()).index(source))
+    stream = run.stream(list(_MEASURED.values()).index(source))
     return signal + size * jax.random.normal(stream, signal.shape)

@@ -1,7 +1,7 @@
 """Write a model, with its points, to a file that other tools can open."""
 
 from pathlib import Path
-from typing import IO, Protocol, runtime_checkable
+from typing import IO, Any, Protocol, runtime_checkable
 
 import numpy as np
 import scipy.io
@@ -94,7 +94,7 @@ def _variables(model: StateSpace, points: Points | None) -> Variables:
         raise InputError(f"points is a {type(points).__name__}. Give a jaxmm.Points.")
     names = "A", "B", "C", "D", "E", "input_names", "output_names"
     stored = {name: getattr(model, name) for name in names}
-    stored |= {name: getattr(points, name, None) for name in POINT_FIELDS}
+    stored |= stored_points(points)
     metadata = stored_metadata(model)
     stored |= metadata | {
         "dt": model.dt or 0.0,
@@ -125,3 +125,9 @@ def _write_mat(stream: IO[bytes], variables: Variables) -> None:
         if name.endswith("_names")
     }
     scipy.io.savemat(stream, variables | cells, oned_as="row")
+
+
+def stored_points(points: Points | None) -> dict[str, Any]:
+    """The arrays that a file holds of any points, by their names."""
+    fields = {name: getattr(points, name, None) for name in POINT_FIELDS}
+    return {name: value for name, value in fields.items() if value is not None}

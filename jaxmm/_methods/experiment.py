@@ -21,7 +21,7 @@ from .._references.step_response import OutputNoise, StepResponse
 from ..estimators._named import ESTIMATORS, Estimator, is_named
 from ..estimators._snapshots import Snapshots
 from . import two_sided
-from .bound import BoundMethod, MomentFunction, Options
+from .bound import BoundMethod, Options
 from .fitted import OfBlackBox
 from .method import AbstractMethod, bind, refuse_delay
 from .transient import Transient
@@ -184,8 +184,7 @@ class Experiment(AbstractMethod):
                 "noise=, distinct points on the axis, and a dense continuous-time "
                 "plant or a Simulator; and override nothing of Experiment."
             )
-        rehearsal = cast(MomentFunction, bound.moment_function(points, rehearsal=True))
-        draws = two_sided.rehearsed(rehearsal, points, bound.key)
+        draws = two_sided.rehearsed(bound, points)
         return two_sided.error_bars(bound.moments(points), draws)
 
     def _bind(self, plant: OwnPlant, options: Options) -> BoundMethod:

@@ -104,11 +104,12 @@ class OfSamples(_AbstractFitted):
         return self._of_samples(points) or super().moments(points)
 
     def interpolate(self, points: Points, compiled: bool = True) -> StateSpace:
-        moments = self._of_samples(points)
-        return self.scored_model(points) if moments is None else realize(moments)
+        if (moments := self._of_samples(points)) is None:
+            return super().interpolate(points, compiled)
+        return realize(moments)
 
     def scored_model(self, points: Points) -> StateSpace:
-        return super().interpolate(points)
+        return super().interpolate(points, compiled=False)
 
     def _of_samples(self, points: Points) -> Moments | None:
         """The moments, if the points are distinct frequencies of samples."""

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from .._core.moments import Moments, realize
 from .._core.noise import further_keys
 from .._core.points import Points
-from .._methods.bound import MomentFunction
 from .._methods.two_sided import error_bars, rehearsed
 from .problem import Candidate, NoPointsError, Problem
 from .result import percent
@@ -44,8 +43,7 @@ def measured_candidate(
             f"model unstable in each of {_RUNS} runs of the experiments. Try a lower "
             "order, a longer window or less noise."
         )
-    rehearsal = problem.method.moment_function(points, rehearsal=True)
-    draws = rehearsed(cast(MomentFunction, rehearsal), points, key)
+    draws = rehearsed(problem.method, points)
     repeats = np.array([_error(problem, draws, k) for k in range(_REPEATS)])
     return Candidate(
         model=model,

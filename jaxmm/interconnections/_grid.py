@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from .._core import limits
 from .._core.arrays import AnyArray, Scalar, is_traced
 from .._core.checks import as_real
 from .._core.errors import InputError
-from .._core.noise import HOLDS_PER_SAMPLE, MAX_HOLDS, Noise, is_injected
+from .._core.noise import HOLDS_PER_SAMPLE, Noise, is_injected, require_holds
 
 # A time within this share of a whole number of holds is on an edge but for rounding.
 _ROUNDING = 1e-13
@@ -95,7 +94,7 @@ def _grid_of(times: np.ndarray, other_stops: ArrayLike = 0.0) -> Grid:
 def _holds_of(times: np.ndarray, hold: float) -> Holds:
     stops = np.union1d(0.0, times)
     count = int(np.ceil(times[-1] / hold - _SNAP))
-    limits.check_limit(count, MAX_HOLDS, "draws of noise", "Give a longer hold.")
+    require_holds(count)
     edges = hold * np.arange(max(count, 1))
     # An edge that differs from a sample by rounding would add a step of no length.
     nearest = stops[np.searchsorted(stops[:-1], edges - _SNAP * hold)]

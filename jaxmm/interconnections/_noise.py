@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.arrays import Scalar
+
+# Pickles of earlier releases look for the class here.
 from .._core.noise import Noise as Noise
 
 

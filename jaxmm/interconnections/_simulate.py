@@ -13,13 +13,12 @@ from .._core.arrays import is_traced
 from .._core.checks import require_x64
 from .._core.errors import InputError, ReductionError
 from .._core.noise import (
-    MEASURED,
     PAGE,
     Noise,
     Run,
+    all_measured,
     deviation,
     held_page,
-    measured,
     require_channels,
 )
 from .._numerics.compilation import program
@@ -61,6 +60,8 @@ def simulate(
         raise InputError("noise is given without a key. Add key=jax.random.key(0).")
     if noise is not None and system.port is None:
         raise InputError("The surrogate system is computed, not measured. Drop noise.")
+    if noise is not None:
+        require_channels(noise, system.port.plant.inputs, system.port.plant.outputs)
     times = checked_times(times)
     plan = plan_of(times, hold_for(times, noise))
     run = None if key is None else Run(key, np.array(0))
@@ -163,7 +164,6 @@ def integrate(
     (grid, holds), integrator = plan, integrator_of(system, solver, controller, dt0)
     if noise is None or run is None:
         return _sampled(solve(system, grid.stops, integrator), grid)
-    require_channels(noise, system.port.plant.inputs, system.port.plant.outputs)
     if holds is None or isinstance(system.port, LinearPort):
         clean = signals = _sampled(solve(system, grid.stops, integrator), grid)
         if holds is not None:
@@ -173,8 +173,4 @@ def integrate(
     else:
         draws = _draws(system, holds, run)
         clean, signals = _run_twice(system, integrator, holds, noise, draws)
-    for name, source in MEASURED.items():
-        if (signal := getattr(signals, name)) is not None:
-            signal = measured(signal, getattr(clean, name), noise, source, run)
-            signals = signals._replace(**{name: signal})
-    return signals
+    return signals._replace(**all_measured(signals, clean, noise, run))

@@ -16,6 +16,7 @@ from .._methods.two_sided import ErrorBars
 from .._objectives.choice import Objective
 from .._plants.plant import Plant, System
 from ._comparison import (
+    BAND_LEVEL,
     Comparison,
     compare,
     decibels,
@@ -46,8 +47,6 @@ _LETTERS = 88
 # An axis of gain reaches this many dB below the plant's peak and below the median of
 # each curve, if a curve falls that far. Only notches are cut off then.
 _BELOW_PEAK, _BELOW_MEDIAN = 70, 20
-# The probability of the bands of error bars, and their style.
-_LEVEL = 0.9
 _BAND: Style = dict(color=MODEL, alpha=0.25, lw=0)
 
 
@@ -166,21 +165,20 @@ def _draw_gain_and_phase(
 
 
 def _shade_gain(ax: Axes, comparison: Comparison, output: int, input_: int) -> None:
-    if comparison.error_bars is None:
+    if comparison.bands is None:
         return
-    edges = comparison.error_bars.gain(comparison.grid, _LEVEL)
-    low, high = (edge[:, output, input_] for edge in edges)
+    low, high = (edge[:, output, input_] for edge in comparison.bands.gain)
     # A band that reaches a gain of zero ends below the axis.
     edges = decibels(np.maximum(low, 1e-6 * high)), decibels(high)
-    label = f"{_LEVEL:.0%} band"
+    label = f"{BAND_LEVEL:.0%} band"
     ax.fill_between(comparison.grid / comparison.unit, *edges, label=label, **_BAND)
 
 
 def _mark_poles(ax: Axes, comparison: Comparison) -> None:
     """A bar along the foot of the axes, over the band on each pole's frequency."""
-    if comparison.error_bars is None:
+    if comparison.bands is None:
         return
-    low, high = comparison.error_bars.poles(_LEVEL)
+    low, high = comparison.bands.poles
     poles, spread = (low + high) / 2, (high - low) / 2
     sizes = np.abs(poles)
     widths = np.hypot(poles.real * spread.real, poles.imag * spread.imag) / sizes
@@ -190,7 +188,7 @@ def _mark_poles(ax: Axes, comparison: Comparison) -> None:
         np.full(shown.sum(), 0.03),
         xerr=widths[shown] / comparison.unit,
         transform=ax.get_xaxis_transform(),
-        label=f"poles, {_LEVEL:.0%} band",
+        label=f"poles, {BAND_LEVEL:.0%} band",
         color=MODEL,
         ls="none",
         capsize=3,
@@ -205,8 +203,8 @@ def _draw_phase(ax: Axes, comparison: Comparison) -> None:
     phases[1] += 360 * np.round((phases[0][peak] - phases[1][peak]) / 360)
     for phase, (_, style) in zip(phases, curves, strict=True):
         ax.plot(comparison.grid / comparison.unit, phase, **style)
-    if comparison.error_bars is not None:
-        low, high = comparison.error_bars.phase(comparison.grid, _LEVEL)
+    if comparison.bands is not None:
+        low, high = comparison.bands.phase
         width = np.degrees(high - low)[:, 0, 0] / 2
         edges = phases[1] - width, phases[1] + width
         ax.fill_between(comparison.grid / comparison.unit, *edges, **_BAND)

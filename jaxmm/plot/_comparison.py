@@ -45,6 +45,16 @@ _BEYOND_POLES, _BEYOND_POINTS = 5, 1.5
 _ROUNDING = 1e-9
 # A channel whose peak is below this share of the largest has no response to scale by.
 _NO_RESPONSE = 1e-6
+# The probability of the bands of error bars.
+BAND_LEVEL = 0.9
+
+
+class Bands(NamedTuple):
+    """The two edges of each of a model's error bars, at `BAND_LEVEL`."""
+
+    gain: tuple[np.ndarray, np.ndarray]
+    phase: tuple[np.ndarray, np.ndarray]
+    poles: tuple[np.ndarray, np.ndarray]
 
 
 class Comparison(NamedTuple):
@@ -58,7 +68,7 @@ class Comparison(NamedTuple):
     measure: Measure | None
     samples: FrequencyResponse | None
     hertz: bool
-    error_bars: ErrorBars | None = None
+    bands: Bands | None = None
 
     @property
     def unit(self) -> float:
@@ -200,20 +210,18 @@ def compare(
     full, reduced = _response(system, grid, dead_time), _response(model, grid, delay)
     if samples is not None:
         full = samples.values[-len(grid) :]
-    if error_bars is not None:
-        _require_own(error_bars, model, grid)
-    return Comparison(
-        grid, full, reduced, label, model, measure, samples, hertz, error_bars
-    )
+    bands = None if error_bars is None else _error_bands(error_bars, model, grid)
+    return Comparison(grid, full, reduced, label, model, measure, samples, hertz, bands)
 
 
-def _require_own(error_bars: ErrorBars, model: StateSpace, grid: np.ndarray) -> None:
-    """Refuse error bars that do not lie about this model's response."""
-    own = realize(error_bars.moments) if isinstance(error_bars, ErrorBars) else None
+def _error_bands(bars: ErrorBars, model: StateSpace, grid: np.ndarray) -> Bands:
+    """The bands on the grid, unless they do not lie about this model's response."""
+    own = realize(bars.moments) if isinstance(bars, ErrorBars) else None
     if own is not None and own.D.shape == model.D.shape:
         given, expected = (_response(each, grid, 0.0) for each in (model, own))
         if np.abs(given - expected).max() <= 1e-6 * np.abs(expected).max():
-            return
+            gain, phase = bars.gain(grid, BAND_LEVEL), bars.phase(grid, BAND_LEVEL)
+            return Bands(gain, phase, bars.poles(BAND_LEVEL))
     raise InputError(
         "error_bars are not those of this model. Give result.error_bars with "
         "result.model, or draw jaxmm.realize(error_bars.moments)."

@@ -28,8 +28,8 @@ from ...estimators._snapshots import Snapshots
 from ..bound import BoundMethod
 from ..exact import exact_method
 from .experiments import Experiments, check_snapshots, is_on_axis, record
-from .modal import ModalRecorder
-from .recorders import Recorder, SolverRecorder, modal_recorder, solver_recorder
+from .modal import ModalRecorder, modal_recorder
+from .recorders import Recorder, SolverRecorder, solver_recorder
 from .stand_in import StandIn, as_measured
 from .timing import (
     PartialSchedule,

@@ -5,8 +5,7 @@ from it to first order. With K(s) = (s − Q) ΥΠ + R CΠ, the model is CΠ K(s
 and its poles are where K is singular.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -23,6 +22,7 @@ from ..._core.moments import Moments
 from ..._core.noise import further_keys
 from ..._core.points import Points
 from ..._numerics.compilation import outermost
+from ..bound import BoundMethod, MomentFunction
 
 # The draws that give a covariance, whose variances are then off by about 3%; and how
 # many are computed at a time.
@@ -145,12 +145,17 @@ def _spread(moves: np.ndarray, level: float) -> np.ndarray:
 
 
 @outermost
-def _over_keys(experiments: Callable, points: Points, keys: PRNGKeyArray) -> Moments:
+def _over_keys(
+    experiments: MomentFunction, points: Points, keys: PRNGKeyArray
+) -> Moments:
     return jax.vmap(experiments, (None, 0))(points, keys)
 
 
-def rehearsed(experiments: Callable, points: Points, key: PRNGKeyArray) -> Moments:
-    """The moments of many draws that no search has seen, as a batch on the host."""
+def rehearsed(method: BoundMethod, points: Points) -> Moments:
+    """A noisy method's moments on its reference, for many draws that no search has
+    seen, as a batch on the host."""
+    experiments = cast(MomentFunction, method.moment_function(points, rehearsal=True))
+    key = cast(Array, method.key)
     if is_traced(experiments, points, key):
         raise InputError(
             "Error bars need the values of the plant, the points and the experiment. "

@@ -142,22 +142,22 @@ def _derivatives(
     alone, so forward mode gives all of its derivatives in a single pass.
     """
 
-    def up_to(order: int, exponents: list) -> tuple[list, list]:
+    def up_to(order: int, exponents: list) -> tuple[list[list[Array]], list[Array]]:
         if order == 0:
             starts, latest = _over_pages(counts, exponents, passed, streams)
             return [[each] for each in starts], latest
+
+        def lower(moving: dict[int, Array]) -> tuple[list[list[Array]], list[Array]]:
+            moved = [moving.get(k, each) for k, each in enumerate(exponents)]
+            return up_to(order - 1, moved)
+
+        # A group that needs this order gains the slope of its highest derivative.
         moving = {k: x for k, x in enumerate(exponents) if orders[k] >= order}
-
-        def lower(moving: dict[int, Array]) -> tuple[list, list]:
-            return up_to(
-                order - 1, [moving.get(*each) for each in enumerate(exponents)]
-            )
-
         ones = jax.tree.map(jnp.ones_like, moving)
-        values, slopes, latest = jax.jvp(lower, (moving,), (ones,), has_aux=True)
-        return [
-            x + slopes[k][-1:] * (k in moving) for k, x in enumerate(values)
-        ], latest
+        sums, slopes, latest = jax.jvp(lower, (moving,), (ones,), has_aux=True)
+        for k in moving:
+            sums[k].append(slopes[k][-1])
+        return sums, latest
 
     return up_to(max(orders), exponents)
 

@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from ..._core.arrays import is_traced, namespace, to_device
+from ..._core.cache import kept
 from ..._core.generators import Side
 from ..._core.modal import diagonalize
-from ..._core.noise import MEASURED, Noise, Run, deviation, is_injected, measured
+from ..._core.noise import Noise, Run, all_measured, deviation, is_injected, measured
 from ..._core.points import Points, sides
 from ..._core.schur import equilibrate
 from ..._core.statespace import StateSpace, host_matrices
@@ -194,11 +195,11 @@ def _as_measured(
     # The impulses are the first runs, and the two-sided experiment is the last.
     inputs = clean.feedthrough.shape[1]
     states = snapshots.impulse_states, clean.impulse_states, jnp.arange(inputs)
-    changes = {"impulse_states": jax.vmap(impulse, (2, 2, 0), 2)(*states)}
-    for name, source in MEASURED.items():
-        signals = getattr(snapshots, name), getattr(clean, name)
-        changes[name] = measured(*signals, noise, source, Run(key, inputs))
-    return dataclasses.replace(snapshots, **changes)
+    return dataclasses.replace(
+        snapshots,
+        impulse_states=jax.vmap(impulse, (2, 2, 0), 2)(*states),
+        **all_measured(snapshots, clean, noise, Run(key, inputs)),
+    )
 
 
 def _real_product(first: Array, second: Array) -> Array:
@@ -214,7 +215,10 @@ def modal_recorder(
     """The closed form for a plant without E, or None if its modes cannot be trusted."""
     if plant.order == 0:
         return None
-    poles, B, C, _ = modal = diagonalize(*equilibrate(*host_matrices(plant)))
+    modal = kept(
+        plant, "modes", lambda: diagonalize(*equilibrate(*host_matrices(plant)))
+    )
+    poles, B, C, _ = modal
     if is_traced(schedule.time):
         least = _LEAST_DECAY_IF_TRACED * np.abs(poles).max()
     else:

@@ -20,9 +20,7 @@ from ..._plants.plant import Drivable
 from ..._plants.simulator import Solver
 from ...estimators._snapshots import Snapshots
 from .modal import ModalRecorder
-from .modal import modal_recorder as modal_recorder
-from .timing import Clock, clock_of
-from .timing import Schedule as Schedule
+from .timing import Clock, Schedule, clock_of
 
 if TYPE_CHECKING:
     from ...interconnections import Swapped, TwoSided

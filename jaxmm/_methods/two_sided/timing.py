@@ -17,7 +17,7 @@ from ..._core.arrays import Scalar, is_traced, namespace
 from ..._core.balancing import Balanced, balance
 from ..._core.checks import as_count
 from ..._core.errors import InputError, ReductionError
-from ..._core.noise import HOLDS_PER_SAMPLE, MAX_HOLDS, Noise, is_injected
+from ..._core.noise import HOLDS_PER_SAMPLE, Noise, is_injected, require_holds
 from ..._core.statespace import StateSpace
 from ..._references.step_response import cached
 
@@ -60,8 +60,7 @@ def clock_of(schedule: Schedule, noise: Noise | None) -> Clock:
     impulse_time, time, dt, window = schedule
     xp, hold = namespace(schedule), hold_of(schedule, noise)
     if xp is np and is_injected(noise):
-        count = math.ceil(max(impulse_time, time) / hold)
-        limits.check_limit(count, MAX_HOLDS, "draws of noise", "Give a longer hold.")
+        require_holds(math.ceil(max(impulse_time, time) / hold))
     fields = (
         impulse_time * np.linspace(0.75, 1.0, _IMPULSE_SAMPLES),
         xp.maximum(time - dt * np.arange(window, dtype=float)[::-1], 0.0),

@@ -15,14 +15,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._core.arrays import to_device
 from ..._core.h2 import growth_rate
 from ..._core.moments import Moments
+from ..._core.noise import further_keys
 from ..._core.points import Points
 from ..._core.status import Status
 from ..._methods.two_sided import Experiments
 from ..._numerics.batching import unbatched
 from ..._numerics.stein import decay_rate
-from ..sweep.by_projection import Draws, Scorer, score_moments, score_points
+from ..problem import Problem
+from ..sweep.by_projection import Scorer, score_moments, score_points
 
 # How suddenly the penalty on slow decay sets in. At this, a model that decays as fast
 # as the plant pays under 1%. A softer one keeps weak poles further from the axis.
@@ -32,13 +35,21 @@ _SHARPNESS = 6.0
 _CLIP = 1.5
 
 
+def design_scorer(scorer: Scorer, problem: Problem, order: int, draws: int) -> Scorer:
+    """The scorer for a descent with this many draws of the method's noise a step."""
+    key, seed = cast(Array, problem.method.key), problem.request.seed
+    useless = to_device(problem.objective.useless_error(order))
+    keys = further_keys(key, "design", seed, draws)
+    return dataclasses.replace(scorer, keys=keys, useless=useless)
+
+
 def descent_loss(scorer: Scorer, points: Points) -> Float[Array, ""]:
     """The loss of one set. Over several draws its gradient is that for a stochastic
     descent, and not the exact one."""
-    if scorer.draws is None:
+    if scorer.keys is None:
         return jnp.log(score_points(scorer, points).error)
     experiments = cast(Experiments, scorer.moments)
-    moments = jax.vmap(experiments.for_descent, (None, 0))(points, scorer.draws.keys)
+    moments = jax.vmap(experiments.for_descent, (None, 0))(points, scorer.keys)
     judge, fixed = dataclasses.replace(scorer, moments=None), jax.lax.stop_gradient
 
     def one(moments: Moments) -> tuple[Array, Moments]:
@@ -58,7 +69,7 @@ def _rows(moments: Moments) -> Float[Array, "draws entries"]:
 
 
 def _finite_loss(moments: Moments, scorer: Scorer) -> Float[Array, ""]:
-    useless, series = cast(Draws, scorer.draws).useless, scorer.plant.series
+    useless, series = cast(Array, scorer.useless), scorer.plant.series
     score, model = score_moments(scorer, moments)
     stable = score.status == Status.OK
     share = jnp.where(stable, score.error / useless, 1.0)

@@ -12,7 +12,6 @@ from ..._core.arrays import is_staging, is_traced
 from ..._core.checks import as_count
 from ..._core.errors import ReductionError
 from ..._core.moments import singular_error
-from ..._core.noise import further_keys
 from ..._core.points import Points, as_points
 from ..._core.statespace import with_metadata
 from ..._core.status import Status
@@ -24,10 +23,11 @@ from ..assess import as_result, assess
 from ..problem import Candidate, unconstrained_problem
 from ..repeats import measured_candidate
 from ..result import Progress, Result
-from ..sweep.by_projection import Scorer, as_draws, over_draws, scorer_of
+from ..sweep.by_projection import Scorer, as_draws, scorer_of
 from ..sweep.sweep import score_sets
 from ..threads import searching
 from .chart import POLE_RATE, Chart, make_charts, origin_shapes, point_shapes, points_at
+from .loss import design_scorer
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, MultiSteps
@@ -105,7 +105,7 @@ def optimize(
             `repeats` and `error_bars`. Such a descent cannot be differentiated.
     """
     # These bring in optax, which is slow to import.
-    from .stepping import Round, as_rule, descend, descend_traced, fading_adam
+    from .stepping import as_rule, descend, descend_traced, fading_adam
 
     with searching(plant, method) as bound:
         points, steps = as_points(points), as_count(steps, "steps", least=0)
@@ -123,10 +123,9 @@ def optimize(
         )
         charts = charted(points)
         scorer = scorer_of(bound, error_of, point_shapes(charts), guarded=True)
-        own_draw, rounds = scorer, [Round(None, steps)]
-        if bound.key is not None and draws > 1:
-            keys = further_keys(bound.key, "design", 0, draws)
-            scorer = over_draws(scorer, keys, error_of.useless_error(points.order))
+        own_draw, rounds = scorer, [(None, steps)]
+        if draws > 1:
+            scorer = design_scorer(scorer, problem, points.order, draws)
             if optimizer is None:
                 optimizer = fading_adam(POLE_RATE, steps)
         if scorer.moments is None and points.order > scorer.plant.system.order:

@@ -53,6 +53,8 @@ _DEFAULT = optax.flatten(optax.adam(1e-2))
 
 Loss = Callable[[Coordinates], ArrayLike]
 Optimizer = optax.GradientTransformation | optax.MultiSteps
+# So many of the best starts, or all for None, take so many steps.
+Round = tuple[int | None, int]
 
 # Steps in one compiled call, and so between two reports of progress. More steps are
 # more calls, not another compilation.
@@ -170,13 +172,6 @@ def as_rule(optimizer: Optimizer | None, origin: Coordinates) -> Rule:
     ) from failures[0]
 
 
-class Round(NamedTuple):
-    """So many of the best starts, or all for None, take so many steps."""
-
-    starts: int | None
-    steps: int
-
-
 class End(NamedTuple):
     """The best points that a descent met, and the error after each of its steps."""
 
@@ -206,9 +201,9 @@ class _Block(NamedTuple):
 
 def _keys(scorer: Scorer, first: int, count: int) -> PRNGKeyArray | None:
     """New keys for each of `count` steps, if the scorer has several draws."""
-    if scorer.draws is None:
+    if scorer.keys is None:
         return None
-    steps, own = first + np.arange(count), scorer.draws.keys
+    steps, own = first + np.arange(count), scorer.keys
     return further_keys(own[0], "steps", steps, len(own))
 
 
@@ -253,8 +248,8 @@ def _steps(block: _Block, start: tuple[Chart, _State]) -> tuple[_State, Array]:
 
     def loss(index: Array, coordinates: Coordinates) -> Array:
         scorer = block.scorer
-        if scorer.draws is not None and block.keys is not None:
-            scorer = over_draws(scorer, block.keys[index], scorer.draws.useless)
+        if block.keys is not None:
+            scorer = over_draws(scorer, block.keys[index])
         return descent_loss(scorer, chart.points(coordinates))
 
     def proposal(index: Array, here: Iterate, memory: PyTree) -> tuple[Array, PyTree]:
@@ -330,7 +325,7 @@ def descend_traced(scorer: Scorer, charts: Chart, rule: Rule, steps: int) -> End
         chart, best, history = _entry((charts, states.best, histories), winner)
         return End(_best_points(chart, best), jnp.exp(best.loss), history)
 
-    return forward_only(best_end, differentiable=scorer.draws is None)
+    return forward_only(best_end, differentiable=scorer.keys is None)
 
 
 def descend(

@@ -17,12 +17,10 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from ..._core.algebra import bilinear_transform
 from ..._core.errors import InputError, ModelWarning, ReductionError
 from ..._core.factored import factor
-from ..._core.noise import further_keys
 from ..._core.points import Points
 from ..._core.staging import Staged, UntraceableError
 from ..._core.statespace import StateSpace
@@ -32,14 +30,15 @@ from ..._objectives.h2 import H2Distance
 from ..._references.reference import comparable
 from ..diagnostics import mirror_points
 from ..optimize.chart import POLE_RATE, Chart, make_charts, origin_shapes, point_shapes
+from ..optimize.loss import design_scorer
 from ..problem import Candidate, NoPointsError, Problem
 from ..repeats import measured_candidate
-from ..sweep.by_projection import Scorer, one_set, over_draws, scorer_for
+from ..sweep.by_projection import Scorer, one_set, scorer_for
 from ..sweep.random_sets import guided_sampler
 from ..sweep.sweep import best_sets, score_sets
 
 if TYPE_CHECKING:
-    from ..optimize.stepping import End
+    from ..optimize.stepping import End, Round
 
 # A method's model at the optimum's mirrored poles ends the search if it is this near
 # the optimum: as a share of its error, and beyond rounding.
@@ -122,7 +121,7 @@ def search_points(problem: Problem, optimum: Candidate) -> Candidate:
             return _final(problem, method, found[0])
     try:
         if method.key is not None:
-            return _designed(problem, optimum, method.key)
+            return _designed(problem, optimum)
         best = _swept(problem, optimum, separations)
     except UntraceableError:
         draws = [_drawn(problem, optimum, each, _ON_HOST.sets) for each in separations]
@@ -221,7 +220,7 @@ class _Sweep(NamedTuple):
     steps: int
 
 
-def _designed(problem: Problem, optimum: Candidate, key: PRNGKeyArray) -> Candidate:
+def _designed(problem: Problem, optimum: Candidate) -> Candidate:
     """The model of noisy experiments, at the points and amplitudes of least expected
     error in rehearsals on the reference."""
     method, objective, model = problem.method, problem.objective, optimum.model
@@ -240,8 +239,7 @@ def _designed(problem: Problem, optimum: Candidate, key: PRNGKeyArray) -> Candid
     moments = method.moment_function(point_shapes(charts), rehearsal=True)
     plant = factor(problem.reference.stable)
     scorer = scorer_for(plant, moments, objective, model.order, guarded=True)
-    keys = further_keys(key, "design", problem.request.seed, _DESIGN_DRAWS)
-    scorer = over_draws(scorer, keys, objective.useless_error(model.order))
+    scorer = design_scorer(scorer, problem, model.order, _DESIGN_DRAWS)
     end = _end_of_descent(problem, scorer, charts, POLE_RATE, _DESIGN_ROUNDS)
     if end is not None:
         return measured_candidate(problem, end.points, end.history)
@@ -255,16 +253,16 @@ def _end_of_descent(
     scorer: Scorer,
     charts: Chart,
     rate: float,
-    rounds: Sequence[tuple[int | None, int]],
+    rounds: "Sequence[Round]",
 ) -> "End | None":
     """The best end, by Adam from this learning rate; None if there is no gradient."""
     # This brings in optax, which is slow to import.
-    from ..optimize.stepping import Round, as_rule, descend, fading_adam
+    from ..optimize.stepping import as_rule, descend, fading_adam
 
     optimizer = fading_adam(rate, sum(steps for _, steps in rounds))
     rule, end = as_rule(optimizer, origin_shapes(charts)), None
     try:
-        end = descend(scorer, charts, rule, [Round(*each) for each in rounds])[0]
+        end = descend(scorer, charts, rule, rounds)[0]
     except (ValueError, NotImplementedError):  # which JAX raises if it has no gradient
         parts = jax.tree.leaves(scorer.moments, lambda x: isinstance(x, Staged))
         if not any(isinstance(part, Staged) for part in parts):

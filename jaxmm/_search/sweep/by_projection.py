@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..._core.arrays import AnyArray, Scalar, all_finite, to_device
+from ..._core.arrays import AnyArray, all_finite
 from ..._core.checks import as_count
 from ..._core.errors import InputError
 from ..._core.factored import Factored, factor
@@ -46,28 +46,22 @@ class Score(NamedTuple):
     draws: Float[Array, "*sets draws"] | None = None
 
 
-class Draws(NamedTuple):
-    """The draws of noise over which each set is judged."""
-
-    keys: PRNGKeyArray
-    # The error of a model that is of no use. For a descent, an unstable one is worse.
-    useless: Float[Array, ""]
-
-
 class Scorer(eqx.Module):
     """Scores sets against a plant, by its exact moments or by those of `moments`.
 
     Attributes:
         objective: The error of a stable model, if not the H2 error.
         ceiling: A model's gain, which raises its error steeply where it passes 1.
-        draws: Those for `moments`, in place of its own one.
+        keys: The draws of noise for `moments`, in place of its own one.
+        useless: For a descent over those, the error of a model that is of no use.
     """
 
     plant: Factored
     moments: MomentFunction | None = None
     objective: ModelScore | None = None
     ceiling: ModelScore | None = None
-    draws: Draws | None = None
+    keys: PRNGKeyArray | None = None
+    useless: Float[Array, ""] | None = None
 
     def __call__(self, points: Points) -> Score:
         return _verdict(self, points)
@@ -84,9 +78,9 @@ def as_draws(draws: int, method: BoundMethod) -> int:
     return int(draws)
 
 
-def over_draws(scorer: Scorer, keys: PRNGKeyArray, useless: Scalar = 1.0) -> Scorer:
+def over_draws(scorer: Scorer, keys: PRNGKeyArray) -> Scorer:
     """The scorer that judges each set over the draws of these keys."""
-    return dataclasses.replace(scorer, draws=Draws(keys, to_device(useless)))
+    return dataclasses.replace(scorer, keys=keys)
 
 
 def median_draw(errors: Float[AnyArray, " draws"]) -> Int[AnyArray, ""]:
@@ -96,9 +90,9 @@ def median_draw(errors: Float[AnyArray, " draws"]) -> Int[AnyArray, ""]:
 
 @eqx.filter_jit
 def _verdict(scorer: Scorer, points: Points) -> Score:
-    if scorer.draws is None:
+    if scorer.keys is None:
         return score_points(scorer, points)
-    each = jax.vmap(lambda key: score_points(scorer, points, key))(scorer.draws.keys)
+    each = jax.vmap(lambda key: score_points(scorer, points, key))(scorer.keys)
     median = median_draw(each.error)
     return jax.tree.map(lambda x: x[median], each)._replace(draws=each.error)
 

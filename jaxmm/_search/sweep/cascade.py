@@ -92,7 +92,7 @@ def _accelerator_sizes(scorer: Scorer, like: Points) -> _Sizes:
     fast = order * (states + order + system.D.size)
     general = 2 * order * (states + order)
     if scorer.moments is not None or scorer.objective is not None:
-        part = scorer.moments if scorer.objective is scorer.draws is None else scorer
+        part = scorer.moments if scorer.objective is scorer.keys is None else scorer
         program = eqx.filter_make_jaxpr(lambda p: part(p))(like)[0]  # pyright: ignore[reportOptionalCall]
         general = max(general, *_array_sizes(program))
     elif resolvent.modes is None and not resolvent.frames:
@@ -118,8 +118,8 @@ def _cpu_sizes(scorer: Scorer) -> _Sizes:
 
 def _draws(route: PolynomialScorer | Scorer) -> int:
     """Over how many draws of noise each set is judged, or 0 for a method's own one."""
-    draws = getattr(route, "draws", None)
-    return 0 if draws is None else len(draws.keys)
+    keys = getattr(route, "keys", None)
+    return 0 if keys is None else len(keys)
 
 
 def _unscored(route: PolynomialScorer | Scorer, count: int, xp: ModuleType) -> Score:

@@ -93,8 +93,8 @@ def _model_of(
     method: BoundMethod, scorer: Scorer, points: Points, draws: AnyArray | None
 ) -> StateSpace:
     """The model that one set was judged by, given the errors of any draws."""
-    if scorer.draws is not None and draws is not None:
-        method = method.redrawn(scorer.draws.keys[median_draw(draws)])
+    if scorer.keys is not None and draws is not None:
+        method = method.redrawn(scorer.keys[median_draw(draws)])
     return method.scored_model(points)
 
 

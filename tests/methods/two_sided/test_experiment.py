@@ -10,7 +10,8 @@ from two_sided_case import case, moments_of
 
 import jaxmm
 from jaxmm import Experiment
-from jaxmm._methods.two_sided.recorders import Schedule, modal_recorder
+from jaxmm._methods.two_sided.modal import modal_recorder
+from jaxmm._methods.two_sided.timing import Schedule
 from jaxmm.interconnections import ExactStep
 
 pytestmark = pytest.mark.filterwarnings("error::jaxmm.ModelWarning")
