@@ -44,7 +44,7 @@ _EXACT = 1e-7
 _STATE_COST = 0.02
 # If the samples of a continuous-time system are further off than this, a curve through
 # the samples is fitted too. Unresolved poles with more of the norm get a note.
-_FAITHFUL = 0.01
+FAITHFUL = 0.01
 # The samples that each local polynomial of that curve passes through. More would ring
 # at the kink that ends a dead time.
 _STENCIL = 4
@@ -163,13 +163,13 @@ def sampled_fit(
 def in_continuous_time(fit: SampledFit, hold: Hold) -> Unsampled:
     """The system whose samples under this hold are the fit's, with all its misfit."""
     found = _unsampled(fit.system, hold, fit.misfit)
-    if not found.misfit <= _FAITHFUL:
+    if not found.misfit <= FAITHFUL:
         curve = _through_samples(fit.system, fit.steps, hold, otherwise=found)
         found = found if found.misfit < curve.misfit else curve
     # What unresolved poles do between samples is unknown, so a small share of them
     # counts as error. For a large one, as of a dead time, the note says that errors are
     # those of the samples.
-    guessed = found.unresolved if found.unresolved <= _FAITHFUL else 0.0
+    guessed = found.unresolved if found.unresolved <= FAITHFUL else 0.0
     misfit = math.hypot(fit.misfit, found.misfit, guessed)
     notes = _on_unresolved(found, float(fit.system.dt or 1))
     return found._replace(misfit=misfit, notes=tuple(notes))
@@ -198,7 +198,7 @@ def _on_unresolved(found: Unsampled, dt: float) -> list[str]:
             "The outputs jump one sample after the inputs do, which is taken as "
             "feedthrough. If it is a fast mode that matters, give a shorter dt."
         ]
-    if found.unresolved > _FAITHFUL:
+    if found.unresolved > FAITHFUL:
         return [
             f"The response has a dead time, or modes that samples {dt:g} s apart do "
             "not resolve, so errors are those of the samples. Give a shorter dt, ask "

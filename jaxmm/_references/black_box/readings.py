@@ -18,10 +18,12 @@ import scipy.linalg
 import scipy.optimize
 
 from ..._core.discretization import Hold
+from ..._core.errors import ReductionError
 from ..._core.statespace import StateSpace, host_matrices, replace
 from ..._plants.black_box import BlackBox
 from ..amplitude import NOISE_PEAK
 from .identification import (
+    FAITHFUL,
     SampledFit,
     h2_norm,
     in_continuous_time,
@@ -44,6 +46,9 @@ _BACK_STEPS, _FURTHEST_BACK = 8, 32
 # The step at the start must show this close to all of an interpolation's effect, or to
 # none of it.
 _CLEAR = 0.3
+# A reading that is not faithful to the samples is dropped if it is this many times as
+# far from them as another; and none is of use that is off by the second figure.
+_WORSE, _USELESS = 1.5, 0.5
 # Two readings are compared at this many frequencies, spaced evenly and in ratio.
 _FREQUENCIES = 200
 
@@ -82,13 +87,15 @@ class Readings:
             system, misfit, _ = self.fit(skipped)
             return Reading(system, misfit, "zero", skipped * box.dt)
         if box.hold is not None and not delayed:
-            return self._whole(box.hold)
+            return self._with_rivals(self._whole(box.hold), [])
         skipped = silent if delayed or silent > 1 else 0
         holds = ("zero", "linear") if box.hold is None else (box.hold,)
         found = [each for hold in holds for each in self._readings(hold, skipped)]
         shown = None if box.hold else self._shown_hold(found[-1])
         if shown == "linear":
             found = [each for each in found if each.hold == shown]
+        least = min(each.misfit for each in found)
+        found = [each for each in found if each.misfit <= _WORSE * least + FAITHFUL]
         best = min(found, key=lambda each: (each.parameters, np.any(each.model.D)))
         alike = [each for each in found if each.parameters == best.parameters]
         # A box that pads its input to delay it answers all steps alike, with any hold.
@@ -102,6 +109,13 @@ class Readings:
 
     def _with_rivals(self, best: Reading, alike: list[Reading]) -> Reading:
         """The reading with a note on its hold, and with the distance of others."""
+        if not best.misfit < _USELESS:
+            raise ReductionError(
+                "No model in continuous time was found for the step responses: the "
+                f"best is {min(best.misfit, 1):.0%} off. For a long dead time give "
+                "delay=True, for an echo make the box with discrete=True, and under "
+                "noise give it a larger amplitude."
+            )
         if self._box.hold is not None:
             return best
         shape = "constant" if best.hold == "zero" else "linear"

@@ -10,7 +10,6 @@ import numpy as np
 from ..._core import limits
 from ..._core.cache import kept
 from ..._core.discretization import Hold, check_below_nyquist
-from ..._core.errors import ReductionError
 from ..._core.h2 import host_error
 from ..._core.metadata import Metadata
 from ..._core.statespace import StateSpace, static_gain
@@ -43,9 +42,12 @@ class _Replayed(Data):
         self._replay, self._own = replay, replay.simulated(model, *self._assumed)
         self._missed = replay.missed(replay.outputs - self._own)
         through = static_gain(np.asarray(model.D), model.dt)
-        proper = self._own - replay.simulated(through, *self._assumed)
-        # A box with no dynamics has no norm to take a share of.
-        self._norm = replay.norm(replay.missed(proper)) if model.order else math.inf
+        through = replay.simulated(through, *self._assumed)
+        # Noise may hide the plant's norm, and a box with no dynamics has none.
+        norms = [
+            replay.norm(replay.missed(y - through)) for y in (replay.outputs, self._own)
+        ]
+        self._norm = max(norms) if model.order else math.inf
         self.shown = replay.norm(self._missed) / self._norm
 
     def check(self, reference: Reference, model: StateSpace, error: float) -> Check:
@@ -126,12 +128,6 @@ class BoxResponses:
             y0=responses.y0,
         )
         data, shown = (Data(), 0.0) if replayed is None else (replayed, replayed.shown)
-        if not max(reading.misfit, shown) < 1:
-            raise ReductionError(
-                "No model that was found reproduces the runs of the black box better "
-                "than none does. For a long dead time give delay=True, for an echo "
-                "make the box with discrete=True, and check that it is time-invariant."
-            )
         notes = (*notes_of(self.box), *responses.notes, *reading.notes)
         fitted = FittedResponse(reading.model, reading.misfit)
         return fitted_reference(fitted, data, metadata, notes, replayed=shown)
