@@ -50,7 +50,7 @@ SIMULATOR_TRAITS = {
 # One seed in this many is a simulator, which must be compiled.
 SIMULATOR_EVERY = 8
 # A note that holds one of these warns of the error. Others say only what was done.
-WARNINGS = ("relative error", "errors are those", "hold=", "could reach")
+WARNINGS = ("relative error", "errors are those", "fits them as well", "could reach")
 
 
 class Plant(NamedTuple):

@@ -245,6 +245,8 @@ def _unsampled(system: StateSpace, hold: Hold, misfit: float) -> Unsampled:
     ends_at_once = h2_norm(replace(rest, B=A @ B)) < 0.01 * size
     # A dead time of one sample has such a pole too, but there it cancels a jump.
     jumps = np.linalg.norm(first) > 0.1 * size
+    # An interpolated input would show a fast mode at once.
+    jumps = jumps and hold == "zero"
     if late := share > max(_JUMP, 10 * misfit) and ends_at_once and jumps:
         rest = static_gain(0 * D, dt, like=system)
         system, share = _part(system, *resolved, D + jump, dt=dt), 0.0

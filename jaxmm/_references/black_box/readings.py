@@ -9,6 +9,7 @@ have as few, their distance from it counts as error.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -33,7 +34,7 @@ from .identification import (
 from .replay import pulse_response
 from .step_tests import Responses
 
-# A value is zero if it is within this many times its uncertainty of zero.
+# An error is significant from this many times its estimate.
 _SIGNIFICANT = 3.0
 # The share of the norm to which a fit without noise is trusted.
 _ACCURACY = 1e-7
@@ -75,8 +76,10 @@ class Readings:
         self._floor = NOISE_PEAK * self._noise + 1e-12 * np.abs(steps).max(axis=(0, 1))
         # The samples after a step at which no output has moved yet.
         self._silent = int(np.argmax((np.abs(steps) > self._floor).any(axis=(1, 2))))
-        self.fit = functools.cache(
-            functools.partial(sampled_fit, box, self._tests, cut=cut)
+        fit = functools.cache(functools.partial(sampled_fit, box, self._tests, cut=cut))
+        self.fit: Callable[[int], SampledFit] = fit  # from this sample on
+        self._continuous = functools.cache(
+            lambda hold, skipped: in_continuous_time(fit(skipped), hold)
         )
 
     def best(self, delayed: bool) -> Reading:
@@ -86,105 +89,91 @@ class Readings:
             skipped = max(silent - 1, 0) if delayed else 0
             system, misfit, _ = self.fit(skipped)
             return Reading(system, misfit, "zero", skipped * box.dt)
-        if box.hold is not None and not delayed:
-            return self._with_rivals(self._whole(box.hold), [])
-        skipped = silent if delayed or silent > 1 else 0
-        holds = ("zero", "linear") if box.hold is None else (box.hold,)
-        found = [each for hold in holds for each in self._readings(hold, skipped)]
-        shown = None if box.hold else self._shown_hold(found[-1])
-        if shown == "linear":
-            found = [each for each in found if each.hold == shown]
-        least = min(each.misfit for each in found)
-        found = [each for each in found if each.misfit <= _WORSE * least + FAITHFUL]
-        best = min(found, key=lambda each: (each.parameters, np.any(each.model.D)))
-        alike = [each for each in found if each.parameters == best.parameters]
-        # A box that pads its input to delay it answers all steps alike, with any hold.
-        if shown == "zero" and best.delay < box.dt / 2:
-            alike = [each for each in alike if each.hold == best.hold]
-        if skipped and not delayed:
-            best = self._whole(best.hold)
-            others = {each.hold for each in alike} - {best.hold}
-            alike = [best, *map(self._whole, others)]
-        return self._with_rivals(best, alike)
-
-    def _with_rivals(self, best: Reading, alike: list[Reading]) -> Reading:
-        """The reading with a note on its hold, and with the distance of others."""
-        if not best.misfit < _USELESS:
+        if box.hold is not None:
+            alike = _plainest(self._readings(box.hold, silent * delayed))[:1]
+        else:
+            alike = self._of_either_hold(silent * (delayed or self._has_dead_time()))
+        if not delayed:
+            holds = dict.fromkeys(each.hold for each in alike)
+            alike = [self._as_fitted(hold, skipped=0) for hold in holds]
+        if not alike[0].misfit < _USELESS:
             raise ReductionError(
                 "No model in continuous time was found for the step responses: the "
-                f"best is {min(best.misfit, 1):.0%} off. For a long dead time give "
+                f"best is {min(alike[0].misfit, 1):.0%} off. For a long dead time give "
                 "delay=True, for an echo make the box with discrete=True, and under "
                 "noise give it a larger amplitude."
             )
-        if self._box.hold is not None:
-            return best
-        shape = "constant" if best.hold == "zero" else "linear"
-        note = f"The black box is taken to keep its input {shape} between samples."
-        apart = 0.0
-        if any(each.hold != best.hold for each in alike):
-            apart = max(_distance(best, each, self._box.dt) for each in alike)
-        if apart > best.misfit:
-            note += (
-                f" The other hold fits them as well, with a model that is {apart:.2g} "
-                'away, and the error includes that. Give hold="zero" or "linear".'
-            )
-        elif best.hold == "zero" and not best.parameters:
-            note = ""
-        return best._replace(
-            misfit=math.hypot(best.misfit, apart),
-            notes=(note, *best.notes) if note else best.notes,
-        )
+        return alike[0] if box.hold else _with_rivals(alike, box.dt)
 
-    def _whole(self, hold: Hold) -> Reading:
-        """The reading with any dead time left in the model."""
-        return self._as_fitted(self.fit(0), hold, skipped=0)
+    def _has_dead_time(self) -> bool:
+        """Whether the silent samples take states, which a slow start does not."""
+        if self._silent <= 1:  # as for any held input without feedthrough
+            return False
+        return self.fit(0).system.order > self.fit(self._silent).system.order
+
+    def _of_either_hold(self, skipped: int) -> list[Reading]:
+        """The plainest readings that the step at the start leaves."""
+        held, linear = (self._readings(hold, skipped) for hold in ("zero", "linear"))
+        if held[0].notes and skipped < self._silent:
+            # The silence is no lag of the plant's after all, so may be a dead time.
+            linear = self._readings("linear", self._silent)
+        shown = self._shown_hold(linear[-1])
+        alike = _plainest(linear if shown == "linear" else held + linear)
+        # A box that pads its input to delay it answers all steps alike, with any hold.
+        if shown == "zero" and alike[0].delay < self._box.dt / 2:
+            return [each for each in alike if each.hold == alike[0].hold]
+        return alike
 
     def _readings(self, hold: Hold, skipped: int) -> list[Reading]:
         """Those under one hold of the responses from the sample `skipped` on."""
-        found = self._as_fitted(self.fit(skipped), hold, skipped)
-        if not (skipped and found.parameters):
+        found = self._as_fitted(hold, skipped)
+        if not skipped:
             return [found]
-        earlier = self._from_its_start(found, skipped)
-        if not any(each.parameters == 0 for each in earlier):
+        earlier = self._from_its_start(hold, skipped)
+        if all(each.parameters for each in (*earlier, found)):
             # Continuing a model back magnifies its error, so a fit gets its say too.
-            sooner = self._as_fitted(self.fit(skipped - 1), hold, skipped - 1)
+            sooner = self._as_fitted(hold, skipped - 1)
             as_plain = sooner.model.order <= found.model.order and not sooner.parameters
             if as_plain and sooner.misfit <= _SIGNIFICANT * found.misfit:
                 return [sooner]
-        if hold == "linear" and not earlier and found.notes:
+        if hold == "linear" and found.notes and not earlier:
             # A dead time that ends between two samples has smeared the first.
-            later = self._as_fitted(self.fit(skipped + 1), hold, skipped + 1)
-            if earlier := self._from_its_start(later, skipped + 1):
-                return earlier
+            return self._from_its_start(hold, skipped + 1) or [found]
         return [*earlier, found]
 
-    def _tolerance(self, fit: SampledFit) -> float:
-        """The size below which a sample of the step responses counts as zero."""
-        error = max(fit.misfit, _ACCURACY) * h2_norm(fit.system)
-        return _SIGNIFICANT * math.hypot(error, np.linalg.norm(self._noise))
+    def _negligible(self, skipped: int) -> tuple[float, float]:
+        """The sizes below which a sample of a step response is zero, or nearly so."""
+        system, misfit, _ = self.fit(skipped)
+        norm = h2_norm(system)
+        error = _SIGNIFICANT * max(misfit, _ACCURACY) * norm
+        zero = math.hypot(error, NOISE_PEAK * np.linalg.norm(self._noise))
+        return zero, max(zero, _NO_FEEDTHROUGH * norm)
 
-    def _as_fitted(self, fit: SampledFit, hold: Hold, skipped: int) -> Reading:
+    def _as_fitted(self, hold: Hold, skipped: int) -> Reading:
         """The reading in which the dead time ends with the first sample of the fit."""
-        model, misfit, _, late, notes = in_continuous_time(fit, hold)
-        D, tolerance = np.asarray(model.D), self._tolerance(fit)
-        parameters = 0.5 * (np.linalg.norm(D) > tolerance)
+        model, misfit, _, late, notes = self._continuous(hold, skipped)
+        D, (zero, slight) = np.asarray(model.D), self._negligible(skipped)
+        parameters = 0.5 * float(np.linalg.norm(D) > zero)
         if hold == "linear":  # undoing it leaves the error of the fit where D was zero
-            D = D * (np.abs(D) > max(tolerance, _NO_FEEDTHROUGH * h2_norm(fit.system)))
+            D = D * (np.abs(D) > slight)
         if D.any():  # it is read off one sample, so no noise is averaged out of it
-            noise = np.linalg.norm(self._noise) / (h2_norm(fit.system) or np.inf)
-            misfit, parameters = math.hypot(misfit, noise), D.size
-        model = replace(model, D=D)
+            norm = h2_norm(self.fit(skipped).system) or math.inf
+            misfit = math.hypot(misfit, np.linalg.norm(self._noise) / norm)
+            parameters = D.size
         delay = skipped * self._box.dt
-        return Reading(model, misfit, hold, delay, notes, parameters, late)
+        return Reading(
+            replace(model, D=D), misfit, hold, delay, notes, parameters, late
+        )
 
-    def _from_its_start(self, reading: Reading, skipped: int) -> list[Reading]:
+    def _from_its_start(self, hold: Hold, skipped: int) -> list[Reading]:
         """The reading without feedthrough, if there is one.
 
         The model's step response is continued back in time to where it vanishes, which
         is the end of the dead time. The samples on the way must be the silent ones.
         """
-        (A, B, C), D = host_matrices(reading.model), np.asarray(reading.model.D)
-        dt, steady = self._box.dt, np.linalg.solve(A, B)
+        fitted, dt = self._continuous(hold, skipped).system, self._box.dt
+        (A, B, C), D = host_matrices(fitted), np.asarray(fitted.D)
+        steady, (zero, slight) = np.linalg.solve(A, B), self._negligible(skipped)
 
         def left(back: float) -> float:
             step = D + C @ (scipy.linalg.expm(-A * dt * back) @ steady - steady)
@@ -193,23 +182,21 @@ class Readings:
         most = min(skipped, _FURTHEST_BACK)
         grid = np.arange(_BACK_STEPS * most + 1) / _BACK_STEPS
         sizes = np.array([left(back) for back in grid])
-        whole = sorted(range(1, most + 1), key=lambda back: sizes[back * _BACK_STEPS])
         around = np.pad(sizes, 1, constant_values=np.inf)
         dips = grid[(sizes < around[:-2]) & (sizes <= around[2:])]
         between = (_least(left, dip, 1 / _BACK_STEPS, most) for dip in dips)
-        for back in (*whole, *between):
-            if left(back) > self._tolerance(self.fit(skipped)):
+        # No dead time is plainest, and then whole samples of it.
+        whole = sorted(range(1, most + 1), key=lambda k: (k < skipped, left(k)))
+        for back in itertools.chain(whole, between):
+            if left(back) > zero:
                 continue
-            B_then = scipy.linalg.expm(-A * dt * back) @ B
-            model = replace(reading.model, B=B_then, D=0 * D)
-            delay = (skipped - back) * dt
-            pulses = pulse_response(model, dt, reading.hold, delay, self._silent)
-            allowed = 2 * self._floor + self._tolerance(self.fit(skipped))
-            if np.all(np.abs(np.cumsum(pulses, axis=0)) <= allowed):
-                slight = _NO_FEEDTHROUGH * h2_norm(self.fit(skipped).system)
-                fraction = 0.5 if left(round(back)) < slight else 1.0
-                fraction *= back not in whole
-                return [reading._replace(model=model, delay=delay, parameters=fraction)]
+            model = replace(fitted, B=scipy.linalg.expm(-A * dt * back) @ B, D=0 * D)
+            delay = float(skipped - back) * dt
+            pulses = pulse_response(model, dt, hold, delay, self._silent)
+            if np.all(np.abs(np.cumsum(pulses, axis=0)) <= self._floor + zero):
+                fraction = (0.5 if left(round(back)) < slight else 1.0) * (back % 1 > 0)
+                found = self._as_fitted(hold, skipped)
+                return [found._replace(model=model, delay=delay, parameters=fraction)]
         return []
 
     def _shown_hold(self, linear: Reading) -> Hold | None:
@@ -233,6 +220,36 @@ class Readings:
         if doubt > size / 2 or min(abs(share), abs(share - 1)) > _CLEAR:
             return None
         return "linear" if share > 0.5 else "zero"
+
+
+def _plainest(found: list[Reading]) -> list[Reading]:
+    """Of the readings that fit, those with the fewest parameters; any with D last."""
+    least = min(each.misfit for each in found)
+    found = [each for each in found if not each.misfit > _WORSE * least + FAITHFUL]
+    fewest = min(each.parameters for each in found)
+    alike = (each for each in found if each.parameters == fewest)
+    return sorted(alike, key=lambda each: bool(np.any(each.model.D)))
+
+
+def _with_rivals(alike: list[Reading], dt: float) -> Reading:
+    """The first reading, with a note on its hold and the distance of the others."""
+    best, apart = alike[0], 0.0
+    if any(each.hold != best.hold for each in alike):
+        apart = max(_distance(best, each, dt) for each in alike[1:])
+    shape = "constant" if best.hold == "zero" else "linear"
+    note = f"The black box is taken to keep its input {shape} between samples."
+    if apart > best.misfit:
+        note += (
+            f" The other hold fits them as well, with a model that is {apart:.2g} "
+            'away, and the error includes that. Give hold="zero" or "linear".'
+        )
+    elif np.any(best.model.D):
+        note += " If it does not, D is wrong: give hold=."
+    elif best.hold == "zero" and not best.parameters:  # the samples bear it out
+        return best._replace(misfit=math.hypot(best.misfit, apart))
+    return best._replace(
+        misfit=math.hypot(best.misfit, apart), notes=(note, *best.notes)
+    )
 
 
 def _least(

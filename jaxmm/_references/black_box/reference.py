@@ -15,7 +15,7 @@ from ..._core.metadata import Metadata
 from ..._core.statespace import StateSpace, static_gain
 from ..._plants.black_box import BlackBox
 from ..._plants.notes import notes_of
-from ..amplitude import LEVELS, compare_runs
+from ..amplitude import LEVELS, LINEAR_WITHIN, compare_runs
 from ..reference import Check, Data, Reference
 from ..step_response import FittedResponse, cached, fitted_reference, on_host
 from .readings import Reading, Readings
@@ -29,6 +29,7 @@ class _Replayed(Data):
 
     Attributes:
         shown: The relative H2 error of the reading's own model.
+        notes: What else the run shows.
     """
 
     def __init__(self, replay: BoxReplay, reading: Reading) -> None:
@@ -48,7 +49,14 @@ class _Replayed(Data):
             replay.norm(replay.missed(y - through)) for y in (replay.outputs, self._own)
         ]
         self._norm = max(norms) if model.order else math.inf
-        self.shown = replay.norm(self._missed) / self._norm
+        self.shown, self.notes = replay.norm(self._missed) / self._norm, ()
+        apart = replay.unrepeated(replay.outputs - self._own)
+        if apart > max(LINEAR_WITHIN, 3 * reading.misfit, 3 * self.shown):
+            self.notes = (
+                f"A broadband input, played twice, gave outputs that are {apart:.0%} "
+                "apart, which the error leaves out. The box varies with time, is "
+                "nonlinear, or has a solver that steps over its input: limit that step.",
+            )
 
     def check(self, reference: Reference, model: StateSpace, error: float) -> Check:
         """The model's distance from the reference is known exactly, so the run has only
@@ -127,10 +135,12 @@ class BoxResponses:
             u0=self.box.u0,
             y0=responses.y0,
         )
-        data, shown = (Data(), 0.0) if replayed is None else (replayed, replayed.shown)
         notes = (*notes_of(self.box), *responses.notes, *reading.notes)
         fitted = FittedResponse(reading.model, reading.misfit)
-        return fitted_reference(fitted, data, metadata, notes, replayed=shown)
+        if replayed is None:
+            return fitted_reference(fitted, Data(), metadata, notes)
+        notes += replayed.notes
+        return fitted_reference(fitted, replayed, metadata, notes, replayed.shown)
 
     def departure(
         self, frequencies: np.ndarray, directions: np.ndarray, duration: float

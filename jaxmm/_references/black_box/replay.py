@@ -1,7 +1,7 @@
 """Check models of a black box on a run that no fit has seen.
 
 Each input in turn plays a burst of sinusoids with random phases, at each of the two
-levels, and rests after each. A model is run on those samples by plain matrix
+levels, with a pause after each. A model is run on those samples by plain matrix
 exponentials. Its residuals, over the burst's spectrum, are its error at each frequency.
 The two levels repeat that error but not the noise, the rounding or the error of the
 box's solver, so these drop out of the product of the two. That product is summed over
@@ -27,6 +27,11 @@ _PERIODS = 4
 # The burst has equal power at each frequency, and as much again spread evenly over this
 # many octaves, in which a slow plant stands out of the noise.
 _OCTAVES = 8
+# The burst's peak, as a share of the amplitude. It stays within the range of the steps.
+_HEIGHT = min(map(abs, LEVELS))
+# A sinusoid of this share of the burst's peak, with so many cycles in its length, goes
+# on throughout. In silence, an adaptive solver would step over the next burst.
+_HUM, _HUM_CYCLES = 0.1, 4
 # The frequencies in the lowest band. Fewer would not show their own scatter.
 _NARROWEST = 8
 # The standard deviations that are taken off each band's squared error.
@@ -38,15 +43,17 @@ Spectrum = Complex[np.ndarray, "levels frequencies outputs inputs"]
 def broadband_moves(
     amplitudes: list[float], samples: int
 ) -> Float[np.ndarray, "samples inputs"]:
-    """The inputs of a replay of about so many samples, within the steps' range."""
+    """The inputs of a replay of about so many samples."""
     count = max(samples // (len(LEVELS) * len(amplitudes) * _PERIODS * CHUNK), 1)
     harmonics = np.arange(CHUNK * count // 2 + 1)
     powers = 1 + harmonics[-1] / (_OCTAVES * np.maximum(harmonics, 1))
     turns = np.random.default_rng(0).random(len(harmonics))
     turns[[0, -1]] = 0  # these two have no phase
     burst = np.fft.irfft(np.sqrt(powers) * np.exp(2j * np.pi * turns))
-    burst *= np.abs(LEVELS).min() / np.abs(burst).max()
-    played = np.kron(LEVELS, np.pad(burst, (0, (_PERIODS - 1) * len(burst))))
+    cycles = _HUM_CYCLES * np.arange(_PERIODS * len(burst)) / len(burst)
+    signal = _HUM * np.sin(2 * np.pi * cycles)
+    signal[: len(burst)] += burst / np.abs(burst).max()
+    played = np.kron(LEVELS, signal * _HEIGHT / np.abs(signal).max())
     return np.kron(np.diag(amplitudes), played[:, None])
 
 
@@ -82,6 +89,8 @@ class BoxReplay(NamedTuple):
     moves: Float[np.ndarray, "samples inputs"]
     outputs: Signal
     dt: float
+    # That of the difference between the step test's two levels, per unit of input.
+    noise: Float[np.ndarray, "outputs inputs"]
 
     def simulated(self, model: StateSpace, hold: Hold, delay: float) -> Signal:
         """A model's outputs in this run."""
@@ -116,6 +125,19 @@ class BoxReplay(NamedTuple):
         )
         proved = np.maximum(squares - _MARGIN * np.sqrt(variances), 0)
         return proved / (ends - starts)[:, None, None]
+
+    def unrepeated(self, residual: Signal) -> float:
+        """How far the two levels differ beyond noise, as a share of the outputs."""
+        inputs, levels = self.moves.shape[1], np.array(LEVELS)[:, None, None]
+        both, outputs = (
+            x.reshape(inputs, len(LEVELS), -1, x.shape[1]) / levels
+            for x in (residual, self.outputs)
+        )
+        heights = np.abs(self.moves).max(axis=0) / _HEIGHT
+        squares = np.mean((both[:, 0] - both[:, 1]) ** 2, axis=1).T
+        excess = np.maximum(squares - (_MARGIN * self.noise * heights) ** 2, 0)
+        size = np.mean(outputs**2, axis=(1, 2)).T
+        return math.sqrt(np.sum(excess / heights**2) / (np.sum(size / heights**2) or 1))
 
     def norm(self, squares: Float[np.ndarray, "bands outputs inputs"]) -> float:
         """The H2 norm of squared gains in each band, but for a constant factor."""

@@ -301,7 +301,8 @@ class StepTests:
         except ReductionError as error:
             self._notes.append(f"The model is not checked by a replay. {error}")
             return None
-        return BoxReplay(moves, outputs, self._box.dt)
+        noise = np.stack([test.noise.deviation for test in tests], axis=-1)
+        return BoxReplay(moves, outputs, self._box.dt, noise)
 
 
 def _extended(test: StepTest, length: int) -> StepTest:
