@@ -261,5 +261,8 @@ def _summit(measure: Measure, model: StateSpace | None) -> np.ndarray:
                 higher.append(np.union1d(ends, between))
         if not higher:
             break
-        frequency, level = highest(higher)
+        # An error that is all rounding need not be as high when it is taken again.
+        if (top := highest(higher))[1] <= level:
+            break
+        frequency, level = top
     return frequency
