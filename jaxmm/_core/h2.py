@@ -81,7 +81,7 @@ def as_series(
     step, start = jnp.where(wanted, A, 0.0), jnp.where(wanted, B, 0.0)
     if system.dt is None:
         step, start = cayley(step, start, shift)
-    stable = is_contractive(jnp.where(wanted, step, jnp.nan))
+    stable = is_contractive(step, wanted)
     return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
 
 

@@ -27,6 +27,13 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_key(leaf: object) -> bool:
+    """Whether it is an array of random keys."""
+    return isinstance(leaf, jax.Array) and jax.numpy.issubdtype(
+        leaf.dtype, jax.dtypes.prng_key
+    )
+
+
 def is_staging() -> bool:
     """Whether this is inside `jit`, where even results from constants have no value."""
     return is_traced(jax.device_put(np.zeros(())))

@@ -50,25 +50,28 @@ def table_length(squarings: int) -> int:
     return _USUAL_SQUARINGS if squarings < _USUAL_SQUARINGS else MAX_SQUARINGS
 
 
-def _is_contractive(matrix: Array) -> Array:
+def _is_contractive(matrix: Array, wanted: Array) -> Array:
     # No eigenvalue is larger than the norm, and one is as large as the mean of all.
     def undecided(state: tuple[Array, Array, Array]) -> Array:
         count, power, norm = state
         bounded = (jnp.trace(power) < 2 * len(power)) & (norm < _DIVERGED**0.5)
-        return (count < MAX_SQUARINGS) & (norm >= 0.5) & bounded
+        return wanted & (2 * count < MAX_SQUARINGS) & (norm >= 0.5) & bounded
 
     def square_twice(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power = state[1] @ state[1]
         power = power @ power
-        return state[0] + 2, power, jnp.abs(power).sum()
+        return state[0] + 1, power, jnp.abs(power).sum()
 
-    start = jnp.array(0), matrix, jnp.abs(matrix).sum()
+    start = jnp.array(0), matrix, jnp.ones(())
     return jax.lax.while_loop(undecided, square_twice, start)[2] < 0.5
 
 
-def is_contractive(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """Whether every eigenvalue lies inside the unit circle. False for NaN."""
-    return unbatched(_is_contractive, jax.lax.stop_gradient(matrix))
+def is_contractive(
+    matrix: Float[Array, "n n"], wanted: Array | bool
+) -> Bool[Array, ""]:
+    """Whether every eigenvalue lies inside the unit circle. It is False for NaN, and
+    at no cost if the answer is not `wanted`."""
+    return unbatched(_is_contractive, jax.lax.stop_gradient(matrix), wanted)
 
 
 def log_spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:

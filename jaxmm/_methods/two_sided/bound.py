@@ -18,7 +18,8 @@ from ..._core.noise import Noise, is_silent, require_channels
 from ..._core.points import Points, has_repeats
 from ..._core.staging import staged
 from ..._core.statespace import StateSpace, replace
-from ..._numerics.compilation import program, small_program
+from ..._numerics.compilation import program
+from ..._numerics.hoisting import hoisted
 from ..._plants.plant import Drivable
 from ..._plants.simulator import Simulator, Solver
 from ..._references.reference import Data, Reference
@@ -79,7 +80,7 @@ def _record_and_estimate(
 
 # The closed form runs in far less time than the host takes to check its snapshots.
 _RUNS = {
-    ModalRecorder: small_program(_record_and_estimate),
+    ModalRecorder: hoisted(_record_and_estimate),
     SolverRecorder: program(_record_and_estimate),
 }
 

@@ -39,7 +39,7 @@ from ..._core.errors import InputError
 from ..._core.noise import further_keys
 from ..._core.points import Points
 from ..._numerics.batching import each
-from ..._numerics.compilation import small_program
+from ..._numerics.compilation import is_key, small_program
 from .. import devices
 from ..result import Progress
 from ..sweep.by_projection import Scorer, over_draws
@@ -77,13 +77,9 @@ class Iterate(NamedTuple):
     gradient: PyTree
 
 
-def _is_key(leaf: ArrayLike) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
-
-
 def _plain(leaf: Array) -> Array:
     """A key as its words, since a state passes through NumPy between devices."""
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
 def _like(leaf: Array, old: Array) -> Array:
@@ -113,7 +109,7 @@ class Rule:
         """The step that the rule proposes, and its next state, in unchanged types."""
 
         def as_key(leaf: Array, like: Array) -> Array:
-            if not _is_key(like):
+            if not is_key(like):
                 return leaf
             return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
 
