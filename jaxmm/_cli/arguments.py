@@ -94,6 +94,8 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         help="for samples or an FMU: a discrete model",
     )
     add("--hold", choices=("zero", "linear"), help=hold)
+    repair = "for a record: take out no outliers and no drift"
+    add("--no-repair", action="store_true", help=repair)
     level = "the inputs before a record's first sample, or at an FMU's operating point"
     add("--u0", metavar="LIST", type=_numbers, help=level)
     add("--run", action="store_true", help="run FILE, an FMU, with samples --dt apart")

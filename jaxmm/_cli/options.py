@@ -60,6 +60,10 @@ def load_plant(
         form=arguments.form,
         step_height=arguments.step_height,
     )
+    if arguments.no_repair and not isinstance(plant, jaxmm.Record):
+        raise InputError(
+            "--no-repair is for a record, and this file holds none. Leave it out."
+        )
     if arguments.u0 is not None:
         if not isinstance(plant, jaxmm.Record):
             raise InputError(
@@ -96,7 +100,9 @@ def load_plant(
             "for a bench."
         )
     hold = arguments.hold or "zero"
-    return plant, jaxmm.Fit(discrete=arguments.discrete or None, hold=hold)
+    return plant, jaxmm.Fit(
+        discrete=arguments.discrete or None, hold=hold, repair=not arguments.no_repair
+    )
 
 
 def _fmu(arguments: argparse.Namespace) -> "jaxmm.BlackBox":
@@ -107,10 +113,10 @@ def _fmu(arguments: argparse.Namespace) -> "jaxmm.BlackBox":
         )
     exact = arguments.method == "exact"
     for_files = arguments.hold or arguments.collocated or arguments.form
-    if exact or for_files or arguments.step_height is not None:
+    if exact or for_files or arguments.no_repair or arguments.step_height is not None:
         raise InputError(
             "An FMU has no matrices and no columns. Leave out --method exact, --hold, "
-            "--collocated, --form and --step-height."
+            "--collocated, --form, --no-repair and --step-height."
         )
     return jaxmm.BlackBox.from_fmu(
         arguments.file,

@@ -124,7 +124,14 @@ def _further_settings(arguments: argparse.Namespace) -> list[tuple[str, object]]
         settings["guided"] = True
     if arguments.noise is not None:
         settings["seed"] = arguments.seed
-    names = "focus", "input_weight", "output_weight", "relative", "equalize"
+    names = (
+        "focus",
+        "input_weight",
+        "output_weight",
+        "relative",
+        "equalize",
+        "no_repair",
+    )
     settings |= {name: value for name in names if (value := getattr(arguments, name))}
     if arguments.norm != "h2":
         settings["norm"] = arguments.norm

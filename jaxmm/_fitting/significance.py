@@ -24,6 +24,13 @@ def effective_equations(samples: Samples, solution: Solution) -> float:
     return max(samples.equations * float(np.clip(flatness, 0.01, 1.0)), 8.0)
 
 
+def independent_samples(residual: np.ndarray, cost: float, lag: int = 1) -> float:
+    """N for a residual in time, whose mean square is taken to be `cost`. Samples that
+    err like those `lag` before them are not independent evidence."""
+    alike = np.clip(np.mean(residual[lag:] * residual[:-lag]) / cost, 0, 0.9)
+    return max(float(len(residual) * (1 - alike) / (1 + alike)), 8.0)
+
+
 def bic(cost: float, parameters: float, count: float) -> float:
     """The criterion for `count` equations: lower is better."""
     return float(count * np.log(cost + RESOLUTION) + parameters * np.log(count))

@@ -33,12 +33,17 @@ class Fit(AbstractMethod):
         hold: What the input does between samples: "zero" if it is held, as by a
             digital-to-analogue converter, or "linear" if it is smooth. It matters for
             continuous-time models and for uneven steps.
+        repair: Whether outliers, a logger's codes and drift are taken out, where the
+            record clearly shows them. With False, every sample is fitted as it stands.
     """
 
     discrete: bool | None = eqx.field(default=None, static=True, kw_only=True)
     hold: Hold = eqx.field(default="zero", static=True, kw_only=True)
+    repair: bool = eqx.field(default=True, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
+        if self.repair not in (True, False):
+            raise InputError(f"repair is {self.repair!r}. Give True or False.")
         if self.discrete not in (None, True, False):
             value = self.discrete
             raise InputError(f"discrete is {value!r}. Give True, False or None.")
@@ -51,16 +56,18 @@ class Fit(AbstractMethod):
 
     def _bind(self, plant: OwnPlant, options: Options) -> BoundMethod:
         if isinstance(plant, Record):
-            return OfRecord(plant, options.delay, self.hold, self.discrete)
+            return OfRecord(plant, options.delay, self.hold, self.discrete, self.repair)
         if not isinstance(plant, FrequencyResponse):
             raise InputError(
                 f"Fit needs a Record, and the plant is a {type(plant).__name__}. Leave "
                 "method out, or give the samples as jaxmm.Record(u, y, dt)."
             )
-        if self.hold != "zero" or self.discrete not in (None, plant.dt is not None):
+        other_axis = self.discrete not in (None, plant.dt is not None)
+        if self.hold != "zero" or other_axis or not self.repair:
             raise InputError(
-                "discrete and hold are for a Record, and the plant is frequency "
-                "samples. Leave them out; the samples' own dt makes a model discrete."
+                "repair, discrete and hold are for a Record, and the plant is "
+                "frequency samples. Leave them out; the samples' own dt makes a model "
+                "discrete."
             )
         return OfSamples(plant, options.delay)
 

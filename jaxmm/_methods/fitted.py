@@ -37,7 +37,7 @@ class _AbstractFitted(BoundMethod):
 
 
 class OfRecord(_AbstractFitted):
-    """`hold` and `discrete` are those of `Fit`."""
+    """`hold`, `discrete` and `repair` are those of `Fit`."""
 
     def __init__(
         self,
@@ -45,11 +45,12 @@ class OfRecord(_AbstractFitted):
         delay: DelaySearch | None,
         hold: Hold = "zero",
         discrete: bool | None = None,
+        repair: bool = True,
     ) -> None:
         from .._references.record import FittedRecord  # only records pay for this
 
         discrete = record.dt is None if discrete is None else bool(discrete)
-        self._record = FittedRecord(record, hold, discrete, delay)
+        self._record = FittedRecord(record, hold, discrete, repair, delay)
 
     def _build_reference(self) -> Reference:
         with jax.ensure_compile_time_eval():

@@ -162,6 +162,7 @@ class RecordFit(NamedTuple):
     model: StateSpace
     # How the model of that order for a part of the record does on the rest.
     validation: Validation
+    error: float  # that error, or any higher one that a replay shows
     # They replace the reference's assumptions, of which some are about its own fit.
     notes: tuple[str, ...]
 

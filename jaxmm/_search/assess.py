@@ -67,6 +67,8 @@ def assess(
     elif reference.band is not None:  # a record supports no figure over all frequencies
         channels = appraisal.channels and appraisal.channels[1]
         check, figures = Check(candidate.error), Figures(channel_errors=channels)
+        if appraisal.validation is not None:
+            check = reference.data.check(reference, stable, candidate.error)
     else:
         check, figures = _over_whole_axis(problem, stable, appraisal)
     error = check.error if isinstance(objective, H2Distance) else appraisal.error

@@ -16,7 +16,7 @@ from ..._fitting.output_normal import OutputNormalPair
 from ..._fitting.regression import Problem
 from ..._fitting.samples import merged
 from ..._fitting.significance import effective_equations, is_better
-from ..._plants.record import Record, Run, centred, with_runs
+from ..._plants.record import Record, centred, with_runs
 from ..delay import (
     POOR_FIT,
     AbstractDelayFits,
@@ -29,9 +29,8 @@ from ..delay import (
 )
 from .excitation import most_states
 from .fitter import Fitter
-from .rest import MOVE, has_few_moves, rest_levels
+from .rest import MOVE, has_few_moves, rest_levels, starts_at_rest
 from .signals import clock, shifted
-from .simulation import from_rest
 
 # The orders at which a delay is sought.
 _ORDERS = 1, 2, 3, 4, 6, 8, 12, 20
@@ -162,7 +161,15 @@ class _RecordFits(AbstractDelayFits):
         end = descend_from(problem, pair, steps, tolerance=1e-5)
         if end is None:
             return self.fit(pair.order, delay)
-        return DelayedFit(delay, end.cost / self._record.outputs, end)
+        cost = end.cost
+        if starts_at_rest(self._fitter.record):
+            # A free initial state could pass for the response, behind any long delay.
+            runs = delayed(self._record, delay).runs
+            rest = self._fitter.from_rest(
+                problem.samples, runs, end, problem.feedthrough
+            )
+            cost = rest.solution.cost if rest else cost
+        return DelayedFit(delay, cost / self._record.outputs, end)
 
     def parameters(self, states: int) -> int:
         """The parameters that this many states take, with their initial values."""
@@ -245,11 +252,8 @@ def evident_delay(fitter: Fitter) -> float:
 
 def _delay_of_rise(fitter: Fitter, length: int) -> int:
     """The delay, in samples, of a first-order lag that rises as the reference does."""
-    steps, model = [], fitter.reference.model
-    for row in np.diag(fitter.input_scale):
-        run = Run(np.tile(row, (length, 1)), np.zeros((length, model.outputs)))
-        steps.append(from_rest(model, run, fitter.step, fitter.hold))
-    rise = np.linalg.norm(np.array(steps) / fitter.output_scale, axis=(0, 2))
+    steps = fitter.step_responses(fitter.reference.model, length)
+    rise = np.linalg.norm(steps, axis=(0, 2))
     early, half = (np.argmax(rise >= share * rise.max()) for share in (0.15, 0.5))
     # A lag reaches those shares at 0.16 and 0.69 of its time constant.
     return int(early - 0.3 * (half - early))

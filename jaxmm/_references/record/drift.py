@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._core.statespace import host_matrices
-from ..._fitting.significance import bic
+from ..._fitting.significance import bic, independent_samples
 from ..._plants.record import Run, centred, deviations
 from .fitter import Fitter
 from .rest import has_few_moves, is_blow, rest_levels
@@ -43,6 +43,10 @@ _BIC_LEAD = 10.0
 _ABOVE_NOISE = 2.0
 # A drift under this share of the output's spread does no harm.
 _LEAST_DRIFT = 0.01
+# A response from rest clearly fails if its squared error is this many times a trend's.
+_CLEARLY = 2.0
+# The stretches that are held out in turn.
+_FOLDS = 8
 # With fewer samples, a trend and a slow mode cannot be told apart.
 _LEAST_SAMPLES = 64
 
@@ -54,6 +58,16 @@ class TrendFit(NamedTuple):
     parameters: int
     equations: float  # how many of them are independent
     drifts: list[np.ndarray]  # the trend in each run
+    held_out: float  # the cost where each stretch of blocks is predicted from the rest
+
+
+class Drifts(NamedTuple):
+    """For outputs that drift, the drift in each run, from zero at its start."""
+
+    clear: dict[int, list[np.ndarray]]
+    likely: dict[
+        int, list[np.ndarray]
+    ]  # these fit as well as slow modes, and no better
 
 
 def _real_columns(signals: np.ndarray, poles: np.ndarray) -> np.ndarray:
@@ -103,7 +117,9 @@ class TrendRegression:
 
         every = np.append(poles, undriven)
 
-        def solved(changes: np.ndarray) -> tuple[np.ndarray, int, list[np.ndarray]]:
+        def solved(
+            changes: np.ndarray,
+        ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
             moved, cut = every * np.exp(np.clip(changes, -5, 5)), len(poles)
             return self._solved(moved[:cut], moved[cut:], degree, levels)
 
@@ -113,12 +129,12 @@ class TrendRegression:
             changes = least_squares(
                 lambda x: solved(x)[0] / size, changes, max_nfev=8, ftol=1e-3
             ).x
-        residual, parameters, drifts = solved(changes)
+        residual, regressors, drifts = solved(changes)
         cost = float(np.mean(residual**2)) + _RESOLUTION**2
-        # Neighbouring blocks that err alike are not independent evidence.
-        alike = np.clip(np.mean(residual[1:] * residual[:-1]) / cost, 0, 0.9)
-        count = float(len(residual) * (1 - alike) / (1 + alike))
-        return TrendFit(cost, parameters + len(every), max(count, 8.0), drifts)
+        count = independent_samples(residual, cost)
+        parameters = regressors.shape[1] + len(every)
+        held_out = _cross_validated(regressors, residual) + _RESOLUTION**2
+        return TrendFit(cost, parameters, count, drifts, held_out)
 
     def _solved(
         self,
@@ -126,8 +142,8 @@ class TrendRegression:
         undriven: np.ndarray,
         degree: int,
         levels: np.ndarray | None,
-    ) -> tuple[np.ndarray, int, list[np.ndarray]]:
-        """The residual, the number of regressors, and each run's trend."""
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The residual, the regressors at unit length, and each run's trend."""
         shared, own, trends = [], [], []
         for index, run in enumerate(self._runs):
             u = centred(run.u) if levels is None else run.u - levels[index]
@@ -154,11 +170,22 @@ class TrendRegression:
         weights = np.linalg.lstsq(matrix / sizes, self._target, rcond=1e-10)[0] / sizes
         each = weights[: len(own) * own[0].shape[1]].reshape(len(own), -1)
         drifts = [x @ w[: x.shape[1]] for x, w in zip(trends, each, strict=True)]
-        return self._target - matrix @ weights, len(weights), drifts
+        return self._target - matrix @ weights, matrix / sizes, drifts
 
 
-def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
-    """For each output that drifts, the drift in each run, from zero at its start."""
+def _cross_validated(regressors: np.ndarray, residual: np.ndarray) -> float:
+    """The median squared error on stretches of a fit's rows, each predicted from the
+    others. A mean would be that of the one stretch that holds a step or a start."""
+    rows, costs = np.arange(len(residual)), []
+    for held in np.array_split(rows, min(_FOLDS, len(rows))):
+        others = np.delete(regressors, held, axis=0), np.delete(residual, held)
+        change = np.linalg.lstsq(*others, rcond=1e-10)[0]
+        costs.append(np.mean((residual[held] - regressors[held] @ change) ** 2))
+    return float(np.median(costs))
+
+
+def drifts_of(fitter: Fitter) -> Drifts:
+    """The drifts of a record's outputs."""
     record, model, scale = fitter.record, fitter.reference.model, fitter.output_scale
     A, B, C = host_matrices(model)
     clocks = [clock(run, fitter.step) / fitter.step for run in record.runs]
@@ -170,9 +197,9 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
         poles = np.log(poles + 1e-300)
     speeds = np.abs(poles) * max(times[-1] for times in clocks)
     if record.period or speeds.min() > _SUSPECT or record.samples < _LEAST_SAMPLES:
-        return {}
+        return Drifts({}, {})
     if all(is_blow(run.u) for run in record.runs):  # its slow tail is a response
-        return {}
+        return Drifts({}, {})
     slow = np.flatnonzero((speeds < _SLOW) & (np.imag(poles) >= 0))
     slow, runs = slow[np.argsort(speeds[slow])], []
     fast = np.flatnonzero((speeds >= _SLOW) & (np.imag(poles) >= 0))
@@ -198,10 +225,10 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
         for run in record.runs
     ]
     rests = np.swapaxes(levels / fitter.input_scale, 0, 1)[..., fitter.varied]
-    suspects, found = int(np.sum(speeds[slow] <= _SUSPECT)), {}
+    suspects, found = int(np.sum(speeds[slow] <= _SUSPECT)), Drifts({}, {})
     for output in range(record.outputs):
         regression = TrendRegression(runs, output, steplike)
-        drifts = _drift(regression, poles[slow], suspects, rests, steplike)
+        drifts, is_clear = _drift(regression, poles[slow], suspects, rests, steplike)
         if not drifts or max(map(np.ptp, drifts)) < _LEAST_DRIFT:
             continue
         drifts = [scale[output] * drift for drift in drifts]
@@ -211,7 +238,7 @@ def drifts_of(fitter: Fitter) -> dict[int, list[np.ndarray]]:
         # A drift that is really there adds to the output's spread, or by chance takes
         # a little from it.
         if steplike or deviations(rest) < 1.5 * scale[output]:
-            found[output] = drifts
+            (found.clear if is_clear else found.likely)[output] = drifts
     return found
 
 
@@ -221,8 +248,9 @@ def _drift(
     suspects: int,
     rests: np.ndarray,
     steplike: bool,
-) -> list[np.ndarray] | None:
-    """The trend that does better than the first `suspects` poles, if any does.
+) -> tuple[list[np.ndarray] | None, bool]:
+    """The trend that does as well as the first `suspects` poles, if any does, and
+    whether it clearly does better.
 
     Each of `rests` holds a level for each run, at which the plant may have rested.
     """
@@ -242,7 +270,7 @@ def _drift(
     # A trend far larger than the signal only cancels the transients of other modes.
     trends = [each for each in trends if size(each[1]) < 2 * regression.spread]
     if not trends:
-        return None
+        return None, False
 
     def ranking(trend: tuple[int, TrendFit]) -> float:
         """A trend that takes the place of no pole needs a clear lead."""
@@ -250,18 +278,24 @@ def _drift(
         return score(fit) if cut else score(fit) + 2 * _BIC_LEAD
 
     cut, best = min(trends, key=ranking)
-    if size(best) < _ABOVE_NOISE * np.sqrt(best.cost):
-        return None
+    rested = [regression.fit(poles, levels=levels) for levels in rests]
+    lead = count * np.log(rested[0].cost / best.cost)
+    if steplike and (
+        lead < _BIC_LEAD or min(map(score, rested[1:] or [best])) < score(best)
+    ):
+        return None, False
+    if score(best) > score(plain[0]) + _BIC_LEAD:
+        return None, False
     # The slow modes must be clearly driven, as the fast ones were fitted to suit them.
-    for index, other in enumerate(plain):
-        if score(other) < score(best) + (_BIC_LEAD if index >= cut else -_BIC_LEAD):
-            return None
-    likeliest, *others = (regression.fit(poles, levels=levels) for levels in rests)
-    if count * np.log(likeliest.cost / best.cost) < (_BIC_LEAD if steplike else 0):
-        return None
-    if any(score(rest) < score(best) for rest in others):
-        return None
-    return best.drifts
+    leads = all(
+        score(other) >= score(best) + (_BIC_LEAD if index >= cut else -_BIC_LEAD)
+        for index, other in enumerate(plain)
+    )
+    large = size(best) >= _ABOVE_NOISE * np.sqrt(best.cost)
+    # The plain reading has no trend, nor a slow mode's initial state in place of one.
+    plainest = min([*rested, *plain[max(cut, 1) :]], key=lambda fit: fit.cost)
+    earned = plainest.cost > _CLEARLY * best.cost and plainest.held_out > best.held_out
+    return best.drifts, bool(leads and large and earned)
 
 
 def _is_trend(u: np.ndarray) -> bool:

@@ -37,7 +37,7 @@ from ..._fitting.samples import Samples, energy
 from ..._fitting.significance import effective_equations, is_better
 from ..._plants.record import Record, Run, deviations, with_runs
 from .excitation import constant, most_states
-from .rest import at_rest, rest_levels, rest_notes
+from .rest import Rest, at_rest, rest_levels, rest_notes, starts_at_rest
 from .signals import (
     bridged,
     clock,
@@ -48,7 +48,8 @@ from .signals import (
     split_frequencies,
     transform,
 )
-from .simulation import is_affordable, polished, simulate
+from .simulation import from_rest, simulate
+from .timed import TimedFits, is_affordable, is_graded
 
 # The share of the output's energy that resampling uneven steps may well add. No state
 # is spent on less: it would model the interpolation, not the plant.
@@ -80,6 +81,7 @@ class RecordModel(NamedTuple):
     pair: OutputNormalPair  # its poles and directions, as a start for similar data
     overfit: float  # the share by which its error is lower here than on new data
     notes: tuple[str, ...]  # what the user should know of it
+    rest: Rest | None  # where the plant rested, if the model relies on that
 
 
 class Fitter:
@@ -116,6 +118,8 @@ class Fitter:
         self.output_scale = deviations([run.y for run in record.runs])
         # Uneven steps are simulated in continuous time, even for a discrete model.
         self.continuous = not (discrete and record.is_even)
+        self.graded = is_graded(record.runs, self.step)
+        self._timed = functools.cache(self._timed_fits)
         self._models: dict[tuple[int, bool], RecordModel] = {}
 
     def of(self, record: Record, filled: Record, thinned: bool = False) -> "Fitter":
@@ -177,12 +181,29 @@ class Fitter:
             wider = search.best(order, quick=True)
             problem = search.problem_of(wider)
             solution = _damped(problem, _smoothed(problem, wider), self._length)
-        return self._as_model(solution)
+        fitted = self._as_model(solution)
+        if self.graded and self._is_timed(fitted.model.order):
+            level = fitted.rest and fitted.rest.level
+            if (
+                order := self._timed(level).significant_order(most)
+            ) > fitted.model.order:
+                return self.model(order, quick=True)
+        return fitted
 
     @functools.cached_property
     def simulated(self) -> list[np.ndarray]:
         """The reference's outputs in each experiment."""
         return simulate(self.reference.model, self.record, self.hold)
+
+    def step_responses(self, model: StateSpace, length: int) -> np.ndarray:
+        """For a step in each input, the outputs at even steps. All are in units of
+        their spreads in the record."""
+        nothing = np.zeros((length, model.outputs))
+        runs = (
+            Run(np.tile(u, (length, 1)), nothing) for u in np.diag(self.input_scale)
+        )
+        outputs = [from_rest(model, run, self.step, self.hold) for run in runs]
+        return np.array(outputs) / self.output_scale
 
     def roughly_simulated(self, order: int) -> list[np.ndarray]:
         """The outputs of a quick fit in discrete time, at the record's samples."""
@@ -225,39 +246,65 @@ class Fitter:
     def _as_model(self, free: Solution) -> RecordModel:
         """The model for a fit whose initial states were free."""
         search, radius = self.search, pole_radius(self._length)
-        rest, notes = self._from_rest(free)
-        (A, C), B, D, *_ = solution = rest or free
+        rest, notes = (
+            self.from_rest(search.fine, self.even_runs, free, search.feedthrough),
+            (),
+        )
+        (A, C), B, D, *_ = solution = rest.solution if rest else free
         system = A * radius, B * radius, C, D  # the fit is in z / radius
         if self.continuous:
             system = self._in_continuous_time(system, solution)
-        resampled_only = not (self.record.is_even or self.thinned or rest)
-        if resampled_only and is_affordable(self.record.runs, len(A)):
-            system = polished(
-                system, self._scaled(self.filled.runs), self.hold, self.feedthrough
-            )
-        if _has_ripple(solution):
+        if self._is_timed(len(A)):
+            system = self._timed(rest and rest.level).best(system)
+        if rest:
+            levels = [each[rest.level] for each in self.levels]
+            notes += rest_notes(self.record.runs, levels, self.record.u0 is not None)
+        if _has_ripple(solution) and not self.graded:
             notes += (_RIPPLE_NOTE,)
         # By Akaike's final prediction error, this is twice the parameters per equation.
         overfit = 2 * (B.size + C.size) / effective_equations(search.fine, free)
-        return RecordModel(self._in_units(system), solution.pair, overfit, notes)
+        return RecordModel(self._in_units(system), solution.pair, overfit, notes, rest)
 
-    def _from_rest(self, free: Solution) -> tuple[Solution | None, tuple[str, ...]]:
-        """The fit from rest if the record needs it, and a note on that."""
-        record, search, runs = self.record, self.search, self.even_runs
-        if record.period:
-            return None, ()
-        levels = list(zip(*(rest_levels(run, record.u0) for run in runs), strict=True))
+    @functools.cached_property
+    def levels(self) -> list[list[np.ndarray]]:
+        """The `rest_levels` of each experiment."""
+        return [rest_levels(run, self.record.u0) for run in self.record.runs]
+
+    def _departures(self, runs: Sequence[Run], level: int) -> list[Run]:
+        """Experiments with their inputs taken from one of the `levels`."""
+        pairs = zip(runs, self.levels, strict=True)
+        return [run._replace(u=run.u - each[level]) for run, each in pairs]
+
+    def from_rest(
+        self,
+        spectrum: Samples,
+        runs: Sequence[Run],
+        free: Solution,
+        feedthrough: bool | None,
+    ) -> Rest | None:
+        """A fit to the spectrum of even `runs`, from rest if the record needs that."""
+        if self.record.period:
+            return None
         departures = [
-            [
-                ((run.u - x) / self.input_scale)[:, self.varied]
-                for run, x in zip(runs, each, strict=True)
-            ]
-            for each in levels
+            [run.u for run in self._scaled(self._departures(runs, level))]
+            for level in range(len(self.levels[0]))
         ]
-        radius = pole_radius(self._length)
-        if found := at_rest(search.fine, radius, departures, free, search.feedthrough):
-            return found[0], rest_notes(runs, levels[found[1]], record.u0 is not None)
-        return None, ()
+        radius, known = (
+            pole_radius(longest_run(runs, None)),
+            starts_at_rest(self.record),
+        )
+        return at_rest(spectrum, radius, departures, free, feedthrough, known)
+
+    def _is_timed(self, order: int) -> bool:
+        """Whether a model of this order is fitted at the true times in the end."""
+        uneven = not (self.record.is_even or self.thinned)
+        return uneven and is_affordable(self.record.runs, order)
+
+    def _timed_fits(self, level: int | None) -> TimedFits:
+        """The fits from rest at one of the `levels`, or from free initial states."""
+        runs = self.record.runs
+        runs = self._scaled(runs if level is None else self._departures(runs, level))
+        return TimedFits(runs, self.hold, self.feedthrough, at_rest=level is not None)
 
     def _in_continuous_time(self, discrete: Quadruple, solution: Solution) -> Quadruple:
         """The continuous-time model, with the step as the unit of time."""

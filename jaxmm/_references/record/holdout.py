@@ -1,7 +1,8 @@
 """Hold-out validation: a model is judged on samples that it was not fitted to.
 
 The usual split is in time. It is unfair where the input changes character, as after one
-blow or in a chirp; a quarter of the frequencies is then held out instead.
+blow or in a chirp; a quarter of the frequencies is then held out instead. A graded grid
+of times shows more than any spectrum of it, so there a quarter of the samples is.
 """
 
 import dataclasses
@@ -68,6 +69,14 @@ def _is_fair(whole: Fitter, train: Record, held: Record) -> bool:
     return bool(excited and moves and np.all(unseen < _MOST_EXCESS * seen + 0.01))
 
 
+def _only(record: Record, held: bool) -> Record:
+    """The record with the outputs of every fourth sample alone, or without them."""
+    kept = [(np.arange(len(run.y)) % 4 == 2) == held for run in record.runs]
+    pairs = zip(record.runs, kept, strict=True)
+    runs = [run._replace(y=np.where(x[:, None], run.y, np.nan)) for run, x in pairs]
+    return with_runs(record, runs)
+
+
 class Holdout:
     """A record split in two: by time if that is fair, and otherwise by frequency."""
 
@@ -87,7 +96,10 @@ class Holdout:
 
     @functools.cached_property
     def _thinned(self) -> Fitter:
-        return self._whole.of(self._whole.record, self._whole.filled, thinned=True)
+        whole = self._whole
+        if whole.graded:
+            return whole.of(_only(whole.record, held=False), whole.filled)
+        return whole.of(whole.record, whole.filled, thinned=True)
 
     def trial(self, order: int, quick: bool = False) -> tuple[RecordModel, Validation]:
         """The model of this order for one part, and how it does on the other."""
@@ -98,7 +110,11 @@ class Holdout:
     def validation(self, model: StateSpace) -> Validation:
         """How a model does on the part that is held out at its order."""
         if self._by_time is None or not self._is_split_in_time(model.order):
-            return self._in_frequency(model)
+            return (
+                self._in_samples(model)
+                if self._whole.graded
+                else self._in_frequency(model)
+            )
         _, held, where = self._by_time
         return dataclasses.replace(self._in_time(held, model), held_out=where)
 
@@ -123,6 +139,13 @@ class Holdout:
         clocks = np.split(sample_times(record), np.cumsum(list(map(len, outputs)))[:-1])
         times = np.concatenate([clock[3 * len(clock) // 4 :] for clock in clocks])
         return dataclasses.replace(validation, times=times)
+
+    def _in_samples(self, model: StateSpace) -> Validation:
+        record = self._whole.record
+        outputs = simulate(model, self._thinned.record, self._whole.hold)
+        fit = summary(_only(record, held=True), outputs).fit
+        where = "every fourth sample"
+        return dataclasses.replace(summary(record, outputs), fit=fit, held_out=where)
 
     def _in_frequency(self, model: StateSpace) -> Validation:
         whole = self._whole

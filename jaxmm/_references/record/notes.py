@@ -19,6 +19,7 @@ from .fitter import Fitter
 from .preparation import Prepared
 from .rest import is_blow
 from .signals import resampled
+from .timed import is_affordable
 
 # Past this relative error a note says that under half of the variance is explained.
 _POOR = 0.7
@@ -58,7 +59,7 @@ def record_notes(prepared: Prepared, sought_delay: bool) -> list[str]:
             "The record has no time step, so time is counted in samples. Give dt "
             "(--dt) for a model in seconds."
         )
-    if not record.is_even:
+    if not (record.is_even or is_affordable(record.runs, fitter.reference.model.order)):
         notes += ["The time steps are uneven, so the search ran on resampled data."]
     if fitter.continuous:
         shape = "constant" if fitter.hold == "zero" else "linear"
@@ -79,8 +80,8 @@ def record_notes(prepared: Prepared, sought_delay: bool) -> list[str]:
 def _residuals(prepared: Prepared) -> list[Run]:
     """Even runs of the inputs as logged, and of the reference's relative error."""
     fitter, runs = prepared.fitter, []
-    signals = fitter.record.runs, fitter.simulated, prepared.inputs
-    for run, y, u in zip(*signals, strict=True):
+    signals = fitter.record.runs, fitter.simulated, prepared.record.runs
+    for run, y, (u, *_) in zip(*signals, strict=True):
         error = np.nan_to_num((run.y - y) / fitter.output_scale)
         run = Run(u[-len(y) :, fitter.varied], error, run.times)
         runs.append(resampled(run, fitter.step, fitter.hold))

@@ -10,6 +10,10 @@
    and the two steps repeat.
 5. Any drift is subtracted.
 
+Steps 2, 4 and 5 repair the record, which the user may forbid. A repair must earn its
+place: without it the fit must clearly fail, and with it predict held-out data better.
+A drift that is likely but has not earned that is kept as a rival reading.
+
 A clean record passes through with one fit, its reference, which is needed anyway.
 """
 
@@ -23,7 +27,7 @@ import scipy.ndimage
 
 from ..._core.discretization import Hold
 from ..._core.errors import InputError, ReductionError
-from ..._plants.record import Record, Run, deviations, with_runs
+from ..._plants.record import Record, Run, deviations, with_runs, with_u0
 from ..reference import DelaySearch
 from ..validation import sample_times
 from .delay import Delay, best_delay, delayed
@@ -37,7 +41,8 @@ from .excitation import (
     shortfall,
 )
 from .fitter import Fitter, RecordModel
-from .rest import with_first_step
+from .replay import Rival
+from .rest import on_levels, with_first_step
 from .signals import bridged, held, on_grid
 from .simulation import simulate
 
@@ -50,6 +55,8 @@ _OUTLIER_DEVIATIONS = 7.0
 _WINDOW = 25
 # An error under this share of the output's spread is too small to harm a model.
 _LEAST_OUTLIER = 0.02
+# A fit clearly fails if outliers make its squared error this many times as large.
+_CLEARLY = 1.5
 # Suspects go if that lowers the squared error of the other samples to this share.
 _REMOVAL_GAIN = 0.8
 # The largest shares of an input's and of an output's samples that may be gross faults.
@@ -72,28 +79,34 @@ _HIGHER_ORDER_GAIN = 0.9
 # An extrapolated fill has overshot if it raises the error by this factor.
 _OVERSHOT = 1.05
 
+_REMEDY = "To keep it, give method=jaxmm.Fit(repair=False) (--no-repair)."
+
 
 class Prepared(NamedTuple):
     """A record that is ready to be fitted."""
 
     fitter: Fitter  # the inputs of its record are delayed
     delay: Delay
-    inputs: list[np.ndarray]  # the inputs of each experiment, without the delay
+    record: Record  # the fitter's, without the delay
     added: bool  # whether each experiment has gained a sample before its first
     notes: tuple[str, ...]
+    rivals: tuple[Rival, ...]
 
 
 def prepared(
     record: Record,
     hold: Hold,
     discrete: bool,
+    repair: bool,
     delay_for: DelaySearch | None = None,
 ) -> Prepared:
     """Mend a record, and fit it. `delay_for` is given if dead time is asked for."""
     check_lengths(record)
     record, fitter_of = on_grid(record, hold), functools.partial(Fitter, hold=hold)
     logged, no_outputs = record, np.zeros(record.y.shape, bool)
-    inputs, suspects = _gross_faults(record, lambda x: fitter_of(x, discrete=False))
+    inputs, suspects = np.zeros(record.u.shape, bool), no_outputs
+    if repair:
+        inputs, suspects = _gross_faults(record, lambda x: fitter_of(x, discrete=False))
     record, added, notes = with_first_step(_without(record, inputs, suspects))
     check_signals(record)
     # The suspects are put back, to be judged again by the model of the rest.
@@ -105,26 +118,36 @@ def prepared(
             return Delay()
         return best_delay(fitter, delay_for.order, delay_for.tol)
 
-    def fit(record: Record) -> Fitter:
+    def unfilled(record: Record) -> Fitter:
         late = delayed(record, delay.seconds)
-        fitter = fitter_of(late, discrete=discrete, feedthrough=delay.feedthrough)
-        if lack := shortfall(late, fitter.even_runs, order=1):
+        return fitter_of(late, discrete=discrete, feedthrough=delay.feedthrough)
+
+    def fit(record: Record) -> Fitter:
+        fitter = unfilled(record)
+        if lack := shortfall(fitter.record, fitter.even_runs, order=1):
             raise InputError(lack)
         return completed(fitter)
 
     delay, first = find_delay(record), record
-    record, fitter = _without_outliers(raw, record, fit)
+    record, fitter = _without_outliers(raw, record, fit) if repair else (raw, fit(raw))
     faults = np.isnan(_tails(record, logged)) & ~np.isnan(logged.y)
     notes += _on_samples(logged, inputs, faults)
-    if drifts := drifts_of(fitter):
-        notes += [_on_drift(record, *each) for each in drifts.items()]
-        record = _without_drifts(record, drifts)
+    clear, likely = drifts_of(fitter) if repair else ({}, {})
+    if clear:
+        notes += [_on_drift(record, *each) for each in clear.items()]
+        record = _without_drifts(record, clear)
     if delay_for and record is not first:
         delay = find_delay(record)
-    if drifts or (delay_for and record is not first):
+    if clear or (delay_for and record is not first):
         fitter = fit(record)
-    undelayed = [run.u for run in record.runs]
-    return Prepared(fitter, delay, undelayed, added, tuple(notes))
+    rivals = []
+    if likely:
+        steady = unfilled(_without_drifts(record, likely))
+        rivals.append(Rival(steady, _on_likely_drift(record, likely)))
+    if (rest := fitter.reference.rest) and rest.rival is not None:
+        taken, other = (fitter.levels[0][k] for k in (rest.level, rest.rival))
+        rivals.append(Rival(unfilled(with_u0(record, other)), on_levels(taken, other)))
+    return Prepared(fitter, delay, record, added, tuple(notes), tuple(rivals))
 
 
 def _tails(record: Record, like: Record) -> np.ndarray:
@@ -178,7 +201,16 @@ def _on_drift(record: Record, output: int, drifts: list[np.ndarray]) -> str:
     return (
         f"{label('Output', output, record.output_names)} has a drift of {largest:+.3g} "
         "that the input does not explain. It is taken out before the fit, so the model "
-        "and its error are those of the rest."
+        "and its error are those of the rest. " + _REMEDY
+    )
+
+
+def _on_likely_drift(record: Record, drifts: dict[int, list[np.ndarray]]) -> str:
+    outputs = " and ".join(label("Output", k, record.output_names) for k in drifts)
+    return (
+        f"{outputs} may drift: a trend fits the record as well as a slow response "
+        "does. None is taken out. If the sensor is steady, say so by "
+        "method=jaxmm.Fit(repair=False) (--no-repair); if not, subtract its drift."
     )
 
 
@@ -333,10 +365,15 @@ def _residual_faults(
     swift = scipy.ndimage.maximum_filter1d(moves, 5)
     stands_out = size > np.maximum(_OUTLIER_DEVIATIONS * local, swift / 2)
     faults = far & (suspects | stands_out)
+    # A sensor at the end of its range tells the truth, as far as it can.
+    ends = np.isin(y, (y[trusted].min(), y[trusted].max()))
+    saturated = scipy.ndimage.binary_opening(ends & trusted, np.ones(3)) > 0
     # A value that recurs among the faults is the logger's code for no reading.
     values, counts = np.unique(y[faults], return_counts=True)
     codes = [x for x in values[counts > 2] if np.mean(faults[y == x]) > 0.3]
-    return faults | np.isin(y, codes) | _stuck(y, size, far)
+    faults = (faults | np.isin(y, codes) | _stuck(y, size, far)) & ~saturated
+    plain, repaired = (np.sum(size[kept] ** 2) for kept in (..., ~faults))
+    return faults if plain > _CLEARLY * repaired else faults & suspects
 
 
 def _stuck(y: np.ndarray, size: np.ndarray, far: np.ndarray) -> np.ndarray:

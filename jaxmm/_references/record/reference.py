@@ -8,6 +8,7 @@
    asked for, and once with every significant state. The second fit is the reference,
    whose moments are taken as the record's.
 4. `rest` gives the operating point, and `notes` what the user should be told.
+5. `replay` runs the model as the user gets it, and no lower error is reported.
 
 The criterion is the output error, that of a free simulation, not of a prediction. It
 needs no model of the noise, and is consistent if the noise is independent of the input.
@@ -15,6 +16,7 @@ needs no model of the noise, and is consistent if the noise is independent of th
 
 import dataclasses
 import functools
+import math
 
 import jax
 import numpy as np
@@ -30,13 +32,22 @@ from ..._core.statespace import StateSpace
 from ..._fitting.orders import NEGLIGIBLE_ERROR, TIE, lowest_tying_order
 from ..._plants.notes import notes_of
 from ..._plants.record import Record
-from ..reference import DelaySearch, ExcitedBand, RecordFit, Reference, Uncertainty
+from ..reference import (
+    Check,
+    Data,
+    DelaySearch,
+    ExcitedBand,
+    RecordFit,
+    Reference,
+    Uncertainty,
+)
 from ..validation import Validation, summary
 from .excitation import shortfall
 from .fitter import Fitter
 from .holdout import Holdout
 from .notes import model_notes, record_notes
 from .preparation import Prepared, prepared
+from .replay import difference, replay
 from .rest import operating_point
 from .signals import excited_angle
 from .simulation import simulate
@@ -45,19 +56,33 @@ from .simulation import simulate
 _HIGHEST_CHOSEN = 64
 # The least share by which another model may be worse than the best, and still tie.
 _LEAST_OVERFIT = 0.005
+# A replay whose error is this many times that of the fit gets a note.
+_NOTABLE = 2.0
+
+_NOT_AT_REST = (
+    "The error is that of a run from the operating point. From the best initial state "
+    "it is only {:.2g}, but that state may stand in for the response. Let the plant "
+    "settle before the record starts, or give the input's earlier level (u0=, --u0)."
+)
+_COUNTED = " The two step responses differ by {:.0%}, which the error includes."
 
 
-class FittedRecord:
+class FittedRecord(Data):
     """A record with its fits, each made when first needed. It implements `RecordFits`.
 
-    `hold` and `discrete` are those of `Fit`.
+    `hold`, `discrete` and `repair` are those of `Fit`.
     """
 
     def __init__(
-        self, record: Record, hold: Hold, discrete: bool, delay: DelaySearch | None
+        self,
+        record: Record,
+        hold: Hold,
+        discrete: bool,
+        repair: bool,
+        delay: DelaySearch | None,
     ) -> None:
         self._record, self._delay = record, delay
-        self._prepare = functools.partial(prepared, record, hold, discrete)
+        self._prepare = functools.partial(prepared, record, hold, discrete, repair)
 
     def reference(self) -> Reference:
         """The model with every state that the record gives evidence of."""
@@ -71,6 +96,7 @@ class FittedRecord:
 
         return Reference(
             lambda: Parts(fitted.model),
+            data=self,
             uncertainty=Uncertainty(replica=replica),
             band=ExcitedBand(fitter.step, highest / fitter.step),
             metadata=Metadata(delay=self._delay and self._prepared.delay.seconds),
@@ -101,7 +127,28 @@ class FittedRecord:
             "fitted to the rest. The model returned is fitted to the whole record.",
             *model_notes(self._fitter, fitted.model, validation.error),
         )
-        return RecordFit(fitted.model, self._as_logged(validation), notes)
+        error = self._checked(fitted.model, validation.error).error
+        return RecordFit(fitted.model, self._as_logged(validation), error, notes)
+
+    def check(self, reference: Reference, model: StateSpace, error: float) -> Check:
+        return self._checked(model, error)
+
+    def _checked(self, model: StateSpace, error: float) -> Check:
+        """An error that is no less than the replay and the rival readings show."""
+        prepared, fitter, notes = self._prepared, self._fitter, ()
+        free, from_rest = replay(
+            model, prepared.record, fitter.hold, prepared.delay.seconds
+        )
+        shown = max(free, from_rest or 0.0)
+        if shown > _NOTABLE * max(free, error) + NEGLIGIBLE_ERROR:
+            notes += (_NOT_AT_REST.format(free),)
+        for rival in prepared.rivals:
+            other = rival.fitter.model(model.order, quick=True).model
+            apart = difference(model, other, fitter)
+            if apart > shown + NEGLIGIBLE_ERROR:
+                notes += (rival.note + _COUNTED.format(apart),)
+                shown = math.hypot(shown, apart)
+        return Check(max(error, shown), notes=notes)
 
     def validation(self, model: StateSpace) -> tuple[Validation, str]:
         fair = self._holdout.trial(model.order)[1]
@@ -139,7 +186,8 @@ class FittedRecord:
         return lowest_tying_order(held_out, most=most, surely=most)
 
     def operating_point(self, model: StateSpace) -> Metadata:
-        return operating_point(model, self._fitter.record, self._fitter.hold)
+        record, delay = self._prepared.record, self._prepared.delay.seconds
+        return operating_point(model, record, self._fitter.hold, delay)
 
     @functools.cached_property
     def _prepared(self) -> Prepared:

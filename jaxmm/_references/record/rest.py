@@ -12,6 +12,7 @@ Unless the user gave u0, the last two choose among the levels of `rest_levels`.
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..._core.discretization import Hold
 from ..._core.errors import InputError
 from ..._core.metadata import Metadata
 from ..._core.statespace import StateSpace
+from ..._fitting.orders import NEGLIGIBLE_ERROR
 from ..._fitting.regression import Multipliers, Problem, Solution
 from ..._fitting.samples import Samples, energy
 from ..._fitting.significance import effective_equations, is_better
@@ -57,6 +59,22 @@ _OTHER_LEVEL_GAIN_IN_STEP = 3.0
 # The most samples that are simulated for the operating point. More would add time, and
 # next to no accuracy.
 _MOST_SAMPLES = 100_000
+
+
+class Rest(NamedTuple):
+    """A fit from rest. A level is given by its index in `rest_levels`."""
+
+    solution: Solution
+    level: int
+    rival: int | None = (
+        None  # another level, which fits as well with no more parameters
+    )
+
+
+def starts_at_rest(record: Record) -> bool:
+    """Whether the user said so, by u0. A gap may have cut the first run short of it."""
+    steplike = all(has_few_moves(run.u) for run in record.runs)
+    return record.u0 is not None and (len(record.runs) == 1 or steplike)
 
 
 def with_first_step(record: Record) -> tuple[Record, bool, list[str]]:
@@ -115,16 +133,25 @@ def rest_levels(run: Run, u0: np.ndarray | None) -> list[np.ndarray]:
     """The levels at which the input may have rested before a run, the likelier first.
 
     Before a blow the input sat where it sits after it; before a step, where it starts.
-    An output that sets out smoothly and ends elsewhere shows a step. Otherwise the
-    level nearer to zero is meant.
+    An output that sets out smoothly and ends elsewhere shows a step. A first sample
+    that stands alone is a pulse if the output comes back to where it began, or if both
+    fade to zero with no wait, as a tabulated impulse response does. Otherwise the level
+    nearer to zero is meant.
     """
     if u0 is not None:
         return [u0]
-    levels, y = [run.u[0], np.median(run.u, axis=0)], bridged(run.y)
-    moved = np.abs(np.median(y[-len(y) // 4 :], axis=0) - y[0])
-    if np.any((moved > np.ptp(y, axis=0) / 2) & (np.abs(y[1] - y[0]) < moved / 4)):
-        return levels
-    return sorted(levels, key=lambda level: np.abs(level).sum())
+    start, usual, y = run.u[0], np.median(run.u, axis=0), bridged(run.y)
+    tail, (first, second) = y[-len(y) // 4 :], np.abs(np.diff(y[:3], axis=0))
+    end = np.median(tail, axis=0)
+    moved, span = np.abs(end - y[0]), np.ptp(y, axis=0)
+    if start.any() and np.all(run.u[1] == usual):
+        waits = second > 4 * np.maximum(first, np.std(np.diff(tail, axis=0), axis=0))
+        fades = (np.abs(end) < moved / 4) & ~usual.any() & ~waits
+        if np.all(fades | (moved < span / 4)):
+            return [usual, start]
+    if np.any((moved > span / 2) & (first < moved / 4)):
+        return [start, usual]
+    return sorted([start, usual], key=lambda level: np.abs(level).sum())
 
 
 def has_few_moves(u: np.ndarray) -> bool:
@@ -191,11 +218,13 @@ def at_rest(
     departures: Sequence[list[np.ndarray]],
     free: Solution,
     feedthrough: bool | None,
-) -> tuple[Solution, int] | None:
-    """The solution `free` refitted from rest, and the index of the level of that rest.
+    known: bool,
+) -> Rest | None:
+    """The solution `free` refitted from rest.
 
     From rest, the transient term is t = −Σ Aᵏ B u(N − 1 − k), which is linear in B.
-    None is returned if the data settle B without that, or rule it out.
+    None is returned if the data settle B without that, or rule it out
+    where it is not `known`.
 
     `radius` is `pole_radius`. For each level, the likelier first, `departures` holds
     the inputs of each experiment less that level. `feedthrough` is as in `MultiStart`.
@@ -211,11 +240,11 @@ def at_rest(
     basis = np.kron(np.eye(spectrum.inputs), states)
     shares = np.diag(basis.T @ distinct @ basis) / np.diag(basis.T @ whole @ basis)
     share = np.min(shares.reshape(-1, order) @ weights) / (weights.sum() or 1.0)
-    if share > _DISTINCT:
+    if share > _DISTINCT and not known:
         return None
     margin = _FREE_STATE_GAIN if share < _MIMICKED else 1.0
     count, fits = effective_equations(spectrum, free), []
-    for index, u in enumerate(departures):
+    for u in departures:
         inputs = [each[: transformed_length(len(each))] for each in u]
         matrix, maps = _tied(free, radius, grams, inputs)
         rich = _from_rest(problem, free, matrix, maps)
@@ -224,15 +253,37 @@ def at_rest(
         if keep is None:
             keep = is_better(rich.cost, plain.cost, rich.D.size + 1, count)
         fits.append(rich if keep else plain)
-        if not is_better(margin * free.cost, fits[-1].cost, order * len(u), count):
-            return fits[-1], index
+    rest = _likeliest(fits, departures, count)
+    states = order * len(departures[0])
+    if not is_better(margin * free.cost, rest.solution.cost, states, count):
+        return rest
+    if known:
+        return rest if share <= _DISTINCT or has_few_moves(departures[0][0]) else None
     values = np.maximum(np.linalg.eigvalsh(distinct), 1e-15 * np.trace(whole))
     variance = free.cost / count * np.sum(1 / values)
     if share > _MIMICKED or variance < _UNCERTAIN**2 * energy(free.B):
         return None
-    if _FREE_STATE_GAIN * fits[-1].cost < fits[0].cost:
-        return fits[-1], 1
-    return fits[0], 0
+    return rest
+
+
+def _likeliest(
+    fits: list[Solution], departures: Sequence[list[np.ndarray]], count: float
+) -> Rest:
+    """The fit at the likelier level, unless that at the other is clearly better."""
+
+    def beats(one: Solution, other: Solution) -> bool:
+        extra = one.D.size if one.D.any() and not other.D.any() else 0
+        cost = _FREE_STATE_GAIN * one.cost + NEGLIGIBLE_ERROR**2
+        return is_better(cost, other.cost, extra + 1, count)
+
+    first, other = fits[0], fits[-1]
+    if beats(other, first):
+        return Rest(other, 1)
+    u, v = departures[0][0], departures[-1][0]
+    apart = np.any(np.abs(u[0] - v[0]) > MOVE * np.ptp(u, axis=0))
+    as_plain = first.D.any() or not other.D.any()
+    tied = apart and as_plain and not beats(first, other)
+    return Rest(first, 0, 1 if tied else None)
 
 
 def rest_notes(
@@ -245,7 +296,7 @@ def rest_notes(
     )
     if all(quiet):
         return ()
-    level = ", ".join(f"{x:.6g}" for x in levels[0])
+    level = _listed(levels[0])
     if given:
         return (f"The plant is taken to start at rest, with the input at {level}.",)
     return (
@@ -255,7 +306,22 @@ def rest_notes(
     )
 
 
-def operating_point(model: StateSpace, record: Record, hold: Hold) -> Metadata:
+def on_levels(taken: np.ndarray, other: np.ndarray) -> str:
+    """The note on two levels of rest that fit a record alike."""
+    return (
+        f"The record fits as well if the input was at {_listed(other)} before it, and "
+        f"not at {_listed(taken)}: its first samples may be a pulse or the start of a "
+        "step. Give the earlier level (u0=, --u0)."
+    )
+
+
+def _listed(level: np.ndarray) -> str:
+    return ", ".join(f"{x:.6g}" for x in level)
+
+
+def operating_point(
+    model: StateSpace, record: Record, hold: Hold, delay: float
+) -> Metadata:
     """The levels u0 and y0 in the record's first experiment.
 
     Any point on the model's steady-state line gives the same response in the end. The
@@ -268,7 +334,7 @@ def operating_point(model: StateSpace, record: Record, hold: Hold) -> Metadata:
     scale = deviations([each.y for each in record.runs])
 
     def response(inputs: np.ndarray) -> np.ndarray:
-        return from_rest(model, run._replace(u=inputs), record.dt, hold)
+        return from_rest(model, run._replace(u=inputs), record.dt, hold, delay)
 
     base = y - response(u - mean)
     steps = np.stack([response(0 * u + row) for row in np.eye(len(mean))], axis=2)

@@ -5,24 +5,30 @@ is solved by a QR factorization that is updated a chunk at a time, in bounded me
 
 Over uneven time steps, a matrix exponential for each step would cost the cube of the
 order. In modal form each mode is a scalar recursion, which is exact too:
-x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u dt. `polished` uses that for a last descent at the true
-times.
+x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u dt.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 
 from ..._core.arrays import Quadruple
-from ..._core.discretization import Hold, discretize, observability, run_recursion
+from ..._core.discretization import (
+    Hold,
+    discretize,
+    observability,
+    run_recursion,
+    to_continuous,
+)
 from ..._core.errors import InputError
 from ..._core.modal import ModalForm, diagonalize
 from ..._core.schur import equilibrate
 from ..._core.statespace import StateSpace, host_matrices
-from ..._fitting.significance import is_better
+from ..._numerics.compilation import program
 from ..._plants.record import Record, Run, centred, deviations
+from .signals import clock
 
 # The number of samples whose free response is in memory at once.
 _CHUNK = 2**14
@@ -30,8 +36,10 @@ _CHUNK = 2**14
 # missing. More would bias the initial state, and less would let it follow noise there.
 _RIDGE = 0.3
 
-# The most samples × regressors × parameters for which `polished` is worth its time.
-_AFFORDABLE = 2e7
+# A delay within this share of a step from a whole number of them is taken for that.
+_WHOLE = 1e-6
+
+_recursion = program(run_recursion)
 
 # Yields the response to each initial state, in chunks of (samples, outputs, states).
 _FreeResponse = Callable[[], Iterator[np.ndarray]]
@@ -55,22 +63,40 @@ def simulate(
         ]
 
 
-def from_rest(model: StateSpace, run: Run, dt: float | None, hold: Hold) -> np.ndarray:
-    """The response to a run's input from the state zero."""
-    step = (dt or 1.0) if run.times is None else None
-    system = _scaled(model, np.ones(model.outputs), step, hold)
-    return (_even(system, run) if step else _uneven(system, run, hold))[0]
+def from_rest(
+    model: StateSpace, run: Run, dt: float | None, hold: Hold, delay: float = 0.0
+) -> np.ndarray:
+    """The response to a run's input from the state zero, behind an exact delay."""
+    step = dt or 1.0
+    lag = round(delay / step)
+    if not delay or (run.times is None and abs(delay / step - lag) < _WHOLE):
+        even = run.times is None
+        system = _scaled(model, np.ones(model.outputs), step if even else None, hold)
+        y = (_even(system, run) if even else _uneven(system, run, hold))[0]
+        return np.pad(y, ((lag, 0), (0, 0)))[: len(y)]
+    # The output at each time is that of the model alone at an earlier one.
+    times = clock(run, step)
+    earlier = times[times >= delay] - delay
+    stops = np.union1d(times, earlier)
+    if hold == "zero":
+        u = run.u[np.searchsorted(times, stops, "right") - 1]
+    else:
+        u = np.column_stack([np.interp(stops, times, x) for x in run.u.T])
+    y = from_rest(model, Run(u, np.zeros((len(u), model.outputs)), stops), dt, hold)
+    waiting = len(times) - len(earlier)
+    return np.pad(y[np.searchsorted(stops, earlier)], ((waiting, 0), (0, 0)))
 
 
 def _scaled(
     model: StateSpace, scale: np.ndarray, step: float | None, hold: Hold
 ) -> Quadruple:
-    """The system for outputs in units of `scale`, sampled if there is a step."""
+    """The system for outputs in units of `scale`, sampled just if there is a step."""
     A, B, C = host_matrices(model)
     A, B, C = equilibrate(A, B, C / scale[:, None]) if model.order else (A, B, C)
     system = A, B, C, np.asarray(model.D) / scale[:, None]
-    sampled = step is not None and model.dt is None
-    return discretize(system, step or 1.0, hold) if sampled else system
+    if model.dt is None:
+        return discretize(system, step, hold) if step else system
+    return system if step else to_continuous(system, model.dt, hold)
 
 
 def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, _FreeResponse]:
@@ -84,7 +110,7 @@ def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, _FreeResponse]:
             yield chunk[: len(run.u) - start]
             chunk = np.tensordot(chunk, power, 1)
 
-    return np.asarray(run_recursion(system, run.u, np.zeros(len(A)))), free
+    return np.asarray(_recursion(system, run.u, np.zeros(len(A)))), free
 
 
 def _uneven(
@@ -182,71 +208,3 @@ def filtered(
         recursion[1, :-1] = -1 - growth
         signal[:] = scipy.linalg.lapack.ztbtrs(recursion, signal.T, "L", diag="U")[0].T  # pyright: ignore[reportAttributeAccessIssue]
     return signals
-
-
-def _regress(
-    A: np.ndarray, C: np.ndarray, runs: Sequence[Run], hold: Hold, feedthrough: bool
-) -> tuple[Quadruple, Float[np.ndarray, " equations"]]:
-    """The best B and D for A and C, from free initial states, and the residual."""
-    poles, right, left, *_ = modes(A, C)
-    residues = left.T[:, :, None] * right[:, None]
-    (outputs, order), inputs, identity = C.shape, runs[0].u.shape[1], np.eye(len(C))
-    rows = []
-    for run in runs:
-        paths = np.real(np.tensordot(filtered(poles, run, hold), residues, (0, 0)))
-        paths = paths.reshape(inputs + 1, -1, order)
-        own = np.hstack([paths[-1], np.tile(identity, (len(run.u), 1))])
-        direct = [np.kron(run.u, identity)] if feedthrough else []
-        shared = np.hstack([*paths[:-1], *direct, run.y.reshape(-1, 1)])
-        basis = np.linalg.qr(own)[0]
-        rows.append(shared - basis @ (basis.T @ shared))
-    rows = np.vstack(rows)
-    gains = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
-    B, D = np.split(gains, [inputs * order])
-    D = D.reshape(inputs, outputs).T if feedthrough else np.zeros((outputs, inputs))
-    return (A, B.reshape(inputs, order).T, C, D), rows[:, -1] - rows[:, :-1] @ gains
-
-
-def is_affordable(runs: Sequence[Run], order: int) -> bool:
-    """Whether `polished` takes seconds rather than minutes."""
-    equations, outputs = sum(run.y.size for run in runs), runs[0].y.shape[1]
-    regressors = order * (runs[0].u.shape[1] + 1)
-    return equations * regressors * outputs * (order + outputs) <= _AFFORDABLE
-
-
-def polished(
-    system: Quadruple, runs: Sequence[Run], hold: Hold, feedthrough: bool
-) -> Quadruple:
-    """The nearest minimum of the error at the true times, whose steps are near 1.
-
-    The descent is SciPy's trust-region method, with B, D and the initial states
-    projected out. The model keeps a D only if the BIC is for it.
-    """
-    import scipy.optimize  # slow to import, and seldom needed
-
-    A, _, C, _ = system
-    outputs, order = C.shape
-    slowest = 1e-5 / max(len(run.u) for run in runs)
-
-    def moved(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        injection, mixing = np.vsplit(step.reshape(-1, outputs), [order])
-        return A + injection @ C, C + (mixing @ C if outputs > 1 else 0)
-
-    def residual(step: np.ndarray) -> np.ndarray:
-        A, C = moved(step)
-        if step.any() and np.real(np.linalg.eigvals(A)).max() > -slowest:
-            return np.full(sum(run.y.size for run in runs), 1e3)
-        return _regress(A, C, runs, hold, feedthrough)[1]
-
-    start = np.zeros((order + outputs) * outputs)
-    step = scipy.optimize.least_squares(
-        residual, start, max_nfev=20, ftol=1e-4, gtol=1e-15
-    ).x
-    A, C = moved(step)
-    rich, rich_residual = _regress(A, C, runs, hold, feedthrough)
-    plain, plain_residual = _regress(A, C, runs, hold, feedthrough=False)
-    rich_cost, plain_cost = (
-        float(np.mean(x**2)) for x in (rich_residual, plain_residual)
-    )
-    parameters, count = rich[3].size + 1, len(rich_residual)
-    return rich if is_better(rich_cost, plain_cost, parameters, count) else plain

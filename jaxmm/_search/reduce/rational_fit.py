@@ -410,4 +410,4 @@ class SpectrumFit(AbstractReducer):
 
     def __call__(self, order: int, tolerance: Tolerance | None = None) -> Candidate:
         fit = cast(RecordFits, self.problem.reference.record).best(order)
-        return Candidate(fit.model, fit.validation.error, record_fit=fit)
+        return Candidate(fit.model, fit.error, record_fit=fit)

@@ -1,0 +1,79 @@
+"""The replay: what the user gets, run on a record's own inputs at their true times.
+
+A fit may lean on what is no part of its model: an offset that cancels a gain, or an
+initial state that stands in for the response to a step. So the model is run again with
+its delay and its operating point, in the time domain, which the search did not use.
+
+A record may also bear two readings that fit it alike. Its samples cannot show the
+difference between their models, so that is measured on their responses to a step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.discretization import Hold
+from ..._core.statespace import StateSpace
+from ..._plants.record import Record, Run, with_runs
+from ..validation import summary
+from .delay import delayed
+from .fitter import Fitter
+from .rest import has_few_moves, operating_point, starts_at_rest
+from .signals import clock
+from .simulation import from_rest, simulate
+
+# The most samples of a step response by which two models are compared.
+_STEP_SAMPLES = 10_000
+
+
+class Rival(NamedTuple):
+    """Another reading of a record, which fits it as well as the one that is taken."""
+
+    fitter: Fitter
+    note: str  # what each reading is, and how the user can settle it
+
+
+class Replay(NamedTuple):
+    """Relative errors on a whole record, from two kinds of start."""
+
+    free: float  # from the initial states and offsets that suit each experiment best
+    # From the operating point; None unless the gains rely on the plant's rest there.
+    from_rest: float | None
+
+
+def replay(model: StateSpace, record: Record, hold: Hold, delay: float) -> Replay:
+    """The errors of a model that is followed by this delay."""
+    if record.period:
+        late = delayed(record, delay)
+        return Replay(summary(late, simulate(model, late, hold)).error, None)
+    given = operating_point(model, record, hold, delay)
+    forced = [
+        from_rest(model, run._replace(u=run.u - given.u0), record.dt, hold, delay)
+        for run in record.runs
+    ]
+    # The input before a record is unknown, and acts until the delay has passed.
+    firsts = [np.sum(clock(run, record.dt or 1.0) < delay) for run in record.runs]
+    left = [
+        Run(0 * run.u, run.y - y, run.times).cut(slice(min(first, len(y) - 2), None))
+        for run, y, first in zip(record.runs, forced, firsts, strict=True)
+    ]
+    outputs = []
+    for run, y, free in zip(
+        record.runs, forced, simulate(model, with_runs(record, left), hold), strict=True
+    ):
+        unknown = run.y[: len(y) - len(free)]
+        outputs.append(np.vstack([unknown, y[len(unknown) :] + free]))
+    error = summary(record, outputs).error
+    if not (starts_at_rest(record) or has_few_moves(record.runs[0].u)):
+        return Replay(error, None)
+    outputs[0] = given.y0 + forced[0]
+    return Replay(error, summary(record, outputs).error)
+
+
+def difference(model: StateSpace, other: StateSpace, fitter: Fitter) -> float:
+    """How far apart the step responses of two models are over the length of a record,
+    as a share of the larger. Each channel counts as it does in the record."""
+    length = min(max(len(run.u) for run in fitter.even_runs), _STEP_SAMPLES)
+    first, second = (fitter.step_responses(each, length) for each in (model, other))
+    size = max(np.linalg.norm(first), np.linalg.norm(second))
+    return float(np.linalg.norm(first - second) / size) if size else 0.0
