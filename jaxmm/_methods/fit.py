@@ -33,8 +33,9 @@ class Fit(AbstractMethod):
         hold: What the input does between samples: "zero" if it is held, as by a
             digital-to-analogue converter, or "linear" if it is smooth. It matters for
             continuous-time models and for uneven steps.
-        repair: Whether outliers, a logger's codes and drift are taken out, where the
-            record clearly shows them. With False, every sample is fitted as it stands.
+        repair: Whether outliers, a logger's codes and drift are taken out, and the
+            level before a step is corrected, where the record clearly calls for that.
+            With False, every sample is fitted as it stands.
     """
 
     discrete: bool | None = eqx.field(default=None, static=True, kw_only=True)

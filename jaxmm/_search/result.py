@@ -98,7 +98,8 @@ class Result(eqx.Module):
             `reduce` fitted it for an objective or under `match`.
         error: The error in the objective: by default the relative H2 error. For a
             `Record` given to `reduce`, the default is the relative error of the
-            simulation on samples that the model was not fitted to. For a
+            simulation on samples that the model was not fitted to, or that of a replay
+            of the whole record if that is higher. For a
             `FrequencyResponse` all errors are over its samples, with D.
         status: `Status.OK`, `MINIMAL` or `UNSTABLE_PART_KEPT`. Under tracing, where
             nothing can be raised, also `UNSTABLE`.

@@ -95,6 +95,7 @@ SIGNAL = "--direct 1 --swapped 2 --dt 0.1 --settle 5"
     "line, message",
     [
         ("reduce plant.npz --order 1 --timeout 5", "Add --run"),
+        ("reduce plant.npz --order 1 --no-repair", "is for a record"),
         ("reduce plant.npz --order 1 --u0 1", "holds a linear system"),
         ("reduce plant.npz --order 1 --input-weight log.csv", "holds samples"),
         ("reduce plant.npz --points points.npz --passive", "--points fixes the model"),

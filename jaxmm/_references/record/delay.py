@@ -16,7 +16,7 @@ from ..._fitting.output_normal import OutputNormalPair
 from ..._fitting.regression import Problem
 from ..._fitting.samples import merged
 from ..._fitting.significance import effective_equations, is_better
-from ..._plants.record import Record, centred, with_runs
+from ..._plants.record import Record, Run, centred, with_runs
 from ..delay import (
     POOR_FIT,
     AbstractDelayFits,
@@ -60,17 +60,18 @@ class Delay(NamedTuple):
     order: int = 1  # the order at which it was found
 
 
-def delayed(record: Record, seconds: float) -> Record:
+def delayed(record: Record, seconds: float, like: Record | None = None) -> Record:
     """The record with its inputs delayed.
 
     Without u0 the input before the record is unknown, and the outputs that depend on it
     are dropped. Half of the rest before a step or a blow stays: with none, the initial
-    state could pass for the response, and any long delay would fit.
+    state could pass for the response, and any long delay would fit. If the record is
+    resampled, `like` is the original, which shows the level of that rest more clearly.
     """
     if not seconds:
         return record
     runs, step = [], record.dt or 1.0
-    for run in record.runs:
+    for run, original in zip(record.runs, (like or record).runs, strict=True):
         times, first = clock(run, step), 0
         if record.period:
             whole, part = divmod(seconds / step, 1)
@@ -82,7 +83,7 @@ def delayed(record: Record, seconds: float) -> Record:
         if first and has_few_moves(run.u):
             moved = np.abs(run.u - run.u[0]) > MOVE * np.ptp(run.u, axis=0)
             first = min(first, np.argmax(moved.any(axis=1)) // 2)
-        u = shifted(run.u, times, seconds, rest_levels(run, record.u0)[0])
+        u = shifted(run.u, times, seconds, rest_levels(original, record.u0)[0])
         runs.append(run._replace(u=u).cut(slice(first, None)))
     return with_runs(record, runs)
 
@@ -164,7 +165,7 @@ class _RecordFits(AbstractDelayFits):
         cost = end.cost
         if starts_at_rest(self._fitter.record):
             # A free initial state could pass for the response, behind any long delay.
-            runs = delayed(self._record, delay).runs
+            runs = self._delayed_runs(delay)
             rest = self._fitter.from_rest(
                 problem.samples, runs, end, problem.feedthrough
             )
@@ -201,8 +202,11 @@ class _RecordFits(AbstractDelayFits):
             found += [int(np.argmax(sizes >= x * sizes.max())) for x in (0.4, 1.0)]
         return found
 
+    def _delayed_runs(self, delay: float) -> list[Run]:
+        return list(delayed(self._record, delay, self._fitter.record).runs)
+
     def _problem_at(self, delay: float) -> Problem:
-        spectrum = self._fitter.spectrum(list(delayed(self._record, delay).runs))
+        spectrum = self._fitter.spectrum(self._delayed_runs(delay))
         return Problem(merged(spectrum, _BANDS), self._has_d)
 
 
@@ -236,8 +240,12 @@ def evident_delay(fitter: Fitter) -> float:
     if least > 30 * plain.cost + 0.02 / record.outputs:
         return 0.0
     saved = max(fits.parameters(plain.order - fewer) - 1, 0)
+    grid = Grid(delays, spacing=1, longest=fits.longest)
+    best = functools.cache(lambda size: best_at_order(fits, size, grid))
+    if fits.is_worth(plain, best(fewer), saved):  # then no fewer states do as well
+        return 0.0
     for size in sorted({1, min(2, fewer), fewer}):
-        fit = best_at_order(fits, size, Grid(delays, spacing=1, longest=fits.longest))
+        fit = best(size)
         if (
             fit.delay >= 1.5
             and fit.cost < POOR_FIT

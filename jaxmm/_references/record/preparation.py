@@ -10,9 +10,10 @@
    and the two steps repeat.
 5. Any drift is subtracted.
 
-Steps 2, 4 and 5 repair the record, which the user may forbid. A repair must earn its
-place: without it the fit must clearly fail, and with it predict held-out data better.
-A drift that is likely but has not earned that is kept as a rival reading.
+Steps 2, 4 and 5 repair the record, which the user may forbid. A repair is made only if
+the fit clearly fails without it. Outliers must also be far from a model that has not
+seen them, and a drift must improve the prediction of held-out stretches. A drift that
+falls short of that is kept as a rival reading.
 
 A clean record passes through with one fit, its reference, which is needed anyway.
 """

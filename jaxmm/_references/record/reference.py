@@ -56,8 +56,9 @@ from .simulation import simulate
 _HIGHEST_CHOSEN = 64
 # The least share by which another model may be worse than the best, and still tie.
 _LEAST_OVERFIT = 0.005
-# A replay whose error is this many times that of the fit gets a note.
-_NOTABLE = 2.0
+# A run from the operating point gets a note if its error is this many times that from
+# the best initial state, and this much more.
+_NOTABLE, _HARMLESS = 2.0, 0.01
 
 _NOT_AT_REST = (
     "The error is that of a run from the operating point. From the best initial state "
@@ -81,7 +82,7 @@ class FittedRecord(Data):
         repair: bool,
         delay: DelaySearch | None,
     ) -> None:
-        self._record, self._delay = record, delay
+        self._record, self._delay, self._repair = record, delay, repair
         self._prepare = functools.partial(prepared, record, hold, discrete, repair)
 
     def reference(self) -> Reference:
@@ -136,11 +137,10 @@ class FittedRecord(Data):
     def _checked(self, model: StateSpace, error: float) -> Check:
         """An error that is no less than the replay and the rival readings show."""
         prepared, fitter, notes = self._prepared, self._fitter, ()
-        free, from_rest = replay(
-            model, prepared.record, fitter.hold, prepared.delay.seconds
-        )
+        delay, point = prepared.delay.seconds, self.operating_point(model)
+        free, from_rest = replay(model, prepared.record, fitter.hold, delay, point)
         shown = max(free, from_rest or 0.0)
-        if shown > _NOTABLE * max(free, error) + NEGLIGIBLE_ERROR:
+        if shown > _NOTABLE * free + _HARMLESS:
             notes += (_NOT_AT_REST.format(free),)
         for rival in prepared.rivals:
             other = rival.fitter.model(model.order, quick=True).model
@@ -187,7 +187,7 @@ class FittedRecord(Data):
 
     def operating_point(self, model: StateSpace) -> Metadata:
         record, delay = self._prepared.record, self._prepared.delay.seconds
-        return operating_point(model, record, self._fitter.hold, delay)
+        return operating_point(model, record, self._fitter.hold, delay, self._repair)
 
     @functools.cached_property
     def _prepared(self) -> Prepared:

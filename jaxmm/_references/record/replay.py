@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.discretization import Hold
+from ..._core.metadata import Metadata
 from ..._core.statespace import StateSpace
 from ..._plants.record import Record, Run, with_runs
 from ..validation import summary
 from .delay import delayed
 from .fitter import Fitter
-from .rest import has_few_moves, operating_point, starts_at_rest
+from .rest import has_few_moves, starts_at_rest
 from .signals import clock
 from .simulation import from_rest, simulate
 
@@ -41,14 +42,15 @@ class Replay(NamedTuple):
     from_rest: float | None
 
 
-def replay(model: StateSpace, record: Record, hold: Hold, delay: float) -> Replay:
-    """The errors of a model that is followed by this delay."""
+def replay(
+    model: StateSpace, record: Record, hold: Hold, delay: float, point: Metadata
+) -> Replay:
+    """The errors of a model that is followed by a delay, about an operating point."""
     if record.period:
         late = delayed(record, delay)
         return Replay(summary(late, simulate(model, late, hold)).error, None)
-    given = operating_point(model, record, hold, delay)
     forced = [
-        from_rest(model, run._replace(u=run.u - given.u0), record.dt, hold, delay)
+        from_rest(model, run._replace(u=run.u - point.u0), record.dt, hold, delay)
         for run in record.runs
     ]
     # The input before a record is unknown, and acts until the delay has passed.
@@ -66,7 +68,7 @@ def replay(model: StateSpace, record: Record, hold: Hold, delay: float) -> Repla
     error = summary(record, outputs).error
     if not (starts_at_rest(record) or has_few_moves(record.runs[0].u)):
         return Replay(error, None)
-    outputs[0] = given.y0 + forced[0]
+    outputs[0] = point.y0 + forced[0]
     return Replay(error, summary(record, outputs).error)
 
 

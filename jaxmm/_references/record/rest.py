@@ -320,12 +320,13 @@ def _listed(level: np.ndarray) -> str:
 
 
 def operating_point(
-    model: StateSpace, record: Record, hold: Hold, delay: float
+    model: StateSpace, record: Record, hold: Hold, delay: float, repair: bool
 ) -> Metadata:
     """The levels u0 and y0 in the record's first experiment.
 
     Any point on the model's steady-state line gives the same response in the end. The
-    one at which the plant rested before the record gives it from the start.
+    one at which the plant rested before the record gives it from the start. Before a
+    step, any other level than the input's own is a `repair`.
     """
     if record.period:
         return Metadata(u0=record.u.mean(axis=0), y0=np.nanmean(record.y, axis=0))
@@ -346,13 +347,13 @@ def operating_point(
         return float(np.nansum((centred(offsets(level)) / scale) ** 2)) + 1e-20 * len(u)
 
     u0, *others = rest_levels(run, record.u0)
-    if others:
+    is_step = has_few_moves(u)
+    if others and (repair or not is_step):
         low, high, known = u.min(axis=0), u.max(axis=0), ~np.isnan(y)
         slopes = centred(np.where(known[..., None], steps, np.nan)) / scale[:, None]
         shift = np.linalg.lstsq(slopes[known], (centred(base) / scale)[known])[0]
         fitted = np.clip(mean - shift, 2 * low - high, 2 * high - low)
         usual = min([(low + high) / 2, mean, 0 * mean, u0, *others], key=cost)
-        is_step = has_few_moves(u)
         factor = _OTHER_LEVEL_GAIN_IN_STEP if is_step else _OTHER_LEVEL_GAIN
         if not is_step or factor * cost(usual) < cost(u0):
             u0 = usual

@@ -11,6 +11,7 @@ x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u dt.
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 from jaxtyping import Complex
 
@@ -101,7 +102,7 @@ def _scaled(
 
 def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, _FreeResponse]:
     """The forced and the free response on even time steps."""
-    A, _, C, _ = system
+    A, B, C, D = system
     table, power = observability(A, C, min(len(run.u), _CHUNK))
 
     def free() -> Iterator[np.ndarray]:
@@ -110,7 +111,13 @@ def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, _FreeResponse]:
             yield chunk[: len(run.u) - start]
             chunk = np.tensordot(chunk, power, 1)
 
-    return np.asarray(_recursion(system, run.u, np.zeros(len(A)))), free
+    if (count := len(run.u)) > len(table):
+        return np.asarray(_recursion(system, run.u, np.zeros(len(A)))), free
+    # The table holds the whole impulse response, and a convolution compiles nothing.
+    pulses = np.concatenate([D[None], table[: count - 1] @ B])
+    size = scipy.fft.next_fast_len(2 * count, real=True)
+    spectra = (np.fft.rfft(x, size, axis=0) for x in (pulses, run.u))
+    return np.fft.irfft(np.einsum("kpm,km->kp", *spectra), size, axis=0)[:count], free
 
 
 def _uneven(
