@@ -35,6 +35,7 @@ BOX_TRAITS = {
     "units": 0.4,
     "given amplitude": 0.2,
     "low order": 0.3,
+    "given hold": 0.15,
 }
 SIMULATOR_TRAITS = {
     "feedthrough": 0.3,
@@ -181,6 +182,8 @@ def _box(rng: np.random.Generator, traits: list[str]) -> Case:
 
     amplitude = unit * draw("given amplitude", -2, 0.5) or None
     box = jaxmm.BlackBox(run, dt, u0=u0, amplitude=amplitude, progress=False)
+    if "given hold" in traits:
+        box.hold = "linear" if "linear hold" in traits else "zero"
     paths = ((1.0, lag * dt), (0.5 * (echo > 0), (lag + echo) * dt))
     options = {"order": _order(rng, traits, plant), "delay": lag > 0}
     scaled = plant._replace(C=plant.C * gain / unit, D=plant.D * gain / unit)

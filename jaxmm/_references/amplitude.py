@@ -34,7 +34,7 @@ _LEAST_GAIN = 2.0
 _OVERSHOOT = 10.0
 # A noisy test with less error than this is better than a refusal. More noise could hide
 # the nonlinearity that the other tests have shown.
-_USABLE = 0.5
+_USABLE = 0.25
 
 
 class StepOutputs(NamedTuple):

@@ -18,6 +18,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from ..._core.axis import hankel_form
 from ..._core.discretization import Hold
 from ..._core.errors import ReductionError
 from ..._core.statespace import StateSpace, host_matrices, replace
@@ -64,6 +65,7 @@ class Reading(NamedTuple):
     notes: tuple[str, ...] = ()
     parameters: float = 0.0  # those of its feedthrough, or of a fractional dead time
     late: np.ndarray | None = None  # a part of D that the box shows one sample late
+    is_guess: bool = False  # whether only an absence of evidence speaks for its hold
 
 
 class Readings:
@@ -90,12 +92,14 @@ class Readings:
             system, misfit, _ = self.fit(skipped)
             return Reading(system, misfit, "zero", skipped * box.dt)
         if box.hold is not None:
-            alike = _plainest(self._readings(box.hold, silent * delayed))[:1]
+            alike = _plainest(self._readings(box.hold, silent * delayed))
         else:
             alike = self._of_either_hold(silent * (delayed or self._has_dead_time()))
         if not delayed:
-            holds = dict.fromkeys(each.hold for each in alike)
-            alike = [self._as_fitted(hold, skipped=0) for hold in holds]
+            alike = [
+                self._as_fitted(each.hold, skipped=0)._replace(is_guess=each.is_guess)
+                for each in {each.hold: each for each in alike}.values()
+            ]
         if not alike[0].misfit < _USELESS:
             raise ReductionError(
                 "No model in continuous time was found for the step responses: the "
@@ -103,13 +107,17 @@ class Readings:
                 "delay=True, for an echo make the box with discrete=True, and under "
                 "noise give it a larger amplitude."
             )
-        return alike[0] if box.hold else _with_rivals(alike, box.dt)
+        return _with_rivals(alike, box)
 
     def _has_dead_time(self) -> bool:
         """Whether the silent samples take states, which a slow start does not."""
         if self._silent <= 1:  # as for any held input without feedthrough
             return False
-        return self.fit(0).system.order > self.fit(self._silent).system.order
+        fits = self.fit(0), self.fit(self._silent)
+        least = _SIGNIFICANT * max(_ACCURACY, *(fit.misfit for fit in fits))
+        whole, rest = (hankel_form(fit.system)[0].hankel for fit in fits)
+        least *= whole.max(initial=0)  # weaker states may fit the noise
+        return bool(np.sum(whole > least) > np.sum(rest > least))
 
     def _of_either_hold(self, skipped: int) -> list[Reading]:
         """The plainest readings that the step at the start leaves."""
@@ -119,10 +127,13 @@ class Readings:
             linear = self._readings("linear", self._silent)
         shown = self._shown_hold(linear[-1])
         alike = _plainest(linear if shown == "linear" else held + linear)
+        own = [each for each in alike if each.hold == alike[0].hold]
         # A box that pads its input to delay it answers all steps alike, with any hold.
-        if shown == "zero" and alike[0].delay < self._box.dt / 2:
-            return [each for each in alike if each.hold == alike[0].hold]
-        return alike
+        if shown != "zero" or any(each.delay > self._box.dt / 2 for each in own):
+            return alike
+        # Such padding might still hide in a slow start.
+        hidden = self._silent > 1 and len(own) < len(alike)
+        return [each._replace(is_guess=hidden) for each in own]
 
     def _readings(self, hold: Hold, skipped: int) -> list[Reading]:
         """Those under one hold of the responses from the sample `skipped` on."""
@@ -175,18 +186,25 @@ class Readings:
         (A, B, C), D = host_matrices(fitted), np.asarray(fitted.D)
         steady, (zero, slight) = np.linalg.solve(A, B), self._negligible(skipped)
 
-        def left(back: float) -> float:
-            step = D + C @ (scipy.linalg.expm(-A * dt * back) @ steady - steady)
+        def size(state: np.ndarray) -> float:
+            step = D + C @ (state - steady)
             return float(np.nan_to_num(np.linalg.norm(step), nan=np.inf))
+
+        def left(back: float) -> float:
+            return size(scipy.linalg.expm(-A * dt * back) @ steady)
 
         most = min(skipped, _FURTHEST_BACK)
         grid = np.arange(_BACK_STEPS * most + 1) / _BACK_STEPS
-        sizes = np.array([left(back) for back in grid])
+        leap = scipy.linalg.expm(-A * dt / _BACK_STEPS)
+        states = itertools.accumulate(grid[1:], lambda x, _: leap @ x, initial=steady)
+        sizes = np.array([size(state) for state in states])
         around = np.pad(sizes, 1, constant_values=np.inf)
         dips = grid[(sizes < around[:-2]) & (sizes <= around[2:])]
         between = (_least(left, dip, 1 / _BACK_STEPS, most) for dip in dips)
         # No dead time is plainest, and then whole samples of it.
-        whole = sorted(range(1, most + 1), key=lambda k: (k < skipped, left(k)))
+        at_samples = sizes[::_BACK_STEPS]
+        whole = [k for k in range(1, most + 1) if at_samples[k] <= zero]
+        whole.sort(key=lambda k: (k < skipped, at_samples[k]))
         for back in itertools.chain(whole, between):
             if left(back) > zero:
                 continue
@@ -231,24 +249,32 @@ def _plainest(found: list[Reading]) -> list[Reading]:
     return sorted(alike, key=lambda each: bool(np.any(each.model.D)))
 
 
-def _with_rivals(alike: list[Reading], dt: float) -> Reading:
-    """The first reading, with a note on its hold and the distance of the others."""
-    best, apart = alike[0], 0.0
+def _with_rivals(alike: list[Reading], box: BlackBox) -> Reading:
+    """The first reading, with notes on what it assumes, and the others' distance."""
+    best, apart, notes = alike[0], 0.0, []
     if any(each.hold != best.hold for each in alike):
-        apart = max(_distance(best, each, dt) for each in alike[1:])
+        apart = max(_distance(best, each, box.dt) for each in alike[1:])
     shape = "constant" if best.hold == "zero" else "linear"
-    note = f"The black box is taken to keep its input {shape} between samples."
+    taken = f"The black box is taken to keep its input {shape} between samples."
     if apart > best.misfit:
-        note += (
-            f" The other hold fits them as well, with a model that is {apart:.2g} "
-            'away, and the error includes that. Give hold="zero" or "linear".'
+        notes.append(
+            f"{taken} The other hold fits them as well, with a model that is "
+            f'{apart:.2g} away, and the error includes that. Give hold="zero" or '
+            '"linear".'
         )
-    elif np.any(best.model.D):
-        note += " If it does not, D is wrong: give hold=."
-    elif best.hold == "zero" and not best.parameters:  # the samples bear it out
-        return best._replace(misfit=math.hypot(best.misfit, apart))
+    elif box.hold is None and (best.is_guess or np.any(best.model.D)):
+        notes.append(f"{taken} The model depends on that: if it does not, give hold=.")
+    elif box.hold is None and best.hold == "linear":
+        notes.append(taken)
+    # Under its own hold each of these two gives the same outputs for any input.
+    if best.parameters >= 1 and sum(each.hold == best.hold for each in alike) > 1:
+        notes.append(
+            "The dead time is taken to end between two samples. Feedthrough after "
+            f"{math.ceil(best.delay / box.dt) * box.dt:g} s fits them as well, and "
+            "only a shorter dt tells the two apart."
+        )
     return best._replace(
-        misfit=math.hypot(best.misfit, apart), notes=(note, *best.notes)
+        misfit=math.hypot(best.misfit, apart), notes=(*notes, *best.notes)
     )
 
 

@@ -55,7 +55,7 @@ class _Replayed(Data):
             self.notes = (
                 f"A broadband input, played twice, gave outputs that are {apart:.0%} "
                 "apart, which the error leaves out. The box varies with time, is "
-                "nonlinear, or has a solver that steps over its input: limit that step.",
+                "nonlinear, or has a solver that steps over its input.",
             )
 
     def check(self, reference: Reference, model: StateSpace, error: float) -> Check:

@@ -73,7 +73,7 @@ def noise_between(first: Signal, second: Signal) -> Noise:
     """The noise on two runs with the same input: what they do not have in common."""
     count = min(len(first), len(second))
     noise = (first[:count] - second[:count]) / math.sqrt(2)
-    sizes = 2 ** np.arange(int(math.log2(count / _FEWEST_BLOCKS)) + 1)
+    sizes = [2**k for k in range(int(math.log2(count / _FEWEST_BLOCKS)) + 1)]
     levels = [np.sqrt(n * np.mean(_block_means(noise, n) ** 2, axis=0)) for n in sizes]
     return Noise(levels[0], np.max(levels, axis=0))
 
@@ -159,7 +159,7 @@ def decay_of(response: Signal) -> Decay:
         size=np.tile(size, 2),
         eighths=np.ptp(late.reshape(4, length // 8, -1), axis=1),
         tail=np.ptp(late[length // 4 :], axis=0),
-        turns=(changes > 0).any(axis=0) & (changes < 0).any(axis=0),
+        turns=(changes.max(axis=0) > 0) & (changes.min(axis=0) < 0),
         length=length,
     )
 

@@ -35,8 +35,9 @@ from .settling import (
     with_means,
 )
 
-# Noise of a given share of the peak leaves about this many times that error in a model.
-_NOISE_GAIN = 10.0
+# Noise on the mismatch, as a share of the peak, leaves up to about this many times that
+# error in a model.
+_NOISE_GAIN = 5.0
 # The noise on the mismatch, for each unit of that on one run; and the most that errors
 # of one unit on both runs add to it, as those of a baseline do.
 _MISMATCH_NOISE = float(np.hypot(*np.reciprocal(LEVELS)))

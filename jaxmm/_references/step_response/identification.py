@@ -245,7 +245,9 @@ def _judge(model: Matrices, response: AbstractResponse, variance: float) -> Cand
     parameters = order * sum(response.feedthrough.shape)
     noise = variance * recorded.size
     missed = max(residual - noise * (1 + 3 * np.sqrt(4 / recorded.size)), 0)
-    misfit = np.sqrt((missed + variance * parameters) / max(energy - noise, variance))
+    # A variance that only bounds the noise, as of rounding, must not eat up the signal.
+    signal = max(energy - min(noise, 2 * residual), variance)
+    misfit = np.sqrt((missed + variance * parameters) / signal)
     score = residual / variance + _PARAMETER_COST * parameters
     return Candidate(model, float(misfit), float(score), errors)
 

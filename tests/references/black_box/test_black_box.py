@@ -53,7 +53,7 @@ def test_single_precision_beside_an_offset():
     run = held(building, 0.01)
     box = jaxmm.BlackBox(lambda u: (run(u) + 20).astype(np.float32), 0.01)
     result = jaxmm.reduce(box, 20)
-    assert error(result.model, building) <= 0.046 and box.runs <= 12
+    assert error(result.model, building) <= 0.046 and box.runs <= 8
     assert result.y0 == pytest.approx([20])
 
 

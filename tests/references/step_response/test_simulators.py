@@ -124,6 +124,25 @@ def test_a_spring_that_is_nonlinear_in_small_units(size):
     assert_allclose(response(plant), 1 / (S * S + S + 2), rtol=1e-7)
 
 
+@pytest.mark.slow
+def test_terms_that_cancel_between_the_two_levels_are_not_missed():
+    def field(t, x, u):
+        return [x[1], u[0] - 5 * x[0] - x[1] + 1e6 * x[0] ** 2 - 1e14 * x[0] ** 3]
+
+    def reduced(amplitude):
+        plant = jaxmm.Simulator(
+            field, lambda t, x, u: x[0], np.zeros(2), amplitude=amplitude
+        )
+        result = jaxmm.reduce(plant, 2)
+        return result, oracles.h2_error(linearized, result.model)
+
+    linearized = jaxmm.StateSpace([[0, 1], [-5, -1]], [0, 1], [1, 0])
+    assert reduced(None)[1] < 1e-6
+    result, true = reduced(1e-7)
+    assert true > 0.01 and result.error == pytest.approx(true, rel=0.3)
+    assert any("smaller amplitude" in note for note in result.notes)
+
+
 def test_the_amplitude_rises_above_the_rounding_of_an_offset():
     plant = jaxmm.Simulator(lambda t, x, u: u - x, lambda t, x, u: x + 1e8, [0.0])
     assert_allclose(response(plant), 1 / (S + 1), rtol=1e-7)
