@@ -43,7 +43,7 @@ _BIC_LEAD = 10.0
 _ABOVE_NOISE = 2.0
 # A drift under this share of the output's spread does no harm.
 _LEAST_DRIFT = 0.01
-# A response from rest clearly fails if its squared error is this many times a trend's.
+# A fit with no trend clearly fails if its squared error is this many times as large.
 _CLEARLY = 2.0
 # The stretches that are held out in turn.
 _FOLDS = 8
@@ -278,23 +278,21 @@ def _drift(
         return score(fit) if cut else score(fit) + 2 * _BIC_LEAD
 
     cut, best = min(trends, key=ranking)
-    rested = [regression.fit(poles, levels=levels) for levels in rests]
-    lead = count * np.log(rested[0].cost / best.cost)
-    if steplike and (
-        lead < _BIC_LEAD or min(map(score, rested[1:] or [best])) < score(best)
-    ):
+    # A slow response from rest may explain the trend. After a step that is favoured.
+    likeliest, *others = (regression.fit(poles, levels=levels) for levels in rests)
+    lead = count * np.log(likeliest.cost / best.cost)
+    if steplike and (lead < _BIC_LEAD or any(score(x) < score(best) for x in others)):
         return None, False
     if score(best) > score(plain[0]) + _BIC_LEAD:
         return None, False
     # The slow modes must be clearly driven, as the fast ones were fitted to suit them.
-    leads = all(
+    leads = lead >= 0 and all(
         score(other) >= score(best) + (_BIC_LEAD if index >= cut else -_BIC_LEAD)
         for index, other in enumerate(plain)
     )
     large = size(best) >= _ABOVE_NOISE * np.sqrt(best.cost)
-    # The plain reading has no trend, nor a slow mode's initial state in place of one.
-    plainest = min([*rested, *plain[max(cut, 1) :]], key=lambda fit: fit.cost)
-    earned = plainest.cost > _CLEARLY * best.cost and plainest.held_out > best.held_out
+    without = likeliest if steplike else plain[cut]
+    earned = without.cost > _CLEARLY * best.cost and without.held_out > best.held_out
     return best.drifts, bool(leads and large and earned)
 
 
