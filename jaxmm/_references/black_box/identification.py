@@ -34,6 +34,7 @@ from ..step_response import (
     checked_fit,
     unrecorded,
 )
+from .replay import pulse_response
 from .settling import Noise
 from .step_tests import StepTest
 
@@ -62,11 +63,11 @@ _JUMP = 1e-3
 
 
 class SampledFit(NamedTuple):
-    """A system in discrete time, its relative error, and the responses that it fits."""
+    """A system in discrete time, its relative error, and how many samples it fits."""
 
     system: StateSpace
     misfit: float
-    steps: np.ndarray
+    samples: int
 
 
 class Unsampled(NamedTuple):
@@ -157,14 +158,14 @@ def sampled_fit(
     else:
         system, misfit = _fit_exact(steps, mismatch, like)
     nonlinearity = max(test.nonlinearity for test in tests) if noisy else 0.0
-    return SampledFit(system, math.hypot(misfit, beyond_end, nonlinearity), steps)
+    return SampledFit(system, math.hypot(misfit, beyond_end, nonlinearity), len(steps))
 
 
 def in_continuous_time(fit: SampledFit, hold: Hold) -> Unsampled:
     """The system whose samples under this hold are the fit's, with all its misfit."""
     found = _unsampled(fit.system, hold, fit.misfit)
     if not found.misfit <= FAITHFUL:
-        curve = _through_samples(fit.system, fit.steps, hold, otherwise=found)
+        curve = _through_samples(fit, hold, otherwise=found)
         found = found if found.misfit < curve.misfit else curve
     # What unresolved poles do between samples is unknown, so a small share of them
     # counts as error. For a large one, as of a dead time, the note says that errors are
@@ -175,11 +176,11 @@ def in_continuous_time(fit: SampledFit, hold: Hold) -> Unsampled:
     return found._replace(misfit=misfit, notes=tuple(notes))
 
 
-def _through_samples(
-    system: StateSpace, steps: np.ndarray, hold: Hold, otherwise: Unsampled
-) -> Unsampled:
+def _through_samples(fit: SampledFit, hold: Hold, otherwise: Unsampled) -> Unsampled:
     """The model of a smooth curve through the step response, for a dead time."""
-    dt = float(system.dt or 1)
+    system, dt = fit.system, float(fit.system.dt or 1)
+    # The fit's response has no noise, which the curve would follow at great cost.
+    steps = np.cumsum(pulse_response(system, dt, hold, 0.0, fit.samples), axis=0)
     if hold == "linear":  # each sample is a mean over the interval that follows it
         steps = np.concatenate([0 * steps[:1], (steps[1:] + steps[:-1]) / 2])
     pulses = _chunks(np.diff(steps, axis=0)) / np.sqrt(dt)

@@ -121,15 +121,14 @@ class Readings:
 
     def _of_either_hold(self, skipped: int) -> list[Reading]:
         """The plainest readings that the step at the start leaves."""
-        held, linear = (self._readings(hold, skipped) for hold in ("zero", "linear"))
-        if held[0].notes and skipped < self._silent:
-            # The silence is no lag of the plant's after all, so may be a dead time.
-            linear = self._readings("linear", self._silent)
+        held = self._readings("zero", skipped)
+        # If the samples are not resolved, the silence may be a dead time after all.
+        linear = self._readings("linear", self._silent if held[0].notes else skipped)
         shown = self._shown_hold(linear[-1])
         alike = _plainest(linear if shown == "linear" else held + linear)
         own = [each for each in alike if each.hold == alike[0].hold]
         # A box that pads its input to delay it answers all steps alike, with any hold.
-        if shown != "zero" or any(each.delay > self._box.dt / 2 for each in own):
+        if shown != "zero" or any(each.delay > self._box.dt / 2 for each in alike):
             return alike
         # Such padding might still hide in a slow start.
         hidden = self._silent > 1 and len(own) < len(alike)
@@ -141,11 +140,12 @@ class Readings:
         if not skipped:
             return [found]
         earlier = self._from_its_start(hold, skipped)
-        if all(each.parameters for each in (*earlier, found)):
-            # Continuing a model back magnifies its error, so a fit gets its say too.
+        # Continuing a model back magnifies its error, so a fit gets its say too.
+        if all(each.parameters for each in (*earlier, found)) and (
+            self.fit(skipped - 1).system.order <= self.fit(skipped).system.order
+        ):
             sooner = self._as_fitted(hold, skipped - 1)
-            as_plain = sooner.model.order <= found.model.order and not sooner.parameters
-            if as_plain and sooner.misfit <= _SIGNIFICANT * found.misfit:
+            if not sooner.parameters and sooner.misfit <= _SIGNIFICANT * found.misfit:
                 return [sooner]
         if hold == "linear" and found.notes and not earlier:
             # A dead time that ends between two samples has smeared the first.

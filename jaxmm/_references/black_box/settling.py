@@ -86,7 +86,7 @@ def quantum(response: Signal, size: PerOutput) -> PerOutput:
     """
     found = np.zeros(response.shape[1])
     for index, column in enumerate(response.T):
-        values = np.unique(np.append(column, 0.0))
+        values = np.unique(column if np.ptp(column) else [0.0, column[0]])
         gaps = np.diff(values)[np.argsort(np.abs(values[1:] - column[-1]))]
         gaps = gaps[gaps > _SAME_VALUE * size[index]][:_GAPS]
         found[index] = gaps.min() if len(gaps) else 0.0
