@@ -69,7 +69,10 @@ def late_response(u, samples):
 
 
 def black_box(late):
-    return jaxmm.BlackBox(lambda u: 3 + late_response(u, late), STEP, progress=False)
+    # With feedthrough, the samples alone leave the hold in doubt.
+    return jaxmm.BlackBox(
+        lambda u: 3 + late_response(u, late), STEP, hold="zero", progress=False
+    )
 
 
 def record(late):
