@@ -94,7 +94,9 @@ class Readings:
         if box.hold is not None:
             alike = _plainest(self._readings(box.hold, silent * delayed))
         else:
-            alike = self._of_either_hold(silent * (delayed or self._has_dead_time()))
+            # One sample is silent for any held input without feedthrough.
+            is_late = delayed or (silent > 1 and self._take_states(0, silent))
+            alike = self._of_either_hold(silent * is_late)
         if not delayed:
             alike = [
                 self._as_fitted(each.hold, skipped=0)._replace(is_guess=each.is_guess)
@@ -109,11 +111,10 @@ class Readings:
             )
         return _with_rivals(alike, box)
 
-    def _has_dead_time(self) -> bool:
-        """Whether the silent samples take states, which a slow start does not."""
-        if self._silent <= 1:  # as for any held input without feedthrough
-            return False
-        fits = self.fit(0), self.fit(self._silent)
+    def _take_states(self, first: int, last: int) -> bool:
+        """Whether a fit needs more states for the samples from `first` up to `last`, as
+        it does for a dead time or a jump, and not for a slow start."""
+        fits = self.fit(first), self.fit(last)
         least = _SIGNIFICANT * max(_ACCURACY, *(fit.misfit for fit in fits))
         whole, rest = (hankel_form(fit.system)[0].hankel for fit in fits)
         least *= whole.max(initial=0)  # weaker states may fit the noise
@@ -141,9 +142,8 @@ class Readings:
             return [found]
         earlier = self._from_its_start(hold, skipped)
         # Continuing a model back magnifies its error, so a fit gets its say too.
-        if all(each.parameters for each in (*earlier, found)) and (
-            self.fit(skipped - 1).system.order <= self.fit(skipped).system.order
-        ):
+        is_plain = not all(each.parameters for each in (*earlier, found))
+        if not (is_plain or self._take_states(skipped - 1, skipped)):
             sooner = self._as_fitted(hold, skipped - 1)
             if not sooner.parameters and sooner.misfit <= _SIGNIFICANT * found.misfit:
                 return [sooner]

@@ -129,6 +129,11 @@ def test_a_replay_that_fails_or_is_not_repeated_is_noted():
         assert any(note in each for each in jaxmm.reduce(box(run), 1).notes)
 
 
+def test_a_jump_behind_a_dead_time_is_not_taken_for_a_fast_mode():
+    """Under its rounding, the fit with such a mode has no more states than without."""
+    assert boxes.trial(10099).true < 0.02
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3, 7, 13, 19, 22, 54, 57, 182, 542, 781])
 def test_the_family_has_its_errors_right(seed):
