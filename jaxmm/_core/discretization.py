@@ -12,6 +12,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.fft
 import scipy.linalg
 from jaxtyping import Array, Float
 
@@ -72,6 +73,16 @@ def observability(
     while len(blocks) < least:
         blocks, A = np.concatenate([blocks, np.tensordot(blocks, A, 1)]), A @ A
     return blocks, A
+
+
+def convolved(
+    pulses: Float[np.ndarray, "samples outputs inputs"],
+    u: Float[np.ndarray, "samples inputs"],
+) -> Float[np.ndarray, "samples outputs"]:
+    """The outputs from rest of the system that has this pulse response."""
+    size = scipy.fft.next_fast_len(2 * len(u), real=True)
+    spectra = (np.fft.rfft(x, size, axis=0) for x in (pulses, u))
+    return np.fft.irfft(np.einsum("kpm,km->kp", *spectra), size, axis=0)[: len(u)]
 
 
 @jax.jit

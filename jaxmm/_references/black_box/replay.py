@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from ..._core.discretization import Hold
+from ..._core.discretization import Hold, convolved
 from ..._core.statespace import StateSpace, host_matrices
 from ..amplitude import LEVELS
 from ..step_response import CHUNK, pulse_chunks
@@ -94,10 +94,8 @@ class BoxReplay(NamedTuple):
 
     def simulated(self, model: StateSpace, hold: Hold, delay: float) -> Signal:
         """A model's outputs in this run."""
-        samples = len(self.moves)
-        pulses = pulse_response(model, self.dt, hold, delay, samples)
-        gains, moves = (np.fft.rfft(x, 2 * samples, 0) for x in (pulses, self.moves))
-        return np.fft.irfft(np.einsum("kpm,km->kp", gains, moves), axis=0)[:samples]
+        pulses = pulse_response(model, self.dt, hold, delay, len(self.moves))
+        return convolved(pulses, self.moves)
 
     @property
     def edges(self) -> Float[np.ndarray, " bands"]:

@@ -34,17 +34,15 @@ _NO_POLES = np.zeros(0, complex)
 
 # A mode may be a drift if the record lasts under this many of its time constants. Those
 # up to the second bound are fitted again, since a drift biases them too.
-_SUSPECT, _SLOW = 8.0, 40.0
+_SUSPECT, _SLOW = 15.0, 40.0
 # The lead in the BIC that a drift needs over no drift, or over a slow response from
 # rest. Less would take the tail of a step response for one.
 _BIC_LEAD = 10.0
-# A trend under this many times the noise of a block is part of that noise. Less would
-# call the wandering of most real records a drift.
-_ABOVE_NOISE = 2.0
 # A drift under this share of the output's spread does no harm.
 _LEAST_DRIFT = 0.01
-# A fit with no trend clearly fails if its squared error is this many times as large.
-_CLEARLY = 2.0
+# A fit with no trend clearly fails if its squared error is this many times as large,
+# on held-out stretches too. Less would call the wandering of real records a drift.
+_CLEARLY = 1.5
 # The stretches that are held out in turn.
 _FOLDS = 8
 # With fewer samples, a trend and a slow mode cannot be told apart.
@@ -84,7 +82,8 @@ class TrendRegression:
         self._known = [np.flatnonzero(~np.isnan(run.y[:, output])) for run in runs]
         self._width = max(min(total // _BLOCKS, min(map(len, self._known)) // 8), 1)
         # The fast modes were fitted beside the slow ones, and may need a correction.
-        lags = -np.array(_LAGS) / max(np.asarray(run.times)[-1] for run in runs) + 0j
+        length = max(np.asarray(run.times)[-1] for run in runs)
+        lags, self.suspect_rate = -np.array(_LAGS) / length + 0j, _SUSPECT / length
         paths = [filtered(lags, run._replace(u=centred(run.u)), "zero") for run in runs]
         self._fast = [_real_columns(each[:, :-1], lags) for each in paths]
         # So may their initial states, but not before a step, where a trend must show.
@@ -111,16 +110,18 @@ class TrendRegression:
 
         The trend is a polynomial of some `degree`, or the free response of the poles
         `undriven`. If `levels` are given, the plant starts from rest with its inputs at
-        those.
+        those. A pole that is too fast to pass for a drift stays so.
         """
         from scipy.optimize import least_squares  # slow to import, and seldom needed
 
         every = np.append(poles, undriven)
+        slowing = np.log(self.suspect_rate / (np.abs(every) + 1e-300))
+        least = np.where(slowing < 0, slowing, -5)
 
         def solved(
             changes: np.ndarray,
         ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-            moved, cut = every * np.exp(np.clip(changes, -5, 5)), len(poles)
+            moved, cut = every * np.exp(np.clip(changes, least, 5)), len(poles)
             return self._solved(moved[:cut], moved[cut:], degree, levels)
 
         changes = np.zeros(len(every))
@@ -254,10 +255,13 @@ def _drift(
 
     Each of `rests` holds a level for each run, at which the plant may have rested.
     """
-    cuts = range(min(suspects, 3) + 1)
-    plain = [regression.fit(poles[cut:]) for cut in cuts]
-    pairs = itertools.product(cuts, (1, 2, 3))
-    trends = [(cut, regression.fit(poles[cut:], degree)) for cut, degree in pairs]
+    # The slowest poles are left out in turn. At last they are kept, but made faster.
+    cuts, rates = range(min(suspects, 3) + 1), np.abs(poles) + 1e-300
+    faster = poles * np.maximum(2 * regression.suspect_rate / rates, 1)
+    kept = [*(poles[cut:] for cut in cuts), faster]
+    plain = [regression.fit(each) for each in kept]
+    pairs = itertools.product(enumerate(kept), (1, 2, 3))
+    trends = [(cut, regression.fit(each, degree)) for (cut, each), degree in pairs]
     trends += [(k, regression.fit(poles[k:], undriven=poles[:k])) for k in cuts[1:]]
     count = plain[0].equations
 
@@ -286,14 +290,13 @@ def _drift(
     if score(best) > score(plain[0]) + _BIC_LEAD:
         return None, False
     # The slow modes must be clearly driven, as the fast ones were fitted to suit them.
-    leads = lead >= 0 and all(
+    leads = score(best) < score(likeliest) + _BIC_LEAD and all(
         score(other) >= score(best) + (_BIC_LEAD if index >= cut else -_BIC_LEAD)
         for index, other in enumerate(plain)
     )
-    large = size(best) >= _ABOVE_NOISE * np.sqrt(best.cost)
     without = likeliest if steplike else plain[cut]
-    earned = without.cost > _CLEARLY * best.cost and without.held_out > best.held_out
-    return best.drifts, bool(leads and large and earned)
+    earned = min(without.cost / best.cost, without.held_out / best.held_out) > _CLEARLY
+    return best.drifts, bool(leads and earned)
 
 
 def _is_trend(u: np.ndarray) -> bool:

@@ -17,12 +17,14 @@ from ..._plants.record import Run, centred, deviations
 from .delay import evident_delay
 from .fitter import Fitter
 from .preparation import Prepared
-from .rest import is_blow
+from .rest import has_few_moves, is_blow
 from .signals import resampled
 from .timed import is_affordable
 
 # Past this relative error a note says that under half of the variance is explained.
 _POOR = 0.7
+# Under a busy input, a record shows a steady gain if it lasts this many time constants.
+_SHOWN = 6.0
 
 _FEEDBACK_NOTE = (
     "The input depends on past noise in the output, as under feedback. A model from "
@@ -97,11 +99,15 @@ def model_notes(fitter: Fitter, model: StateSpace, error: float) -> list[str]:
             "too low, the output mostly noise, or the plant unstable or nonlinear."
         )
     rates = np.log(poles + 1e-300) if model.dt else poles * fitter.step
-    slow = np.abs(rates) * max(len(run.u) for run in fitter.even_runs) < 1
+    spans = np.abs(rates) * max(len(run.u) for run in fitter.even_runs)
+    # A step shows a slow response well, and a busy input hardly at all.
+    busy = not all(has_few_moves(run.u) for run in fitter.record.runs)
+    slow = spans < (_SHOWN if busy else 1)
     if slow.any():
+        how = "exceeds" if spans.min() < 1 else f"is {1 / spans.min():.0%} of"
         note = (
-            "The model's longest time constant exceeds the record, so its steady "
-            "gain is an extrapolation. Record for longer if that gain matters."
+            f"The model's longest time constant {how} the record, so its steady gain "
+            "is an extrapolation. Record for longer if that gain matters."
         )
         if not slow.all():
             note += " That pole may also be a drift of the sensor."

@@ -11,13 +11,13 @@ x⁺ = e^(λh) x + ∫ e^(λ(h − t)) u dt.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
 from jaxtyping import Complex
 
 from ..._core.arrays import Quadruple
 from ..._core.discretization import (
     Hold,
+    convolved,
     discretize,
     observability,
     run_recursion,
@@ -114,10 +114,7 @@ def _even(system: Quadruple, run: Run) -> tuple[np.ndarray, _FreeResponse]:
     if (count := len(run.u)) > len(table):
         return np.asarray(_recursion(system, run.u, np.zeros(len(A)))), free
     # The table holds the whole impulse response, and a convolution compiles nothing.
-    pulses = np.concatenate([D[None], table[: count - 1] @ B])
-    size = scipy.fft.next_fast_len(2 * count, real=True)
-    spectra = (np.fft.rfft(x, size, axis=0) for x in (pulses, run.u))
-    return np.fft.irfft(np.einsum("kpm,km->kp", *spectra), size, axis=0)[:count], free
+    return convolved(np.concatenate([D[None], table[: count - 1] @ B]), run.u), free
 
 
 def _uneven(
