@@ -83,7 +83,10 @@ def summarize(
         about = f"{describe(model)}, stable"
         errors = [
             ("fit", f"{fits} on {evidence.held_out}, which it was not fitted to"),
-            ("error", f"{result.error:.4g} relative, on those samples (an estimate)"),
+            (
+                "error",
+                f"{result.error:.4g} relative, there or in a replay (an estimate)",
+            ),
         ]
     rows = [("model", about), *metadata_rows, *errors, ("time", f"{seconds:.1f} s")]
     return facts, rows

@@ -27,6 +27,8 @@ _MAX_SAMPLES = 20_000
 # A curve that crosses its mean more often than the first number fills the plot. It gets
 # an enlarged detail with the second number of crossings.
 _MAX_CROSSINGS, _DETAIL_CROSSINGS = 120, 16
+# If half of the samples lie in this share of the time, the time axis is logarithmic.
+_CROWDED = 0.05
 
 
 def validation(
@@ -161,6 +163,9 @@ def _draw_output(
         residual_ax.set(xlabel=xlabel, ylabel="residual")
         ticks_in_full(residual_ax)
         residual_ax.grid(alpha=0.25)
+    if np.median(evidence.times) < _CROWDED * evidence.times[-1]:
+        for each in filter(None, (ax, residual_ax)):
+            each.set_xscale("log", nonpositive="mask")
     names = evidence.output_names
     name = names[output] if names else f"output {output + 1}"
     return finish(ax, xlabel if residual_ax is None else "", name)

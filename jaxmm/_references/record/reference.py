@@ -125,7 +125,8 @@ class FittedRecord(Data):
             *self._notes,
             *fitted.notes,
             f"The error is that of a simulation on {validation.held_out}, by a model "
-            "fitted to the rest. The model returned is fitted to the whole record.",
+            "fitted to the rest, unless a replay shows more. The model returned is "
+            "fitted to the whole record.",
             *model_notes(self._fitter, fitted.model, validation.error),
         )
         error = self._checked(fitted.model, validation.error).error

@@ -107,3 +107,12 @@ def test_repairs_can_be_turned_off():
 def test_reported_errors_in_a_family_of_records(seed):
     outcome = records.trial(seed)
     assert outcome.verdict == RIGHT and outcome.true < 0.2
+
+
+def test_a_logarithmic_grid_is_drawn_on_a_logarithmic_axis():
+    model = jaxmm.StateSpace(-1, 1, 1)
+    for times, scale in ((np.geomspace(1e-4, 9, 50), "log"), (TIMES[:50], "linear")):
+        record = Record(np.ones(50), -np.expm1(-times), times=times)
+        assert (
+            jaxmm.plot.validation(jaxmm.validate(model, record)).get_xscale() == scale
+        )
