@@ -145,6 +145,8 @@ class FittedRecord(Data):
             notes += (_NOT_AT_REST.format(free),)
         for rival in prepared.rivals:
             other = rival.fitter.model(model.order, quick=True).model
+            if np.any(other.D) and not np.any(model.D):
+                continue  # It takes a feedthrough to fit as well, so is not as plain.
             apart = difference(model, other, fitter)
             if apart > shown + NEGLIGIBLE_ERROR:
                 notes += (rival.note + _COUNTED.format(apart),)

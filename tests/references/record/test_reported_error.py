@@ -64,6 +64,14 @@ def test_a_thermal_transient_on_a_logarithmic_grid(order):
 
 
 @pytest.mark.slow
+def test_one_row_before_a_step_on_a_logarithmic_grid_is_no_pulse():
+    times = np.append([-1e-4, 0], np.geomspace(1e-4, 30, 100))
+    y = 25 - np.expm1(-np.maximum(times, 0)[:, None] / [1e-3, 3]) @ [0.4, 0.6]
+    result = jaxmm.reduce(Record(1.0 * (times >= 0), y, times=times), 2)
+    assert steady_gain(result.model) == pytest.approx(1) and result.error < 1e-6
+
+
+@pytest.mark.slow
 def test_a_measured_thermal_transient():
     record = jaxmm.load(oracles.data_file("measured/thermal/led.txt"), step_height=1)
     model = jaxmm.reduce(record, 4).model
