@@ -132,7 +132,7 @@ class Readings:
         if shown != "zero" or any(each.delay > self._box.dt / 2 for each in alike):
             return alike
         # Such padding might still hide in a slow start.
-        hidden = self._silent > 1 and len(own) < len(alike)
+        hidden = self._silent > 1 and linear[0].parameters < 1
         return [each._replace(is_guess=hidden) for each in own]
 
     def _readings(self, hold: Hold, skipped: int) -> list[Reading]:
