@@ -284,13 +284,13 @@ def _drift(
     cut, best = min(trends, key=ranking)
     # A slow response from rest may explain the trend. After a step that is favoured.
     likeliest, *others = (regression.fit(poles, levels=levels) for levels in rests)
-    lead = count * np.log(likeliest.cost / best.cost)
+    lead = score(likeliest) - score(best)
     if steplike and (lead < _BIC_LEAD or any(score(x) < score(best) for x in others)):
         return None, False
     if score(best) > score(plain[0]) + _BIC_LEAD:
         return None, False
     # The slow modes must be clearly driven, as the fast ones were fitted to suit them.
-    leads = score(best) < score(likeliest) + _BIC_LEAD and all(
+    leads = lead > -_BIC_LEAD and all(
         score(other) >= score(best) + (_BIC_LEAD if index >= cut else -_BIC_LEAD)
         for index, other in enumerate(plain)
     )
