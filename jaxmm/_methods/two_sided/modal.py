@@ -216,7 +216,7 @@ def modal_recorder(
     if plant.order == 0:
         return None
     modal = kept(
-        plant, "modes", lambda: diagonalize(*equilibrate(*host_matrices(plant)))
+        plant, ModalRecorder, lambda: diagonalize(*equilibrate(*host_matrices(plant)))
     )
     poles, B, C, _ = modal
     if is_traced(schedule.time):
