@@ -134,8 +134,9 @@ def case_of(seed: int) -> Case:
         )
     noise = rng.normal(size=count)
     if has("coloured", 0.4):
-        noise = scipy.signal.lfilter([1], [1, -rng.uniform(0.5, 0.95)], noise)
-    noise *= clean.std() * 10 ** rng.uniform(-2.5, -0.7) / noise.std()
+        pole = rng.uniform(0.5, 0.95)
+        noise = np.asarray(scipy.signal.lfilter([1], [1, -pole], noise))
+    noise *= clean.std() * 10 ** rng.uniform(-2.5, -0.7) / np.std(noise)
     drift = quiet
     if has("drift", 0.3 * rich):
         shape = (times / count, -np.expm1(-3 * times / count))[rng.integers(2)]
