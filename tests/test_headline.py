@@ -30,7 +30,7 @@ def test_the_building_from_its_matrices_beside_irka(building):
     assert theirs == pytest.approx(0.0460, rel=0.01) and ours < theirs
 
 
-def test_the_building_from_five_runs_of_a_black_box(building):
+def test_the_building_from_six_runs_of_a_black_box(building):
     box, calls = as_black_box(building, dt=0.01), []
     simulate = box.run
 
@@ -41,7 +41,7 @@ def test_the_building_from_five_runs_of_a_black_box(building):
     box.run = counted
     error = oracles.h2_error(building, jaxmm.reduce(box, 20).model)
     print(f"the building as a black box: {error:.6f} from {len(calls)} runs")
-    assert f"{error:.4f}" == "0.0458" and len(calls) == box.runs == 5
+    assert f"{error:.4f}" == "0.0458" and len(calls) == box.runs == 6
 
 
 def test_the_two_experiments_from_the_command_line(building, tmp_path, capsys):

@@ -119,8 +119,8 @@ def first_call_table(data: Path) -> str:
         ]
         unit, seconds = np.reshape(pairs, (_REPEATS, -1, 2)).transpose(2, 1, 0)
         cells = [
-            f"{np.median(x):.1f} s, {np.median(x) / np.median(unit):.1f} units"
-            for x in seconds
+            f"{np.median(x):.1f} s, {np.median(x / before):.1f} units"
+            for x, before in zip(seconds, unit, strict=True)
         ]
         cells += ["–"] * (len(_WORKS) - 1 - len(cells))
         columns.append([f"{np.median(unit):.1f} s", *cells])

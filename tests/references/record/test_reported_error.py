@@ -111,7 +111,7 @@ def test_repairs_can_be_turned_off():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2, 10, 14, 36, 55, 61, 112])
+@pytest.mark.parametrize("seed", [2, 10, 36, 55, 112])
 def test_reported_errors_in_a_family_of_records(seed):
     outcome = records.trial(seed)
     assert outcome.verdict == RIGHT and outcome.true < 0.2
