@@ -38,6 +38,9 @@ class FrequencyResponse:
             ports or for each; 50 by default.
         input_names: A name for each input.
         output_names: A name for each output.
+        weights: What multiplies each sample's squared error, such as 1 / variance: of
+            shape (samples,), or that of `values`. Only their ratios matter. Zero
+            leaves a value out, and a frequency with no other weight is dropped.
 
     Attributes:
         notes: What was assumed or mended, which every result repeats.
@@ -45,6 +48,7 @@ class FrequencyResponse:
 
     frequencies: Float[np.ndarray, " samples"]
     values: Complex[np.ndarray, "samples outputs inputs"]
+    weights: Float[np.ndarray, "samples outputs inputs"] | None
     dt: float | None
     kind: Kind | None
     impedance: tuple[float, ...] | None
@@ -62,8 +66,9 @@ class FrequencyResponse:
         impedance: ArrayLike | None = None,
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
-        if is_traced(frequencies, values, dt):
+        if is_traced(frequencies, values, dt, weights):
             raise InputError(
                 "Frequency samples cannot be traced. Build the FrequencyResponse "
                 "outside jit, vmap and grad, and close over it; a model or points may "
@@ -72,8 +77,19 @@ class FrequencyResponse:
         self.dt = None if dt is None or dt == 0 else as_positive(dt, "The time step dt")
         axis, notes = _as_axis(frequencies, self.dt), ()
         if callable(values):
+            if weights is not None:
+                raise InputError(
+                    "A function is sampled adaptively, so its samples cannot be given "
+                    "weights. Give its values at your frequencies instead."
+                )
             axis, values, notes = sampled(values, axis, self.dt)
-        self.frequencies, self.values, more = _in_order(axis, _as_values(values, axis))
+        values = _as_values(values, axis)
+        shares = _as_weights(weights, values.shape)
+        used = shares.any(axis=(1, 2))
+        axis, values, shares = axis[used], values[used], shares[used]
+        _check_values(values, axis, np.flatnonzero(used))
+        self.frequencies, self.values, shares, more = _in_order(axis, values, shares)
+        self.weights = None if weights is None else shares
         self.notes = notes + more
         self.kind, self.impedance = as_ports(kind, impedance, self.outputs, self.inputs)
         self.input_names = as_names(input_names, self.inputs, "inputs")
@@ -133,32 +149,70 @@ def _as_values(values: ArrayLike, axis: np.ndarray) -> np.ndarray:
         )
     array = np.expand_dims(array, tuple(range(array.ndim, 3)))
     limits.check_response(max(array.shape[1:]), array.size)
-    if not np.isfinite(array).all():
-        sample = np.argwhere(~np.isfinite(array))[0, 0]
+    return array.astype(complex)
+
+
+def _as_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    """A weight for each value, which is 1 where none are given."""
+    if weights is None:
+        return np.ones(shape)
+    given = np.asarray(as_real(weights, "weights"))
+    array = np.expand_dims(given, tuple(range(given.ndim, 3)))
+    if array.shape not in (shape, (shape[0], 1, 1)):
         raise InputError(
-            f"Sample {sample + 1}, at {axis[sample]:.6g} rad/s, holds NaN or infinity. "
-            "Leave that frequency out."
+            f"The weights have shape {given.shape}. Give one for each sample, as "
+            f"({shape[0]},), or one for each value, as {shape}."
         )
-    if not np.any(np.imag(array)) and np.ptp(np.real(array), axis=0).any():
+    if array.min() < 0:
+        raise InputError(
+            "Some weights are negative. A weight multiplies a squared error: give "
+            "1 / variance, or zero to leave a sample out."
+        )
+    if np.count_nonzero(array, axis=0).min() < 2:
+        raise InputError(
+            "The weights leave a channel fewer than two samples. Give each channel two "
+            "or more weights above zero, or leave the channel out."
+        )
+    return np.broadcast_to(array, shape)
+
+
+def _check_values(values: np.ndarray, axis: np.ndarray, places: np.ndarray) -> None:
+    """`places` are those of the samples among the user's, counted from 0."""
+    if not np.isfinite(values).all():
+        sample = np.argwhere(~np.isfinite(values))[0, 0]
+        raise InputError(
+            f"Sample {places[sample] + 1}, at {axis[sample]:.6g} rad/s, holds NaN or "
+            "infinity. Leave that frequency out."
+        )
+    if not np.any(np.imag(values)) and np.ptp(np.real(values), axis=0).any():
         raise InputError(
             "The values are real, as a gain without its phase is, and that fixes no "
             "model. Give gain * np.exp(1j * phase), with the phase in radians."
         )
-    return array.astype(complex)
 
 
 def _in_order(
-    axis: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
-    """Rising, distinct frequencies, their values, and notes on what was changed."""
+    axis: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Rising, distinct frequencies, their values and weights, and notes on changes.
+
+    Repeats become their weighted mean, with the sum of their weights. That changes
+    the weighted squared error of every model by one and the same constant.
+    """
     notes = ()
     if np.any(np.diff(axis) < 0):
         notes += ("The frequencies do not rise, so the samples were sorted.",)
-    distinct, places, counts = np.unique(axis, return_inverse=True, return_counts=True)
-    means = np.zeros((len(distinct), *values.shape[1:]), complex)
-    np.add.at(means, places, values / counts[places, None, None])
+    distinct, first, places = np.unique(axis, return_index=True, return_inverse=True)
+    totals = np.zeros((len(distinct), *values.shape[1:]))
+    np.add.at(totals, places, weights)
+    means = np.where(totals > 0, 0, values[first])
+    np.add.at(means, places, values * (weights / np.where(totals, totals, 1)[places]))
     if len(distinct) < len(axis):
-        spread = np.abs(values - means[places]).max(axis=(1, 2))
+        # A value that is trusted less than its repeats may lie further from them.
+        heaviest = np.zeros(totals.shape)
+        np.maximum.at(heaviest, places, weights)
+        trust = np.sqrt(weights / np.where(heaviest, heaviest, 1)[places])
+        spread = (trust * np.abs(values - means[places])).max(axis=(1, 2))
         share = spread.max() / (np.abs(values).max() or 1.0)
         if share > _REPEATED or len(distinct) < 2:
             raise InputError(
@@ -170,4 +224,4 @@ def _in_order(
             f"{len(axis) - len(distinct)} of the samples repeat a frequency, and were "
             f"averaged; they differ by up to {2 * share:.1g} of the peak.",
         )
-    return distinct, means, notes
+    return distinct, means, totals, notes
