@@ -21,7 +21,7 @@ CHECKS = (
         ("_references/matrices/dense.py", "from . import Pencil", "A circle of"),
         (
             "_methods/fit.py",
-            "from .._references.matrices.pencil import Pencil",
+            "from .._references.matrices.dense import DensePlant",
             "Import from",
         ),
         ("_plants/record.py", "from .._methods.fit import Fit", "is not allowed"),

@@ -1,6 +1,7 @@
 """Turn what people type for A, B, C, D and E into checked matrices."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -15,6 +16,20 @@ from .errors import InputError
 # A or E of a system: dense, or sparse and then in compressed columns.
 SquareMatrix = Array | csc_array
 _FEWER_CHANNELS = "Keep fewer inputs and outputs."
+
+
+class Realization(NamedTuple):
+    """The matrices and the time step of a `StateSpace`, for the code that it calls.
+
+    The matrices are NumPy's unless they are traced, and A and E may be sparse.
+    """
+
+    A: Any
+    B: Any
+    C: Any
+    D: Any
+    dt: float | None = None
+    E: Any = None
 
 
 def _size(shape: tuple[int, ...]) -> str:

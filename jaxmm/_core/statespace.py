@@ -35,7 +35,13 @@ from .checks import (
 from .discretization import run_recursion
 from .errors import InputError
 from .extras import control_labels, copies, peer_library
-from .matrices import SquareMatrix, channel_matrix, feedthrough_matrix, square_matrix
+from .matrices import (
+    Realization,
+    SquareMatrix,
+    channel_matrix,
+    feedthrough_matrix,
+    square_matrix,
+)
 from .metadata import Kind, Metadata, as_delay, as_levels, as_ports
 from .modal import diagonalize
 from .poles import stability_margin
@@ -301,6 +307,15 @@ def replace(system: StateSpace, **changes: Any) -> StateSpace:
     """
     names = "A", "B", "C", "D", "E", "dt", "input_names", "output_names"
     return StateSpace(**{name: getattr(system, name) for name in names} | changes)
+
+
+def realization_of(system: StateSpace) -> Realization:
+    """The matrices and the time step. Those that have values are on the host."""
+    A, B, C, D, E = (
+        np.asarray(x) if isinstance(x, Array) and not is_traced(x) else x
+        for x in (system.A, system.B, system.C, system.D, system.E)
+    )
+    return Realization(A, B, C, D, system.dt, E)
 
 
 def metadata_of(system: StateSpace) -> Metadata:

@@ -3,13 +3,13 @@
 from scipy.sparse import csc_array
 
 from ..._core.arrays import is_traced
+from ..._core.descriptor import proper_pencil, without_algebraic_states
 from ..._core.errors import InputError, quiet
-from ..._core.statespace import StateSpace, replace, with_matrices
+from ..._core.pencil import Pencil, pencil_of
+from ..._core.statespace import StateSpace, realization_of, replace, with_matrices
 from ..._numerics.sparse_lu import is_singular
 from ..reference import Reference
 from .dense import DensePlant
-from .descriptor import check_split, eliminate, finite_poles, proper_part
-from .pencil import Pencil, pencil_of
 from .sparse import SparsePlant
 
 
@@ -21,7 +21,7 @@ def prepared_matrices(plant: StateSpace) -> DensePlant | SparsePlant:
     if plant.E is not None and plant.order and is_singular(plant.E):
         return _descriptor(plant)
     if plant.is_sparse:
-        return _sparse(plant, pencil_of(plant))
+        return _sparse(plant, pencil_of(realization_of(plant)))
     return DensePlant(plant)
 
 
@@ -45,12 +45,7 @@ def _traced(plant: StateSpace) -> DensePlant:
 
 
 def _descriptor(plant: StateSpace) -> DensePlant | SparsePlant:
-    pencil = pencil_of(plant)
-    number, radius = finite_poles(pencil)
-    proper = proper_part(pencil, radius)
     if plant.is_sparse:
-        check_split(pencil, proper, radius)
-        return _sparse(plant, proper)
-    regular = with_matrices(plant, eliminate(proper, number), D=proper.D)
-    check_split(pencil, pencil_of(regular), radius)
-    return DensePlant(regular, given=plant)
+        return _sparse(plant, proper_pencil(realization_of(plant)))
+    regular = without_algebraic_states(realization_of(plant))
+    return DensePlant(with_matrices(plant, regular[:3], D=regular.D), given=plant)

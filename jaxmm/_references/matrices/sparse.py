@@ -8,14 +8,14 @@ import numpy as np
 from ..._core.algebra import from_bilinear, parallel, schur_form
 from ..._core.balancing import balance
 from ..._core.errors import ReductionError
+from ..._core.intermediate import FARTHEST, Intermediate
+from ..._core.pencil import Pencil
 from ..._core.poles import mirror
 from ..._core.splitting import Parts, split_unstable
 from ..._core.statespace import StateSpace, metadata_of, with_matrices
 from ..._plants.notes import notes_of
 from ..reference import Reference, Refinement, Uncertainty
 from .as_given import GivenMatrices
-from .intermediate import FARTHEST, Intermediate
-from .pencil import Pencil
 
 # The relative error of the first reference, and the least that rounding lets it reach.
 # The first serves models with errors above 1e-3; a better model has it refined.

@@ -8,10 +8,10 @@ import scipy.sparse as sparse
 import scipy.sparse.linalg
 
 import jaxmm
+from jaxmm._core import intermediate
 from jaxmm._core.algebra import parallel
 from jaxmm._methods.method import bind
 from jaxmm._plants.second_order import second_order
-from jaxmm._references.matrices import intermediate
 from jaxmm._references.matrices.as_given import GivenMatrices
 
 SIZE = 605

@@ -22,15 +22,15 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Complex, Float
 
-from ..._core.arrays import Matrices
-from ..._core.errors import ReductionError
-from ..._core.poles import kernel_norm, mirror, outward, stability_margin
-from ..._core.schur import split_spectrum
-from ..._core.transfer import host_transfer
-from ..._numerics import EPS, OFF_ROUND
-from ..._numerics.shifted_sparse import ShiftedSolver
-from ..._numerics.sparse_lu import SparseLU
+from .._numerics import EPS, OFF_ROUND
+from .._numerics.shifted_sparse import ShiftedSolver
+from .._numerics.sparse_lu import SparseLU
+from .arrays import Matrices
+from .errors import ReductionError
 from .pencil import Pencil, Sample
+from .poles import kernel_norm, mirror, outward, stability_margin
+from .schur import split_spectrum
+from .transfer import host_transfer
 
 # What is left of a unit vector outside a basis is rounding if it is shorter than this.
 _DEPENDENT = 1e-13

@@ -7,10 +7,10 @@ import scipy.sparse
 from jaxtyping import Float, Inexact
 from scipy.sparse import csc_array
 
-from ..._core.statespace import StateSpace
-from ..._numerics import EPS
-from ..._numerics.shifted_sparse import ShiftedSolver, Solution, solved_by
-from ..._numerics.sparse_lu import SparseLU, equalizers, factor_shifted, scaled
+from .._numerics import EPS
+from .._numerics.shifted_sparse import ShiftedSolver, Solution, solved_by
+from .._numerics.sparse_lu import SparseLU, equalizers, factor_shifted, scaled
+from .matrices import Realization
 
 
 class Sample(NamedTuple):
@@ -84,17 +84,18 @@ def _typical_rate(A: csc_array, E: csc_array) -> float:
     return float(np.median(stiffness[both] / mass[both])) if both.any() else 1.0
 
 
-def pencil_of(plant: StateSpace) -> Pencil:
+def pencil_of(plant: Realization) -> Pencil:
     """The plant, dense or sparse, with the units of its states and equations undone."""
     A = csc_array(plant.A)
-    E = scipy.sparse.eye_array(plant.order) if plant.E is None else plant.E
-    E, B, C = csc_array(E), np.asarray(plant.B), np.asarray(plant.C)
-    equations = states = np.ones(plant.order)
+    order = len(plant.B)
+    E = scipy.sparse.eye_array(order) if plant.E is None else plant.E
+    E, B, C = csc_array(E), plant.B, plant.C
+    equations = states = np.ones(order)
     # Bad units spoil the first guess at the rate, but not the second.
     for _ in range(2):
         rows, columns = equalizers(abs(A) + _typical_rate(A, E) * abs(E))
         A, E = scaled(A, rows, columns), scaled(E, rows, columns)
         B, C = rows[:, None] * B, C * columns
         equations, states = equations * rows, states * columns
-    D, rate = np.asarray(plant.D), _typical_rate(A, E)
-    return Pencil(A, E, B, C, D, plant.dt, rate, (equations, states))
+    rate = _typical_rate(A, E)
+    return Pencil(A, E, B, C, plant.D, plant.dt, rate, (equations, states))

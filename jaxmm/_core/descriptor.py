@@ -13,10 +13,11 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csc_array, csr_array
 
-from ..._core.arrays import Matrices
-from ..._core.errors import InputError, ReductionError
-from ..._numerics.sparse_lu import solve_equilibrated
-from .pencil import Pencil
+from .._numerics.sparse_lu import solve_equilibrated
+from .arrays import Matrices
+from .errors import InputError, ReductionError
+from .matrices import Realization
+from .pencil import Pencil, pencil_of
 
 # The upper half of 16 points on the unit circle; the others are their conjugates. With
 # the poles within a tenth of the radius, an average over them is exact to rounding.
@@ -37,6 +38,25 @@ class FinitePoles(NamedTuple):
 
     number: int
     radius: float
+
+
+def proper_pencil(plant: Realization) -> Pencil:
+    """The pencil of a descriptor plant, with no polynomial part but D."""
+    pencil = pencil_of(plant)
+    radius = finite_poles(pencil).radius
+    proper = proper_part(pencil, radius)
+    check_split(pencil, proper, radius)
+    return proper
+
+
+def without_algebraic_states(plant: Realization) -> Realization:
+    """A dense descriptor plant as one without E."""
+    pencil = pencil_of(plant)
+    number, radius = finite_poles(pencil)
+    proper = proper_part(pencil, radius)
+    regular = Realization(*eliminate(proper, number), proper.D, plant.dt)
+    check_split(pencil, pencil_of(regular), radius)
+    return regular
 
 
 def finite_poles(pencil: Pencil) -> FinitePoles:
