@@ -17,6 +17,7 @@ from ._core.status import Status as Status
 from ._io.load import load as load
 from ._io.points import load_points as load_points
 from ._io.save import save as save
+from ._methods.bases import bases as bases
 from ._methods.experiment import Experiment as Experiment
 from ._methods.fit import Fit as Fit
 from ._methods.fit import validate as validate

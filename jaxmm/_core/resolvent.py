@@ -98,10 +98,14 @@ class Resolvent(eqx.Module):
             lengths = jnp.sqrt(jnp.sum(vectors.real**2 + vectors.imag**2, axis=0))
             yield pattern.real_columns(vectors), lengths[pattern.slots // 2]
 
+    def bases(self, points: Points) -> tuple[Array, Array]:
+        """Π and Υᵀ at one set of points, in the states of `system`."""
+        (right, _), (left, _) = self._columns(points)
+        return right, left
+
     def moments(self, points: Points) -> Moments:
         """The exact moments at one set of points."""
-        plant, ((right, _), (left, _)) = self.system, self._columns(points)
-        products = self.operators.products(right, left)
+        plant, products = self.system, self.operators.products(*self.bases(points))
         generators = points.generators(plant.inputs, plant.outputs)
         return Moments(*products, *generators, plant.D, plant.dt)
 

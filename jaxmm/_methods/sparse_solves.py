@@ -82,13 +82,20 @@ def traced_vectors(
     pencil: Pencil, direct: Side, swapped: Side
 ) -> tuple[Float[Array, "states order"], Float[Array, "states order"]]:
     """`host_vectors` under `jit`, `vmap` and `grad`. A point on a pole gives NaN."""
-    transposed = pencil._replace(A=pencil.A.T.tocsc(), E=pencil.E.T.tocsc())
 
-    def vectors(side: Side, pencil: Pencil, B: np.ndarray) -> Array:
-        mass = Product(pencil.E)
-        return side.pattern.real_columns(side.krylov(_resolvent(pencil), B, mass))
+    def vectors(side: Side, pencil: Pencil) -> Array:
+        found = side.krylov(_resolvent(pencil), pencil.B, Product(pencil.E))
+        return side.pattern.real_columns(found)
 
-    return vectors(direct, pencil, pencil.B), vectors(swapped, transposed, pencil.C.T)
+    return vectors(direct, pencil), vectors(swapped, transposed(pencil))
+
+
+def transposed(pencil: Pencil) -> Pencil:
+    """The plant whose direct side is this one's swapped side."""
+    A, E, B, C, D, *_ = pencil
+    return pencil._replace(
+        A=A.T.tocsc(), E=E.T.tocsc(), B=C.T, C=B.T, D=D.T, scales=pencil.scales[::-1]
+    )
 
 
 def _resolvent(pencil: Pencil) -> Callable[[Array, Array], Array]:
