@@ -14,14 +14,15 @@ from .decoding import opening_text
 from .files import PathLike, as_path, reading
 from .formats import is_workbook, opening_bytes, read_variables
 from .frequency.channels import choose_responses
+from .frequency.columns import Form, read_form
 from .frequency.complex_cells import read_complex_cells
-from .frequency.tables import from_sheet, from_variables, refuse_unnamed_spectrum
+from .frequency.tables import check_unnamed_spectrum, from_sheet, from_variables
 from .frequency.touchstone import is_touchstone, read_touchstone
 from .frequency.universal import is_universal, read_universal
 from .matrices.plants import build_plant, choose_channels
 from .matrices.variables import Variables, find_plant
 from .names import Choice, entries, matches
-from .refused import refuse_other_measurements
+from .refused import refuse_other_measurements, refuse_several_tables
 from .tables.arrays import sheet_of_variables
 from .tables.clocks import find_clocks
 from .tables.matrix_like import refuse_matrix
@@ -66,7 +67,9 @@ def load(
         collocated: Take C = Bᵀ, as a plant that comes without C needs.
         form: What a table of frequency samples holds, where its header does not say:
             the unit of the first column and the two parts of each response, such as
-            "Hz,re,im", "kHz,dB,deg" or "rad/s,gain,rad".
+            "Hz,re,im", "kHz,dB,deg" or "rad/s,gain,rad". A last word "coherence",
+            "variance", "std" or "weight" weights the samples by that: by a third column
+            of each response or, as the only word, by what the file names so.
         step_height: For a step response with no input column, how far the input
             stepped. The step is taken to come at time 0 if the file's times include
             that, and otherwise at the first sample.
@@ -105,10 +108,16 @@ def read(
             return build_plant(fields, dt, collocated)
         dt = None if dt is None else as_positive(dt, "The time step dt")
         named = [] if inputs is None else entries(inputs, "The list of inputs")
-        found = _read_samples(path, variables, list(map(str, named)), form)
+        stated = read_form(form)
+        found = _read_samples(path, variables, list(map(str, named)), stated)
         clocks = find_clocks(found) if isinstance(found, Sheet) else []
         if isinstance(found, Sheet) and not found.is_timed:
-            found = from_sheet(found, form, timed=bool(clocks)) or found
+            found = from_sheet(found, stated, bool(clocks), bool(named)) or found
+        if stated.measure and getattr(found, "weights", None) is None:
+            raise InputError(
+                f"It holds no {stated.measure} of frequency samples. Leave that out of "
+                "form."
+            )
         if isinstance(found, FrequencyResponse):
             if dt is not None:
                 require_below_nyquist(float(found.frequencies[-1]), dt)
@@ -117,7 +126,7 @@ def read(
         if not clocks:
             refuse_matrix(found, chosen=inputs is not None)
         if has_input and inputs is None and dt is None and not found.is_timed:
-            refuse_unnamed_spectrum(found)
+            check_unnamed_spectrum(found)
         table = understand(found, clocks, dt, has_input)
         faults = [column.unreadable for column in table.signals if column.unreadable]
         if faults and len(table.signals) - len(faults) < (2 if has_input else 1):
@@ -126,7 +135,7 @@ def read(
 
 
 def _read_samples(
-    path: Path, variables: Variables | None, named: list[str], form: str | None
+    path: Path, variables: Variables | None, named: list[str], form: Form
 ) -> Sheet | FrequencyResponse:
     if variables is not None:
         if is_modelica_result(variables):
@@ -136,11 +145,15 @@ def _read_samples(
     if is_wav(signature):
         return read_wav(path)
     if is_universal(signature):
-        return read_universal(path)
+        return read_universal(path, form)
     if not is_workbook(path):
         if is_touchstone(path, opening := opening_text(path)):
             return read_touchstone(path)
-        return read_complex_cells(path, opening) or read_text(path)
+        try:
+            return read_complex_cells(path, opening) or read_text(path)
+        except InputError:
+            refuse_several_tables(opening)
+            raise
     from .tables.workbook import read_workbook  # with openpyxl, which is slow to import
 
     return read_workbook(path)

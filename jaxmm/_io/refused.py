@@ -100,6 +100,16 @@ _MEASUREMENTS = (
     ),
     (rb"(?s):WFMP|..:WFM#", "a Tektronix waveform file", _EXPORT),
     (rb"(?s).{0,40}WAVEDESC", "a LeCroy trace file", _EXPORT),
+    (
+        rb"BIO-LOGIC MODULAR FILE",
+        "a BioLogic EC-Lab file",
+        "Export it as text (.mpt) in EC-Lab",
+    ),
+    (
+        rb"\s*<Application>\s*Name=VersaStudio",
+        "a VersaStudio file",
+        "Export its frequency, Zre and Zim as CSV",
+    ),
     (rb"#ROSBAG|\x89MCAP", "a ROS bag or MCAP file", _EXPORT),
     (rb"ULog\x01", "a PX4 ULog file", f"{_EXPORT} with ulog2csv"),
     (
@@ -155,3 +165,12 @@ def refuse_other_measurements(opening: bytes) -> None:
     for pattern, name, remedy in _MEASUREMENTS:
         if re.match(pattern, opening) or (0 in opening and re.match(pattern, narrow)):
             raise InputError(f"It is {name}. {remedy}.")
+
+
+def refuse_several_tables(opening: str) -> None:
+    """Raise if text that was no single table is in a format known to hold several."""
+    if re.match(r"(?s)\s*EXPLAIN\s+TAG\s.*CURVE\s+TABLE", opening):
+        raise InputError(
+            "It is a Gamry DTA file with several tables. Copy the one that you want, "
+            "such as ZCURVE, to a file of its own, with its names and units."
+        ) from None

@@ -1,8 +1,9 @@
-"""A model as a SPICE subcircuit of resistors, capacitors and controlled sources.
+"""A model as a SPICE subcircuit of capacitors and controlled sources.
 
 The state matrix is made block diagonal, so the size is linear in the order. Each state
 is a node with a capacitor, scaled so that its conductances are near 1 S and its voltage
 near those of the ports. Node u{k} holds the model's input k, and y{k} its output k.
+Conductances are controlled sources too, since a resistor would add its thermal noise.
 """
 
 import re
@@ -16,9 +17,13 @@ from .._core.errors import InputError
 from .._core.metadata import Kind
 from .._core.schur import equilibrate, split_spectrum
 from .._core.statespace import StateSpace, host_matrices, metadata_of, without_mass
+from .names import plain
 
 # Poles stay in one block if parting them would magnify rounding by more than this.
 _COUPLED = 1e5
+# Some simulators want a resistor from every node to ground. Beside conductances near
+# 1 S, one of this many ohms is lost in rounding, and its noise is 150 dB below theirs.
+_LEAK = 1e15
 
 
 def _blocks(system: Matrices) -> Iterator[Matrices]:
@@ -53,6 +58,12 @@ def _source(into: str, control: str, gain: float) -> Iterator[str]:
         yield f"G{into}_{control} 0 {into} {control} 0 {gain:.17g}"
 
 
+def _load(node: str, siemens: float = 1.0) -> Iterator[str]:
+    """A noiseless conductance from a node to ground."""
+    yield f"R{node} {node} 0 {_LEAK:g}"
+    yield from _source(node, node, -siemens)
+
+
 def _states(model: StateSpace) -> Iterator[str]:
     first = 0
     for A, B, C in _blocks(
@@ -66,12 +77,9 @@ def _states(model: StateSpace) -> Iterator[str]:
         yield f"* poles at {', '.join(f'{pole:.9g}' for pole in poles)} rad/s"
         for k, node in enumerate(nodes):
             yield f"C{node} {node} 0 {1 / rate:.17g}"
-            if damped := A[k, k] < 0:
-                yield f"R{node} {node} 0 {-rate / A[k, k]:.17g}"
+            yield from _load(node, -A[k, k] / rate)
             for j, other in enumerate(nodes):
-                yield from _source(
-                    node, other, 0 if damped and j == k else A[k, j] / rate
-                )
+                yield from _source(node, other, 0 if j == k else A[k, j] / rate)
             for j, gain in enumerate(B[k], 1):
                 yield from _source(node, f"u{j}", gain / rate / scale)
             for i, gain in enumerate(C[:, k], 1):
@@ -81,9 +89,9 @@ def _states(model: StateSpace) -> Iterator[str]:
 def _port(k: int, kind: Kind, ohms: float) -> Iterator[str]:
     """From the node p{k} to the wave or signal a{k}, and from y{k} back."""
     port = f"p{k}"
-    yield f"Ra{k} a{k} 0 1"
+    yield from _load(f"a{k}")
     if kind == "scattering":  # v = R i + 2 √R b, and a = v/√R − b
-        yield f"R{port} {port} 0 {ohms:.17g}"
+        yield from _load(port, 1 / ohms)
         yield from _source(port, f"y{k}", 2 / np.sqrt(ohms))
         yield from _source(f"a{k}", port, 1 / np.sqrt(ohms))
         yield from _source(f"a{k}", f"y{k}", -1.0)
@@ -98,11 +106,11 @@ def _port(k: int, kind: Kind, ohms: float) -> Iterator[str]:
 
 def _input(k: int, source: str, delay: float) -> Iterator[str]:
     """From a node to u{k}, through a matched line if there is a delay."""
-    yield f"Ru{k} u{k} 0 1"
+    yield from _load(f"u{k}")
     if not delay:
         yield from _source(f"u{k}", source, 1.0)
         return
-    yield f"Rd{k} d{k} 0 1"
+    yield from _load(f"d{k}")
     yield from _source(f"d{k}", source, 2.0)
     yield f"Td{k} d{k} 0 u{k} 0 Z0=1 TD={delay:.17g}"
 
@@ -125,7 +133,10 @@ def netlist(model: StateSpace, name: str) -> str:
     lines = [
         f"* A model of order {model.order} by jaxmm. Every node is referred to ground.",
         f"* {about}",
+        "* It adds no noise, not even the thermal noise of its own losses.",
     ]
+    if kind and model.input_names:
+        lines.append(f"* Ports: {'; '.join(map(plain, model.input_names))}")
     if impedance is not None:
         lines.append(
             f"* Reference impedances: {' '.join(f'{x:g}' for x in impedance)} ohms"
@@ -142,7 +153,7 @@ def netlist(model: StateSpace, name: str) -> str:
         lines += _port(k, kind, impedance[k - 1] if impedance else 1.0) if kind else []
         lines += _input(k, f"a{k}" if kind else f"in{k}", float(delay or 0))
     for k, row in zip(outputs, np.asarray(model.D), strict=True):
-        lines.append(f"Ry{k} y{k} 0 1")
+        lines += _load(f"y{k}")
         lines += [] if kind else [f"Eout{k} out{k} 0 y{k} 0 1"]
         for j, gain in enumerate(row, 1):
             lines += _source(f"y{k}", f"u{j}", gain)

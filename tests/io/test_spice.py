@@ -1,5 +1,6 @@
 """Exported subcircuits, run by ngspice."""
 
+import dataclasses
 import shutil
 import subprocess
 
@@ -132,6 +133,18 @@ def test_from_a_file_to_a_transient_that_stays_bounded():
     assert times[-1] == pytest.approx(3e-9) and 1e-3 < early < 1 and late <= early
 
 
+@needs_ngspice
+@pytest.mark.parametrize("kind", ["scattering", "impedance", "admittance"])
+def test_the_subcircuit_adds_no_noise(kind):
+    model = dataclasses.replace(fast(oracles.random_plant(0, 3, 1, 1)), delay=1e-9)
+    jaxmm.save("model.cir", model, kind=kind)
+    elements = ["X a model", "R a s 50", "V s 0 DC 0 AC 1"]
+    analysis = "noise v(a) V dec 2 1e6 1e10\nsetplot noise1\nlet a = inoise_spectrum"
+    _, noise = ngspice(elements, analysis, ["a"])
+    # Referred to the source, it is that of the one resistor at 27 °C.
+    assert_allclose(noise, np.sqrt(4 * 1.380649e-23 * 300.15 * 50), rtol=1e-4)
+
+
 def test_the_size_is_linear_in_the_order():
     sizes = []
     for states in (20, 80):
@@ -142,7 +155,7 @@ def test_the_size_is_linear_in_the_order():
             elements = [line for line in stream if line[0] not in "*."]
         assert {line[0] for line in elements} == set("RCG")
         sizes.append(len(elements))
-    assert sizes[1] - sizes[0] <= 60 * (2 + 2 + 3)
+    assert sizes[1] - sizes[0] <= 60 * (2 + 2 + 2 + 2)  # B, C, A, and R and C
 
 
 def test_poles_and_residues():

@@ -2,18 +2,26 @@
 
 import copy
 
+import numpy as np
+
 from ..._plants.frequency_response import FrequencyResponse
 from ..matrices.plants import channel_indices, chosen_ports
-from ..names import Choice, entries
+from ..names import Choice, entries, listing
 
 
 def choose_responses(
     plant: FrequencyResponse, inputs: Choice, outputs: Choice
 ) -> FrequencyResponse:
     """The samples from some inputs to some outputs. Whole ports keep their kind."""
-    if inputs is None and outputs is None:
-        return plant
     found = copy.copy(plant)
+    if inputs is None and outputs is None:
+        if not (derived := _derived_from_impedance(plant)):
+            return plant
+        outputs = [k + 1 for k in range(plant.outputs) if k not in derived]
+        found.notes += (
+            f"These follow from the impedance, and are left out unless outputs chooses "
+            f"them: {listing(derived.values())}.",
+        )
     swapped = False
     # A table does not say whether its responses are to one input or at one output.
     if plant.inputs == 1 and not plant.input_names and inputs is not None:
@@ -36,3 +44,21 @@ def choose_responses(
     )
     found.kind, found.impedance = chosen_ports(plant, rows, columns)
     return found
+
+
+def _derived_from_impedance(plant: FrequencyResponse) -> dict[int, str]:
+    """The outputs, by index, that an impedance analyser computed from its first, Z.
+
+    Admittance, capacitance and their like are each c / W or c / (ω W), for a constant c
+    and an earlier output W.
+    """
+    names, derived = plant.output_names, {}
+    if plant.input_names or not names or not names[0].lstrip("(").startswith("Z"):
+        return derived
+    values = plant.values[:, :, 0]
+    for k in range(1, plant.outputs):
+        products = values[:, :k] * values[:, k, None]
+        products = np.hstack([products, products * plant.frequencies[:, None]])
+        if np.any(products.std(axis=0) < 1e-3 * np.abs(products.mean(axis=0))):
+            derived[k] = names[k]
+    return derived

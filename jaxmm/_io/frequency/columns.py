@@ -9,7 +9,9 @@ import numpy as np
 
 from ..._core.errors import InputError
 from ..hertz import PREFIXES, radians_per_second
+from ..names import listing
 from ..tables.table import Column
+from .uncertainty import MEASURES
 
 _FREQUENCY = re.compile(r"f|fr[eé]q\w*|w|omega|ω|frecuencia")
 # Each role, and the words that name it. The first that fits is taken.
@@ -18,11 +20,21 @@ _ROLES = {
     "deg": r"deg|degrees?|grad|°",
     "phase": r"phase\w*|ph|phi|φ|theta|θ|angle|ang|arg|winkel",
     "db": r"db\w?|decibels?|logmag",
-    "im": r"im|imag\w*|\w*''|z?imag|imz|zim|zi",
+    "im": r"im|imag\w*|\w*''|z?imag|imz|zim|zimg|zi",
     "re": r"re|real\w*|\w*'|z?real|rez|zre|zr",
     "gain": r"gain|mag\w*|amp\w*|abs|mod\w*|z?mod|betrag|ratio|\|",
 }
 _PAIRS = {"re": ("im",), "gain": ("deg", "rad", "phase"), "db": ("deg", "rad", "phase")}
+# The role that a name without its unit gives to a column of each of these.
+_UNITLESS = {"db": "gain", "deg": "phase", "rad": "phase"}
+# An impedance analyser heads the modulus with no more than this.
+_MODULUS = re.compile(r"(z|impedance) [kmμ]?(ohms?|ω)")
+# A minus sign before the name, or before one of its words: "-Z''" or "Fit -Phase".
+_NEGATED = re.compile(
+    r"^[\s'(]*[-−–]|\s[-−–][^\W\d]|(?i:^\s*(neg|minus)|[\W_](neg|negative|minus)\b)"
+)
+_LOGARITHM = re.compile(r"(?i)\s*(log(10)?|lg)[\s_]*([(|]|f|z\b)")
+_PER_MINUTE = re.compile(r"(?i)(?<![a-z])([rc]pm|(1|r|rev|u)/min)\b")
 
 FORM = (
     "Say what the columns hold with form= or --form, such as Hz,re,im or kHz,dB,deg or "
@@ -38,6 +50,14 @@ class Part(NamedTuple):
     sign: float = 1.0
 
 
+class Form(NamedTuple):
+    """What the user says of a table. Each field may be left to its header."""
+
+    scale: float | None = None  # the rad/s in the unit of frequency
+    parts: tuple[Part, ...] = ()  # the two of a response, in the order of the columns
+    measure: str | None = None  # what the samples are weighted by, among `MEASURES`
+
+
 def _words(column: Column) -> list[str]:
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]{2})", " ", f"{column.name} {column.unit}")
     text = unicodedata.normalize("NFKC", text.replace("″", "''").replace('"', "''"))
@@ -50,6 +70,8 @@ def _scale(word: str, written: str) -> float | None:
     """The rad/s in a unit of frequency. Only its case tells mHz from MHz."""
     if word.startswith("rad/s") or word == "rads":
         return 1.0
+    if _PER_MINUTE.fullmatch(word):
+        return math.pi / 30
     prefix = next((x for x in PREFIXES if word == f"{x.lower()}hz"), None)
     if prefix is None:
         return 2 * math.pi if word == "hertz" else None
@@ -63,32 +85,64 @@ def is_frequency(column: Column) -> bool:
         x.startswith("freq") for x in words
     )
     # With another unit, F is a force and w a speed.
-    named &= not column.unit
-    return column.kind == "number" and (named or any(_scale(x, "") for x in words))
+    named = named and (
+        not column.unit or (len(words[0]) > 1 and bool(unit_scale(column)))
+    )
+    # Without the name, revolutions per minute are the speed of a shaft.
+    united = any(_scale(x, "") and not _PER_MINUTE.fullmatch(x) for x in words)
+    return column.kind == "number" and (named or united)
+
+
+def unit_scale(column: Column) -> float | None:
+    """The rad/s in the unit of frequency that a column states, if it states one."""
+    written = f"{column.name} {column.unit}"
+    words = _words(column) + [x[0] for x in _PER_MINUTE.finditer(written)]
+    return next(filter(None, (_scale(word, written) for word in words)), None)
+
+
+def linear_values(column: Column) -> np.ndarray:
+    """The values, or their powers of ten under a name such as log(Freq/Hz)."""
+    return 10**column.values if _LOGARITHM.match(column.name) else column.values
 
 
 def frequency_scale(column: Column) -> tuple[float, tuple[str, ...]]:
     """The rad/s in a column's unit, and a note if that is a guess."""
+    if scale := unit_scale(column):
+        return scale, ()
     words = _words(column)
-    if scales := [
-        x for word in words if (x := _scale(word, column.name + column.unit))
-    ]:
-        return scales[0], ()
     angular = bool({"w", "omega", "ω", "angular", "rad"} & set(words))
     note = f"{column.label} has no unit, and is read in {'rad/s' if angular else 'Hz'}."
     return 1.0 if angular else 2 * math.pi, (f"{note} form= or --form gives one.",)
 
 
+def _first_named(patterns: dict[str, str], column: Column) -> str | None:
+    """The first key whose pattern fits a word of the column's name or unit."""
+    words = _words(column)
+    for key, pattern in patterns.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return key
+    return None
+
+
+def named_measure(column: Column) -> str | None:
+    """The measure of uncertainty that a column's name speaks of."""
+    return _first_named(MEASURES, column)
+
+
 def named_part(column: Column) -> Part | None:
     """The role that a column's name gives it."""
-    words = _words(column)
-    for role, pattern in _ROLES.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            negated = (
-                re.match(r"\s*(?:[-−]|(?i:neg|minus))", column.name) and role != "db"
-            )
-            return Part(column, role, -1.0 if negated else 1.0)
-    return None
+    modulus = _MODULUS.fullmatch(" ".join(dict.fromkeys(_words(column))))
+    role = "gain" if modulus else _first_named(_ROLES, column)
+    if role is None:
+        return None
+    negated = role != "db" and _NEGATED.search(column.name)
+    return Part(column, role, -1.0 if negated else 1.0)
+
+
+def named_parts(columns: list[Column]) -> list[Part]:
+    """The parts among some columns. "Error Z'" beside "Z'" is none."""
+    parts = list(filter(None, map(named_part, columns)))
+    return [x for x in parts if not named_measure(x.column)] or parts
 
 
 def response_name(part: Part) -> str:
@@ -122,33 +176,62 @@ def paired(parts: list[Part]) -> list[tuple[Part, Part]]:
     )
 
 
-def by_form(
-    form: str, columns: list[Column]
-) -> tuple[float | None, list[tuple[Part, Part]]]:
-    """The scale of the frequency and the pairs, as far as `form` gives them."""
-    words = [
-        x for x in re.split(r"[\s,]+", form if isinstance(form, str) else "?") if x
-    ]
+def read_form(form: str | None) -> Form:
+    """What `form` says, such as "Hz,re,im", "kHz", "coherence" or "Hz,re,im,std"."""
+    if form is None:
+        return Form()
+    words = re.findall(r"[^\s,]+", form if isinstance(form, str) else "?")
     scale = _scale(words[0].lower(), words[0]) if words else None
     words = words[scale is not None :]
+    measure = named_measure(Column(0, np.zeros(0), words[-1])) if words else None
+    words = words[:-1] if measure else words
+    if (scale or measure) and not words:
+        return Form(scale, (), measure)
     parts = [named_part(Column(0, np.zeros(0), word)) for word in words]
-    roles = [x.role for x in parts if x is not None and x.role != "phase"]
-    if scale is not None and not words:
-        return scale, []
-    ordered = sorted(roles, key=lambda role: role not in _PAIRS)
-    if (
-        len(words) != 2
-        or len(roles) != 2
-        or ordered[1] not in _PAIRS.get(ordered[0], ())
-    ):
-        raise InputError(f"form is {form!r}. {FORM}")
-    if len(columns) % 2 or not columns:
+    known = tuple(x for x in parts if x is not None and x.role != "phase")
+    roles = sorted((x.role for x in known), key=lambda role: role not in _PAIRS)
+    if len(words) != 2 or len(roles) != 2 or roles[1] not in _PAIRS.get(roles[0], ()):
         raise InputError(
-            f"It has {len(columns)} columns beside the frequency, and form takes two "
-            "for each response. Export only those, each gain with its phase."
+            f"form is {form!r}. {FORM} It may end in one of {listing(MEASURES)}."
         )
-    found = [parts[k % 2]._replace(column=column) for k, column in enumerate(columns)]  # pyright: ignore[reportOptionalMemberAccess]
-    return scale, paired(found)
+    return Form(scale, known, measure)
+
+
+def by_form(form: Form, columns: list[Column]) -> tuple[list[Part], list[Column]]:
+    """The parts of the responses, and the columns of the measure that `form` names.
+
+    Without parts in `form`, the header says all. With them, it chooses among the
+    columns if it names those parts and has other columns too. Otherwise each response
+    takes the next columns in turn.
+    """
+    named = named_parts(columns)
+    spreads = [x for x in columns if form.measure and named_measure(x) == form.measure]
+    if not form.parts:
+        return named, spreads
+    chosen = [
+        [
+            Part(x.column, wanted.role, min(x.sign, wanted.sign))
+            for x in named
+            if x.role in (wanted.role, _UNITLESS.get(wanted.role))
+        ]
+        for wanted in form.parts
+    ]
+    count = len(chosen[0])
+    complete = count == len(chosen[1]) and bool(spreads or not form.measure)
+    if complete and 0 < 2 * count < len(columns):
+        return chosen[0] + chosen[1], spreads
+    width = 2 + bool(form.measure)
+    if len(columns) % width or not columns:
+        raise InputError(
+            f"It has {len(columns)} columns beside the frequency, and form takes "
+            f"{width} for each response. Export only those, each gain with its phase."
+        )
+    parts = [
+        wanted._replace(column=column)
+        for k, wanted in enumerate(form.parts)
+        for column in columns[k::width]
+    ]
+    return parts, columns[2::3] if form.measure else []
 
 
 def complex_values(first: Part, second: Part) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -157,6 +240,8 @@ def complex_values(first: Part, second: Part) -> tuple[np.ndarray, tuple[str, ..
     if first.role == "re":
         return size + 1j * other, ()
     notes, role = (), second.role
+    if first.role == "gain":
+        size = first.sign * linear_values(first.column)
     if first.role == "gain" and size.min() < 0:
         notes = (f"{first.column.label} has negative values, so is read in dB.",)
     elif first.role == "gain" and "gain" in _words(first.column):

@@ -13,6 +13,10 @@ _SETTING = re.compile(
     r"([^\W\d_][^\d:=,;\t]{0,40}?)[\s:=,;\"]+([+-]?[.,]?\d[\d.]*(?:,\d+)?(?:[eE][+-]?\d+)?)"
     r"(?![:\d/-])[ \t,;\"]*((?:[^\W\d]|[/()\[\]])*)"
 )
+# Other lines may stand between the names and the samples, such as "End Comments". Names
+# are sought above so many of them, and must then speak of time or frequency.
+_MOST_BETWEEN = 3
+_AXIS = re.compile(r"(?i)\W*(time|freq)|.*hz\b")
 
 
 class Header(NamedTuple):
@@ -27,6 +31,8 @@ def read_header(lines: list[str], layout: Layout) -> Header:
     """What the lines above the first sample say."""
     above = [line for line in lines[: layout.start] if not BLANK.match(line)]
     settings = _settings(above, layout.separator)
+    # In a cell of its own past the first, # is the unit of a count and no comment.
+    above = [re.sub(r"^\t#(?=\t)", "\tcount", line) for line in above]
     # Names stand in comments only where no other line has them.
     rows = _header_rows([line for line in above if not COMMENT.match(line)], layout)
     commented = _header_rows(above, layout)
@@ -34,6 +40,7 @@ def read_header(lines: list[str], layout: Layout) -> Header:
         rows = commented
     if not rows and above:
         _check_commas(above[-1], lines[layout.start], layout)
+        rows = _distant_rows(above, layout)
     names, units = _names_and_units(rows, list(layout.formats))
     if len({names[j] for j in layout.formats if names}) < 2 <= len(layout.formats):
         names = []  # the same word over every column names none
@@ -56,6 +63,16 @@ def _header_rows(lines: list[str], layout: Layout) -> list[list[str]]:
     return rows[:2]
 
 
+def _distant_rows(lines: list[str], layout: Layout) -> list[list[str]]:
+    """The header's rows, where a few other lines follow them."""
+    for count in range(1, _MOST_BETWEEN + 1):
+        rows = _header_rows(lines[:-count], layout)
+        cells = [row[j] for row in rows for j in layout.formats if row[j]]
+        if len(cells) > 2 and all(map(is_word, cells)) and any(map(_AXIS.match, cells)):
+            return rows
+    return []
+
+
 def _uncommented(line: str) -> str:
     comment = COMMENT.match(line)
     return line[comment.end() :].lstrip(" ") if comment else line
@@ -72,25 +89,31 @@ def _header_row(line: str, layout: Layout) -> list[str] | None:
         # A title fills the first cell alone, as does the unit of time.
         if len(row) > wanted[-1] and (named or seconds_in(row[0])):
             return None if _is_setting(row) else row
-        # A printed table may have tabs in its rows, and spaces to align its names.
-        spaced = layout.separator == "\t" and len(row) == 1 and "  " in line.strip()
-        row = split(line, None)
-        if spaced and len(row) == wanted[-1] + 1 and not _is_setting(row):
-            return row
+        # Whatever parts the samples, the names may be one cell, aligned by spaces.
+        alone = not any(row[1:]) and (layout.separator == "\t" or len(wanted) > 2)
+        for names in _between_spaces(row[0]) if alone and "  " in row[0] else ():
+            if len(names) == wanted[-1] + 1 and not _is_setting(names):
+                return names
         if not commented:
             return None
     line = line.strip()
-    # Between spaces a name may have spaces of its own, or a unit after it.
     guesses = (
-        split(line, None),
-        re.split(r"\s+(?![(\[\s])", line),
-        re.split(r"\s{2,}|\t", line),
+        *_between_spaces(line),
         split(line, ","),
         # R names no column of row numbers, and one name may cover a date and a time.
         [""] + split(line, None) if '"' in line or _opens_with_date(layout) else [],
     )
     row = next((row for row in guesses if len(row) == layout.width), None)
     return None if row is None or _is_setting(row) else row
+
+
+def _between_spaces(line: str) -> tuple[list[str], ...]:
+    """The ways to read names that may have spaces of their own, or a unit after."""
+    return (
+        split(line, None),
+        re.split(r"\s+(?![(\[\s])", line),
+        re.split(r"\s{2,}|\t", line),
+    )
 
 
 def _opens_with_date(layout: Layout) -> bool:

@@ -59,6 +59,7 @@ VERSION_1 = rows(HERTZ / 1e3, parts(TWO_PORT.swapaxes(1, 2)))
         ("a.txt", ["# kHz S RI R 75", *VERSION_1], "utf-8-sig"),
         ("a.s2p", ["# kHz S RI R 75", *VERSION_1[::-1]], "utf-8"),
         ("a.s2p", ["# kHz S RI R 75", *VERSION_1, VERSION_1[-1]], "utf-8"),
+        ("a.s2p", ["! Port Impedance 75", "# kHz S RI R (75+0j)", *VERSION_1], "utf-8"),
         (
             "a.s2p",
             ["# kHz S RI R 75", *VERSION_1, "1 2 0.5 30 0.4", "2 2 0.5 30 0.4"],
@@ -121,6 +122,34 @@ def test_touchstone_2():
     assert through.kind is None
 
 
+@pytest.mark.parametrize("version", ["1.0", "2.0"])
+@pytest.mark.parametrize("letter", "SZYHG")
+@pytest.mark.parametrize("waves", ["real", "power", "pseudo", "traveling"])
+def test_references_that_change_with_frequency(version, letter, waves):
+    truth = skrf.Network(f=HERTZ, f_unit="Hz", s=TWO_PORT, z0=50)
+    ohms = np.linspace([60, 20], [40, 30], 12) + (waves != "real") * np.array(
+        [12j, -5j]
+    )
+    other = truth.copy()
+    other.renormalize(ohms, s_def="power" if waves == "real" else waves)
+    text = other.write_touchstone(
+        "a", return_string=True, write_z0=True, parameter=letter, version=version
+    )
+    expected = {"Z": truth.z, "Y": truth.y}.get(letter, truth.s)
+    plant = loaded("a.s2p", [text])
+    assert_allclose(plant.values, expected, atol=1e-9 * abs(expected).max())
+
+
+def test_mixed_modes_keep_the_order_of_the_file():
+    values = W[:, None, None] * np.arange(1, 10).reshape(3, 3)
+    head = ["[Version] 2.0", "# Hz S RI", "[Number of Ports] 3", "[Reference] 40 75 40"]
+    head += ["[Mixed-Mode Order] C3,1 S2", "D3,1", "[Network Data]"]
+    check(plant := loaded("a.ts", [*head, *rows(HERTZ, parts(values))]), values)
+    assert plant.impedance == (20, 75, 80)
+    assert plant.input_names == plant.output_names == ("C3,1", "S2", "D3,1")
+    check(jaxmm.load("a.ts", inputs="d3,1", outputs="S2"), 6 * W)
+
+
 @pytest.mark.parametrize(
     "name", ["cst_dc.s4p", "e5071b.s4p", "lfcn2352_filter.s2p", "powersi_package.s8p"]
 )
@@ -159,6 +188,138 @@ def test_tables(header, columns, options):
     check(loaded("b.csv", european, "utf-16", **options), W)
 
 
+Z = 30 + 50 / (1 + 1j * HERTZ / 300)
+TIME, ONES = np.sqrt(np.arange(12.0)), np.ones(12)
+ANGLE = np.degrees(np.angle(Z))
+
+
+@pytest.mark.parametrize(
+    "head, columns, separator",
+    [
+        (
+            ["Freq(Hz)\tAmpl\tTime(Sec)\tZ'(a)\tZ''(b)\tErr", "End Comments"],
+            (HERTZ, ONES, TIME, Z.real, Z.imag, 0 * ONES),
+            "\t",
+        ),
+        (
+            ["0,2,0.1", "12", "\"  Freq (Hz)    Ampl   Z'(a)    Z''(b)\""],
+            (HERTZ, ONES, Z.real, Z.imag),
+            ",",
+        ),
+        (["Frequency\t Zre\t Zimg", "Points: 12"], (HERTZ, Z.real, Z.imag), "\t"),
+        (
+            ["Time (s);Frequency (Hz);Z' (Ω);-Z'' (Ω);Error Z' (%);Error Z'' (%)"],
+            (TIME, HERTZ, Z.real, -Z.imag, ONES, ONES),
+            ";",
+        ),
+        (["Frequency (Hz);Z (Ω);-Phase (°)"], (HERTZ, abs(Z), -ANGLE), ";"),
+        (["Freq (Hz),Cell Z',Cell -Z''"], (HERTZ, Z.real, -Z.imag), ","),
+        (
+            ["log(Freq/Hz),log(|Z|/ohm),Phase/deg"],
+            (np.log10(HERTZ), np.log10(abs(Z)), ANGLE),
+            ",",
+        ),
+        (["Frequency (rpm),re,im"], (60 * HERTZ, Z.real, Z.imag), ","),
+        (
+            ["freq/Hz\tRe(Z)/Ohm\t-Im(Z)/Ohm\tRe(Y)/Ohm-1\tIm(Y)/Ohm-1"],
+            (HERTZ, Z.real, -Z.imag, (1 / Z).real, (1 / Z).imag),
+            "\t",
+        ),
+        (
+            ["Time (s),Frequency (Hz),Zre (ohms),Zim (ohms)", "-2,0,0,0", "-1,0,0,0"],
+            (TIME, HERTZ, Z.real, Z.imag),
+            ",",
+        ),
+    ],
+)
+def test_the_headers_of_impedance_analysers(head, columns, separator):
+    check(loaded("a.txt", [*head, *rows(*columns, separator=separator)]), Z)
+
+
+def test_form_chooses_among_named_columns_and_settles_a_doubtful_sign():
+    head = "freq / Hz,neg. Phase / °,Idc / uA,Z / Ohm,Z' / Ohm,Z'' / Ohm"
+    table = rows(HERTZ, -ANGLE, ONES, abs(Z), Z.real, -Z.imag, separator=",")
+    assert "disagree in sign" in loaded("a.csv", [head, *table]).notes[-1]
+    for form in ("Hz,re,-im", "Hz,gain,deg"):
+        check(plant := jaxmm.load("a.csv", form=form), Z)
+        assert "disagree" not in plant.notes[-1]
+
+
+def test_public_impedance_files():
+    # The last rows of the files, which have the lowest frequencies.
+    for name, samples in ("zplot.z", 21), ("autolab.txt", 41):
+        path = oracles.data_file(f"frequency/{name}")
+        row = path.read_text().split("\n")[-2].replace(",", " ").split()
+        plant, last = jaxmm.load(path), np.array(row, float)
+        assert plant.values.shape == (samples, 1, 1)
+        assert plant.values[0].item() == complex(*last[4:6])
+        assert plant.frequencies[0] == pytest.approx(2 * np.pi * last[0])
+    path = oracles.data_file("frequency/gamry.DTA")
+    with pytest.raises(jaxmm.InputError, match="Gamry.*ZCURVE"):
+        jaxmm.load(path)
+    table = path.read_text("cp1252").partition("ZCURVE")[2].splitlines()
+    plant = loaded("a.txt", table)
+    assert plant.values[-1].item() == 825.8584 - 1367.239j
+    assert not any("no unit" in note for note in plant.notes)
+
+
+def test_an_even_grid_with_no_names_gets_a_note_unless_it_has_an_input():
+    axis, noise = np.linspace(1, 9, 200), np.random.default_rng(0).normal(size=200)
+    response, lag = 1 / (2 + 1j * axis), np.convolve(noise, 0.9 ** np.arange(30))[:200]
+    for columns, noted in [
+        ((response.real, response.imag), True),
+        ((response.real + noise / 10, response.imag + noise[::-1] / 10), True),
+        ((noise, lag), False),
+        ((axis > 2, 1 - np.exp(-np.maximum(axis - 2, 0))), False),
+    ]:
+        record = loaded("a.txt", rows(axis, *columns))
+        assert any("form=" in note for note in record.notes) == noted
+
+
+SPREAD = np.linspace(0.5, 0.9, 12)
+BY_COHERENCE = SPREAD / (1 - SPREAD) / abs(W) ** 2
+
+
+@pytest.mark.parametrize(
+    "names, columns, form, weights",
+    [
+        ("f_hz re im coherence", [SPREAD], "coherence", BY_COHERENCE),
+        ("f_hz re im Variance", [SPREAD], "variance", 1 / SPREAD),
+        ("f_hz re im std_re std_im", [SPREAD, 2 * SPREAD], "std", 0.2 / SPREAD**2),
+        ("", [SPREAD], "Hz,re,im,weight", SPREAD),
+    ],
+)
+def test_weights_from_a_table(names, columns, form, weights):
+    lines = [names, *rows(HERTZ, W.real, W.imag, *columns)]
+    check(plant := loaded("a.txt", lines, form=form), W)
+    assert_allclose(plant.weights.ravel(), weights)
+    if names:
+        check(plant := jaxmm.load("a.txt"), W)
+        assert plant.weights is None and f"--form {form}" in plant.notes[-1]
+
+
+def test_weights_from_arrays_follow_the_chosen_channels():
+    variance = SPREAD[:, None, None] * np.array([[1, 2], [3, 4]])
+    np.savez("a.npz", f=HERTZ, H=TWO_PORT, variance=variance)
+    plant = jaxmm.load("a.npz", form="variance", inputs=1, outputs=2)
+    assert_allclose(plant.weights.ravel(), 1 / (3 * SPREAD))
+
+
+@pytest.mark.parametrize(
+    "lines, form, message",
+    [
+        (["f_hz re im", *rows(HERTZ, parts(W))], "std", "needs a column of std"),
+        (["f_hz dB deg std", *rows(HERTZ, DB, DEGREES, ONES)], "std", "not of dB"),
+        (rows(HERTZ, parts(W), 0 * ONES), "Hz,re,im,std", "is zero"),
+        (rows(HERTZ, parts(W), 99 * SPREAD), "Hz,re,im,coherence", "from 0 to 1"),
+        (["# kHz S RI R 50", *VERSION_1], "coherence", "holds no coherence"),
+    ],
+)
+def test_weights_that_cannot_be_taken(lines, form, message):
+    with pytest.raises(jaxmm.InputError, match=message):
+        loaded("a.txt", lines, form=form)
+
+
 def test_a_table_of_named_parameters_is_a_matrix():
     names = [f"{part}(S{k})" for k in (11, 21, 12, 22) for part in ("re", "im")]
     plant = loaded("a.txt", [" ".join(["f(kHz)", *names]), *VERSION_1])
@@ -195,25 +356,55 @@ def test_arrays():
     check(jaxmm.load("a.mat"), TWO_PORT)
 
 
+def add_function(data, axis=HERTZ, **fields):
+    """Append a data set 58 to a.uff; by default, a frequency response."""
+    usual = dict(func_type=4, rsp_node=1, rsp_dir=3, ref_node=1, ref_dir=3, binary=0)
+    usual |= dict(abscissa_spec_data_type=18, abscissa_spacing=0)
+    usual |= dict(ordinate_spec_data_type=12, orddenom_spec_data_type=13)
+    function = pyuff.prepare_58(data=data, x=axis, **usual | fields)
+    pyuff.UFF("a.uff").write_sets(function, "add")
+
+
+@pytest.mark.parametrize(
+    "code, unit, hertz",
+    [
+        (18, "kHz", 1e3),
+        (18, "rad/s", 0.5 / np.pi),
+        (0, "CPM", 1 / 60),
+        (19, "", 1 / 60),
+    ],
+)
+def test_the_unit_of_a_universal_file(code, unit, hertz):
+    add_function(W, abscissa_spec_data_type=code, abscissa_axis_units_lab=unit)
+    plant = jaxmm.load("a.uff")
+    assert_allclose(plant.frequencies, 2 * np.pi * hertz * HERTZ, rtol=1e-5)
+    assert not plant.notes
+
+
+def test_orders_of_a_shaft_are_refused():
+    add_function(W, abscissa_spec_data_type=20)
+    with pytest.raises(jaxmm.InputError, match="orders"):
+        jaxmm.load("a.uff")
+
+
+def test_components_that_share_a_node_number_and_their_coherences():
+    for gain, name in enumerate(["frame", "motor"], 1):
+        add_function(gain * W, rsp_ent_name=name, ref_ent_name="frame")
+    for name, coherence in ("motor", SPREAD), ("frame", 0.5 * ONES):
+        add_function(coherence, func_type=6, rsp_ent_name=name, ref_ent_name="frame")
+    plant = jaxmm.load("a.uff")
+    assert plant.output_names == ("frame 1:+Z", "motor 1:+Z")
+    assert plant.input_names == ("1:+Z",)
+    assert plant.weights is None and "--form coherence" in plant.notes[-1]
+    plant = jaxmm.load("a.uff", form="coherence", outputs="motor 1:+Z")
+    assert_allclose(plant.weights.ravel(), BY_COHERENCE / 4, rtol=1e-4)
+
+
 def test_a_universal_file():
-    axis, file = np.arange(12) * 2.5, pyuff.UFF("a.uff")
+    axis = np.arange(12) * 2.5
     for i, j in np.ndindex(2, 2):
-        places = dict(rsp_node=i + 1, rsp_dir=3, ref_node=j + 7, ref_dir=-1)
-        kinds = dict(
-            abscissa_spec_data_type=18,
-            ordinate_spec_data_type=12,
-            orddenom_spec_data_type=13,
-        )
-        function = pyuff.prepare_58(
-            binary=0,
-            func_type=4,
-            abscissa_spacing=1,
-            data=TWO_PORT[:, i, j],
-            x=axis,
-            **places,
-            **kinds,
-        )
-        file.write_sets(function, "add")
+        places = dict(rsp_node=i + 1, ref_node=j + 7, ref_dir=-1)
+        add_function(TWO_PORT[:, i, j], axis, abscissa_spacing=1, **places)
     plant = jaxmm.load("a.uff", inputs="8:-X")
     assert_allclose(plant.frequencies, 2 * np.pi * axis)
     assert_allclose(plant.values, TWO_PORT[:, :, 1:], rtol=1e-5)
@@ -235,7 +426,11 @@ def test_a_universal_file():
         ("a.s2p", ["# kHz S RI R 50", *VERSION_1, "20 1 2"], "cut short"),
         ("a.s3p", ["# kHz S RI R 50", *VERSION_1], "wrong suffix"),
         ("a.s2p", ["# kHz S RI R 50", *VERSION_1, "20" + " nan" * 8], "holds NaN"),
-        ("a.s2p", ["# kHz H RI R 50", *VERSION_1], "hybrid"),
+        ("a.s1p", ["# kHz H RI R 50", *rows(HERTZ, parts(W))], "only a two-port"),
+        ("a.s2p", ["# kHz S RI R 50 50 50", *VERSION_1], "one resistance"),
+        ("a.s2p", ["[Mixed-Mode Order] D1,2 C1,3", *VERSION_1], "does not list 2"),
+        ("a.s2p", ["# R 50 75", "[Mixed-Mode Order] D1,2 C1,2", *VERSION_1], "differ"),
+        ("a.s2p", [*VERSION_1, "! Port Impedance 50 0 50 0"], "each of its 12"),
         ("a.s9999p", ["# kHz S RI R 50", *VERSION_1], "limit of 64"),
     ],
 )
