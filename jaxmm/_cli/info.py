@@ -7,7 +7,9 @@ import numpy as np
 
 import jaxmm
 
-from .._core.errors import InputError
+from .._core.errors import InputError, ReductionError
+from .._core.limits import DENSE_UP_TO
+from .._core.modes import as_text
 from .._core.statespace import metadata_of
 from .._io.load import read, select
 from .._io.names import listing
@@ -120,6 +122,43 @@ def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
     return facts | metadata | describe_names(plant)[0], rows
 
 
+def describe_modes(
+    plant: "jaxmm.StateSpace", every: bool = True
+) -> tuple[list[Facts], str]:
+    """The facts of each mode, and their table, which may leave out lesser ones."""
+    modes = plant.modes()
+    columns = {
+        name: np.asarray(getattr(modes, name))
+        for name in ("frequency", "damping", "time_constant", "share")
+    }
+    for name, values in (("pole", modes.pole), ("residue", modes.residue)):
+        columns[name] = np.stack([np.real(values), np.imag(values)], axis=-1)
+    facts = [
+        {name: x[k].tolist() for name, x in columns.items()} for k in range(len(modes))
+    ]
+    return facts, as_text(modes, every)
+
+
+def _modes_of(plant: object, asked: bool) -> tuple[Facts, str]:
+    """All modes if they are `asked` for, and else the main ones if that is quick."""
+    if not isinstance(plant, jaxmm.StateSpace):
+        if asked:
+            raise InputError(
+                "--modes needs a plant's matrices or a model, and this file holds "
+                "data. Fit a model to it with jaxmm reduce --modes."
+            )
+        return {}, ""
+    if not asked and not 0 < plant.order <= DENSE_UP_TO:
+        return {}, ""
+    try:
+        facts, table = describe_modes(plant, every=asked)
+    except (InputError, ReductionError):
+        if asked:
+            raise
+        return {}, ""  # The rest of the report holds for an improper plant too.
+    return {"modes": facts}, table
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Show what is understood of a file, and check any choice of channels."""
     start_jax()
@@ -151,4 +190,7 @@ def run(arguments: argparse.Namespace) -> None:
         facts, rows = _of_response(chosen)
     else:
         facts, rows = _of_plant(cast("jaxmm.StateSpace", chosen))
-    report(facts, rows, arguments.json)
+    modes, table = _modes_of(chosen, getattr(arguments, "modes", False))
+    report(facts | modes, rows, arguments.json)
+    if table and not arguments.json:
+        print("\n" + table)

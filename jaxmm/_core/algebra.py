@@ -4,10 +4,17 @@ import numpy as np
 
 from .._numerics.cayley import cayley, inverse_cayley
 from .arrays import AnyArray, Matrices, is_traced, namespace
+from .blocks import added
 from .cache import kept
 from .errors import InputError
 from .schur import SchurForm
-from .statespace import StateSpace, host_matrices, replace, with_matrices
+from .statespace import (
+    StateSpace,
+    host_matrices,
+    realization_of,
+    replace,
+    with_matrices,
+)
 
 
 def bilinear_transform(system: StateSpace) -> Matrices:
@@ -49,10 +56,9 @@ def schur_form(system: StateSpace, continuous: bool = False) -> SchurForm:
 
 
 def parallel(first: StateSpace, second: StateSpace) -> StateSpace:
-    """The system whose transfer function is the sum of the two."""
-    xp, gap = namespace(first, second), np.zeros((first.order, second.order))
-    A, B, C, D = (
-        [xp.asarray(getattr(x, name)) for x in (first, second)] for name in "ABCD"
-    )
-    A = xp.block([[A[0], gap], [gap.T, A[1]]])
-    return replace(first, A=A, B=xp.vstack(B), C=xp.hstack(C), D=D[0] + D[1])
+    """The system whose transfer function is the sum of two dense ones without E.
+
+    Unlike `+`, it is for parts of one plant: it has no delay or operating point.
+    """
+    A, B, C, D = added(realization_of(first)[:4], realization_of(second)[:4])
+    return replace(first, A=A, B=B, C=C, D=D)

@@ -39,6 +39,11 @@ def to_device(array: ArrayLike) -> jax.Array:
         return array if isinstance(array, Array) else jax.device_put(np.asarray(array))
 
 
+def on_host(leaf: Any) -> Any:
+    """A JAX array that has a value as NumPy's, and anything else as it is."""
+    return np.asarray(leaf) if isinstance(leaf, Array) and not is_traced(leaf) else leaf
+
+
 def namespace(*trees: PyTree) -> ModuleType:
     """`jax.numpy` if anything is traced, else `numpy`, which has nothing to compile."""
     return jnp if is_traced(trees) else np
@@ -53,6 +58,19 @@ def all_finite(tree: PyTree) -> Bool[Array, ""]:
     """Whether no array in a pytree holds NaN or infinity."""
     xp = namespace(tree)
     return xp.stack([xp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
+
+
+def has_values(tree: PyTree) -> bool:
+    """Whether the host can work on these arrays: none is traced, or is the NaN that a
+    traced call gives in place of an error."""
+    return not is_traced(tree) and bool(all_finite(tree))
+
+
+def with_derivative(value: ArrayT, function: ArrayT) -> ArrayT:
+    """`value` with the derivatives of `function`, which equals it but for rounding."""
+    if not is_traced(value, function):
+        return value
+    return jax.lax.stop_gradient(value) + (function - jax.lax.stop_gradient(function))
 
 
 def select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:

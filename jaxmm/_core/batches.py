@@ -7,6 +7,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
@@ -71,6 +72,10 @@ def over_batch(
 
         if not (shape := batch_shape(matrices)):
             return one(matrices)
+        if any(map(scipy.sparse.issparse, jax.tree.leaves(matrices))):
+            raise InputError(
+                "A sparse system cannot be part of a batch. Take the members in turn."
+            )
         for _ in shape:
             one = jax.vmap(one)
         return one(jax.tree.map(jnp.asarray, broadcast(matrices)))

@@ -93,6 +93,16 @@ def as_positive(value: object, name: str) -> float:
     return number
 
 
+def as_step(dt: object) -> float:
+    """A time step, which must have a value."""
+    if is_traced(dt):
+        raise InputError(
+            "The time step dt is traced, but is part of the system's type. Give it "
+            "as a plain number; the matrices may depend on traced values."
+        )
+    return as_positive(dt, "The time step dt")
+
+
 def as_count(value: object, name: str, least: int = 1) -> int:
     """A whole number of at least `least`."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)

@@ -7,7 +7,7 @@ An input is held between samples (zero-order hold) or joined by straight lines
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +16,32 @@ import scipy.fft
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._numerics.exponential import ZeroOrderHolds
-from .arrays import AnyArray, Quadruple
+from .._numerics.cayley import cayley
+from .._numerics.exponential import ZeroOrderHolds, zero_order_hold
+from .arrays import AnyArray, Quadruple, has_values, namespace
+from .checks import as_real, as_step
 from .errors import InputError
+from .matrices import Realization
 
 Hold = Literal["zero", "linear"]
+Method = Literal["zoh", "foh", "bilinear", "tustin"]
+
+
+def _held(A: Any, B: Any, dt: float) -> tuple[Any, Any]:
+    """A and B of the system sampled under a zero-order hold."""
+    if not has_values((A, B)):
+        return zero_order_hold(A, B, dt)
+    change, gain = ZeroOrderHolds(A, B)(dt)
+    return np.eye(len(A)) + change, gain
 
 
 def _unit_responses(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The state after unit time: from the identity, a unit step and a unit ramp."""
     order, identity = len(A), np.eye(len(A))
     # A ramp is a step into an integrator, which is put ahead of the system.
-    joint = np.block([[A, identity], [np.zeros((order, 2 * order))]])
-    change, gain = ZeroOrderHolds(joint, np.eye(2 * order, order, -order))(1.0)
-    return identity + change[:order, :order], change[:order, order:], gain[:order]
+    joint = namespace(A).block([[A, identity], [np.zeros((order, 2 * order))]])
+    power, gain = _held(joint, np.eye(2 * order, order, -order), 1.0)
+    return power[:order, :order], power[:order, order:], gain[:order]
 
 
 def discretize(system: Quadruple, dt: float, hold: Hold) -> Quadruple:
@@ -39,6 +51,26 @@ def discretize(system: Quadruple, dt: float, hold: Hold) -> Quadruple:
     if hold == "zero":
         return power, step @ B * dt, C, D
     return power, step @ step @ B * dt, C, D + C @ ramp @ B * dt
+
+
+def sampled(system: Realization, dt: float, method: Method) -> Quadruple:
+    """A continuous system without E in discrete time, as `scipy.signal` has it."""
+    A, B, C, D = system[:4]
+    if method == "zoh":
+        return *_held(A, B, dt), C, D
+    if method == "foh":
+        return discretize((A, B, C, D), dt, "linear")
+    if method not in ("bilinear", "tustin"):
+        raise InputError(f'method is {method!r}. Give "zoh", "foh" or "bilinear".')
+    try:
+        A, resolvent = cayley(A, np.eye(len(A)), 2 / dt)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"The system has a pole at 2/dt = {2 / dt:g}, which the bilinear method "
+            "takes to infinity. Give another dt."
+        ) from None
+    B, C = resolvent @ B * dt**0.5, C @ resolvent / dt**0.5
+    return A, B, C, D + system.C @ B / 2
 
 
 def to_continuous(system: Quadruple, dt: float, hold: Hold) -> Quadruple:
@@ -85,8 +117,39 @@ def convolved(
     return np.fft.irfft(np.einsum("kpm,km->kp", *spectra), size, axis=0)[: len(u)]
 
 
-@jax.jit
-def run_recursion(system: Sequence[AnyArray], u: AnyArray, x0: AnyArray) -> Array:
-    """The outputs of x⁺ = A x + B u, y = C x + D u, with time along the first axis."""
+@jax.jit(static_argnames="states")
+def run_recursion(
+    system: Sequence[AnyArray], u: AnyArray, x0: AnyArray, states: bool = False
+) -> Any:
+    """The outputs of x⁺ = A x + B u, y = C x + D u, with time along the first axis;
+    with `states`, those and the states."""
     A, B, C, D = map(jnp.asarray, system)
-    return jax.lax.scan(lambda x, v: (A @ x + B @ v, C @ x + D @ v), x0, u)[1]
+
+    def step(x: Array, v: Array) -> tuple[Array, Any]:
+        y = C @ x + D @ v
+        return A @ x + B @ v, (y, x) if states else y
+
+    return jax.lax.scan(step, x0, u)[1]
+
+
+def simulated(
+    system: Realization, u: object, dt: float | None, x0: object, states: bool
+) -> Any:
+    """`StateSpace.simulate`, for a dense system without E."""
+    (A, B, C, D), (order, inputs) = system[:4], system.B.shape
+    u = as_real(u, "u")
+    u = u[:, None] if u.ndim == 1 else u
+    x0 = np.zeros(order) if x0 is None else as_real(x0, "x0").ravel()
+    if u.ndim != 2 or u.shape[1] != inputs or len(x0) != order:
+        raise InputError(
+            f"u has shape {u.shape} and x0 has {len(x0)} entries. Give u as "
+            f"(samples, {inputs}) and x0 with {order} entries."
+        )
+    if system.dt is None:
+        A, B = _held(A, B, as_step(dt))
+    elif dt is not None and not np.isclose(dt, system.dt, rtol=1e-9, atol=0):
+        raise InputError(
+            f"dt is {dt}, but this discrete-time system steps by {system.dt}. "
+            "Leave dt out, and sample u at the system's step."
+        )
+    return run_recursion((A, B, C, D), u, x0, states=states)

@@ -40,7 +40,6 @@ from .._numerics.stein import (
     as_table,
     contractive_powers,
     host_factor,
-    is_contractive,
     log_spectral_radius,
     powers_of,
     series_energy,
@@ -48,41 +47,22 @@ from .._numerics.stein import (
     solve_stein,
 )
 from .algebra import schur_form
-from .arrays import AnyArray, all_finite, to_device
+from .arrays import AnyArray, to_device, with_derivative
+from .gramians import OFF_MEAN, natural_shift, series_of
 from .resolvent import Resolvent
-from .statespace import StateSpace, dense_matrices, host_matrices
+from .statespace import StateSpace, dense_matrices, host_matrices, realization_of
 
-# The Cayley transform is infinite for a pole at its shift. An unstable model with round
-# numbers, such as the plant mirrored, might have one at the plain mean.
-_OFF_MEAN = 2**0.01
 # The share of a squared error that the estimate of its rounding may be, in the first
 # and the second form. On the SLICOT plants the estimates are over ten and a hundred
 # times the truth, so these keep seven digits. Less would hand more models on.
 _PLAIN, _PYTHAGORAS = 1e-6, 1e-4
 
 
-def _natural_shift(plant: StateSpace) -> Float[Array, ""]:
-    """The geometric mean of the poles' sizes, which no choice of units can upset."""
-    fixed = jax.lax.stop_gradient(dense_matrices(plant)[0])
-    shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(plant.order, 1))
-    return _OFF_MEAN * jnp.where(shift > 0, shift, 1.0)
-
-
 def as_series(
     system: StateSpace, shift: Array, wanted: Array | bool = True
 ) -> tuple[Array, Array, Array]:
-    """(stable, M, G): the squared H2 norm is Σ ‖C Mᵏ G‖².
-
-    M and G are zero if the system is unstable, or not `wanted`.
-    """
-    A, B, C = dense_matrices(system)
-    wanted &= all_finite(jnp.vstack([A, B.T, C]))
-    # Replaced before anything is computed from them, so that gradients stay finite.
-    step, start = jnp.where(wanted, A, 0.0), jnp.where(wanted, B, 0.0)
-    if system.dt is None:
-        step, start = cayley(step, start, shift)
-    stable = is_contractive(step, wanted)
-    return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
+    """`series_of` a dense system without E."""
+    return series_of(realization_of(system), shift, wanted)
 
 
 def growth_rate(system: StateSpace, shift: Array) -> Float[Array, ""]:
@@ -131,7 +111,7 @@ def traced_error(
 
     The error is infinite if either is unstable. Neither may have an E.
     """
-    shift = _natural_shift(plant)
+    shift = natural_shift(dense_matrices(plant)[0])
     plant_stable, step, start = as_series(plant, shift)
     full = _Terms(step, start, plant.C)
     model_stable, step, start = as_series(model, shift)
@@ -166,15 +146,10 @@ def _rounding(observe: AnyArray, gramian: AnyArray, energy: AnyArray) -> AnyArra
     return EPS * (1e2 + horizon)
 
 
-def with_derivative(value: Array, function: Array) -> Array:
-    """`value` with the derivatives of `function`, which equals it but for rounding."""
-    return jax.lax.stop_gradient(value) + (function - jax.lax.stop_gradient(function))
-
-
 @jax.jit
 def traced_series(plant: StateSpace) -> Series:
     """The series of a dense plant without E, differentiably."""
-    shift = _natural_shift(plant)
+    shift = natural_shift(dense_matrices(plant)[0])
     stable, step, start = as_series(plant, shift)
     gramian, _ = solve_stein(step, start @ start.T)
     M, G, C, P = jax.lax.stop_gradient((step, start, plant.C, gramian))
@@ -191,7 +166,7 @@ def host_series(plant: Resolvent) -> Series:
     """The series of a plant with values, in the coordinates of its resolvent."""
     (step, start, C), shift = host_matrices(plant.system), 1.0
     if plant.system.dt is None:
-        shift = _OFF_MEAN * (np.exp(np.linalg.slogdet(step)[1] / len(step)) or 1.0)
+        shift = OFF_MEAN * (np.exp(np.linalg.slogdet(step)[1] / len(step)) or 1.0)
         step, start = cayley(step, start, shift)
     store = np.asarray if plant.modes is None else scipy.sparse.csr_array
     powers = contractive_powers(store(step))

@@ -4,6 +4,8 @@ from .errors import InputError
 
 # A sparse plant of up to this many states is stored dense: faster, and traceable.
 DENSE_UP_TO = 600
+# The most states that are made dense where a projection fails, in about a minute.
+MOST_MADE_DENSE = 2000
 
 # Each is far above ordinary use, and keeps one array within some gigabytes.
 MAX_DENSE_STATES = 10_000

@@ -9,8 +9,8 @@ from jaxtyping import Array
 from scipy.sparse import csc_array
 
 from . import limits
-from .arrays import AnyArray, MatrixLike, shape_of, to_device
-from .checks import as_real
+from .arrays import AnyArray, MatrixLike, namespace, shape_of, to_device
+from .checks import as_numbers, as_real
 from .errors import InputError
 
 # A or E of a system: dense, or sparse and then in compressed columns.
@@ -105,6 +105,32 @@ def channel_matrix(value: MatrixLike, name: str, states: int, axis: int) -> Arra
     channels = matrix.shape[1 - axis]
     limits.check_limit(channels, limits.MAX_CHANNELS, "channels", _FEWER_CHANNELS)
     return to_device(matrix)
+
+
+def gain_matrix(value: MatrixLike) -> AnyArray:
+    """A number or a matrix that is connected to a system. A vector is a row."""
+    if type(value).__module__.partition(".")[0] in ("control", "pymor") or hasattr(
+        value, "to_ss"
+    ):
+        raise InputError(
+            f"A {type(value).__name__} of another library cannot be connected. Build "
+            "a jaxmm.StateSpace from its matrices A, B, C and D and its time step."
+        )
+    matrix = _dense(value, "The gain")
+    if matrix.ndim > 2 or not matrix.size:
+        raise InputError(
+            f"The gain is {_size(matrix.shape)}. Give a number or one matrix; for a "
+            "batch of gains, map the call over it with jax.vmap."
+        )
+    return namespace(matrix).atleast_2d(matrix)
+
+
+def signal_vector(value: object, name: str, count: int) -> AnyArray:
+    """The states or the inputs at one time; None stands for zeros."""
+    vector = np.zeros(count) if value is None else as_numbers(value, name).ravel()
+    if len(vector) != count:
+        raise InputError(f"{name} has {len(vector)} entries. Give {count}.")
+    return vector
 
 
 def feedthrough_matrix(value: MatrixLike | None, outputs: int, inputs: int) -> Array:

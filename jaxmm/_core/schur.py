@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from .._numerics.cayley import inverse_cayley
 from .arrays import Matrices
 from .errors import pole_error, quiet
 from .refinement import is_trusted, refine, rescaled
@@ -117,7 +118,7 @@ class SchurForm:
     def __init__(
         self, A: np.ndarray, B: np.ndarray, C: np.ndarray, discrete: bool = False
     ) -> None:
-        self._scales = _unit_scales(A, B, C)
+        self._scales, self._discrete = _unit_scales(A, B, C), discrete
         self.scaled = rescaled((A, B, C), self._scales)
         self._factor(*real_schur(self.scaled[0]))
         form = self.T, self.B, self.C
@@ -188,14 +189,18 @@ class SchurForm:
 
     @functools.cached_property
     def reach(self) -> np.ndarray:
-        """F with F Fᴴ the controllability Gramian, of a stable continuous system."""
-        return _gramian_factor(self.T, self.B)[0]
+        """F with F Fᴴ the controllability Gramian, of a stable system."""
+        return self._gramian_factor(self.T, self.B)
 
     @functools.cached_property
     def observe(self) -> np.ndarray:
         """The same for the observability Gramian."""
         reversed_ = self.T.conj().T[::-1, ::-1]
-        return _gramian_factor(reversed_, self.C.conj().T[::-1])[0][::-1]
+        return self._gramian_factor(reversed_, self.C.conj().T[::-1])[::-1]
+
+    def _gramian_factor(self, T: np.ndarray, B: np.ndarray) -> np.ndarray:
+        # The Cayley transform keeps the Gramian, and T triangular.
+        return _gramian_factor(*(inverse_cayley(T, B) if self._discrete else (T, B)))[0]
 
     def norm(self) -> float:
         """The H2 norm."""

@@ -1,9 +1,11 @@
 """The linear time-invariant system: a plant given by matrices, and every model."""
 
-from collections.abc import Sequence
-from typing import Any, cast
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, cast
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -11,28 +13,30 @@ from jaxtyping import Array, Bool, Complex, Float
 from numpy.typing import ArrayLike
 
 from .._numerics.eigenvalues import eigenvalues
-from .._numerics.exponential import zero_order_hold
-from .._numerics.linalg import solve
-from .._numerics.sparse_lu import is_singular, solve_equilibrated
+from . import gramians, modal_analysis
 from .arrays import (
     AnyArray,
     MatrixLike,
-    Quadruple,
+    Scalar,
+    has_values,
     is_traced,
     namespace,
+    on_host,
     shape_of,
     to_device,
 )
 from .batches import Index, batch_shape, broadcast, over_batch, pick, require_single
+from .blocks import without_states as without_states
 from .checks import (
     as_names,
     as_numbers,
-    as_positive,
     as_real,
+    as_step,
     channel_names,
     require_x64,
 )
-from .discretization import run_recursion
+from .connections import Operand, loop_of, product_of, sum_of
+from .discretization import Method, sampled, simulated
 from .errors import InputError
 from .extras import control_labels, copies, peer_library
 from .matrices import (
@@ -40,14 +44,23 @@ from .matrices import (
     SquareMatrix,
     channel_matrix,
     feedthrough_matrix,
+    gain_matrix,
+    signal_vector,
     square_matrix,
 )
 from .metadata import Kind, Metadata, as_delay, as_levels, as_ports
-from .modal import diagonalize
+from .modes import Modes
 from .poles import stability_margin
+from .printing import with_values
 from .refinement import block_eigenvalues
-from .schur import SchurForm, equilibrate
+from .schur import SchurForm
+from .stand_in import folded, has_algebraic_states, stand_in
 from .transfer import host_transfer, traced_transfer
+
+# What can be connected to a system: another, a number or a matrix.
+Connectable: TypeAlias = "StateSpace | MatrixLike"
+# The input at one time, or a function of time that gives it.
+Input = ArrayLike | Callable[[Scalar], ArrayLike] | None
 
 
 class StateSpace(eqx.Module):
@@ -55,13 +68,16 @@ class StateSpace(eqx.Module):
 
     x′ is the derivative of the state if `dt` is None, and its next sample otherwise.
 
+    `G + H`, `G - H`, `G * H` and `G.feedback(H)` connect systems as in python-control:
+    `G * H` is H and then G. Either may be a number or a matrix.
+
     `jax.vmap` returns a batch of systems as one `StateSpace`, with leading axes on each
-    matrix. Its poles, stability and responses have those axes too, and `system[i]`
+    matrix. What its methods and operators give has those axes too, and `system[i]`
     picks a member. Everything else takes one system.
 
     The delay, the operating point and the ports travel with a model through files,
-    copies and `reduce`, and `validate` and the plots count the delay. The methods of
-    this class and the errors between two systems are those of the matrices alone.
+    copies, connections and `reduce`, and `validate` and the plots count the delay.
+    Responses, norms and the errors between two systems are those of the matrices alone.
 
     Args:
         A: The state matrix. A `scipy.sparse` matrix of over 600 states stays sparse.
@@ -81,6 +97,10 @@ class StateSpace(eqx.Module):
 
     # What was assumed in reading a plant: see `_plants/notes.py`.
     __slots__ = ("_notes",)
+    # `jax.jit(system.method)` hashes the system, and arrays have no hash.
+    __hash__ = object.__hash__
+    # This makes NumPy leave `array * system` to the system.
+    __array_ufunc__ = None
 
     A: SquareMatrix
     B: Float[Array, "states inputs"]
@@ -126,13 +146,8 @@ class StateSpace(eqx.Module):
                 f"E has {shape_of(self.E)[0]} rows and A has {self.order}. Give E the "
                 "shape of A, or leave it out."
             )
-        if is_traced(dt):
-            raise InputError(
-                "The time step dt is traced, but is part of the system's type. Give it "
-                "as a plain number; the matrices may depend on traced values."
-            )
-        continuous = dt is None or (np.size(dt) == 1 and dt == 0)
-        self.dt = None if continuous else as_positive(dt, "The time step dt")
+        continuous = dt is None or (not is_traced(dt) and np.size(dt) == 1 and dt == 0)
+        self.dt = None if continuous else as_step(dt)
         self.input_names = as_names(input_names, self.inputs, "inputs")
         self.output_names = as_names(output_names, self.outputs, "outputs")
         self.delay = as_delay(delay)
@@ -145,6 +160,10 @@ class StateSpace(eqx.Module):
         for part in state if isinstance(state, tuple) else (state,):
             for name, value in part.items():
                 object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        is_one = eqx.is_array(self.B) and not (is_traced(self) or batch_shape(self))
+        return with_values(self) if is_one else super().__repr__()
 
     @property
     def order(self) -> int:
@@ -174,6 +193,69 @@ class StateSpace(eqx.Module):
                 "channels, build a StateSpace from those columns of B and rows of C."
             )
         return pick(broadcast(self), shape, index)
+
+    def __add__(self, other: Connectable) -> "StateSpace":
+        return _connected(sum_of, self, other)
+
+    def __radd__(self, other: MatrixLike) -> "StateSpace":
+        return _connected(sum_of, other, self)
+
+    def __sub__(self, other: Connectable) -> "StateSpace":
+        return _connected(sum_of, self, other, sign=-1.0)
+
+    def __rsub__(self, other: MatrixLike) -> "StateSpace":
+        return _connected(sum_of, other, self, sign=-1.0)
+
+    def __mul__(self, other: Connectable) -> "StateSpace":
+        return _connected(product_of, self, other)
+
+    def __rmul__(self, other: MatrixLike) -> "StateSpace":
+        return _connected(product_of, other, self)
+
+    def __neg__(self) -> "StateSpace":
+        return -1.0 * self
+
+    def __truediv__(self, number: Scalar) -> "StateSpace":
+        divisor = as_numbers(number, "The divisor")
+        if divisor.ndim or (not is_traced(divisor) and divisor == 0):
+            raise InputError(
+                "A system can be divided by one number only, and not by 0."
+            )
+        return (1 / divisor) * self
+
+    def feedback(self, other: Connectable = 1.0, sign: float = -1) -> "StateSpace":
+        """The closed loop from r to y, where y = G u and u = r + sign · other · y.
+
+        Its states are this system's, followed by those of `other`. A loop whose
+        feedthroughs leave u undetermined is refused, or NaN if it is traced.
+
+        Args:
+            other: The system or the matrix in the return path. A number acts on each
+                channel of a square system.
+            sign: −1 for negative feedback, and 1 for positive.
+        """
+        if (factor := as_real(sign, "sign")).ndim:
+            raise InputError("sign is an array. Give -1 or 1.")
+        return _connected(loop_of, self, other, sign=factor)
+
+    @over_batch
+    def sample(self, dt: float, method: Method = "zoh") -> "StateSpace":
+        """This continuous system in discrete time, with the step `dt`.
+
+        Args:
+            dt: The time between samples.
+            method: "zoh" is exact for an input that is held between samples, and keeps
+                the meaning of the states. "foh" is exact for one that is joined by
+                straight lines. "bilinear", or "tustin", substitutes
+                s = 2 (z − 1)/(dt (z + 1)).
+        """
+        if self.dt is not None:
+            raise InputError(
+                f"This system already steps by {self.dt:g}. Sample a continuous one."
+            )
+        A, B, C, D = sampled(self._explicit("Sampling"), as_step(dt), method)
+        metadata = metadata_of(self)._asdict()
+        return with_matrices(self, (A, B, C), D=D, dt=dt, **metadata)
 
     @over_batch
     def transfer(self, s: ArrayLike) -> Complex[Array, "*points outputs inputs"]:
@@ -210,20 +292,54 @@ class StateSpace(eqx.Module):
         values = np.asarray(scipy.linalg.eigvals(self.A, self.E), complex)
         return to_device(values[np.isfinite(values)])
 
+    @over_batch
     def partial_fractions(
         self,
     ) -> tuple[Complex[Array, " poles"], Complex[Array, "poles outputs inputs"]]:
         """The poles p and residues R of W(s) = D + Σ R/(s − p), with their
         conjugates."""
-        self._require_dense("The list of all poles")
-        matrices = equilibrate(*host_matrices(without_mass(self)))
-        poles, B, C, _ = modal = diagonalize(*matrices)
-        if modal.condition > 1e7:
-            raise InputError(
-                "This system has repeated poles, so no simple residues. Use its "
-                "matrices."
-            )
-        return to_device(poles), to_device(C.T[:, :, None] * B[:, None])
+        return modal_analysis.partial_fractions(self._explicit("The list of all poles"))
+
+    @over_batch
+    def modes(self) -> Modes:
+        """The frequency, damping, residue and shape of each real pole or pair, as a
+        table that prints."""
+        self._require_dense("The list of all modes")
+        system = realization_of(self)
+        modes = modal_analysis.modes_of(stand_in(system))
+        return (
+            dataclasses.replace(modes, shape=None)
+            if has_algebraic_states(system)
+            else modes
+        )
+
+    @over_batch
+    def h2_norm(self) -> Float[Array, ""]:
+        """The H2 norm: the root of the energy in the responses to an impulse.
+
+        It is infinite if the system is not stable. D counts in discrete time, and makes
+        the norm infinite in continuous time. That of a sparse system is an estimate.
+        """
+        return gramians.h2_norm(stand_in(realization_of(self)))
+
+    @over_batch
+    def gramians(
+        self,
+    ) -> tuple[Float[Array, "states states"], Float[Array, "states states"]]:
+        """The Gramians P of controllability and Q of observability, of a stable system.
+
+        P is the covariance of the state under white noise of unit intensity, and xᵀ Q x
+        is the energy of the output from the initial state x. That holds with E too.
+        """
+        return gramians.gramians(self._explicit("A Gramian"))
+
+    @over_batch
+    def hankel_values(self) -> Float[Array, " states"]:
+        """The Hankel singular values of a stable system, from the largest down.
+
+        A sparse system gets estimates of the leading ones.
+        """
+        return gramians.hankel_values(stand_in(realization_of(self)))
 
     def is_stable(self) -> bool | Bool[Array, "*batch"]:
         """Whether every pole is left of the axis, or inside the unit circle."""
@@ -234,46 +350,58 @@ class StateSpace(eqx.Module):
 
     @over_batch
     def simulate(
-        self, u: ArrayLike, dt: float | None = None, x0: ArrayLike | None = None
-    ) -> Float[Array, "samples outputs"]:
+        self,
+        u: ArrayLike,
+        dt: float | None = None,
+        x0: ArrayLike | None = None,
+        *,
+        states: bool = False,
+    ) -> Any:
         """The output at each sample of an input that is held between samples.
 
         Args:
             u: The input, of shape (samples,) or (samples, inputs).
             dt: The time between samples. A discrete-time system has its own.
             x0: The state at the first sample; zero by default.
+            states: Whether to return the states too.
+
+        Returns:
+            The outputs, of shape (samples, outputs). With `states`, a pair of those and
+                the states at the same samples, of shape (samples, order).
         """
-        self._require_dense("A simulation")
-        u = as_real(u, "u")
-        u = u[:, None] if u.ndim == 1 else u
-        x0 = np.zeros(self.order) if x0 is None else as_real(x0, "x0").ravel()
-        if u.ndim != 2 or u.shape[1] != self.inputs or len(x0) != self.order:
-            raise InputError(
-                f"u has shape {u.shape} and x0 has {len(x0)} entries. Give u as "
-                f"(samples, {self.inputs}) and x0 with {self.order} entries."
-            )
-        A, B, _ = dense_matrices(without_mass(self))
-        if self.dt is None:
-            A, B = zero_order_hold(A, B, as_positive(dt, "The time step dt"))
-        elif dt is not None and not np.isclose(dt, self.dt, rtol=1e-9, atol=0):
-            raise InputError(
-                f"dt is {dt}, but this discrete-time system steps by {self.dt}. "
-                "Leave dt out, and sample u at the system's step."
-            )
-        return run_recursion((A, B, self.C, self.D), u, x0)
+        return simulated(self._explicit("A simulation"), u, dt, x0, states)
+
+    def dynamics(
+        self, t: Scalar, x: ArrayLike, u: Input = None
+    ) -> Float[Array, " states"]:
+        """x′ at the state x, so that `diffrax.ODETerm(system.dynamics)` is the system.
+
+        Args:
+            t: The time.
+            x: The state.
+            u: The inputs, a function of t that gives them, or None for zero. diffrax
+                passes its `args` here.
+        """
+        A, B = self._explicit("A vector field")[:2]
+        return self._linear(A, B, t, x, u)
+
+    def output(
+        self, t: Scalar, x: ArrayLike, u: Input = None
+    ) -> Float[Array, " outputs"]:
+        """y at the state x, for the arguments of `dynamics`."""
+        require_single(self)
+        return self._linear(self.C, self.D, t, x, u)
 
     def to_control(self) -> Any:
         """A python-control `StateSpace`, with the time step and the channel names."""
-        self._require_dense("A python-control system")
+        matrices = copies(*self._explicit("A python-control system")[:4])
         labels = control_labels(inputs=self.input_names, outputs=self.output_names)
-        matrices = copies(*dense_matrices(without_mass(self)), self.D)
         build = peer_library("control", "control").ss
         return build(*matrices, self.dt or 0, remove_useless_states=False, **labels)
 
     def to_scipy(self) -> Any:
         """A `scipy.signal.StateSpace`, with the time step."""
-        self._require_dense("A scipy.signal system")
-        matrices = copies(*dense_matrices(without_mass(self)), self.D)
+        matrices = copies(*self._explicit("A scipy.signal system")[:4])
         step = {} if self.dt is None else {"dt": self.dt}
         return peer_library("scipy.signal", "scipy").StateSpace(*matrices, **step)
 
@@ -285,6 +413,18 @@ class StateSpace(eqx.Module):
         matrices = copies(self.A, self.B, self.C, D, self.E)
         return build(*matrices, sampling_time=self.dt or 0)
 
+    def _linear(
+        self, of_x: Array, of_u: Array, t: Scalar, x: ArrayLike, u: Input
+    ) -> Array:
+        u = signal_vector(u(t) if callable(u) else u, "u", self.inputs)
+        return to_device(of_x @ signal_vector(x, "x", self.order) + of_u @ u)
+
+    def _explicit(self, what: str) -> Realization:
+        """The dense matrices in the system's own states, with E folded in."""
+        self._require_dense(what)
+        require_single(self)
+        return folded(realization_of(self))
+
     def _require_dense(self, what: str) -> None:
         if self.is_sparse:
             raise InputError(
@@ -295,8 +435,36 @@ class StateSpace(eqx.Module):
 
 def _has_failed(system: StateSpace) -> bool:
     """Whether this is the NaN that a traced call gives in place of an error."""
-    matrices = () if system.is_sparse else (system.A, system.B, system.C)
-    return not all(np.isfinite(np.asarray(matrix)).all() for matrix in matrices)
+    return not (system.is_sparse or has_values(host_matrices(system)))
+
+
+def _connected(
+    connect: Callable[..., Operand],
+    first: Connectable,
+    second: Connectable,
+    **options: Any,
+) -> StateSpace:
+    """Two systems or gains, connected member by member if either is a batch."""
+
+    @over_batch
+    def of_members(pair: Sequence[StateSpace]) -> StateSpace:
+        (A, B, C, D, dt, E), metadata, inputs, outputs = connect(
+            *map(_operand, pair), **options
+        )
+        names = {"input_names": inputs, "output_names": outputs}
+        return StateSpace(A, B, C, D, dt, E=E, **names, **metadata._asdict())
+
+    return of_members(
+        [
+            x if isinstance(x, StateSpace) else static_gain(gain_matrix(x))
+            for x in (first, second)
+        ]
+    )
+
+
+def _operand(system: StateSpace) -> Operand:
+    metadata = jax.tree.map(on_host, metadata_of(system))
+    return Operand(realization_of(system), metadata, **channel_names(system))
 
 
 def replace(system: StateSpace, **changes: Any) -> StateSpace:
@@ -311,10 +479,7 @@ def replace(system: StateSpace, **changes: Any) -> StateSpace:
 
 def realization_of(system: StateSpace) -> Realization:
     """The matrices and the time step. Those that have values are on the host."""
-    A, B, C, D, E = (
-        np.asarray(x) if isinstance(x, Array) and not is_traced(x) else x
-        for x in (system.A, system.B, system.C, system.D, system.E)
-    )
+    A, B, C, D, E = map(on_host, (system.A, system.B, system.C, system.D, system.E))
     return Realization(A, B, C, D, system.dt, E)
 
 
@@ -337,13 +502,6 @@ def static_gain(
     return StateSpace(*without_states(D), dt, **channel_names(like))
 
 
-def without_states(D: AnyArray) -> Quadruple:
-    """(A, B, C, D) of a static gain."""
-    outputs, inputs = D.shape
-    empty = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0))
-    return *empty, cast(np.ndarray, D)
-
-
 def with_matrices(
     system: StateSpace, matrices: Sequence[AnyArray], **changes: MatrixLike | None
 ) -> StateSpace:
@@ -356,15 +514,7 @@ def without_mass(system: StateSpace) -> StateSpace:
     require_single(system)
     if system.E is None:
         return system
-    if not is_traced(system.E) and system.order and is_singular(np.asarray(system.E)):
-        raise InputError(
-            "E is singular, so some states obey algebraic equations. Use the model "
-            "from jaxmm.reduce, which has none."
-        )
-    divide = solve if is_traced(system) else solve_equilibrated
-    joint = namespace(system).hstack([system.A, system.B])
-    solved, order = divide(cast(Array, system.E), joint), system.order
-    return with_matrices(system, (solved[:, :order], solved[:, order:], system.C))
+    return with_matrices(system, folded(realization_of(system))[:3])
 
 
 def dense_matrices(system: StateSpace) -> tuple[Array, Array, Array]:

@@ -8,13 +8,16 @@ from jaxtyping import PyTree
 
 
 def call_host(
-    function: Callable[[PyTree], PyTree], like: PyTree, argument: PyTree
+    function: Callable[[PyTree], PyTree],
+    like: PyTree,
+    argument: PyTree,
+    vmap_method: str = "sequential",
 ) -> PyTree:
     """`jax.pure_callback` on float64 arrays, with outputs of the shapes of `like`.
 
     They cross as pairs of 32-bit words: the callback may run on another thread, where
     JAX would round them if x64 is on by its context manager alone. Under `vmap` the
-    members of the batch take turns.
+    members of the batch take turns, unless `vmap_method` says otherwise.
     """
 
     def pack(array: np.ndarray) -> np.ndarray:
@@ -33,5 +36,5 @@ def call_host(
     )
     floats = jax.tree.map(lambda x: jax.numpy.asarray(x, float), argument)
     words = recast(jax.lax.stop_gradient(floats), np.uint32)
-    found = jax.pure_callback(on_host, shapes, words, vmap_method="sequential")
+    found = jax.pure_callback(on_host, shapes, words, vmap_method=vmap_method)
     return recast(found, np.float64)

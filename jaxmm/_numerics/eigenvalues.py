@@ -17,15 +17,16 @@ _Pair = tuple[Array, Array]
 
 
 @jax.custom_jvp
-def _decomposition(matrix: Array) -> _Pair:
+def eigendecomposition(matrix: Float[Array, "n n"]) -> _Pair:
+    """The eigenvalues and vectors, for a caller whom their scale does not concern."""
     return unbatched(lambda a: jnp.linalg.eig(a)[:2], matrix)
 
 
-@_decomposition.defjvp
-def _decomposition_jvp(
+@eigendecomposition.defjvp
+def _eigendecomposition_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[_Pair, _Pair]:
-    values, vectors = _decomposition(*primals)
+    values, vectors = eigendecomposition(*primals)
     change = solve(vectors, tangents[0].astype(complex) @ vectors)
     diagonal = jnp.eye(len(values), dtype=bool)
     gaps = jnp.where(diagonal, 1.0, values[None] - values[:, None])
@@ -45,4 +46,4 @@ def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
 
 
 # Only a derivative needs the vectors.
-eigenvalues.defjvp(lambda x, dx: jax.jvp(lambda a: _decomposition(a)[0], x, dx))
+eigenvalues.defjvp(lambda x, dx: jax.jvp(lambda a: eigendecomposition(a)[0], x, dx))

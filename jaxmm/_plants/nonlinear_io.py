@@ -6,13 +6,15 @@ installed, so its class is not imported.
 
 import sys
 from collections.abc import Callable
-from typing import Any, Protocol, TypeGuard, runtime_checkable
+from typing import Any, NoReturn, Protocol, TypeGuard, runtime_checkable
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._core.arrays import AnyArray, Scalar
 from .._core.errors import InputError
+from .._numerics.callback import call_host
 from .foreign import is_of_class
 from .vector_fields import VectorField
 
@@ -68,12 +70,25 @@ def vector_fields(
                 f"{u0}: {error}. Give jaxmm.Simulator.from_control an x0 and a u0 at "
                 "which it is defined."
             ) from error
-        shape = jax.ShapeDtypeStruct((size,), np.float64)
-        return lambda t, x, u: jax.pure_callback(
-            on_host, shape, t, x, u, vmap_method="broadcast_all"
-        )
+
+        @jax.custom_jvp
+        def call(*point: AnyArray) -> Array:
+            return call_host(
+                lambda batch: on_host(*batch), np.zeros(size), point, "broadcast_all"
+            )
+
+        call.defjvp(_refuse_derivative)
+        return lambda t, x, u: call(t, x, u)
 
     return field(system.dynamics, system.nstates), field(system.output, system.noutputs)
+
+
+def _refuse_derivative(*_: object) -> NoReturn:
+    """Without this rule, a call to the host would pass for a constant."""
+    raise InputError(
+        "A python-control system is computed by NumPy, so JAX cannot differentiate it. "
+        "Write its functions with jax.numpy, and give them to jaxmm.Simulator."
+    )
 
 
 def as_run(system: Any, dt: float) -> Callable[[np.ndarray], np.ndarray]:

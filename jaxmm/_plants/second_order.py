@@ -7,12 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from .._core.arrays import AnyArray, MatrixLike, is_traced, namespace, shape_of
+from .._core.blocks import mass_matrix, plus_product
 from .._core.checks import require_x64
 from .._core.errors import InputError
+from .._core.limits import DENSE_UP_TO
 from .._core.matrices import SquareMatrix, channel_matrix, square_matrix
 from .._core.statespace import StateSpace
+from .modal_damping import Damping, damping_of_modes
+from .notes import with_notes
 
 _Matrix = SquareMatrix | np.ndarray
 
@@ -26,14 +31,14 @@ def second_order(
     *,
     velocity: MatrixLike | None = None,
     feedthrough: MatrixLike | None = None,
+    modal_damping: ArrayLike | None = None,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
 ) -> StateSpace:
     """The plant M q″ + damping q′ + K q = B u, y = C q + velocity q′ + feedthrough u.
 
-    No matrix is inverted, so sparse matrices stay sparse and M may be singular. The
-    state is q followed by q′/ω, where ω is a power of two near a typical natural
-    frequency, which gives both halves the same size.
+    The state is q followed by q′. No matrix is inverted, so sparse matrices stay sparse
+    and M may be singular.
 
     Args:
         M: The mass matrix.
@@ -43,37 +48,61 @@ def second_order(
         C: The weights of the displacements in each output; zero by default.
         velocity: The weights of the velocities in each output; zero by default.
         feedthrough: The weights of the inputs in each output; zero by default.
+        modal_damping: A damping ratio for every mode of M and K, such as 0.02, on top
+            of the damping matrix. A list gives those of the lowest modes, rigid ones
+            included, and above them the ratio grows with the frequency. A large sparse
+            structure takes one ratio for its lowest 50 modes, and gains an algebraic
+            state for each.
         input_names: A name for each input.
         output_names: A name for each output.
     """
     require_x64()
-    M, damping, K = _coefficients(M, damping, K)
+    M, damping, K = _coefficients(M, damping, K, is_traced(modal_damping))
     B = channel_matrix(B, "B", shape_of(K)[0], axis=0)
     C, velocity = _outputs(C, velocity, shape_of(K)[0])
-    xp = namespace(M, damping, K, B, C, velocity)
-    frequency, weights = _scales(M, damping, K)
-    sparse = scipy.sparse.issparse(K)
+    modal = Damping(0.0, np.zeros((len(B), 0)), np.zeros((0, len(B))))
+    if modal_damping is not None:
+        modal = damping_of_modes(M, K, modal_damping)
+    xp, damping = (
+        namespace(M, damping, K, B, C, velocity, modal),
+        damping + modal.of_stiffness * K,
+    )
+    weights, sparse = _weights(M, damping, K), scipy.sparse.issparse(K)
     join = cast(Callable, scipy.sparse.block_array) if sparse else xp.block
     link = scipy.sparse.diags_array(weights) if sparse else xp.diag(weights)
     zero = None if sparse else np.zeros(shape_of(K))
     B, C, rates = (xp.asarray(matrix) for matrix in (B, C, velocity))
-    return StateSpace(
-        join([[zero, frequency * link], [-K, -frequency * damping]]),
-        xp.vstack([xp.zeros_like(B), B]),
-        xp.hstack([C, frequency * rates]),
+    A, B, C, _ = plus_product(
+        (
+            join([[zero, link], [-K, -damping]]),
+            xp.vstack([0 * B, B]),
+            xp.hstack([C, rates]),
+            np.zeros(0),
+        ),
+        xp.vstack([0 * modal.left, -modal.left]),
+        xp.hstack([0 * modal.right, modal.right]),
+    )
+    plant = StateSpace(
+        A,
+        B,
+        C,
         feedthrough,
-        E=join([[link, zero], [zero, frequency * M]]),
+        E=mass_matrix(link, M, states=len(B)),
         input_names=input_names,
         output_names=output_names,
     )
+    return with_notes(plant, modal.notes)
 
 
 def _coefficients(
-    M: MatrixLike, damping: MatrixLike | None, K: MatrixLike
+    M: MatrixLike, damping: MatrixLike | None, K: MatrixLike, dense: bool
 ) -> tuple[_Matrix, _Matrix, _Matrix]:
-    """The checked matrices. All are sparse if one is, and on the host unless traced."""
+    """The checked matrices. They are on the host unless traced, and all sparse if one
+    is large and sparse."""
     given = M, damping, K
-    sparse = any(map(scipy.sparse.issparse, given)) and not is_traced(given)
+    sparse = any(map(scipy.sparse.issparse, given)) and not (dense or is_traced(given))
+    # Few states are stored dense in the end, and then all modes can be found.
+    sparse = sparse and 2 * max(shape_of(K), default=1) > DENSE_UP_TO
 
     def read(value: MatrixLike, name: str) -> _Matrix:
         matrix = square_matrix(value, name, sparse)
@@ -112,11 +141,12 @@ def _outputs(
     return C, np.zeros(C.shape) if velocity is None else velocity
 
 
-def _scales(M: _Matrix, damping: _Matrix, K: _Matrix) -> tuple[AnyArray, AnyArray]:
-    """ω, and weights that make the rows for q′ as large as those for the forces."""
+def _weights(M: _Matrix, damping: _Matrix, K: _Matrix) -> AnyArray:
+    """Powers of two for the equations that define q′. At a typical natural frequency,
+    they make those as large as the equations of the forces."""
     xp = namespace(M, damping, K)
     sizes = [abs(matrix).sum(axis=1) for matrix in (M, damping, K)]
-    # The transfer function does not depend on the scales, nor do its derivatives.
+    # The transfer function does not depend on the weights, nor do its derivatives.
     mass, friction, stiffness = jax.lax.stop_gradient(sizes) if xp is jnp else sizes
 
     def exponent(values: AnyArray) -> AnyArray:
@@ -126,4 +156,4 @@ def _scales(M: _Matrix, damping: _Matrix, K: _Matrix) -> tuple[AnyArray, AnyArra
     octaves = xp.sum(oscillates * (exponent(stiffness) - exponent(mass))) / 2
     frequency = 2.0 ** xp.round(octaves / xp.maximum(oscillates.sum(), 1))
     impedance = frequency * mass + friction + stiffness / frequency
-    return frequency, 2.0 ** xp.round(exponent(impedance))
+    return 2.0 ** xp.round(exponent(impedance))

@@ -57,6 +57,9 @@ class Simulator(eqx.Module):
         outputs: The number of outputs.
     """
 
+    # `jax.jit(plant.dynamics)` hashes the plant, and arrays have no hash.
+    __hash__ = object.__hash__
+
     _dynamics: VectorField
     _output: VectorField
     x0: Float[Array, " states"]

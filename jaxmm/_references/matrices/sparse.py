@@ -9,6 +9,7 @@ from ..._core.algebra import from_bilinear, parallel, schur_form
 from ..._core.balancing import balance
 from ..._core.errors import ReductionError
 from ..._core.intermediate import FARTHEST, Intermediate
+from ..._core.limits import MOST_MADE_DENSE
 from ..._core.pencil import Pencil
 from ..._core.poles import mirror
 from ..._core.splitting import Parts, split_unstable
@@ -24,8 +25,6 @@ _FIRST_TOLERANCE, _LEAST_TOLERANCE = 1e-6, 1e-12
 # The reference's error is kept below this share of a model's, if it can be.
 _SHARE = 1e-3
 
-# The most states that are made dense, which takes about a minute.
-_MOST_MADE_DENSE = 2000
 # The error of a reference from which no model is made.
 _USELESS = 0.5
 
@@ -79,7 +78,7 @@ class SparsePlant:
         stable, rest, misfit, unresolved = self._intermediate.refined(tolerance)
         stalled = misfit > max(30 * tolerance, _FIRST_TOLERANCE)
         if stalled and not self._intermediate.is_full:
-            if self.plant.order <= _MOST_MADE_DENSE:
+            if self.plant.order <= MOST_MADE_DENSE:
                 return self._as_dense().build(), 0.0, ()
             if misfit > _USELESS:
                 raise ReductionError(_NO_PROJECTION)

@@ -1,0 +1,202 @@
+"""The Gramians of one dense system without E, its H2 norm and its Hankel values.
+
+A system with values takes Hammarling's factors in its Schur form, and has nothing to
+compile. A traced one sums the series C Mᵏ G of `stein.py`, where M is A in discrete
+time and its Cayley transform otherwise; the derivative is another such sum.
+
+Rounding may put an integrator or an undamped pole just on the stable side, where the
+norm is finite and means nothing. So on both routes, a system counts as stable only if
+rounding the entries of A could not change its squared norm by as much again.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Bool, Float
+
+from .._numerics import EPS
+from .._numerics.batching import unbatched
+from .._numerics.cayley import cayley
+from .._numerics.eigenvalues import eigenvalues
+from .._numerics.stein import is_contractive, series_energy, series_factor, solve_stein
+from .arrays import (
+    AnyArray,
+    all_finite,
+    has_values,
+    namespace,
+    to_device,
+    with_derivative,
+)
+from .errors import InputError
+from .matrices import Realization
+from .poles import stability_margin
+from .schur import SchurForm
+
+# The Cayley transform is infinite for a pole at its shift. An unstable model with round
+# numbers, such as the plant mirrored, might have one at the plain mean.
+OFF_MEAN = 2**0.01
+# How far off each entry of A is taken to be, as after a few steps of arithmetic.
+_ROUNDING = 16 * EPS
+# How far inside the unit circle the rounding of the Cayley transform can put a pole.
+_MARGIN = 1e-13
+# Hankel values below this share of the largest have no derivative but rounding, and
+# those that differ by less than the second share are equal.
+_NEGLIGIBLE, _EQUAL = 1e-11, 1e-10
+
+
+def natural_shift(A: Array) -> Float[Array, ""]:
+    """The geometric mean of the poles' sizes, which no choice of units can upset."""
+    fixed = jax.lax.stop_gradient(A)
+    shift = jnp.exp(unbatched(jnp.linalg.slogdet, fixed)[1] / max(len(A), 1))
+    return OFF_MEAN * jnp.where(shift > 0, shift, 1.0)
+
+
+def series_of(
+    system: Realization, shift: Array, wanted: Array | bool = True, margin: float = 0.0
+) -> tuple[Array, Array, Array]:
+    """(stable, M, G): the squared H2 norm is Σ ‖C Mᵏ G‖².
+
+    M and G are zero if M has an eigenvalue that is not this `margin` inside the unit
+    circle, or if they are not `wanted`.
+    """
+    A, B, C = system[:3]
+    wanted &= all_finite(jnp.vstack([A, B.T, C]))
+    # Replaced before anything is computed from them, so that gradients stay finite.
+    step, start = jnp.where(wanted, A, 0.0), jnp.where(wanted, B, 0.0)
+    if system.dt is None:
+        step, start = cayley(step, start, shift)
+    stable = is_contractive(step * (1 + margin) if margin else step, wanted)
+    return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
+
+
+def _is_resolved(system: Realization, P: Any, Q: Any, energy: Any) -> Any:
+    """Whether rounding A moves the squared norm, to first order, by less than it is."""
+    A, C = system.A, system.C
+    gradient = 2 * Q @ (P if system.dt is None else A @ P)
+    # The second term keeps the rounding of a norm that cancels from counting.
+    size = energy + EPS**0.5 * ((abs(C) @ abs(P)) * abs(C)).sum()
+    return _ROUNDING * abs(A * gradient).sum() <= size
+
+
+class _Solution(NamedTuple):
+    """What either route finds. Only `stable` counts if that is false."""
+
+    stable: Bool[Array, ""] | bool
+    energy: Any = 0.0  # the squared norm, without D
+    P: Any = None
+    Q: Any = None
+    # Factors of P and Q, as columns, in any one basis; they have no derivative.
+    reach: Any = None
+    observe: Any = None
+
+
+def _on_host(system: Realization) -> _Solution:
+    discrete = system.dt is not None
+    form = SchurForm(*system[:3], discrete)
+    if np.any(stability_margin(form.poles, discrete) <= _ROUNDING * abs(form.poles)):
+        return _Solution(False)
+    factors = form.in_given_states(form.reach, form.observe.conj())
+    P, Q = (np.real(factor @ factor.conj().T) for factor in factors)
+    energy = form.norm() ** 2
+    stable = bool(_is_resolved(system, P, Q, energy))
+    return _Solution(stable, energy, P, Q, form.reach, form.observe)
+
+
+def _traced(system: Realization) -> _Solution:
+    shift = natural_shift(system.A)
+    stable, step, start = series_of(system, shift, margin=_MARGIN)
+    C = dual = jnp.where(stable, system.C, 0.0)
+    if system.dt is None:
+        dual = (C + C @ step) / jnp.sqrt(2 * shift)
+    sides = (step, start), (step.T, dual.T)
+    P, Q = (solve_stein(M, G @ G.T)[0] for M, G in sides)
+    reach, observe = (series_factor(*side).T for side in jax.lax.stop_gradient(sides))
+    energy = series_energy(step, start, C)
+    stable &= _is_resolved(system, *jax.lax.stop_gradient((P, Q, energy)))
+    return _Solution(stable, energy, (P + P.T) / 2, (Q + Q.T) / 2, reach, observe)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _compiled(finish: Any, dt: float | None, matrices: tuple) -> Any:
+    """One program for each result, which leaves out what that does not need."""
+    system = Realization(*matrices, dt)  # pyright: ignore[reportCallIssue]
+    return finish(system, _traced(system))
+
+
+def _result(system: Realization, finish: Any) -> Any:
+    """`finish(system, solution)`, by the route that suits the system."""
+    if not len(system.A):
+        empty = np.zeros((0, 0))
+        found = finish(system, _Solution(True, 0.0, empty, empty, empty, empty))
+    elif has_values(system[:4]):
+        found = finish(system, _on_host(system))
+    else:
+        found = _compiled(finish, system.dt and 1.0, system[:4])
+    return jax.tree.map(to_device, found)
+
+
+def _norm(system: Realization, found: _Solution) -> AnyArray:
+    xp, D = namespace(system, found), system.D
+    if system.dt is None:
+        squared, finite = found.energy, found.stable & xp.all(D == 0)
+    else:
+        squared, finite = found.energy + xp.sum(D**2), found.stable
+    root = xp.where(squared > 0, xp.sqrt(xp.where(squared > 0, squared, 1.0)), 0.0)
+    return xp.where(all_finite(system[:4]), xp.where(finite, root, np.inf), np.nan)
+
+
+def _require_stable(found: _Solution) -> None:
+    if found.stable is False:
+        raise InputError(
+            "This system is not stable, or is within rounding of that, so it has no "
+            "Gramians or Hankel values. Its modes() show the poles at fault."
+        )
+
+
+def _pair(system: Realization, found: _Solution) -> tuple[AnyArray, AnyArray]:
+    _require_stable(found)
+    where = namespace(found).where
+    return where(found.stable, found.P, np.nan), where(found.stable, found.Q, np.nan)
+
+
+def _hankel(system: Realization, found: _Solution) -> AnyArray:
+    _require_stable(found)
+    product = found.observe.conj().T @ found.reach
+    if isinstance(product, np.ndarray):
+        return scipy.linalg.svdvals(product)
+    left, values, right = unbatched(lambda x: tuple(jnp.linalg.svd(x)), product)
+    # The factors have no derivative. In the balanced states that they give, both
+    # Gramians are diagonal and move with the system, and their product has the squares
+    # of the values as its eigenvalues. The negligible ones stand still, and apart.
+    largest, kept = values[0] + (values[0] == 0), values > _NEGLIGIBLE * values[0]
+    weights = kept / jnp.sqrt(largest * jnp.where(kept, values, 1.0))
+    W, V = found.observe @ left * weights[None], found.reach @ right.T * weights[None]
+    shares = jnp.where(
+        kept, values / largest, 1e-3 * _NEGLIGIBLE / np.arange(1, len(W) + 1)
+    )
+    P = with_derivative(jnp.diag(shares), W.T @ found.P @ W)
+    Q = with_derivative(jnp.diag(shares), V.T @ found.Q @ V)
+    moving = largest * jnp.sqrt(jnp.sort(eigenvalues(P @ Q).real)[::-1])
+    # Equal values share their derivative, as no basis tells them apart.
+    equal = 1.0 * (abs(shares[:, None] - shares[None]) <= _EQUAL * shares[None])
+    values = with_derivative(values, equal @ moving / equal.sum(axis=1))
+    return jnp.where(found.stable, values, np.nan)
+
+
+def h2_norm(system: Realization) -> Float[Array, ""]:
+    """The H2 norm. It is infinite if the system is not stable, or if it is continuous
+    and has a feedthrough."""
+    return _result(system, _norm)
+
+
+def gramians(system: Realization) -> tuple[Array, Array]:
+    """The Gramians of controllability and observability."""
+    return _result(system, _pair)
+
+
+def hankel_values(system: Realization) -> Float[Array, " states"]:
+    """The Hankel singular values, from the largest down."""
+    return _result(system, _hankel)
