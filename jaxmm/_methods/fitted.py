@@ -133,6 +133,8 @@ class OfSamples(_AbstractFitted):
             gaps.min(axis=1) > 1e-9 * np.abs(given)
         ):
             return None
+        if plant.weights is not None and not plant.weights[places].all():
+            return None
         D, values = np.asarray(self.reference.stable.D), plant.values[places]
         values = np.where(np.imag(given)[:, None, None] < 0, values.conj(), values) - D
         first, second = np.split(values, [len(both[0].values)])

@@ -13,7 +13,7 @@ from .._core.checks import as_names, as_numbers, as_positive, as_real
 from .._core.errors import InputError
 from .._core.metadata import Kind, as_ports
 from .._core.statespace import StateSpace, static_gain
-from .functions import TransferFunction, sampled
+from .functions import KeptFunction, TransferFunction, sampled
 
 # Repeats of a frequency are averaged if they lie within this share of the peak from
 # their mean. Values further apart do not belong to one sweep.
@@ -30,7 +30,8 @@ class FrequencyResponse:
         frequencies: In rad/s, none negative.
         values: Complex, of shape (samples,) or (samples, outputs, inputs). Or a Python
             function s → W(s), which is sampled adaptively from the least to the
-            greatest of `frequencies`.
+            greatest of `frequencies`. Errors are taken there, and moments come from
+            the function itself, at any point.
         dt: The time step, if the samples are of a discrete-time system.
         kind: What the values of a circuit's ports are: "scattering", "impedance" or
             "admittance". `passive=True` and the SPICE export need to know.
@@ -76,6 +77,7 @@ class FrequencyResponse:
             )
         self.dt = None if dt is None or dt == 0 else as_positive(dt, "The time step dt")
         axis, notes = _as_axis(frequencies, self.dt), ()
+        self._function = KeptFunction(values if callable(values) else None)
         if callable(values):
             if weights is not None:
                 raise InputError(
@@ -115,6 +117,11 @@ class FrequencyResponse:
         shape = f"{self.outputs}×{self.inputs} {self.kind or 'channels'}"
         band = f"from {low:.4g} to {high:.4g} rad/s"
         return f"FrequencyResponse({self.samples:,} samples {band}, {shape})"
+
+
+def function_of(plant: FrequencyResponse) -> TransferFunction | None:
+    """The function of s that the samples were taken of, if there is one."""
+    return plant._function.function
 
 
 def blank_system(plant: FrequencyResponse) -> StateSpace:

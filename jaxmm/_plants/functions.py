@@ -1,12 +1,13 @@
 """Sample a Python function s → W(s) adaptively, by bisection of the frequency axis."""
 
+import pickle
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import limits
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
 
 TransferFunction = Callable[[complex], ArrayLike]
 
@@ -30,6 +31,27 @@ _PER_DECADE = 6
 _SCAN = 1.0137 * np.logspace(-9, 14, 23 * _PER_DECADE + 1)
 # The band ends where the function is within this share of its peak from its limit.
 _SETTLED = 1e-2
+
+
+class KeptFunction:
+    """A function beside its samples, which are pickled alone if it cannot be."""
+
+    def __init__(self, function: TransferFunction | None) -> None:
+        self.function = function
+
+    def __deepcopy__(self, memo: dict) -> "KeptFunction":
+        return self
+
+    def __reduce__(self) -> tuple:
+        try:
+            pickle.dumps(self.function)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            warn(
+                "The function of s cannot be pickled, so the copy has only samples, "
+                "and takes moments from a fit. Define it at the top of a module."
+            )
+            return KeptFunction, (None,)
+        return KeptFunction, (self.function,)
 
 
 def _evaluated(
