@@ -3,6 +3,7 @@
 import itertools
 import re
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
@@ -30,13 +31,22 @@ def _read_points(path: Path) -> Points:
             f"It holds {listing(variables) or 'no variables'}, but no points. Save "
             "them as arrays named direct and swapped, one row a set."
         )
-    sides = [fields["direct"], fields.get("swapped")]
-    directions = [fields.get(f"{side}_directions") for side in ("direct", "swapped")]
+    fields = cast(dict[str, Any], fields)
+    sides: list[Any] = [fields["direct"], fields.get("swapped")]
+    directions: list[Any] = [
+        fields.get(f"{side}_directions") for side in ("direct", "swapped")
+    ]
+    # Only beside an empty side do these names belong to the points.
+    one_sided = any(side is not None and not np.size(side) for side in sides)
+    poles, G, H = (fields.get(x) if one_sided else None for x in ("poles", "g", "h"))
+    rows: list[Any] = [None if one_sided and not np.size(x) else x for x in sides] + [
+        poles
+    ]
     # MATLAB has no vectors, so there one set comes back as a matrix of one row.
-    batched = any(np.ndim(lines) == 3 for lines in directions)  # pyright: ignore[reportArgumentType]
+    batched = any(np.ndim(x) == 3 for x in (*directions, G, H))
     if path.suffix.lower() != ".npz" and not batched:
-        sides = [x[0] if np.ndim(x) == 2 and len(x) == 1 else x for x in sides]  # pyright: ignore[reportArgumentType, reportOptionalSubscript]
-    return Points(*sides, *directions)
+        rows = [x[0] if np.ndim(x) == 2 and len(x) == 1 else x for x in rows]
+    return Points(*rows[:2], *directions, poles=rows[2], G=G, H=H)
 
 
 def _read_frequencies(path: Path) -> np.ndarray:

@@ -19,7 +19,10 @@ from .matrices.saved import stored_metadata, version_for
 from .matrices.variables import Variables
 from .spice import netlist
 
-POINT_FIELDS = "direct", "swapped", "direct_directions", "swapped_directions"
+POINT_FIELDS = (
+    *("direct", "swapped", "direct_directions", "swapped_directions"),
+    *("poles", "G", "H"),
+)
 _SPICE = ".cir", ".sp", ".spice", ".sub", ".lib"
 
 

@@ -187,3 +187,18 @@ def test_sets_of_points(tmp_path):
     (tmp_path / "a.csv").write_text("1 2\n3\n")
     with pytest.raises(jaxmm.InputError, match="Row 2"):
         jaxmm.load_points(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("name", ["model.npz", "model.mat"])
+def test_one_sided_sets_and_points_at_infinity_come_back(name, tmp_path):
+    model, path = jaxmm.StateSpace(-np.eye(2), [1, 2], [3, 4]), tmp_path / name
+    for points in [
+        jaxmm.Points([1j], poles=[-1.0, -2.0]),
+        jaxmm.Points([1j], G=[[1.0], [2.0]]),
+        jaxmm.Points(swapped=[1j], H=[[1.0, 2.0]]),
+        jaxmm.Points(swapped=[[1j], [2j]], poles=[-1 + 1j]),
+        jaxmm.Points([1.0, np.inf], [2j]),
+    ]:
+        jaxmm.save(path, model, points)
+        assert eqx.tree_equal(jaxmm.load_points(path), points)
+        assert np.array_equal(jaxmm.load(path).C, model.C)
