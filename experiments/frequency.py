@@ -1,9 +1,14 @@
 """jaxmm and scikit-rf's vector fitting on public samples, and how the fit scales."""
 
+import argparse
+import copy
+import re
 import sys
 import tracemalloc
 import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +26,15 @@ from .pages import (
     timed_peer,
 )
 from .panels import modal_response, peak_gain
+
+_COMPONENTS = "capacitor_grm32.s2p", "inductor.s2p"
+_UP_TO_SIX_PORTS = (
+    *("autolab.txt", "battery_eis.csv", "ladisk_frf.csv", "siglent_dm.csv", "zplot.z"),
+    *_COMPONENTS,
+    *("ring_slot.s2p", "lfcn2352_filter.s2p", "board_1.s3p", "e5071b.s4p", "cable.s2p"),
+)
+# `auto_fit` stops short on the cable, which needs this many poles.
+_CABLE_POLES = 122
 
 
 def read_rows(data: Path) -> list[dict[str, str]]:
@@ -42,69 +56,140 @@ def rms_error(plant: jaxmm.FrequencyResponse, values: np.ndarray) -> float:
     return float(np.linalg.norm(values - plant.values) / np.linalg.norm(plant.values))
 
 
-def _vector_fit(plant: jaxmm.FrequencyResponse, states: int) -> float:
-    """The error of scikit-rf's vector fitting, from the better of two starts.
+def _vector_fit(
+    plant: jaxmm.FrequencyResponse, run: Callable[[Any], object]
+) -> tuple[float, int, float]:
+    """The error, the real states and the seconds of scikit-rf's fit, as `run` makes it.
 
     Its poles are common to all channels, so each takes a state for every port.
     """
     import skrf
     from skrf.vectorFitting import VectorFitting
 
-    hertz, poles, errors = plant.frequencies / (2 * np.pi), states // plant.inputs, []
-    network = skrf.Network(f=hertz, f_unit="Hz", s=plant.values)
-    for spacing in ("lin", "log"):
-        fit = VectorFitting(network)
-        with warnings.catch_warnings(action="ignore"):
-            fit.vector_fit(
-                n_poles_real=poles % 2,
-                n_poles_cmplx=poles // 2,
-                init_pole_spacing=spacing,
-            )
-        values = [
-            fit.get_model_response(i, j, hertz)
-            for i, j in np.ndindex(plant.values.shape[1:])
-        ]
-        errors.append(
-            rms_error(plant, np.transpose(values).reshape(plant.values.shape))
-        )
-    return min(errors)
+    hertz = plant.frequencies / (2 * np.pi)
+    fit: Any = VectorFitting(skrf.Network(f=hertz, f_unit="Hz", s=plant.values))
+    with warnings.catch_warnings(action="ignore"):
+        _, seconds = timed_peer(lambda: run(fit))
+    channels = np.ndindex(plant.values.shape[1:])
+    values = np.transpose([fit.get_model_response(i, j, hertz) for i, j in channels])
+    poles = len(fit.poles) + np.count_nonzero(np.imag(fit.poles))
+    error = rms_error(plant, values.reshape(plant.values.shape))
+    return error, int(poles) * plant.inputs, seconds
 
 
-def _row(data: Path, row: dict[str, str]) -> list[object]:
-    plant, order = samples_of(data, row), int(row["order"])
+def _with_poles(poles: int, spacing: str = "lin") -> Callable[[Any], object]:
+    return lambda fit: fit.vector_fit(
+        n_poles_real=poles % 2, n_poles_cmplx=poles // 2, init_pole_spacing=spacing
+    )
 
-    def run(passive: bool) -> tuple[jaxmm.StateSpace, float, float]:
-        model, seconds = timed(
-            lambda: jaxmm.reduce(plant, order, passive=passive).model
-        )
-        error = rms_error(plant, modal_response(model, plant.frequencies))
-        return model, error, seconds
 
-    model, error, seconds = run(passive=False)
-    peer, peer_seconds = timed_peer(lambda: _vector_fit(plant, order))
-    gain = peak_gain(model) / np.linalg.norm(plant.values, 2, axis=(1, 2)).max()
-    line = [
-        Path(row["file"]).stem,
-        channels_label(row),
-        order,
-        f"{error:.3g}",
-        f"{peer:.3g}",
-        f"{error / float(row['best_known']):.3f}",
-        f"{gain:.2f}",
-        f"{seconds:.1f}",
-        f"{peer_seconds:.1f}",
-    ]
-    if not row["passive_known"]:
-        return [*line, "–", "–", "–", "–"]
-    model, error, seconds = run(passive=True)
-    verdict = f"{error:.3g}" if peak_gain(model) <= 1 else "not passive"
-    return [
-        *line,
-        verdict,
-        row["passive_peer"],
-        f"{error / float(row['passive_known']):.3f}",
-        f"{seconds:.1f}",
-    ]
+def _reduced(
+    plant: jaxmm.FrequencyResponse, **request: Any
+) -> tuple[jaxmm.StateSpace, float, float]:
+    """jaxmm's model, its error and the seconds, with nothing kept from before."""
+    fresh = copy.copy(plant)
+    with warnings.catch_warnings(action="ignore"):
+        model, seconds = timed(lambda: jaxmm.reduce(fresh, **request).model)
+    return model, rms_error(plant, modal_response(model, plant.frequencies)), seconds
+
+
+def _if_passive(model: jaxmm.StateSpace, error: float) -> str:
+    return f"{error:.3g}" if peak_gain(model) <= 1 else "not passive"
+
+
+def _table(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
+    """The table, whose lines are also shown as they come."""
+    found = []
+    for line in lines:
+        print(*line, file=sys.stderr)
+        found.append(line)
+    return table(header, found)
+
+
+def _order_lines(data: Path, rows: Iterable[dict[str, str]]) -> Iterator[list[object]]:
+    """A line for each row, and then the total times."""
+    totals = np.zeros(3)
+    for row in rows:
+        plant, order = samples_of(data, row), int(row["order"])
+        model, error, seconds = _reduced(plant, order=order)
+        starts = (_with_poles(order // plant.inputs, x) for x in ("lin", "log"))
+        errors, _, times = zip(*(_vector_fit(plant, x) for x in starts), strict=True)
+        gain = peak_gain(model) / np.linalg.norm(plant.values, 2, axis=(1, 2)).max()
+        line = [Path(row["file"]).stem, channels_label(row), order, f"{error:.3g}"]
+        line += [f"{min(errors):.3g}", f"{error / float(row['best_known']):.3f}"]
+        line += [f"{gain:.2f}", f"{seconds:.1f}", f"{sum(times):.1f}"]
+        totals[:2] += seconds, sum(times)
+        if not row["passive_known"]:
+            yield [*line, "–", "–", "–", "–"]
+            continue
+        model, error, seconds = _reduced(plant, order=order, passive=True)
+        totals[2] += seconds
+        line += [_if_passive(model, error), row["passive_peer"]]
+        yield [*line, f"{error / float(row['passive_known']):.3f}", f"{seconds:.1f}"]
+    plain, peer, passive = (f"{seconds:.1f}" for seconds in totals)
+    yield ["In all", *[""] * 6, plain, peer, "", "", "", passive]
+
+
+def _at_equal_order(data: Path, wanted: Callable[[str], bool]) -> str:
+    header = ["File", "Channels", "States", "jaxmm", "scikit-rf", "÷ best known"]
+    header += ["Peak gain", "jaxmm, s", "scikit-rf, s"]
+    header += ["Passive", "scikit-rf, passive", "÷ best known", "s"]
+    rows = (row for row in read_rows(data) if wanted(row["file"]))
+    return _table(header, _order_lines(data, rows))
+
+
+def _square_samples(data: Path, name: str) -> jaxmm.FrequencyResponse:
+    """A whole Touchstone file as scattering parameters, or a table's first response."""
+    import skrf
+
+    if not re.search(r"\.s\dp$", name):
+        return samples_of(data, dict(file=name, input="1", output="1"))
+    network = skrf.Network(str(data / "frequency" / name))
+    ohms = np.real(network.z0[0])
+    return jaxmm.FrequencyResponse(2 * np.pi * network.f, network.s, impedance=ohms)
+
+
+def _error_line(data: Path, name: str, poles: int | None) -> list[object]:
+    plant = _square_samples(data, name)
+    run = _with_poles(poles) if poles else lambda fit: fit.auto_fit()
+    tol, states, peer_seconds = _vector_fit(plant, run)
+    label = Path(name).stem + (f", {poles} poles by hand" if poles else "")
+    line = [label, plant.inputs, f"{tol:.3g}", states, f"{peer_seconds:.2f}"]
+    try:
+        model, error, seconds = _reduced(plant, tol=tol)
+    except (jaxmm.InputError, jaxmm.ReductionError) as failure:
+        print(failure, file=sys.stderr)
+        return [*line, "fails", "–", "–", "–"]
+    ratio = f"{seconds / peer_seconds:.1f}"
+    return [*line, f"{error:.3g}", model.order, f"{seconds:.2f}", ratio]
+
+
+def _at_equal_error(data: Path, wanted: Callable[[str], bool]) -> str:
+    header = ["File", "Ports", "scikit-rf", "States", "s"]
+    header += ["jaxmm", "States", "s", "÷ scikit-rf's time"]
+    cases = [*((name, None) for name in _UP_TO_SIX_PORTS), ("cable.s2p", _CABLE_POLES)]
+    return _table(header, (_error_line(data, *x) for x in cases if wanted(x[0])))
+
+
+def _passive_line(data: Path, name: str) -> list[object]:
+    plant = _square_samples(data, name)
+
+    def run(fit: Any) -> None:
+        fit.auto_fit()
+        fit.passivity_enforce()
+        verdicts.append(fit.is_passive())
+
+    verdicts: list[bool] = []
+    error, states, seconds = _vector_fit(plant, run)
+    verdict = f"{error:.3g}" + ("" if verdicts[0] else ", not passive")
+    line = [Path(name).stem, verdict, states, f"{seconds:.2f}"]
+    model, error, seconds = _reduced(plant, passive=True)
+    return [*line, _if_passive(model, error), model.order, f"{seconds:.2f}"]
+
+
+def _passive_by_default(data: Path, wanted: Callable[[str], bool]) -> str:
+    header = "File", "scikit-rf", "States", "s", "jaxmm", "States", "s"
+    return _table(header, (_passive_line(data, x) for x in filter(wanted, _COMPONENTS)))
 
 
 def _synthetic(ports: int, states: int, samples: int) -> jaxmm.FrequencyResponse:
@@ -121,63 +206,46 @@ def _synthetic(ports: int, states: int, samples: int) -> jaxmm.FrequencyResponse
     return jaxmm.FrequencyResponse(frequencies, values + 1e-3 * noise)
 
 
-def _scaling() -> str:
-    lines, sizes = [], [(1, 20, 10**k) for k in (3, 4, 5)]
-    for ports, states, samples in (*sizes, (8, 32, 300), (32, 32, 300)):
-        plant = _synthetic(ports, states, samples)
-        tracemalloc.start()
-        result, seconds = timed(
-            lambda plant=plant, states=states: jaxmm.reduce(plant, states)
-        )
-        memory = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
-        lines.append(
-            [
-                ports,
-                states,
-                f"{samples:,}",
-                f"{result.error:.3g}",
-                f"{seconds:.1f}",
-                f"{memory:,.0f}",
-            ]
-        )
-        print(*lines[-1], file=sys.stderr)
-    return table(
-        [
-            "Ports",
-            "States",
-            "Samples",
-            "Error (the noise is 0.001)",
-            "s, with memory traced",
-            "MB of arrays",
-        ],
-        lines,
-    )
+def _scaling_line(ports: int, states: int, samples: int) -> list[object]:
+    plant = _synthetic(ports, states, samples)
+    tracemalloc.start()
+    result, seconds = timed(lambda: jaxmm.reduce(plant, states))
+    memory = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    line = [ports, states, f"{samples:,}", f"{result.error:.3g}"]
+    return [*line, f"{seconds:.1f}", f"{memory:,.0f}"]
+
+
+def _scaling(data: Path, wanted: Callable[[str], bool]) -> str:
+    header = ["Ports", "States", "Samples", "Error (the noise is 0.001)"]
+    header += ["s, with memory traced", "MB of arrays"]
+    sizes = [*((1, 20, 10**k) for k in (3, 4, 5)), (8, 32, 300), (32, 32, 300)]
+    return _table(header, (_scaling_line(*x) for x in sizes if wanted("synthetic")))
+
+
+# Each part, with its marker in docs/accuracy.md.
+_PARTS = {
+    "error": ("frequency at equal error", _at_equal_error),
+    "passive": ("frequency passive", _passive_by_default),
+    "order": ("frequency", _at_equal_order),
+    "scaling": ("frequency scaling", _scaling),
+}
 
 
 def main() -> None:
-    arguments = options(__doc__, "frequency/reference.csv")
-    lines = []
-    for row in read_rows(arguments.data):
-        lines.append(_row(arguments.data, row))
-        print(*lines[-1], file=sys.stderr)
-    header = (
-        "File",
-        "Channels",
-        "States",
-        "jaxmm",
-        "scikit-rf",
-        "÷ best known",
-        "Peak gain",
-        "jaxmm, s",
-        "scikit-rf, s",
-        "Passive",
-        "scikit-rf, passive",
-        "÷ best known",
-        "s",
-    )
-    text = "\n\n".join([table(header, lines), _scaling(), setting()])
-    publish("accuracy.md", "frequency", text, arguments.write)
+    parser = argparse.ArgumentParser(add_help=False)
+    add = parser.add_argument
+    add("--parts", nargs="+", choices=_PARTS, default=_PARTS, help="the tables to make")
+    add("--files", nargs="+", default=[""], help="only files whose names start so")
+    needed = (f"frequency/{name}" for name in ("reference.csv", *_UP_TO_SIX_PORTS))
+    arguments = options(__doc__, *needed, more=[parser])
+    if arguments.write and any(arguments.files):
+        sys.exit("The docs hold whole tables. Leave out --files or --write.")
+    # The first call imports the library, which no row should be charged for.
+    jaxmm.reduce(_synthetic(1, 2, 50), 2)
+    for marker, part in map(_PARTS.__getitem__, arguments.parts):
+        text = part(arguments.data, lambda x: x.startswith(tuple(arguments.files)))
+        publish("accuracy.md", marker, f"{text}\n\n{setting()}", arguments.write)
 
 
 if __name__ == "__main__":

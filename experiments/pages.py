@@ -21,9 +21,12 @@ from .data import data_folder
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
-def options(description: str | None, *needed: str) -> argparse.Namespace:
-    """Parse --data and --write, and check that the `needed` files are in the folder."""
-    parser = argparse.ArgumentParser(description=description)
+def options(
+    description: str | None, *needed: str, more: Sequence[argparse.ArgumentParser] = ()
+) -> argparse.Namespace:
+    """Parse --data, --write and the options of any `more` parsers, and check that the
+    `needed` files are in the folder."""
+    parser = argparse.ArgumentParser(description=description, parents=more)
     parser.add_argument(
         "--data", type=Path, default=data_folder(), help="the folder of benchmarks"
     )
