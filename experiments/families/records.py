@@ -71,13 +71,17 @@ def _plant(rng: np.random.Generator, lags: np.ndarray) -> tuple[np.ndarray, np.n
     return poles, -poles * gains * rng.choice([-1, 1])
 
 
-def _input(rng: np.random.Generator, kind: str, count: int) -> np.ndarray:
-    rows = np.arange(count)
+def busy_input(rng: np.random.Generator, kind: str, count: int) -> np.ndarray:
+    """White "noise", or random "bits" that each last several samples."""
     if kind == "noise":
         return rng.normal(size=count)
-    if kind == "bits":
-        return np.repeat(rng.choice([-1.0, 1.0], count), rng.integers(3, 15))[:count]
-    start = rng.choice([0, 1, count // 10])
+    return np.repeat(rng.choice([-1.0, 1.0], count), rng.integers(3, 15))[:count]
+
+
+def _input(rng: np.random.Generator, kind: str, count: int) -> np.ndarray:
+    if kind in ("noise", "bits"):
+        return busy_input(rng, kind, count)
+    rows, start = np.arange(count), rng.choice([0, 1, count // 10])
     if kind == "pulse":
         return 1.0 * (rows == start)
     return 1.0 * (rows >= (0 if kind == "logarithmic" else start))
@@ -160,6 +164,11 @@ def result_of(case: Case) -> jaxmm.Result:
     return jaxmm.reduce(record, len(case.poles), method=method, delay=case.delay > 0)
 
 
+def warnings_of(result: jaxmm.Result) -> tuple[str, ...]:
+    """The notes that say more than how the record was read."""
+    return tuple(note for note in result.notes if not note.startswith(_ROUTINE))
+
+
 def trial(seed: int) -> Outcome:
     """The reported and the true error for one seed."""
     result = result_of(case := case_of(seed))
@@ -174,8 +183,8 @@ def trial(seed: int) -> Outcome:
     step_miss = _step(*found, case.times - delay) + D * (case.times >= delay) - step
     spread = np.std(case.clean + case.noise)
     own = max(miss.std() / spread, np.linalg.norm(step_miss) / np.linalg.norm(step))
-    notes = tuple(note for note in result.notes if not note.startswith(_ROUTINE))
-    return Outcome(float(result.error), np.hypot(case.noise.std() / spread, own), notes)
+    true = np.hypot(case.noise.std() / spread, own)
+    return Outcome(float(result.error), true, warnings_of(result))
 
 
 def describe(seed: int) -> str:

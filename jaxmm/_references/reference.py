@@ -19,6 +19,7 @@ from .._core.arrays import Scalar, namespace, to_device
 from .._core.axis import warped_axis
 from .._core.cache import kept
 from .._core.errors import InputError, ReductionError
+from .._core.h2 import host_error
 from .._core.metadata import Metadata
 from .._core.splitting import Parts
 from .._core.statespace import StateSpace
@@ -298,6 +299,11 @@ class Reference:
         """`factor` of the stable plant, computed once while `owner` lives."""
         owner = self if self.owner is None else self.owner
         return kept(owner, factor, lambda: factor(self.require_stable()))
+
+    def replayed_error(self, model: StateSpace, unforeseen: float) -> float:
+        """The H2 error that a replay shows, if it is off by the share `unforeseen`
+        beyond the model's distance from the reference, which is known exactly."""
+        return math.hypot(host_error(self.stable, model), unforeseen)
 
     def metadata_for(self, model: StateSpace) -> Metadata:
         """The delay, operating point and ports of one model of the plant."""

@@ -10,7 +10,6 @@ import numpy as np
 from ..._core import limits
 from ..._core.cache import kept
 from ..._core.discretization import Hold, check_below_nyquist
-from ..._core.h2 import host_error
 from ..._core.metadata import Metadata
 from ..._core.statespace import StateSpace, static_gain
 from ..._plants.black_box import BlackBox
@@ -59,13 +58,11 @@ class _Replayed(Data):
             )
 
     def check(self, reference: Reference, model: StateSpace, error: float) -> Check:
-        """The model's distance from the reference is known exactly, so the run has only
-        to show how far its residual exceeds that."""
         replay = self._replay
         outputs = replay.simulated(model, *self._assumed)
         missed = replay.missed(replay.outputs - outputs, foreseen=self._own - outputs)
-        distance = host_error(reference.stable, model)
-        return Check(max(error, math.hypot(distance, replay.norm(missed) / self._norm)))
+        unforeseen = replay.norm(missed) / self._norm
+        return Check(max(error, reference.replayed_error(model, unforeseen)))
 
     def deviation(self, frequencies: np.ndarray) -> np.ndarray:
         dt = self._reading.model.dt

@@ -5,6 +5,7 @@ A fraction of a sample is applied by interpolating the input.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,18 +61,21 @@ class Delay(NamedTuple):
     order: int = 1  # the order at which it was found
 
 
-def delayed(record: Record, seconds: float, like: Record | None = None) -> Record:
+def delayed(
+    record: Record, seconds: float, levels: Sequence[np.ndarray] | None = None
+) -> Record:
     """The record with its inputs delayed.
 
     Without u0 the input before the record is unknown, and the outputs that depend on it
     are dropped. Half of the rest before a step or a blow stays: with none, the initial
-    state could pass for the response, and any long delay would fit. If the record is
-    resampled, `like` is the original, which shows the level of that rest more clearly.
+    state could pass for the response, and any long delay would fit. `levels` holds the
+    input before each experiment; by default, the likelier of its `rest_levels`.
     """
     if not seconds:
         return record
     runs, step = [], record.dt or 1.0
-    for run, original in zip(record.runs, (like or record).runs, strict=True):
+    levels = levels or [rest_levels(run, record.u0)[0] for run in record.runs]
+    for run, level in zip(record.runs, levels, strict=True):
         times, first = clock(run, step), 0
         if record.period:
             whole, part = divmod(seconds / step, 1)
@@ -83,7 +87,7 @@ def delayed(record: Record, seconds: float, like: Record | None = None) -> Recor
         if first and has_few_moves(run.u):
             moved = np.abs(run.u - run.u[0]) > MOVE * np.ptp(run.u, axis=0)
             first = min(first, np.argmax(moved.any(axis=1)) // 2)
-        u = shifted(run.u, times, seconds, rest_levels(original, record.u0)[0])
+        u = shifted(run.u, times, seconds, level)
         runs.append(run._replace(u=u).cut(slice(first, None)))
     return with_runs(record, runs)
 
@@ -104,6 +108,7 @@ class _RecordFits(AbstractDelayFits):
         # Under a linear hold the sampled system has a D even if the plant has none.
         self._has_d = fitter.continuous and fitter.hold == "linear"
         self._problem = functools.cache(self._problem_at)
+        self._runs = functools.lru_cache(maxsize=4)(self._runs_at)  # these are large
         self._fits: dict[tuple[int, float], DelayedFit] = {}
 
     def grid(self, order: int, known: float) -> Grid:
@@ -119,11 +124,13 @@ class _RecordFits(AbstractDelayFits):
         return Grid(delays, spacing=1, longest=self.longest)
 
     def brackets(self, ranked: list[DelayedFit], spacing: float) -> list[Bracket]:
-        if self._whole:
+        best = ranked[0]
+        beside = (fit for fit in ranked[1:] if abs(fit.delay - best.delay) <= spacing)
+        # A record that cannot tell a whole sample more or less shows no fraction.
+        if self._whole or not any(self.is_worth(best, fit, 1) for fit in beside):
             return []
         # The error has a kink at each whole sample, and may have a minimum on each
         # side.
-        best = ranked[0]
         lows = sorted({max(best.delay - spacing, 0), best.delay})
         return [Bracket(best, low, low + spacing) for low in lows]
 
@@ -165,9 +172,8 @@ class _RecordFits(AbstractDelayFits):
         cost = end.cost
         if starts_at_rest(self._fitter.record):
             # A free initial state could pass for the response, behind any long delay.
-            runs = self._delayed_runs(delay)
             rest = self._fitter.from_rest(
-                problem.samples, runs, end, problem.feedthrough
+                problem.samples, self._runs(delay), end, problem.feedthrough
             )
             cost = rest.solution.cost if rest else cost
         return DelayedFit(delay, cost / self._record.outputs, end)
@@ -202,11 +208,13 @@ class _RecordFits(AbstractDelayFits):
             found += [int(np.argmax(sizes >= x * sizes.max())) for x in (0.4, 1.0)]
         return found
 
-    def _delayed_runs(self, delay: float) -> list[Run]:
-        return list(delayed(self._record, delay, self._fitter.record).runs)
+    def _runs_at(self, delay: float) -> list[Run]:
+        # The samples as logged show the level of rest more clearly than resampled ones.
+        levels = [likelier for likelier, *_ in self._fitter.levels]
+        return list(delayed(self._record, delay, levels).runs)
 
     def _problem_at(self, delay: float) -> Problem:
-        spectrum = self._fitter.spectrum(self._delayed_runs(delay))
+        spectrum = self._fitter.spectrum(self._runs(delay))
         return Problem(merged(spectrum, _BANDS), self._has_d)
 
 

@@ -3,38 +3,22 @@
 A fit follows a drift by a slow pole and its initial state, and chance then gives that
 pole a large steady gain. So the slow modes of a fit are put to the test: the BIC
 chooses between them and a trend that no input drives.
-
-Each candidate is fitted by separable least squares, to the means of blocks of samples,
-in which the noise is nearly white. Gains, initial states and trends enter linearly, and
-a trust-region method moves the poles.
 """
 
 import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..._core.statespace import host_matrices
-from ..._fitting.significance import bic, independent_samples
+from ..._fitting.significance import bic
 from ..._plants.record import Run, centred, deviations
 from .fitter import Fitter
 from .rest import has_few_moves, is_blow, rest_levels
 from .signals import clock
 from .simulation import filtered, from_rest, modes
+from .slow_modes import SLOW, SUSPECT, TrendFit, TrendRegression, real_columns
 
-# The number of blocks in the record. More would let coloured noise pass for a trend.
-_BLOCKS = 128
-# Errors under this share of the output's spread count as equal.
-_RESOLUTION = 1e-4
-# The rates, per record, of lags that stand for the fast modes at low frequencies.
-_LAGS = 50.0, 150.0
-_NO_POLES = np.zeros(0, complex)
-
-# A mode may be a drift if the record lasts under this many of its time constants. Those
-# up to the second bound are fitted again, since a drift biases them too.
-_SUSPECT, _SLOW = 15.0, 40.0
 # The lead in the BIC that a drift needs over no drift, or over a slow response from
 # rest. Less would take the tail of a step response for one.
 _BIC_LEAD = 10.0
@@ -43,146 +27,18 @@ _LEAST_DRIFT = 0.01
 # A fit with no trend clearly fails if its squared error is this many times as large,
 # on held-out stretches too. Less would call the wandering of real records a drift.
 _CLEARLY = 1.5
-# The stretches that are held out in turn.
-_FOLDS = 8
 # With fewer samples, a trend and a slow mode cannot be told apart.
 _LEAST_SAMPLES = 64
 
 
-class TrendFit(NamedTuple):
-    """A fit of slow modes and a trend to one output."""
-
-    cost: float
-    parameters: int
-    equations: float  # how many of them are independent
-    drifts: list[np.ndarray]  # the trend in each run
-    held_out: float  # the cost where each stretch of blocks is predicted from the rest
-
-
 class Drifts(NamedTuple):
-    """For outputs that drift, the drift in each run, from zero at its start."""
+    """For outputs that drift, the drift in each run, from zero at its start.
+
+    A `clear` one fits better than slow modes do, and a `likely` one only as well.
+    """
 
     clear: dict[int, list[np.ndarray]]
-    likely: dict[
-        int, list[np.ndarray]
-    ]  # these fit as well as slow modes, and no better
-
-
-def _real_columns(signals: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """Real columns that span the signals of some poles and of their conjugates."""
-    parts = np.concatenate([np.real(signals), np.imag(signals[np.imag(poles) > 0])])
-    return parts.reshape(-1, signals.shape[-1]).T
-
-
-class TrendRegression:
-    """Fits of slow modes and trends to one output, less its fast modes."""
-
-    def __init__(self, runs: Sequence[Run], output: int, steplike: bool) -> None:
-        self._runs, total = runs, sum(len(run.u) for run in runs)
-        self._known = [np.flatnonzero(~np.isnan(run.y[:, output])) for run in runs]
-        self._width = max(min(total // _BLOCKS, min(map(len, self._known)) // 8), 1)
-        # The fast modes were fitted beside the slow ones, and may need a correction.
-        length = max(np.asarray(run.times)[-1] for run in runs)
-        lags, self.suspect_rate = -np.array(_LAGS) / length + 0j, _SUSPECT / length
-        paths = [filtered(lags, run._replace(u=centred(run.u)), "zero") for run in runs]
-        self._fast = [_real_columns(each[:, :-1], lags) for each in paths]
-        # So may their initial states, but not before a step, where a trend must show.
-        self._fast_starts = [_real_columns(each[:, -1], lags) for each in paths]
-        self._steplike = steplike
-        targets = (self._means(k, run.y[:, [output]]) for k, run in enumerate(runs))
-        self._target = np.vstack(list(targets))[:, 0]
-        self.spread = float(np.std(self._target))
-
-    def _means(self, index: int, columns: np.ndarray) -> np.ndarray:
-        """The mean of each column over each block of a run's known samples."""
-        rows = self._known[index]
-        rows = rows[: len(rows) // self._width * self._width]
-        return columns[rows].reshape(-1, self._width, columns.shape[1]).mean(axis=1)
-
-    def fit(
-        self,
-        poles: np.ndarray,
-        degree: int = 0,
-        undriven: np.ndarray = _NO_POLES,
-        levels: np.ndarray | None = None,
-    ) -> TrendFit:
-        """Fit slow modes, starting from `poles`, and a trend that no input drives.
-
-        The trend is a polynomial of some `degree`, or the free response of the poles
-        `undriven`. If `levels` are given, the plant starts from rest with its inputs at
-        those. A pole that is too fast to pass for a drift stays so.
-        """
-        from scipy.optimize import least_squares  # slow to import, and seldom needed
-
-        every = np.append(poles, undriven)
-        slowing = np.log(self.suspect_rate / (np.abs(every) + 1e-300))
-        least = np.where(slowing < 0, slowing, -5)
-
-        def solved(
-            changes: np.ndarray,
-        ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-            moved, cut = every * np.exp(np.clip(changes, least, 5)), len(poles)
-            return self._solved(moved[:cut], moved[cut:], degree, levels)
-
-        changes = np.zeros(len(every))
-        if len(every):
-            size = np.linalg.norm(solved(changes)[0]) + 1e-300
-            changes = least_squares(
-                lambda x: solved(x)[0] / size, changes, max_nfev=8, ftol=1e-3
-            ).x
-        residual, regressors, drifts = solved(changes)
-        cost = float(np.mean(residual**2)) + _RESOLUTION**2
-        count = independent_samples(residual, cost)
-        parameters = regressors.shape[1] + len(every)
-        held_out = _cross_validated(regressors, residual) + _RESOLUTION**2
-        return TrendFit(cost, parameters, count, drifts, held_out)
-
-    def _solved(
-        self,
-        poles: np.ndarray,
-        undriven: np.ndarray,
-        degree: int,
-        levels: np.ndarray | None,
-    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """The residual, the regressors at unit length, and each run's trend."""
-        shared, own, trends = [], [], []
-        for index, run in enumerate(self._runs):
-            u = centred(run.u) if levels is None else run.u - levels[index]
-            times = np.asarray(run.times)
-            paths = filtered(poles, run._replace(u=u), "zero")
-            powers = np.vander(times / times[-1], degree + 1)[:, :-1]
-            decays = _real_columns(np.expm1(np.outer(undriven, times)), undriven)
-            trends.append(np.hstack([powers, decays]))
-            starts = []
-            if levels is None:
-                starts.append(_real_columns(paths[:, -1], poles))
-            if not self._steplike:
-                starts.append(self._fast_starts[index])
-            columns = np.column_stack([trends[-1], *starts, np.ones(len(u))])
-            own.append(self._means(index, columns))
-            driven = np.hstack(
-                [u, self._fast[index], _real_columns(paths[:, :-1], poles)]
-            )
-            shared.append(self._means(index, driven))
-        matrix = np.hstack(
-            [np.asarray(scipy.linalg.block_diag(*own)), np.vstack(shared)]
-        )
-        sizes = np.linalg.norm(matrix, axis=0) + 1e-300
-        weights = np.linalg.lstsq(matrix / sizes, self._target, rcond=1e-10)[0] / sizes
-        each = weights[: len(own) * own[0].shape[1]].reshape(len(own), -1)
-        drifts = [x @ w[: x.shape[1]] for x, w in zip(trends, each, strict=True)]
-        return self._target - matrix @ weights, matrix / sizes, drifts
-
-
-def _cross_validated(regressors: np.ndarray, residual: np.ndarray) -> float:
-    """The median squared error on stretches of a fit's rows, each predicted from the
-    others. A mean would be that of the one stretch that holds a step or a start."""
-    rows, costs = np.arange(len(residual)), []
-    for held in np.array_split(rows, min(_FOLDS, len(rows))):
-        others = np.delete(regressors, held, axis=0), np.delete(residual, held)
-        change = np.linalg.lstsq(*others, rcond=1e-10)[0]
-        costs.append(np.mean((residual[held] - regressors[held] @ change) ** 2))
-    return float(np.median(costs))
+    likely: dict[int, list[np.ndarray]]
 
 
 def drifts_of(fitter: Fitter) -> Drifts:
@@ -197,13 +53,13 @@ def drifts_of(fitter: Fitter) -> Drifts:
     else:
         poles = np.log(poles + 1e-300)
     speeds = np.abs(poles) * max(times[-1] for times in clocks)
-    if record.period or speeds.min() > _SUSPECT or record.samples < _LEAST_SAMPLES:
+    if record.period or speeds.min() > SUSPECT or record.samples < _LEAST_SAMPLES:
         return Drifts({}, {})
     if all(is_blow(run.u) for run in record.runs):  # its slow tail is a response
         return Drifts({}, {})
-    slow = np.flatnonzero((speeds < _SLOW) & (np.imag(poles) >= 0))
+    slow = np.flatnonzero((speeds < SLOW) & (np.imag(poles) >= 0))
     slow, runs = slow[np.argsort(speeds[slow])], []
-    fast = np.flatnonzero((speeds >= _SLOW) & (np.imag(poles) >= 0))
+    fast = np.flatnonzero((speeds >= SLOW) & (np.imag(poles) >= 0))
     outputs = form.C[:, slow] * np.where(np.imag(poles[slow]) > 0, 2, 1)
     for run, times, fit in zip(record.runs, clocks, fitter.simulated, strict=True):
         # The slow modes' part of the simulation is added back to the residual.
@@ -212,8 +68,8 @@ def drifts_of(fitter: Fitter) -> Drifts:
         forced = from_rest(
             model, run._replace(u=centred(run.u)), record.dt, fitter.hold
         )
-        free, decays = (fit - forced) / scale, _real_columns(paths[:, -1], poles[slow])
-        quick = _real_columns(np.exp(np.outer(poles[fast], times)), poles[fast])
+        free, decays = (fit - forced) / scale, real_columns(paths[:, -1], poles[slow])
+        quick = real_columns(np.exp(np.outer(poles[fast], times)), poles[fast])
         basis = np.column_stack([decays, quick, np.ones(len(times))])
         part = decays @ np.linalg.lstsq(basis, free)[0][: decays.shape[1]]
         u = run.u[:, fitter.varied] / fitter.input_scale[fitter.varied]
@@ -226,7 +82,7 @@ def drifts_of(fitter: Fitter) -> Drifts:
         for run in record.runs
     ]
     rests = np.swapaxes(levels / fitter.input_scale, 0, 1)[..., fitter.varied]
-    suspects, found = int(np.sum(speeds[slow] <= _SUSPECT)), Drifts({}, {})
+    suspects, found = int(np.sum(speeds[slow] <= SUSPECT)), Drifts({}, {})
     for output in range(record.outputs):
         regression = TrendRegression(runs, output, steplike)
         drifts, is_clear = _drift(regression, poles[slow], suspects, rests, steplike)
@@ -295,8 +151,8 @@ def _drift(
         for index, other in enumerate(plain)
     )
     without = likeliest if steplike else plain[cut]
-    earned = min(without.cost / best.cost, without.held_out / best.held_out) > _CLEARLY
-    return best.drifts, bool(leads and earned)
+    gains = without.cost / best.cost, without.held_out_cost() / best.held_out_cost()
+    return best.drifts, bool(leads and min(gains) > _CLEARLY)
 
 
 def _is_trend(u: np.ndarray) -> bool:

@@ -133,7 +133,7 @@ class Fitter:
         """The experiments on an even grid, in the record's units."""
         return [resampled(run, self.step, self.hold) for run in self.filled.runs]
 
-    def _scaled(self, runs: Sequence[Run]) -> list[Run]:
+    def scaled(self, runs: Sequence[Run]) -> list[Run]:
         """Experiments whose signals have unit spread, with time counted in steps."""
         a, b, step = self.input_scale, self.output_scale, self.step
         return [
@@ -143,10 +143,11 @@ class Fitter:
 
     def spectrum(self, runs: list[Run]) -> Samples:
         """The transform of even experiments, scaled as the record's are."""
-        return transform(self._scaled(runs), self.record.period)
+        return transform(self.scaled(runs), self.record.period)
 
     @functools.cached_property
-    def _length(self) -> int:
+    def longest(self) -> int:
+        """The even steps in the longest experiment, or in a period."""
         return longest_run(self.even_runs, self.record.period)
 
     @functools.cached_property
@@ -161,7 +162,7 @@ class Fitter:
             feedthrough = True  # the sampled system has a D even if the plant has none
         elif not self.feedthrough:
             feedthrough = False
-        penalty, length = RipplePenalty() if self.continuous else None, self._length
+        penalty, length = RipplePenalty() if self.continuous else None, self.longest
 
         def refine(problem: Problem, winner: Solution) -> Solution:
             return _damped(problem, _without_needless_ripple(problem, winner), length)
@@ -180,13 +181,11 @@ class Fitter:
             order = min(pair.order + 4 + pair.order // 4, 2 * most)
             wider = search.best(order, quick=True)
             problem = search.problem_of(wider)
-            solution = _damped(problem, _smoothed(problem, wider), self._length)
+            solution = _damped(problem, _smoothed(problem, wider), self.longest)
         fitted = self._as_model(solution)
-        if self.graded and self._is_timed(fitted.model.order):
-            level = fitted.rest and fitted.rest.level
-            if (
-                order := self._timed(level).significant_order(most)
-            ) > fitted.model.order:
+        if self.graded and self.is_timed(fitted.model.order):
+            timed = self._timed(fitted.rest and fitted.rest.level)
+            if (order := timed.significant_order(most)) > fitted.model.order:
                 return self.model(order, quick=True)
         return fitted
 
@@ -194,6 +193,11 @@ class Fitter:
     def simulated(self) -> list[np.ndarray]:
         """The reference's outputs in each experiment."""
         return simulate(self.reference.model, self.record, self.hold)
+
+    def rates(self, model: StateSpace) -> np.ndarray:
+        """A model's poles in continuous time, with the step as the unit of time."""
+        poles = np.linalg.eigvals(np.asarray(model.A)) + 0j
+        return np.log(poles + 1e-300) if model.dt else poles * self.step
 
     def step_responses(self, model: StateSpace, length: int) -> np.ndarray:
         """For a step in each input, the outputs at even steps. All are in units of
@@ -210,7 +214,7 @@ class Fitter:
         (A, C), B, D, *_ = self.search.rough(
             min(order, max(most_states(self.record), 1))
         )
-        radius, even = pole_radius(self._length), self._scaled(self.even_runs)
+        radius, even = pole_radius(self.longest), self.scaled(self.even_runs)
         model = StateSpace(A * radius, B * radius, C, D, 1.0)
         outputs = simulate(model, with_runs(self.record, even), self.hold)
         return [
@@ -245,16 +249,13 @@ class Fitter:
 
     def _as_model(self, free: Solution) -> RecordModel:
         """The model for a fit whose initial states were free."""
-        search, radius = self.search, pole_radius(self._length)
-        rest, notes = (
-            self.from_rest(search.fine, self.even_runs, free, search.feedthrough),
-            (),
-        )
+        search, radius, notes = self.search, pole_radius(self.longest), ()
+        rest = self.from_rest(search.fine, self.even_runs, free, search.feedthrough)
         (A, C), B, D, *_ = solution = rest.solution if rest else free
         system = A * radius, B * radius, C, D  # the fit is in z / radius
         if self.continuous:
             system = self._in_continuous_time(system, solution)
-        if self._is_timed(len(A)):
+        if self.is_timed(len(A)):
             system = self._timed(rest and rest.level).best(system)
         if rest:
             levels = [each[rest.level] for each in self.levels]
@@ -286,16 +287,14 @@ class Fitter:
         if self.record.period:
             return None
         departures = [
-            [run.u for run in self._scaled(self._departures(runs, level))]
+            [run.u for run in self.scaled(self._departures(runs, level))]
             for level in range(len(self.levels[0]))
         ]
-        radius, known = (
-            pole_radius(longest_run(runs, None)),
-            starts_at_rest(self.record),
-        )
+        radius = pole_radius(longest_run(runs, None))
+        known = starts_at_rest(self.record)
         return at_rest(spectrum, radius, departures, free, feedthrough, known)
 
-    def _is_timed(self, order: int) -> bool:
+    def is_timed(self, order: int) -> bool:
         """Whether a model of this order is fitted at the true times in the end."""
         uneven = not (self.record.is_even or self.thinned)
         return uneven and is_affordable(self.record.runs, order)
@@ -303,7 +302,7 @@ class Fitter:
     def _timed_fits(self, level: int | None) -> TimedFits:
         """The fits from rest at one of the `levels`, or from free initial states."""
         runs = self.record.runs
-        runs = self._scaled(runs if level is None else self._departures(runs, level))
+        runs = self.scaled(runs if level is None else self._departures(runs, level))
         return TimedFits(runs, self.hold, self.feedthrough, at_rest=level is not None)
 
     def _in_continuous_time(self, discrete: Quadruple, solution: Solution) -> Quadruple:

@@ -17,14 +17,11 @@ from ..._plants.record import Run, centred, deviations
 from .delay import evident_delay
 from .fitter import Fitter
 from .preparation import Prepared
-from .rest import has_few_moves, is_blow
+from .rest import is_blow
 from .signals import resampled
-from .timed import is_affordable
 
 # Past this relative error a note says that under half of the variance is explained.
 _POOR = 0.7
-# Under a busy input, a record shows a steady gain if it lasts this many time constants.
-_SHOWN = 6.0
 
 _FEEDBACK_NOTE = (
     "The input depends on past noise in the output, as under feedback. A model from "
@@ -61,7 +58,7 @@ def record_notes(prepared: Prepared, sought_delay: bool) -> list[str]:
             "The record has no time step, so time is counted in samples. Give dt "
             "(--dt) for a model in seconds."
         )
-    if not (record.is_even or is_affordable(record.runs, fitter.reference.model.order)):
+    if not (record.is_even or fitter.is_timed(fitter.reference.model.order)):
         notes += ["The time steps are uneven, so the search ran on resampled data."]
     if fitter.continuous:
         shape = "constant" if fitter.hold == "zero" else "linear"
@@ -92,21 +89,16 @@ def _residuals(prepared: Prepared) -> list[Run]:
 
 def model_notes(fitter: Fitter, model: StateSpace, error: float) -> list[str]:
     """Notes on where a model with this held-out error is not to be relied on."""
-    notes, poles = [], np.linalg.eigvals(np.asarray(model.A)) + 0j
+    notes = []
     if error > _POOR:
         notes.append(
             "The model explains little of the held-out output. The order may be "
             "too low, the output mostly noise, or the plant unstable or nonlinear."
         )
-    rates = np.log(poles + 1e-300) if model.dt else poles * fitter.step
-    spans = np.abs(rates) * max(len(run.u) for run in fitter.even_runs)
-    # A step shows a slow response well, and a busy input hardly at all.
-    busy = not all(has_few_moves(run.u) for run in fitter.record.runs)
-    slow = spans < (_SHOWN if busy else 1)
+    slow = np.abs(fitter.rates(model)) * fitter.longest < 1
     if slow.any():
-        how = "exceeds" if spans.min() < 1 else f"is {1 / spans.min():.0%} of"
         note = (
-            f"The model's longest time constant {how} the record, so its steady gain "
+            "The model's longest time constant exceeds the record, so its steady gain "
             "is an extrapolation. Record for longer if that gain matters."
         )
         if not slow.all():

@@ -17,11 +17,13 @@ needs no model of the noise, and is consistent if the noise is independent of th
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from ..._core.arrays import is_traced
+from ..._core.cache import kept
 from ..._core.discretization import Hold, check_below_nyquist
 from ..._core.errors import InputError
 from ..._core.h2 import host_error
@@ -47,7 +49,7 @@ from .fitter import Fitter
 from .holdout import Holdout
 from .notes import model_notes, record_notes
 from .preparation import Prepared, prepared
-from .replay import difference, replay
+from .replay import difference, replay, step_uncertainty
 from .rest import operating_point
 from .signals import excited_angle
 from .simulation import simulate
@@ -64,6 +66,11 @@ _NOT_AT_REST = (
     "The error is that of a run from the operating point. From the best initial state "
     "it is only {:.2g}, but that state may stand in for the response. Let the plant "
     "settle before the record starts, or give the input's earlier level (u0=, --u0)."
+)
+_UNCERTAIN = (
+    "The noise wanders, and slow states of the model may follow it or a drift. That "
+    "leaves the step response uncertain by {:.0%}, which the error includes. Try a "
+    "lower order, or record for longer with slower changes of the input."
 )
 _COUNTED = " The two step responses differ by {:.0%}, which the error includes."
 
@@ -136,22 +143,30 @@ class FittedRecord(Data):
         return self._checked(model, error)
 
     def _checked(self, model: StateSpace, error: float) -> Check:
-        """An error that is no less than the replay and the rival readings show."""
+        """An error that is no less than the replay shows, and that counts any rival
+        reading and the uncertainty of slow modes where they matter more."""
         prepared, fitter, notes = self._prepared, self._fitter, ()
         delay, point = prepared.delay.seconds, self.operating_point(model)
         free, from_rest = replay(model, prepared.record, fitter.hold, delay, point)
         shown = max(free, from_rest or 0.0)
         if shown > _NOTABLE * free + _HARMLESS:
             notes += (_NOT_AT_REST.format(free),)
-        for rival in prepared.rivals:
-            other = rival.fitter.model(model.order, quick=True).model
-            if np.any(other.D) and not np.any(model.D):
-                continue  # It takes a feedthrough to fit as well, so is not as plain.
-            apart = difference(model, other, fitter)
-            if apart > shown + NEGLIGIBLE_ERROR:
-                notes += (rival.note + _COUNTED.format(apart),)
-                shown = math.hypot(shown, apart)
+        for doubt, note in self._doubts(model):
+            if doubt > shown + NEGLIGIBLE_ERROR:
+                notes += (note,)
+                shown = math.hypot(shown, doubt)
         return Check(max(error, shown), notes=notes)
+
+    def _doubts(self, model: StateSpace) -> Iterator[tuple[float, str]]:
+        """How far the step response may be off with no sign in the fit, and why."""
+        for rival in self._prepared.rivals:
+            other = rival.fitter.model(model.order, quick=True).model
+            # A reading that takes a feedthrough to fit as well is not as plain.
+            if np.any(model.D) or not np.any(other.D):
+                apart = difference(model, other, self._fitter)
+                yield apart, rival.note + _COUNTED.format(apart)
+        uncertainty = step_uncertainty(model, self._fitter)
+        yield uncertainty, _UNCERTAIN.format(uncertainty)
 
     def validation(self, model: StateSpace) -> tuple[Validation, str]:
         fair = self._holdout.trial(model.order)[1]
@@ -190,7 +205,8 @@ class FittedRecord(Data):
 
     def operating_point(self, model: StateSpace) -> Metadata:
         record, delay = self._prepared.record, self._prepared.delay.seconds
-        return operating_point(model, record, self._fitter.hold, delay, self._repair)
+        given = record, self._fitter.hold, delay, self._repair
+        return kept(model, self, lambda: operating_point(model, *given))
 
     @functools.cached_property
     def _prepared(self) -> Prepared:

@@ -6,6 +6,8 @@ its delay and its operating point, in the time domain, which the search did not 
 
 A record may also bear two readings that fit it alike. Its samples cannot show the
 difference between their models, so that is measured on their responses to a step.
+So is the uncertainty of slow modes, which a busy input hardly excites: under noise that
+wanders, their gains can be far off at no cost in the fit.
 """
 
 from typing import NamedTuple
@@ -19,9 +21,10 @@ from ..._plants.record import Record, Run, with_runs
 from ..validation import summary
 from .delay import delayed
 from .fitter import Fitter
-from .rest import has_few_moves, starts_at_rest
+from .rest import has_few_moves, is_steplike, starts_at_rest
 from .signals import clock
 from .simulation import from_rest, simulate
+from .slow_modes import SLOW, TrendRegression
 
 # The most samples of a step response by which two models are compared.
 _STEP_SAMPLES = 10_000
@@ -75,7 +78,26 @@ def replay(
 def difference(model: StateSpace, other: StateSpace, fitter: Fitter) -> float:
     """How far apart the step responses of two models are over the length of a record,
     as a share of the larger. Each channel counts as it does in the record."""
-    length = min(max(len(run.u) for run in fitter.even_runs), _STEP_SAMPLES)
+    length = min(fitter.longest, _STEP_SAMPLES)
     first, second = (fitter.step_responses(each, length) for each in (model, other))
     size = max(np.linalg.norm(first), np.linalg.norm(second))
     return float(np.linalg.norm(first - second) / size) if size else 0.0
+
+
+def step_uncertainty(model: StateSpace, fitter: Fitter) -> float:
+    """The standard error that slow modes give to a model's step response, measured as
+    a `difference` is. It is zero if the record is itself such a response."""
+    record, poles = fitter.record, fitter.rates(model)
+    poles = poles[(np.abs(poles) * fitter.longest < SLOW) & (np.imag(poles) >= 0)]
+    if not len(poles) or record.period or is_steplike(record):
+        return 0.0
+    pairs = zip(record.runs, simulate(model, record, fitter.hold), strict=True)
+    errors = [Run(run.u, run.y - y, clock(run, fitter.step)) for run, y in pairs]
+    errors = fitter.scaled(errors)
+    variance = sum(
+        TrendRegression(errors, output, steplike=False).step_variance(poles)
+        for output in range(record.outputs)
+    )
+    steps = fitter.step_responses(model, fitter.longest)
+    size = np.sum(steps**2) / fitter.longest
+    return float(np.sqrt(variance / size)) if size else 0.0

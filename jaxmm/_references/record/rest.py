@@ -62,19 +62,19 @@ _MOST_SAMPLES = 100_000
 
 
 class Rest(NamedTuple):
-    """A fit from rest. A level is given by its index in `rest_levels`."""
+    """A fit from rest, at a level that is given by its index in `rest_levels`.
+
+    The `rival` is another level, at which the record is fitted as well.
+    """
 
     solution: Solution
     level: int
-    rival: int | None = (
-        None  # another level, which fits as well with no more parameters
-    )
+    rival: int | None = None
 
 
 def starts_at_rest(record: Record) -> bool:
     """Whether the user said so, by u0. A gap may have cut the first run short of it."""
-    steplike = all(has_few_moves(run.u) for run in record.runs)
-    return record.u0 is not None and (len(record.runs) == 1 or steplike)
+    return record.u0 is not None and (len(record.runs) == 1 or is_steplike(record))
 
 
 def with_first_step(record: Record) -> tuple[Record, bool, list[str]]:
@@ -132,23 +132,27 @@ def _responds(record: Record) -> bool:
 def rest_levels(run: Run, u0: np.ndarray | None) -> list[np.ndarray]:
     """The levels at which the input may have rested before a run, the likelier first.
 
-    Before a blow the input sat where it sits after it; before a step, where it starts.
-    An output that sets out smoothly and ends elsewhere shows a step. A first sample
-    that stands alone is a pulse if the output comes back to where it began, or if both
-    fade to zero with no wait, as a tabulated impulse response does. Otherwise the level
-    nearer to zero is meant.
+    Before a pulse the input sat where it sits after it; before a step, where it starts.
+    The order matters only if both readings fit alike, as `at_rest` compares their fits.
+    Then the shape of the output tells which is meant:
+
+    - One that comes back to where it began shows a pulse.
+    - So does one that fades to zero with the input, as a tabulated impulse response
+      does, unless it first waits a sample, as it would for a step down.
+    - One that sets out smoothly and ends elsewhere shows a step.
+    - Otherwise the level nearer to zero is meant.
     """
     if u0 is not None:
         return [u0]
     start, usual, y = run.u[0], np.median(run.u, axis=0), bridged(run.y)
     tail, (first, second) = y[-len(y) // 4 :], np.abs(np.diff(y[:3], axis=0))
-    end = np.median(tail, axis=0)
+    end, noise = np.median(tail, axis=0), np.std(np.diff(tail, axis=0), axis=0)
     moved, span = np.abs(end - y[0]), np.ptp(y, axis=0)
-    if start.any() and np.all(run.u[1] == usual):
-        waits = second > 4 * np.maximum(first, np.std(np.diff(tail, axis=0), axis=0))
-        fades = (np.abs(end) < moved / 4) & ~usual.any() & ~waits
-        if np.all(fades | (moved < span / 4)):
-            return [usual, start]
+    comes_back, waits = moved < span / 4, second > 4 * np.maximum(first, noise)
+    fades = (np.abs(end) < moved / 4) & ~usual.any() & ~waits
+    stands_alone = start.any() and np.all(run.u[1] == usual)
+    if stands_alone and np.all(comes_back | fades):
+        return [usual, start]
     if np.any((moved > span / 2) & (first < moved / 4)):
         return [start, usual]
     return sorted([start, usual], key=lambda level: np.abs(level).sum())
@@ -159,6 +163,11 @@ def has_few_moves(u: np.ndarray) -> bool:
     edges = np.linspace(0, len(u) - 1, min(17, len(u))).astype(int)
     spans = np.array([np.ptp(u[a : b + 1], axis=0) for a, b in pairwise(edges)])
     return bool(np.mean(np.any(spans > MOVE * np.ptp(u, axis=0), axis=1)) < 0.3)
+
+
+def is_steplike(record: Record) -> bool:
+    """Whether the input of every experiment has few moves."""
+    return all(has_few_moves(run.u) for run in record.runs)
 
 
 def is_blow(u: np.ndarray) -> bool:
@@ -281,9 +290,7 @@ def _likeliest(
         return Rest(other, 1)
     u, v = departures[0][0], departures[-1][0]
     apart = np.any(np.abs(u[0] - v[0]) > MOVE * np.ptp(u, axis=0))
-    as_plain = first.D.any() or not other.D.any()
-    tied = apart and as_plain and not beats(first, other)
-    return Rest(first, 0, 1 if tied else None)
+    return Rest(first, 0, 1 if apart and not beats(first, other) else None)
 
 
 def rest_notes(

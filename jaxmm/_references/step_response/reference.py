@@ -7,7 +7,6 @@ are traced, no reference is fitted, and errors come straight from the samples.
 
 import dataclasses
 import functools
-import math
 from typing import cast
 
 import jax
@@ -19,7 +18,7 @@ from jaxtyping import Array, Float
 from ..._core.algebra import bilinear_transform, from_bilinear
 from ..._core.arrays import AnyArray, Scalar, is_traced, select
 from ..._core.errors import InputError, ReductionError
-from ..._core.h2 import as_series, host_error
+from ..._core.h2 import as_series
 from ..._core.metadata import Metadata
 from ..._core.splitting import Parts
 from ..._core.statespace import (
@@ -148,8 +147,7 @@ class StepResponse(Data):
         which show even a weak one."""
         if self._replay is not None:
             unforeseen = self._replay.unforeseen(model, reference.stable)
-            distance = host_error(reference.stable, model)
-            error = max(error, math.hypot(distance, unforeseen))
+            error = max(error, reference.replayed_error(model, unforeseen))
         if model.D.size == 1:
             return Check(error)
         response, variance = self._recorded

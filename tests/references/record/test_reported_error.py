@@ -6,7 +6,7 @@ import pytest
 from records import DT, TIMES, WHITE, lagged, noted, steady_gain
 
 import jaxmm
-from experiments.families import RIGHT, records
+from experiments.families import RIGHT, drifts, records
 from jaxmm import Fit, InputError, Record
 
 BITS = np.repeat(np.sign(WHITE[:60]), 10)
@@ -124,3 +124,10 @@ def test_a_logarithmic_grid_is_drawn_on_a_logarithmic_axis():
         assert (
             jaxmm.plot.validation(jaxmm.validate(model, record)).get_xscale() == scale
         )
+
+
+@pytest.mark.slow
+def test_a_spare_state_that_follows_wandering_noise_is_counted():
+    outcome = drifts.trial(24)  # four inputs, one lag, and two states to spare
+    assert outcome.true > 0.1 and outcome.verdict == RIGHT
+    assert any("The noise wanders" in note for note in outcome.notes)
