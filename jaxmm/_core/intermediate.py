@@ -29,6 +29,7 @@ from .arrays import Matrices
 from .errors import ReductionError
 from .pencil import Pencil, Sample
 from .poles import kernel_norm, mirror, outward, stability_margin
+from .rigid_body import damped_rigid_poles
 from .schur import split_spectrum
 from .transfer import host_transfer
 
@@ -290,6 +291,7 @@ class _SamplingPlan(NamedTuple):
     weights: np.ndarray
     stable: np.ndarray
     kept: np.ndarray  # which poles are unstable ones that the plant is known to have
+    rigid: np.ndarray  # which stable poles go with those, as rigid-body motion
     unexamined: np.ndarray  # which unstable poles are yet to be confirmed or refuted
 
 
@@ -387,10 +389,11 @@ class Intermediate:
         targets = np.where(well_damped, np.real(targets), targets)
         finite = np.abs(poles) <= self._pencil.radius
         stable, kernels = finite & ~ritz.unstable, kernel_norm(targets, discrete)
-        if stable.any():
-            self._norm = max(ritz.gains(stable, targets[stable]) * kernels[stable])
-        norms = ritz.residues() / kernels * (np.abs(targets) if discrete else 1.0)
         examined, confirmed, hidden = self._unstable_evidence(ritz)
+        rigid = damped_rigid_poles(ritz.poles, stable, confirmed, ritz.part, discrete)
+        if (rest := stable & ~rigid).any():
+            self._norm = max(ritz.gains(rest, targets[rest]) * kernels[rest])
+        norms = ritz.residues() / kernels * (np.abs(targets) if discrete else 1.0)
         weights = np.where(finite & ~hidden, norms, 0.0) / (self._norm or 1.0)
         heavy = ritz.unstable & (weights > _HIDDEN)
         if np.sum(heavy & confirmed) > _MAX_UNSTABLE:
@@ -400,7 +403,7 @@ class Intermediate:
                 "stabilize the plant first."
             )
         kept, unexamined = heavy & confirmed, heavy & ~examined
-        return _SamplingPlan(targets, weights, stable, kept, unexamined)
+        return _SamplingPlan(targets, weights, stable, kept, rigid, unexamined)
 
     def _unstable_evidence(self, ritz: Ritz) -> np.ndarray:
         """Which unstable poles were sampled at close range, which of those the plant
@@ -446,14 +449,15 @@ class Intermediate:
 
     def _parts(self, ritz: Ritz, plan: _SamplingPlan, scores: np.ndarray) -> Parts:
         """The projection less its spurious poles, judged again on every sample."""
-        stable, unstable = ritz.part(plan.stable), ritz.part(plan.kept)
+        kept = plan.kept | plan.rigid
+        stable, unstable = ritz.part(plan.stable & ~kept), ritz.part(kept)
         points = self._points
         values = np.array([sample.value for sample in self._samples])
         for part in (stable, unstable):
             values = values - host_transfer(*part, None, points, self._discrete)
         # Beside a kept pole, the last digits of that pole swamp everything else.
-        gaps = np.abs(points[:, None] - ritz.poles[plan.kept])
-        rounding = gaps**-2.0 @ (ritz.residues() * ritz.offsets)[plan.kept]
+        gaps = np.abs(points[:, None] - ritz.poles[kept])
+        rounding = gaps**-2.0 @ (ritz.residues() * ritz.offsets)[kept]
         rounding += [4 * sample.rounding for sample in self._samples]
         misses = np.maximum(np.linalg.norm(values, axis=(1, 2)) - rounding, 0.0)
         worst = self._relative([max(misses * kernel_norm(points, self._discrete))])

@@ -15,6 +15,7 @@ from .algebra import schur_form
 from .arrays import Matrices
 from .errors import ReductionError
 from .poles import outward, stability_margin
+from .rigid_body import damped_rigid_poles
 from .schur import SchurForm, equilibrate
 from .statespace import StateSpace, host_matrices, with_matrices
 
@@ -32,7 +33,8 @@ class Parts(NamedTuple):
     """Two systems that sum to a system."""
 
     stable: StateSpace  # with D
-    unstable: StateSpace | None = None  # its unstable poles and integrators
+    # Its unstable poles and integrators, with any damped rigid-body motion.
+    unstable: StateSpace | None = None
     # Unstable poles of the matrices that are not in the transfer function.
     hidden: tuple[complex, ...] = ()
 
@@ -60,10 +62,8 @@ def split_unstable(system: StateSpace, terms: np.ndarray | None = None) -> Parts
     if system.order == 0:
         return Parts(system)
     (A, B, C), discrete = host_matrices(system), system.dt is not None
-    form, sizes = (
-        schur_form(system),
-        (abs(A) if terms is None else terms, abs(B), abs(C)),
-    )
+    form = schur_form(system)
+    sizes = abs(A) if terms is None else terms, abs(B), abs(C)
     unstable = stability_margin(form.poles, discrete) <= 0
     if form.refined:
         norm = np.linalg.norm(equilibrate(A, B, C)[0], 1)
@@ -71,15 +71,18 @@ def split_unstable(system: StateSpace, terms: np.ndarray | None = None) -> Parts
     if not unstable.any():
         return Parts(system)
     try:
-        rest, stable = form.split(unstable)
+        rigid = damped_rigid_poles(
+            form.poles, ~unstable, unstable, lambda x: form.split(x)[0], discrete
+        )
+        rest, stable = form.split(unstable | rigid)
     except np.linalg.LinAlgError:
         raise ReductionError(
             "Stable and unstable poles lie within rounding of each other, so the "
             "plant has no stable part to reduce. Give it by its modes, or by its zeros "
             "and poles."
         ) from None
-    shown = _minimal(rest, form, unstable, sizes)
-    hidden = _lost_poles(rest[0], shown[0], form.poles[~unstable])
+    shown = _minimal(rest, form, unstable | rigid, sizes)
+    hidden = _lost_poles(rest[0], shown[0], form.poles, unstable)
     kept = with_matrices(system, shown, D=None) if len(shown[0]) else None
     return Parts(with_matrices(system, stable), kept, hidden)
 
@@ -208,14 +211,16 @@ def _minimal(
 
 
 def _lost_poles(
-    before: np.ndarray, after: np.ndarray, stable: np.ndarray
+    before: np.ndarray, after: np.ndarray, every: np.ndarray, unstable: np.ndarray
 ) -> tuple[complex, ...]:
-    """The eigenvalues that only `before` has, less the digits that rounding made."""
+    """The unstable eigenvalues that only `before` has, less the digits that rounding
+    made. `unstable` marks those among `every` pole of the system."""
     if len(before) == len(after):
         return ()
-    poles = np.linalg.eigvals(before).astype(complex).tolist()
+    poles, stable = np.linalg.eigvals(before).astype(complex).tolist(), every[~unstable]
     for pole in np.linalg.eigvals(after):
         poles.pop(int(np.argmin(np.abs(np.array(poles) - pole))))
+    poles = [pole for pole in poles if unstable[np.argmin(np.abs(every - pole))]]
     gaps = (np.abs(stable - pole).min() if len(stable) else 1.0 for pole in poles)
     digits = (3 - int(np.floor(np.log10(gap))) for gap in gaps)
     return tuple(complex(x) + 0j for x in map(np.round, poles, digits))
