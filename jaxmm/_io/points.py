@@ -43,7 +43,7 @@ def _read_points(path: Path) -> Points:
         poles
     ]
     # MATLAB has no vectors, so there one set comes back as a matrix of one row.
-    batched = any(np.ndim(x) == 3 for x in (*directions, G, H))
+    batched = any(np.ndim(x) == 3 for x in (*directions, G, H) if x is not None)
     if path.suffix.lower() != ".npz" and not batched:
         rows = [x[0] if np.ndim(x) == 2 and len(x) == 1 else x for x in rows]
     return Points(*rows[:2], *directions, poles=rows[2], G=G, H=H)

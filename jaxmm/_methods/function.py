@@ -63,7 +63,7 @@ class _Host:
         with self._lock:
             given = self.function(complex(s.real, abs(s.imag)))
         value = np.asarray(given, complex).reshape(self.shape)
-        if not s.imag and np.abs(value.imag).max() > _AGREE * np.abs(value).max():
+        if not s.imag and np.abs(np.imag(value)).max() > _AGREE * np.abs(value).max():
             raise ValueError("its value is complex, as on a branch cut")
         return value.conj() if s.imag < 0 else value
 
@@ -118,7 +118,7 @@ def _traced_products(
 ) -> Complex[Array, "products outputs inputs"]:
     def on_host(parts: np.ndarray) -> np.ndarray:
         found = host.products(products, parts[0] + 1j * parts[1])
-        return np.stack([found.real, found.imag])
+        return np.stack([np.real(found), np.imag(found)])
 
     like = np.zeros((2, len(products), *host.shape))
     return jax.lax.complex(
@@ -250,7 +250,7 @@ def _feedthrough(host: _Host, plant: FrequencyResponse) -> np.ndarray:
     level, last = _SETTLED * np.abs(plant.values).max(), np.nan
     settled = np.zeros(host.shape, bool)
     for s in _FAR * (1.0 if plant.dt else plant.frequencies[-1]):
-        value = np.where(settled, last, host.value(complex(s)).real)
+        value = np.where(settled, last, np.real(host.value(complex(s))))
         settled, last = np.abs(value - last) <= level, value
         if settled.all():
             break

@@ -93,10 +93,11 @@ class DividedDifferences:
 
     def _by_integral(self, nodes: tuple[complex, ...]) -> _Estimate | None:
         """It also gives the value at a removable singularity, as of sin(z) / z at 0."""
-        key = nodes[0], _FEW if len(nodes) < 4 else _MANY
+        centre = nodes[0]
+        key = centre, _FEW if len(nodes) < 4 else _MANY
         if key not in self._circles:
             self._circles[key] = self._widest_circle(*key)
-        circle, shifts = self._circles[key], np.subtract(nodes, nodes[0])
+        circle, shifts = self._circles[key], np.subtract(nodes, centre)
         if circle is None or np.abs(shifts).max() > _INNER * abs(circle.offsets[0]):
             return None
         kernel = circle.offsets / np.prod(circle.offsets[:, None] - shifts, axis=1)

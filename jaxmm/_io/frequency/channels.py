@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._plants.frequency_response import FrequencyResponse
 from ..matrices.plants import channel_indices, chosen_ports
-from ..names import Choice, entries, listing
+from ..names import Choice, entries, folded, listing
 
 
 def choose_responses(
@@ -19,7 +19,7 @@ def choose_responses(
             return plant
         outputs = [k + 1 for k in range(plant.outputs) if k not in derived]
         found.notes += (
-            f"These follow from the impedance, and are left out unless outputs chooses "
+            "These follow from the impedance, and are left out unless outputs chooses "
             f"them: {listing(derived.values())}.",
         )
     swapped = False
@@ -47,17 +47,18 @@ def choose_responses(
 
 
 def _derived_from_impedance(plant: FrequencyResponse) -> dict[int, str]:
-    """The outputs, by index, that an impedance analyser computed from its first, Z.
+    """The outputs, by index, that an impedance analyser computed from one named Z.
 
     Admittance, capacitance and their like are each c / W or c / (ω W), for a constant c
-    and an earlier output W.
+    and an output W that is Z or was computed before.
     """
-    names, derived = plant.output_names, {}
-    if plant.input_names or not names or not names[0].lstrip("(").startswith("Z"):
+    names, derived = plant.output_names or (), {}
+    impedances = [k for k, x in enumerate(names) if folded(x).lstrip("(")[:1] == "z"]
+    if plant.input_names or not impedances:
         return derived
     values = plant.values[:, :, 0]
-    for k in range(1, plant.outputs):
-        products = values[:, :k] * values[:, k, None]
+    for k in sorted(set(range(plant.outputs)) - set(impedances)):
+        products = values[:, [*impedances, *derived]] * values[:, k, None]
         products = np.hstack([products, products * plant.frequencies[:, None]])
         if np.any(products.std(axis=0) < 1e-3 * np.abs(products.mean(axis=0))):
             derived[k] = names[k]

@@ -81,13 +81,10 @@ def _scale(word: str, written: str) -> float | None:
 def is_frequency(column: Column) -> bool:
     """Whether a column's name or unit says so."""
     words = _words(column)
-    named = any(map(_FREQUENCY.fullmatch, words[:1])) or any(
-        x.startswith("freq") for x in words
-    )
+    spelled = any(x.startswith("freq") for x in words)
+    named = spelled or any(map(_FREQUENCY.fullmatch, words[:1]))
     # With another unit, F is a force and w a speed.
-    named = named and (
-        not column.unit or (len(words[0]) > 1 and bool(unit_scale(column)))
-    )
+    named &= not column.unit or (spelled and bool(unit_scale(column)))
     # Without the name, revolutions per minute are the speed of a shaft.
     united = any(_scale(x, "") and not _PER_MINUTE.fullmatch(x) for x in words)
     return column.kind == "number" and (named or united)

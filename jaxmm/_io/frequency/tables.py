@@ -190,8 +190,9 @@ def from_sheet(
         for x in numbers
         if x is not axis and not np.array_equal(x.values, axis.values)
     ]
+    lacking = len(rest if form.parts else meaning.named_parts(rest)) < 2
     for column in sheet.columns:
-        if column.kind == "text" and meaning.named_part(column) and len(rest) < 2:
+        if column.kind == "text" and meaning.named_part(column) and lacking:
             raise InputError(
                 f"In this spectrum {column.title} holds no plain numbers. Fill it in, "
                 "with a minus sign before each negative one."

@@ -24,6 +24,8 @@ def weights_from(
     At a coherence γ², the variance of a measured response W is proportional to
     |W|² (1 − γ²) / γ².
     """
+    if measure == "coherence":  # which is 0 / 0 where nothing was excited
+        given = np.where(np.isnan(given), 0.0, given)
     if not np.isfinite(given).all() or given.min() < 0:
         raise InputError(
             f"Its {measure} is negative or missing at some samples. Mend those, or "

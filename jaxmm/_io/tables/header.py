@@ -91,7 +91,8 @@ def _header_row(line: str, layout: Layout) -> list[str] | None:
             return None if _is_setting(row) else row
         # Whatever parts the samples, the names may be one cell, aligned by spaces.
         alone = not any(row[1:]) and (layout.separator == "\t" or len(wanted) > 2)
-        for names in _between_spaces(row[0]) if alone and "  " in row[0] else ():
+        aligned = alone and re.search(r"\s\s", row[0])
+        for names in _between_spaces(row[0]) if aligned else ():
             if len(names) == wanted[-1] + 1 and not _is_setting(names):
                 return names
         if not commented:
