@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -10,30 +10,59 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .arrays import AnyArray, ArrayT, MatrixLike, Operator
+from .arrays import AnyArray, ArrayT, MatrixLike, Operator, namespace, to_device
+from .checks import as_shaped
+from .errors import InputError
 from .matrices import channel_matrix, square_matrix
+from .printing import with_values
 
 
 class DirectGenerator(eqx.Module):
-    """The generator ω′ = S ω, u = L ω, which drives the plant."""
+    """The generator ω′ = S ω, u = L ω, which drives the plant.
+
+    F is None, but in `Moments` at infinity, where F ω′ = S ω and F is singular.
+    """
 
     S: Float[Array, "order order"]
     L: Float[Array, "inputs order"]
+    F: Float[Array, "order order"] | None = None
 
-    def __init__(self, S: MatrixLike, L: MatrixLike) -> None:
+    def __init__(self, S: MatrixLike, L: MatrixLike, F: Array | None = None) -> None:
         self.S = cast(Array, square_matrix(S, "S", sparse=False))
         self.L = channel_matrix(L, "L", len(self.S), axis=1)
+        self.F = None if F is None else as_shaped(F, "F", self.S.shape)
+
+    __repr__ = with_values
 
 
 class SwappedGenerator(eqx.Module):
-    """The filter ϖ′ = Q ϖ + R y, which the plant drives."""
+    """The filter ϖ′ = Q ϖ + R y, which the plant drives. F is as in the direct one."""
 
     Q: Float[Array, "order order"]
     R: Float[Array, "order outputs"]
+    F: Float[Array, "order order"] | None = None
 
-    def __init__(self, Q: MatrixLike, R: MatrixLike) -> None:
+    def __init__(self, Q: MatrixLike, R: MatrixLike, F: Array | None = None) -> None:
         self.Q = cast(Array, square_matrix(Q, "Q", sparse=False))
         self.R = channel_matrix(R, "R", len(self.Q), axis=0)
+        self.F = None if F is None else as_shaped(F, "F", self.Q.shape)
+
+    __repr__ = with_values
+
+
+def require_finite(*generators: DirectGenerator | SwappedGenerator) -> None:
+    """Refuse generators that have a point at infinity."""
+    if any(generator.F is not None for generator in generators):
+        raise infinity_error()
+
+
+def infinity_error() -> InputError:
+    """The error for a point at infinity, in a call that cannot take one."""
+    return InputError(
+        "A point is at infinity. No signal generator or data reach there, so it takes "
+        "a two-sided set and the exact moments of a plant with matrices. Give those, "
+        "with no method, or give a large finite point instead."
+    )
 
 
 class Pattern(NamedTuple):
@@ -43,6 +72,8 @@ class Pattern(NamedTuple):
     real: tuple[bool, ...]
     # For each entry, the index of the earlier entry it repeats, or −1.
     parents: tuple[int, ...]
+    # The indices of the entries at infinity, which count as real.
+    infinite: tuple[int, ...] = ()
 
     @property
     def order(self) -> int:
@@ -92,6 +123,9 @@ class Side(eqx.Module):
     Entry j has the Krylov vector vⱼ = (sⱼ − A)⁻¹ B dⱼ, or (sⱼ − A)⁻¹ v of its parent if
     it is a repeat. Π is `pattern.real_columns` of those vectors. The swapped side is
     the direct side of the transposed plant: Q, R and Υ are its S, L and Π, transposed.
+
+    An entry at infinity has the vector B dⱼ, or A v of its parent, and 1 for its value.
+    Then A Π F + B L = Π S.
     """
 
     values: Complex[Array, " entries"]
@@ -100,19 +134,60 @@ class Side(eqx.Module):
 
     def matrix(self) -> Float[Array, "order order"]:
         """S: a block [[a, b], [−b, a]] for a ± ib, and −I from parent to repeat."""
-        parents = np.array(self.pattern.parents)
-        chains = (np.arange(len(parents))[:, None] == parents).astype(float)
-        triangular = jnp.diag(self.values) - chains
-        # Column j of the complex S acts on the real and imaginary part of each vector.
-        rows = self.pattern.real_columns
-        embedding = rows(np.eye(len(parents), dtype=complex))
-        embedding = embedding + 1j * rows(1j * np.eye(len(parents)))
-        return rows(embedding.T @ triangular)
+        chains, finite = self._chains()
+        return self._real_form(jnp.diag(self.values) - chains * finite)
+
+    def mass(self) -> Float[Array, "order order"] | None:
+        """F: the identity, but for a nilpotent block at infinity; or None."""
+        if not self.pattern.infinite:
+            return None
+        chains, finite = self._chains()
+        return self._real_form(jnp.asarray(np.diag(finite) + chains * ~finite + 0j))
+
+    def _chains(self) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix with 1 from each parent to its repeat; and the finite entries."""
+        entries = np.arange(len(self.pattern.parents))
+        chains = entries[:, None] == np.array(self.pattern.parents)
+        return chains.astype(float), ~np.isin(entries, self.pattern.infinite)
+
+    def _real_form(self, matrix: Array) -> Array:
+        # Each column acts on the real and the imaginary part of each vector.
+        rows, identity = self.pattern.real_columns, np.eye(len(matrix), dtype=complex)
+        return rows((rows(identity) + 1j * rows(1j * identity)).T @ matrix)
 
     def gain(self) -> Float[Array, "channels order"]:
         """L: the block [Re d, Im d] for a direction d, and zero for a repeat."""
         first = np.array(self.pattern.parents) < 0
         return self.pattern.real_columns(self.directions.T * first[None])
+
+    def finite(self) -> "Side":
+        """The side without its entries at infinity."""
+        if not self.pattern.infinite:
+            return self
+        kept = np.flatnonzero(self._chains()[1]).tolist()
+        real, parents = (tuple(x[k] for k in kept) for x in self.pattern[:2])
+        parents = tuple(kept.index(k) if k >= 0 else -1 for k in parents)
+        xp = namespace(self)
+        arrays = (xp.asarray(x)[kept, ...] for x in (self.values, self.directions))
+        return Side(*map(to_device, arrays), Pattern(real, parents))
+
+    def with_markov(
+        self,
+        vectors: Complex[AnyArray, "states finite"],
+        A: Operator,
+        B: AnyArray,
+        divide: Callable[[Any], AnyArray] = lambda vector: vector,
+    ) -> Complex[AnyArray, "states entries"]:
+        """The Krylov vectors, given those of `finite`, and `divide(b)` = E⁻¹ b."""
+        if not self.pattern.infinite:
+            return vectors
+        xp, columns = namespace(self, vectors), list(vectors.T)
+        for k in self.pattern.infinite:
+            if (parent := self.pattern.parents[k]) < 0:
+                columns.insert(k, divide(B @ xp.asarray(self.directions)[k]))
+            else:
+                columns.insert(k, divide((A @ columns[parent][:, None])[:, 0]))
+        return namespace(columns).stack(columns, axis=1)
 
     def krylov(
         self,
@@ -120,8 +195,11 @@ class Side(eqx.Module):
         B: AnyArray,
         mass: Operator | None = None,
     ) -> Complex[Array, "states entries"]:
-        """The Krylov vectors, given `solve(s, b)` = (sE − A)⁻¹ b and E as `mass`."""
+        """The Krylov vectors of finite entries, given `solve(s, b)` = (sE − A)⁻¹ b and
+        E as `mass`."""
         starts = self.directions @ B.T
+        if len(starts) == 0:
+            return starts.T
         if not self.pattern.repeats:
             return jax.vmap(solve)(self.values, starts).T
 

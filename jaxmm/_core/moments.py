@@ -13,8 +13,9 @@ from .arrays import MatrixLike, is_traced
 from .batches import batch_shape, over_batch
 from .checks import as_positive, as_shaped
 from .errors import InputError, ReductionError
-from .generators import DirectGenerator, SwappedGenerator
+from .generators import DirectGenerator, SwappedGenerator, require_finite
 from .matrices import feedthrough_matrix
+from .printing import with_values
 from .statespace import StateSpace
 
 
@@ -31,6 +32,10 @@ class Moments(eqx.Module):
         swapped_generator: (Q, R).
         feedthrough: The plant's D, which the model keeps; zero by default.
         dt: The plant's time step, or None in continuous time.
+        shifted: ΥAΠ. It follows from the others at finite points, and is None there.
+
+    At infinity the columns of CΠ and the rows of ΥB are Markov parameters. Each
+    generator then has an F, with A Π F + B L = Π S and Q Υ = F Υ A + R C.
     """
 
     direct: Float[Array, "outputs order"]
@@ -40,6 +45,7 @@ class Moments(eqx.Module):
     swapped_generator: SwappedGenerator
     feedthrough: Float[Array, "outputs inputs"]
     dt: float | None = eqx.field(static=True)
+    shifted: Float[Array, "order order"] | None = None
 
     def __init__(
         self,
@@ -50,6 +56,7 @@ class Moments(eqx.Module):
         swapped_generator: SwappedGenerator,
         feedthrough: MatrixLike | None = None,
         dt: float | None = None,
+        shifted: ArrayLike | None = None,
     ) -> None:
         inputs, columns = direct_generator.L.shape
         rows, outputs = swapped_generator.R.shape
@@ -64,6 +71,22 @@ class Moments(eqx.Module):
         self.swapped_generator = swapped_generator
         self.feedthrough = feedthrough_matrix(feedthrough, outputs, inputs)
         self.dt = None if dt is None else as_positive(dt, "The time step dt")
+        if shifted is None:
+            require_finite(direct_generator, swapped_generator)
+        shape = rows, columns
+        self.shifted = None if shifted is None else as_shaped(shifted, "ΥAΠ", shape)
+
+    __repr__ = with_values
+
+
+def as_moments(moments: object) -> Moments:
+    """`moments`, once it is known to be `Moments`."""
+    if not isinstance(moments, Moments):
+        raise InputError(
+            f"moments is a {type(moments).__name__}. Give what jaxmm.moments(plant, "
+            "points) returns."
+        )
+    return moments
 
 
 def singular_error() -> ReductionError:
@@ -94,19 +117,22 @@ def realize(
             (S − GL, G, CΠ) with G = (ΥΠ)⁻¹ ΥB. With exact moments they differ only in
             coordinates; the first suffers far less from an error in ΥΠ.
     """
-    if batch_shape(moments):
+    if batch_shape(as_moments(moments)):
         return over_batch(realize)(moments, form)
     # NumPy has nothing to compile for a model that is needed once.
     divide = solve if is_traced(moments) else _solve_on_host
     moments = moments if is_traced(moments) else jax.tree.map(np.asarray, moments)
+    shifted = moments.shifted
     if form == "direct":
         generator = moments.direct_generator
         B, C = divide(moments.two_sided, moments.swapped), moments.direct
         A = generator.S - B @ generator.L
+        A = A if shifted is None else divide(moments.two_sided, shifted)
     elif form == "swapped":
         filter_ = moments.swapped_generator
         B, C = moments.swapped, divide(moments.two_sided.T, moments.direct.T).T
         A = filter_.Q - filter_.R @ C
+        A = A if shifted is None else divide(moments.two_sided.T, shifted.T).T
     else:
         raise InputError(f'form is {form!r}. Give "direct" or "swapped".')
     if not is_traced(A) and not np.isfinite(A).all():

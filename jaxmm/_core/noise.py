@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from .._numerics.compilation import is_key
 from .._numerics.stacks import root
 from .arrays import AnyArray, Scalar, is_traced, namespace
 from .checks import as_decibels, as_positive, as_real
@@ -148,6 +149,17 @@ def deviation(noise: Noise, source: Source, mean_square: Array) -> Array:
     if noise.unit == "dB":
         return jnp.asarray(root(jnp.maximum(mean_square, 0.0))) * 10 ** (-level / 20)
     return jnp.broadcast_to(root(level), mean_square.shape)
+
+
+def require_key(key: object) -> None:
+    """Refuse what is not one key to draw noise from."""
+    if not isinstance(key, jax.Array) or not (is_key(key) or key.dtype == np.uint32):
+        raise InputError("noise is given without a key. Add key=jax.random.key(0).")
+    if key.ndim != (0 if is_key(key) else 1):
+        raise InputError(
+            f"key has shape {key.shape}, and so is not one key. Give one, and map the "
+            "call over more with jax.vmap; or give sweep or optimize draws=."
+        )
 
 
 def further_keys(

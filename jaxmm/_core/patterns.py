@@ -25,8 +25,10 @@ _SAME, _CONJUGATE = 1e-10, 1e-6
 _REPEATED = 1e-14
 # Sets that are sorted at a time, to bound the memory of a large sweep.
 _CHUNK = 65536
+# What stands for infinity while entries are compared. Its square is still finite.
+_FAR = 1e150
 
-_Side = tuple[Array, Array | None, Pattern]
+ReadSide = tuple[Array, Array | None, Pattern]
 
 
 def _close(first: np.ndarray, second: np.ndarray, tolerance: float) -> np.ndarray:
@@ -167,7 +169,7 @@ def breaks_pattern(
     return ((same & later) | (is_real(values) & ~real)[:, None]).any()
 
 
-def read_side(given: ArrayLike, directions: ArrayLike | None, name: str) -> _Side:
+def read_side(given: ArrayLike, directions: ArrayLike | None, name: str) -> ReadSide:
     """The values, the directions and the pattern of the side called `name`."""
     values = as_numbers(given, f"The list of {name} points")
     values = (values.reshape(1) if values.ndim == 0 else values).astype(
@@ -189,19 +191,47 @@ def read_side(given: ArrayLike, directions: ArrayLike | None, name: str) -> _Sid
             )
     if values.ndim == 1:
         _check_one_set(values, directions, name)
+    infinite = _infinite_entries(given, values)
+    if infinite.any():
+        values = namespace(values).where(_like(infinite, values), _FAR + 0j, values)
     # `grad` and `jacfwd` trace arrays that still have values.
     known = jax.tree.map(
         lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (values, directions)
     )
     if is_traced(known):
-        return _by_type(values, directions, _real_entries(given, values))
+        real = _real_entries(given, values) | infinite
+        return _by_type(values, directions, real, infinite)
     return _by_value(values, directions, jax.tree.map(np.asarray, known))
 
 
+def _like(flags: np.ndarray, values: AnyArray) -> np.ndarray:
+    return np.broadcast_to(flags, values.shape)
+
+
+def _infinite_entries(given: ArrayLike, values: AnyArray) -> np.ndarray:
+    """The entries that are known to be infinite in every set."""
+    known = jax.lax.stop_gradient(values) if is_traced(values) else values
+    if not is_traced(known):
+        return np.isinf(np.atleast_2d(known)).all(axis=0)
+    if isinstance(given, list | tuple) and values.ndim == 1:
+        return np.array([not is_traced(x) and np.isinf(x) for x in given])
+    return np.zeros(values.shape[-1], bool)
+
+
+def with_infinity(values: AnyArray, pattern: Pattern, value: float = np.inf) -> Array:
+    """The values, with `value` for the entries that the pattern has at infinity."""
+    if not pattern.infinite:
+        return to_device(values)
+    infinite = np.isin(np.arange(values.shape[-1]), pattern.infinite)
+    return to_device(
+        namespace(values).where(_like(infinite, values), value + 0j, values)
+    )
+
+
 def _check_one_set(values: AnyArray, lines: AnyArray | None, name: str) -> None:
-    if not is_traced(values) and not np.isfinite(values).all():
+    if not is_traced(values) and (np.isnan(values) & ~np.isinf(values)).any():
         raise InputError(
-            f"The {name} points hold NaN or infinity. Give finite complex numbers."
+            f"The {name} points hold NaN. Give finite complex numbers, or numpy.inf."
         )
     if lines is None or is_traced(lines):
         return
@@ -216,11 +246,15 @@ def _by_value(
     values: AnyArray,
     directions: AnyArray | None,
     known: tuple[np.ndarray, np.ndarray | None],
-) -> _Side:
+) -> ReadSide:
     """The side as `classify` finds it from `known`, the arrays without derivatives."""
     single = values.ndim == 1
     sets = jax.tree.map(lambda x: x[None] if single else x, known)
     tidy, lines, pattern, origin = classify(*sets)
+    if (far := np.real(tidy) == _FAR).any():
+        infinite = np.flatnonzero(far.all(axis=0)).tolist()
+        pattern = pattern._replace(infinite=tuple(infinite))
+        tidy = np.where(far, np.inf, tidy)
     if single:
         tidy, lines, origin = jax.tree.map(lambda x: x[0], (tidy, lines, origin))
     real = np.array(pattern.real)
@@ -229,7 +263,8 @@ def _by_value(
         tidy = jnp.where(np.broadcast_to(real, tidy.shape), tidy.real + 0j, tidy)
     if directions is not None and is_traced(directions):
         lines = real_lines(jnp.take_along_axis(directions, origin[..., None], -2), real)
-    return to_device(tidy), None if lines is None else to_device(lines), pattern
+    lines = None if lines is None else to_device(lines)
+    return with_infinity(tidy, pattern), lines, pattern
 
 
 def _real_entries(given: ArrayLike, values: AnyArray) -> np.ndarray:
@@ -246,9 +281,18 @@ def _real_entries(given: ArrayLike, values: AnyArray) -> np.ndarray:
     return np.full(values.shape[-1], all(map(jnp.isrealobj, leaves)))
 
 
-def _by_type(values: AnyArray, directions: AnyArray | None, real: np.ndarray) -> _Side:
-    """The side with distinct entries, and NaN for each set in which they are not."""
-    values = jnp.asarray(values)
+def _by_type(
+    values: AnyArray, directions: AnyArray | None, real: np.ndarray, far: np.ndarray
+) -> ReadSide:
+    """The side with distinct entries, and NaN for each set in which they are not.
+
+    Only the `far` entries, which are known to be infinite, may repeat each other.
+    """
+    values, infinite = jnp.asarray(values), np.flatnonzero(far)
+    parents = np.full(len(real), -1)
+    if len(infinite) > 1 and (directions is None or directions.shape[-1] == 1):
+        parents[infinite[1:]] = infinite[:-1]
+        values = values * _like(np.where(far, np.cumsum(far), 1) + 0j, values)
     lines = None if directions is None else jnp.asarray(real_lines(directions, real))
 
     def check(values: Array, lines: Array | None) -> Array:
@@ -258,4 +302,7 @@ def _by_type(values: AnyArray, directions: AnyArray | None, real: np.ndarray) ->
         values += jnp.where(check(values, lines), jnp.nan + 0j, 0j)
     else:  # a choice, so that a bad set adds nothing to the others' gradient
         values = jnp.where(jax.vmap(check)(values, lines)[:, None], jnp.nan, values)
-    return values, lines, Pattern(tuple(real.tolist()), (-1,) * len(real))
+    pattern = Pattern(*(tuple(x.tolist()) for x in (real, parents, infinite)))
+    if pattern.infinite:  # a set that is not finite stays so
+        values = jnp.where(jnp.isnan(values), values, with_infinity(values, pattern))
+    return values, lines, pattern

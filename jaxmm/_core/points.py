@@ -1,17 +1,23 @@
 """Where a model interpolates its plant."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 from numpy.typing import ArrayLike
 
-from .arrays import to_device
+from .arrays import AnyArray, namespace, to_device
 from .batches import Index, pick
-from .checks import require_x64
+from .checks import as_numbers, as_real, require_x64
 from .errors import InputError
-from .generators import DirectGenerator, Pattern, Side, SwappedGenerator
-from .patterns import read_side
+from .generators import DirectGenerator, Pattern, Side, SwappedGenerator, infinity_error
+from .patterns import ReadSide, read_side, with_infinity
+from .printing import with_values
+
+# The values and the directions of a side, as they were typed.
+_Given = tuple[Any, ArrayLike | None]
 
 
 class Points(eqx.Module):
@@ -20,13 +26,16 @@ class Points(eqx.Module):
     A complex entry stands for itself and its conjugate and adds 2 to the order; listing
     the conjugate too changes nothing. A real entry adds 1. A repeated entry matches one
     more derivative, as does an entry common to both sides. Points are values of s for a
-    continuous-time plant, and of z for a discrete-time one.
+    continuous-time plant, and of z for a discrete-time one. An entry `numpy.inf` adds 1
+    and matches the next Markov parameter: CB, then CAB. In a batch it must stand in the
+    same place in every set.
 
     Under `jit` and `vmap` the order must follow from types alone: an entry of a complex
     type is a pair, one of a real type is a real point, and all are distinct. A list may
     mix the two, as in `[0.0, 1j * w]`. A set that turns out to hold a conjugate, a
     repeat or a real value of a complex type becomes NaN, which `sweep` reports as
-    `Status.INVALID`. `Points` that are built outside and passed in may hold anything.
+    `Status.INVALID`. So does a traced infinity. `Points` that are built outside and
+    passed in may hold anything.
 
     So an IRKA step under `jit` takes one pole of each pair, and is NaN if a pair has
     split into two real poles:
@@ -35,13 +44,22 @@ class Points(eqx.Module):
         upper = poles[jnp.argsort(-poles.imag)[: model.order // 2]]
         model = jaxmm.interpolate(plant, jaxmm.Points(-upper))
 
+    A set with `poles`, `G` or `H` is one-sided. It has either direct or swapped points,
+    and its model is that of `direct_model` or `swapped_model`.
+
     Args:
         direct: The eigenvalues of S, of shape (entries,) or (sets, entries).
-        swapped: The eigenvalues of Q. They default to `direct`.
+        swapped: The eigenvalues of Q. In a two-sided set, a side that is left out is
+            the same as the other. In a one-sided set it is empty.
         direct_directions: A vector d of input weights for each entry: W(s) d is
             matched. By default the entries take the inputs in turn.
         swapped_directions: A vector d of output weights for each entry: dᵀ W(s) is
             matched. By default the entries take the outputs in turn.
+        poles: The poles to assign, as entries like those of a side: one row for all
+            sets, or a row for each. `optimize` holds them.
+        G: The free parameter of a direct set, of shape (order, inputs) or
+            (sets, order, inputs). `optimize` moves it with the points.
+        H: That of a swapped set, of shape (outputs, order) or (sets, outputs, order).
     """
 
     direct: Complex[Array, "*sets direct_entries"]
@@ -49,40 +67,50 @@ class Points(eqx.Module):
     direct_directions: Complex[Array, "*sets direct_entries inputs"] | None
     swapped_directions: Complex[Array, "*sets swapped_entries outputs"] | None
     _patterns: tuple[Pattern, Pattern] = eqx.field(static=True, repr=False)
+    poles: Complex[Array, "*sets pole_entries"] | None = None
+    G: Float[Array, "*sets order inputs"] | None = None
+    H: Float[Array, "*sets outputs order"] | None = None
+    _pole_pattern: Pattern | None = eqx.field(static=True, repr=False, default=None)
 
     def __init__(
         self,
-        direct: ArrayLike,
+        direct: ArrayLike | None = None,
         swapped: ArrayLike | None = None,
         direct_directions: ArrayLike | None = None,
         swapped_directions: ArrayLike | None = None,
+        *,
+        poles: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        H: ArrayLike | None = None,
     ) -> None:
         require_x64()
-        swapped = direct if swapped is None else swapped
-        self.direct, self.direct_directions, first = read_side(
-            direct, direct_directions, "direct"
-        )
-        self.swapped, self.swapped_directions, second = read_side(
-            swapped, swapped_directions, "swapped"
-        )
-        self._patterns = first, second
-        if self.direct.shape[:-1] != self.swapped.shape[:-1]:
-            raise InputError(
-                f"The direct points have shape {self.direct.shape} and the swapped "
-                f"ones {self.swapped.shape}. Give both the same number of sets."
-            )
-        if first.order != second.order:
-            raise InputError(
-                f"The direct points give order {first.order} and the swapped ones "
-                f"{second.order}. Give both sides the same order: a complex entry "
-                "counts twice, with its conjugate, and a real one once. Under jit and "
-                "vmap, give only one entry of each conjugate pair."
-            )
+        if direct is None and swapped is None:
+            raise InputError("No points are given. Give direct, swapped or both.")
+        given = (direct, direct_directions), (swapped, swapped_directions)
+        if poles is None and G is None and H is None:
+            (first, second), family = _read_both(*given), (None,) * 4
+        else:
+            first, second, family = _read_one(*given, poles, G, H)
+        self.poles, self.G, self.H, self._pole_pattern = family
+        self.direct, self.direct_directions = first[:2]
+        self.swapped, self.swapped_directions = second[:2]
+        self._patterns = first[2], second[2]
+
+    __repr__ = with_values
 
     @property
     def order(self) -> int:
         """The number of states of the model that interpolates here."""
         return self._patterns[0].order
+
+    def __len__(self) -> int:
+        """The number of sets in a batch."""
+        if self.direct.ndim < 2:
+            raise TypeError("These points are one set, not a batch. Read their order.")
+        return self.direct.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
 
     def __getitem__(self, index: Index) -> "Points":
         """One set of a batch, or several."""
@@ -96,11 +124,130 @@ class Points(eqx.Module):
         """(S, L) and (Q, R) for a plant with these numbers of channels.
 
         A pair a ± ib is the block [[a, b], [−b, a]] of S, with [1, 0] in L for one
-        input. Q and R are built the same way and transposed.
+        input. Q and R are built the same way and transposed. A one-sided set has its
+        points in both. No generator has a point at infinity.
         """
-        direct, swapped = sides(self, inputs, outputs)
-        generator = DirectGenerator(direct.matrix(), direct.gain())
-        return generator, SwappedGenerator(swapped.matrix().T, swapped.gain().T)
+        if has_infinity(self):
+            raise infinity_error()
+        return generators_of(self, inputs, outputs)
+
+
+def _read_both(direct: _Given, swapped: _Given) -> tuple[ReadSide, ReadSide]:
+    """The sides of a two-sided set."""
+    values = [x[0] for x in (direct, swapped) if x[0] is not None]
+    first = read_side(values[0], direct[1], "direct")
+    second = read_side(values[-1], swapped[1], "swapped")
+    if first[0].shape[:-1] != second[0].shape[:-1]:
+        raise InputError(
+            f"The direct points have shape {first[0].shape} and the swapped "
+            f"ones {second[0].shape}. Give both the same number of sets."
+        )
+    if first[2].order != second[2].order:
+        raise InputError(
+            f"The direct points give order {first[2].order} and the swapped ones "
+            f"{second[2].order}. Give both sides the same order: a complex entry "
+            "counts twice, with its conjugate, and a real one once. Under jit and "
+            "vmap, give only one entry of each conjugate pair."
+        )
+    return first, second
+
+
+def _read_one(
+    direct: _Given,
+    swapped: _Given,
+    poles: ArrayLike | None,
+    G: ArrayLike | None,
+    H: ArrayLike | None,
+) -> tuple[ReadSide, ReadSide, tuple]:
+    """The sides of a one-sided set, then its poles, G, H and the poles' pattern."""
+    is_swapped = _is_absent(direct[0])
+    own, other = (swapped, direct) if is_swapped else (direct, swapped)
+    gain, wrong = (H, G) if is_swapped else (G, H)
+    alone = _is_absent(other[0]) and other[1] is None and wrong is None
+    if not alone or (gain is None) == (poles is None):
+        raise InputError(
+            "A set with poles, G or H is one-sided. Give direct points with either "
+            "poles or G, or swapped points with either poles or H."
+        )
+    values, lines, pattern = read_side(*own, "swapped" if is_swapped else "direct")
+    if pattern.infinite:
+        raise infinity_error()
+    if poles is None:
+        free, axes = _read_gain(gain, pattern.order, is_swapped), 2
+        pole_pattern = None
+    else:
+        (free, pole_pattern), axes = read_poles(poles, pattern.order), 1
+    counts = {*values.shape[:-1], *free.shape[:-axes]}
+    if len(counts) > 1:
+        raise InputError(
+            f"There are {len(values)} sets of points, and {len(free)} of poles, G or "
+            "H. Give one for each set, or one for all."
+        )
+
+    def for_each_set(array: AnyArray, axes: int) -> Array:
+        shape = (*counts, *array.shape[-axes:])
+        return to_device(namespace(array).broadcast_to(array, shape))
+
+    lines = None if lines is None else for_each_set(lines, 2)
+    side, free = (for_each_set(values, 1), lines, pattern), for_each_set(free, axes)
+    empty = to_device(np.zeros((*counts, 0), complex)), None, pattern
+    family = (*(None if x is None else free for x in (poles, G, H)), pole_pattern)
+    return (empty, side, family) if is_swapped else (side, empty, family)
+
+
+def _is_absent(side: ArrayLike | None) -> bool:
+    return side is None or getattr(side, "size", 1) == 0
+
+
+def _read_gain(gain: ArrayLike | None, order: int, is_swapped: bool) -> AnyArray:
+    name, axis = ("H", -1) if is_swapped else ("G", -2)
+    matrix = as_numbers(gain, name)
+    # In a batch, a set that is not finite gets a status.
+    is_batch = matrix.ndim == 3 and matrix.dtype.kind != "c"
+    matrix = matrix.astype(float) if is_batch else as_real(matrix, name)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape((1, -1) if is_swapped else (-1, 1))
+    if matrix.ndim > 3 or matrix.shape[axis] != order:
+        shape = f"outputs, {order}" if is_swapped else f"{order}, inputs"
+        raise InputError(
+            f"{name} has shape {matrix.shape}, and the points give order {order}. Give "
+            f"it the shape ({shape}), or (sets, {shape})."
+        )
+    return matrix
+
+
+def read_poles(poles: ArrayLike, order: int) -> tuple[Array, Pattern]:
+    """The entries and the pattern of poles that are to be assigned."""
+    values, _, pattern = read_side(poles, None, "assigned")
+    if pattern.infinite:
+        raise InputError("A pole to assign is infinite. Give finite poles.")
+    if pattern.order != order:
+        raise InputError(
+            f"The poles give order {pattern.order}, and the points {order}. Give the "
+            "same: a complex entry counts twice, with its conjugate, a real one once."
+        )
+    return values, pattern
+
+
+def generators_of(
+    points: Points, inputs: int, outputs: int
+) -> tuple[DirectGenerator, SwappedGenerator]:
+    """`Points.generators`, with an F for a side that has points at infinity."""
+    direct, swapped = sides(points, inputs, outputs)
+    first, second = ((x.matrix(), x.gain(), x.mass()) for x in (direct, swapped))
+    second = (None if matrix is None else matrix.T for matrix in second)
+    return DirectGenerator(*first), SwappedGenerator(*second)  # pyright: ignore[reportArgumentType]
+
+
+def with_fields(points: Points, **fields: Array | None) -> Points:
+    """The same sets, unchecked, with other arrays in some fields."""
+    fields = {name: value for name, value in fields.items() if value is not None}
+    return eqx.tree_at(
+        lambda p: [getattr(p, name) for name in fields],
+        points,
+        list(fields.values()),
+        is_leaf=lambda leaf: leaf is None,
+    )
 
 
 def patterns(points: Points) -> tuple[Pattern, Pattern]:
@@ -113,6 +260,41 @@ def has_repeats(points: Points) -> bool:
     return any(pattern.repeats for pattern in points._patterns)
 
 
+def has_infinity(points: Points) -> bool:
+    """Whether a point is at infinity, and so asks for a Markov parameter."""
+    return any(pattern.infinite for pattern in points._patterns)
+
+
+def own_sides(points: Points) -> tuple[int, ...]:
+    """The sides on which the model matches: 0 for the direct, and 1 for the swapped."""
+    both = points.direct, points.swapped
+    return tuple(k for k, values in enumerate(both) if values.shape[-1])
+
+
+def is_one_sided(points: Points) -> bool:
+    """Whether the model is picked from a family, by poles, G or H."""
+    return len(own_sides(points)) == 1
+
+
+def is_plain(points: Points) -> bool:
+    """Whether the set is two-sided, and finite and distinct on each side."""
+    return not (has_repeats(points) or has_infinity(points) or is_one_sided(points))
+
+
+def assigned_poles(points: Points) -> tuple[Array, Pattern] | None:
+    """What `read_poles` gave for a one-sided set, if it has poles."""
+    if points.poles is None or points._pole_pattern is None:
+        return None
+    return points.poles, points._pole_pattern
+
+
+def side_values(points: Points) -> tuple[Array, Array]:
+    """The direct and the swapped points. Moments have two sides, so those of a
+    one-sided set stand on both."""
+    values = [(points.direct, points.swapped)[k] for k in own_sides(points)]
+    return values[0], values[-1]
+
+
 def sides(points: Points, inputs: int, outputs: int) -> tuple[Side, Side]:
     """The direct and the swapped side of one set, with every direction filled in."""
     if as_points(points).direct.ndim != 1:
@@ -121,9 +303,10 @@ def sides(points: Points, inputs: int, outputs: int) -> tuple[Side, Side]:
             "one with points[i], or pass them all to jaxmm.sweep."
         )
     first, second = patterns(points)
+    direct, swapped = side_values(points)
     return (
-        _side(points.direct, points.direct_directions, first, inputs, "inputs"),
-        _side(points.swapped, points.swapped_directions, second, outputs, "outputs"),
+        _side(direct, points.direct_directions, first, inputs, "inputs"),
+        _side(swapped, points.swapped_directions, second, outputs, "outputs"),
     )
 
 
@@ -138,7 +321,8 @@ def _side(
             f"The directions have {directions.shape[-1]} weights, but the plant has "
             f"{channels} {what}. Give one weight for each."
         )
-    return Side(values, directions, pattern)
+    finite = with_infinity(values, pattern, 1.0) if pattern.infinite else values
+    return Side(finite, directions, pattern)
 
 
 def as_points(points: object) -> Points:

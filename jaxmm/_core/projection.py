@@ -12,6 +12,8 @@ import numpy as np
 
 from .._numerics import linalg
 from .arrays import AnyArray, Operator, is_traced, namespace
+from .generators import DirectGenerator, SwappedGenerator
+from .moments import Moments
 
 
 class Operators(NamedTuple):
@@ -22,12 +24,20 @@ class Operators(NamedTuple):
     C: AnyArray
     E: Operator | None = None
 
-    def products(
-        self, right: AnyArray, left: AnyArray
-    ) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """CΠ, ΥB and ΥΠ from Π and (Υ E⁻¹)ᵀ, or the same for any two bases."""
+    def moments(
+        self,
+        bases: tuple[AnyArray, AnyArray],
+        generators: tuple[DirectGenerator, SwappedGenerator],
+        D: AnyArray,
+        dt: float | None,
+    ) -> Moments:
+        """The moments from Π and (Υ E⁻¹)ᵀ."""
+        (right, left), shifted = bases, None
         weighted = right if self.E is None else self.E @ right
-        return self.C @ right, left.T @ self.B, left.T @ weighted
+        if any(generator.F is not None for generator in generators):
+            shifted = left.T @ (self.A @ right)
+        products = self.C @ right, left.T @ self.B, left.T @ weighted
+        return Moments(*products, *generators, D, dt, shifted)
 
 
 class Projection(NamedTuple):

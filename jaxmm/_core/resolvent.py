@@ -22,7 +22,7 @@ from .arrays import to_device
 from .generators import Side
 from .modal import diagonalize
 from .moments import Moments
-from .points import Points, sides
+from .points import Points, generators_of, sides
 from .projection import Operators, project
 from .schur import SchurForm
 from .statespace import StateSpace, dense_matrices, with_matrices
@@ -80,12 +80,15 @@ class Resolvent(eqx.Module):
         return values.reshape(len(points), -1, len(C)).swapaxes(1, 2)
 
     def _krylov(self, side: Side, swapped: bool) -> Complex[Array, "states entries"]:
-        if self.frames:
+        if self.frames and not side.pattern.infinite:
             T, gain, back = self.frames[swapped]
             real, imaginary = jnp.split(matmul(back, side.krylov(T.resolve, gain)), 2)
             return real + 1j * imaginary
         A, B, C = dense_matrices(self.system)
         A, gain = (A.T, C.T) if swapped else (A, B)
+        if side.pattern.infinite:
+            vectors = self._krylov(side.finite(), swapped)
+            return jnp.asarray(side.with_markov(vectors, A + 0j, gain + 0j))
         if self.modes is not None:
             return side.krylov((self.modes.T if swapped else self.modes).resolve, gain)
         return side.krylov(lambda s, b: solve(s * jnp.eye(len(A)) - A, b), gain)
@@ -105,9 +108,9 @@ class Resolvent(eqx.Module):
 
     def moments(self, points: Points) -> Moments:
         """The exact moments at one set of points."""
-        plant, products = self.system, self.operators.products(*self.bases(points))
-        generators = points.generators(plant.inputs, plant.outputs)
-        return Moments(*products, *generators, plant.D, plant.dt)
+        plant = self.system
+        generators = generators_of(points, plant.inputs, plant.outputs)
+        return self.operators.moments(self.bases(points), generators, plant.D, plant.dt)
 
     def project(self, points: Points) -> tuple[StateSpace, Bool[Array, ""]]:
         """The interpolating model, and whether it is more than rounding noise."""

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 from jaxtyping import PRNGKeyArray
 
+from .._core.checks import channel_names
+from .._core.families import model_at
+from .._core.generators import infinity_error
 from .._core.moments import Moments, realize
-from .._core.points import Points
-from .._core.statespace import StateSpace
+from .._core.points import Points, as_points, has_infinity, is_one_sided
+from .._core.statespace import StateSpace, replace
 from .._references.reference import DelaySearch, Reference
 
 # A pytree, so that new values do not compile again, that works under `jit` and `vmap`.
@@ -29,6 +32,15 @@ class BoundMethod(abc.ABC):
     # Whether the moments differ from those of the reference by more than its
     # uncertainty. A model must then come from them, so its points are searched for.
     has_own_moments: bool = False
+    # Whether it gives the moments at infinity, which are Markov parameters.
+    reaches_infinity: bool = False
+
+    def admitted(self, points: object) -> Points:
+        """A user's points, once the method is known to reach them."""
+        points = as_points(points)
+        if has_infinity(points) and not self.reaches_infinity:
+            raise infinity_error()
+        return points
 
     @abc.abstractmethod
     def moments(self, points: Points) -> Moments:
@@ -48,8 +60,8 @@ class BoundMethod(abc.ABC):
         return None
 
     def interpolate(self, points: Points, compiled: bool = True) -> StateSpace:
-        """The model that matches `moments(points)`. A caller that needs only one, at
-        distinct points, may ask for a route that is not `compiled`."""
+        """The model that matches `moments(points)` on both sides. A caller that needs
+        only one, at distinct points, may ask for a route that is not `compiled`."""
         return realize(self.moments(points))
 
     def moment_function(
@@ -71,5 +83,12 @@ class BoundMethod(abc.ABC):
         raise NotImplementedError
 
     def scored_model(self, points: Points) -> StateSpace:
-        """The model whose error a sweep gives for these points."""
+        """The model whose error a sweep gives for a two-sided set."""
         return self.interpolate(points, compiled=False)
+
+    def model_of(self, points: Points) -> StateSpace:
+        """`scored_model` for any set."""
+        if not is_one_sided(points):
+            return self.scored_model(points)
+        model = model_at(self.moments(points), points)
+        return replace(model, **channel_names(self.reference.like))

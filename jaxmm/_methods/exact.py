@@ -11,9 +11,10 @@ from .._core.arrays import AnyArray, all_finite, is_traced
 from .._core.cache import kept
 from .._core.errors import pole_error, warn
 from .._core.moments import Moments, singular_error
-from .._core.points import Points, has_repeats, sides
+from .._core.points import Points, generators_of, has_infinity, is_plain, sides
 from .._core.projection import Operators, project
 from .._core.resolvent import Resolvent, resolvent_of
+from .._core.staging import Staged, staged
 from .._core.statespace import StateSpace, with_matrices
 from .._numerics.compilation import program
 from .._references.matrices import DensePlant, SparsePlant, prepared_matrices
@@ -22,7 +23,7 @@ from .bound import BoundMethod
 from .sparse_solves import Product, host_vectors, traced_vectors
 
 _moments, _project = program(Resolvent.moments), program(Resolvent.project)
-_generators = jax.jit(Points.generators, static_argnums=(1, 2))
+_generators = jax.jit(generators_of, static_argnums=(1, 2))
 _Value = TypeVar("_Value")
 
 
@@ -34,6 +35,8 @@ def exact_method(plant: StateSpace) -> BoundMethod:
 
 class _Dense(BoundMethod):
     """From one factorization of the plant, which serves every point."""
+
+    reaches_infinity = True
 
     def __init__(self, plant: DensePlant) -> None:
         self._plant, self._system = plant, plant.system
@@ -47,7 +50,7 @@ class _Dense(BoundMethod):
     def interpolate(self, points: Points, compiled: bool = True) -> StateSpace:
         if points.order > self._system.order:
             raise singular_error()
-        if not (compiled or has_repeats(points) or is_traced(self._system, points)):
+        if is_plain(points) and not (compiled or is_traced(self._system, points)):
             return self._in_schur_basis(points)
         model, reliable = _project(self._resolvent(points), points)
         if is_traced(model):
@@ -96,6 +99,8 @@ class _Dense(BoundMethod):
 class _Sparse(BoundMethod):
     """From shifted sparse solves, whose factorizations the reference shares."""
 
+    reaches_infinity = True
+
     def __init__(self, plant: SparsePlant) -> None:
         self._plant, self._given, self._pencil = plant, plant.plant, plant.pencil
 
@@ -103,9 +108,15 @@ class _Sparse(BoundMethod):
         return self._plant.reference()
 
     def moments(self, points: Points) -> Moments:
-        products = self._operators(points).products(*self._vectors(points))
-        direct, swapped = _generators(points, self._given.inputs, self._given.outputs)
-        return Moments(*products, direct, swapped, self._pencil.D, self._pencil.dt)
+        pencil, vectors = self._pencil, self._vectors(points)
+        generators = _generators(points, self._given.inputs, self._given.outputs)
+        return self._operators(points).moments(vectors, generators, pencil.D, pencil.dt)
+
+    def moment_function(self, like: Points, rehearsal: bool = False) -> Staged | None:
+        # The reference is close in the H2 norm, which does not bound Markov parameters.
+        if not has_infinity(like):
+            return None
+        return staged(self.moments, like, _Sparse, "the plant's moments")
 
     def interpolate(self, points: Points, compiled: bool = True) -> StateSpace:
         try:

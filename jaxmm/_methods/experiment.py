@@ -12,8 +12,8 @@ from .._core.arrays import AnyArray, Scalar, is_traced
 from .._core.checks import as_decibels, as_positive, as_real, is_overridden
 from .._core.errors import InputError
 from .._core.moments import Moments
-from .._core.noise import Noise
-from .._core.points import Points, as_points
+from .._core.noise import Noise, require_key
+from .._core.points import Points, as_points, is_one_sided
 from .._plants.black_box import BlackBox
 from .._plants.plant import Drivable, OwnPlant, Plant, as_plant
 from .._plants.simulator import Solver
@@ -153,7 +153,8 @@ class Experiment(AbstractMethod):
         """The moments at one set of points."""
         if is_overridden(self, "snapshots"):
             return self.estimator(self.snapshots(plant, points))
-        return self._bind(as_plant(plant), Options()).moments(points)
+        bound = self._bind(as_plant(plant), Options())
+        return bound.moments(bound.admitted(points))
 
     def separation_for(self, plant: Plant) -> float | None:
         """With `time`, how far apart the window tells two points on the axis."""
@@ -178,6 +179,11 @@ class Experiment(AbstractMethod):
         run no more often than for the moments and one transient.
         """
         bound, points = bind(plant, self), as_points(points)
+        if is_one_sided(points):
+            raise InputError(
+                "Error bars are for the two-sided model. Give points with no poles, G "
+                "or H, or repeat the experiment by jax.vmap over keys."
+            )
         if bound.key is None or not cast(TwoExperiments, bound).serves(points):
             raise InputError(
                 "Error bars are for the two experiments under noise. Give time= and "
@@ -325,6 +331,5 @@ def _as_estimator(estimator: str | Estimator) -> Estimator:
 def _as_noise(noise: NoiseLike, key: object) -> NoiseLike:
     if noise is None:
         return None
-    if not isinstance(key, jax.Array):
-        raise InputError("noise needs a random key. Add key=jax.random.key(0).")
+    require_key(key)
     return noise if isinstance(noise, Noise) else as_decibels(noise, "noise")

@@ -1,10 +1,12 @@
 """From a plant and one set of points to its moments and its model."""
 
 from .._core.arrays import is_traced
+from .._core.checks import channel_names
 from .._core.errors import quiet, warn
+from .._core.families import model_at
 from .._core.moments import Moments
-from .._core.points import Points, as_points
-from .._core.statespace import StateSpace, with_metadata
+from .._core.points import Points, is_one_sided
+from .._core.statespace import StateSpace, replace, with_metadata
 from .._plants.plant import Plant, as_plant
 from .method import AbstractMethod, bind, stated_metadata
 
@@ -21,7 +23,8 @@ def moments(
         method: How to get them. By default they are exact for matrices, and come from
             `Experiment()` for a `Simulator` and from `Fit()` for a `Record`.
     """
-    return bind(plant, method).moments(as_points(points))
+    bound = bind(plant, method)
+    return bound.moments(bound.admitted(points))
 
 
 @quiet
@@ -32,9 +35,14 @@ def interpolate(
 
     Moment matching does not preserve stability. An unstable model is returned all the
     same, with a `ModelWarning` unless it is traced. The arguments are as in `moments`.
+    For a one-sided set, the model is the one that its poles, G or H pick.
     """
     plant = as_plant(plant)
-    model = bind(plant, method).interpolate(as_points(points))
+    bound = bind(plant, method)
+    if is_one_sided(points := bound.admitted(points)):
+        model = replace(model_at(bound.moments(points), points), **channel_names(plant))
+    else:
+        model = bound.interpolate(points)
     if not is_traced(model) and not model.is_stable():
         warn(
             "The model that interpolates at these points is unstable. Move the points, "

@@ -8,9 +8,10 @@ import equinox as eqx
 
 from .._core.checks import as_real, is_overridden, require_x64
 from .._core.errors import InputError
+from .._core.generators import infinity_error
 from .._core.metadata import Metadata
 from .._core.moments import Moments
-from .._core.points import Points
+from .._core.points import Points, has_infinity
 from .._core.staging import Staged, staged
 from .._core.statespace import StateSpace, metadata_of
 from .._plants.black_box import BlackBox
@@ -22,7 +23,8 @@ from .._references.reference import Reference
 from .._references.step_response import StepResponse
 from .bound import BoundMethod, Options
 from .exact import exact_method
-from .fitted import OfBlackBox, OfRecord, OfSamples
+from .fitted import OfBlackBox, OfRecord
+from .function import of_response
 from .transient import Transient
 
 # What a subclass may override. `snapshots` is that of `Experiment`.
@@ -44,6 +46,7 @@ class AbstractMethod(eqx.Module):
         """The moments at one set of points, or NaN where the method has none.
 
         The points are traced by `jit`, `vmap` and `grad`. The plant is as it was given.
+        Of a one-sided set, only that side's moments are read.
         """
 
     def reference_for(self, plant: Plant) -> Plant | Reference:
@@ -96,7 +99,7 @@ def usual_method(plant: OwnPlant, options: Options) -> BoundMethod:
     if isinstance(plant, Record):
         return OfRecord(plant, options.delay)
     if isinstance(plant, FrequencyResponse):
-        return OfSamples(plant, options.delay)
+        return of_response(plant, options.delay)
     if isinstance(plant, BlackBox):
         return OfBlackBox(plant, options)
     return Transient(StepResponse(plant))
@@ -121,7 +124,7 @@ def stated_metadata(plant: Plant) -> Metadata:
 class _OwnMethod(BoundMethod):
     """A user's method, or a subclass of a built-in one that overrides something."""
 
-    has_own_moments = True
+    has_own_moments = reaches_infinity = True
 
     def __init__(self, plant: OwnPlant, method: AbstractMethod) -> None:
         self._plant, self._method = plant, method
@@ -138,6 +141,8 @@ class _OwnMethod(BoundMethod):
                 f"{name} returned moments of order {order} for points of order "
                 f"{points.order}. Return those of points.generators()."
             )
+        if has_infinity(points) and moments.shifted is None:
+            raise infinity_error()
         return moments
 
     def moment_function(self, like: Points, rehearsal: bool = False) -> Staged:

@@ -1,5 +1,6 @@
 """The Krylov vectors of a sparse plant, for points that are known or traced."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,10 +10,11 @@ from jaxtyping import Array, Complex, Float
 from scipy.sparse import csc_array
 
 from .._core.arrays import AnyArray, shape_of
-from .._core.errors import pole_error
+from .._core.errors import InputError, pole_error
 from .._core.generators import Side
+from .._numerics.callback import call_host
 from .._numerics.shifted_sparse import ShiftedSolver
-from .._numerics.sparse_lu import SparseLU
+from .._numerics.sparse_lu import SparseLU, is_singular
 from .._references.matrices import Pencil
 
 
@@ -20,6 +22,30 @@ def host_vectors(
     pencil: Pencil, solver: ShiftedSolver, direct: Side, swapped: Side
 ) -> tuple[Float[np.ndarray, "states order"], Float[np.ndarray, "states order"]]:
     """Π and (Υ E⁻¹)ᵀ, with at most one factorization for each distinct point."""
+    right, left = _finite_vectors(pencil, solver, direct.finite(), swapped.finite())
+    if direct.pattern.infinite or swapped.pattern.infinite:
+        divide = _at_infinity(pencil).factor(0j).solve
+        right = direct.with_markov(right, pencil.A, pencil.B, divide)
+        left = swapped.with_markov(
+            left, pencil.A.T, pencil.C.T, lambda b: divide(b, transposed=True)
+        )
+    right, left = np.asarray(right), np.asarray(left)
+    return direct.pattern.real_columns(right), swapped.pattern.real_columns(left)
+
+
+def _at_infinity(pencil: Pencil) -> Pencil:
+    """A pencil whose solve at zero divides by E."""
+    if is_singular(pencil.E):
+        raise InputError(
+            "A point is at infinity, whose Krylov vectors need the inverse of E, and E "
+            "is singular. Give a large finite point instead."
+        )
+    return pencil._replace(A=-pencil.E)
+
+
+def _finite_vectors(
+    pencil: Pencil, solver: ShiftedSolver, direct: Side, swapped: Side
+) -> list[Complex[np.ndarray, "states entries"]]:
     values = [np.asarray(side.values) for side in (direct, swapped)]
     directions = [np.asarray(side.directions) for side in (direct, swapped)]
     parents = [side.pattern.parents for side in (direct, swapped)]
@@ -51,8 +77,7 @@ def host_vectors(
                 vector = block @ flip(directions[which][index])
             vectors[which][:, index] = flip(vector)
             pending.remove((which, index))
-    right, left = vectors
-    return direct.pattern.real_columns(right), swapped.pattern.real_columns(left)
+    return vectors
 
 
 def _factor_off_poles(solver: ShiftedSolver, point: complex) -> SparseLU:
@@ -84,8 +109,11 @@ def traced_vectors(
     """`host_vectors` under `jit`, `vmap` and `grad`. A point on a pole gives NaN."""
 
     def vectors(side: Side, pencil: Pencil) -> Array:
-        found = side.krylov(_resolvent(pencil), pencil.B, Product(pencil.E))
-        return side.pattern.real_columns(found)
+        found = side.finite().krylov(_resolvent(pencil), pencil.B, Product(pencil.E))
+        if side.pattern.infinite:
+            divide = functools.partial(_resolvent(_at_infinity(pencil)), jnp.array(0j))
+            found = side.with_markov(found, Product(pencil.A), pencil.B, divide)
+        return side.pattern.real_columns(jnp.asarray(found))
 
     return vectors(direct, pencil), vectors(swapped, transposed(pencil))
 
@@ -104,17 +132,19 @@ def _resolvent(pencil: Pencil) -> Callable[[Array, Array], Array]:
 
     def solve(point: Array, rhs: Complex[Array, " states"]) -> Array:
         def by_host(transposed: bool) -> Callable[[object, Array], Array]:
-            def call(point: AnyArray, rhs: AnyArray) -> np.ndarray:
+            def on_host(parts: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+                s, b = complex(*parts[:2]), parts[2] + 1j * parts[3]
                 try:
-                    factors = pencil.factor(complex(np.asarray(point)))
+                    x = pencil.factor(s).solve(b, transposed)
                 except np.linalg.LinAlgError:
-                    return np.full(rhs.shape, np.nan, complex)
-                return factors.solve(np.asarray(rhs), transposed)
+                    x = np.nan * b
+                return np.real(x), np.imag(x)
 
-            shape = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-            return lambda _, b: jax.pure_callback(
-                call, shape, jax.lax.stop_gradient(point), b, vmap_method="sequential"
-            )
+            def call(_: object, b: Array) -> Array:
+                parts = point.real, point.imag, b.real, b.imag
+                return jax.lax.complex(*call_host(on_host, parts[2:], parts))
+
+            return call
 
         return jax.lax.custom_linear_solve(
             lambda x: point * (E @ x) - A @ x, rhs, by_host(False), by_host(True)

@@ -18,7 +18,7 @@ from .._core.arrays import AnyArray, is_traced, namespace
 from .._core.errors import InputError
 from .._core.generators import Pattern, Side
 from .._core.moments import Moments
-from .._core.points import Points, patterns, sides
+from .._core.points import Points, patterns, side_values, sides
 from .._core.poles import stability_margin
 from .._core.statespace import StateSpace
 from .._numerics.quadrature import divided_difference
@@ -92,7 +92,7 @@ def _series(
 ) -> tuple[AnyArray, AnyArray]:
     """The Taylor coefficients at each point, and the radius within which it merges."""
     xp = namespace(response, points)
-    values = xp.append(points.direct, points.swapped)
+    values = xp.append(*side_values(points))
     margin = -stability_margin(values, isinstance(response, DiscreteResponse))
     rounding = _ROUNDING * abs(values)
     poison = xp.where(margin < -rounding, np.nan, 1.0)[:, None, None, None]

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from .._core.moments import Moments, realize
+from .._core.families import model_at
+from .._core.moments import Moments
 from .._core.noise import further_keys
-from .._core.points import Points
+from .._core.points import Points, is_one_sided
 from .._methods.two_sided import error_bars, rehearsed
 from .problem import Candidate, NoPointsError, Problem
 from .result import percent
@@ -34,7 +35,7 @@ def measured_candidate(
     """
     method, key = problem.method, cast(Array, problem.method.key)
     for run in range(_RUNS):  # noqa: B007
-        if (model := realize(moments := method.moments(points))).is_stable():
+        if (model := model_at(moments := method.moments(points), points)).is_stable():
             break
         method = problem.method.redrawn(further_keys(key, "runs", run))
     else:
@@ -44,7 +45,7 @@ def measured_candidate(
             "order, a longer window or less noise."
         )
     draws = rehearsed(problem.method, points)
-    repeats = np.array([_error(problem, draws, k) for k in range(_REPEATS)])
+    repeats = np.array([_error(problem, points, draws, k) for k in range(_REPEATS)])
     return Candidate(
         model=model,
         error=problem.objective.error(model),
@@ -52,7 +53,7 @@ def measured_candidate(
         points=points,
         notes=_notes(run, np.isinf(repeats).mean(), points.order),
         repeats=repeats,
-        error_bars=error_bars(moments, draws),
+        error_bars=None if is_one_sided(points) else error_bars(moments, draws),
     )
 
 
@@ -73,6 +74,6 @@ def _notes(failed_runs: int, unstable: float, order: int) -> tuple[str, ...]:
     return notes
 
 
-def _error(problem: Problem, draws: Moments, index: int) -> float:
-    model = realize(jax.tree.map(lambda x: x[index], draws))
+def _error(problem: Problem, points: Points, draws: Moments, index: int) -> float:
+    model = model_at(jax.tree.map(lambda x: x[index], draws), points)
     return problem.objective.error(model) if model.is_stable() else np.inf

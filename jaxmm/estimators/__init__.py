@@ -2,6 +2,10 @@
 
 from ._bounds import error_bound as error_bound
 from ._bounds import stopping_tolerance as stopping_tolerance
+from ._named import by_inverse as by_inverse
+from ._named import by_joint_fit as by_joint_fit
+from ._named import by_least_squares as by_least_squares
+from ._named import by_loewner as by_loewner
 from ._online import Estimate as Estimate
 from ._online import OnlineState as OnlineState
 from ._online import OnlineSwapped as OnlineSwapped

@@ -14,14 +14,17 @@ from ._window import estimate_direct, estimate_inverse, estimate_two_sided
 Estimator = Callable[[Snapshots], Moments]
 
 
-def _by_loewner(snapshots: Snapshots) -> Moments:
+def by_loewner(snapshots: Snapshots) -> Moments:
+    """The estimator "loewner": CΠ by least squares, ΥB from the last snapshot of the
+    impulse, and ΥΠ from those two by the Loewner identity."""
     direct = estimate_direct(snapshots.generator_states, snapshots.outputs)
     return snapshots.moments(direct, snapshots.swapped())
 
 
-def _by_joint_fit(snapshots: Snapshots) -> Moments:
+def by_joint_fit(snapshots: Snapshots) -> Moments:
+    """The estimator "joint": `by_loewner`, with CΠ fitted to y and to ϖ at once."""
     if len(snapshots.times) < 2:
-        return _by_loewner(snapshots)
+        return by_loewner(snapshots)
     return snapshots.moments(joint_fit(snapshots), snapshots.swapped())
 
 
@@ -34,21 +37,25 @@ def _paper(snapshots: Snapshots, two_sided: Callable[..., Array]) -> Moments:
     return snapshots.moments(direct, swapped, product)
 
 
-def _by_least_squares(snapshots: Snapshots) -> Moments:
+def by_least_squares(snapshots: Snapshots) -> Moments:
+    """The estimator "least_squares", the paper's: ΥΠ is fitted to d̂ − ϖ."""
     return _paper(snapshots, estimate_two_sided)
 
 
-def _by_inverse(snapshots: Snapshots) -> Moments:
+def by_inverse(snapshots: Snapshots) -> Moments:
+    """The estimator "inverse": `by_least_squares`, with (ΥΠ)⁻¹ fitted instead."""
     identity = jnp.eye(snapshots.points.order)
     return _paper(snapshots, lambda *data: solve(estimate_inverse(*data), identity))
 
 
 ESTIMATORS: dict[str, Estimator] = {
-    "loewner": _by_loewner,
-    "joint": _by_joint_fit,
-    "least_squares": _by_least_squares,
-    "inverse": _by_inverse,
+    "loewner": by_loewner,
+    "joint": by_joint_fit,
+    "least_squares": by_least_squares,
+    "inverse": by_inverse,
 }
+# Pickles of earlier releases look for them under these names.
+_by_loewner, _by_joint_fit, _by_least_squares, _by_inverse = ESTIMATORS.values()
 
 
 def is_named(estimator: Estimator) -> bool:

@@ -37,14 +37,16 @@ class LinearPort(eqx.Module):
 
 
 class SimulatorPort(eqx.Module):
-    """A simulator about its operating point, per unit of input.
+    """A simulator about its operating point.
 
-    Two copies are driven by opposite inputs. Half their difference is free of the
-    output's offset, of any drift from x0, and of every even term of a nonlinearity.
+    A second copy of it runs undriven, and gives the output at that point even if x0 is
+    not yet at rest. For small signals that copy gets the opposite input instead, so
+    that half the difference is free of every even term of a nonlinearity.
     """
 
     plant: Simulator
     gain: Array  # what the plant is given for an input of 1
+    small_signal: bool = eqx.field(static=True, default=True)
 
     def rest(self) -> Array:
         return jnp.zeros((2, len(self.plant.x0)))
@@ -56,20 +58,23 @@ class SimulatorPort(eqx.Module):
             state = self.plant.x0 + self.gain * deviation
             return function(t, state, self.plant.u0 + self.gain * drive)
 
-        return jax.vmap(copy)(x, jnp.stack([u, -u])) / self.gain
+        drives = jnp.stack([u, -u if self.small_signal else jnp.zeros_like(u)])
+        return jax.vmap(copy)(x, drives) / self.gain
 
     def rate(self, t: Scalar, x: Array, u: Array) -> Array:
         return self._both(self.plant.dynamics, t, x, u)
 
     def _output(self, t: Scalar, x: Array, u: Array) -> Array:
-        plus, minus = self._both(self.plant.output, t, x, u)
-        return (plus - minus) / 2
+        driven, other = self._both(self.plant.output, t, x, u)
+        return (driven - other) / (2 if self.small_signal else 1)
 
     def response(self, t: Scalar, x: Array, u: Array) -> Array:
         return self._output(t, x, u) - self.feedthrough() @ u
 
     def feedthrough(self) -> Float[Array, "outputs inputs"]:
-        """The jump of the output when the input jumps, before the state has moved."""
+        """The output's jump for a small one of the input, before the state moves."""
+        if not self.small_signal:
+            return port_of(self.plant, peak=1.0).feedthrough()
         jump = jax.vmap(lambda u: self._output(0.0, self.rest(), u), out_axes=1)
         return jump(jnp.eye(self.plant.inputs))
 
@@ -83,8 +88,9 @@ class SimulatorPort(eqx.Module):
 Port = LinearPort | SimulatorPort
 
 
-def port_of(plant: Drivable, peak: Scalar = 1.0) -> Port:
-    """The port for inputs up to `peak`, which a simulator gets as its amplitude."""
+def port_of(plant: Drivable, peak: Scalar | None = None) -> Port:
+    """The plant as it stands or, with `peak`, its port for small signals: a simulator
+    then gets an input of that size as its amplitude."""
     if isinstance(plant, StateSpace):
         if plant.dt is not None or plant.is_sparse:
             raise InputError(
@@ -97,4 +103,5 @@ def port_of(plant: Drivable, peak: Scalar = 1.0) -> Port:
             f"A {type(plant).__name__} cannot be driven by a generator. Give a "
             "jaxmm.StateSpace or a jaxmm.Simulator."
         )
-    return SimulatorPort(plant, jnp.asarray(plant.amplitude / peak))
+    gain = 1.0 if peak is None else plant.amplitude / peak
+    return SimulatorPort(plant, jnp.asarray(gain), small_signal=peak is not None)

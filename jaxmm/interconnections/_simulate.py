@@ -20,6 +20,7 @@ from .._core.noise import (
     deviation,
     held_page,
     require_channels,
+    require_key,
 )
 from .._numerics.compilation import program
 from ._grid import Grid, Holds, Plan, checked_times, hold_for, plan_of
@@ -56,11 +57,10 @@ def simulate(
         key: The `jax.random.key` that the noise is drawn from.
     """
     require_x64()
-    if noise is not None and key is None:
-        raise InputError("noise is given without a key. Add key=jax.random.key(0).")
     if noise is not None and system.port is None:
         raise InputError("The surrogate system is computed, not measured. Drop noise.")
     if noise is not None:
+        require_key(key)
         require_channels(noise, system.port.plant.inputs, system.port.plant.outputs)
     times = checked_times(times)
     plan = plan_of(times, hold_for(times, noise))

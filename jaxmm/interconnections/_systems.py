@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import Scalar
 from .._core.checks import as_shaped
 from .._core.errors import InputError
-from .._core.generators import DirectGenerator, SwappedGenerator
+from .._core.generators import DirectGenerator, SwappedGenerator, require_finite
 from .._plants.plant import Drivable
 from ._port import LinearPort, Port, port_of
 
@@ -34,8 +34,9 @@ class Signals(NamedTuple):
 
     Attributes:
         generator_states: ω.
-        inputs: u = L ω.
-        outputs: y − D u, less the output at the operating point.
+        inputs: u = L ω, which a simulator gets on top of its `u0`.
+        outputs: y − D u, less the output at the operating point. That is the output of
+            the undriven plant, so a simulator's settling from `x0` is left out too.
         filter_states: ϖ, or d̂ for the surrogate system.
     """
 
@@ -75,12 +76,9 @@ def _start(generator: DirectGenerator, start: ArrayLike | None) -> Array:
     return jnp.where(second, 0.0, 1.0)
 
 
-def _driven_port(plant: Drivable, generator: DirectGenerator, start: Array) -> Port:
-    # For a normal S, no input exceeds this.
-    peak = jnp.sqrt(jnp.sum(generator.L**2, axis=1).max() * jnp.sum(start**2))
-    port = port_of(plant, peak)
-    _check_channels(len(generator.L), plant.inputs, "inputs")
-    return port
+def _peak(generator: DirectGenerator, start: Array) -> Array:
+    """For a normal S, no input exceeds this."""
+    return jnp.sqrt(jnp.sum(generator.L**2, axis=1).max() * jnp.sum(start**2))
 
 
 def _check_channels(given: int, needed: int, what: str) -> None:
@@ -94,10 +92,16 @@ def _check_channels(given: int, needed: int, what: str) -> None:
 class Direct(AbstractInterconnection):
     """ω′ = S ω, x′ = A x + B L ω. Once the transient has died out, y = CΠ ω.
 
+    A simulator is driven as it stands, and its output has all its harmonics.
+
     Args:
         plant: A dense continuous-time `StateSpace`, or a `Simulator`.
         generator: (S, L).
         start: ω(0); by default 1 in the first state of each block of S.
+        small_signal: Give the signals of a simulator's linearization, as `Experiment`
+            does. The input is scaled down to the simulator's `amplitude`, and the
+            output scaled up again. A second run, with the opposite input, cancels even
+            terms.
     """
 
     port: Port
@@ -109,9 +113,15 @@ class Direct(AbstractInterconnection):
         plant: Drivable,
         generator: DirectGenerator,
         start: ArrayLike | None = None,
+        *,
+        small_signal: bool = False,
     ) -> None:
+        require_finite(generator)
         self.generator, self.start = generator, _start(generator, start)
-        self.port = _driven_port(plant, generator, self.start)
+        self.port = port_of(
+            plant, _peak(generator, self.start) if small_signal else None
+        )
+        _check_channels(len(generator.L), plant.inputs, "inputs")
 
     def initial_state(self) -> State:
         return State(self.start, self.port.rest(), None)
@@ -137,6 +147,7 @@ class Swapped(AbstractInterconnection):
         plant: A dense continuous-time `StateSpace`, or a `Simulator`.
         generator: (Q, R).
         direction: The weight of the impulse on each input; needed if there are several.
+        small_signal: As in `Direct`.
     """
 
     port: Port
@@ -148,9 +159,13 @@ class Swapped(AbstractInterconnection):
         plant: Drivable,
         generator: SwappedGenerator,
         direction: ArrayLike | None = None,
+        *,
+        small_signal: bool = False,
     ) -> None:
+        require_finite(generator)
         direction = np.ones(1) if direction is None else direction
-        self.port = port_of(plant, jnp.abs(jnp.asarray(direction)).max())
+        peak = jnp.abs(jnp.asarray(direction)).max() if small_signal else None
+        self.port = port_of(plant, peak)
         _check_channels(generator.R.shape[1], plant.outputs, "outputs")
         self.generator = generator
         self.direction = as_shaped(direction, "direction", (plant.inputs,))
@@ -195,6 +210,7 @@ class TwoSided(AbstractInterconnection):
         direct_generator: (S, L).
         swapped_generator: (Q, R).
         start: ω(0); by default 1 in the first state of each block of S.
+        small_signal: As in `Direct`.
     """
 
     direct: Direct
@@ -206,8 +222,11 @@ class TwoSided(AbstractInterconnection):
         direct_generator: DirectGenerator,
         swapped_generator: SwappedGenerator,
         start: ArrayLike | None = None,
+        *,
+        small_signal: bool = False,
     ) -> None:
-        self.direct = Direct(plant, direct_generator, start)
+        require_finite(swapped_generator)
+        self.direct = Direct(plant, direct_generator, start, small_signal=small_signal)
         _check_channels(swapped_generator.R.shape[1], plant.outputs, "outputs")
         self.swapped_generator = swapped_generator
 
@@ -251,6 +270,7 @@ class Surrogate(AbstractInterconnection):
         swapped_generator: SwappedGenerator,
         start: ArrayLike | None = None,
     ) -> None:
+        require_finite(direct_generator, swapped_generator)
         shape = len(swapped_generator.Q), len(direct_generator.L)
         self.swapped, self.port = as_shaped(swapped, "ΥB", shape), None
         self.direct_generator = direct_generator

@@ -9,7 +9,8 @@ from ..._core import limits
 from ..._core.checks import as_count, as_positive
 from ..._core.discretization import check_below_nyquist
 from ..._core.errors import InputError
-from ..._core.points import Points, as_points
+from ..._core.generators import infinity_error
+from ..._core.points import Points, as_points, has_infinity
 
 # The share of the signal that is silent at the start, to show the plant at rest.
 _SILENCE = 0.05
@@ -72,6 +73,8 @@ def _tones(
             f"These points hold {len(points.direct)} sets, and a bench plays one. "
             "Pick it with points[i]."
         )
+    if has_infinity(points):
+        raise infinity_error()
     values = np.append(points.direct, points.swapped)
     off_axis = values[np.abs(np.real(values)) > 1e-9 * np.abs(values)]
     if len(off_axis):

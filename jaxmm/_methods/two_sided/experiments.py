@@ -15,7 +15,7 @@ from ..._core.arrays import Scalar, all_finite, namespace
 from ..._core.errors import InputError, ReductionError, warn
 from ..._core.generators import Side
 from ..._core.moments import Moments
-from ..._core.points import Points, has_repeats, sides
+from ..._core.points import Points, has_repeats, sides, with_fields
 from ...estimators._named import Estimator
 from ...estimators._snapshots import Snapshots
 from .recorders import Recorder
@@ -84,12 +84,7 @@ class Experiments(eqx.Module):
             return 1 + times[:, None] * change[None]
 
         directions = right.directions * turn(right, -clock.times.mean(keepdims=True)).T
-        points = eqx.tree_at(
-            lambda p: p.direct_directions,
-            points,
-            directions,
-            is_leaf=lambda x: x is None,
-        )
+        points = with_fields(points, direct_directions=directions)
         noisy = record(dataclasses.replace(recorder, key=key), points)
         clean = dataclasses.replace(recorder, noise=None)(points).impulse_states
         noise = jax.lax.stop_gradient(noisy.impulse_states - clean).swapaxes(1, 2)

@@ -49,11 +49,12 @@ class SolverRecorder(eqx.Module):
         direct, swapped = points.generators(plant.inputs, plant.outputs)
 
         def impulse(index: Array) -> Array:
-            system = Swapped(plant, swapped, jnp.eye(plant.inputs)[index])
+            direction = jnp.eye(plant.inputs)[index]
+            system = Swapped(plant, swapped, direction, small_signal=True)
             return self._run(system, points, self.plans[0], index)[-1]
 
         states = jax.vmap(impulse)(jnp.arange(plant.inputs))
-        system = TwoSided(plant, direct, swapped)
+        system = TwoSided(plant, direct, swapped, small_signal=True)
         omega, _, y, varpi = self._run(system, points, self.plans[1], plant.inputs)
         first = clock.impulse_times, jnp.moveaxis(states, 0, -1)
         second = clock.times, omega, y, varpi

@@ -12,12 +12,14 @@ from jaxtyping import Array, Complex, Float
 from ..._core.arrays import Scalar, is_traced, namespace, to_device
 from ..._core.errors import InputError
 from ..._core.generators import Side
-from ..._core.points import Points, as_batch, patterns, sides
+from ..._core.patterns import with_infinity
+from ..._core.points import Points, as_batch, own_sides, sides, with_fields
 from ..._core.statespace import StateSpace
 from ..sweep.axis import spread
 
-# For each side: "size", and unless held fixed, "angle", "directions" and "amplitude".
-Coordinates = tuple[dict[str, Array], dict[str, Array]]
+# For each side that the set has: "size", and unless held fixed, "angle", "directions",
+# "amplitude" and "gain".
+Coordinates = tuple[dict[str, Array], ...]
 
 # The error changes within the width of a resonance as a point moves, and far more
 # slowly with an amplitude. So a step moves an amplitude this many times as far.
@@ -31,6 +33,10 @@ POLE_RATE, _WIDEST, _OTHER_STRIDE = 0.25, 0.5, 0.02
 _REACH = 10.0
 # Points within this many times their least separation count as touching.
 _TIED = 1.5
+# An entry of G or H moves as if it were at least this share of the largest.
+_LEAST_GAIN = 1e-3
+# The fields of `Points` that belong to each side.
+_FIELDS = ("direct", "direct_directions", "G"), ("swapped", "swapped_directions", "H")
 
 
 class Chart(eqx.Module):
@@ -53,8 +59,9 @@ class Chart(eqx.Module):
     on_axis: bool = eqx.field(static=True)
     amplitudes: bool = eqx.field(static=True)
 
-    def _sides(self) -> tuple[Side, Side]:
-        return sides(self.start, *self.channels)
+    def _sides(self) -> list[Side]:
+        both = sides(self.start, *self.channels)
+        return [both[k] for k in own_sides(self.start)]
 
     def _exponents(self, side: Side) -> Array:
         if not self.discrete:
@@ -73,9 +80,13 @@ class Chart(eqx.Module):
                 shapes["directions"] = (2, *side.directions.shape)
             return {key: jnp.asarray(np.zeros(shape)) for key, shape in shapes.items()}
 
-        direct, swapped = self._sides()
-        more = ("amplitude",) if self.amplitudes else ()
-        return zeros(direct, *more), zeros(swapped)
+        origin = tuple(
+            zeros(side, "amplitude") if self.amplitudes and k == 0 else zeros(side)
+            for k, side in zip(own_sides(self.start), self._sides(), strict=True)
+        )
+        for gain in jax.tree.leaves((self.start.G, self.start.H)):
+            origin[0]["gain"] = jnp.asarray(np.zeros(gain.shape))
+        return origin
 
     def _values(self, side: Side, move: dict[str, Array]) -> Array:
         pair = np.logical_not(side.pattern.real)
@@ -87,15 +98,16 @@ class Chart(eqx.Module):
 
     def points(self, coordinates: Coordinates) -> Points:
         """The points at `coordinates`."""
-        values = map(self._values, self._sides(), coordinates)
-        given = self.start.direct_directions, self.start.swapped_directions
-        directions = map(_directions, self._sides(), coordinates, given)
-        return eqx.tree_at(
-            lambda p: (p.direct, p.swapped, p.direct_directions, p.swapped_directions),
-            self.start,
-            (*values, *directions),
-            is_leaf=lambda leaf: leaf is None,
-        )
+        start, moved = self.start, {}
+        for k, side, move in zip(
+            own_sides(start), self._sides(), coordinates, strict=True
+        ):
+            name, lines, gain = _FIELDS[k]
+            moved[name] = with_infinity(self._values(side, move), side.pattern)
+            moved[lines] = _directions(side, move, getattr(start, lines))
+            if "gain" in move:
+                moved[gain] = _gain(side, move["gain"], getattr(start, gain), axis=k)
+        return with_fields(start, **moved)
 
     def strides(self, coordinates: Coordinates, steps: Coordinates) -> Coordinates:
         """An optimizer's steps, each scaled by how far the plant stays smooth there.
@@ -111,23 +123,20 @@ class Chart(eqx.Module):
         tied = jnp.abs(values[:, None] - values[None]) <= _TIED * self.separation
         distances = jnp.where(tied, distances[None], jnp.inf).min(axis=1)
         widths = distances / jnp.maximum(jnp.abs(values), distances / _WIDEST)
-        direct, swapped = (
+        return tuple(
             {k: x * (sizes if k == "size" else _OTHER_STRIDE) for k, x in step.items()}
-            for step, sizes in zip(
-                steps, jnp.split(widths, [len(steps[0]["size"])]), strict=True
-            )
+            for step, sizes in zip(steps, _by_side(widths, steps), strict=True)
         )
-        return direct, swapped
 
     def confine(self, coordinates: Coordinates) -> Coordinates:
         """The nearest coordinates that keep points right of the axis, and apart."""
-        direct, swapped = map(self._right_of_axis, self._sides(), coordinates)
+        moves = tuple(map(self._right_of_axis, self._sides(), coordinates))
         if self.separation is None:
-            return direct, swapped
-        pairs = np.flatnonzero(~np.concatenate([p.real for p in patterns(self.start)]))
+            return moves
+        pairs = np.flatnonzero(~np.concatenate([x.pattern.real for x in self._sides()]))
         starts = jnp.concatenate([self._exponents(side) for side in self._sides()])
         starts = jnp.abs(starts[pairs])
-        sizes = jnp.append(direct["size"], swapped["size"])
+        sizes = jnp.concatenate([move["size"] for move in moves])
         frequencies = starts * jnp.exp(sizes[pairs])
         if self.poles is not None:
             reach = jnp.abs(self.poles) - _REACH * self.poles.real
@@ -136,8 +145,8 @@ class Chart(eqx.Module):
         apart = spread(frequencies[ranking], self.separation)
         frequencies = frequencies.at[ranking].set(apart)
         sizes = sizes.at[pairs].set(jnp.log(frequencies / starts))
-        count = len(direct["size"])
-        return direct | {"size": sizes[:count]}, swapped | {"size": sizes[count:]}
+        pieces = zip(moves, _by_side(sizes, moves), strict=True)
+        return tuple(move | {"size": own} for move, own in pieces)
 
     def _right_of_axis(self, side: Side, move: dict[str, Array]) -> dict[str, Array]:
         if "angle" not in move:
@@ -145,6 +154,20 @@ class Chart(eqx.Module):
         start = jnp.angle(self._exponents(side))
         limit = jnp.maximum(jnp.pi / 2, jnp.abs(start))
         return move | {"angle": jnp.clip(move["angle"], -limit - start, limit - start)}
+
+
+def _by_side(entries: Array, coordinates: Coordinates) -> list[Array]:
+    """An array with an entry for each point, cut into one for each side."""
+    return jnp.split(entries, [len(move["size"]) for move in coordinates[:-1]])
+
+
+def _gain(side: Side, move: Array, start: Array, axis: int) -> Array:
+    """G or H, whose states are along `axis`. The two states of a pair move alike."""
+    entry = side.pattern.slots // 2
+    squares = jnp.sum(jax.lax.stop_gradient(start) ** 2, axis=1 - axis)
+    sizes = jnp.sqrt((entry[:, None] == entry).astype(float) @ squares)
+    sizes = jnp.maximum(sizes, _LEAST_GAIN * sizes.max())
+    return start + jnp.expand_dims(sizes, 1 - axis) * move
 
 
 def _directions(

@@ -19,7 +19,7 @@ from ..._core.arrays import to_device
 from ..._core.h2 import growth_rate
 from ..._core.moments import Moments
 from ..._core.noise import further_keys
-from ..._core.points import Points
+from ..._core.points import Points, with_fields
 from ..._core.status import Status
 from ..._methods.two_sided import Experiments
 from ..._numerics.batching import unbatched
@@ -33,6 +33,9 @@ _SHARPNESS = 6.0
 # A draw's gradient is cut to this many times the median length. A few draws near the
 # edge of stability would otherwise decide every step.
 _CLIP = 1.5
+
+# What the model of one draw depends on: its moments, and any G and H.
+_Draw = tuple[Moments, dict[str, Array | None]]
 
 
 def design_scorer(scorer: Scorer, problem: Problem, order: int, draws: int) -> Scorer:
@@ -52,11 +55,18 @@ def descent_loss(scorer: Scorer, points: Points) -> Float[Array, ""]:
     moments = jax.vmap(experiments.for_descent, (None, 0))(points, scorer.keys)
     judge, fixed = dataclasses.replace(scorer, moments=None), jax.lax.stop_gradient
 
-    def one(moments: Moments) -> tuple[Array, Moments]:
-        return unbatched(jax.value_and_grad(_finite_loss), moments, fixed(judge))
+    gains = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (len(moments.direct), *x.shape)),
+        {"G": points.G, "H": points.H},
+    )
 
-    losses, gradients = jax.vmap(one)(fixed(moments))
-    gradients, entries = _rows(gradients), _rows(moments)
+    def one(draw: _Draw) -> tuple[Array, _Draw]:
+        return unbatched(
+            jax.value_and_grad(_finite_loss), draw, *fixed((points, judge))
+        )
+
+    losses, gradients = jax.vmap(one)(fixed((moments, gains)))
+    gradients, entries = _rows(gradients), _rows((moments, gains))
     lengths = jnp.nan_to_num(jnp.linalg.norm(gradients, axis=1), nan=jnp.inf)
     limit = _CLIP * jnp.sort(lengths)[len(lengths) // 2]
     weights = jnp.where(lengths > limit, limit / lengths, 1.0)[:, None]
@@ -64,13 +74,13 @@ def descent_loss(scorer: Scorer, points: Points) -> Float[Array, ""]:
     return jnp.mean(losses + jnp.sum(gradients * (entries - fixed(entries)), axis=1))
 
 
-def _rows(moments: Moments) -> Float[Array, "draws entries"]:
-    return jnp.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(moments)])
+def _rows(draws: _Draw) -> Float[Array, "draws entries"]:
+    return jnp.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(draws)])
 
 
-def _finite_loss(moments: Moments, scorer: Scorer) -> Float[Array, ""]:
+def _finite_loss(draw: _Draw, points: Points, scorer: Scorer) -> Float[Array, ""]:
     useless, series = cast(Array, scorer.useless), scorer.plant.series
-    score, model = score_moments(scorer, moments)
+    score, model = score_moments(scorer, draw[0], with_fields(points, **draw[1]))
     stable = score.status == Status.OK
     share = jnp.where(stable, score.error / useless, 1.0)
     levelled = jnp.where(stable, jnp.log(share) - jnp.log1p(share**2) / 2, 0.0)

@@ -12,7 +12,7 @@ from ..._core.arrays import is_staging, is_traced
 from ..._core.checks import as_count
 from ..._core.errors import ReductionError
 from ..._core.moments import singular_error
-from ..._core.points import Points, as_points
+from ..._core.points import Points
 from ..._core.statespace import with_metadata
 from ..._core.status import Status
 from ..._methods.method import AbstractMethod, stated_metadata
@@ -77,6 +77,9 @@ def optimize(
     model is taken back, and steps are shortened while the error rises. The best stable
     model met is returned.
 
+    In a one-sided set, G or H moves too, by steps relative to its size. Assigned poles
+    stay where they are, and so does a point at infinity.
+
     The points, a dense plant and the optimizer's settings may be traced. If no start
     has a stable model, the status is then `UNSTABLE` and the error infinite. Forward
     mode differentiates the steps as they were taken; reverse mode is refused.
@@ -108,7 +111,7 @@ def optimize(
     from .stepping import as_rule, descend, descend_traced, fading_adam
 
     with searching(plant, method) as bound:
-        points, steps = as_points(points), as_count(steps, "steps", least=0)
+        points, steps = bound.admitted(points), as_count(steps, "steps", least=0)
         problem = unconstrained_problem(bound, as_objective(objective))
         reference, error_of = problem.reference, problem.objective
         on_axis = on_axis or bound.separation is not None
@@ -139,7 +142,7 @@ def optimize(
             if progress is not None:
                 progress(steps, steps)
             status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)
-            model = bound.scored_model(points)
+            model = bound.model_of(points)
             if scorer.objective is not None and scorer.ceiling is not None:
                 error = jnp.where(status == Status.OK, scorer.objective(model), error)
             return as_result(
@@ -173,7 +176,7 @@ def optimize(
             candidate = measured_candidate(problem, end.points, end.history)
             candidate = candidate._replace(notes=notes + candidate.notes)
             return assess(problem, candidate, points.order)
-        model = bound.scored_model(end.points)
+        model = bound.model_of(end.points)
         error = error_of.error(model) if model.is_stable() else np.inf
         candidate = Candidate(model, error, end.history, end.points, notes)
         return assess(problem, candidate, points.order)

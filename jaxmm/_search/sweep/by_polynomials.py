@@ -26,7 +26,7 @@ from ..._core.arrays import select, to_device
 from ..._core.cache import kept
 from ..._core.factored import Factored
 from ..._core.generators import Pattern, Side
-from ..._core.points import Points, has_repeats, sides
+from ..._core.points import Points, is_plain, sides
 from ..._core.status import Status
 from ..._numerics import EPS, sections
 from ..._numerics.sections import Sections, Split, denominators, numerators
@@ -289,7 +289,7 @@ def polynomial_scorer(
     system, resolvent = plant.system, plant.resolvent
     if resolvent.modes is None and not resolvent.frames:  # the plant is traced
         return None
-    if points.order > _MAX_ORDER or has_repeats(points):
+    if points.order > _MAX_ORDER or not is_plain(points):
         return None
     if system.inputs > _MAX_INPUTS or system.D.size > _MAX_CHANNELS:
         return None

@@ -1,8 +1,8 @@
 """The stability and H2 error of one set of points: the general route of `sweep`.
 
-The model is the Petrov–Galerkin projection, or that of a method's own moments, and its
-error comes from Gramians, or from an objective. All of it is differentiable, and is the
-inner loop of `optimize`.
+The model is the Petrov–Galerkin projection, that of a method's own moments, or that of
+a one-sided set. Its error comes from Gramians, or from an objective. All of it is
+differentiable, and is the inner loop of `optimize`.
 """
 
 import dataclasses
@@ -18,9 +18,10 @@ from ..._core.arrays import AnyArray, all_finite
 from ..._core.checks import as_count
 from ..._core.errors import InputError
 from ..._core.factored import Factored, factor
-from ..._core.h2 import model_error
-from ..._core.moments import Moments, realize
-from ..._core.points import Points
+from ..._core.families import model_at
+from ..._core.h2 import as_series, model_error
+from ..._core.moments import Moments
+from ..._core.points import Points, has_infinity, is_one_sided, own_sides, sides
 from ..._core.statespace import StateSpace
 from ..._core.status import Status
 from ..._methods.bound import BoundMethod, MomentFunction
@@ -100,37 +101,58 @@ def _verdict(scorer: Scorer, points: Points) -> Score:
 def score_points(scorer: Scorer, points: Points, *key: Array) -> Score:
     """The score of one set, for the method's own draw of any noise or that of a key."""
     if scorer.moments is not None:
-        return score_moments(scorer, scorer.moments(points, *key))[0]
-    model, reliable = scorer.plant.resolvent.project(points)
+        return score_moments(scorer, scorer.moments(points, *key), points)[0]
+    resolvent, system = scorer.plant.resolvent, scorer.plant.system
+    if is_one_sided(points):
+        return score_moments(scorer, resolvent.moments(points), points)[0]
+    model, reliable = resolvent.project(points)
+    if has_infinity(points):
+        finite = all_finite(sides(points, system.inputs, system.outputs))
+        return _score(scorer, model, finite, reliable)
     return _score(scorer, model, all_finite(points), reliable)
 
 
-def score_moments(scorer: Scorer, moments: Moments) -> tuple[Score, StateSpace]:
-    """The score of the model that some moments give, and that model."""
+def score_moments(
+    scorer: Scorer, moments: Moments, points: Points
+) -> tuple[Score, StateSpace]:
+    """The score of the model that the moments at a set give, and that model."""
+    model = model_at(moments, points)
+    comparable(scorer.plant.system, model)
+    if is_one_sided(points):
+        own = (moments.direct, moments.swapped)[own_sides(points)[0]]
+        # Poles that rounding has moved give NaN.
+        finite, reliable = all_finite((own, points)), all_finite(model.A)
+        return _score(scorer, model, finite, reliable), model
     matrix = jax.lax.stop_gradient(moments.two_sided)
     matrix /= jnp.linalg.norm(matrix, axis=0, keepdims=True)
     matrix /= jnp.linalg.norm(matrix, axis=1, keepdims=True)
     # One step of inverse iteration gives the condition number's magnitude.
     probe = np.random.default_rng(0).normal(size=len(matrix))
     condition = jnp.linalg.norm(solve(matrix, probe))
-    model = realize(moments)
-    comparable(scorer.plant.system, model)
     return _score(scorer, model, all_finite(moments), condition < 1e12), model
 
 
 def _score(scorer: Scorer, model: StateSpace, finite: Array, reliable: Array) -> Score:
     """For a model whose data may not be `finite`, and that may be rounding noise."""
-    finite &= scorer.plant.series.stable
-    error = model_error(scorer.plant.series, model, finite & reliable)
-    status = jnp.where(jnp.isfinite(error), Status.OK, Status.UNSTABLE)
-    if scorer.objective is not None:
-        stable, unscored = jnp.isfinite(error), lambda *_: jnp.full((), jnp.inf)
-        error = jax.lax.cond(stable, _in_objective, unscored, scorer, model)
+    series = scorer.plant.series
+    finite &= series.stable
+    if scorer.objective is None:
+        error = model_error(series, model, finite & reliable)
+        stable = jnp.isfinite(error)
+    else:
+        fixed = jax.lax.stop_gradient(model)
+        stable = as_series(fixed, series.shift, finite & reliable)[0]
+        error = jax.lax.cond(stable, _in_objective, _unscored, scorer, model)
         finite &= jnp.isfinite(error) | ~stable
         error = jnp.where(finite, error, jnp.inf)
+    status = jnp.where(stable, Status.OK, Status.UNSTABLE)
     status = jnp.where(reliable, status, Status.ILL_CONDITIONED)
     status = jnp.where(finite, status, Status.INVALID).astype(jnp.int8)
     return Score(error, status, jnp.zeros((), bool))
+
+
+def _unscored(scorer: Scorer, model: StateSpace) -> Array:
+    return jnp.full((), jnp.inf)
 
 
 def _in_objective(scorer: Scorer, model: StateSpace) -> Array:

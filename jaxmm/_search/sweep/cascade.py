@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._core.cache import kept
-from ..._core.points import Points, has_repeats, sides
+from ..._core.points import Points, is_plain, sides
 from ..._core.status import Status
 from ..._numerics.batching import chunk_size, each, in_chunks, overwrite
 from ..._numerics.compilation import Effort
@@ -174,7 +174,7 @@ def score_sets(
     sizes = _cpu_sizes(scorer) if devices.on_cpu() else _accelerator_sizes(scorer, like)
     routes = kept(
         scorer,
-        (points.order, has_repeats(points), local),
+        (points.order, is_plain(points), local),
         lambda: devices.upload(_routes(copy.copy(scorer), points), local),
     )
     count, size = len(points.direct), sizes.call * devices.count(local)

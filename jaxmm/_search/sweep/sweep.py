@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.arrays import AnyArray, is_staging, is_traced, namespace, to_device
 from ..._core.checks import as_count
-from ..._core.points import Points, as_batch, as_points
+from ..._core.points import Points, as_batch
 from ..._core.statespace import StateSpace, with_metadata
 from ..._core.status import Status
 from ..._methods.bound import BoundMethod
@@ -95,7 +95,7 @@ def _model_of(
     """The model that one set was judged by, given the errors of any draws."""
     if scorer.keys is not None and draws is not None:
         method = method.redrawn(scorer.keys[median_draw(draws)])
-    return method.scored_model(points)
+    return method.model_of(points)
 
 
 def _table(score: Score, models: tuple[StateSpace, ...], best: tuple) -> Sweep:
@@ -161,7 +161,7 @@ def sweep(
     Args:
         plant: A stable plant of any kind. Dense matrices may be traced, at the cost of
             an LU factorization for each point; if they are unstable, all is `INVALID`.
-        points: The sets, along the leading axis.
+        points: The sets, along the leading axis. They may be one-sided.
         method: How moments are got, as in `moments`. With the two experiments or a
             method of your own, each set is judged by the model that its moments give.
         keep: How many of the best models to return.
@@ -174,7 +174,7 @@ def sweep(
             unstable draw counts as infinite. One draw is that of `key` itself.
     """
     with searching(plant, method) as bound:
-        points, keep = as_batch(as_points(points)), as_count(keep, "keep", least=0)
+        points, keep = as_batch(bound.admitted(points)), as_count(keep, "keep", least=0)
         draws, reference = as_draws(draws, bound), bound.reference
         error_of = bind_objective(as_objective(objective), reference)
         scorer = scorer_of(bound, error_of, one_set(points))
