@@ -140,6 +140,13 @@ def test_references_that_change_with_frequency(version, letter, waves):
     assert_allclose(plant.values, expected, atol=1e-9 * abs(expected).max())
 
 
+def test_the_comments_of_a_field_solver_may_run_over_lines():
+    comments = ["! Gamma ! 0 1", "!  0 1", "! Port Impedance60 0", "!  2.5e1 0", ""]
+    lines = [x for sample in VERSION_1 for x in (sample, *comments)]
+    check(plant := loaded("a.s2p", ["! Gamma sweep", "# kHz S RI", *lines]), TWO_PORT)
+    assert plant.impedance == (60, 25)
+
+
 def test_mixed_modes_keep_the_order_of_the_file():
     values = W[:, None, None] * np.arange(1, 10).reshape(3, 3)
     head = ["[Version] 2.0", "# Hz S RI", "[Number of Ports] 3", "[Reference] 40 75 40"]
