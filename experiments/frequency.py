@@ -33,8 +33,8 @@ _UP_TO_SIX_PORTS = (
     *_COMPONENTS,
     *("ring_slot.s2p", "lfcn2352_filter.s2p", "board_1.s3p", "e5071b.s4p", "cable.s2p"),
 )
-# `auto_fit` stops short on the cable, which needs this many poles.
-_CABLE_POLES = 122
+# The board's file holds impedances, normalized to this reference.
+_BOARD_OHMS = 1.0
 
 
 def read_rows(data: Path) -> list[dict[str, str]]:
@@ -77,7 +77,7 @@ def _vector_fit(
     return error, int(poles) * plant.inputs, seconds
 
 
-def _with_poles(poles: int, spacing: str = "lin") -> Callable[[Any], object]:
+def _with_poles(poles: int, spacing: str) -> Callable[[Any], object]:
     return lambda fit: fit.vector_fit(
         n_poles_real=poles % 2, n_poles_cmplx=poles // 2, init_pole_spacing=spacing
     )
@@ -140,21 +140,20 @@ def _at_equal_order(data: Path, wanted: Callable[[str], bool]) -> str:
 
 def _square_samples(data: Path, name: str) -> jaxmm.FrequencyResponse:
     """A whole Touchstone file as scattering parameters, or a table's first response."""
-    import skrf
+    from skrf.network import z2s
 
-    if not re.search(r"\.s\dp$", name):
-        return samples_of(data, dict(file=name, input="1", output="1"))
-    network = skrf.Network(str(data / "frequency" / name))
-    ohms = np.real(network.z0[0])
-    return jaxmm.FrequencyResponse(2 * np.pi * network.f, network.s, impedance=ohms)
+    channel = "all" if re.search(r"\.s\dp$", name) else "1"
+    plant = samples_of(data, dict(file=name, input=channel, output=channel))
+    if plant.kind != "impedance":
+        return plant
+    values = z2s(plant.values, _BOARD_OHMS)
+    return jaxmm.FrequencyResponse(plant.frequencies, values, impedance=_BOARD_OHMS)
 
 
-def _error_line(data: Path, name: str, poles: int | None) -> list[object]:
+def _error_line(data: Path, name: str) -> list[object]:
     plant = _square_samples(data, name)
-    run = _with_poles(poles) if poles else lambda fit: fit.auto_fit()
-    tol, states, peer_seconds = _vector_fit(plant, run)
-    label = Path(name).stem + (f", {poles} poles by hand" if poles else "")
-    line = [label, plant.inputs, f"{tol:.3g}", states, f"{peer_seconds:.2f}"]
+    tol, states, peer_seconds = _vector_fit(plant, lambda fit: fit.auto_fit())
+    line = [Path(name).stem, plant.inputs, f"{tol:.3g}", states, f"{peer_seconds:.2f}"]
     try:
         model, error, seconds = _reduced(plant, tol=tol)
     except (jaxmm.InputError, jaxmm.ReductionError) as failure:
@@ -167,8 +166,8 @@ def _error_line(data: Path, name: str, poles: int | None) -> list[object]:
 def _at_equal_error(data: Path, wanted: Callable[[str], bool]) -> str:
     header = ["File", "Ports", "scikit-rf", "States", "s"]
     header += ["jaxmm", "States", "s", "÷ scikit-rf's time"]
-    cases = [*((name, None) for name in _UP_TO_SIX_PORTS), ("cable.s2p", _CABLE_POLES)]
-    return _table(header, (_error_line(data, *x) for x in cases if wanted(x[0])))
+    names = filter(wanted, _UP_TO_SIX_PORTS)
+    return _table(header, (_error_line(data, name) for name in names))
 
 
 def _passive_line(data: Path, name: str) -> list[object]:
