@@ -146,7 +146,7 @@ def _square_samples(data: Path, name: str) -> jaxmm.FrequencyResponse:
     plant = samples_of(data, dict(file=name, input=channel, output=channel))
     if plant.kind != "impedance":
         return plant
-    values = z2s(plant.values, _BOARD_OHMS)
+    values = z2s(plant.values, np.full(plant.values.shape[:2], _BOARD_OHMS))
     return jaxmm.FrequencyResponse(plant.frequencies, values, impedance=_BOARD_OHMS)
 
 
