@@ -74,7 +74,10 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
     step = "time step in s of a table, a discrete plant (0: continuous) or an FMU"
     add("--dt", metavar="T", type=float, help=step)
     add("--collocated", action="store_true", help="take C as the transpose of B")
-    form = "what a table of frequency samples holds, such as Hz,re,im or kHz,dB,deg"
+    form = (
+        "what a table of frequency samples holds, such as Hz,re,im or kHz,dB,deg; a "
+        "last word coherence, variance, std or weight gives weights"
+    )
     add("--form", metavar="LIST", help=form)
     height = "for a step response with no input column: how far the input stepped"
     add("--step-height", metavar="H", type=float, help=height)
@@ -167,6 +170,8 @@ def _add_reduce(parser: argparse.ArgumentParser) -> None:
     add("--passive", action="store_true", help="make the model passive, and prove it")
     add("--kind", choices=kinds, help="what the ports are, if the file does not say")
     add("--reciprocal", action="store_true", help="make the model symmetric")
+    ceiling = "the most gain at any frequency, as a multiple of the data's; inf for any"
+    add("--max-gain", metavar="G", type=float, help=ceiling)
 
 
 def _add_sweep(parser: argparse.ArgumentParser) -> None:
@@ -245,6 +250,9 @@ def make_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, **text)
         add_options(command)
         command.add_argument("--json", action="store_true", help="print a JSON object")
+        if name in ("info", "reduce"):
+            modes = "list every mode: frequency, damping, time constant and share"
+            command.add_argument("--modes", action="store_true", help=modes)
         if name in ("reduce", "sweep"):
             _add_objective(command, match=name == "reduce")
             _add_experiment(command)

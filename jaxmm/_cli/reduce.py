@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import time
 import warnings
 
@@ -23,6 +24,7 @@ from .._search.result import (
     repeat_figures,
 )
 from .distributed import is_leader, join_job
+from .info import describe_modes
 from .options import describe_experiments, load_plant, objective_for
 from .outputs import check_outputs, write_result
 from .runtime import start_jax
@@ -30,6 +32,7 @@ from .terminal import (
     Facts,
     Loaded,
     Rows,
+    confirmed,
     describe,
     describe_metadata,
     in_words,
@@ -148,6 +151,10 @@ def _given_points(arguments: argparse.Namespace) -> "jaxmm.Points":
             "--points fixes the model, so --match, --passive, --reciprocal and "
             "--delay have nothing to choose. Give --order instead."
         )
+    if arguments.max_gain is not None:
+        raise InputError(
+            "--points fixes the model, gain and all. Leave --max-gain out."
+        )
     return jaxmm.load_points(arguments.points)
 
 
@@ -157,6 +164,7 @@ def run(arguments: argparse.Namespace) -> None:
     start_jax()
     join_job(arguments)
     check_outputs(arguments)
+    interrupted = False
     with progress_bar("reducing") as progress:
         plant, method = load_plant(arguments)
         objective = objective_for(arguments, plant)
@@ -172,20 +180,26 @@ def run(arguments: argparse.Namespace) -> None:
                 warnings.filterwarnings("ignore", "The two experiments need")
                 result = result_at(bound, points, objective)
         else:
-            result = jaxmm.reduce(
-                plant,
-                order=arguments.order,
-                tol=arguments.tol,
-                method=method,
-                objective=objective,
-                match=arguments.match,
-                passive=arguments.passive and (arguments.kind or True),
-                reciprocal=arguments.reciprocal,
-                delay=arguments.delay,
-                on_axis=arguments.on_axis,
-                seed=arguments.seed,
-                progress=progress,
-            )
+            try:
+                result = jaxmm.reduce(
+                    plant,
+                    order=arguments.order,
+                    tol=arguments.tol,
+                    method=method,
+                    objective=objective,
+                    match=arguments.match,
+                    passive=arguments.passive and (arguments.kind or True),
+                    reciprocal=arguments.reciprocal,
+                    delay=arguments.delay,
+                    on_axis=arguments.on_axis,
+                    seed=arguments.seed,
+                    progress=progress,
+                    max_gain=arguments.max_gain,
+                )
+            except KeyboardInterrupt as stop:
+                if (best := getattr(stop, "result", None)) is None:
+                    raise
+                result, interrupted = best, True
     if not is_leader():
         return
     if arguments.kind is not None:
@@ -193,9 +207,22 @@ def run(arguments: argparse.Namespace) -> None:
         model = with_metadata(result.model, metadata)
         result = dataclasses.replace(result, model=model, kind=model.kind)
     facts, rows = summarize(plant, result, time.perf_counter() - started)
-    facts["passive"] = arguments.passive
+    facts["passive"] = arguments.passive and not interrupted
     taken, first = introduce(plant)
     times, experiments = describe_experiments(bound, arguments.noise)
     rows = first + experiments + rows
-    rows += write_result(arguments, plant, result, arguments.tol, objective)
+    write = functools.partial(
+        write_result, arguments, plant, result, arguments.tol, objective
+    )
+    rows += [] if interrupted else write()
+    table = ""
+    if arguments.modes:
+        facts["modes"], table = describe_modes(result.model)
     report(facts | taken | times, rows, arguments.json)
+    if table and not arguments.json:
+        print(f"\n{table}")
+    if interrupted:
+        paths = " and ".join(filter(None, (arguments.save, arguments.plot)))
+        if paths and confirmed(f"Write this unfinished model to {paths}?"):
+            write()
+        raise KeyboardInterrupt

@@ -146,7 +146,7 @@ def _job_fingerprint(
     """What a table must have been written for, if this sweep is to resume it."""
     data = jax.tree.leaves(plant.runs if isinstance(plant, jaxmm.Record) else plant)
     if isinstance(plant, jaxmm.FrequencyResponse):
-        data = [plant.frequencies, plant.values]
+        data = jax.tree.leaves([plant.frequencies, plant.values, plant.weights])
     elif isinstance(plant, jaxmm.BlackBox):
         data = jax.tree.leaves(bind(plant).reference.stable)
     elif isinstance(plant, jaxmm.StateSpace):

@@ -131,6 +131,15 @@ def _at_ohms(impedance: tuple[float, ...] | None) -> str:
     return f" at {', '.join(ohms)} ohms" if ohms else ""
 
 
+def confirmed(question: str) -> bool:
+    """Whether the user says yes. It is no if there is no terminal to ask on."""
+    if not (sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()):
+        return False
+    sys.stdout.flush()
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     """A function of (done, total) that shows them, if standard error is a terminal."""

@@ -13,7 +13,6 @@ from typing import NamedTuple, cast
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .output_normal import resolvent
 from .regression import AbstractCriterion, Solution
 from .samples import EXACT, Block, Samples, Weight
 
@@ -52,7 +51,7 @@ class Ceiling(NamedTuple):
 
 def _near_poles(solution: Solution) -> Complex[np.ndarray, " points"]:
     """Points that follow the poles, so that no resonance can slip between them."""
-    poles = np.linalg.eigvals(solution.pair.A)
+    poles = solution.pair.poles()
     poles = poles[np.imag(poles) >= 0]
     angles = np.angle(poles)[:, None] + (1 - np.abs(poles))[:, None] * _BESIDE
     return np.exp(1j * np.append(angles, np.linspace(0, np.pi, 24)))
@@ -60,8 +59,7 @@ def _near_poles(solution: Solution) -> Complex[np.ndarray, " points"]:
 
 def misfit_of(solution: Solution, block: Block) -> np.ndarray:
     """Y − W U in a block without transients, not yet weighted."""
-    drive = np.tensordot(solution.B, block.u, 1)
-    return solution.residual(block, resolvent(solution.pair.A, block.z, drive))
+    return solution.misfit(block, solution.B, solution.pair.responses(block.z))
 
 
 def _picked(block: Block, kept: np.ndarray) -> Block:
@@ -149,6 +147,10 @@ class PowerNorm(AbstractCriterion):
     ceilings: tuple[Ceiling, ...] = ()
     # Where the ceilings are checked, beside the points that follow the poles.
     watched: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def is_squares(self) -> bool:
+        return self.power == 2
 
     def _sizes(self, block: Block, misfit: np.ndarray) -> tuple[np.ndarray, float]:
         """What the norm is of, for each band, and the squared norm."""

@@ -6,7 +6,8 @@ memory grow linearly with their number.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,25 +16,36 @@ from .._core import limits
 from .._core.errors import InputError
 from .._core.statespace import StateSpace
 from .._numerics.stacks import Weights
-from . import starts
 from .circle import Circle, even_units
 from .criterion import STIFFNESS, Ceiling, PowerNorm
 from .interpolation import infeasible_error
 from .levenberg_marquardt import descend_from
-from .multistart import best_solution
+from .multistart import best_near, best_solution
 from .output_normal import OutputNormalPair
-from .regression import Problem, Solution, regress
-from .samples import Samples
+from .regression import Problem, Solution
+from .rough import RoughFits
+from .samples import as_measured
+from .significance import NEGLIGIBLE_ERROR
 
-# A model's peak gain stays under this many times that of a user's samples, and is
-# pushed back from the second figure on. Less would blunt true peaks that are narrower
-# than the samples' spacing.
-SAMPLED_GAIN, _GUARDED_GAIN = 3.0, 2.85
+# By default a model's peak gain stays under this many times that of a user's samples.
+# Less would blunt true peaks that are narrower than the samples' spacing.
+SAMPLED_GAIN = 3.0
+# It is pushed back from this share of the ceiling on.
+_GUARDED = 0.95
+# No ceiling is higher than this: a larger D would cancel the digits of the band.
+_HIGHEST_GAIN = 1e8
+# The default ceiling gives way where it raises the error by more than this factor.
+GIVES_WAY = 10.0
+# The circle's rate is within this factor of each end of the band, if the band allows.
+# The circle resolves frequencies that are further away with that many fewer digits.
+_REACH = 1e4
 # The samples of a search: at least this many, and this many for each pole of a channel.
 _SEARCHED, _FOR_EACH_POLE = 400, 10
 # With more entries than this in B and C, steps are slow, and few starts are tried. With
 # twice as many, a start is not even improved before it is chosen.
 _LARGE = 700
+# With up to this many entries steps are quick, so that a search may take many.
+_SMALL = 128
 
 
 class Bound(NamedTuple):
@@ -59,9 +71,17 @@ class Fitted(NamedTuple):
     gain: float
 
     @property
+    def error(self) -> float:
+        """The relative error in the problem's own cost."""
+        return float(np.sqrt(self.solution.cost / (self.problem.samples.energy or 1.0)))
+
+    @property
     def model(self) -> StateSpace:
         """The solution in the plant's own terms."""
         return self.circle.model(self.solution, self.gain)
+
+
+Watcher = Callable[[Fitted | None], None]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,6 +98,8 @@ class FrequencyFit:
         power: The p of the norm, which is of each entry if the weights have those.
         exact: Warped frequencies, and the Taylor coefficients that models have there.
         symmetric: Whether models equal their transposes.
+        sampled: Whether the values are a user's samples, and not those at nodes.
+        watcher: Told of each piece of work, with the model that it gave, if any.
     """
 
     circle: Circle
@@ -89,6 +111,8 @@ class FrequencyFit:
     power: float = 2.0
     exact: tuple[np.ndarray, Sequence[np.ndarray]] | None = None
     symmetric: bool = False
+    sampled: bool = False
+    watcher: Watcher | None = None
 
     @property
     def channels(self) -> int:
@@ -137,12 +161,22 @@ class FrequencyFit:
             shares=None,
         )
 
+    def searched(self, order: int) -> int:
+        """About how many samples a search at this order sees. Quadrature nodes are left
+        as they are."""
+        count, size = _SEARCHED, len(self.values)
+        while count < _FOR_EACH_POLE * order / self.ports:
+            count += count // 2
+        return size if size <= 1.3 * count or not self.sampled else count
+
     def thinned(self, order: int) -> "FrequencyFit":
-        """The fit to enough samples for a search at this order, spread by number and
-        along the path of the response. Quadrature nodes are left as they are."""
-        size = len(self.values)
-        count = max(_SEARCHED, _FOR_EACH_POLE * order // self.ports)
-        if size <= 1.3 * count or self.shares is not None:
+        """The fit to enough samples for a search at this order."""
+        return self.thinned_to(self.searched(order))
+
+    def thinned_to(self, count: int) -> "FrequencyFit":
+        """The fit to about `count` samples, spread by number and along the path of the
+        response."""
+        if count >= (size := len(self.values)):
             return self
         path = self.values
         if self.weights.left is self.weights.right is None:
@@ -161,6 +195,8 @@ class FrequencyFit:
         samples, gain = circle.samples(
             self.frequencies, self.values, self.weights, shares
         )
+        if self.sampled:
+            samples = as_measured(samples, shares)
         ceilings = tuple(bound.ceiling(circle, gain) for bound in self.bounds)
         problem = Problem(
             samples,
@@ -169,66 +205,77 @@ class FrequencyFit:
             criterion=PowerNorm(self.power, self.weights.entry is not None, ceilings),
             symmetric=self.symmetric,
         )
-        return problem, gain
+        if (watcher := self.watcher) is None:
+            return problem, gain
+
+        def on_step(solution: Solution) -> None:
+            watcher(Fitted(circle, problem, solution, gain))
+
+        return problem._replace(on_step=on_step), gain
+
+    def is_small(self, order: int) -> bool:
+        """Whether a thorough search at this order takes only a moment."""
+        return order * self.channels <= _SMALL
 
     def steps(self, order: int) -> int:
         """The steps that one descent may take: fewer where each is slow."""
         entries = order * self.channels
         return 40 if entries <= _LARGE else 25 if entries <= 2 * _LARGE else 6
 
-    def rough(
-        self, order: int, below: Solution | None = None
-    ) -> tuple[Solution, float]:
-        """A quick fit by least squares with nothing imposed, and its relative error.
+    @functools.cached_property
+    def rough(self) -> RoughFits:
+        """Quick fits by least squares, with nothing imposed."""
+        fit = dataclasses.replace(self)  # a copy, or each would keep the other alive
 
-        `below` is such a fit of a lower order, or of the same on similar data.
+        @functools.cache
+        def plain(count: int) -> Problem:
+            problem = fit.thinned_to(count).problem()[0]
+            return Problem(problem.samples, on_step=problem.on_step)
+
+        def count_work() -> None:
+            if fit.watcher is not None:
+                fit.watcher(None)
+
+        return RoughFits(lambda order: plain(fit.searched(order)), count_work)
+
+    def search(
+        self, order: int, hints: Sequence[OutputNormalPair], quick: bool = False
+    ) -> Fitted:
+        """The best of some descents on the thinned samples, from `hints` too.
+
+        For a user's samples the hints are to hold the starts of `rough`. Few others
+        end lower, unless the fit is asked for more than least squares. If
+        `quick`, the best hint is taken as it is.
         """
-        problem = Problem(self.thinned(order).problem()[0].samples)
-        data = problem.samples
-        pairs, large = _by_common_poles(data, order), order * self.channels > _LARGE
-        if not (pairs and large):
-            pairs.append(starts.relocated(data, starts.spread(data, order), 6).pair)
-        if (
-            below is not None
-            and not large
-            and (lower := descend_from(problem, below.pair, 0))
-        ):
-            extra = order - lower.pair.order
-            pairs.append(starts.grown(data, lower, extra) if extra else lower.pair)
-        ends = (descend_from(problem, pair, 5, 1e-3) for pair in pairs)
-        best = min(filter(None, ends), key=lambda end: end.cost)
-        return best, float(np.sqrt(best.cost / data.energy))
-
-    def search(self, order: int, hints: Sequence[OutputNormalPair]) -> Fitted:
-        """The best of many descents on the thinned samples, from `hints` too."""
         problem, gain = self.thinned(order).problem()
-        if (entries := order * self.channels) <= _LARGE:
-            return Fitted(
-                self.circle, problem, best_solution(problem, order, hints), gain
-            )
-        pairs = [self.rough(order)[0].pair, *hints]
-        if improved := entries <= 2 * _LARGE:
-            wide = self.rough(order + order // 6)[0]
-            pairs.append(starts.truncated(problem.samples, wide, order))
-        ends = (descend_from(problem, pair, 12 if improved else 0) for pair in pairs)
-        best = min(filter(None, ends), key=lambda end: end.cost, default=None)
-        if best is None:
-            raise infeasible_error()
+        entries, plain = order * self.channels, self.power == 2 and self.exact is None
+
+        if entries <= _LARGE and not (self.sampled and plain):
+            best = best_solution(problem, order, hints)
+        else:
+            hints = hints if self.sampled else [*hints, *self.rough.starts(order)]
+            trades = 3 if self.is_small(order) else 2 if entries <= _LARGE / 2 else 1
+            steps = 0 if quick or entries > 2 * _LARGE else 3
+            best = best_near(problem, hints, steps, trades if steps else 0)
         return Fitted(self.circle, problem, best, gain)
 
-    def common_pole_starts(self, order: int) -> list[OutputNormalPair]:
-        """For a matrix of channels, a start from poles that all of them share."""
-        if order * self.channels > _LARGE:  # where `search` has it already
-            return []
-        return _by_common_poles(self.thinned(order).problem()[0].samples, order)
+    def ceiling_may_cost(self, order: int, error: float) -> bool:
+        """Whether the data rise at an end of their band, as those of an integrator or
+        an inductance do, and a fit with no ceiling would have far less than `error`."""
+        gains = np.linalg.norm(self.values, 2, axis=(1, 2))
+        few = max(len(gains) // 40, 1)
+        rises = any(
+            x[:few].sum() > x[few : 2 * few].sum() for x in (gains, gains[::-1])
+        )
+        return rises and error > max(3 * self.rough.fit(order).error, NEGLIGIBLE_ERROR)
 
-    def finished(self, pair: OutputNormalPair) -> StateSpace:
+    def finished(self, pair: OutputNormalPair) -> Fitted:
         """The end of a descent on all the samples, with nothing to be met exactly."""
         problem, gain = self.problem()
         end = descend_from(problem, pair, steps=40)
         if end is None:
             raise infeasible_error()
-        return self.circle.model(end, gain)
+        return Fitted(self.circle, problem, end, gain)
 
 
 def fit_to_samples(
@@ -237,37 +284,33 @@ def fit_to_samples(
     values: np.ndarray,
     weights: Weights = Weights(),  # noqa: B008
     peak_gain: float | None = None,
+    max_gain: float = SAMPLED_GAIN,
 ) -> FrequencyFit:
     """The fit to a user's samples, in which D is free.
 
     `like` has their channels and time step, and `peak_gain` is that of all the samples,
-    if these are only some.
+    if these are only some. The model's stays under `max_gain` times that.
     """
-    units = even_units(weights, like.D.shape)
-    inner = frequencies[(frequencies > 0) & (frequencies < 1e15)]
-    circle = Circle(like, float(np.median(inner)) if len(inner) else 1.0, units, True)
-    bounds = [Bound(_GUARDED_GAIN * (peak_gain or largest_gain(values)))]
+    units, factor = even_units(weights, like.D.shape), min(max_gain, _HIGHEST_GAIN)
+    circle = Circle(like, _rate(frequencies), units, True)
+    bounds = [Bound(_GUARDED * factor * (peak_gain or largest_gain(values)))]
     if weights.entry is not None:  # a weak channel has a bound of its own
-        bounds.append(Bound(_GUARDED_GAIN * largest_gain(values / units) * units))
-    return FrequencyFit(circle, frequencies, values, weights, tuple(bounds))
+        bounds.append(Bound(_GUARDED * factor * largest_gain(values / units) * units))
+    return FrequencyFit(
+        circle, frequencies, values, weights, tuple(bounds), sampled=True
+    )
+
+
+def _rate(frequencies: np.ndarray) -> float:
+    """The median frequency, moved as far towards the band's middle as its ends need."""
+    inner = frequencies[(frequencies > 0) & (frequencies < 1e15)]
+    if not len(inner):
+        return 1.0
+    low, middle, high = inner[0], np.sqrt(inner[0] * inner[-1]), inner[-1]
+    limits = min(high / _REACH, middle), max(low * _REACH, middle)
+    return float(np.clip(np.median(inner), *limits))
 
 
 def largest_gain(values: np.ndarray) -> float:
     """The largest singular value of any of these matrices."""
     return float(np.linalg.norm(values, 2, axis=(1, 2)).max())
-
-
-def _by_common_poles(samples: Samples, order: int) -> list[OutputNormalPair]:
-    """The best of the starts whose residues have a rank of about 1, 2, 4 and so on."""
-    ports, problem, best = min(samples.inputs, samples.outputs), Problem(samples), None
-    for power in range(ports.bit_length() if ports > 1 else 0):
-        if (count := min(order >> power, len(samples.blocks[0].z) // 3)) < 2:
-            break
-        pair = starts.from_common_poles(samples, count + 2, order + 2 + order // 4)
-        if pair.order < order or (wide := regress(problem, pair)) is None:
-            continue
-        trial = regress(problem, starts.truncated(samples, wide, order))
-        if best is not None and (trial is None or trial.cost > 4 * best.cost):
-            break
-        best = trial if best is None or (trial and trial.cost < best.cost) else best
-    return [] if best is None else [best.pair]

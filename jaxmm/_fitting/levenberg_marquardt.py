@@ -11,17 +11,28 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .grams import Term, gram, regressors
+from .grams import (
+    Term,
+    by_band,
+    gram,
+    gram_factor,
+    real_products,
+    regressors,
+    term_products,
+)
 from .output_normal import OutputNormalPair, resolvent
 from .regression import (
     Multipliers,
     Problem,
     Solution,
-    eliminate,
+    cholesky,
+    complement,
+    factor_within,
     narrowed,
     regress,
+    solve_gram,
 )
-from .samples import EXACT, Block, Weight
+from .samples import EXACT, Block, Weight, combined
 from .symmetry import gain_slopes, symmetric_gains
 
 
@@ -33,7 +44,7 @@ def _jacobian(
     into_state, into_output = np.vsplit(pair.complement(), [pair.order])
     response, residual = pair.responses(block.z), solution.residual(block, states)
     # A step X adds Θ X x to the output; Θ is the all-pass that completes the pair.
-    all_pass = np.tensordot(into_state.T, response, 1) + into_output.T[..., None]
+    all_pass = combined(into_state.T, response) + into_output.T[..., None]
     return (
         block.weight,
         [*problem.terms(block, response), Term(all_pass, states)],
@@ -41,18 +52,66 @@ def _jacobian(
     )
 
 
+def _by_inputs(
+    problem: Problem, solution: Solution, ridge: float, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_quadratic_model` where the inputs share the regressors `rows`, so that B and D
+    are eliminated for all of them by one small factor."""
+    [block], [states] = problem.samples.blocks, solution.states(problem.samples)
+    _, (*_, (all_pass, _)), residual = _jacobian(problem, solution, block, states)
+    all_pass = block.weighted(all_pass[:, :, None])[:, :, 0]
+    residual, count = block.weighted(residual), solution.pair.C.size
+    whitening = np.linalg.inv(cholesky(real_products(rows, rows), ridge))
+    rows, gains = combined(whitening, rows), np.vstack([solution.B, solution.D])
+    pulls = real_products(rows, residual.swapaxes(0, 1))
+    pulls -= ridge * whitening @ gains[: len(rows)]
+    overlaps = by_band(all_pass, rows).reshape(len(block.z), -1).T
+    along = real_products(states.reshape(-1, len(block.z)), overlaps)
+    along = along.reshape(*states.shape[:2], len(all_pass), -1).transpose(0, 2, 3, 1)
+    along, own = along.reshape(count, -1), Term(all_pass, states)
+    matrix = term_products(own, own, None).reshape(count, count) - along @ along.T
+    seen = np.einsum("tqb,qkb->tkb", all_pass.conj(), residual)
+    return matrix, real_products(states, seen).ravel() - along @ pulls.ravel()
+
+
+def _allowed_changes(problem: Problem, solution: Solution) -> np.ndarray | None:
+    """The `substitution` for the changes that the problem allows, if not all."""
+    pair, B, allowed = solution.pair, solution.B, None
+    others = pair.C.size + 1
+    if problem.symmetric:
+        basis = symmetric_gains(pair, problem.feedthrough)
+        allowed = np.asarray(scipy.linalg.block_diag(basis, np.eye(others)))
+        allowed[: B.size, -others:-1] = gain_slopes(pair, B)
+    if problem.exact is None:
+        return allowed
+
+    def rows(block: Block) -> np.ndarray:
+        states = resolvent(pair.A, block.z, combined(B, block.u))
+        return regressors(*_jacobian(problem, solution, block, states))
+
+    found = narrowed(allowed, problem.exact.rows(pair, rows), others)
+    return allowed if found is None else found
+
+
 def _quadratic_model(
     problem: Problem, solution: Solution, factors: Multipliers
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Gauss–Newton matrix and the downhill gradient in the pair's coordinates."""
+    if (shared := problem.shared_regressors(solution.pair)) is not None:
+        return _by_inputs(problem, solution, factors.ridge, shared)
     order, term, B = solution.pair.order, solution.term, solution.B
     blocks = zip(problem.samples.blocks, solution.states(problem.samples), strict=True)
     jacobians = (_jacobian(problem, solution, *each) for each in blocks)
-    matrix = problem.without_transients(order, (gram(*x) for x in jacobians))[0]
+    allowed, others = _allowed_changes(problem, solution), solution.pair.C.size + 1
     form = problem.penalty_form(order, term, factors)
-    count = len(form)
+    gains = np.append(B.T, solution.D.T)[: (count := len(form))]
+    if problem.samples.graded:
+        rows = np.hstack([gram_factor(*each) for each in jacobians])
+        rest = factor_within(rows, allowed, factors.ridge, gains)[-others:, -others:]
+        return rest[:, :-1].T @ rest[:, :-1], rest[:, :-1].T @ rest[:, -1]
+    matrix = problem.without_transients(order, (gram(*x) for x in jacobians))[0]
     matrix[:count, :count] += form
-    matrix[:count, -1] -= form @ np.append(B.T, solution.D.T)[:count]
+    matrix[:count, -1] -= form @ gains
     if term is not None:
         M, slopes = term.matrix, term.slopes()
         driven = slopes @ B
@@ -64,30 +123,17 @@ def _quadratic_model(
             slope = slope.reshape(len(slopes), -1)
             matrix[count:-1, count:-1] += factor * slope @ slope.T
             matrix[count:-1, -1] -= factor * slope @ value.ravel()
-    allowed, others = None, len(matrix) - count
-    if problem.symmetric:
-        basis = symmetric_gains(solution.pair, problem.feedthrough)
-        allowed = np.asarray(scipy.linalg.block_diag(basis, np.eye(others)))
-        allowed[: B.size, -others:-1] = gain_slopes(solution.pair, B)
-    if problem.exact is not None:
-
-        def rows(block: Block) -> np.ndarray:
-            states = resolvent(solution.pair.A, block.z, np.tensordot(B, block.u, 1))
-            return regressors(*_jacobian(problem, solution, block, states))
-
-        found = narrowed(allowed, problem.exact.rows(solution.pair, rows), others)
-        allowed = allowed if found is None else found
+    matrix[-1, :-1] = matrix[:-1, -1]
     matrix = matrix if allowed is None else allowed.T @ matrix @ allowed
-    reduced = eliminate(matrix, len(matrix) - others)[0]
+    reduced = complement(matrix, len(matrix) - others)
     return reduced[:-1, :-1], reduced[:-1, -1]
 
 
 class _Local(NamedTuple):
-    """A sum of squares, its Gauss–Newton matrix diagonalized, and its gradient."""
+    """A sum of squares, its Gauss–Newton matrix, and its gradient."""
 
     problem: Problem
-    values: np.ndarray
-    vectors: np.ndarray
+    matrix: np.ndarray
     gradient: np.ndarray
 
 
@@ -95,23 +141,20 @@ def _models(
     problem: Problem, solution: Solution, factors: Multipliers
 ) -> Callable[[float], _Local]:
     """The model of the cost for each damping, which only a criterion's depends on."""
-
-    def model(problem: Problem, solution: Solution) -> _Local:
-        matrix, gradient = _quadratic_model(problem, solution, factors)
-        values, vectors = np.linalg.eigh(matrix)
-        return _Local(problem, np.abs(values), vectors, gradient)
-
-    if problem.criterion is None:
-        only = model(problem, solution)
+    if (criterion := problem.criterion) is None:
+        only = _Local(problem, *_quadratic_model(problem, solution, factors))
         return lambda _: only
-    about = problem.criterion.about(problem.samples, solution)
+    about, made = criterion.about(problem.samples, solution), []
 
     def damped(damping: float) -> _Local:
-        samples = about(damping)
-        none = [np.zeros(0)] * len(samples.blocks)
-        return model(
-            problem._replace(samples=samples), solution._replace(transients=none)
-        )
+        local = problem._replace(samples=about(damping))
+        # In a sum of squares the damping only scales the matrix, so the first serves.
+        if not (made and criterion.is_squares):
+            none = [np.zeros(0)] * len(local.samples.blocks)
+            made[:] = _quadratic_model(
+                local, solution._replace(transients=none), factors
+            )
+        return _Local(local, *made)
 
     return damped
 
@@ -124,17 +167,24 @@ def _judged(problem: Problem, solution: Solution) -> Solution:
 
 
 def descend(
-    problem: Problem, solution: Solution, steps: int, tolerance: float = 1e-4
+    problem: Problem,
+    solution: Solution,
+    steps: int,
+    tolerance: float = 1e-4,
+    goal: float = 0.0,
 ) -> Solution:
     """Descend until two steps in a row each gain less than `tolerance` of the error.
+
+    With a `goal` for the cost, the descent ends there, and a step also counts as slow
+    if the steps that are left would not get there at its pace.
 
     Under a criterion each step is on the sum of squares that models it. That holds
     only nearby, so the damping then acts on the change in the response too.
     """
     solution = _judged(problem, solution)
     damping, slow = solution.cost, 0
-    for _ in range(steps):
-        if slow == 2 or solution.cost < 10 * EXACT:
+    for left in range(steps, 0, -1):
+        if slow == 2 or solution.cost < max(10 * EXACT, goal):
             break
         factors = solution.multipliers(problem.samples)
         merit, local_model = (
@@ -142,9 +192,10 @@ def descend(
             _models(problem, solution, factors),
         )
         for attempt in range(10):
-            local, values, vectors, gradient = local_model(damping)
-            step = vectors @ (vectors.T @ gradient / (values + damping))
-            trial = regress(local, solution.pair.moved(step), factors)
+            local, matrix, gradient = local_model(damping)
+            step, trial = solve_gram(matrix, gradient, damping), None
+            if np.isfinite(step).all():
+                trial = regress(local, solution.pair.moved(step), factors)
             trial = trial and _judged(problem, trial)
             if trial and (gain := merit - trial.penalized(factors)) > 0:
                 break
@@ -155,8 +206,11 @@ def descend(
         damping /= 5 if gain > 0.5 * step @ gradient else 1
         if problem.criterion is not None:  # whose cost may fall by many decades
             damping *= min(4 * trial.cost / solution.cost, 1)
-        slow = slow + 1 if gain < tolerance * merit else 0
+        too_slow = goal and trial.cost * (1 - gain / merit) ** (left / 2) > goal
+        slow = slow + 1 if gain < tolerance * merit or too_slow else 0
         solution = trial
+        if problem.on_step is not None:
+            problem.on_step(solution)
     return solution
 
 

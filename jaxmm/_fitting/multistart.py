@@ -4,11 +4,15 @@ Every start gets a few steps on coarsely merged samples, and the best get many. 
 hopping then trades the winner's weakest states for ones that its residual calls for,
 and a last descent runs on the fine samples. For a p-norm, the best few then go on under
 a rising p (continuation), since a low p ranks them only roughly.
+
+Starts that are cut from a vector fit are seldom far from the best, so `best_near`
+spends about a tenth of those steps on them.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import cast
 
 from . import starts
@@ -30,6 +34,8 @@ _EXPENSIVE = 5e8
 _FEW_CHANNELS = 4
 # Two costs within this factor are taken for the same local minimum.
 _SAME_MINIMUM = 1.002
+# From good starts, hopping goes on only while it cuts the cost by this factor.
+_WORTH_A_HOP = 1.05
 
 
 class MultiStart:
@@ -43,6 +49,7 @@ class MultiStart:
         exact: The values that every model meets exactly.
         criterion: What is minimized, if not the sum of squares.
         symmetric: Whether models equal their transposes.
+        on_step: Told of each step of a descent.
 
     Attributes:
         leaders: Where the starts of the latest search ended, best first.
@@ -57,12 +64,13 @@ class MultiStart:
         exact: Interpolation | None = None,
         criterion: AbstractCriterion | None = None,
         symmetric: bool = False,
+        on_step: Callable[[Solution], None] | None = None,
     ) -> None:
         signals = samples.outputs * len(samples.blocks[0].u)
         self.fine = merged(samples, _FINE // signals)
         self.coarse = merged(self.fine, _COARSE // signals)
         self.feedthrough, self._refine = feedthrough, refine
-        self._further = penalty, exact, criterion, symmetric
+        self._further = penalty, exact, criterion, symmetric, on_step
         self.rough = functools.cache(self._rough)
         self.leaders: list[Solution] = []
         self._found: dict[int, Solution] = {}
@@ -133,16 +141,11 @@ class MultiStart:
 
     def _hop(self, problem: Problem, solution: Solution, rounds: int) -> Solution:
         """Leave a local minimum by trading the weakest states for missing ones."""
-        data, order, free = self.coarse, solution.pair.order, Problem(self.coarse)
+        data = self.coarse
         for _ in range(rounds):
             if solution.cost < RESOLUTION:
                 break
-            wide = descend_from(free, starts.grown(data, solution, 4), 5) or solution
-            pairs = [starts.truncated(data, wide, order)]
-            for fewer in (1, 2)[: order - 1]:
-                cut = starts.truncated(data, solution, order - fewer)
-                narrow = descend_from(free, cut, 2) or solution
-                pairs.append(starts.grown(data, narrow, fewer))
+            pairs = _trades(data, solution)
             trial = self._screen(problem, [solution.pair, *pairs], True)[0]
             gain = trial.merit(data) / solution.merit(data)
             solution = trial if gain < 1 else solution
@@ -154,6 +157,38 @@ class MultiStart:
         steps = 10 if self._is_expensive(solution.pair.order) else 30
         fine = problem._replace(samples=self.fine)
         return descend_from(fine, solution.pair, steps, 1e-6) or solution
+
+
+def _trades(data: Samples, solution: Solution) -> Iterator[OutputNormalPair]:
+    """Pairs of the same order, with states that the residual calls for in place of the
+    weakest."""
+    order, free = solution.pair.order, Problem(data)
+    wide = descend_from(free, starts.grown(data, solution, 4), 5) or solution
+    yield starts.truncated(data, wide, order)
+    for fewer in (2, 1):
+        if fewer < order:
+            cut = starts.truncated(data, solution, order - fewer)
+            yield starts.grown(data, descend_from(free, cut, 2) or solution, fewer)
+
+
+def best_near(
+    problem: Problem, pairs: Iterable[OutputNormalPair], steps: int, trades: int
+) -> Solution:
+    """The best end of short descents from good starts, and from that many `trades` of
+    it. Every start gets `steps`, and the best three times as many."""
+
+    def best_of(pairs: Iterable[OutputNormalPair]) -> Solution | None:
+        ends = _distinct((descend_from(problem, x, steps, 1e-3) for x in pairs), 1)
+        return descend(problem, ends[0], 3 * steps, 1e-3) if ends else None
+
+    if (best := best_of(pairs)) is None:
+        raise infeasible_error()
+    for _ in range(trades * (best.cost > RESOLUTION)):
+        trial = best_of(itertools.islice(_trades(problem.samples, best), trades))
+        before, [best] = best.cost, _distinct([best, trial], 1)
+        if before < _WORTH_A_HOP * best.cost:
+            break
+    return best
 
 
 def best_solution(
@@ -168,6 +203,7 @@ def best_solution(
         exact=problem.exact,
         criterion=dataclasses.replace(norm, power=2.0) if many_channels else norm,
         symmetric=problem.symmetric,
+        on_step=problem.on_step,
     )
     winner = search.best(order, hints)
     if norm.power == 2:

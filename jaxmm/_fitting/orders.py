@@ -18,24 +18,27 @@ from .multistart import MultiStart
 from .output_normal import OutputNormalPair
 from .regression import Problem, Solution
 from .samples import Samples
-from .significance import RESOLUTION, bic, effective_equations
+from .significance import (
+    NEGLIGIBLE_ERROR,
+    POOR_ERROR,
+    RESOLUTION,
+    TIE,
+    bic,
+    effective_equations,
+)
 
-# Errors tie if they are within one standard error of each other (Breiman's rule), and
-# the plainer model then wins. This factor is the widest tie, and serves where there is
-# no standard error.
-TIE = 1.1
-# The narrowest tie. Neighbouring errors are not independent, as that rule takes them.
+# The narrowest tie. Neighbouring errors are not independent, as Breiman's rule takes
+# them.
 _LEAST_TIE = 1.02
-# All errors below this tie, as exact data reach it.
-NEGLIGIBLE_ERROR = 1e-6
-# Orders grow by this factor, until this many in a row have brought no gain. They go on
-# while the error is above the last figure, as a long delay hides from low orders.
-_GROWTH, _PATIENCE, _POOR = 1.35, 3, 0.2
+# Orders grow by this factor, until this many in a row have brought no gain.
+_GROWTH, _PATIENCE = 1.35, 3
 # The share of the held-out frequency samples that may be missed by any amount.
 _WORST = 0.03
-# The entries of B and C at which a search on frequency samples ends: each fit then
-# takes many seconds.
-_MOST_ENTRIES = 1600
+# The share of the equations in the samples that a model's parameters may take up. A
+# line that is sampled four times to a turn of phase needs more than half.
+_MOST_PARAMETERS = 0.85
+# The entries of B and C at which that search ends: each fit then takes many seconds.
+_MOST_ENTRIES = 2400
 # The orders of a reference that are tried on the way up. The last bounds the result,
 # since a step costs its square.
 _ORDERS = 2, 4, 8, 16, 32, 64
@@ -55,7 +58,7 @@ def growing_errors(
             stalled, least = 0, errors[order]
         else:
             stalled += 1
-        settled = stalled >= _PATIENCE and least < _POOR and order >= surely
+        settled = stalled >= _PATIENCE and least < POOR_ERROR and order >= surely
         if errors[order] <= goal or settled or order >= orders[-1]:
             return errors
         order = min(max(order + 1, round(_GROWTH * order)), orders[-1])
@@ -86,6 +89,12 @@ def lowest_tying_order(
     return order
 
 
+def most_states(fit: FrequencyFit) -> int:
+    """The highest order that a search for the order tries on frequency samples."""
+    supported = int(_MOST_PARAMETERS * fit.most_states)
+    return max(min(supported, _MOST_ENTRIES // fit.channels), 1)
+
+
 def held_out_order(fit: FrequencyFit) -> tuple[int, dict[int, float], Solution]:
     """The order for frequency samples, the held-out error at each one tried, and a
     rough fit of that order.
@@ -96,7 +105,7 @@ def held_out_order(fit: FrequencyFit) -> tuple[int, dict[int, float], Solution]:
     held = (index % 4 == 2) & (index < index[-1])
     fit.require(1)
     if not held.any():
-        return 1, {}, fit.rough(1)[0]
+        return 1, {}, fit.rough.fit(1).solution
     train, (test, test_gain) = fit.part(~held), fit.part(held).problem()
     unseen, fits = dict[int, float](), dict[int, Solution]()
     [block], energy = test.samples.blocks, test.samples.energy or 1.0
@@ -105,8 +114,7 @@ def held_out_order(fit: FrequencyFit) -> tuple[int, dict[int, float], Solution]:
         """What orders are compared by. A peak one sample wide cannot be foreseen if
         that sample is held out, so the worst few are left out, and the fit's own error
         counts in their place."""
-        below = [fits[each] for each in sorted(fits) if each < order][-1:]
-        fits[order], own = train.rough(order, *below)
+        fits[order], own = train.rough.fit(order)
         gain = train.thinned(order).problem()[1]
         misfit = misfit_of(fits[order].scaled(gain / test_gain), block)
         squares = np.sort(np.sum(np.abs(block.weighted(misfit)) ** 2, axis=(0, 1)))
@@ -114,9 +122,8 @@ def held_out_order(fit: FrequencyFit) -> tuple[int, dict[int, float], Solution]:
         usual = squares[: len(squares) - int(_WORST * len(squares))].sum() / energy
         return float(np.sqrt(max(usual, own**2))), squares
 
-    most = max(min(train.most_states // 2, _MOST_ENTRIES // fit.channels), 1)
-    # Many ports hide from low orders too.
-    order = lowest_tying_order(error, most=most, surely=4 * fit.ports)
+    most = train.rough.reach(NEGLIGIBLE_ERROR, most_states(train)).most
+    order = lowest_tying_order(error, most=most, surely=most)
     return order, dict(sorted(unseen.items())), fits[order]
 
 

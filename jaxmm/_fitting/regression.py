@@ -4,20 +4,31 @@ These enter the model linearly, so a linear least-squares problem eliminates the
 the descent has the pair alone to move (Golub and Pereyra). It is solved by normal
 equations, which are summed block by block in bounded memory. The orthonormal responses
 of the pair keep them well conditioned, and the error is taken from the residual itself.
+
+Two cases are solved otherwise. Plain samples of a transfer function fall apart into one
+small problem for each input. Weights that span many decades undo the conditioning, and
+get a QR factorization.
 """
 
 import abc
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 
-from .grams import Term, gram, regressors
+from .grams import Term, gram, gram_factor, real_products, regressors, triangular
 from .interpolation import Interpolation
 from .output_normal import OutputNormalPair, resolvent
-from .samples import EXACT, Block, Samples, energy
+from .samples import EXACT, Block, Samples, combined, energy
 from .symmetry import symmetric_gains
+
+# No regressor is taken to have less than this share of the strongest one's energy.
+_WEAKEST = 1e-12
+
+# LAPACK is called directly, since SciPy's checks cost more than a small solve does.
+_lapack: Any = scipy.linalg.lapack
 
 
 class PenaltyMatrix(NamedTuple):
@@ -61,6 +72,11 @@ class Multipliers(NamedTuple):
 class AbstractCriterion(abc.ABC):
     """A cost other than the sum of squares, with a sum of squares that models it."""
 
+    @property
+    @abc.abstractmethod
+    def is_squares(self) -> bool:
+        """Whether it is the sum of squares after all, but for any penalty."""
+
     @abc.abstractmethod
     def cost(self, samples: Samples, solution: "Solution") -> float:
         """What stands for the squared error."""
@@ -82,11 +98,12 @@ class Problem(NamedTuple):
     exact: Interpolation | None = None
     criterion: AbstractCriterion | None = None
     symmetric: bool = False  # whether W is to equal its transpose
+    on_step: Callable[["Solution"], None] | None = None  # told of each step downhill
 
     def terms(self, block: Block, response: np.ndarray) -> list[Term]:
         """The regressors for t, B and D."""
         inputs, outputs = self.samples.inputs, self.samples.outputs
-        terms = [Term(response, np.roll(block.u, -inputs, axis=0))]
+        terms = [Term(response, np.concatenate([block.u[inputs:], block.u[:inputs]]))]
         if self.feedthrough:
             identity = np.eye(outputs)[..., None] * np.ones_like(block.z)
             terms.append(Term(identity, block.u[:inputs]))
@@ -96,13 +113,36 @@ class Problem(NamedTuple):
         """Inner products of `terms`, of `more`, and then of the block's Y."""
         return gram(block.weight, [*self.terms(block, response), *more], block.y)
 
+    def shared_regressors(self, pair: OutputNormalPair) -> np.ndarray | None:
+        """The weighted regressors for one input's columns of B and D, if all inputs
+        have the same and nothing ties them together. Each is then a small problem of
+        its own, as for plain samples of a transfer function."""
+        (block, *others), inputs = self.samples.blocks, self.samples.inputs
+        tied = others or self.penalty or self.exact or self.symmetric
+        if tied or self.samples.graded or not block.weight:
+            return None
+        scalar = np.eye(inputs)[..., None] * block.u[0, 0]
+        if block.weight.entry is not None or not np.array_equal(block.u, scalar):
+            return None
+        terms = self.terms(block, pair.responses(block.z))
+        rows = np.concatenate([term.response for term in terms]) * block.u[0, 0]
+        return block.weight(rows[:, :, None])[:, :, 0]
+
+    def rows(self, pair: OutputNormalPair) -> np.ndarray:
+        """Rows with the inner products of the regressors of all blocks, and then of Y.
+        There may be no transients."""
+        blocks = self.samples.blocks
+        terms = (self.terms(block, pair.responses(block.z)) for block in blocks)
+        parts = zip(blocks, terms, strict=True)
+        return np.hstack([gram_factor(x.weight, each, x.y) for x, each in parts])
+
     def without_transients(
         self, order: int, grams: Iterable[np.ndarray]
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """The sum over the blocks of `eliminate`, each for its own t."""
         count = order * (len(self.samples.blocks[0].u) - self.samples.inputs)
         matrices, maps = zip(*(eliminate(each, count) for each in grams), strict=True)
-        return np.sum(matrices, axis=0), list(maps)
+        return sum(matrices[1:], matrices[0]), list(maps)
 
     def penalty_form(
         self, order: int, term: PenaltyMatrix | None, factors: Multipliers
@@ -124,7 +164,8 @@ class Problem(NamedTuple):
         """
         count = len(form)
         used = np.append(np.arange(count), -1)
-        matrix = gram[np.ix_(used, used)] + np.pad(form, (0, 1))
+        matrix = gram.copy() if len(used) == len(gram) else gram[np.ix_(used, used)]
+        matrix[:-1, :-1] += form
         if allowed is not None:
             matrix = allowed.T @ matrix @ allowed
         gains = solve_gram(matrix[:-1, :-1], matrix[:-1, -1:])[:, 0]
@@ -136,7 +177,7 @@ class Problem(NamedTuple):
         """B and D, from their entries."""
         inputs, outputs = self.samples.inputs, self.samples.outputs
         padded = gains if self.feedthrough else np.pad(gains, (0, inputs * outputs))
-        B, D = np.split(padded, [-inputs * outputs])
+        B, D = padded[: -inputs * outputs], padded[-inputs * outputs :]
         return B.reshape(inputs, -1).T, D.reshape(inputs, outputs).T
 
 
@@ -177,10 +218,13 @@ class Solution(NamedTuple):
         """What candidates are ranked by: `penalized` at the model's own multipliers."""
         return self.penalized(self.multipliers(samples))
 
+    def gains(self, index: int) -> Float[np.ndarray, "order drives"]:
+        """B, and beside it the t of one block."""
+        return np.hstack([self.B, self.transients[index].reshape(-1, len(self.B)).T])
+
     def drive(self, index: int, block: Block) -> np.ndarray:
         """B U, and what t adds to it, in one block."""
-        transients = self.transients[index].reshape(-1, len(self.B))
-        return np.tensordot(np.column_stack([self.B, *transients]), block.u, 1)
+        return combined(self.gains(index), block.u)
 
     def states(self, samples: Samples) -> Iterator[np.ndarray]:
         """The samples of the state in each block."""
@@ -189,13 +233,24 @@ class Solution(NamedTuple):
 
     def covariance(self, samples: Samples) -> Float[np.ndarray, "order order"]:
         """The sum of x xᵀ over the samples: the input-weighted Gramian."""
-        flats = (x.reshape(len(x), -1).view(float) for x in self.states(samples))
-        return np.sum([flat @ flat.T for flat in flats], axis=0)
+        total = np.zeros(self.pair.A.shape)
+        for block, x in zip(samples.blocks, self.states(samples), strict=True):
+            x = x if block.spacing is None else x * np.sqrt(block.spacing)
+            total += real_products(x, x)
+        return total
 
     def residual(self, block: Block, states: np.ndarray) -> np.ndarray:
         """Y − W U in one block, not yet weighted."""
-        direct = np.tensordot(self.D, block.u[: self.D.shape[1]], 1)
-        return block.y - np.tensordot(self.pair.C, states, 1) - direct
+        direct = combined(self.D, block.u[: self.D.shape[1]])
+        return block.y - combined(self.pair.C, states) - direct
+
+    def misfit(
+        self, block: Block, gains: np.ndarray, responses: np.ndarray
+    ) -> np.ndarray:
+        """The same from the pair's `responses`, which saves a solve for the states."""
+        transfer = combined(gains.T, responses)
+        transfer[: self.D.shape[1]] += self.D.T[..., None]
+        return block.y - np.einsum("spb,skb->pkb", transfer, block.u)
 
     def residuals(self, samples: Samples) -> list[np.ndarray]:
         """The weighted misfit in each block."""
@@ -207,19 +262,59 @@ class Solution(NamedTuple):
         return samples.floor + sum(map(energy, self.residuals(samples)))
 
 
-def solve_gram(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+def cholesky(matrix: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
+    """The lower factor of a Gram matrix, with `shift` added to its diagonal.
+
+    The matrix may be singular, or indefinite by rounding: a share of its diagonal is
+    added too, which grows until the factor exists. It is NaN if that never happens.
+    """
+    diagonal = np.abs(matrix.diagonal())
+    diagonal = np.maximum(diagonal, _WEAKEST * diagonal.max(initial=0) + 1e-200)
+    for share in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
+        shifted = np.array(matrix.T, order="F")
+        np.fill_diagonal(shifted, matrix.diagonal() + shift + share * diagonal)
+        factor, failed = _lapack.dpotrf(shifted, lower=True, overwrite_a=True)
+        if not failed:
+            return factor
+    return np.full_like(matrix, np.nan)
+
+
+def solve_gram(
+    matrix: np.ndarray, right: np.ndarray, shift: np.ndarray | float = 0.0
+) -> np.ndarray:
     """Solve normal equations that may be singular to rounding."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.maximum(scale, 1e-6 * scale.max(initial=0) + 1e-100)[:, None]
-    unit = matrix / scale / scale.T + 1e-13 * np.eye(len(matrix))
-    return np.linalg.solve(unit, right / scale) / scale
+    if not len(matrix):
+        return right
+    return _lapack.dpotrs(cholesky(matrix, shift), right, lower=True)[0]
+
+
+def complement(matrix: np.ndarray, count: int) -> np.ndarray:
+    """The Schur complement of a Gram matrix's first `count` regressors."""
+    if count == 0:
+        return matrix
+    factor = cholesky(matrix[:count, :count])
+    along = _lapack.dtrtrs(factor, matrix[count:, :count].T, lower=True)[0]
+    return matrix[count:, count:] - along.T @ along
+
+
+def factor_within(
+    rows: np.ndarray, allowed: np.ndarray | None, ridge: float, gains: np.ndarray
+) -> np.ndarray:
+    """The triangular factor of the `allowed` combinations of some rows, of which the
+    first are for a change in `gains` and the last is the target. A ridge pulls the
+    gains to zero."""
+    count = len(gains)
+    rounding = 1e-15 * np.linalg.norm(rows[:count], axis=1) + 1e-150
+    pull = np.eye(len(rows), count) * np.hypot(np.sqrt(ridge), rounding)
+    pull[-1] = -np.sqrt(ridge) * gains
+    rows = np.hstack([rows, pull])
+    return triangular(rows if allowed is None else allowed.T @ rows)
 
 
 def eliminate(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The Schur complement of a Gram matrix's first `count` regressors, and the
-    coefficients of the others on those."""
+    """That `complement`, and the coefficients of the other regressors on those."""
     coefficients = solve_gram(matrix[:count, :count], matrix[:count, count:])
-    return matrix[count:, count:] - matrix[count:, :count] @ coefficients, coefficients
+    return complement(matrix, count), coefficients
 
 
 def substitution(rows: np.ndarray, count: int) -> np.ndarray | None:
@@ -267,6 +362,54 @@ def allowed_gains(problem: Problem, pair: OutputNormalPair) -> np.ndarray | None
     return narrowed(allowed, exact.rows(pair, rows), 1)
 
 
+# From the factors on the penalties to the entries of B and D, and to each block's t.
+_Solve = Callable[[Multipliers], tuple[np.ndarray, list[np.ndarray]]]
+
+
+def _by_grams(
+    problem: Problem,
+    pair: OutputNormalPair,
+    grams: Iterable[np.ndarray],
+    term: PenaltyMatrix | None,
+    allowed: np.ndarray | None,
+) -> _Solve:
+    matrix, maps = problem.without_transients(pair.order, grams)
+
+    def solve(factors: Multipliers) -> tuple[np.ndarray, list[np.ndarray]]:
+        form = problem.penalty_form(pair.order, term, factors)
+        gains = problem.solve(matrix, form, allowed)[0]
+        return gains, [each @ np.append(-gains, 1.0) for each in maps]
+
+    return solve
+
+
+def _by_inputs(problem: Problem, pair: OutputNormalPair, rows: np.ndarray) -> _Solve:
+    [block] = problem.samples.blocks
+    targets = block.weighted(block.y).swapaxes(0, 1)
+    matrix, right = real_products(rows, rows), real_products(rows, targets)
+
+    def solve(factors: Multipliers) -> tuple[np.ndarray, list[np.ndarray]]:
+        gains = solve_gram(matrix, right, factors.ridge)
+        return np.append(gains[: pair.order].T, gains[pair.order :].T), [np.zeros(0)]
+
+    return solve
+
+
+def _by_factor(
+    problem: Problem, pair: OutputNormalPair, allowed: np.ndarray | None
+) -> _Solve:
+    rows = triangular(problem.rows(pair)).T
+
+    def solve(factors: Multipliers) -> tuple[np.ndarray, list[np.ndarray]]:
+        factor = factor_within(rows, allowed, factors.ridge, np.zeros(len(rows) - 1))
+        gains = np.linalg.solve(factor[:-1, :-1], factor[:-1, -1])
+        if allowed is not None:
+            gains = allowed[:-1] @ np.append(gains, -1.0)
+        return gains, [np.zeros(0)] * len(problem.samples.blocks)
+
+    return solve
+
+
 def regress(
     problem: Problem, pair: OutputNormalPair, factors: Multipliers | None = None
 ) -> Solution | None:
@@ -279,19 +422,22 @@ def regress(
     if allowed is None and problem.exact is not None:
         return None
     blocks = [(block, pair.responses(block.z)) for block in samples.blocks]
-    grams = (problem.gram(block, shape) for block, shape in blocks)
-    matrix, maps = problem.without_transients(pair.order, grams)
+    if samples.graded:
+        solve = _by_factor(problem, pair, allowed)
+    elif (rows := problem.shared_regressors(pair)) is not None:
+        solve = _by_inputs(problem, pair, rows)
+    else:
+        grams = (problem.gram(block, shape) for block, shape in blocks)
+        solve = _by_grams(problem, pair, grams, term, allowed)
 
     def solved(factors: Multipliers) -> Solution:
-        form = problem.penalty_form(pair.order, term, factors)
-        gains, B, D = problem.solve(matrix, form, allowed)
-        transients = [each @ np.append(-gains, 1.0) for each in maps]
+        gains, transients = solve(factors)
+        B, D = problem.matrices(gains)
         solution = Solution(pair, B, D, transients, 0.0, penalty, term)
         cost = samples.floor + EXACT
         for index, (block, shape) in enumerate(blocks):
-            fitted = np.einsum("npb,nrb->prb", shape, solution.drive(index, block))
-            direct = np.tensordot(D, block.u[: D.shape[1]], 1)
-            cost += energy(block.weighted(block.y - fitted - direct))
+            misfit = solution.misfit(block, solution.gains(index), shape)
+            cost += energy(block.weighted(misfit))
         return solution._replace(cost=cost)
 
     return solved(factors or solved(Multipliers()).multipliers(samples))

@@ -8,13 +8,15 @@ cost of a search is bounded, however many samples there are.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Inexact
+from jaxtyping import Complex, Float, Inexact
 
 # The fewest bands that a block is merged into, however many blocks share the budget.
 # Fewer would be quicker, but each resonance needs several across its width.
 _LEAST_BANDS = 240
 # An error below this share of the output's energy is rounding, and ends a descent.
 EXACT = 1e-22
+# The span of weights at which normal equations leave errors of about 1e-5.
+_GRADED = 1e4
 
 
 class Weight(NamedTuple):
@@ -60,6 +62,9 @@ class Block(NamedTuple):
     u: Complex[np.ndarray, "drives excitations bands"]
     y: Complex[np.ndarray, "outputs excitations bands"]
     weight: Weight | None = None
+    # A factor on each band in the state's covariance. It is for samples whose weights
+    # take no account of how densely they lie on the circle.
+    spacing: Float[np.ndarray, " bands"] | None = None
 
     def weighted(self, signals: np.ndarray) -> np.ndarray:
         """The weight on signals whose last three axes are those of `y`."""
@@ -75,6 +80,8 @@ class Samples(NamedTuple):
     equations: int  # the number of real equations before merging
     # The part of the squared error that merging has taken out of sight.
     floor: float = 0.0
+    # Whether the weights span so many decades that normal equations would lose them.
+    graded: bool = False
 
     @property
     def outputs(self) -> int:
@@ -89,6 +96,14 @@ class Samples(NamedTuple):
 def energy(array: np.ndarray) -> float:
     """The sum of squared magnitudes."""
     return float(np.vdot(array, array).real)
+
+
+def combined(
+    matrix: Float[np.ndarray, "rows signals"], signals: np.ndarray
+) -> np.ndarray:
+    """Real combinations of complex signals, by a real product at half the work."""
+    parts = np.ascontiguousarray(signals, complex).reshape(len(signals), -1).view(float)
+    return (matrix @ parts).view(complex).reshape(len(matrix), *signals.shape[1:])
 
 
 def transfer_samples(
@@ -112,6 +127,22 @@ def transfer_samples(
     sizes = np.sqrt([energy(u) / len(u), energy(block.weighted(y)) / len(y) or 1.0])
     block = block._replace(u=u / sizes[0], y=y / sizes[1])
     return Samples((block,), len(u), 2 * y.size), sizes[1] / sizes[0]
+
+
+def as_measured(samples: Samples, shares: np.ndarray) -> Samples:
+    """Samples of a transfer function, marked for frequencies and weights that a user
+    chose. Each of them stands for its share of those that were given."""
+    [block] = samples.blocks
+    spacing = np.abs(np.gradient(block.z)) / shares if len(shares) > 1 else np.ones(1)
+    left, entry = (
+        1.0 if x is None else np.mean(np.abs(x) ** 2, axis=(0, 1))
+        for x in (block.weight or Weight())[:2]
+    )
+    # The states hold the weights that are in U, and not those on the entries.
+    spacing, sizes = spacing * entry, np.linalg.norm(block.u, axis=(0, 1))
+    sizes = sizes * np.sqrt(left * entry)
+    graded = bool(sizes.max() > _GRADED * sizes.min())
+    return samples._replace(blocks=(block._replace(spacing=spacing),), graded=graded)
 
 
 def merged(samples: Samples, bands: int) -> Samples:

@@ -12,6 +12,15 @@ from .samples import Samples
 # Below this share of the output's energy, one squared error is as good as another. Less
 # would spend states on rounding, and more would drop true modes of exact data.
 RESOLUTION = 1e-16
+# Errors tie if they are within one standard error of each other (Breiman's rule), and
+# the plainer model then wins. This factor is the widest tie, and serves where there is
+# no standard error.
+TIE = 1.1
+# All errors below this tie, as exact data reach it.
+NEGLIGIBLE_ERROR = 1e-6
+# A search for the order goes on while the error is above this, even if it does not
+# fall: a long delay hides from low orders.
+POOR_ERROR = 0.2
 
 
 def effective_equations(samples: Samples, solution: Solution) -> float:

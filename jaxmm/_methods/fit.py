@@ -105,6 +105,12 @@ def validate(
     )
     model = as_model(model, usage)
     delay = delay or float(model.delay or 0.0)
+    if isinstance(record, FrequencyResponse):
+        raise InputError(
+            "validate simulates a Record, and these are frequency samples. "
+            "jaxmm.h2_error(samples, model) gives the error over them, with their "
+            "weights."
+        )
     if not isinstance(record, Record):
         raise InputError(usage)
     if not isinstance(method, Fit | None):

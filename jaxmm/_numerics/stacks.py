@@ -36,6 +36,26 @@ class Weights(NamedTuple):
         values = values if self.right is None else product(values, self.right)
         return values if self.entry is None else self.entry * values
 
+    def times(self, factors: _Stack, rows: int) -> "Weights":
+        """These weights on matrices of `rows` rows, with a factor on each matrix or on
+        each of its entries."""
+        if factors.shape[1:] != (1, 1):
+            return self._replace(
+                entry=factors * (1 if self.entry is None else self.entry)
+            )
+        return self._replace(
+            left=factors * (np.eye(rows) if self.left is None else self.left)
+        )
+
+
+def error_factors(weights: np.ndarray | None) -> np.ndarray | None:
+    """The factors on errors for weights on their squares: one for each matrix, if its
+    entries weigh alike."""
+    if weights is None:
+        return None
+    alike = np.all(weights == weights[:, :1, :1])
+    return np.sqrt((weights[:, :1, :1] if alike else weights) / weights.max())
+
 
 def root(squares: _Stack) -> _Stack:
     """The square root, whose derivative at zero is taken as zero."""

@@ -20,7 +20,8 @@ from .._core.channels import channel_sizes
 from .._core.errors import InputError
 from .._core.resolvent import Resolvent
 from .._core.statespace import StateSpace
-from .._numerics.stacks import root, squared
+from .._numerics import OFF_ROUND
+from .._numerics.stacks import error_factors, root, squared
 from .._plants.frequency_response import blank_system
 from .._references.reference import FrequencySamples, Reference
 from . import level_sets, nodes
@@ -29,6 +30,7 @@ from .measure import (
     Measure,
     SampledMeasure,
     floored_gains,
+    response,
     typical_frequency,
 )
 from .weighting import Weighting, fitted_weights, is_shaped, warped_bands
@@ -49,7 +51,14 @@ def measure_of(
 ) -> tuple[Measure, tuple[str, ...]]:
     """The measure for a reference, and what to tell the user of it."""
     if reference.samples is not None:
-        return sampled_measure(weighting, norm, reference.samples), ()
+        measure = sampled_measure(weighting, norm, reference.samples)
+        of_matrix = weighting.relative or norm.admits_constants
+        if of_matrix and measure.by_entries and not weighting.equalize:
+            return measure, (
+                "Each channel of the samples has weights of its own, so the error is "
+                "taken channel by channel, and not of the matrix as a whole.",
+            )
+        return measure, ()
     focus, notes = _focus(weighting, norm, reference)
     return _over_bands(weighting, norm, reference, focus), notes
 
@@ -70,23 +79,52 @@ def sampled_measure(
             f"{plant.frequencies[0]:.4g} to {plant.frequencies[-1]:.4g} rad/s. Give a "
             "band among them, in rad/s."
         )
-    axis, data, floor = axis[inside], samples.values[inside], None
+    axis, data = axis[inside], samples.values[inside]
     left, right = fitted_weights(weighting, like, [(axis[0], axis[-1])])
-    if weighting.relative:
-        floor = _FLOOR * _own_sizes(np.abs(data).max(0), _SILENT)[0]
+    factors = error_factors(None if plant.weights is None else plant.weights[inside])
+    if factors is not None and factors[0].size > 1 and any(map(_mixes, (left, right))):
+        raise InputError(
+            "The samples have a weight for each channel, and input_weight or "
+            "output_weight mixes the channels. Give the samples one weight for each "
+            "frequency, or give the objective a weight for each channel."
+        )
     measure = SampledMeasure(
         plant=Resolvent(like),
         poles=np.zeros(0, complex),
         norm=norm,
         left=left,
         right=right,
-        floor=floor,
+        floor=_sampled_floors(data) if weighting.relative else None,
         bands=bands,
         equalize=weighting.equalize,
         frequencies=axis,
         data=data,
+        factors=factors,
     )
     return cast(SampledMeasure, with_scale(measure))
+
+
+def _mixes(weight: StateSpace | None) -> bool:
+    """Whether a weight is other than a factor on each channel."""
+    if weight is None or is_traced(weight):
+        return False
+    [values] = np.asarray(response(weight, np.array([OFF_ROUND])))
+    return len(values) != len(values.T) or bool(
+        np.any(values * (1 - np.eye(len(values))))
+    )
+
+
+def _sampled_floors(data: np.ndarray) -> np.ndarray:
+    """The floor of a relative error at each sample. It follows the data, which may span
+    any number of decades, and rises to a sample's neighbours where that one is zero."""
+    sizes = np.abs(data)
+    responds = np.asarray(_own_sizes(sizes.max(0), _SILENT)[1])
+    around = np.pad(sizes, ((1, 1), (0, 0), (0, 0)), mode="reflect")
+    least = np.where(sizes > 0, sizes, sizes.max() or 1.0).min(0)
+    beside = np.maximum(np.minimum(around[:-2], around[2:]), least)
+    floors = np.where(sizes < _FLOOR * beside, beside, _FLOOR * sizes)
+    loudest = np.maximum(sizes.max((1, 2), keepdims=True), least.min())
+    return np.where(responds, floors, _FLOOR * loudest)
 
 
 def _silent(reference: Reference) -> float:

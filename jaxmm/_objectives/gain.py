@@ -32,12 +32,15 @@ def gain_score(reference: Reference) -> Measure:
     )
 
 
-def on_gain(reference: Reference, model: StateSpace) -> tuple[str, ...]:
-    """A note if a stable model's gain is above the ceiling."""
+def on_gain(
+    reference: Reference, model: StateSpace, max_gain: float | None = None
+) -> tuple[str, ...]:
+    """A note if a stable model's gain is above the ceiling, which for frequency samples
+    is `max_gain` if that is given."""
     gain = peak_gain(model)
     if reference.samples is not None:
         most = largest_gain(reference.samples.values)
-        allowed, fault = SAMPLED_GAIN, "the data's. Try another order."
+        allowed, fault = max_gain or SAMPLED_GAIN, "the data's. Try another order."
     else:
         most, allowed = peak_gain(reference.stable), ALLOWED_GAIN
         fault = (

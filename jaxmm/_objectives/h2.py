@@ -88,7 +88,8 @@ class H2(AbstractNormObjective):
         output_weight: Wo, likewise.
         relative: Divide the error at each frequency by the plant's gain there; for
             several channels that is W⁻¹ (W − Wr). The gain has a floor, of 1e-6 of its
-            peak, or a tenth of its lowest lobe if it has zeros on the axis.
+            peak, or a tenth of its lowest lobe if it has zeros on the axis. Frequency
+            samples each count against their own size, unless that is zero.
         equalize: Divide each channel's error by that channel's own norm, so that all
             count alike in any units. The result is their root mean square.
     """

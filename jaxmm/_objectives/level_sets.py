@@ -15,41 +15,6 @@ from .._numerics.eigenvalues import eigenvalues
 from .._numerics.linalg import solve
 
 
-def _diagonal(
-    first: np.ndarray, second: np.ndarray, below: np.ndarray | None = None
-) -> np.ndarray:
-    above = np.zeros((len(first), len(second)))
-    rows = [[first, above], [above.T if below is None else below, second]]
-    return namespace(first, second, below).block(rows)
-
-
-def series(after: Quadruple, before: Quadruple) -> Quadruple:
-    """The product of two transfer functions."""
-    (A, B, C, D), (A0, B0, C0, D0), xp = after, before, namespace(after, before)
-    ends = xp.vstack([B0, B @ D0]), xp.hstack([D @ C0, C])
-    return _diagonal(A0, A, B @ C0), *ends, D @ D0
-
-
-def beside(left: Quadruple, right: Quadruple) -> Quadruple:
-    """[G H]: the inputs of both, and the sum of their outputs."""
-    (A, B, C, D), (A1, B1, C1, D1), xp = left, right, namespace(left, right)
-    gaps = np.zeros((len(A), B1.shape[1])), np.zeros((len(A1), B.shape[1]))
-    gain = xp.block([[B, gaps[0]], [gaps[1], B1]])
-    return _diagonal(A, A1), gain, xp.hstack([C, C1]), xp.hstack([D, D1])
-
-
-def transposed(system: Quadruple) -> Quadruple:
-    """The system whose transfer function is the transpose."""
-    A, B, C, D = system
-    return A.T, C.T, B.T, D.T
-
-
-def channel(system: Quadruple, output: int, input_: int) -> Quadruple:
-    """One entry of the transfer function."""
-    (A, B, C, D), row, column = system, np.array([output]), np.array([input_])
-    return A, B[:, column], C[row], D[row][:, column]
-
-
 def spectral_zeros(system: Quadruple, factors: AnyArray, shift: Scalar) -> AnyArray:
     """The s at which G(s) diag(factors) G(−s)ᵀ is singular, two for each state.
 

@@ -28,6 +28,7 @@ from .._core.arrays import (
 )
 from .._core.axis import WHOLE_AXIS, Band, point_at, warped_matrices, warped_poles
 from .._core.balancing import Balanced
+from .._core.blocks import beside, channel, series, transposed
 from .._core.resolvent import Resolvent, resolvent_of
 from .._core.statespace import StateSpace, without_states
 from .._numerics import OFF_ROUND
@@ -39,7 +40,6 @@ from .._numerics.stacks import (
     whitening,
 )
 from . import nodes
-from .level_sets import beside, channel, series, transposed
 
 # From frequencies to a matrix at each.
 Signal = Callable[[AnyArray], AnyArray]
@@ -159,12 +159,26 @@ class Measure(eqx.Module):
     def system(self) -> StateSpace:
         return self.plant.system
 
+    @property
+    def by_entries(self) -> bool:
+        """Whether each channel's error is taken apart, and not that of the matrix."""
+        return self.equalize
+
     def values(self, frequencies: AnyArray) -> AnyArray:
         """W at warped frequencies."""
         return response(self.plant, frequencies, self.with_d)
 
+    def floors(self, frequencies: AnyArray) -> AnyArray:
+        """The `floor` at these frequencies, with a leading axis for them."""
+        return cast(AnyArray, self.floor)[None]
+
     def at(self, frequencies: AnyArray) -> tuple[Weights, AnyArray, AnyArray]:
         """The weights before `scale`, W, and the W that errors are a share of."""
+        return self._of_objective(frequencies)
+
+    def _of_objective(
+        self, frequencies: AnyArray
+    ) -> tuple[Weights, AnyArray, AnyArray]:
         values = whole = self.values(frequencies)
         left, right = (
             None if side is None else response(side, frequencies)
@@ -174,14 +188,15 @@ class Measure(eqx.Module):
             return Weights(left, right, None), values, whole
         if self.kept is not None:
             whole = values + response(self.kept, frequencies)
-        if self.equalize:
-            entry = 1 / root(squared(whole) + self.floor**2)
+        floor = self.floors(frequencies)
+        if self.by_entries:
+            entry = 1 / root(squared(whole) + floor**2)
             return Weights(left, right, entry), values, whole
         if self.system.outputs <= self.system.inputs:
-            factor = _inverse_gain(whole, self.floor)
+            factor = _inverse_gain(whole, floor)
             left = factor if left is None else product(factor, left)
         else:
-            factor = _inverse_gain(whole.swapaxes(1, 2), self.floor.T).swapaxes(1, 2)
+            factor = _inverse_gain(whole.mT, floor.mT).mT
             right = factor if right is None else product(right, factor)
         return Weights(left, right, None), values, whole
 
@@ -196,12 +211,15 @@ class Measure(eqx.Module):
     def headroom(self, frequencies: AnyArray) -> AnyArray:
         """For a relative error, about how many times its floor the plant's least gain
         is; with `equalize`, each channel's. It is 1 or less at a zero."""
-        floor = cast(AnyArray, self.floor)
+        floor = self.floors(frequencies)
         bare = dataclasses.replace(self, left=None, right=None)
-        left, right, entry = bare.at(frequencies)[0]
+        left, right, entry = bare._of_objective(frequencies)[0]
         if entry is not None:
             return 1 / (entry * floor)
-        inverse = right * floor.max(0)[:, None] if left is None else left * floor.max(1)  # pyright: ignore[reportOptionalOperand]
+        if left is None:
+            inverse = cast(AnyArray, right) * floor.max(1)[:, :, None]
+        else:
+            inverse = left * floor.max(2)[:, None]
         return 1 / root(squared(inverse).sum((1, 2)))
 
     def signal(self, model: StateSpace | None) -> Signal:
@@ -280,16 +298,39 @@ class Measure(eqx.Module):
 
 
 class SampledMeasure(Measure):
-    """The same over samples of a plant, which all count alike. `plant` has no
-    states."""
+    """The same over samples of a plant. `plant` has no states, and any `floor` has a
+    leading axis for the samples.
+
+    Attributes:
+        factors: What the samples' own weights put on the error of each sample, or of
+            each of its channels. None if all count alike.
+    """
 
     frequencies: Float[AnyArray, " samples"] = eqx.field(kw_only=True)
     data: Complex[AnyArray, "samples outputs inputs"] = eqx.field(kw_only=True)
+    factors: AnyArray | None = eqx.field(kw_only=True)
 
-    def values(self, frequencies: AnyArray) -> AnyArray:
+    @property
+    def by_entries(self) -> bool:
+        return self.equalize or (self.factors is not None and self.factors[0].size > 1)
+
+    def _picked(self, array: AnyArray, frequencies: AnyArray) -> AnyArray:
         xp = namespace(self, frequencies)
         nearest = xp.searchsorted(self.frequencies, frequencies * (1 - 1e-12))
-        return xp.asarray(self.data)[xp.minimum(nearest, len(self.data) - 1)]
+        return xp.asarray(array)[xp.minimum(nearest, len(self.data) - 1)]
+
+    def values(self, frequencies: AnyArray) -> AnyArray:
+        return self._picked(self.data, frequencies)
+
+    def floors(self, frequencies: AnyArray) -> AnyArray:
+        return self._picked(cast(AnyArray, self.floor), frequencies)
+
+    def at(self, frequencies: AnyArray) -> tuple[Weights, AnyArray, AnyArray]:
+        weights, values, whole = self._of_objective(frequencies)
+        if self.factors is not None:
+            factors = self._picked(self.factors, frequencies)
+            weights = weights.times(factors, self.system.outputs)
+        return weights, values, whole
 
     def quadrature(
         self, poles: nodes.Poles, density: int = 1
@@ -333,7 +374,8 @@ def floored_gains(measure: Measure, plant: Quadruple) -> Iterator[Quadruple]:
 def _inverse_gain(values: AnyArray, floor: AnyArray) -> AnyArray:
     """L with Lᴴ L = (W Wᴴ + floor²)⁻¹, where each row has the floor of its largest."""
     xp, rows = namespace(values, floor), values.shape[1]
-    floors = xp.broadcast_to(xp.diag(floor.max(1)), (len(values), rows, rows))
+    floors = floor.max(2)[..., None] * np.eye(rows)
+    floors = xp.broadcast_to(floors, (len(values), rows, rows))
     return whitening(xp.concatenate([values, floors], -1))
 
 

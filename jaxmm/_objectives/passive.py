@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._core.axis import WHOLE_AXIS, unwarped, warped_matrices, warped_poles
+from .._core.blocks import beside
 from .._core.errors import InputError, ReductionError
 from .._core.metadata import Kind
 from .._core.statespace import StateSpace, replace, without_states
@@ -26,7 +27,7 @@ from .._plants.frequency_response import FrequencyResponse
 from .._references.reference import Reference
 from . import nodes
 from .constraint import AbstractConstraint
-from .level_sets import beside, spectral_zeros
+from .level_sets import spectral_zeros
 from .match import Match
 from .measure import response
 from .peak import peak_gain

@@ -25,6 +25,7 @@ from .._core.axis import (
     warped_poles,
 )
 from .._core.balancing import Balanced
+from .._core.blocks import beside, series
 from .._core.cache import kept
 from .._core.resolvent import Resolvent
 from .._core.schur import split_spectrum
@@ -32,7 +33,7 @@ from .._core.statespace import StateSpace, replace, without_states
 from .._numerics.stacks import largest_singular_values, root, squared
 from . import nodes
 from .binding import with_scale
-from .level_sets import beside, series, spectral_zeros
+from .level_sets import spectral_zeros
 from .measure import (
     AbstractNorm,
     Measure,
@@ -64,7 +65,7 @@ class _Maximum(AbstractNorm):
     densities, left_by_fit = (1, 4), 0.6
 
     def gains(self, measure: Measure, values: AnyArray) -> AnyArray:
-        if measure.equalize:
+        if measure.by_entries:
             return root(squared(values).max((1, 2)))
         return largest_singular_values(values)
 

@@ -35,10 +35,14 @@ class Reciprocal(AbstractConstraint):
 
     def imposed(self, fit: FrequencyFit) -> FrequencyFit:
         units, exact = fit.circle.units, fit.exact
+        values = symmetric_part(fit.values)
+        if fit.weights.entry is not None:  # the mean is weighted as the errors are
+            squares = np.abs(fit.weights.entry) ** 2 + 1e-300
+            values = symmetric_part(squares * fit.values) / symmetric_part(squares)
         return dataclasses.replace(
             fit,
             circle=dataclasses.replace(fit.circle, units=np.sqrt(units * units.T)),
-            values=symmetric_part(fit.values),
+            values=values,
             exact=exact and (exact[0], [symmetric_part(terms) for terms in exact[1]]),
             symmetric=True,
         )

@@ -16,7 +16,7 @@ from .._methods.method import AbstractMethod, bind
 from .._plants.plant import Plant, System, as_model
 from .._references.reference import Reference, Values, comparable
 from .binding import by_channel, measure_of
-from .measure import AbstractNorm, Measure, response
+from .measure import AbstractNorm, Measure, SampledMeasure, response
 from .objective import Appraisal, BoundObjective
 from .weighting import Weighting, described, is_shaped
 
@@ -78,7 +78,11 @@ class WeightedError(BoundObjective):
         self.measure, self.notes = measure_of(objective, norm, reference)
         sampled = reference.samples is not None
         self.norm = norm.sampled_name if sampled else norm.name
-        self.name = f"{self.norm} error {described(objective)}".rstrip()
+        own = (
+            reference.samples is not None
+            and reference.samples.given.weights is not None
+        )
+        self.name = f"{self.norm} error {described(objective, own)}".rstrip()
         self.ignores_gain = sampled or is_shaped(objective)
 
     def distance(self, model: StateSpace) -> float:
@@ -151,13 +155,21 @@ class WeightedError(BoundObjective):
 
 
 def _on_floor(measure: Measure, error: float) -> tuple[str, ...]:
-    if measure.floor is None or measure.system.order == 0:
+    sampled = isinstance(measure, SampledMeasure)
+    if measure.floor is None or not (sampled or measure.system.order):
         return ()
     frequencies, notes = np.asarray(measure.quadrature(measure.counted())[0]), ()
     room = np.asarray(measure.headroom(frequencies)).reshape(len(frequencies), -1)
     # A silent channel is at its floor everywhere.
-    if (low := ((room < 2) & (room.max(0) > 2)).any(1)).any():
-        first = unwarped(frequencies[low][0], measure.system.dt)
+    low = ((room < 2) & (room.max(0) > 2)).any(1)
+    first = unwarped(frequencies[low.argmax()], measure.system.dt)
+    if low.any() and sampled:
+        notes += (
+            f"At {low.sum():,} of the samples, first at {first:.3g} rad/s, the data "
+            "are zero or singular to six digits. The error there is relative to a "
+            "floor: the neighbouring samples, or a millionth of the matrix.",
+        )
+    elif low.any():
         where = "at the lowest frequencies" if low[0] else f"near {first:.3g} rad/s"
         level = measure.floor.max() / np.abs(measure.values(frequencies)).max()
         notes += (

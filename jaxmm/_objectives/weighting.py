@@ -67,13 +67,14 @@ def is_weighted(weighting: Weighting) -> bool:
     return is_shaped(weighting) or weighting.equalize
 
 
-def described(weighting: Weighting) -> str:
+def described(weighting: Weighting, weighted_samples: bool = False) -> str:
     """What follows "the H2 error" or "the peak error" in a report."""
     bands = (f"{low:.4g} to {high:.4g}" for low, high in weighting.focus or ())
     weights = weighting.input_weight, weighting.output_weight
     parts = {
         f"from {' and '.join(bands)} rad/s": weighting.focus,
         "weighted": weights != (None, None),
+        "with the samples' weights": weighted_samples,
         "against the gain at each frequency": weighting.relative,
         "with all channels alike": weighting.equalize,
     }

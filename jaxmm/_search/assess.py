@@ -1,5 +1,7 @@
 """Check a candidate against what the user gave, and make it a `Result`."""
 
+from typing import cast
+
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
@@ -13,15 +15,16 @@ from .._core.statespace import StateSpace, replace, with_metadata
 from .._core.status import Status
 from .._methods.bound import BoundMethod
 from .._methods.two_sided import ErrorBars
-from .._objectives.choice import Objective, as_objective
+from .._objectives.choice import Objective, as_objective, is_plain
 from .._objectives.gain import on_gain
 from .._objectives.h2 import H2, H2_ERROR, H2Distance
+from .._objectives.measure import response
 from .._objectives.objective import Appraisal
 from .._objectives.passive import on_stated_ports
 from .._objectives.peak import Peak, peak_gain
 from .._objectives.weighted import WeightedError
 from .._objectives.weighting import is_weighted
-from .._references.reference import Check, Reference, comparable
+from .._references.reference import Check, FrequencySamples, Reference, comparable
 from .._references.validation import Validation
 from .diagnostics import Figures, over_all_frequencies
 from .problem import Candidate, Problem, unconstrained_problem
@@ -196,7 +199,10 @@ def _over_samples(
     problem: Problem, model: StateSpace, appraisal: Appraisal
 ) -> tuple[Check, Figures]:
     """For frequency samples, over which every error is taken."""
-    from .._references.samples import on_causality  # only samples pay for this
+    from .._references.samples import (
+        on_causality,
+        on_delay,
+    )  # only samples pay for this
 
     reference, objective = problem.reference, problem.objective
     rms, peak = (WeightedError(x, reference).distance(model) for x in (H2(), Peak()))
@@ -205,9 +211,36 @@ def _over_samples(
         channels = WeightedError(H2(), reference).appraise(model, rms).channels
     elif not is_weighted(objective.weighting):
         overall = None
-    notes = on_causality(reference.samples.given, rms)  # pyright: ignore[reportOptionalMemberAccess]
+    samples = cast(FrequencySamples, reference.samples)
+    notes = on_causality(samples.given, rms)
+    if reference.metadata.delay is None:
+        notes += on_delay(samples.given, model.order)
+    if is_plain(problem.request.objective):
+        notes += _on_weak_samples(samples, model)
     return Check(rms, notes=notes), Figures(
         peak_error=peak, overall_error=overall, channel_errors=channels and channels[1]
+    )
+
+
+def _on_weak_samples(samples: FrequencySamples, model: StateSpace) -> tuple[str, ...]:
+    """A note if the plain error lets a model miss some sample by more than its size."""
+    values, given = samples.values, samples.given
+    misses = np.abs(np.asarray(response(model, samples.frequencies)) - values)
+    # A value that is zero but for rounding has no size to be missed by.
+    lost = (misses > np.abs(values)) & (np.abs(values) > 1e-16 * np.abs(values).max())
+    if given.weights is not None:
+        lost &= given.weights > 0
+    if not (where := lost.any(axis=(1, 2))).any():
+        return ()
+    remedy = "objective=jaxmm.H2(relative=True) or --relative"
+    if values[0].size > 1:
+        remedy = (
+            "objective=jaxmm.H2(relative=True, equalize=True) or --relative --equalize"
+        )
+    return (
+        f"At {where.sum():,} of {len(where):,} samples, first at "
+        f"{given.frequencies[where][0]:.3g} rad/s, the model misses a value by more "
+        f"than its own size. If small values matter, give {remedy}.",
     )
 
 
@@ -249,7 +282,9 @@ def _on_request(
     if not problem.request.passive:
         notes += on_stated_ports(reference, model)
     if not isinstance(objective, H2Distance):
-        notes += on_gain(reference, model)
+        notes += on_gain(
+            reference, model, candidate.max_gain or problem.request.max_gain
+        )
         if candidate.points is None and model.order:
             notes += (_FITTED,)
     weighting = objective.weighting if isinstance(objective, WeightedError) else H2()

@@ -28,6 +28,7 @@ from .._objectives.passive import ROUNDING, Passive
 from .._objectives.reciprocal import Reciprocal
 from .._objectives.weighted import WeightedError
 from .._references.reference import RecordFit, Reference
+from .so_far import ModelsSoFar
 
 
 class NoPointsError(ReductionError):
@@ -44,6 +45,7 @@ class Request:
     reciprocal: bool = False
     on_axis: bool = False
     seed: int = 0
+    max_gain: float | None = None
 
     @property
     def kind(self) -> Kind | None:
@@ -69,6 +71,7 @@ class Problem:
             is a loss, whose descent needs a start.
         constraints: What the model must meet. `match` is among them, if it is given.
         count_round: Called after each round of a search.
+        so_far: Where a fit to frequency samples leaves its models as it goes.
         compiled: Whether compiled programs may run, as they may not in a JAX callback.
     """
 
@@ -80,6 +83,7 @@ class Problem:
     constraints: tuple[AbstractConstraint, ...] = ()
     match: Match | None = None
     count_round: Callable[[], None] = lambda: None
+    so_far: ModelsSoFar | None = None
     compiled: bool = True
 
     @property
@@ -103,6 +107,7 @@ class Candidate(NamedTuple):
         points: Where it interpolates the plant, if that is known.
         notes: What the user should know of how it was found.
         finished: False if the search ended early, once a tolerance was met.
+        max_gain: The ceiling on its gain, if that is not the one of the request.
         record_fit: The direct fit to a record that it is, or that it stands in for.
         repeats: For designed experiments, as in `Result`; so is `error_bars`.
     """
@@ -113,6 +118,7 @@ class Candidate(NamedTuple):
     points: Points | None = None
     notes: tuple[str, ...] = ()
     finished: bool = True
+    max_gain: float | None = None
     record_fit: RecordFit | None = None
     repeats: np.ndarray | None = None
     error_bars: ErrorBars | None = None

@@ -48,7 +48,7 @@ def on_causality(plant: FrequencyResponse, error: float) -> tuple[str, ...]:
     one = fit_to_samples(like, frequencies[kept], values[:, None, None])
 
     def stable(fit: FrequencyFit) -> float:
-        return fit.rough(order)[1]
+        return fit.rough.fit(order).error
 
     if not max(_BETTER * unstable, _NOTABLE) < (least := stable(one)):
         return ()

@@ -14,6 +14,7 @@ from ..._fitting.frequency_fit import FrequencyFit
 from ..._fitting.levenberg_marquardt import descend_from
 from ..._fitting.orders import NEGLIGIBLE_ERROR, TIE, held_out_order
 from ..._fitting.regression import Problem
+from ..._plants.frequency_response import FrequencyResponse
 from ..delay import (
     AbstractDelayFits,
     Bracket,
@@ -33,6 +34,9 @@ _RESOLUTION = 1e-9
 _AS_WELL = 1.05
 # The states for each port at which a delay is first sought, if no order is given.
 _FIRST_ORDER = 8
+# A delay is worth a note from this many turns of phase on, in the channels and at the
+# frequencies that have this share of the largest gain.
+_NOTABLE_TURNS, _STRONG = 4, 0.1
 
 
 def _frequencies(fitter: FrequencyFit) -> np.ndarray:
@@ -58,6 +62,42 @@ def _group_delay(frequencies: np.ndarray, values: np.ndarray) -> tuple[float, fl
     middle = np.searchsorted(np.cumsum(sizes[ranking]), sizes.sum() / 2)
     reach = frequencies[1:][np.searchsorted(np.cumsum(sizes), 0.8 * sizes.sum())]
     return float(delays[ranking[middle]]), float(reach)
+
+
+def on_delay(plant: FrequencyResponse, order: int) -> tuple[str, ...]:
+    """A note if a delay takes many states of a model of this order, or needs more.
+
+    A channel has a delay if its phase falls at a steady rate where it is strong.
+    """
+    steps, values = np.diff(plant.frequencies), plant.values
+    norms, found = np.linalg.norm(values, axis=0), []
+    for row, column in np.argwhere(norms >= _STRONG * norms.max()).tolist():
+        channel = values[:, row, column]
+        delay = _group_delay(plant.frequencies, channel[:, None, None])[0]
+        turned = channel[1:].conj() * channel[:-1]
+        steady = np.abs(np.angle(turned) - delay * steps) < 0.3 * delay * steps
+        strong = np.abs(turned) > (_STRONG * np.abs(channel).max()) ** 2
+        turns = delay * steps[strong].sum() / (2 * np.pi)
+        if (
+            turns >= _NOTABLE_TURNS
+            and steps[strong & steady].sum() > 0.7 * steps[strong].sum()
+        ):
+            found.append((turns, delay, row, column))
+    # Each turn of phase takes two states.
+    if not found or 2 * sum(each[0] for each in found) < order / 3:
+        return ()
+    turns, delay, row, column = max(found)
+    subject, remedy = "The data are", "delay=True or --delay keeps it apart."
+    if norms.size > 1:
+        subject = f"The channel from input {column + 1} to output {row + 1} is"
+        remedy = (
+            f"For that channel alone, --inputs {column + 1} --outputs {row + 1} with "
+            "--delay, or delay=True, keeps it apart."
+        )
+    return (
+        f"{subject} delayed by about {delay:.3g} s, or {turns:.0f} turns of phase, and "
+        f"a model needs two states for each turn of each such channel. {remedy}",
+    )
 
 
 class _SampleFits(AbstractDelayFits):
@@ -88,7 +128,7 @@ class _SampleFits(AbstractDelayFits):
         return _RESOLUTION
 
     def fit(self, order: int, delay: float) -> DelayedFit:
-        solution, error = _advanced(self._fitter, delay).rough(order)
+        solution, error = _advanced(self._fitter, delay).rough.fit(order)
         return DelayedFit(delay, error**2, solution)
 
     def refit(self, start: DelayedFit, delay: float, feedthrough: bool) -> DelayedFit:

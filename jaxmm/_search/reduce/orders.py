@@ -31,12 +31,14 @@ class Tolerance(NamedTuple):
 class Orders(NamedTuple):
     """Where the search for an order starts, and the orders that could be the answer.
 
-    Lower orders than the answer are tried until the curve has `on_curve` of them.
+    Lower orders than the answer are tried until the curve has `on_curve` of them. The
+    search ends once an order up to `resolution` below the answer is known to fail.
     """
 
     guess: int
     possible: range
     on_curve: int = 0
+    resolution: int = 1
 
 
 class AbstractReducer(abc.ABC):
@@ -88,8 +90,8 @@ def smallest_order(
     curve: dict[int, float] = {}
     possible = orders.possible
     failing, meeting = possible.start - 1, possible.stop
-    order, stride = orders.guess, 1
-    while meeting - failing > 1:
+    order, stride = orders.guess, orders.resolution
+    while meeting - failing > (orders.resolution if meeting in possible else 1):
         order = min(max(order, failing + 1), meeting - 1)
         curve[order] = error_at(order, Tolerance(tolerance, failing))
         if curve[order] <= tolerance:

@@ -24,23 +24,24 @@ from ..._core.statespace import StateSpace
 from ..._fitting.circle import Circle, even_units
 from ..._fitting.criterion import PowerNorm
 from ..._fitting.frequency_fit import (
+    GIVES_WAY,
     SAMPLED_GAIN,
     Bound,
     Fitted,
     FrequencyFit,
+    Watcher,
     fit_to_samples,
     largest_gain,
 )
 from ..._fitting.levenberg_marquardt import descend, descend_from
 from ..._fitting.multistart import MultiStart
-from ..._fitting.orders import growing_errors
+from ..._fitting.orders import most_states
 from ..._fitting.output_normal import OutputNormalPair
 from ..._fitting.regression import Problem as FitProblem
 from ..._objectives import nodes
 from ..._objectives.binding import sampled_measure
 from ..._objectives.choice import norm_objective
 from ..._objectives.gain import ALLOWED_GAIN, GUARDED_GAIN
-from ..._objectives.h2 import H2
 from ..._objectives.measure import Measure, response, typical_frequency
 from ..._objectives.peak import peak_gain
 from ..._objectives.reciprocal import Reciprocal
@@ -57,9 +58,11 @@ _NODES = 400
 _UNRESOLVED, _SEARCHES = 1.2, 3
 # The rounds end once new nodes and a further descent change the error by this share.
 _CONVERGED = 1e-4
-# The entries of B and C up to which orders are tried for a tolerance on samples. A fit
-# of that size takes minutes.
-_MOST_ENTRIES = 2400
+# On samples, the search for an order ends within this share of it.
+_RESOLUTION = 1 / 32
+# A quick fit whose error is within this factor of a tolerance might meet it after a
+# thorough search.
+_NEARLY = 1.5
 
 # (a stable plant, an order) -> its model of least H2 error, or a smaller exact one
 H2Optimum = Callable[[StateSpace, int], StateSpace]
@@ -104,9 +107,14 @@ class _AbstractFrequencies(abc.ABC):
     def orders_for(self, tolerance: float, fewest: int) -> Orders:
         """`AbstractReducer.orders_for`, where a model needs `fewest` states."""
 
-    def notes(self, model: StateSpace) -> tuple[str, ...]:
-        """What the user should know of the best model."""
-        return ()
+    def ceiling_may_cost(self, order: int, error: float) -> bool:
+        """Whether a model of far less error may need a higher ceiling on its gain."""
+        return False
+
+    def is_conclusive(self, order: int, excess: float) -> bool:
+        """Whether a quick fit whose error is `excess` times a tolerance settles whether
+        this order can meet it."""
+        return True
 
 
 class RationalFit(AbstractReducer):
@@ -118,6 +126,7 @@ class RationalFit(AbstractReducer):
     def __init__(self, problem: Problem, h2_optimum: H2Optimum) -> None:
         super().__init__(problem)
         self._measure = cast(WeightedError, problem.norm).measure
+        self._h2_optimum = h2_optimum
         if (samples := problem.reference.samples) is None:
             self._frequencies = _Nodes(problem, self._measure, h2_optimum)
         else:
@@ -129,12 +138,49 @@ class RationalFit(AbstractReducer):
 
     def __call__(self, order: int, tolerance: Tolerance | None = None) -> Candidate:
         problem, history = self.problem, []
-        model = self._best(problem.reference.stable_order(order), history)
-        notes = self._frequencies.notes(model)
-        return Candidate(model, problem.norm.error(model), history, notes=notes)
+        goal = tolerance.error if tolerance else 0.0
+        model = self._best(problem.reference.stable_order(order), history, goal)
+        error = problem.norm.error(model)
+        finished = not goal or self._frequencies.is_conclusive(order, error / goal)
+        candidate = Candidate(model, error, history, finished=finished)
+        by_default = problem.request.max_gain is None
+        if by_default and self._frequencies.ceiling_may_cost(order, error):
+            return self._given_way(candidate, order)
+        return candidate
 
-    def _best(self, order: int, history: list[float]) -> StateSpace:
-        """The best stable model. The least error after each round joins `history`."""
+    def _given_way(self, held: Candidate, order: int) -> Candidate:
+        """The model with no ceiling on its gain if that is far better than `held`."""
+        problem = self.problem
+        request = dataclasses.replace(problem.request, max_gain=np.inf)
+        lifted = dataclasses.replace(problem, request=request)
+        try:
+            free = RationalFit(lifted, self._h2_optimum)(order)
+        except ReductionError:
+            return held
+        if 3 * free.error > held.error:
+            return held
+        rise = (
+            "The data still rise at an end of their band, as with an integrator or an "
+            "inductance. "
+        )
+        if GIVES_WAY * free.error > held.error:
+            note = (
+                f"The model's peak gain is held to {SAMPLED_GAIN:g} times theirs. With "
+                f"max_gain=inf or --max-gain inf the error is {free.error:.2g}."
+            )
+            return held._replace(notes=(rise + note,))
+        values = cast(FrequencySamples, problem.reference.samples).values
+        note = (
+            "The model goes on rising beyond it, to "
+            f"{peak_gain(free.model) / largest_gain(values):.2g} times their peak "
+            f"gain. With max_gain={SAMPLED_GAIN:g} or --max-gain {SAMPLED_GAIN:g} the "
+            f"error is {held.error:.2g}."
+        )
+        return free._replace(notes=(rise + note,), max_gain=np.inf)
+
+    def _best(self, order: int, history: list[float], goal: float) -> StateSpace:
+        """The best stable model, or one that meets a `goal` for its error. The least
+        error after each round joins `history`."""
         problem, frequencies = self.problem, self._frequencies
         start, is_exact = frequencies.start(order)
         found = [] if start is None else list(self._ranked(start))
@@ -152,8 +198,10 @@ class RationalFit(AbstractReducer):
             models = [winner.model for winner in winners]
             fit, hints = frequencies.for_search(order, start, models)
             hints += [winner.solution.pair for winner in winners]
-            winners.append(fitted := self._constrained(fit).search(order, hints))
-            for fitted, is_final in self._descents(winners[-1]):  # noqa: B007
+            winners.append(
+                fitted := self._constrained(fit).search(order, hints, quick=goal > 0)
+            )
+            for fitted, is_final in self._descents(winners[-1], goal):  # noqa: B007
                 try:
                     found += self._ranked(fitted.model, fitted if is_final else None)
                 except ReductionError as error:
@@ -166,7 +214,7 @@ class RationalFit(AbstractReducer):
             raise failures[-1] if failures else _no_model_error(problem, order)
         return min(found, key=lambda each: each[:2]).model
 
-    def _descents(self, fitted: Fitted) -> Iterator[tuple[Fitted, bool]]:
+    def _descents(self, fitted: Fitted, goal: float) -> Iterator[tuple[Fitted, bool]]:
         """The end of each round, and whether its p is the last."""
         frequencies, powers = self._frequencies, self._measure.norm.powers
         for power in powers[1:]:
@@ -175,9 +223,13 @@ class RationalFit(AbstractReducer):
             start = fitted.solution.scaled(fitted.gain / gain)
             before = Fitted(fit.circle, problem, start, gain)
             steps = fit.steps(start.pair.order)
-            fitted = before._replace(
-                solution=descend(problem, start, steps, frequencies.tolerance)
-            )
+            # Constraints add to the error later on, so they leave no early end.
+            early = power == 2 and fit.sampled and not self.problem.constraints
+            cost = 0.0
+            if early and not fit.is_small(start.pair.order):
+                cost = (0.999 * goal) ** 2 * problem.samples.energy
+            end = descend(problem, start, steps, frequencies.tolerance, cost)
+            fitted = before._replace(solution=end)
             yield fitted, (is_final := power == powers[-1])
             if is_final and not frequencies.adaptive:
                 return
@@ -206,12 +258,14 @@ class RationalFit(AbstractReducer):
         if all(constraint.holds(model) for constraint in constraints):
             error = float(self._measure.error(model, warped_poles(model)))
             too_high = peak_gain(model) > self._frequencies.allowed_gain
+            if self.problem.so_far is not None:
+                self.problem.so_far.complete.append(model)
             yield _Ranked(too_high, error, model)
 
 
 def _nodal_error(measure: Measure, fitted: Fitted) -> float:
     """The error at a fit's own frequencies, as a share of that of the model 0."""
-    norm = PowerNorm(measure.norm.powers[-1], measure.equalize)
+    norm = PowerNorm(measure.norm.powers[-1], measure.by_entries)
     solutions = fitted.solution, fitted.solution.scaled(0.0)
     costs = [norm.cost(fitted.problem.samples, each) for each in solutions]
     return float(np.sqrt(costs[0] / costs[1])) + 1e-10
@@ -334,7 +388,9 @@ class _Nodes(_AbstractFrequencies):
         return min(errors, default=1.0) * self._measure.norm.left_by_fit
 
 
-def weighted_samples(request: Request, samples: FrequencySamples) -> FrequencyFit:
+def weighted_samples(
+    request: Request, watcher: Watcher | None, samples: FrequencySamples
+) -> FrequencyFit:
     """The samples as a fit for this request sees them, before `match` and `passive`."""
     objective = norm_objective(request.objective)
     measure = sampled_measure(objective, objective._norm, samples)
@@ -344,8 +400,9 @@ def weighted_samples(request: Request, samples: FrequencySamples) -> FrequencyFi
         values=np.asarray(measure.data),
         weights=measure.weights(measure.frequencies),
         peak_gain=largest_gain(samples.values),
+        max_gain=request.max_gain or SAMPLED_GAIN,
     )
-    fit = dataclasses.replace(fit, power=measure.norm.powers[0])
+    fit = dataclasses.replace(fit, power=measure.norm.powers[0], watcher=watcher)
     return Reciprocal(samples.values).imposed(fit) if request.reciprocal else fit
 
 
@@ -356,53 +413,46 @@ class _Samples(_AbstractFrequencies):
 
     def __init__(self, problem: Problem, samples: FrequencySamples) -> None:
         self._reference, self._samples = problem.reference, samples
-        self._fit = weighted_samples(problem.request, samples)
-        self._largest = largest_gain(samples.values)
-        self.allowed_gain = SAMPLED_GAIN * self._largest
+        request, so_far = problem.request, problem.so_far
+        self._fit = weighted_samples(request, so_far and so_far.watch, samples)
+        self._is_plain = self._fit.power == 2 and problem.match is None
+        max_gain = request.max_gain or SAMPLED_GAIN
+        self.allowed_gain = max_gain * largest_gain(samples.values)
 
     def for_search(
         self, order: int, start: StateSpace | None, winners: Sequence[StateSpace]
     ) -> tuple[FrequencyFit, list[OutputNormalPair]]:
         self._fit.require(order)
         hints = [pair for pair in self._samples.starts if pair.order == order]
-        return self._fit, hints + self._fit.common_pole_starts(order)
+        return self._fit, hints + self._fit.rough.starts(order)
 
     def for_descent(self, model: StateSpace) -> FrequencyFit:
         return self._fit
 
     def orders_for(self, tolerance: float, fewest: int) -> Orders:
-        fit, rough = self._fit, []
+        fit = self._fit
         fit.require(1)
-        most = max(min(fit.most_states // 2, _MOST_ENTRIES // fit.channels), fewest, 1)
-        possible = possible_orders(self._reference, fewest, most)
+        guess, most = fit.rough.reach(tolerance, most_states(fit))
+        possible = possible_orders(self._reference, fewest, max(most, fewest))
+        resolution = max(int(_RESOLUTION * guess), 1)
+        try:
+            guess, _ = smallest_order(
+                lambda order, _: fit.rough.fit(order, tolerance).error,
+                tolerance,
+                Orders(guess, possible, resolution=resolution),
+            )
+        except ReductionError:
+            guess = possible[-1]
+        if self._is_plain and not fit.is_small(guess):  # no lower order is then tried
+            possible = range(guess, possible.stop)
+        return Orders(guess, possible, resolution=resolution)
 
-        def error(order: int) -> float:
-            solution, error = fit.rough(order, *rough[-1:])
-            rough.append(solution)
-            return error
+    def ceiling_may_cost(self, order: int, error: float) -> bool:
+        return self._fit.ceiling_may_cost(order, error)
 
-        # A refusal is worse than a wait, so twice the usual orders are surely tried.
-        errors = growing_errors(error, possible, surely=8 * fit.ports, goal=tolerance)
-        guess = max(errors)
-        if errors[guess] > tolerance:  # more states would only fit the noise
-            possible = range(possible.start, guess + 1)
-        return Orders(guess, possible)
-
-    def notes(self, model: StateSpace) -> tuple[str, ...]:
-        """A note if it is the ceiling on the gain that keeps the error high."""
-        values = self._samples.values
-        if np.linalg.norm(values, 2, axis=(1, 2)).argmax() not in (0, len(values) - 1):
-            return ()
-        if not 2.8 < peak_gain(model) / self._largest <= SAMPLED_GAIN:
-            return ()
-        error = WeightedError(H2(), self._reference).distance(model)
-        if error <= 1e-3 or self._fit.rough(model.order)[1] > error / 3:
-            return ()
-        return (
-            "The data still rise at an end of their band, as with an integrator or an "
-            "inductance. The model's gain is held to three times theirs, which costs "
-            "accuracy: fit the data times or over s, or the inverse.",
-        )
+    def is_conclusive(self, order: int, excess: float) -> bool:
+        quick = self._is_plain and self._fit.is_small(order)
+        return not (quick and 1 < excess < _NEARLY)
 
 
 class SpectrumFit(AbstractReducer):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 from typing import cast, get_args
 
 import numpy as np
@@ -27,9 +28,11 @@ from ..._references.reference import DelaySearch, Reference, Refinement
 from ..assess import assess
 from ..problem import Candidate, NoPointsError, Problem, Request, state_problem
 from ..result import Progress, Result
+from ..so_far import ModelsSoFar
 from ..sweep.random_sets import as_order
 from ..threads import searching
 from .h2_descent import H2Descent, least_h2_model
+from .interrupted import attach_best_so_far
 from .orders import AbstractReducer, Tolerance, minimal, smallest_order
 from .point_search import at_mirrored_poles, search_points
 from .rational_fit import RationalFit, SpectrumFit, weighted_samples
@@ -37,6 +40,8 @@ from .rational_fit import RationalFit, SpectrumFit, weighted_samples
 # Guesses at the work to come, for the progress that is shown: in rounds of a search,
 # and in those and runs of a black box.
 _ROUNDS_TO_COME, _WITH_RUNS_TO_COME = 2, 6
+# The same in the steps of a fit to frequency samples.
+_STEPS_TO_COME = 60
 # The check may raise an error by this factor before a tolerance counts as missed.
 _CHECKED_TOLERANCE = 1.01
 
@@ -55,6 +60,7 @@ def reduce(
     seed: int = 0,
     on_axis: bool = False,
     progress: Progress | None = None,
+    max_gain: float | None = None,
 ) -> Result:
     """The best model of an order: by default, that at the points of least H2 error.
 
@@ -92,11 +98,18 @@ def reduce(
             `Experiment` with a `time` implies this, keeps the points far enough apart
             for its window, and gives the final model from its two experiments.
         progress: Called with the work done so far and a guess at the total. Each
-            run of a black box counts, and each round of the search.
+            run of a black box counts, and each round of the search; for frequency
+            samples, each step.
+        max_gain: For frequency samples, the ceiling on the model's peak gain at any
+            frequency, as a multiple of the data's; `inf` for none. By default it is 3,
+            and gives way where the data rise at an end of their band and it would cost
+            more than tenfold in error.
 
     Raises:
         InputError: If the plant or the request is malformed.
         ReductionError: If no model meets the request.
+        KeyboardInterrupt: On Ctrl-C. For frequency samples its attribute `result` is
+            the `Result` of the best model so far, or None if there is none yet.
     """
     if order is not None and tol is not None:
         raise InputError("Both an order and a tolerance are given. Give only one.")
@@ -110,21 +123,35 @@ def reduce(
         reciprocal=reciprocal,
         on_axis=on_axis,
         seed=as_count(seed, "seed", least=0),
+        max_gain=None if max_gain is None else _as_max_gain(max_gain),
     )
     _check_request(request, plant, tol, delay)
-    weighted = functools.partial(weighted_samples, request)
-    delay_search = DelaySearch(order, tol, weighted) if delay else None
 
     def on_host(plant: Plant, compiled: bool = True) -> Result:
         counter = _Counter(progress)
+        sampled = isinstance(plant, FrequencyResponse)
+        so_far = ModelsSoFar(counter.count_step) if sampled else None
+        # The fits that seek a delay are of other data, so they are only counted.
+        weighted = functools.partial(
+            weighted_samples, request, lambda _: counter.count_step()
+        )
+        delay_search = DelaySearch(order, tol, weighted) if delay else None
         options = Options(delay=delay_search, on_run=counter.count_run)
-        with searching(plant, method, options) as bound:
-            _check_method(request, plant, bound)
-            problem = state_problem(request, bound, bound.reference)
-            problem = dataclasses.replace(
-                problem, count_round=counter.count_round, compiled=compiled
-            )
-            result = _reduce(problem, order, tol)
+        problem = None
+        try:
+            with searching(plant, method, options) as bound:
+                _check_method(request, plant, bound)
+                problem = dataclasses.replace(
+                    state_problem(request, bound, bound.reference),
+                    count_round=counter.count_step if sampled else counter.count_round,
+                    so_far=so_far,
+                    compiled=compiled,
+                )
+                result = _reduce(problem, order, tol)
+        except KeyboardInterrupt as interrupt:
+            if sampled:
+                attach_best_so_far(interrupt, problem, order, tol)
+            raise
         counter.finish()
         return result
 
@@ -254,6 +281,7 @@ def _restated(problem: Problem, reference: Reference) -> Problem:
     return dataclasses.replace(
         state_problem(problem.request, problem.method, reference),
         count_round=problem.count_round,
+        so_far=problem.so_far,
         compiled=problem.compiled,
     )
 
@@ -270,7 +298,9 @@ def _by_held_out_error(
             "The size of the model is not given. Give an order (order=, --order) or a "
             "relative error to meet (tol=, --tol)."
         )
-    order, curve, rough = held_out_order(weighted_samples(problem.request, samples))
+    watcher = problem.so_far and problem.so_far.watch
+    fit = weighted_samples(problem.request, watcher, samples)
+    order, curve, rough = held_out_order(fit)
     samples = samples._replace(starts=(rough.pair, *samples.starts))
     reference = dataclasses.replace(reference, samples=samples)
     notes = ()
@@ -291,6 +321,9 @@ class _Counter:
     def count_round(self) -> None:
         self._advance(_ROUNDS_TO_COME)
 
+    def count_step(self) -> None:
+        self._advance(_STEPS_TO_COME)
+
     def count_run(self) -> None:
         self._advance(_WITH_RUNS_TO_COME)
 
@@ -301,6 +334,16 @@ class _Counter:
         self._done += 1
         if self._progress is not None:
             self._progress(self._done, self._done + to_come)
+
+
+def _as_max_gain(max_gain: float) -> float:
+    is_number = isinstance(max_gain, numbers.Real) and not isinstance(max_gain, bool)
+    if not (is_number and max_gain >= 1):
+        raise InputError(
+            f"max_gain is {max_gain!r}. Give a multiple of the data's peak gain that "
+            "is 1 or more, or inf for no ceiling."
+        )
+    return float(max_gain)
 
 
 def _check_request(
@@ -321,6 +364,10 @@ def _check_request(
         raise InputError(
             "reciprocal needs frequency samples. Leave it out, or give the plant's as "
             "jaxmm.FrequencyResponse(frequencies, values)."
+        )
+    if request.max_gain is not None and (not samples or is_loss(request.objective)):
+        raise InputError(
+            "max_gain is for a fit to frequency samples, by H2 or Peak. Leave it out."
         )
     if delay and not (samples or in_time):
         raise InputError(
