@@ -29,6 +29,7 @@ nav:
       - guides/measurement.md
       - guides/frequency.md
       - guides/objectives.md
+      - guides/control.md
       - guides/plots.md
       - guides/points.md
       - guides/noise.md

@@ -84,3 +84,48 @@ def test_cell(name, argument, transform):
     else:
         slopes = oracles.finite_differences(truth, AT, 1e-5)
         assert_allclose(jax.jit(function)(AT), slopes, rtol=1e-6, atol=1e-9)
+
+
+def moved(x):
+    return jaxmm.StateSpace(MODEL.A + x * TURNS[0, :2, :2], MODEL.B + x, MODEL.C)
+
+
+def connections(x):
+    loop = (moved(x) * (1 + x) - x).feedback(MODEL + 1)
+    _, states = loop.simulate(np.ones(2), 0.1, states=True)
+    return loop.dynamics(0.0, states[1], x), loop.sample(0.1, "bilinear").C
+
+
+def norms(x):
+    return moved(x).h2_norm(), moved(x).gramians(), moved(x).hankel_values()
+
+
+def modes(x):
+    first = jax.tree.map(lambda field: field[0], moved(x).modes())
+    return first, moved(x).partial_fractions()
+
+
+def bases(x):
+    plant, s, q = problem("plant", jnp.array([x, x]))
+    return jaxmm.bases(plant, jaxmm.Points([s + x], [q])), jaxmm.bases(plant, moved(x))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", [connections, norms, modes, bases])
+def test_row(call):
+    """One program takes a call through every transformation. The same call with values
+    runs on the host, and is held to SciPy in its own tests."""
+
+    def figure(x):
+        return sum((leaf**2).real.sum() for leaf in jax.tree.leaves(call(x)))
+
+    def with_derivatives(x):
+        return jax.jvp(jax.value_and_grad(figure), (x,), (1.0,))
+
+    traced = jax.jit(jax.vmap(with_derivatives)).trace(AT)
+    assert "lapack" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    (value, reverse), (forward, second) = traced.lower().compile()(AT)
+    below, at, above = ([figure(x + h) for x in AT] for h in (-1e-4, 0, 1e-4))
+    assert_allclose(value, at, rtol=1e-9)
+    assert_allclose([reverse, forward], [np.subtract(above, below) / 2e-4] * 2, 1e-5)
+    assert_allclose(second, (np.add(above, below) - 2 * np.array(at)) / 1e-8, 1e-3)

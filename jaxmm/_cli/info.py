@@ -190,7 +190,7 @@ def run(arguments: argparse.Namespace) -> None:
         facts, rows = _of_response(chosen)
     else:
         facts, rows = _of_plant(cast("jaxmm.StateSpace", chosen))
-    modes, table = _modes_of(chosen, getattr(arguments, "modes", False))
+    modes, table = _modes_of(chosen, arguments.modes)
     report(facts | modes, rows, arguments.json)
     if table and not arguments.json:
         print("\n" + table)

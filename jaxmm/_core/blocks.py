@@ -48,9 +48,14 @@ def plus_product(system: Quadruple, left: Any, right: Any) -> Quadruple:
     if not scipy.sparse.issparse(A):
         return A + left @ right, B, C, D
     fill = np.count_nonzero(left, axis=0) @ np.count_nonzero(right, axis=1)
-    left, right, extra = csc_array(left), csc_array(right), len(right)
     if fill <= _MOST_FILL:
-        return A + left @ right, B, C, D
+        return A + csc_array(left) @ csc_array(right), B, C, D
+    # The new states are as large as they can be without dominating a row of A. Their
+    # own rows are then small, and no pivot is taken from them, which would fill all.
+    sums, extra = abs(A).sum(axis=1), len(right)
+    units = extra * (abs(left) / np.where(sums > 0, sums, np.inf)[:, None]).max(axis=0)
+    units = 2.0 ** np.round(np.log2(np.where(units > 0, units, 1.0)))
+    left, right = csc_array(left / units), csc_array(units[:, None] * right)
     rows = [[A, left], [right, -scipy.sparse.eye_array(extra)]]
     bordered = cast(Any, scipy.sparse.block_array(rows, format="csc"))
     return bordered, np.pad(B, ((0, extra), (0, 0))), np.pad(C, ((0, 0), (0, extra))), D

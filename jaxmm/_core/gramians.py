@@ -40,8 +40,6 @@ from .schur import SchurForm
 OFF_MEAN = 2**0.01
 # How far off each entry of A is taken to be, as after a few steps of arithmetic.
 _ROUNDING = 16 * EPS
-# How far inside the unit circle the rounding of the Cayley transform can put a pole.
-_MARGIN = 1e-13
 # Hankel values below this share of the largest have no derivative but rounding, and
 # those that differ by less than the second share are equal.
 _NEGLIGIBLE, _EQUAL = 1e-11, 1e-10
@@ -59,8 +57,8 @@ def series_of(
 ) -> tuple[Array, Array, Array]:
     """(stable, M, G): the squared H2 norm is Σ ‖C Mᵏ G‖².
 
-    M and G are zero if M has an eigenvalue that is not this `margin` inside the unit
-    circle, or if they are not `wanted`.
+    M and G are zero if M has an eigenvalue outside the unit circle, or if they are not
+    `wanted`. With a `margin`, so they are if that much rounding could put one there.
     """
     A, B, C = system[:3]
     wanted &= all_finite(jnp.vstack([A, B.T, C]))
@@ -68,17 +66,23 @@ def series_of(
     step, start = jnp.where(wanted, A, 0.0), jnp.where(wanted, B, 0.0)
     if system.dt is None:
         step, start = cayley(step, start, shift)
-    stable = is_contractive(step * (1 + margin) if margin else step, wanted)
+    # Squaring a matrix that is far from normal magnifies rounding by its size squared.
+    tested = step * (1 + margin * abs(step * step.T).sum()) if margin else step
+    stable = is_contractive(tested, wanted)
     return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
 
 
-def _is_resolved(system: Realization, P: Any, Q: Any, energy: Any) -> Any:
+def _is_resolved(system: Realization, P: Any, Q: Any, shift: Any = 0.0) -> Any:
     """Whether rounding A moves the squared norm, to first order, by less than it is."""
     A, C = system.A, system.C
     gradient = 2 * Q @ (P if system.dt is None else A @ P)
+    # An entry that is meant to be zero may hold the rounding of the fastest pole, or of
+    # the Cayley transform's shift.
+    fastest = abs(A * A.T).sum(axis=1).max() ** 0.5 + shift
+    change = abs(A * gradient).sum() + fastest * abs(gradient.trace())
     # The second term keeps the rounding of a norm that cancels from counting.
-    size = energy + EPS**0.5 * ((abs(C) @ abs(P)) * abs(C)).sum()
-    return _ROUNDING * abs(A * gradient).sum() <= size
+    size = (C @ P * C).sum() + EPS**0.5 * (abs(C) @ abs(P) * abs(C)).sum()
+    return _ROUNDING * change <= size
 
 
 class _Solution(NamedTuple):
@@ -100,14 +104,13 @@ def _on_host(system: Realization) -> _Solution:
         return _Solution(False)
     factors = form.in_given_states(form.reach, form.observe.conj())
     P, Q = (np.real(factor @ factor.conj().T) for factor in factors)
-    energy = form.norm() ** 2
-    stable = bool(_is_resolved(system, P, Q, energy))
-    return _Solution(stable, energy, P, Q, form.reach, form.observe)
+    stable = bool(_is_resolved(system, P, Q))
+    return _Solution(stable, form.norm() ** 2, P, Q, form.reach, form.observe)
 
 
 def _traced(system: Realization) -> _Solution:
     shift = natural_shift(system.A)
-    stable, step, start = series_of(system, shift, margin=_MARGIN)
+    stable, step, start = series_of(system, shift, margin=_ROUNDING)
     C = dual = jnp.where(stable, system.C, 0.0)
     if system.dt is None:
         dual = (C + C @ step) / jnp.sqrt(2 * shift)
@@ -115,7 +118,7 @@ def _traced(system: Realization) -> _Solution:
     P, Q = (solve_stein(M, G @ G.T)[0] for M, G in sides)
     reach, observe = (series_factor(*side).T for side in jax.lax.stop_gradient(sides))
     energy = series_energy(step, start, C)
-    stable &= _is_resolved(system, *jax.lax.stop_gradient((P, Q, energy)))
+    stable &= _is_resolved(system, P, Q, 0.0 if system.dt else shift)
     return _Solution(stable, energy, (P + P.T) / 2, (Q + Q.T) / 2, reach, observe)
 
 

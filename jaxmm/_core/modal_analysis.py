@@ -159,7 +159,8 @@ def _by_contours(
             continue
         points = pole + radius * _TURNS
         terms = form.transfer(points) * (points - pole)[:, None, None] / len(points)
-        residues[own] = terms.sum(axis=0) / count
+        total, rounding = terms.sum(axis=0), _DISTURBANCE * abs(terms).sum(axis=0)
+        residues[own] = np.where(abs(total) > rounding, total / count, 0)
         if decays:
             mirrored = stable.transfer(1 / points if discrete else -points)
             products = (terms * mirrored).sum(axis=(1, 2)) / (points if discrete else 1)

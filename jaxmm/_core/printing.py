@@ -10,8 +10,8 @@ import scipy.sparse
 
 from .arrays import is_traced
 
-# An array of more entries is shown by its corners.
-_MOST_ENTRIES = 120
+# An array of more entries or rows is shown by its corners.
+_MOST_ENTRIES, _MOST_ROWS = 120, 24
 
 
 def with_values(module: eqx.Module) -> str:
@@ -32,9 +32,9 @@ def _shown(value: Any) -> str:
     if not eqx.is_array(value) or is_traced(value):
         return repr(value)
     array = np.asarray(value)
-    # The columns of a matrix line up, as far as it is shown whole.
-    whole = array.size <= _MOST_ENTRIES
-    width = max(map(len, map(_number, array.flat))) if whole else 12
+    rows = array[..., 0].size if array.ndim else 1
+    whole = array.size <= _MOST_ENTRIES and rows <= _MOST_ROWS
+    width = max(map(len, map(_number, array.flat)), default=0) if whole else 12
 
     def entry(number: complex) -> str:
         return _number(number).rjust(width if array.ndim > 1 else 0)
@@ -44,7 +44,7 @@ def _shown(value: Any) -> str:
         max_line_width=88,
         separator=", ",
         formatter={"float_kind": entry, "complex_kind": entry},  # pyright: ignore[reportArgumentType]
-        threshold=_MOST_ENTRIES,
+        threshold=array.size if whole else 0,
         edgeitems=2,
     )
     return text if whole else f"<{_size(array)}>\n{text}"
@@ -56,5 +56,5 @@ def _size(array: Any) -> str:
 
 def _number(number: complex) -> str:
     if number.imag == 0:
-        return f"{number.real:.6g}"
+        return f"{number.real + 0.0:.6g}"
     return f"{number.imag:.6g}j" if number.real == 0 else f"{number:.6g}"

@@ -27,7 +27,7 @@ from .._numerics.sparse_lu import factor_shifted
 
 # The modes of a sparse structure that one ratio is given to. Each takes a dense row and
 # a dense column of the plant.
-_SPARSE_MODES = 50
+_SPARSE_MODES = 30
 # A mode is a rigid motion if its strain energy is below this share of the terms in it.
 _RIGID = 16 * EPS
 # Matrices from a file may miss symmetry by this share of their largest entry.
@@ -71,9 +71,9 @@ def damping_of_modes(M: Any, K: Any, ratios: ArrayLike) -> Damping:
         slope = 2 * given.ravel()[-1] / frequencies[-1]
         if not given.ndim:
             notes = (
-                f"The lowest {count} modes, up to {frequencies[-1]:.4g} rad/s, have the "
-                "modal damping that was given. Above them the ratio grows with "
-                "the frequency. A list of ratios reaches as many modes as it is long.",
+                f"The lowest {count} modes, up to {frequencies[-1]:.4g} rad/s, have "
+                "the modal damping that was given. Above them the ratio grows "
+                "with the frequency. Give a list of ratios to reach more modes.",
             )
     momenta = M @ shapes
     rates = 2 * given * frequencies - slope * frequencies**2

@@ -51,7 +51,7 @@ def second_order(
         modal_damping: A damping ratio for every mode of M and K, such as 0.02, on top
             of the damping matrix. A list gives those of the lowest modes, rigid ones
             included, and above them the ratio grows with the frequency. A large sparse
-            structure takes one ratio for its lowest 50 modes, and gains an algebraic
+            structure takes one ratio for its lowest 30 modes, and gains an algebraic
             state for each.
         input_names: A name for each input.
         output_names: A name for each output.

@@ -1,6 +1,7 @@
 """python-control's nonlinear systems, against their linearization by hand."""
 
 import control
+import jax
 import numpy as np
 import pytest
 
@@ -22,6 +23,17 @@ def test_a_continuous_system_at_an_operating_point():
     assert result.model.A.item() == pytest.approx(-8, rel=1e-6)
     assert [result.u0.item(), result.y0.item()] == pytest.approx([4, 1])
     assert result.model.input_names == ("flow",)
+
+
+def test_float64_by_the_context_manager_alone():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            plant, x = jaxmm.Simulator.from_control(TANK), np.array([[0.1], [0.3]])
+            rates = jax.jit(jax.vmap(lambda x: plant.dynamics(0.0, x, plant.u0)))(x)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    np.testing.assert_allclose(rates, -x * (1 + x**2), rtol=1e-15)
 
 
 @pytest.mark.slow
