@@ -15,18 +15,26 @@ from numpy.typing import ArrayLike
 from .._numerics.eigenvalues import eigenvalues
 from .._numerics.linalg import solve
 from .._numerics.sylvester import solve_sylvester
-from .arrays import MatrixLike, is_traced, to_device
+from .arrays import MatrixLike, all_finite, is_traced, to_device
 from .batches import over_batch
 from .errors import InputError, ReductionError
-from .generators import Pattern, Side, require_finite
+from .generators import (
+    DirectGenerator,
+    Pattern,
+    Side,
+    SwappedGenerator,
+    require_generator,
+)
 from .matrices import channel_matrix
-from .moments import Moments, as_moments, realize
+from .moments import Moments, as_moments, is_regular, realize
 from .points import Points, assigned_poles, own_sides, read_poles
 from .statespace import StateSpace
 
 # How far an assigned pole may be off, relative to its size or to that of the points.
 # Placement is ill-conditioned at high orders, so less would refuse useful models.
 _MISPLACED = 1e-4
+# A pole that is this near to a point, in the same measure, lies on it.
+_ON_POINT = 1e-10
 
 _Poles = tuple[Array, Pattern]
 
@@ -65,13 +73,20 @@ def swapped_model(
 
 def model_at(moments: Moments, points: Points) -> StateSpace:
     """The model that one set stands for, given the moments there."""
-    match own_sides(points):
-        case (0,):
-            return _direct_model(moments, points.G, assigned_poles(points))
-        case (1,):
-            return _swapped_model(moments, points.H, assigned_poles(points))
-        case _:
-            return realize(moments)
+    if points.G is not None:
+        return direct_model(moments, points.G)
+    if points.H is not None:
+        return swapped_model(moments, points.H)
+    if (poles := assigned_poles(points)) is None:
+        return realize(moments)
+    first, second = moments.direct_generator, moments.swapped_generator
+    S, L, moment = first.S, first.L, moments.direct
+    if is_swapped := own_sides(points) == (1,):
+        S, L, moment = second.Q.T, second.R.T, moments.swapped.T
+    A, B, C, *flags = _in_modal_form(S, L, moment, _target(poles, len(L)))
+    A = _confirmed(A, *flags)
+    matrices = (A.T, C.T, B.T) if is_swapped else (A, B, C)
+    return StateSpace(*matrices, moments.feedthrough, moments.dt)
 
 
 def _as_poles(
@@ -95,7 +110,7 @@ def _as_poles(
 def _direct_model(
     moments: Moments, G: MatrixLike | None, poles: _Poles | None
 ) -> StateSpace:
-    require_finite(generator := moments.direct_generator)
+    generator = require_generator(moments.direct_generator, DirectGenerator)
     S, L = generator.S, generator.L
     G = _parameter(S, L, G, poles, "G")
     return StateSpace(S - G @ L, G, moments.direct, moments.feedthrough, moments.dt)
@@ -105,7 +120,7 @@ def _direct_model(
 def _swapped_model(
     moments: Moments, H: MatrixLike | None, poles: _Poles | None
 ) -> StateSpace:
-    require_finite(generator := moments.swapped_generator)
+    generator = require_generator(moments.swapped_generator, SwappedGenerator)
     Q, R = generator.Q, generator.R
     H = None if H is None else channel_matrix(H, "H", len(Q), axis=1).T
     H = _parameter(Q.T, R.T, H, poles, "H").T
@@ -116,7 +131,7 @@ def _parameter(
     S: Array, L: Array, gain: MatrixLike | None, poles: _Poles | None, name: str
 ) -> Float[Array, "order channels"]:
     if poles is not None:
-        return _assign(S, L, *poles)
+        return _assign(S, L, poles)
     gain = channel_matrix(cast(MatrixLike, gain), name, len(S), axis=0)
     if gain.shape[1] != len(L):
         raise InputError(
@@ -126,46 +141,75 @@ def _parameter(
     return gain
 
 
-def _assign(S: Array, L: Array, poles: Array, pattern: Pattern) -> Array:
+def _assign(S: Array, L: Array, poles: _Poles) -> Array:
+    gain, apart, placed = _similar_gain(S, L, _target(poles, len(L)))
+    return _confirmed(gain, apart, placed)
+
+
+def _target(poles: _Poles, channels: int) -> Side:
+    """A generator whose eigenvalues are the poles."""
     # Several channels leave the eigenvectors free, and almost any choice will do.
-    directions = np.random.default_rng(0).normal(size=(len(poles), len(L))) + 0j
-    gain, apart, placed = _similar_gain(
-        S, L, Side(poles, to_device(directions), pattern)
-    )
-    if is_traced(gain, placed):
-        return gain * jnp.where(apart & placed, 1.0, jnp.nan)
+    directions = np.random.default_rng(0).normal(size=(len(poles[0]), channels))
+    return Side(poles[0], to_device(directions + 0j), poles[1])
+
+
+def _confirmed(matrix: Array, apart: Array, sound: Array) -> Array:
+    """An assignment, unless a pole is on a point or rounding has spoilt it."""
+    if is_traced(matrix, sound):
+        return matrix * jnp.where(apart & sound, 1.0, jnp.nan)
     if not apart:
         raise InputError(
             "A pole to assign lies on an interpolation point, where the model would be "
             "infinite. Move the pole."
         )
-    if not placed:
+    if not sound:
         raise ReductionError(
             "These poles cannot be assigned in double precision. Choose poles nearer "
             "to the points, such as the points moved a little to the left, or fewer "
             "points."
         )
-    return gain
+    return matrix
+
+
+def _similarity(S: Array, L: Array, target: Side) -> tuple[Array, Array, Array]:
+    """F and K, which have the target's poles, and Y with Y S − F Y = K L."""
+    F, K = target.matrix().T, target.gain().T
+    return F, K, solve_sylvester(F, S, -K @ L)
+
+
+def _misses(target: Side, matrix: Array, S: Array) -> Float[Array, "poles order"]:
+    """The relative distance from each pole to each eigenvalue of a matrix."""
+    values, matrix, S = jax.lax.stop_gradient((target.values, matrix, S))
+    wanted = target.pattern.with_conjugates(values)[:, None]
+    sizes = jnp.maximum(jnp.abs(wanted), 1e-6 * jnp.abs(S).max())
+    return jnp.abs(wanted - eigenvalues(jnp.nan_to_num(matrix))[None]) / sizes
+
+
+def _is_apart(target: Side, S: Array) -> Bool[Array, ""]:
+    return ~jnp.any(_misses(target, S, S) <= _ON_POINT)
 
 
 @jax.jit
-def _similar_gain(
-    S: Array, L: Array, target: Side
-) -> tuple[Array, Bool[Array, ""], Bool[Array, ""]]:
-    """G, with S − GL similar to the target's F: if Y S − F Y = K L, then G = Y⁻¹ K.
-
-    Then come whether the poles are off the points, and whether rounding has left them
-    where they were put.
-    """
-    F, K = target.matrix().T, target.gain().T
-    gain = solve(solve_sylvester(F, S, -K @ L), K)
-    S, A, wanted = jax.lax.stop_gradient((S, S - gain @ L, target.values))
-    finite, wanted = jnp.isfinite(A).all(), target.pattern.with_conjugates(wanted)
-    points, found = eigenvalues(S), eigenvalues(jnp.where(finite, A, 0.0))
-    sizes = jnp.maximum(jnp.abs(wanted), 1e-6 * jnp.abs(points).max())[:, None]
-    apart = ~jnp.any(jnp.abs(wanted[:, None] - points[None]) <= 1e-10 * sizes)
-    misses = jnp.abs(wanted[:, None] - found[None]) / sizes
+def _similar_gain(S: Array, L: Array, target: Side) -> tuple[Array, Array, Array]:
+    """G = Y⁻¹ K, for which S − GL is similar to F; then the flags of `_confirmed`."""
+    _, K, Y = _similarity(S, L, target)
+    gain = solve(Y, K)
+    misses = _misses(target, S - gain @ L, S)
     miss = jnp.maximum(misses.min(axis=0).max(), misses.min(axis=1).max())
     # An error e in the matrix moves a pole of multiplicity k by the k-th root of e.
     multiplicity = 1 + sum(parent >= 0 for parent in target.pattern.parents)
-    return gain, apart, finite & (miss <= _MISPLACED ** (1 / multiplicity))
+    placed = all_finite(gain) & (miss <= _MISPLACED ** (1 / multiplicity))
+    return gain, _is_apart(target, S), placed
+
+
+@jax.jit
+def _in_modal_form(
+    S: Array, L: Array, moment: Array, target: Side
+) -> tuple[Array, ...]:
+    """(F, K, CΠ Y⁻¹), and then the flags of `_confirmed`.
+
+    This is the model (S − GL, G, CΠ) in other states, in which rounding cannot move its
+    poles. S − GL may be so far from normal that no norm of it can be trusted.
+    """
+    F, K, Y = _similarity(S, L, target)
+    return F, K, solve(Y.T, moment.T).T, _is_apart(target, S), is_regular(Y)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .arrays import AnyArray, ArrayT, MatrixLike, Operator, namespace, to_device
+from .batches import batch_shape
 from .checks import as_shaped
 from .errors import InputError
 from .matrices import channel_matrix, square_matrix
@@ -50,10 +51,24 @@ class SwappedGenerator(eqx.Module):
     __repr__ = with_values
 
 
-def require_finite(*generators: DirectGenerator | SwappedGenerator) -> None:
-    """Refuse generators that have a point at infinity."""
-    if any(generator.F is not None for generator in generators):
+_Generator = TypeVar("_Generator", DirectGenerator, SwappedGenerator)
+
+
+def require_generator(generator: object, kind: type[_Generator]) -> _Generator:
+    """`generator`, once it is known to be one of this kind, with finite points."""
+    if not isinstance(generator, kind):
+        raise InputError(
+            f"A {kind.__name__} is needed, and this is a {type(generator).__name__}. "
+            "Take it from direct, swapped = points.generators(inputs, outputs)."
+        )
+    if shape := batch_shape(generator):
+        raise InputError(
+            f"This is a batch of {'×'.join(map(str, shape))} generators, where one is "
+            "needed. Map the call over the batch with jax.vmap."
+        )
+    if generator.F is not None:
         raise infinity_error()
+    return generator
 
 
 def infinity_error() -> InputError:

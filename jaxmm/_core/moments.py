@@ -4,8 +4,9 @@ from typing import Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from .._numerics.linalg import solve
@@ -13,7 +14,7 @@ from .arrays import MatrixLike, is_traced
 from .batches import batch_shape, over_batch
 from .checks import as_positive, as_shaped
 from .errors import InputError, ReductionError
-from .generators import DirectGenerator, SwappedGenerator, require_finite
+from .generators import DirectGenerator, SwappedGenerator, infinity_error
 from .matrices import feedthrough_matrix
 from .printing import with_values
 from .statespace import StateSpace
@@ -71,8 +72,9 @@ class Moments(eqx.Module):
         self.swapped_generator = swapped_generator
         self.feedthrough = feedthrough_matrix(feedthrough, outputs, inputs)
         self.dt = None if dt is None else as_positive(dt, "The time step dt")
-        if shifted is None:
-            require_finite(direct_generator, swapped_generator)
+        finite = direct_generator.F is None and swapped_generator.F is None
+        if shifted is None and not finite:
+            raise infinity_error()
         shape = rows, columns
         self.shifted = None if shifted is None else as_shaped(shifted, "ΥAΠ", shape)
 
@@ -96,6 +98,16 @@ def singular_error() -> ReductionError:
         "fewer states than that, or points nearly coincide: use fewer points, move "
         "them apart, or let jaxmm.reduce choose them."
     )
+
+
+def is_regular(matrix: Float[Array, "order order"]) -> Bool[Array, ""]:
+    """Whether a solve with the matrix keeps some digits, whatever its scaling."""
+    matrix = jax.lax.stop_gradient(matrix)
+    matrix /= jnp.linalg.norm(matrix, axis=0, keepdims=True)
+    matrix /= jnp.linalg.norm(matrix, axis=1, keepdims=True)
+    # One step of inverse iteration gives the condition number's magnitude.
+    probe = np.random.default_rng(0).normal(size=len(matrix))
+    return jnp.linalg.norm(solve(matrix, probe)) < 1e12
 
 
 def _solve_on_host(matrix: Array, rhs: Array) -> np.ndarray:

@@ -154,7 +154,9 @@ def deviation(noise: Noise, source: Source, mean_square: Array) -> Array:
 def require_key(key: object) -> None:
     """Refuse what is not one key to draw noise from."""
     if not isinstance(key, jax.Array) or not (is_key(key) or key.dtype == np.uint32):
-        raise InputError("noise is given without a key. Add key=jax.random.key(0).")
+        raise InputError(
+            "noise is given without a key. Add a random key, as key=jax.random.key(0)."
+        )
     if key.ndim != (0 if is_key(key) else 1):
         raise InputError(
             f"key has shape {key.shape}, and so is not one key. Give one, and map the "

@@ -230,9 +230,7 @@ def with_infinity(values: AnyArray, pattern: Pattern, value: float = np.inf) -> 
 
 def _check_one_set(values: AnyArray, lines: AnyArray | None, name: str) -> None:
     if not is_traced(values) and (np.isnan(values) & ~np.isinf(values)).any():
-        raise InputError(
-            f"The {name} points hold NaN. Give finite complex numbers, or numpy.inf."
-        )
+        raise InputError(f"The {name} points hold NaN. Give complex numbers.")
     if lines is None or is_traced(lines):
         return
     if not (np.isfinite(lines).all() and lines.any(-1).all()):

@@ -45,7 +45,8 @@ class Points(eqx.Module):
         model = jaxmm.interpolate(plant, jaxmm.Points(-upper))
 
     A set with `poles`, `G` or `H` is one-sided. It has either direct or swapped points,
-    and its model is that of `direct_model` or `swapped_model`.
+    and its model is that of `direct_model` or `swapped_model`: with `poles`, in modal
+    states.
 
     Args:
         direct: The eigenvalues of S, of shape (entries,) or (sets, entries).
@@ -110,6 +111,7 @@ class Points(eqx.Module):
         return self.direct.shape[0]
 
     def __bool__(self) -> bool:
+        """True, for one set too, which has no length to tell it by."""
         return True
 
     def __getitem__(self, index: Index) -> "Points":

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,10 +12,11 @@ from .._core.descriptor import proper_pencil
 from .._core.errors import InputError, quiet
 from .._core.lifting import host_lifting, traced_lifting
 from .._core.pencil import Pencil, pencil_of
-from .._core.points import Points, sides
+from .._core.points import Points, as_points, sides
 from .._core.resolvent import Resolvent
 from .._core.statespace import StateSpace, realization_of, with_matrices, without_mass
 from .._numerics.compilation import program
+from .._numerics.linalg import least_squares
 from .._numerics.sparse_lu import is_singular
 from .._plants.plant import Plant, System, as_model, as_system
 from .._references.matrices import prepared_matrices
@@ -25,7 +27,6 @@ _NO_STATES = (
     "The bases are in the plant's own states, which its inputs and outputs do not "
     "show. Give a StateSpace: for a Simulator, that of its linearization."
 )
-_USAGE = "Call bases(plant, jaxmm.Points(...)) or bases(plant, result.model)."
 
 _dense_bases = program(Resolvent.bases)
 
@@ -37,7 +38,7 @@ class _Bases(NamedTuple):
 
 @quiet
 def bases(
-    plant: Plant, reduced: Points | System
+    plant: Plant, reduced: Points | System, at: Points | None = None
 ) -> tuple[Float[Array, "states order"], Float[Array, "order states"]]:
     """Π and Υ at a set of points, or the maps V and W between a plant and its model.
 
@@ -60,13 +61,20 @@ def bases(
     Args:
         plant: A dense or sparse `StateSpace`, or another library's system.
         reduced: One set of `Points`, or a model of the plant.
+        at: For a model, fit V and W to Π and Υ at these points alone, of at least the
+            model's order. Points across a band serve a model that was fitted to that
+            band. At the points where a model interpolates, the fit is exact.
     """
     require_x64()
     plant = as_system(plant, _NO_STATES)  # pyright: ignore[reportArgumentType]
     if isinstance(reduced, Points):
+        if at is not None:
+            raise InputError("at goes with a model, not with points. Leave it out.")
         right, left = _at_points(plant, reduced)
-    else:
+    elif at is None:
         right, left = _of_model(plant, _as_model_of(plant, reduced))
+    else:
+        right, left = _fitted_at(plant, _as_model_of(plant, reduced), as_points(at))
     return to_device(right), to_device(left)
 
 
@@ -97,11 +105,13 @@ def _at_points(plant: StateSpace, points: Points) -> _Bases:
 
 
 def _as_model_of(plant: StateSpace, reduced: System) -> StateSpace:
-    if isinstance(reduced, list | tuple | np.ndarray | Array) or hasattr(
-        reduced, "model"
-    ):
-        raise InputError(f"bases was given a {type(reduced).__name__}. {_USAGE}")
-    model = as_model(reduced, _USAGE)
+    try:
+        model = as_model(reduced, "")
+    except InputError as error:
+        raise InputError(
+            f"{str(error).split('. ')[0]}. Give bases one set of jaxmm.Points, or one "
+            "model such as result.model."
+        ) from None
     comparable(plant, model)
     delays = [0.0 if x.delay is None else x.delay for x in (plant, model)]
     if not is_traced(delays) and delays[0] != delays[1]:
@@ -128,6 +138,24 @@ def _of_model(plant: StateSpace, model: StateSpace) -> _Bases:
     plant = without_mass(plant)
     left = traced_lifting(_dual(plant), _dual(model))
     return _Bases(traced_lifting(plant, model), left.T)
+
+
+def _fitted_at(plant: StateSpace, model: StateSpace, points: Points) -> _Bases:
+    if points.order < model.order:
+        raise InputError(
+            f"at gives order {points.order}, too few for the model's {model.order} "
+            "states. Give more points."
+        )
+    large, small = _at_points(plant, points), _at_points(model, points)
+    right = _regress(small.right.T, large.right.T).T
+    return _Bases(right, _regress(small.left, large.left))
+
+
+def _regress(regressors: AnyArray, targets: AnyArray) -> AnyArray:
+    if is_traced(regressors, targets):
+        return least_squares(jnp.asarray(regressors), jnp.asarray(targets))
+    lengths = np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
+    return np.linalg.lstsq(regressors / lengths, targets)[0] / lengths[:, None]
 
 
 def _dual(system: StateSpace) -> StateSpace:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import AnyArray, MatrixLike, Scalar, is_traced
 from .._core.errors import InputError
-from .._core.generators import DirectGenerator, SwappedGenerator, require_finite
+from .._core.generators import DirectGenerator, SwappedGenerator, require_generator
 from .._core.statespace import StateSpace
 from .._numerics.batching import unbatched
 from .._numerics.exponential import exponential
@@ -141,7 +141,8 @@ def loewner(
         direct_generator: (S, L).
         swapped_generator: (Q, R), where Q shares no eigenvalue with S.
     """
-    require_finite(direct_generator, swapped_generator)
+    require_generator(direct_generator, DirectGenerator)
+    require_generator(swapped_generator, SwappedGenerator)
     S, Q = direct_generator.S, swapped_generator.Q
     if not is_traced(S, Q):
         s, q = np.linalg.eigvals(S), np.linalg.eigvals(Q)[:, None]

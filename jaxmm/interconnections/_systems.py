@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import Scalar
 from .._core.checks import as_shaped
 from .._core.errors import InputError
-from .._core.generators import DirectGenerator, SwappedGenerator, require_finite
+from .._core.generators import DirectGenerator, SwappedGenerator, require_generator
 from .._plants.plant import Drivable
 from ._port import LinearPort, Port, port_of
 
@@ -116,7 +116,7 @@ class Direct(AbstractInterconnection):
         *,
         small_signal: bool = False,
     ) -> None:
-        require_finite(generator)
+        require_generator(generator, DirectGenerator)
         self.generator, self.start = generator, _start(generator, start)
         self.port = port_of(
             plant, _peak(generator, self.start) if small_signal else None
@@ -162,7 +162,7 @@ class Swapped(AbstractInterconnection):
         *,
         small_signal: bool = False,
     ) -> None:
-        require_finite(generator)
+        require_generator(generator, SwappedGenerator)
         direction = np.ones(1) if direction is None else direction
         peak = jnp.abs(jnp.asarray(direction)).max() if small_signal else None
         self.port = port_of(plant, peak)
@@ -225,7 +225,7 @@ class TwoSided(AbstractInterconnection):
         *,
         small_signal: bool = False,
     ) -> None:
-        require_finite(swapped_generator)
+        require_generator(swapped_generator, SwappedGenerator)
         self.direct = Direct(plant, direct_generator, start, small_signal=small_signal)
         _check_channels(swapped_generator.R.shape[1], plant.outputs, "outputs")
         self.swapped_generator = swapped_generator
@@ -270,7 +270,8 @@ class Surrogate(AbstractInterconnection):
         swapped_generator: SwappedGenerator,
         start: ArrayLike | None = None,
     ) -> None:
-        require_finite(direct_generator, swapped_generator)
+        require_generator(direct_generator, DirectGenerator)
+        require_generator(swapped_generator, SwappedGenerator)
         shape = len(swapped_generator.Q), len(direct_generator.L)
         self.swapped, self.port = as_shaped(swapped, "ΥB", shape), None
         self.direct_generator = direct_generator

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._core.arrays import AnyArray
-from .._core.points import Points
+from .._core.points import Points, own_sides
 from .._core.poles import in_s_plane
 from .._core.statespace import StateSpace
 from ._style import DIRECT, SWAPPED, Style
@@ -24,13 +24,14 @@ def sides(points: Points | None) -> list[tuple[AnyArray, Style]]:
         return []
     direct = dict(label="direct points", marker="D", ms=4, color=DIRECT)
     swapped = dict(label="swapped points", marker="o", ms=8, mfc="none", color=SWAPPED)
-    return [(points.direct, direct), (points.swapped, swapped)]
+    both = (points.direct, direct), (points.swapped, swapped)
+    return [both[k] for k in own_sides(points)]
 
 
 def _placed(values: AnyArray, dt: float | None) -> tuple[np.ndarray, np.ndarray]:
     """|s| for each point, and whether it is on the axis."""
     s = in_s_plane(np.ravel(values), dt)
-    return np.abs(s), np.abs(np.real(s)) <= _ON_AXIS * np.abs(s)
+    return np.abs(s), np.isfinite(s) & (np.abs(np.real(s)) <= _ON_AXIS * np.abs(s))
 
 
 def matched_frequencies(points: Points | None, system: StateSpace) -> np.ndarray:

@@ -65,3 +65,17 @@ def test_bad_requests():
             jaxmm.direct_model(exact(), **options)
     with pytest.raises(jaxmm.ReductionError, match="cannot be assigned"):
         jaxmm.direct_model(exact(), poles=[-1e-5, -2e-5, -1e9, -2e9])
+
+
+@pytest.mark.slow
+def test_traced_poles_may_be_real_and_give_nan_where_they_cannot_be_assigned():
+    plant = jaxmm.StateSpace(-np.diag([0.5, 1, 3, 8]), np.ones(4), np.ones(4))
+    moments = jaxmm.moments(plant, jaxmm.Points([0, 2j]))
+    assign = jax.jit(lambda a: jaxmm.direct_model(moments, poles=[-a, -a + 2j]).A)
+    assert_allclose(np.trace(assign(1.0)), -3)
+    assert np.isnan(assign(1e9)).all() and np.isnan(assign(0.0)).all()
+
+
+def test_a_batch_of_moments_gives_a_batch_of_models():
+    batch = jax.tree.map(lambda x: np.stack([x] * 3), exact())
+    assert_matches(jaxmm.direct_model(batch, np.ones((4, 2)))[2], 0)

@@ -129,3 +129,11 @@ def test_examples_follow_their_formulas():
     assert_allclose(jaxmm.examples.heat_rod().transfer(1.0), [[rod]], rtol=0.01)
     static_sway = -np.sum(2e5 * np.array([3, 2, 1]) / [6e8, 4.5e8, 3e8])
     assert_allclose(jaxmm.examples.shear_building(3).transfer(0), [[static_sway]])
+
+
+def test_points_print_their_values_and_a_batch_has_a_length():
+    one = jaxmm.Points([0, 2.5j], poles=[-1, -2 + 1j])
+    assert "direct=[0, 2.5j]" in repr(one) and "poles=[-1, -2+1j]" in repr(one)
+    assert len(jaxmm.Points([[1j], [2j], [3j]])) == 3 and one
+    with pytest.raises(TypeError, match="one set"):
+        len(one)

@@ -183,3 +183,15 @@ def test_what_cannot_be_simulated_is_refused():
     }.items():
         with pytest.raises(jaxmm.InputError, match=message):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("small_signal", [False, True])
+def test_a_simulator_gives_its_even_harmonics_unless_asked_not_to(small_signal):
+    # About u0 = 1, which x0 has yet to reach, x moves by (cos t + sin t) / 2.
+    plant = jaxmm.Simulator(lambda t, x, u: u - x, lambda t, x, u: x**2, 0.0, u0=1.0)
+    times = 30 + np.arange(7.0)
+    system = Direct(plant, jaxmm.Points(1j).generators()[0], small_signal=small_signal)
+    x = (np.cos(times) + np.sin(times)) / 2
+    expected = 2 * x if small_signal else 2 * x + x**2
+    assert_allclose(simulate(system, times).outputs[:, 0], expected, atol=1e-5)

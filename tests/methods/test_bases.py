@@ -90,6 +90,17 @@ def test_any_model_lifts_its_state_by_least_squares():
     assert_allclose(W, np.linalg.lstsq(eta, y)[0], atol=1e-10)
 
 
+def test_an_interpolating_model_is_the_projection_at_its_points():
+    plant = random_plant(0, 8, 2, 3)
+    generators = REPEATED.generators(2, 3)
+    Pi, Upsilon = sylvester(plant, *generators)
+    G = np.linalg.solve(Upsilon @ Pi, Upsilon @ plant.B)
+    model = StateSpace(generators[0].S - G @ generators[0].L, G, plant.C @ Pi)
+    V, W = jaxmm.bases(plant, model, at=REPEATED)
+    assert_allclose(V, Pi, atol=1e-8)
+    assert_allclose(W, np.linalg.solve(Upsilon @ Pi, Upsilon), atol=1e-6)
+
+
 @pytest.mark.slow
 def test_bases_are_batched_and_differentiated():
     plant = with_mass(random_plant(0, 5, dt=0.1))

@@ -11,7 +11,6 @@ from typing import NamedTuple, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._core.arrays import AnyArray, all_finite
@@ -19,19 +18,23 @@ from ..._core.checks import as_count
 from ..._core.errors import InputError
 from ..._core.factored import Factored, factor
 from ..._core.families import model_at
-from ..._core.h2 import as_series, model_error
-from ..._core.moments import Moments
+from ..._core.h2 import Series, as_series, model_error
+from ..._core.moments import Moments, is_regular
 from ..._core.points import Points, has_infinity, is_one_sided, own_sides, sides
-from ..._core.statespace import StateSpace
+from ..._core.statespace import StateSpace, dense_matrices
 from ..._core.status import Status
 from ..._methods.bound import BoundMethod, MomentFunction
-from ..._numerics.linalg import solve
+from ..._numerics.cayley import cayley
+from ..._numerics.stein import powers_of
 from ..._objectives.gain import gain_score
 from ..._objectives.objective import BoundObjective, ModelScore
 from ..._references.reference import comparable
 
 # The factor on a gain's squared excess over its ceiling: 5% more doubles the error.
 _STIFFNESS = 400.0
+# The largest entry that the powers of a model with a free G may have. Its error then
+# has over three digits. More would give more models an error, and some a false one.
+_GROWTH = 100.0
 
 
 class Score(NamedTuple):
@@ -120,16 +123,22 @@ def score_moments(
     comparable(scorer.plant.system, model)
     if is_one_sided(points):
         own = (moments.direct, moments.swapped)[own_sides(points)[0]]
-        # Poles that rounding has moved give NaN.
-        finite, reliable = all_finite((own, points)), all_finite(model.A)
-        return _score(scorer, model, finite, reliable), model
-    matrix = jax.lax.stop_gradient(moments.two_sided)
-    matrix /= jnp.linalg.norm(matrix, axis=0, keepdims=True)
-    matrix /= jnp.linalg.norm(matrix, axis=1, keepdims=True)
-    # One step of inverse iteration gives the condition number's magnitude.
-    probe = np.random.default_rng(0).normal(size=len(matrix))
-    condition = jnp.linalg.norm(solve(matrix, probe))
-    return _score(scorer, model, all_finite(moments), condition < 1e12), model
+        reliable = all_finite(model.A)  # poles that cannot be assigned give NaN
+        if points.poles is None:
+            reliable = _is_resolved(jax.lax.stop_gradient(model), scorer.plant.series)
+        return _score(scorer, model, all_finite((own, points)), reliable), model
+    reliable = is_regular(moments.two_sided)
+    return _score(scorer, model, all_finite(moments), reliable), model
+
+
+def _is_resolved(model: StateSpace, plant: Series) -> Array:
+    """Whether a model is unstable, or its series is more than rounding.
+
+    With a large G, S − GL is far from normal, and its powers grow before they decay.
+    """
+    A = dense_matrices(model)[0]
+    step = cayley(A, A[:, :0], plant.shift)[0] if model.dt is None else A
+    return jnp.all(powers_of(step).sizes < _GROWTH) | jnp.logical_not(model.is_stable())
 
 
 def _score(scorer: Scorer, model: StateSpace, finite: Array, reliable: Array) -> Score:

@@ -35,6 +35,12 @@ def test_each_estimator_finds_the_moments_and_the_feedthrough(estimator):
     assert np.array_equal(moments.feedthrough, c.D)
 
 
+def test_a_named_estimator_can_be_wrapped():
+    c = case()
+    method = Experiment(*LONG, estimator=lambda x: jaxmm.estimators.by_loewner(x))
+    assert_exact(jaxmm.moments(c.plant, c.points, method), c.plant, c.points)
+
+
 @pytest.mark.parametrize("offset", [0.0, 1e-9, 2e-6, 1e-2, -3.2])
 def test_points_common_to_both_sides_or_nearly(offset):
     c = case()
@@ -220,6 +226,9 @@ def test_bad_requests():
         "Add time=": lambda: Experiment(window=60),
         "Give one of": lambda: Experiment(time=1.0, estimator="best"),
         "random key": lambda: Experiment(noise=20),
+        "not one key": lambda: Experiment(
+            noise=20, key=jax.random.split(jax.random.key(0))
+        ),
         "is an array": lambda: Experiment(noise=[20, 30], key=key),
         "cannot fix": lambda: Experiment(time=9.0, window=3).moments(c.plant, c.points),
         "own estimator": lambda: Experiment(*LONG, estimator=last_half).moments(
