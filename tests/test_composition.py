@@ -10,12 +10,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmm
+from jaxmm._numerics.compilation import Effort, compiler_options
 
 A, B, C = oracles.matrices(oracles.random_plant(0, 5))
 TURNS = np.random.default_rng(1).normal(size=(2, 5, 5)) / 5
 MODEL = jaxmm.StateSpace([[-0.5, 2.0], [-2.0, -0.4]], [1.0, 0.3], [0.5, 1.0])
 # Two numbers move the points, or two move the plant's three matrices.
 AT, STEPS = np.array([0.02, -0.03]), 3
+QUICKLY = compiler_options(Effort.LEAST)
 
 
 def problem(argument, x):
@@ -110,8 +112,14 @@ def bases(x):
     return jaxmm.bases(plant, jaxmm.Points([s + x], [q])), jaxmm.bases(plant, moved(x))
 
 
+def families(x):
+    moments = jaxmm.moments(moved(x), jaxmm.Points([1.0], [2.0]))
+    both = jaxmm.direct_model, jaxmm.swapped_model
+    return [family(moments, poles=[x - 1]).transfer(1j) for family in both]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("call", [connections, norms, modes, bases])
+@pytest.mark.parametrize("call", [connections, norms, modes, bases, families])
 def test_row(call):
     """One program takes a call through every transformation. The same call with values
     runs on the host, and is held to SciPy in its own tests."""
@@ -124,7 +132,7 @@ def test_row(call):
 
     traced = jax.jit(jax.vmap(with_derivatives)).trace(AT)
     assert "lapack" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-    (value, reverse), (forward, second) = traced.lower().compile()(AT)
+    (value, reverse), (forward, second) = traced.lower().compile(QUICKLY)(AT)
     below, at, above = ([figure(x + h) for x in AT] for h in (-1e-4, 0, 1e-4))
     assert_allclose(value, at, rtol=1e-9)
     assert_allclose([reverse, forward], [np.subtract(above, below) / 2e-4] * 2, 1e-5)

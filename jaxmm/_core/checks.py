@@ -82,8 +82,17 @@ def as_decibels(value: object, name: str) -> AnyArray | None:
     return ratio if not is_traced(ratio) and ratio == np.inf else as_real(ratio, name)
 
 
+def _require_value(value: object, name: str) -> None:
+    if is_traced(value):
+        raise InputError(
+            f"{name} is traced, but must have a value. Give it as a plain number, or "
+            "mark it as a static argument."
+        )
+
+
 def as_positive(value: object, name: str) -> float:
     """A finite number above zero."""
+    _require_value(value, name)
     try:
         number = float(np.asarray(value).item())
     except (TypeError, ValueError):
@@ -105,6 +114,7 @@ def as_step(dt: object) -> float:
 
 def as_count(value: object, name: str, least: int = 1) -> int:
     """A whole number of at least `least`."""
+    _require_value(value, name)
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or (count := int(cast(int, value))) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")

@@ -21,6 +21,7 @@ from .._numerics import EPS
 from .._numerics.batching import unbatched
 from .._numerics.cayley import cayley
 from .._numerics.eigenvalues import eigenvalues
+from .._numerics.osborne import balancing_scales
 from .._numerics.stein import is_contractive, series_energy, series_factor, solve_stein
 from .arrays import (
     AnyArray,
@@ -53,21 +54,25 @@ def natural_shift(A: Array) -> Float[Array, ""]:
 
 
 def series_of(
-    system: Realization, shift: Array, wanted: Array | bool = True, margin: float = 0.0
+    system: Realization, shift: Array, wanted: Array | bool = True, raw: bool = False
 ) -> tuple[Array, Array, Array]:
     """(stable, M, G): the squared H2 norm is Σ ‖C Mᵏ G‖².
 
-    M and G are zero if M has an eigenvalue outside the unit circle, or if they are not
-    `wanted`. With a `margin`, so they are if that much rounding could put one there.
+    M and G are zero if the system is unstable, or not `wanted`. A `raw` system is as a
+    user gave it: its states may be badly scaled, and its poles on the boundary.
     """
     A, B, C = system[:3]
     wanted &= all_finite(jnp.vstack([A, B.T, C]))
     # Replaced before anything is computed from them, so that gradients stay finite.
     step, start = jnp.where(wanted, A, 0.0), jnp.where(wanted, B, 0.0)
-    if system.dt is None:
+    if system.dt is None and raw:
+        scales = balancing_scales(step)[:, None]
+        step, start = cayley(step * scales.T / scales, start / scales, shift)
+        step, start = step * scales / scales.T, start * scales
+    elif system.dt is None:
         step, start = cayley(step, start, shift)
     # Squaring a matrix that is far from normal magnifies rounding by its size squared.
-    tested = step * (1 + margin * abs(step * step.T).sum()) if margin else step
+    tested = step * (1 + _ROUNDING * abs(step * step.T).sum()) if raw else step
     stable = is_contractive(tested, wanted)
     return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
 
@@ -110,7 +115,7 @@ def _on_host(system: Realization) -> _Solution:
 
 def _traced(system: Realization) -> _Solution:
     shift = natural_shift(system.A)
-    stable, step, start = series_of(system, shift, margin=_ROUNDING)
+    stable, step, start = series_of(system, shift, raw=True)
     C = dual = jnp.where(stable, system.C, 0.0)
     if system.dt is None:
         dual = (C + C @ step) / jnp.sqrt(2 * shift)

@@ -112,7 +112,7 @@ def traced_error(
     The error is infinite if either is unstable. Neither may have an E.
     """
     shift = natural_shift(dense_matrices(plant)[0])
-    plant_stable, step, start = as_series(plant, shift)
+    plant_stable, step, start = series_of(realization_of(plant), shift, raw=True)
     full = _Terms(step, start, plant.C)
     model_stable, step, start = as_series(model, shift)
     small = _Terms(step, start, jnp.where(model_stable, model.C, 0.0))
@@ -150,7 +150,7 @@ def _rounding(observe: AnyArray, gramian: AnyArray, energy: AnyArray) -> AnyArra
 def traced_series(plant: StateSpace) -> Series:
     """The series of a dense plant without E, differentiably."""
     shift = natural_shift(dense_matrices(plant)[0])
-    stable, step, start = as_series(plant, shift)
+    stable, step, start = series_of(realization_of(plant), shift, raw=True)
     gramian, _ = solve_stein(step, start @ start.T)
     M, G, C, P = jax.lax.stop_gradient((step, start, plant.C, gramian))
     observe = series_factor(M.T, C.T)

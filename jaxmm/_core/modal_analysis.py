@@ -19,6 +19,7 @@ from jaxtyping import Array, Complex
 from .._numerics import EPS, OFF_ROUND
 from .._numerics.eigenvalues import eigendecomposition, eigenvalues
 from .._numerics.linalg import solve
+from .._numerics.osborne import balancing_scales
 from .._numerics.undefined import undefined_zero
 from .arrays import (
     all_finite,
@@ -50,8 +51,10 @@ _TURNS = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)
 
 
 def _traced_form(A: Array, B: Array, C: Array) -> ModalForm:
-    poles, basis = eigendecomposition(A)
-    return ModalForm._make((poles, solve(basis, B + 0j), (C + 0j) @ basis, basis))
+    scales = balancing_scales(A)[:, None]
+    poles, vectors = eigendecomposition(A * scales.T / scales)
+    B, basis = solve(vectors, B / scales + 0j), scales * vectors
+    return ModalForm._make((poles, B, (C + 0j) @ basis, basis))
 
 
 def _residues(modal: ModalForm) -> Complex[np.ndarray, "poles outputs inputs"]:
@@ -232,7 +235,7 @@ def _traced(A: Array, B: Array, C: Array, D: Array, dt: float | None) -> Modes:
     poles = _settled(Realization(A, B, C, D, dt), modal.poles, others)
     # The eigenvectors of a repeated pole have no derivative.
     repeats = jnp.any(jnp.diag(poles.mean) < 1)
-    undefined = jnp.where(repeats, undefined_zero(A, None), 0.0)
+    undefined = undefined_zero(jnp.where(repeats, A, 0.0), None)
     invalid = undefined + jnp.where(_cancellation(modal) < _FOR_SHARES, 0.0, np.nan)
     residues = jnp.tensordot(poles.mean + 0j, _residues(modal), 1) + invalid
     energies = poles.mean @ _energies(modal, poles.stable, dt is not None) + invalid

@@ -4,13 +4,15 @@ its poles, responses, Gramians and distances to models are cheap."""
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
 from .._numerics.cayley import inverse_cayley
-from .arrays import Matrices
+from .._numerics.osborne import balancing_scales
+from .arrays import Matrices, is_traced
 from .errors import pole_error, quiet
 from .refinement import is_trusted, refine, rescaled
 
@@ -40,9 +42,10 @@ def _unit_scales(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     return total
 
 
-def equilibrate(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> Matrices:
-    """The system in states of like size."""
-    return rescaled((A, B, C), _unit_scales(A, B, C))
+def equilibrate(A: Any, B: Any, C: Any) -> Matrices:
+    """The system in states of like size. It may be traced."""
+    scales = balancing_scales(A) if is_traced(A, B, C) else _unit_scales(A, B, C)
+    return rescaled((A, B, C), scales)
 
 
 def real_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,13 +11,14 @@ from numpy.testing import assert_allclose
 
 import jaxmm
 from jaxmm import InputError, StateSpace
+from jaxmm._numerics.compilation import small_program
 
 
 def analysed(G):
     return G.h2_norm(), *G.gramians(), G.hankel_values()
 
 
-traced = jax.jit(analysed)
+traced = small_program(analysed)
 ROUTES = [analysed, pytest.param(traced, marks=pytest.mark.slow, id="traced")]
 
 
@@ -50,7 +51,7 @@ def turned(block, seed):
     "compile_", [False, pytest.param(True, marks=pytest.mark.slow)]
 )
 def test_what_is_not_stable_has_no_finite_norm(compile_):
-    norm = jax.jit(StateSpace.h2_norm) if compile_ else StateSpace.h2_norm
+    norm = small_program(StateSpace.h2_norm) if compile_ else StateSpace.h2_norm
     blocks = np.diag([1, -1]), np.diag([0, -1]), [[0, 1], [0, 0]], [[0, 3], [-3, 0]]
     for seed in range(12):
         assert all(norm(turned(block, seed)) == np.inf for block in blocks)
@@ -79,7 +80,7 @@ def test_slopes_with_repeated_poles_equal_values_and_a_hidden_state():
         G = StateSpace(-rate * np.eye(3), np.eye(3, 2), np.eye(2, 3) + [0, 0, 1])
         return jax.numpy.hstack([G.h2_norm(), G.hankel_values(), (G - G).h2_norm()])
 
-    slopes = jax.jit(jax.jacrev(figures))(2.0)
+    slopes = small_program(jax.jacrev(figures))(np.array(2.0))
     assert_allclose(slopes[:4], [-(2**-2.5), -1 / 8, -1 / 8, 0], atol=1e-12)
     assert np.isfinite(slopes[4])
 

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import jaxmm
 from jaxmm import StateSpace
 from jaxmm._cli.main import run
+from jaxmm._numerics.compilation import small_program
 
 INF, NAN = np.inf, np.nan
 
@@ -97,7 +98,7 @@ def test_a_delay_line():
 def test_a_batch_has_the_same_modes_and_then_nan():
     systems = [G for G, _ in AWKWARD.values()] + [oracles.random_plant(0, 4)]
     batch = jax.tree.map(lambda *x: np.stack(x), *systems)
-    found = jax.jit(StateSpace.modes)(batch)
+    found = small_program(StateSpace.modes)(batch)
     for k, G in enumerate(systems):
         padded = np.append(G.modes().damping, [NAN] * 4)[:4]
         assert_allclose(found.damping[k], padded, atol=1e-12)
@@ -112,7 +113,7 @@ def test_the_slope_of_an_undamped_mode_beside_a_rigid_one():
         G = jaxmm.second_order(np.eye(2), damper * link, 2 * link, [1, 0], [1, 0])
         return G.modes().damping[2]
 
-    assert_allclose(jax.jit(jax.grad(damping))(0.0), 1 / 2)
+    assert_allclose(small_program(jax.grad(damping))(np.zeros(())), 1 / 2)
 
 
 def test_the_table_and_the_command(tmp_path, capsys):

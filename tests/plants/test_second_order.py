@@ -6,6 +6,7 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxmm
+from jaxmm._numerics.compilation import small_program
 from jaxmm._plants.notes import notes_of
 from jaxmm._plants.second_order import second_order
 
@@ -131,3 +132,15 @@ def test_units_of_time_and_mass_leave_the_error_as_it_is(size):
         for m, w in ((1, 1), (1e-15, 1e9), (1e20, 1e-7))
     ]
     np.testing.assert_allclose(errors, errors[0], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_traced_structure_in_units_of_a_chip():
+    M, damping, K = (matrix.toarray() for matrix in chain(4))
+
+    def error(w):
+        plant = second_order(M, w * damping, w**2 * K, [1, 0, 0, 0], [0, 0, 1, 0])
+        model = jaxmm.interpolate(plant, jaxmm.Points(w * np.array([0.02 + 0.5j])))
+        return jaxmm.h2_error(plant, model)
+
+    np.testing.assert_allclose(small_program(error)(np.array(1e13)), error(1.0), 1e-9)
