@@ -16,7 +16,7 @@ from .._numerics.eigenvalues import eigenvalues
 from .._numerics.linalg import solve
 from .._numerics.sylvester import solve_sylvester
 from .arrays import MatrixLike, all_finite, is_traced, to_device
-from .batches import over_batch
+from .batches import batch_shape, over_batch
 from .errors import InputError, ReductionError
 from .generators import (
     DirectGenerator,
@@ -27,7 +27,8 @@ from .generators import (
 )
 from .matrices import channel_matrix
 from .moments import Moments, as_moments, is_regular, realize
-from .points import Points, assigned_poles, own_sides, read_poles
+from .point_sets import read_poles
+from .points import Points, assigned_poles, own_sides
 from .statespace import StateSpace
 
 # How far an assigned pole may be off, relative to its size or to that of the points.
@@ -35,8 +36,6 @@ from .statespace import StateSpace
 _MISPLACED = 1e-4
 # A pole that is this near to a point, in the same measure, lies on it.
 _ON_POINT = 1e-10
-
-_Poles = tuple[Array, Pattern]
 
 
 def direct_model(
@@ -52,7 +51,12 @@ def direct_model(
         G: The free parameter, of shape (order, inputs).
         poles: The poles to assign. As in `Points`, a complex entry stands for a pair.
     """
-    return _direct_model(moments, G, _as_poles(moments, G, poles, "G"))
+    if batch_shape(as_moments(moments)):
+        return over_batch(direct_model)(moments, G, poles=poles)
+    generator = require_generator(moments.direct_generator, DirectGenerator)
+    S, L = generator.S, generator.L
+    G = _parameter(S, L, G, poles, "G")
+    return StateSpace(S - G @ L, G, moments.direct, moments.feedthrough, moments.dt)
 
 
 def swapped_model(
@@ -68,7 +72,13 @@ def swapped_model(
         H: The free parameter, of shape (outputs, order).
         poles: The poles to assign. As in `Points`, a complex entry stands for a pair.
     """
-    return _swapped_model(moments, H, _as_poles(moments, H, poles, "H"))
+    if batch_shape(as_moments(moments)):
+        return over_batch(swapped_model)(moments, H, poles=poles)
+    generator = require_generator(moments.swapped_generator, SwappedGenerator)
+    Q, R = generator.Q, generator.R
+    H = None if H is None else channel_matrix(H, "H", len(Q), axis=1).T
+    H = _parameter(Q.T, R.T, H, poles, "H").T
+    return StateSpace(Q - R @ H, moments.swapped, H, moments.feedthrough, moments.dt)
 
 
 def model_at(moments: Moments, points: Points) -> StateSpace:
@@ -83,56 +93,20 @@ def model_at(moments: Moments, points: Points) -> StateSpace:
     S, L, moment = first.S, first.L, moments.direct
     if is_swapped := own_sides(points) == (1,):
         S, L, moment = second.Q.T, second.R.T, moments.swapped.T
-    A, B, C, *flags = _in_modal_form(S, L, moment, _target(poles, len(L)))
+    A, B, C, *flags = _in_modal_form(S, L, moment, _target(*poles, len(L)))
     A = _confirmed(A, *flags)
     matrices = (A.T, C.T, B.T) if is_swapped else (A, B, C)
     return StateSpace(*matrices, moments.feedthrough, moments.dt)
 
 
-def _as_poles(
-    moments: Moments, gain: MatrixLike | None, poles: ArrayLike | None, name: str
-) -> _Poles | None:
-    order = as_moments(moments).two_sided.shape[-1]
+def _parameter(
+    S: Array, L: Array, gain: MatrixLike | None, poles: ArrayLike | None, name: str
+) -> Float[Array, "order channels"]:
     if (gain is None) == (poles is None):
         raise InputError(f"A one-sided model needs {name} or poles. Give exactly one.")
-    if poles is None:
-        return None
-    values, pattern = read_poles(poles, order)
-    if values.ndim > 1:
-        raise InputError(
-            f"The poles have shape {values.shape}. Give one row of them, and map the "
-            "call over more with jax.vmap."
-        )
-    return values, pattern
-
-
-@over_batch
-def _direct_model(
-    moments: Moments, G: MatrixLike | None, poles: _Poles | None
-) -> StateSpace:
-    generator = require_generator(moments.direct_generator, DirectGenerator)
-    S, L = generator.S, generator.L
-    G = _parameter(S, L, G, poles, "G")
-    return StateSpace(S - G @ L, G, moments.direct, moments.feedthrough, moments.dt)
-
-
-@over_batch
-def _swapped_model(
-    moments: Moments, H: MatrixLike | None, poles: _Poles | None
-) -> StateSpace:
-    generator = require_generator(moments.swapped_generator, SwappedGenerator)
-    Q, R = generator.Q, generator.R
-    H = None if H is None else channel_matrix(H, "H", len(Q), axis=1).T
-    H = _parameter(Q.T, R.T, H, poles, "H").T
-    return StateSpace(Q - R @ H, moments.swapped, H, moments.feedthrough, moments.dt)
-
-
-def _parameter(
-    S: Array, L: Array, gain: MatrixLike | None, poles: _Poles | None, name: str
-) -> Float[Array, "order channels"]:
-    if poles is not None:
-        return _assign(S, L, poles)
-    gain = channel_matrix(cast(MatrixLike, gain), name, len(S), axis=0)
+    if gain is None:
+        return _assign(S, L, cast(ArrayLike, poles))
+    gain = channel_matrix(gain, name, len(S), axis=0)
     if gain.shape[1] != len(L):
         raise InputError(
             f"{name} is made for {gain.shape[1]} channels, and the moments for "
@@ -141,16 +115,21 @@ def _parameter(
     return gain
 
 
-def _assign(S: Array, L: Array, poles: _Poles) -> Array:
-    gain, apart, placed = _similar_gain(S, L, _target(poles, len(L)))
-    return _confirmed(gain, apart, placed)
+def _assign(S: Array, L: Array, poles: ArrayLike) -> Array:
+    values, pattern = read_poles(poles, len(S))
+    if values.ndim > 1:
+        raise InputError(
+            f"The poles have shape {values.shape}. Give one row of them, and map the "
+            "call over more with jax.vmap."
+        )
+    return _confirmed(*_similar_gain(S, L, _target(values, pattern, len(L))))
 
 
-def _target(poles: _Poles, channels: int) -> Side:
+def _target(poles: Array, pattern: Pattern, channels: int) -> Side:
     """A generator whose eigenvalues are the poles."""
     # Several channels leave the eigenvectors free, and almost any choice will do.
-    directions = np.random.default_rng(0).normal(size=(len(poles[0]), channels))
-    return Side(poles[0], to_device(directions + 0j), poles[1])
+    directions = np.random.default_rng(0).normal(size=(len(poles), channels))
+    return Side(poles, to_device(directions + 0j), pattern)
 
 
 def _confirmed(matrix: Array, apart: Array, sound: Array) -> Array:

@@ -33,7 +33,8 @@ class DirectGenerator(eqx.Module):
         self.L = channel_matrix(L, "L", len(self.S), axis=1)
         self.F = None if F is None else as_shaped(F, "F", self.S.shape)
 
-    __repr__ = with_values
+    def __repr__(self) -> str:
+        return with_values(self)
 
 
 class SwappedGenerator(eqx.Module):
@@ -48,7 +49,8 @@ class SwappedGenerator(eqx.Module):
         self.R = channel_matrix(R, "R", len(self.Q), axis=0)
         self.F = None if F is None else as_shaped(F, "F", self.Q.shape)
 
-    __repr__ = with_values
+    def __repr__(self) -> str:
+        return with_values(self)
 
 
 _Generator = TypeVar("_Generator", DirectGenerator, SwappedGenerator)
@@ -168,7 +170,8 @@ class Side(eqx.Module):
     def _real_form(self, matrix: Array) -> Array:
         # Each column acts on the real and the imaginary part of each vector.
         rows, identity = self.pattern.real_columns, np.eye(len(matrix), dtype=complex)
-        return rows((rows(identity) + 1j * rows(1j * identity)).T @ matrix)
+        embedding = rows(identity) + 1j * rows(1j * identity)
+        return rows(cast(Array, embedding.T @ matrix))
 
     def gain(self) -> Float[Array, "channels order"]:
         """L: the block [Re d, Im d] for a direction d, and zero for a repeat."""
@@ -180,11 +183,12 @@ class Side(eqx.Module):
         if not self.pattern.infinite:
             return self
         kept = np.flatnonzero(self._chains()[1]).tolist()
-        real, parents = (tuple(x[k] for k in kept) for x in self.pattern[:2])
-        parents = tuple(kept.index(k) if k >= 0 else -1 for k in parents)
-        xp = namespace(self)
-        arrays = (xp.asarray(x)[kept, ...] for x in (self.values, self.directions))
-        return Side(*map(to_device, arrays), Pattern(real, parents))
+        renumbered = {old: new for new, old in enumerate(kept)} | {-1: -1}
+        real = tuple(self.pattern.real[k] for k in kept)
+        parents = tuple(renumbered[self.pattern.parents[k]] for k in kept)
+        xp, arrays = namespace(self), (self.values, self.directions)
+        values, directions = (to_device(xp.asarray(x)[kept, ...]) for x in arrays)
+        return Side(values, directions, Pattern(real, parents))
 
     def with_markov(
         self,

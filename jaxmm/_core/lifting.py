@@ -95,7 +95,7 @@ def _stable_generator(stable: StateSpace) -> _Generator:
     unreached = np.diag(np.diag(form.reach) == 0)
     rows = scipy.linalg.solve_triangular(form.reach + unreached, form.B)
     rows[~rows.any(axis=1)] = 1
-    rows *= (np.sqrt(-2 * form.poles.real) / np.linalg.norm(rows, axis=1))[:, None]
+    rows *= (np.sqrt(-2 * np.real(form.poles)) / np.linalg.norm(rows, axis=1))[:, None]
     S = np.tril(rows @ rows.conj().T, -1) - np.diag(form.poles.conj())
     return S, rows.conj().T
 
@@ -110,15 +110,15 @@ def _with_unstable(
     gaps = np.abs(poles[:, None] + points.conj())
     nearest = gaps.min() if len(points) else np.abs(poles).max() + 1e-3 * plant.rate
     radius = _RADIUS * nearest
-    S = scipy.linalg.block_diag(stable[0], np.diag(2 * poles.real) - T.conj().T)
+    S = scipy.linalg.block_diag(stable[0], np.diag(2 * np.real(poles)) - T.conj().T)
     L = np.hstack([stable[1], B.T @ basis])
     beside = (plant.factor(pole + 0.1 * _KEPT * radius) for pole in poles)
     if all(plant.pole_distance(factors) < _KEPT * radius for factors in beside):
         # The other points circle too, since one may be the place of an unstable pole.
-        radii = np.append(-_RADIUS * points.real / 2, np.full(len(poles), radius))
+        radii = np.append(-_RADIUS * np.real(points) / 2, np.full(len(poles), radius))
         return [(S + np.diag(turn * radii), L) for turn in _TURNS]
     # The two grow at different rates, so are compared with that growth discounted.
-    offsets = np.append(0 * points, np.maximum(poles.real, radius))
+    offsets = np.append(0 * points, np.maximum(np.real(poles), radius))
     return [(S + np.diag(offsets), L)]
 
 

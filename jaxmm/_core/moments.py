@@ -78,7 +78,8 @@ class Moments(eqx.Module):
         shape = rows, columns
         self.shifted = None if shifted is None else as_shaped(shifted, "ΥAΠ", shape)
 
-    __repr__ = with_values
+    def __repr__(self) -> str:
+        return with_values(self)
 
 
 def as_moments(moments: object) -> Moments:

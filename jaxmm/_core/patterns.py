@@ -212,7 +212,7 @@ def _infinite_entries(given: ArrayLike, values: AnyArray) -> np.ndarray:
     """The entries that are known to be infinite in every set."""
     known = jax.lax.stop_gradient(values) if is_traced(values) else values
     if not is_traced(known):
-        return np.isinf(np.atleast_2d(known)).all(axis=0)
+        return np.asarray(np.isinf(np.atleast_2d(known)).all(axis=0))
     if isinstance(given, list | tuple) and values.ndim == 1:
         return np.array([not is_traced(x) and np.isinf(x) for x in given])
     return np.zeros(values.shape[-1], bool)
@@ -300,7 +300,8 @@ def _by_type(
         values += jnp.where(check(values, lines), jnp.nan + 0j, 0j)
     else:  # a choice, so that a bad set adds nothing to the others' gradient
         values = jnp.where(jax.vmap(check)(values, lines)[:, None], jnp.nan, values)
-    pattern = Pattern(*(tuple(x.tolist()) for x in (real, parents, infinite)))
+    indices = (tuple(x.tolist()) for x in (parents, infinite))
+    pattern = Pattern(tuple(real.tolist()), *indices)
     if pattern.infinite:  # a set that is not finite stays so
         values = jnp.where(jnp.isnan(values), values, with_infinity(values, pattern))
     return values, lines, pattern
