@@ -129,7 +129,7 @@ def run_recursion(
         y = C @ x + D @ v
         return A @ x + B @ v, (y, x) if states else y
 
-    return jax.lax.scan(step, x0, u)[1]
+    return jax.lax.scan(step, jnp.asarray(x0), jnp.asarray(u))[1]
 
 
 def simulated(

@@ -170,7 +170,7 @@ def _pair(system: Realization, found: _Solution) -> tuple[AnyArray, AnyArray]:
     return where(found.stable, found.P, np.nan), where(found.stable, found.Q, np.nan)
 
 
-def _hankel(system: Realization, found: _Solution) -> AnyArray:
+def _hankel(system: Realization, found: _Solution) -> Any:
     _require_stable(found)
     product = found.observe.conj().T @ found.reach
     if isinstance(product, np.ndarray):

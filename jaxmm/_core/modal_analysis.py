@@ -149,7 +149,10 @@ def _by_contours(
     the stable part. Both are NaN for poles that rounding does not tell from others.
     """
     nearest = abs(form.poles[:, None] - poles.values).argmin(axis=1)
-    stable = SchurForm(*form.split(poles.stable[nearest])[0], discrete)
+    try:
+        stable = SchurForm(*form.split(poles.stable[nearest])[0], discrete)
+    except np.linalg.LinAlgError:
+        stable = None
     residues = np.full((len(nearest), len(form.C), form.B.shape[1]), np.nan, complex)
     energies = np.where(poles.stable, np.nan, 0.0)
     for pole in np.unique(poles.values[poles.values.imag >= 0]):
@@ -164,7 +167,7 @@ def _by_contours(
         terms = form.transfer(points) * (points - pole)[:, None, None] / len(points)
         total, rounding = terms.sum(axis=0), _DISTURBANCE * abs(terms).sum(axis=0)
         residues[own] = np.where(abs(total) > rounding, total / count, 0)
-        if decays:
+        if decays and stable is not None:
             mirrored = stable.transfer(1 / points if discrete else -points)
             products = (terms * mirrored).sum(axis=(1, 2)) / (points if discrete else 1)
             energies[own | (poles.values == pole.conj())] = products.sum().real / count
@@ -222,7 +225,7 @@ def _on_host(system: Realization) -> Modes:
         residues, energies = _by_contours(form, poles, discrete)
     vectors = form.basis.conj().T @ modal.basis
     basis = form.in_given_states(vectors, vectors[:, :0])[0]
-    basis = np.where(modal.poles.imag == 0, basis.real, basis)
+    basis = np.where(np.imag(modal.poles) == 0, np.real(basis), basis)
     count = np.sum(poles.values.imag >= 0)
     modes = _assembled(poles, residues, energies, basis, system.dt)
     return jax.tree.map(lambda x: to_device(x[:count]), modes)
@@ -246,10 +249,7 @@ def _traced(A: Array, B: Array, C: Array, D: Array, dt: float | None) -> Modes:
 def modes_of(system: Realization) -> Modes:
     """The modes, with their shapes in these states."""
     if not len(system.A):
-        real, complex_ = np.zeros(0), np.zeros(0, complex)
-        residues = np.zeros((0, *system.D.shape), complex)
-        empty = Modes(
-            complex_, real, real, real, residues, real, complex_.reshape(0, 0)
-        )  # pyright: ignore[reportArgumentType]
-        return jax.tree.map(to_device, empty)
+        real, complex_ = to_device(np.zeros(0)), to_device(np.zeros(0, complex))
+        residues = complex_.reshape(0, *system.D.shape)
+        return Modes(complex_, real, real, real, residues, real, complex_.reshape(0, 0))
     return _on_host(system) if has_values(system[:3]) else _traced(*system[:5])

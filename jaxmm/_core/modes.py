@@ -1,5 +1,7 @@
 """The modes of a system, and the table in which they are shown."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -65,7 +67,7 @@ def _is_one_table(modes: Modes) -> bool:
     return has_values and modes.pole.ndim == 1
 
 
-def _cell(value: float, form: str = ".4g") -> str:
+def _cell(value: Any, form: str = ".4g") -> str:
     return "-" if np.isnan(value) else format(value + 0.0, form)
 
 
@@ -85,7 +87,7 @@ def _table(modes: Modes, most: int | None) -> tuple[list[tuple[str, ...]], str]:
             _cell(frequency[k], ".5g"),
             _cell(frequency[k] / (2 * np.pi), ".5g"),
             *map(_cell, (damping[k], time[k], sizes[k])),
-            _cell(round(share[k], 4), ".2%"),
+            _cell(np.round(share[k], 4), ".2%"),
         )
         for k in chosen
     ]

@@ -359,6 +359,8 @@ class StateSpace(eqx.Module):
     ) -> Any:
         """The output at each sample of an input that is held between samples.
 
+        A system that is sparse, or has a singular E, gives its outputs from rest only.
+
         Args:
             u: The input, of shape (samples,) or (samples, inputs).
             dt: The time between samples. A discrete-time system has its own.
@@ -369,7 +371,11 @@ class StateSpace(eqx.Module):
             The outputs, of shape (samples, outputs). With `states`, a pair of those and
                 the states at the same samples, of shape (samples, order).
         """
-        return simulated(self._explicit("A simulation"), u, dt, x0, states)
+        if states or x0 is not None:
+            system = self._explicit("A simulation from x0, or of the states,")
+        else:
+            system = stand_in(realization_of(self))
+        return simulated(system, u, dt, x0, states)
 
     def dynamics(
         self, t: Scalar, x: ArrayLike, u: Input = None

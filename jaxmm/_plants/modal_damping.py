@@ -48,9 +48,12 @@ class Damping(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def damping_of_modes(M: Any, K: Any, ratios: ArrayLike) -> Damping:
-    """For one ratio that all modes have, or a list of those of the lowest modes."""
-    given, size = as_real(ratios, "modal_damping"), K.shape[0]
+def damping_of_modes(M: Any, K: Any, ratios: ArrayLike | None) -> Damping:
+    """For one ratio that all modes have, a list of those of the lowest, or none."""
+    size = K.shape[0]
+    if ratios is None:
+        return Damping(0.0, np.zeros((size, 0)), np.zeros((0, size)))
+    given = as_real(ratios, "modal_damping")
     if given.ndim > 1 or not given.size or (not is_traced(given) and given.min() < 0):
         raise InputError(
             f"modal_damping is {ratios!r}. Give a damping ratio of 0 or more, such as "

@@ -16,7 +16,7 @@ from .._core.errors import InputError
 from .._core.limits import DENSE_UP_TO
 from .._core.matrices import SquareMatrix, channel_matrix, square_matrix
 from .._core.statespace import StateSpace
-from .modal_damping import Damping, damping_of_modes
+from .modal_damping import damping_of_modes
 from .notes import with_notes
 
 _Matrix = SquareMatrix | np.ndarray
@@ -60,27 +60,20 @@ def second_order(
     M, damping, K = _coefficients(M, damping, K, is_traced(modal_damping))
     B = channel_matrix(B, "B", shape_of(K)[0], axis=0)
     C, velocity = _outputs(C, velocity, shape_of(K)[0])
-    modal = Damping(0.0, np.zeros((len(B), 0)), np.zeros((0, len(B))))
-    if modal_damping is not None:
-        modal = damping_of_modes(M, K, modal_damping)
-    xp, damping = (
-        namespace(M, damping, K, B, C, velocity, modal),
-        damping + modal.of_stiffness * K,
-    )
-    weights, sparse = _weights(M, damping, K), scipy.sparse.issparse(K)
+    modal = damping_of_modes(M, K, modal_damping)
+    friction = cast(_Matrix, damping + modal.of_stiffness * K)
+    xp = namespace(M, friction, K, B, C, velocity, modal)
+    weights, sparse = _weights(M, friction, K), scipy.sparse.issparse(K)
     join = cast(Callable, scipy.sparse.block_array) if sparse else xp.block
     link = scipy.sparse.diags_array(weights) if sparse else xp.diag(weights)
     zero = None if sparse else np.zeros(shape_of(K))
-    B, C, rates = (xp.asarray(matrix) for matrix in (B, C, velocity))
+    A = join([[zero, link], [-K, -friction]])
+    ends = xp.vstack([np.zeros(B.shape), B]), xp.hstack([C, velocity])
+    # The modal part of the damping goes from the velocities to the forces.
     A, B, C, _ = plus_product(
-        (
-            join([[zero, link], [-K, -damping]]),
-            xp.vstack([0 * B, B]),
-            xp.hstack([C, rates]),
-            np.zeros(0),
-        ),
-        xp.vstack([0 * modal.left, -modal.left]),
-        xp.hstack([0 * modal.right, modal.right]),
+        (A, *ends, np.zeros(0)),
+        xp.vstack([np.zeros(modal.left.shape), -modal.left]),
+        xp.hstack([np.zeros(modal.right.shape), modal.right]),
     )
     plant = StateSpace(
         A,

@@ -101,3 +101,5 @@ def test_a_sparse_plant_and_its_unstable_loop():
     gramian = np.outer(1 / rates[:29], 1 / rates[:29]) / np.add.outer(*[rates[:29]] * 2)
     assert_allclose(plant.h2_norm(), gramian.sum() ** 0.5, rtol=1e-8)
     assert plant.feedback(-1.0).h2_norm() == np.inf
+    step = np.sum(-np.expm1(-0.5 * rates[:29]) / rates[:29] ** 2)
+    assert_allclose(plant.simulate(np.ones(2), 0.5)[1], step, rtol=1e-7)
