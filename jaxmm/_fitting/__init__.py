@@ -11,7 +11,8 @@ its signals; `transfer_samples` makes them from values of W and their weights.
 
 `circle` turns values on the frequency axis into such samples, and the model back. A
 `criterion` puts a p-norm and ceilings on the gain in place of the sum of squares.
-`frequency_fit` holds such values with their weights and conditions.
+`frequency_fit` holds such values with their weights and conditions. Their starts are
+those of `rough`, which cuts a fit of `vector_fitting` to the order wanted.
 
 A caller adds terms of its own, or rules pairs out, by a `regression.AbstractPenalty`.
 """

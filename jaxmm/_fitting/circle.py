@@ -17,7 +17,6 @@ import numpy as np
 from .._core.algebra import bilinear_transform, from_bilinear
 from .._core.axis import from_warped, warped_poles
 from .._core.channels import channel_sizes
-from .._core.schur import real_schur
 from .._core.statespace import StateSpace, host_matrices, with_matrices
 from .._numerics.cayley import cayley, inverse_cayley
 from .._numerics.stacks import Weights
@@ -81,6 +80,10 @@ class Circle:
     def points(self, frequencies: np.ndarray) -> np.ndarray:
         """ζ at warped frequencies."""
         return np.exp(2j * np.arctan(frequencies / self.rate))
+
+    def frequencies(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of `points`."""
+        return self.rate * np.abs(np.tan(np.angle(points) / 2))
 
     def _factors(self, frequencies: np.ndarray) -> np.ndarray:
         """a ζ + b at warped frequencies, with no cancellation where ζ is near −1."""
@@ -191,10 +194,9 @@ class Circle:
 
     def model(self, solution: Solution, gain: float) -> StateSpace:
         """A solution in the plant's own terms."""
-        # Triangular, so that a very fast pole cannot spoil the slow ones.
-        A, basis = real_schur(solution.pair.A)
+        A, C = solution.pair
         A, resolvent = inverse_cayley(A, np.eye(len(A)), self.rate)
-        B, C = gain * resolvent @ basis.T @ solution.B, solution.pair.C @ basis
+        B = gain * resolvent @ solution.B
         D = gain * solution.D - C @ B / math.sqrt(2 * self.rate)
         C = C @ resolvent if self.free else math.sqrt(self.rate / 2) * C
         if self.transposed:

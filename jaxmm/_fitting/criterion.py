@@ -7,7 +7,7 @@ weighted least-squares fit. Lawson's reweighting is the same without that curvat
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -23,6 +23,10 @@ STIFFNESS = 100.0
 _POWER = 8
 # Where a model's gain is sampled: at these many widths from each pole, and in between.
 _BESIDE = np.array([-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0])
+
+# A singular value is near a ceiling if it is under it by less than this many times what
+# the largest is over.
+_NEAR = 3.0
 
 _TINY = 1e-300
 
@@ -41,10 +45,13 @@ class Ceiling(NamedTuple):
     a: float
     b: float
     stiffness: float = STIFFNESS
+    # What W is divided by at each z, if the bound is to follow data over many decades.
+    profile: Callable[[np.ndarray], np.ndarray] | None = None
 
     def block(self, z: np.ndarray) -> Block:
         """Samples whose weighted misfit is minus that matrix."""
         u = np.diag(self.columns)[..., None] * (self.a * z + self.b)
+        u = u if self.profile is None else u / self.profile(z)
         y = -(self.offset * self.columns)[..., None] * np.ones_like(z)
         return Block(z, u, y, Weight(np.diag(self.rows)[..., None] * np.ones(len(z))))
 
@@ -70,16 +77,24 @@ def _picked(block: Block, kept: np.ndarray) -> Block:
 def _singular_values(matrices: np.ndarray) -> Float[np.ndarray, "bands values"]:
     if min(matrices.shape[:2]) == 1:
         return np.linalg.norm(matrices, axis=(0, 1))[:, None]
-    return np.linalg.svd(np.moveaxis(matrices, -1, 0), compute_uv=False)
+    # Only the large ones count, and their squares are quicker to find.
+    stack = np.moveaxis(matrices, -1, 0)
+    stack = stack.mT if stack.shape[1] > stack.shape[2] else stack
+    return np.sqrt(np.abs(np.linalg.eigvalsh(stack @ stack.mT.conj())[:, ::-1]))
 
 
 def _by_singular_values(
-    block: Block, misfit: np.ndarray, derivatives: _Derivatives
+    block: Block, misfit: np.ndarray, derivatives: _Derivatives, rank: int | None = None
 ) -> _Damped:
-    """The block that models Σ f(σ) of the misfit, under a weight with no `entry`."""
+    """The block that models Σ f(σ) of the misfit, under a weight with no `entry`.
+
+    With a `rank`, it sees only the singular vectors of that many values.
+    """
     left = (block.weight or Weight()).left
     U, sigma, Vh = np.linalg.svd(np.moveaxis(block.weighted(misfit), -1, 0))
-    turn, rows, columns = U.conj().swapaxes(1, 2), U.shape[1], Vh.shape[1]
+    if rank is not None and rank < sigma.shape[1]:
+        U, sigma, Vh = U[..., :rank], sigma[:, :rank], Vh[:, :rank]
+    turn, rows, columns = U.conj().swapaxes(1, 2), U.shape[2], Vh.shape[1]
     turn = np.moveaxis(turn if left is None else turn @ np.moveaxis(left, -1, 0), 0, -1)
     u, y, misfit = (
         np.einsum("skb,bjk->sjb", x, Vh.conj(), order="C")
@@ -137,6 +152,32 @@ def _by_squares(block: Block, misfit: np.ndarray, factor: float) -> _Damped:
     return damped
 
 
+class _Excess(NamedTuple):
+    """Samples at which a model passes a ceiling."""
+
+    block: Block
+    misfit: np.ndarray
+    sigma: Float[np.ndarray, "bands values"]
+    stiffness: float
+    rank: int | None = None
+
+
+def _by_rank(excess: _Excess) -> Iterator[_Excess]:
+    """The samples in groups, by how many singular values are near enough to the ceiling
+    to bend the cost. A step's work goes with the square of that."""
+    block, misfit, sigma, stiffness, _ = excess
+    near = np.sum(sigma > 1 - _NEAR * (sigma[:, :1] - 1), axis=1)
+    if sigma.shape[1] <= 2:
+        yield excess
+        return
+    ranks = 2 ** np.ceil(np.log2(near)).astype(int)
+    for rank in np.unique(ranks).tolist():
+        kept = np.flatnonzero(ranks == rank)
+        yield _Excess(
+            _picked(block, kept), misfit[..., kept], sigma[kept], stiffness, rank
+        )
+
+
 @dataclasses.dataclass(frozen=True)
 class PowerNorm(AbstractCriterion):
     """The squared p-norm of the misfit's singular values, or of its entries, on samples
@@ -163,24 +204,25 @@ class PowerNorm(AbstractCriterion):
         total = np.sum((sizes / largest) ** self.power)
         return sizes, float(largest**2 * total ** (2 / self.power)) + EXACT
 
-    def _excess(
-        self, solution: Solution
-    ) -> tuple[list[tuple[Block, np.ndarray, float]], float]:
-        """The samples that pass each ceiling, with their misfits and its stiffness; and
-        the factor on the cost."""
+    def _excess(self, solution: Solution) -> tuple[list[_Excess], float]:
+        """The samples that pass each ceiling, and the factor on the cost."""
         found, total = [], 0.0
         z = np.append(_near_poles(solution), self.watched) if self.ceilings else None
         for ceiling in self.ceilings:
             misfit = misfit_of(solution, block := ceiling.block(cast(np.ndarray, z)))
             weighted = block.weighted(misfit)
             over = np.flatnonzero(np.linalg.norm(weighted, axis=(0, 1)) > 1)
-            excess = np.maximum(_singular_values(weighted[..., over]) - 1, 0)
-            if len(over := over[excess.any(axis=1)]):
-                found.append(
-                    (_picked(block, over), misfit[..., over], ceiling.stiffness)
-                )
-                total += ceiling.stiffness * np.sum(excess**2)
+            sigma = _singular_values(weighted[..., over])
+            over, sigma = over[sigma[:, 0] > 1], sigma[sigma[:, 0] > 1]
+            if len(over):
+                passing = _picked(block, over), misfit[..., over]
+                found.append(_Excess(*passing, sigma, ceiling.stiffness))
+                total += ceiling.stiffness * np.sum(np.maximum(sigma - 1, 0) ** 2)
         return found, 1 + min(total, 1e20) / _POWER
+
+    def is_passed(self, solution: Solution) -> bool:
+        """Whether a model is above any of the ceilings."""
+        return bool(self._excess(solution)[0])
 
     def cost(self, samples: Samples, solution: Solution) -> float:
         [block] = samples.blocks
@@ -207,6 +249,10 @@ class PowerNorm(AbstractCriterion):
             norm = _by_entries(block, misfit, of_norm)
         else:
             norm = _by_singular_values(block, misfit, of_norm)
-        excess = [_by_singular_values(x, y, of_excess(k))(0.0) for x, y, k in over]
+        excess = [
+            _by_singular_values(x.block, x.misfit, of_excess(x.stiffness), x.rank)(0.0)
+            for each in over
+            for x in _by_rank(each)
+        ]
         total = np.sum(sizes**2) + EXACT
         return lambda damping: samples._replace(blocks=(norm(damping / total), *excess))

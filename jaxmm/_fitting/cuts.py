@@ -10,8 +10,41 @@ import scipy.optimize
 
 from .criterion import Ceiling, misfit_of
 from .grams import Term, regressors
-from .regression import Problem, Solution, allowed_gains
+from .output_normal import OutputNormalPair
+from .regression import Problem, Solution, allowed_gains, factor_within
 from .samples import Block, Weight
+
+
+def _by_gram(
+    problem: Problem,
+    pair: OutputNormalPair,
+    allowed: np.ndarray | None,
+    current: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """In the `allowed` combinations of the gains, the moves that each add a unit to the
+    squared error, and the gains of least error."""
+    [block] = problem.samples.blocks
+    matrix = problem.gram(block, pair.responses(block.z))
+    count = len(matrix) - 1
+    # What the samples leave open stays near where it is, and does not go to zero.
+    pull = np.hstack([np.eye(count), current[:count, None]])
+    matrix += 1e-12 * np.trace(matrix[:-1, :-1]) / count * pull.T @ pull
+    matrix = matrix if allowed is None else allowed.T @ matrix @ allowed
+    values, vectors = np.linalg.eigh(matrix[:-1, :-1])
+    root = vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=0)))
+    return root, root @ (root.T @ matrix[:-1, -1])
+
+
+def _by_factor(
+    problem: Problem,
+    pair: OutputNormalPair,
+    allowed: np.ndarray | None,
+    current: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for weights that span many decades."""
+    factor = factor_within(problem.rows(pair), allowed, 0.0, current)
+    root = np.linalg.inv(factor[:-1, :-1])
+    return root, root @ factor[:-1, -1]
 
 
 class Cuts:
@@ -22,21 +55,16 @@ class Cuts:
         [block], pair = problem.samples.blocks, solution.pair
         if nearest:
             block = block._replace(y=block.y - misfit_of(solution, block))
-        matrix = problem.gram(block, pair.responses(block.z))
-        count = len(matrix) - 1
-        # What the samples leave open stays near where it is, and does not go to zero.
-        current = np.append(solution.B.T, solution.D.T)[:count]
-        pull = np.hstack([np.eye(count), current[:, None]])
-        matrix += 1e-12 * np.trace(matrix[:-1, :-1]) / count * pull.T @ pull
         allowed = allowed_gains(problem, pair)
-        allowed = np.eye(count + 1) if allowed is None else allowed
-        matrix = allowed.T @ matrix @ allowed
-        values, vectors = np.linalg.eigh(matrix[:-1, :-1])
-        root = vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=0)))
-        self._free = allowed[:count] @ np.append(
-            root @ (root.T @ matrix[:-1, -1]), -1.0
-        )
-        self._moves = allowed[:count, :-1] @ root
+        current = np.append(solution.B.T, solution.D.T)
+        alone = problem._replace(samples=problem.samples._replace(blocks=(block,)))
+        least_squares = _by_factor if problem.samples.graded else _by_gram
+        root, best = least_squares(alone, pair, allowed, current)
+        if allowed is None:
+            self._free, self._moves = best, root
+        else:
+            self._free = allowed[:-1] @ np.append(best, -1.0)
+            self._moves = allowed[:-1, :-1] @ root
         self._planes = np.zeros((0, len(root) + 1))
         self._problem, self.solution, self._longest = problem, solution, 0.0
 

@@ -7,8 +7,9 @@ memory grow linearly with their number.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from .levenberg_marquardt import descend_from
 from .multistart import best_near, best_solution
 from .output_normal import OutputNormalPair
 from .regression import Problem, Solution
-from .rough import RoughFits
+from .rough import RoughFit, RoughFits
 from .samples import as_measured
 from .significance import NEGLIGIBLE_ERROR
 
@@ -34,8 +35,9 @@ SAMPLED_GAIN = 3.0
 _GUARDED = 0.95
 # No ceiling is higher than this: a larger D would cancel the digits of the band.
 _HIGHEST_GAIN = 1e8
-# The default ceiling gives way where it raises the error by more than this factor.
-GIVES_WAY = 10.0
+# The default ceiling gives way where it raises the error by more than the first factor.
+# From the second on, the user is told what it costs.
+GIVES_WAY, NOTABLE_COST = 10.0, 3.0
 # The circle's rate is within this factor of each end of the band, if the band allows.
 # The circle resolves frequencies that are further away with that many fewer digits.
 _REACH = 1e4
@@ -50,15 +52,19 @@ _SMALL = 128
 
 class Bound(NamedTuple):
     """The gain of the model less `centre` times the identity is to stay under `limit`,
-    which is a number, or one for each channel."""
+    which is a number, or one for each channel. The model is first divided by any
+    `profile`, a positive function of the warped frequency."""
 
     limit: np.ndarray | float
     centre: float = 0.0
     stiffness: float = STIFFNESS
+    profile: Callable[[np.ndarray], np.ndarray] | None = None
 
     def ceiling(self, circle: Circle, gain: float) -> Ceiling:
         """The bound in the terms of a fit."""
         ceiling = circle.ceiling(self.limit, gain, self.centre)
+        if (profile := self.profile) is not None:
+            ceiling = ceiling._replace(profile=lambda z: profile(circle.frequencies(z)))
         return ceiling._replace(stiffness=self.stiffness)
 
 
@@ -99,6 +105,7 @@ class FrequencyFit:
         exact: Warped frequencies, and the Taylor coefficients that models have there.
         symmetric: Whether models equal their transposes.
         sampled: Whether the values are a user's samples, and not those at nodes.
+        default_ceiling: Whether the bounds are those that may give way.
         watcher: Told of each piece of work, with the model that it gave, if any.
     """
 
@@ -112,6 +119,7 @@ class FrequencyFit:
     exact: tuple[np.ndarray, Sequence[np.ndarray]] | None = None
     symmetric: bool = False
     sampled: bool = False
+    default_ceiling: bool = False
     watcher: Watcher | None = None
 
     @property
@@ -239,35 +247,58 @@ class FrequencyFit:
         return RoughFits(lambda order: plain(fit.searched(order)), count_work)
 
     def search(
-        self, order: int, hints: Sequence[OutputNormalPair], quick: bool = False
+        self, order: int, hints: Iterable[OutputNormalPair], quick: bool = False
     ) -> Fitted:
         """The best of some descents on the thinned samples, from `hints` too.
 
         For a user's samples the hints are to hold the starts of `rough`. Few others
         end lower, unless the fit is asked for more than least squares. If
-        `quick`, the best hint is taken as it is.
+        `quick`, the first hint is taken as it is.
         """
         problem, gain = self.thinned(order).problem()
         entries, plain = order * self.channels, self.power == 2 and self.exact is None
 
         if entries <= _LARGE and not (self.sampled and plain):
-            best = best_solution(problem, order, hints)
+            best = best_solution(problem, order, list(hints))
         else:
-            hints = hints if self.sampled else [*hints, *self.rough.starts(order)]
+            if not self.sampled:
+                hints = [*hints, *self.rough.starts(order)]
+            steps = 0 if entries > 2 * _LARGE else 3
+            if quick and self.sampled:
+                hints, steps = itertools.islice(hints, 1), 0
             trades = 3 if self.is_small(order) else 2 if entries <= _LARGE / 2 else 1
-            steps = 0 if quick or entries > 2 * _LARGE else 3
             best = best_near(problem, hints, steps, trades if steps else 0)
         return Fitted(self.circle, problem, best, gain)
 
-    def ceiling_may_cost(self, order: int, error: float) -> bool:
+    def rough_held(self, order: int) -> RoughFit:
+        """The rough fit, brought under the ceiling on the gain if that is quick, and if
+        a model of this order would be held to it."""
+        free = self.rough.fit(order)
+        if not (self.is_small(order) and self._passes_ceiling(order)):
+            return free
+        problem = dataclasses.replace(self.thinned(order), power=2.0).problem()[0]
+        solution = best_near(problem, [free.solution.pair], steps=3, trades=0)
+        error = float(np.sqrt(solution.cost / problem.samples.energy))
+        gives_way = GIVES_WAY * free.error < error and self.may_give_way(order, error)
+        return free if gives_way else RoughFit(solution, error)
+
+    def may_give_way(self, order: int, error: float) -> bool:
         """Whether the data rise at an end of their band, as those of an integrator or
-        an inductance do, and a fit with no ceiling would have far less than `error`."""
+        an inductance do, and the default ceiling may be what leaves this `error`."""
+        if not self.default_ceiling:
+            return False
         gains = np.linalg.norm(self.values, 2, axis=(1, 2))
         few = max(len(gains) // 40, 1)
-        rises = any(
-            x[:few].sum() > x[few : 2 * few].sum() for x in (gains, gains[::-1])
-        )
-        return rises and error > max(3 * self.rough.fit(order).error, NEGLIGIBLE_ERROR)
+        ends = gains[: 2 * few], gains[: -2 * few - 1 : -1]
+        if not any(end[:few].sum() > end[few:].sum() for end in ends):
+            return False
+        least = max(NOTABLE_COST * self.rough.fit(order).error, NEGLIGIBLE_ERROR)
+        return error > least and self._passes_ceiling(order)
+
+    def _passes_ceiling(self, order: int) -> bool:
+        """Whether the rough fit does."""
+        norm = cast(PowerNorm, self.thinned(order).problem()[0].criterion)
+        return norm.is_passed(self.rough.fit(order).solution)
 
     def finished(self, pair: OutputNormalPair) -> Fitted:
         """The end of a descent on all the samples, with nothing to be met exactly."""
@@ -284,20 +315,28 @@ def fit_to_samples(
     values: np.ndarray,
     weights: Weights = Weights(),  # noqa: B008
     peak_gain: float | None = None,
-    max_gain: float = SAMPLED_GAIN,
+    max_gain: float | None = None,
 ) -> FrequencyFit:
     """The fit to a user's samples, in which D is free.
 
     `like` has their channels and time step, and `peak_gain` is that of all the samples,
-    if these are only some. The model's stays under `max_gain` times that.
+    if these are only some. The model's stays under `max_gain` times that, or under
+    the default ceiling.
     """
-    units, factor = even_units(weights, like.D.shape), min(max_gain, _HIGHEST_GAIN)
+    units = even_units(weights, like.D.shape)
+    factor = min(max_gain or SAMPLED_GAIN, _HIGHEST_GAIN)
     circle = Circle(like, _rate(frequencies), units, True)
     bounds = [Bound(_GUARDED * factor * (peak_gain or largest_gain(values)))]
     if weights.entry is not None:  # a weak channel has a bound of its own
         bounds.append(Bound(_GUARDED * factor * largest_gain(values / units) * units))
     return FrequencyFit(
-        circle, frequencies, values, weights, tuple(bounds), sampled=True
+        circle,
+        frequencies,
+        values,
+        weights,
+        tuple(bounds),
+        sampled=True,
+        default_ceiling=max_gain is None,
     )
 
 

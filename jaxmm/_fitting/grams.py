@@ -8,9 +8,10 @@ import functools
 import itertools
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Complex, Float
 
 from .samples import Weight
@@ -20,6 +21,9 @@ _APART = 4
 # Complex numbers formed at a time under a weight with a mirror: they stay in the cache.
 # Under another weight, a multiple of this bounds the memory.
 _CHUNK = 2**15
+
+# LAPACK is called directly, since SciPy's checks cost more than a small solve does.
+lapack: Any = scipy.linalg.lapack
 
 
 class Term(NamedTuple):
@@ -136,7 +140,8 @@ def gram(
         return rows @ rows.T
     count = 1 + sum(len(response) * len(signals) for response, signals in terms)
     apart = weight.mirror is None and target[..., 0].size >= _APART
-    width = max(_CHUNK // (count * target[..., 0].size), 32)
+    # A part has more equations than regressors, or adding it would cost the most.
+    width = max(max(_CHUNK // count, count) // target[..., 0].size, 32)
     if weight.mirror is None:
         longest = max(len(x) for term in terms for x in term)
         other = (
@@ -150,9 +155,6 @@ def gram(
         if apart:
             return _apart(weight.at(bands), parts, target[..., bands])
         rows = regressors(weight.at(bands), parts, target[..., bands])
-        # Of a ceiling's entries, few have any weight.
-        if not (used := rows.any(axis=0)).all():
-            rows = rows[:, used]
         return rows @ rows.T
 
     return functools.reduce(operator.iadd, map(part, range(0, target.shape[-1], width)))
@@ -164,7 +166,10 @@ def triangular(rows: np.ndarray, damping: np.ndarray | None = None) -> np.ndarra
     It costs several times what those inner products do, and keeps twice the digits.
     """
     below = np.diag(np.zeros(len(rows)) if damping is None else damping)
-    return np.asarray(np.linalg.qr(np.hstack([rows, below]).T, "r"))
+    # This routine is recursive, and several times as fast as NumPy's on a tall matrix.
+    tall = np.hstack([rows, below]).T
+    factored = lapack.dgeqrt(min(len(rows), 32), tall, overwrite_a=True)[0]
+    return np.triu(factored[: len(rows)])
 
 
 def gram_factor(

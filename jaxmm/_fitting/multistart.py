@@ -36,6 +36,8 @@ _FEW_CHANNELS = 4
 _SAME_MINIMUM = 1.002
 # From good starts, hopping goes on only while it cuts the cost by this factor.
 _WORTH_A_HOP = 1.05
+# A gain of about twice a ceiling raises the cost by this factor.
+_FAR_ABOVE = 1e9
 
 
 class MultiStart:
@@ -171,6 +173,15 @@ def _trades(data: Samples, solution: Solution) -> Iterator[OutputNormalPair]:
             yield starts.grown(data, descend_from(free, cut, 2) or solution, fewer)
 
 
+def _under_ceilings(problem: Problem, pair: OutputNormalPair) -> Solution | None:
+    """The model of a pair or, if its gain is far too high, of one with wider poles."""
+    found = descend_from(problem, pair, steps=0)
+    if found is None or found.cost < _FAR_ABOVE * found.error(problem.samples):
+        return found
+    wider = starts.blunted(problem.samples, pair)
+    return _distinct([found, wider and descend_from(problem, wider, steps=0)], 1)[0]
+
+
 def best_near(
     problem: Problem, pairs: Iterable[OutputNormalPair], steps: int, trades: int
 ) -> Solution:
@@ -178,7 +189,8 @@ def best_near(
     it. Every start gets `steps`, and the best three times as many."""
 
     def best_of(pairs: Iterable[OutputNormalPair]) -> Solution | None:
-        ends = _distinct((descend_from(problem, x, steps, 1e-3) for x in pairs), 1)
+        begun = (_under_ceilings(problem, pair) for pair in pairs)
+        ends = _distinct((x and descend(problem, x, steps, 1e-3) for x in begun), 1)
         return descend(problem, ends[0], 3 * steps, 1e-3) if ends else None
 
     if (best := best_of(pairs)) is None:

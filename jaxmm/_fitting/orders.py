@@ -7,6 +7,7 @@ of which there is evidence, which the Bayesian information criterion tells.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +33,12 @@ from .significance import (
 _LEAST_TIE = 1.02
 # Orders grow by this factor, until this many in a row have brought no gain.
 _GROWTH, _PATIENCE = 1.35, 3
+# One frequency sample in this many is held out, or else one in the second figure.
+_EVERY, _SELDOM = 4, 12
 # The share of the held-out frequency samples that may be missed by any amount.
 _WORST = 0.03
+# They do count if fewer states have foreseen all the samples this many times better.
+_OVERFIT = 5.0
 # The share of the equations in the samples that a model's parameters may take up. A
 # line that is sampled four times to a turn of phase needs more than half.
 _MOST_PARAMETERS = 0.85
@@ -65,13 +70,17 @@ def growing_errors(
 
 
 def lowest_tying_order(
-    held_out: Callable[[int], tuple[float, np.ndarray]], most: int, surely: int
+    held_out: Callable[[int], tuple[float, np.ndarray]],
+    most: int,
+    surely: int,
+    first: int = 1,
 ) -> int:
     """The lowest order whose held-out error ties with the least, to within 4%.
 
     `held_out` gives an order's error, and the squared misfit at each held-out sample.
+    Orders below `first` are tried only if that one ties.
     """
-    held_out, orders = functools.cache(held_out), range(1, most + 1)
+    held_out, orders = functools.cache(held_out), range(first, most + 1)
     errors = growing_errors(lambda x: held_out(x)[0], orders, surely, NEGLIGIBLE_ERROR)
 
     def ties(order: int) -> bool:
@@ -95,36 +104,61 @@ def most_states(fit: FrequencyFit) -> int:
     return max(min(supported, _MOST_ENTRIES // fit.channels), 1)
 
 
-def held_out_order(fit: FrequencyFit) -> tuple[int, dict[int, float], Solution]:
-    """The order for frequency samples, the held-out error at each one tried, and a
-    rough fit of that order.
+class HeldOutOrder(NamedTuple):
+    """The order for frequency samples, and how it was chosen."""
 
-    Every fourth sample is held out. The ends are not, as no fit extrapolates.
+    order: int
+    errors: dict[int, float]  # on the held-out samples, at each order that was tried
+    pair: OutputNormalPair  # that of a rough fit of the order
+    every: int  # one sample in this many was held out
+
+
+def held_out_order(fit: FrequencyFit) -> HeldOutOrder:
+    """The lowest order that foresees samples which are held out as well as any does.
+
+    Where the rest are too sparse for any order to, as a long line's may be, fewer are
+    held out.
     """
+    found = _held_out_order(fit, _EVERY)
+    if found.errors.get(found.order, 0) > POOR_ERROR and len(fit.values) > 3 * _SELDOM:
+        other = _held_out_order(fit, _SELDOM)
+        if other.errors[other.order] < found.errors[found.order] / 2:
+            return other
+    return found
+
+
+def _held_out_order(fit: FrequencyFit, every: int) -> HeldOutOrder:
+    # The ends are not held out, as no fit extrapolates.
     index = np.arange(len(fit.values))
-    held = (index % 4 == 2) & (index < index[-1])
+    held = (index % every == every // 2) & (index < index[-1])
     fit.require(1)
     if not held.any():
-        return 1, {}, fit.rough.fit(1).solution
+        return HeldOutOrder(1, {}, fit.rough.fit(1).solution.pair, every)
     train, (test, test_gain) = fit.part(~held), fit.part(held).problem()
     unseen, fits = dict[int, float](), dict[int, Solution]()
     [block], energy = test.samples.blocks, test.samples.energy or 1.0
+
+    gain_at = functools.cache(lambda count: train.thinned_to(count).problem()[1])
 
     def error(order: int) -> tuple[float, np.ndarray]:
         """What orders are compared by. A peak one sample wide cannot be foreseen if
         that sample is held out, so the worst few are left out, and the fit's own error
         counts in their place."""
-        fits[order], own = train.rough.fit(order)
-        gain = train.thinned(order).problem()[1]
+        fits[order], own = train.rough_held(order)
+        gain = gain_at(train.searched(order))
         misfit = misfit_of(fits[order].scaled(gain / test_gain), block)
         squares = np.sort(np.sum(np.abs(block.weighted(misfit)) ** 2, axis=(0, 1)))
         unseen[order] = float(np.sqrt(squares.sum() / energy))
         usual = squares[: len(squares) - int(_WORST * len(squares))].sum() / energy
+        lower = min((unseen[x] for x in unseen if x < order), default=np.inf)
+        if unseen[order] > _OVERFIT * lower:
+            return unseen[order], squares
         return float(np.sqrt(max(usual, own**2))), squares
 
-    most = train.rough.reach(NEGLIGIBLE_ERROR, most_states(train)).most
-    order = lowest_tying_order(error, most=most, surely=most)
-    return order, dict(sorted(unseen.items())), fits[order]
+    guess, most = train.rough.reach(NEGLIGIBLE_ERROR, most_states(train))
+    first = 1 if train.is_small(guess) else guess // 2
+    order = lowest_tying_order(error, most=most, surely=most, first=first)
+    return HeldOutOrder(order, dict(sorted(unseen.items())), fits[order].pair, every)
 
 
 def significant_pair(

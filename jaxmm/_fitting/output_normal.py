@@ -69,7 +69,10 @@ class OutputNormalPair(NamedTuple):
         turned = self.complement() @ right.T * sizes * cosines
         stack += (turned - stack @ left * (1 - cosines)) @ left.T
         A, basis = real_schur(stack[: self.order])
-        return OutputNormalPair(A, stack[self.order :] @ basis)
+        pair = OutputNormalPair(A, stack[self.order :] @ basis)
+        if np.abs(pair.poles()).max() > (1 + LARGEST_RADIUS) / 2:
+            return output_normal(*pair)
+        return pair
 
 
 @functools.lru_cache(maxsize=4)

@@ -12,13 +12,20 @@ get a QR factorization.
 
 import abc
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
-from .grams import Term, gram, gram_factor, real_products, regressors, triangular
+from .grams import (
+    Term,
+    gram,
+    gram_factor,
+    lapack,
+    real_products,
+    regressors,
+    triangular,
+)
 from .interpolation import Interpolation
 from .output_normal import OutputNormalPair, resolvent
 from .samples import EXACT, Block, Samples, combined, energy
@@ -26,9 +33,6 @@ from .symmetry import symmetric_gains
 
 # No regressor is taken to have less than this share of the strongest one's energy.
 _WEAKEST = 1e-12
-
-# LAPACK is called directly, since SciPy's checks cost more than a small solve does.
-_lapack: Any = scipy.linalg.lapack
 
 
 class PenaltyMatrix(NamedTuple):
@@ -273,7 +277,7 @@ def cholesky(matrix: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
     for share in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
         shifted = np.array(matrix.T, order="F")
         np.fill_diagonal(shifted, matrix.diagonal() + shift + share * diagonal)
-        factor, failed = _lapack.dpotrf(shifted, lower=True, overwrite_a=True)
+        factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True)
         if not failed:
             return factor
     return np.full_like(matrix, np.nan)
@@ -285,7 +289,7 @@ def solve_gram(
     """Solve normal equations that may be singular to rounding."""
     if not len(matrix):
         return right
-    return _lapack.dpotrs(cholesky(matrix, shift), right, lower=True)[0]
+    return lapack.dpotrs(cholesky(matrix, shift), right, lower=True)[0]
 
 
 def complement(matrix: np.ndarray, count: int) -> np.ndarray:
@@ -293,7 +297,7 @@ def complement(matrix: np.ndarray, count: int) -> np.ndarray:
     if count == 0:
         return matrix
     factor = cholesky(matrix[:count, :count])
-    along = _lapack.dtrtrs(factor, matrix[count:, :count].T, lower=True)[0]
+    along = lapack.dtrtrs(factor, matrix[count:, :count].T, lower=True)[0]
     return matrix[count:, count:] - along.T @ along
 
 

@@ -82,11 +82,11 @@ class RoughFits:
             )
         return RoughFit(self._found[order], self._error(self._found[order]))
 
-    def starts(self, order: int) -> list[OutputNormalPair]:
-        """The poles of that fit, and those of other cuts that may end lower."""
-        best, cuts = self.fit(order).solution, sorted(self._cuts(order, 3), key=_cost)
-        near = [cut for cut in cuts[1:] if cut.cost < _PROMISING**2 * cuts[0].cost]
-        return [each.pair for each in (best, *near)]
+    def starts(self, order: int) -> Iterator[OutputNormalPair]:
+        """The poles of that fit, and then those of other cuts that may end lower."""
+        yield self.fit(order).solution.pair
+        best, *others = sorted(self._cuts(order, 3), key=_cost)
+        yield from (cut.pair for cut in others if cut.cost < _PROMISING**2 * best.cost)
 
     def reach(self, error: float, most: int) -> Reach:
         """The orders, up to `most`, for an error; or for the noise, if that is more."""
@@ -106,7 +106,7 @@ class RoughFits:
             middle = (low + high) // 2
             meets = self._error(self._cut_of(fit, middle, enough)) < _MENDED * error
             low, high = (low, middle) if meets else (middle, high)
-        return Reach(high, min((high if noisy else enough) * 4 // 3 + 4, most))
+        return Reach(high, min((high if noisy else enough) * 5 // 4 + 4, most))
 
     def _error(self, solution: Solution) -> float:
         energy = self._problem(solution.pair.order).samples.energy

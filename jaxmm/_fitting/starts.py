@@ -11,6 +11,7 @@ import numpy as np
 from .grams import Term, triangular
 from .output_normal import (
     OutputNormalPair,
+    diagonal_blocks,
     joined,
     modal_pair,
     output_normal,
@@ -18,6 +19,9 @@ from .output_normal import (
 )
 from .regression import Problem, Solution, regress, solve_gram
 from .samples import Samples, Weight
+
+# The most widths by which a blunted pole is away from its nearest sample.
+_SHARPEST = 3.0
 
 
 def spread(samples: Samples, order: int, emphasis: float = 1.0) -> OutputNormalPair:
@@ -71,6 +75,20 @@ def truncated(samples: Samples, solution: Solution, order: int) -> OutputNormalP
     roots = np.sqrt(sizes[:order] + 1e-16 * sizes[0] + 1e-150)
     into, kept = seen.T @ left[:, :order] / roots, driven.T @ right[:order].T / roots
     return output_normal(into.T @ A @ kept, C @ kept)
+
+
+def blunted(samples: Samples, pair: OutputNormalPair) -> OutputNormalPair | None:
+    """The pair with every pole so wide that its peak is at most a few times what the
+    nearest sample sees of it; None if they all are.
+
+    A fit with no ceiling on its gain may be too far above one for a descent to return.
+    """
+    z, A = np.concatenate([block.z for block in samples.blocks]), pair.A.copy()
+    for block, _ in diagonal_blocks(A):
+        pole = max(np.linalg.eigvals(block) + 0j, key=lambda x: (x.imag, abs(x)))
+        if (width := np.abs(z - pole).min() / _SHARPEST) > 1 - abs(pole):
+            block *= (1 - width) / abs(pole)
+    return None if np.array_equal(A, pair.A) else output_normal(A, pair.C)
 
 
 def grown(samples: Samples, solution: Solution, extra: int) -> OutputNormalPair:

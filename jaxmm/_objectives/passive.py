@@ -7,7 +7,7 @@ exactly, and the Hamiltonian test proves it.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -24,7 +24,7 @@ from .._fitting.levenberg_marquardt import descend
 from .._fitting.regression import Problem
 from .._numerics import OFF_ROUND
 from .._plants.frequency_response import FrequencyResponse
-from .._references.reference import Reference
+from .._references.reference import FrequencySamples, Reference
 from . import nodes
 from .constraint import AbstractConstraint
 from .level_sets import spectral_zeros
@@ -44,6 +44,9 @@ _PEAK_OVER_MISFIT = 30
 # A positive real part is asked for as a disc in the right half-plane that touches the
 # axis, of this many times the peak gain. A larger one would cost digits.
 _DISC = 1e5
+# Samples that fall below this share of their peak span many decades. Their real part
+# may be a tiny share of their gain, so they need a larger disc.
+_WIDE, _WIDE_DISC = 1e-3, 1e7
 # What a frequency that fails weighs in each round, against one sample, and their steps.
 _WEIGHTS, _STEPS = (1.0, 10.0, 100.0, 100.0), 15
 # The planes stand this share of the error inside the conditions, so that few are
@@ -57,10 +60,19 @@ _PROVED = "The model is passive at all frequencies, by the Hamiltonian test."
 
 class Condition(NamedTuple):
     """That of scattering parameters if `bounded`, else that of an immittance whose peak
-    gain is about `size`."""
+    gain is about `size`.
+
+    A model is judged after division by any `profile`, a positive function of the warped
+    frequency. That changes no verdict, but lets margins follow the data down.
+    """
 
     bounded: bool
     size: float = 1.0
+    profile: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def share(self, frequencies: np.ndarray) -> np.ndarray:
+        """The `profile` at these frequencies, or 1."""
+        return (self.profile or np.ones_like)(frequencies)
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         """By how much each matrix fails it, as a share of `size`; negative if none."""
@@ -88,7 +100,8 @@ class Condition(NamedTuple):
             grid = np.union1d(grid, np.sqrt(ends[1:] * ends[:-1]))
 
         def excess(frequencies: np.ndarray) -> np.ndarray:
-            return self.excess(np.asarray(response(model, frequencies)))
+            values = np.asarray(response(model, frequencies))
+            return self.excess(values) / self.share(frequencies)
 
         curve = np.pad(excess(grid), 1, constant_values=-np.inf)
         count = np.sum((curve[1:-1] >= curve[:-2]) & (curve[1:-1] >= curve[2:]))
@@ -101,6 +114,7 @@ class Condition(NamedTuple):
             np.concatenate([np.ravel(tops), grid[None, curve[1:-1].argmax()], [0]])
         )
         at_infinity = self.excess(warped_matrices(model)[3][None] + 0j)
+        at_infinity /= self.share(np.array([np.inf]))
         return np.append(found, np.inf), np.append(excess(found), at_infinity)
 
     def _zeros(self, model: StateSpace, shift: float) -> np.ndarray:
@@ -123,10 +137,14 @@ class Condition(NamedTuple):
 
 class Passive(AbstractConstraint):
     """Passivity as a plant of this kind has it, or as its response shows if `kind` is
-    None. A model goes on meeting any `match`."""
+    None. A model goes on meeting any `match`. `relative` is that of the objective."""
 
     def __init__(
-        self, reference: Reference, kind: Kind | None, match: Match | None
+        self,
+        reference: Reference,
+        kind: Kind | None,
+        match: Match | None,
+        relative: bool,
     ) -> None:
         self._match = match
         stated = reference.metadata.kind
@@ -141,6 +159,10 @@ class Passive(AbstractConstraint):
         else:
             self._conditions = _of_samples(kind, reference.samples.given)
             notes = _on_samples(self._conditions[0], reference.samples.given)
+            if relative or reference.samples.given.weights is not None:
+                self._conditions = [
+                    _following(x, reference.samples) for x in self._conditions
+                ]
         bounded = all(condition.bounded for condition in self._conditions)
         if reference.metadata.delay is not None and not bounded:
             raise InputError(
@@ -222,6 +244,18 @@ def _of_samples(kind: Kind | None, plant: FrequencyResponse) -> list[Condition]:
     return [x for x, own in zip(candidates, worst, strict=True) if own <= allowed]
 
 
+def _following(condition: Condition, samples: FrequencySamples) -> Condition:
+    """The condition for a fit in which small samples count, if an immittance spans so
+    many decades that a margin on its peak gain would swamp them."""
+    shares = np.linalg.norm(samples.values, 2, axis=(1, 2)) / condition.size
+    axis, shares = samples.frequencies[shares > 0], shares[shares > 0]
+    if condition.bounded or shares.min() > _WIDE:
+        return condition
+    return condition._replace(
+        profile=lambda at: np.exp(np.interp(at, axis, np.log(shares)))
+    )
+
+
 def _on_samples(condition: Condition, plant: FrequencyResponse) -> tuple[str, ...]:
     excess = condition.excess(plant.values)
     if excess.max() <= ROUNDING:
@@ -283,7 +317,9 @@ def _not_passive_error(
 
 
 def _radius(condition: Condition) -> float:
-    return 1.0 if condition.bounded else _DISC * condition.size
+    if condition.bounded:
+        return 1.0
+    return (_DISC if condition.profile is None else _WIDE_DISC) * condition.size
 
 
 def _bounds(
@@ -295,6 +331,7 @@ def _bounds(
             limit=_radius(x),
             centre=0.0 if x.bounded else _radius(x),
             stiffness=stiffness * (_radius(x) / x.size) ** 2,
+            profile=x.profile,
         )
         for x in conditions
     )
@@ -327,9 +364,12 @@ def _nudged(
         return model
     C, D = np.asarray(model.C), np.asarray(model.D)
     for condition in conditions:
-        if (excess := condition.summits(model, True)[1].max()) > most:
+        at, excesses = condition.summits(model, True)
+        # A shift acts at all frequencies, so it counts where the profile is least.
+        least = condition.share(np.append(at, np.abs(warped_poles(model)))).min()
+        if (excess := np.max(excesses * condition.share(at))) > most * least:
             return None
-        step = max(excess, 0) * factor + 2e-12
+        step = max(excess, 0) * factor + 2e-12 * least
         if condition.bounded:
             C, D = C * (1 - step), D * (1 - step)
         else:
@@ -413,10 +453,12 @@ def _cut(
         best = (model, worst) if best is None or count == 1 or worst < best[1] else best
         if count and worst <= ROUNDING / 2:
             break
-        for condition, ceiling, (at, _) in zip(
+        for condition, ceiling, (at, excess) in zip(
             conditions, ceilings, found, strict=True
         ):
             margins = margin * _margins(condition, circle, problem, model, at)
+            if condition.profile is not None:  # where no fixed margin is cheap
+                margins = np.minimum(margins, np.maximum(excess, 0))
             cuts.add(
                 ceiling,
                 circle.points(at),

@@ -89,7 +89,7 @@ def assess(
         with_metadata(model, metadata),
         points=candidate.points,
         error=error,
-        status=status,
+        status=status if candidate.converged else Status.NOT_CONVERGED,
         estimated=reference.estimated,
         history=to_device(np.asarray(candidate.history, float)),
         objective=objective.name,

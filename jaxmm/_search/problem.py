@@ -107,6 +107,7 @@ class Candidate(NamedTuple):
         points: Where it interpolates the plant, if that is known.
         notes: What the user should know of how it was found.
         finished: False if the search ended early, once a tolerance was met.
+        converged: False if the search was interrupted, or found nothing of use.
         max_gain: The ceiling on its gain, if that is not the one of the request.
         record_fit: The direct fit to a record that it is, or that it stands in for.
         repeats: For designed experiments, as in `Result`; so is `error_bars`.
@@ -118,6 +119,7 @@ class Candidate(NamedTuple):
     points: Points | None = None
     notes: tuple[str, ...] = ()
     finished: bool = True
+    converged: bool = True
     max_gain: float | None = None
     record_fit: RecordFit | None = None
     repeats: np.ndarray | None = None
@@ -154,7 +156,9 @@ def state_problem(
         match = match_for(request.match, reference, norm.measure.scale, slack)
         constraints.append(match)
     if request.passive:
-        constraints.append(Passive(reference, request.kind, match))
+        constraints.append(
+            Passive(reference, request.kind, match, norm.weighting.relative)
+        )
     if request.reciprocal and reference.samples is not None:
         constraints.append(Reciprocal(reference.samples.values))
     return dataclasses.replace(problem, constraints=tuple(constraints), match=match)

@@ -100,9 +100,11 @@ class Result(eqx.Module):
             `Record` given to `reduce`, the default is the relative error of the
             simulation on samples that the model was not fitted to, or that of a replay
             of the whole record if that is higher. For a
-            `FrequencyResponse` all errors are over its samples, with D.
+            `FrequencyResponse` all errors are over its samples, with D and
+            with any weights that the samples have.
         status: `Status.OK`, `MINIMAL` or `UNSTABLE_PART_KEPT`. Under tracing, where
-            nothing can be raised, also `UNSTABLE`.
+            nothing can be raised, also `UNSTABLE`. For frequency samples also
+            `NOT_CONVERGED`: after Ctrl-C, or if no order gave a model of any use.
         estimated: Whether the errors are estimates rather than exact.
         peak_error: The largest error over all frequencies, relative to the peak gain,
             and certified to 0.5%; for a `FrequencyResponse`, the largest at its

@@ -34,6 +34,10 @@ def on_causality(plant: FrequencyResponse, error: float) -> tuple[str, ...]:
     kept = np.unique(np.linspace(0, plant.samples - 1, _MOST_SAMPLES).astype(int))
     values = plant.values[kept].reshape(len(kept), -1)
     values = values[:, np.linalg.norm(values, axis=0).argmax()]
+    # If a few samples hold all the weight, the unstable fit just passes through them.
+    squares = np.abs(values / (np.abs(values).max() or 1.0)) ** 2
+    if squares.sum() ** 2 <= order / 2 * np.sum(squares**2):
+        return ()
     frequencies = warped_axis(plant.frequencies, plant.dt)
     whole = fit_to_samples(blank_system(plant), frequencies, plant.values)
     z = whole.circle.points(frequencies[kept])

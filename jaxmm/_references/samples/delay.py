@@ -167,5 +167,5 @@ def best_delay(fitter: FrequencyFit, order: int | None) -> DelayedFit:
     # A generous order gives a first delay. Held-out samples then tell the order that
     # the rest needs, and the search goes down from there.
     first = min(_FIRST_ORDER * fitter.ports, max(fitter.most_states // 2, 1))
-    needed = held_out_order(_advanced(fitter, search([first]).delay))[0]
+    needed = held_out_order(_advanced(fitter, search([first]).delay)).order
     return search(range(min(needed, 3 * first), 0, -1))

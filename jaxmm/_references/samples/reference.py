@@ -16,7 +16,6 @@ from ..._core.splitting import Parts
 from ..._core.statespace import StateSpace
 from ..._fitting.frequency_fit import (
     GIVES_WAY,
-    SAMPLED_GAIN,
     FrequencyFit,
     fit_to_samples,
 )
@@ -42,7 +41,7 @@ def samples_reference(plant: FrequencyResponse, delay: DelaySearch | None) -> Re
 
     def supported_model() -> StateSpace:
         fit = _plain_fit(samples)
-        return _finished(samples, fit, held_out_order(fit)[2].pair)
+        return _finished(samples, fit, held_out_order(fit).pair)
 
     return Reference(
         lambda: Parts(kept(plant, ("reference", samples.delay), supported_model)),
@@ -77,7 +76,7 @@ def _filled(plant: FrequencyResponse) -> FrequencyResponse:
 
 
 def _plain_fit(
-    samples: FrequencySamples, max_gain: float = SAMPLED_GAIN
+    samples: FrequencySamples, max_gain: float | None = None
 ) -> FrequencyFit:
     """The fit with the samples' own weights, and no objective's."""
     like, weights = blank_system(samples.given), Weights()
@@ -93,7 +92,7 @@ def _finished(
 ) -> StateSpace:
     """The model from this start, under the ceiling unless that gives way."""
     held = fit.finished(pair)
-    if fit.ceiling_may_cost(pair.order, held.error):
+    if fit.may_give_way(pair.order, held.error):
         free = _plain_fit(samples, np.inf).finished(pair)
         return (free if GIVES_WAY * free.error < held.error else held).model
     return held.model

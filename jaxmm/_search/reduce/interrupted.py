@@ -3,7 +3,6 @@
 import dataclasses
 
 from ..._core.errors import quiet
-from ..._core.status import Status
 from ..assess import assess
 from ..problem import Candidate, Problem
 from ..result import Result
@@ -47,12 +46,11 @@ def _best_so_far(
             problem, request=request, constraints=(), match=None
         )
     candidates = [
-        Candidate(model, problem.objective.error(model), notes=(note,))
+        Candidate(model, problem.objective.error(model), notes=(note,), converged=False)
         for model in models
         if order in (None, model.order) and model.is_stable()
     ]
     if not candidates:
         return None
     best = min(candidates, key=lambda x: (max(x.error, tol or 0.0), x.model.order))
-    result = assess(problem, best, best.model.order)
-    return dataclasses.replace(result, status=Status.NOT_CONVERGED)
+    return assess(problem, best, best.model.order)

@@ -19,6 +19,9 @@ from ..problem import Candidate, Problem
 _CURVE_POINTS = 6
 # States that add less than this to the relative H2 norm are rounding noise.
 _EXACT = 1e-11
+# Where two orders' errors differ by less than this share, a search that has a
+# resolution makes it this many times coarser.
+_FLAT, _COARSER = 0.015, 6
 
 
 class Tolerance(NamedTuple):
@@ -31,14 +34,14 @@ class Tolerance(NamedTuple):
 class Orders(NamedTuple):
     """Where the search for an order starts, and the orders that could be the answer.
 
-    Lower orders than the answer are tried until the curve has `on_curve` of them. The
-    search ends once an order up to `resolution` below the answer is known to fail.
+    Lower orders than the answer are tried until the curve has `on_curve` of them. With
+    a `resolution`, the answer may be too high by that share of itself.
     """
 
     guess: int
     possible: range
     on_curve: int = 0
-    resolution: int = 1
+    resolution: float = 0.0
 
 
 class AbstractReducer(abc.ABC):
@@ -90,11 +93,18 @@ def smallest_order(
     curve: dict[int, float] = {}
     possible = orders.possible
     failing, meeting = possible.start - 1, possible.stop
-    order, stride = orders.guess, orders.resolution
-    while meeting - failing > (orders.resolution if meeting in possible else 1):
+    order, stride, gap = orders.guess, 1, 1
+    while meeting - failing > (gap if meeting in possible else 1):
         order = min(max(order, failing + 1), meeting - 1)
         curve[order] = error_at(order, Tolerance(tolerance, failing))
-        if curve[order] <= tolerance:
+        # Where further states only fit noise, it takes many to make a difference.
+        [*_, before, error] = np.inf, *curve.values()
+        flat = (
+            abs(before - error) < _FLAT * error and error < (1 + 3 * _FLAT) * tolerance
+        )
+        gap = max(int(orders.resolution * order * (_COARSER if flat else 1)), 1)
+        stride = max(stride, gap * (1 + (flat and gap > 1)))
+        if error <= tolerance:
             meeting, order = order, order - stride
         else:
             failing, order = order, order + stride

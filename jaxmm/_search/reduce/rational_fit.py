@@ -13,7 +13,8 @@ A record's own fit is the same search on its spectrum, and comes with its refere
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -24,7 +25,6 @@ from ..._core.statespace import StateSpace
 from ..._fitting.circle import Circle, even_units
 from ..._fitting.criterion import PowerNorm
 from ..._fitting.frequency_fit import (
-    GIVES_WAY,
     SAMPLED_GAIN,
     Bound,
     Fitted,
@@ -41,7 +41,7 @@ from ..._fitting.regression import Problem as FitProblem
 from ..._objectives import nodes
 from ..._objectives.binding import sampled_measure
 from ..._objectives.choice import norm_objective
-from ..._objectives.gain import ALLOWED_GAIN, GUARDED_GAIN
+from ..._objectives.gain import ALLOWED_GAIN, GUARDED_GAIN, gives_way
 from ..._objectives.measure import Measure, response, typical_frequency
 from ..._objectives.peak import peak_gain
 from ..._objectives.reciprocal import Reciprocal
@@ -96,7 +96,7 @@ class _AbstractFrequencies(abc.ABC):
     @abc.abstractmethod
     def for_search(
         self, order: int, start: StateSpace | None, winners: Sequence[StateSpace]
-    ) -> tuple[FrequencyFit, list[OutputNormalPair]]:
+    ) -> tuple[FrequencyFit, Iterable[OutputNormalPair]]:
         """The fit for a search, after those that had these winners, and its hints."""
 
     @abc.abstractmethod
@@ -107,8 +107,8 @@ class _AbstractFrequencies(abc.ABC):
     def orders_for(self, tolerance: float, fewest: int) -> Orders:
         """`AbstractReducer.orders_for`, where a model needs `fewest` states."""
 
-    def ceiling_may_cost(self, order: int, error: float) -> bool:
-        """Whether a model of far less error may need a higher ceiling on its gain."""
+    def may_give_way(self, order: int, error: float) -> bool:
+        """Whether the ceiling on the gain may give way to a far better model."""
         return False
 
     def is_conclusive(self, order: int, excess: float) -> bool:
@@ -143,8 +143,7 @@ class RationalFit(AbstractReducer):
         error = problem.norm.error(model)
         finished = not goal or self._frequencies.is_conclusive(order, error / goal)
         candidate = Candidate(model, error, history, finished=finished)
-        by_default = problem.request.max_gain is None
-        if by_default and self._frequencies.ceiling_may_cost(order, error):
+        if self._frequencies.may_give_way(order, error):
             return self._given_way(candidate, order)
         return candidate
 
@@ -157,26 +156,11 @@ class RationalFit(AbstractReducer):
             free = RationalFit(lifted, self._h2_optimum)(order)
         except ReductionError:
             return held
-        if 3 * free.error > held.error:
-            return held
-        rise = (
-            "The data still rise at an end of their band, as with an integrator or an "
-            "inductance. "
-        )
-        if GIVES_WAY * free.error > held.error:
-            note = (
-                f"The model's peak gain is held to {SAMPLED_GAIN:g} times theirs. With "
-                f"max_gain=inf or --max-gain inf the error is {free.error:.2g}."
-            )
-            return held._replace(notes=(rise + note,))
-        values = cast(FrequencySamples, problem.reference.samples).values
-        note = (
-            "The model goes on rising beyond it, to "
-            f"{peak_gain(free.model) / largest_gain(values):.2g} times their peak "
-            f"gain. With max_gain={SAMPLED_GAIN:g} or --max-gain {SAMPLED_GAIN:g} the "
-            f"error is {held.error:.2g}."
-        )
-        return free._replace(notes=(rise + note,), max_gain=np.inf)
+        samples = cast(FrequencySamples, problem.reference.samples)
+        way, notes = gives_way(samples, free.model, free.error, held.error)
+        if way:
+            return free._replace(notes=notes, max_gain=np.inf)
+        return held._replace(notes=notes)
 
     def _best(self, order: int, history: list[float], goal: float) -> StateSpace:
         """The best stable model, or one that meets a `goal` for its error. The least
@@ -197,7 +181,7 @@ class RationalFit(AbstractReducer):
         for _ in range(_SEARCHES if frequencies.adaptive else 1):
             models = [winner.model for winner in winners]
             fit, hints = frequencies.for_search(order, start, models)
-            hints += [winner.solution.pair for winner in winners]
+            hints = itertools.chain(hints, [x.solution.pair for x in winners])
             winners.append(
                 fitted := self._constrained(fit).search(order, hints, quick=goal > 0)
             )
@@ -322,7 +306,7 @@ class _Nodes(_AbstractFrequencies):
 
     def for_search(
         self, order: int, start: StateSpace | None, winners: Sequence[StateSpace]
-    ) -> tuple[FrequencyFit, list[OutputNormalPair]]:
+    ) -> tuple[FrequencyFit, Iterable[OutputNormalPair]]:
         circle, norm, start = self._circle, self._measure.norm, cast(StateSpace, start)
         poles = self._poles.plus(warped_poles(start), 2)
         poles = poles.plus(self._truncation_poles(2 * order), 2)
@@ -400,7 +384,7 @@ def weighted_samples(
         values=np.asarray(measure.data),
         weights=measure.weights(measure.frequencies),
         peak_gain=largest_gain(samples.values),
-        max_gain=request.max_gain or SAMPLED_GAIN,
+        max_gain=request.max_gain,
     )
     fit = dataclasses.replace(fit, power=measure.norm.powers[0], watcher=watcher)
     return Reciprocal(samples.values).imposed(fit) if request.reciprocal else fit
@@ -421,10 +405,10 @@ class _Samples(_AbstractFrequencies):
 
     def for_search(
         self, order: int, start: StateSpace | None, winners: Sequence[StateSpace]
-    ) -> tuple[FrequencyFit, list[OutputNormalPair]]:
+    ) -> tuple[FrequencyFit, Iterable[OutputNormalPair]]:
         self._fit.require(order)
         hints = [pair for pair in self._samples.starts if pair.order == order]
-        return self._fit, hints + self._fit.rough.starts(order)
+        return self._fit, itertools.chain(self._fit.rough.starts(order), hints)
 
     def for_descent(self, model: StateSpace) -> FrequencyFit:
         return self._fit
@@ -434,21 +418,23 @@ class _Samples(_AbstractFrequencies):
         fit.require(1)
         guess, most = fit.rough.reach(tolerance, most_states(fit))
         possible = possible_orders(self._reference, fewest, max(most, fewest))
-        resolution = max(int(_RESOLUTION * guess), 1)
         try:
             guess, _ = smallest_order(
                 lambda order, _: fit.rough.fit(order, tolerance).error,
                 tolerance,
-                Orders(guess, possible, resolution=resolution),
+                Orders(guess, possible, resolution=_RESOLUTION),
             )
         except ReductionError:
             guess = possible[-1]
+        else:  # a constraint or another norm may need far more states
+            most = min(max(most, 3 * guess + 8), most_states(fit))
+            possible = possible_orders(self._reference, fewest, max(most, fewest))
         if self._is_plain and not fit.is_small(guess):  # no lower order is then tried
             possible = range(guess, possible.stop)
-        return Orders(guess, possible, resolution=resolution)
+        return Orders(guess, possible, resolution=_RESOLUTION)
 
-    def ceiling_may_cost(self, order: int, error: float) -> bool:
-        return self._fit.ceiling_may_cost(order, error)
+    def may_give_way(self, order: int, error: float) -> bool:
+        return self._fit.may_give_way(order, error)
 
     def is_conclusive(self, order: int, excess: float) -> bool:
         quick = self._is_plain and self._fit.is_small(order)

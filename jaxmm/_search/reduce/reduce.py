@@ -44,6 +44,9 @@ _ROUNDS_TO_COME, _WITH_RUNS_TO_COME = 2, 6
 _STEPS_TO_COME = 60
 # The check may raise an error by this factor before a tolerance counts as missed.
 _CHECKED_TOLERANCE = 1.01
+# A model with this error on frequency samples is no answer, if its order was free.
+_USELESS = 0.5
+_ORDINALS = {4: "fourth", 12: "twelfth"}
 
 
 def reduce(
@@ -173,7 +176,7 @@ def reduce(
 def _reduce(problem: Problem, order: int | None, tol: float | None) -> Result:
     """Choose the order, solve, and assess."""
     curve, notes = {}, ()
-    if order is None and tol is None:
+    if is_free := order is None and tol is None:
         problem, order, curve, notes = _by_held_out_error(problem)
     solver = _Solver(problem)
     if order is None:
@@ -182,6 +185,12 @@ def _reduce(problem: Problem, order: int | None, tol: float | None) -> Result:
     is_optimum = isinstance(problem.objective, H2Distance) and candidate.points is None
     if is_optimum and candidate.model.order and problem.compiled:
         candidate = at_mirrored_poles(problem, candidate)
+    if is_free and problem.reference.samples is not None and candidate.error > _USELESS:
+        candidate = candidate._replace(converged=False)
+        notes += (
+            "No order foresees those samples, so the model is of little use. The data "
+            "may be mostly noise, or too sparse for their delay or their resonances.",
+        )
     candidate = candidate._replace(notes=notes + candidate.notes)
     result = assess(
         problem, candidate, order, curve and curve | {order: candidate.error}
@@ -300,14 +309,14 @@ def _by_held_out_error(
         )
     watcher = problem.so_far and problem.so_far.watch
     fit = weighted_samples(problem.request, watcher, samples)
-    order, curve, rough = held_out_order(fit)
-    samples = samples._replace(starts=(rough.pair, *samples.starts))
+    order, curve, pair, every = held_out_order(fit)
+    samples = samples._replace(starts=(pair, *samples.starts))
     reference = dataclasses.replace(reference, samples=samples)
     notes = ()
     if curve:
         notes = (
-            "The order was chosen on every fourth sample, held out, where the error "
-            f"is {curve[order]:.3g}. The model is fitted to all.",
+            f"The order was chosen on every {_ORDINALS[every]} sample, held out, where "
+            f"the error is {curve[order]:.3g}. The model is fitted to all.",
         )
     return dataclasses.replace(problem, reference=reference), order, curve, notes
 
