@@ -6,7 +6,7 @@ time and its Cayley transform otherwise; the derivative is another such sum.
 
 Rounding may put an integrator or an undamped pole just on the stable side, where the
 norm is finite and means nothing. So on both routes, a system counts as stable only if
-rounding the entries of A could not change its squared norm by as much again.
+rounding the entries of A could not double its squared norm for a random B and C.
 """
 
 from typing import Any, NamedTuple
@@ -77,17 +77,20 @@ def series_of(
     return stable, jnp.where(stable, step, 0.0), jnp.where(stable, start, 0.0)
 
 
-def _is_resolved(system: Realization, P: Any, Q: Any, shift: Any = 0.0) -> Any:
-    """Whether rounding A moves the squared norm, to first order, by less than it is."""
-    A, C = system.A, system.C
-    gradient = 2 * Q @ (P if system.dt is None else A @ P)
+def _probes(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """A B and a C that reach and see every pole, and whose terms do not cancel."""
+    B, C = np.random.default_rng(0).normal(size=(2, order, 3))
+    return B, C.T
+
+
+def _is_resolved(A: Any, energy: Any, gradient: Any, shift: Any = 0.0) -> Any:
+    """Whether rounding A moves a squared norm that has this gradient by less than it
+    is."""
     # An entry that is meant to be zero may hold the rounding of the fastest pole, or of
     # the Cayley transform's shift.
     fastest = abs(A * A.T).sum(axis=1).max() ** 0.5 + shift
     change = abs(A * gradient).sum() + fastest * abs(gradient.trace())
-    # The second term keeps the rounding of a norm that cancels from counting.
-    size = (C @ P * C).sum() + EPS**0.5 * (abs(C) @ abs(P) * abs(C)).sum()
-    return _ROUNDING * change <= size
+    return _ROUNDING * change <= energy
 
 
 class _Solution(NamedTuple):
@@ -107,24 +110,45 @@ def _on_host(system: Realization) -> _Solution:
     form = SchurForm(*system[:3], discrete)
     if np.any(stability_margin(form.poles, discrete) <= _ROUNDING * abs(form.poles)):
         return _Solution(False)
+    B, C = _probes(len(form.T))
+    reach, observe = form.reach_of(B), form.observe_of(C)
+    right, left = form.in_given_states(reach, observe.conj())
+    middle = observe.conj().T @ (form.T @ reach if discrete else reach)
+    gradient = 2 * np.real(left.conj() @ middle @ right.conj().T)
+    if not _is_resolved(system.A, np.sum(abs(C @ reach) ** 2), gradient):
+        return _Solution(False)
     factors = form.in_given_states(form.reach, form.observe.conj())
     P, Q = (np.real(factor @ factor.conj().T) for factor in factors)
-    stable = bool(_is_resolved(system, P, Q))
-    return _Solution(stable, form.norm() ** 2, P, Q, form.reach, form.observe)
+    return _Solution(True, form.norm() ** 2, P, Q, form.reach, form.observe)
 
 
 def _traced(system: Realization) -> _Solution:
-    shift = natural_shift(system.A)
+    A, shift, discrete = system.A, natural_shift(system.A), system.dt is not None
     stable, step, start = series_of(system, shift, raw=True)
-    C = dual = jnp.where(stable, system.C, 0.0)
-    if system.dt is None:
-        dual = (C + C @ step) / jnp.sqrt(2 * shift)
-    sides = (step, start), (step.T, dual.T)
-    P, Q = (solve_stein(M, G @ G.T)[0] for M, G in sides)
+
+    def transformed(rows: Array, M: Array) -> Array:
+        """The start of the series of M that has the Gramian of these rows."""
+        return (rows if discrete else (rows + rows @ M.T) / jnp.sqrt(2 * shift)).T
+
+    def gramian(M: Array, G: Array) -> Array:
+        found = solve_stein(M, G @ G.T)[0]
+        return (found + found.T) / 2
+
+    scales, (B, C) = balancing_scales(A)[None], _probes(len(A))
+    probes = (B.T * scales, step), (C / scales, step.T)
+    P, Q = (
+        gramian(M, transformed(rows, M)) for rows, M in jax.lax.stop_gradient(probes)
+    )
+    energy, gradient = (
+        jnp.sum(C / scales @ P * C / scales),
+        2 * Q @ (A @ P if discrete else P),
+    )
+    C = jnp.where(stable, system.C, 0.0)
+    stable &= _is_resolved(A, energy, gradient, 0.0 if discrete else shift)
+    sides = (step, start), (step.T, transformed(C, step.T))
+    P, Q = (gramian(*side) for side in sides)
     reach, observe = (series_factor(*side).T for side in jax.lax.stop_gradient(sides))
-    energy = series_energy(step, start, C)
-    stable &= _is_resolved(system, P, Q, 0.0 if system.dt else shift)
-    return _Solution(stable, energy, (P + P.T) / 2, (Q + Q.T) / 2, reach, observe)
+    return _Solution(stable, series_energy(step, start, C), P, Q, reach, observe)
 
 
 @jax.jit(static_argnums=(0, 1))

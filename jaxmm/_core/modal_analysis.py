@@ -161,7 +161,7 @@ def _by_contours(
         margin = stability_margin(pole, discrete) if decays else np.inf
         clear = min(gaps[count:].min(initial=np.inf), margin)
         radius = (clear if clear < np.inf else max(abs(pole), 1.0)) / 4
-        if not gaps[count - 1] < radius / 4:
+        if not gaps[count - 1] < radius / 2:
             continue
         points = pole + radius * _TURNS
         terms = form.transfer(points) * (points - pole)[:, None, None] / len(points)

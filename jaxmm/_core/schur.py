@@ -193,13 +193,20 @@ class SchurForm:
     @functools.cached_property
     def reach(self) -> np.ndarray:
         """F with F Fᴴ the controllability Gramian, of a stable system."""
-        return self._gramian_factor(self.T, self.B)
+        return self.reach_of(self.B)
 
     @functools.cached_property
     def observe(self) -> np.ndarray:
         """The same for the observability Gramian."""
-        reversed_ = self.T.conj().T[::-1, ::-1]
-        return self._gramian_factor(reversed_, self.C.conj().T[::-1])[::-1]
+        return self.observe_of(self.C)
+
+    def reach_of(self, B: np.ndarray) -> np.ndarray:
+        """`reach` with another B, in the triangular basis."""
+        return self._gramian_factor(self.T, B)
+
+    def observe_of(self, C: np.ndarray) -> np.ndarray:
+        """`observe` with another C, in the triangular basis."""
+        return self._gramian_factor(self.T.conj().T[::-1, ::-1], C.conj().T[::-1])[::-1]
 
     def _gramian_factor(self, T: np.ndarray, B: np.ndarray) -> np.ndarray:
         # The Cayley transform keeps the Gramian, and T triangular.

@@ -6,12 +6,14 @@ import numpy as np
 import oracles
 import pytest
 import scipy.linalg
+import scipy.signal
 import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxmm
 from jaxmm import InputError, StateSpace
 from jaxmm._numerics.compilation import small_program
+from jaxmm._plants.plant import as_plant
 
 
 def analysed(G):
@@ -83,6 +85,13 @@ def test_slopes_with_repeated_poles_equal_values_and_a_hidden_state():
     slopes = small_program(jax.jacrev(figures))(np.array(2.0))
     assert_allclose(slopes[:4], [-(2**-2.5), -1 / 8, -1 / 8, 0], atol=1e-12)
     assert np.isfinite(slopes[4])
+
+
+def test_the_integrator_of_a_sampled_fraction():
+    poles = np.exp(-0.06 * np.array([0, 1, 1.1, 1.2, 1.5, 3, 6]))
+    for gain in np.linspace(1, 2, 12):
+        fraction = scipy.signal.dlti(np.poly(poles[2:] + 0.01), gain * np.poly(poles))
+        assert as_plant(fraction).h2_norm() == np.inf
 
 
 def test_algebraic_states_and_a_gain():
