@@ -10,12 +10,13 @@ import scipy.optimize
 
 from .criterion import Ceiling, misfit_of
 from .grams import Term, regressors
+from .least_squares import factor_within
 from .output_normal import OutputNormalPair
-from .regression import Problem, Solution, allowed_gains, factor_within
+from .regression import Problem, Solution, allowed_gains
 from .samples import Block, Weight
 
 
-def _by_gram(
+def _least_squares(
     problem: Problem,
     pair: OutputNormalPair,
     allowed: np.ndarray | None,
@@ -23,6 +24,10 @@ def _by_gram(
 ) -> tuple[np.ndarray, np.ndarray]:
     """In the `allowed` combinations of the gains, the moves that each add a unit to the
     squared error, and the gains of least error."""
+    if problem.samples.graded:
+        factor = factor_within(problem.rows(pair), allowed, 0.0, current)
+        root = np.linalg.inv(factor[:-1, :-1])
+        return root, root @ factor[:-1, -1]
     [block] = problem.samples.blocks
     matrix = problem.gram(block, pair.responses(block.z))
     count = len(matrix) - 1
@@ -33,18 +38,6 @@ def _by_gram(
     values, vectors = np.linalg.eigh(matrix[:-1, :-1])
     root = vectors / np.sqrt(np.maximum(values, 1e-15 * values.max(initial=0)))
     return root, root @ (root.T @ matrix[:-1, -1])
-
-
-def _by_factor(
-    problem: Problem,
-    pair: OutputNormalPair,
-    allowed: np.ndarray | None,
-    current: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The same for weights that span many decades."""
-    factor = factor_within(problem.rows(pair), allowed, 0.0, current)
-    root = np.linalg.inv(factor[:-1, :-1])
-    return root, root @ factor[:-1, -1]
 
 
 class Cuts:
@@ -58,8 +51,7 @@ class Cuts:
         allowed = allowed_gains(problem, pair)
         current = np.append(solution.B.T, solution.D.T)
         alone = problem._replace(samples=problem.samples._replace(blocks=(block,)))
-        least_squares = _by_factor if problem.samples.graded else _by_gram
-        root, best = least_squares(alone, pair, allowed, current)
+        root, best = _least_squares(alone, pair, allowed, current)
         if allowed is None:
             self._free, self._moves = best, root
         else:

@@ -8,12 +8,12 @@ import functools
 import itertools
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Complex, Float
 
+from .least_squares import triangular
 from .samples import Weight
 
 # From this many channels on, products are formed apart where the weight allows it.
@@ -21,9 +21,6 @@ _APART = 4
 # Complex numbers formed at a time under a weight with a mirror: they stay in the cache.
 # Under another weight, a multiple of this bounds the memory.
 _CHUNK = 2**15
-
-# LAPACK is called directly, since SciPy's checks cost more than a small solve does.
-lapack: Any = scipy.linalg.lapack
 
 
 class Term(NamedTuple):
@@ -158,18 +155,6 @@ def gram(
         return rows @ rows.T
 
     return functools.reduce(operator.iadd, map(part, range(0, target.shape[-1], width)))
-
-
-def triangular(rows: np.ndarray, damping: np.ndarray | None = None) -> np.ndarray:
-    """The square, upper triangular R with Rᵀ R = rows rowsᵀ + diag(damping²).
-
-    It costs several times what those inner products do, and keeps twice the digits.
-    """
-    below = np.diag(np.zeros(len(rows)) if damping is None else damping)
-    # This routine is recursive, and several times as fast as NumPy's on a tall matrix.
-    tall = np.hstack([rows, below]).T
-    factored = lapack.dgeqrt(min(len(rows), 32), tall, overwrite_a=True)[0]
-    return np.triu(factored[: len(rows)])
 
 
 def gram_factor(

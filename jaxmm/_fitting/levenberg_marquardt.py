@@ -20,18 +20,9 @@ from .grams import (
     regressors,
     term_products,
 )
+from .least_squares import cholesky, complement, factor_within, solve_gram
 from .output_normal import OutputNormalPair, resolvent
-from .regression import (
-    Multipliers,
-    Problem,
-    Solution,
-    cholesky,
-    complement,
-    factor_within,
-    narrowed,
-    regress,
-    solve_gram,
-)
+from .regression import Multipliers, Problem, Solution, narrowed, regress
 from .samples import EXACT, Block, Weight, combined
 from .symmetry import gain_slopes, symmetric_gains
 

@@ -11,28 +11,19 @@ get a QR factorization.
 """
 
 import abc
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .grams import (
-    Term,
-    gram,
-    gram_factor,
-    lapack,
-    real_products,
-    regressors,
-    triangular,
-)
+from .grams import Term, gram, gram_factor, real_products, regressors
 from .interpolation import Interpolation
+from .least_squares import eliminate, factor_within, solve_gram, triangular
 from .output_normal import OutputNormalPair, resolvent
 from .samples import EXACT, Block, Samples, combined, energy
 from .symmetry import symmetric_gains
-
-# No regressor is taken to have less than this share of the strongest one's energy.
-_WEAKEST = 1e-12
 
 
 class PenaltyMatrix(NamedTuple):
@@ -146,7 +137,7 @@ class Problem(NamedTuple):
         """The sum over the blocks of `eliminate`, each for its own t."""
         count = order * (len(self.samples.blocks[0].u) - self.samples.inputs)
         matrices, maps = zip(*(eliminate(each, count) for each in grams), strict=True)
-        return sum(matrices[1:], matrices[0]), list(maps)
+        return functools.reduce(np.add, matrices), list(maps)
 
     def penalty_form(
         self, order: int, term: PenaltyMatrix | None, factors: Multipliers
@@ -264,61 +255,6 @@ class Solution(NamedTuple):
     def error(self, samples: Samples) -> float:
         """The squared error on these samples, computed anew."""
         return samples.floor + sum(map(energy, self.residuals(samples)))
-
-
-def cholesky(matrix: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
-    """The lower factor of a Gram matrix, with `shift` added to its diagonal.
-
-    The matrix may be singular, or indefinite by rounding: a share of its diagonal is
-    added too, which grows until the factor exists. It is NaN if that never happens.
-    """
-    diagonal = np.abs(matrix.diagonal())
-    diagonal = np.maximum(diagonal, _WEAKEST * diagonal.max(initial=0) + 1e-200)
-    for share in (1e-13, 1e-10, 1e-7, 1e-4, 1e-1):
-        shifted = np.array(matrix.T, order="F")
-        np.fill_diagonal(shifted, matrix.diagonal() + shift + share * diagonal)
-        factor, failed = lapack.dpotrf(shifted, lower=True, overwrite_a=True)
-        if not failed:
-            return factor
-    return np.full_like(matrix, np.nan)
-
-
-def solve_gram(
-    matrix: np.ndarray, right: np.ndarray, shift: np.ndarray | float = 0.0
-) -> np.ndarray:
-    """Solve normal equations that may be singular to rounding."""
-    if not len(matrix):
-        return right
-    return lapack.dpotrs(cholesky(matrix, shift), right, lower=True)[0]
-
-
-def complement(matrix: np.ndarray, count: int) -> np.ndarray:
-    """The Schur complement of a Gram matrix's first `count` regressors."""
-    if count == 0:
-        return matrix
-    factor = cholesky(matrix[:count, :count])
-    along = lapack.dtrtrs(factor, matrix[count:, :count].T, lower=True)[0]
-    return matrix[count:, count:] - along.T @ along
-
-
-def factor_within(
-    rows: np.ndarray, allowed: np.ndarray | None, ridge: float, gains: np.ndarray
-) -> np.ndarray:
-    """The triangular factor of the `allowed` combinations of some rows, of which the
-    first are for a change in `gains` and the last is the target. A ridge pulls the
-    gains to zero."""
-    count = len(gains)
-    rounding = 1e-15 * np.linalg.norm(rows[:count], axis=1) + 1e-150
-    pull = np.eye(len(rows), count) * np.hypot(np.sqrt(ridge), rounding)
-    pull[-1] = -np.sqrt(ridge) * gains
-    rows = np.hstack([rows, pull])
-    return triangular(rows if allowed is None else allowed.T @ rows)
-
-
-def eliminate(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """That `complement`, and the coefficients of the other regressors on those."""
-    coefficients = solve_gram(matrix[:count, :count], matrix[:count, count:])
-    return complement(matrix, count), coefficients
 
 
 def substitution(rows: np.ndarray, count: int) -> np.ndarray | None:

@@ -73,13 +73,9 @@ class RoughFits:
         problem = self._problem(order)
         if order not in self._found or goal:
             found = self._cuts(order, 2) + self._neighbours(order)
-            steps, cost = (
-                _STEPS_TO_GOAL if goal else _STEPS,
-                goal**2 * problem.samples.energy,
-            )
-            self._found[order] = descend(
-                problem, min(found, key=_cost), steps, 1e-3, cost
-            )
+            start, cost = min(found, key=_cost), goal**2 * problem.samples.energy
+            steps = _STEPS_TO_GOAL if goal else _STEPS
+            self._found[order] = descend(problem, start, steps, 1e-3, cost)
         return RoughFit(self._found[order], self._error(self._found[order]))
 
     def starts(self, order: int) -> Iterator[OutputNormalPair]:

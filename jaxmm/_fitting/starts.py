@@ -8,7 +8,8 @@ A by A + K C. Other starts are cut from a larger model, or grown from a smaller 
 
 import numpy as np
 
-from .grams import Term, triangular
+from .grams import Term
+from .least_squares import solve_gram, triangular
 from .output_normal import (
     OutputNormalPair,
     diagonal_blocks,
@@ -17,7 +18,7 @@ from .output_normal import (
     output_normal,
     spread_poles,
 )
-from .regression import Problem, Solution, regress, solve_gram
+from .regression import Problem, Solution, regress
 from .samples import Samples, Weight
 
 # The most widths by which a blunted pole is away from its nearest sample.

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from .grams import triangular
+from .least_squares import triangular
 from .output_normal import LARGEST_RADIUS, OutputNormalPair, modal_pair, spread_poles
 from .samples import Block, Weight, energy
 

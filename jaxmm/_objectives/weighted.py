@@ -162,7 +162,7 @@ def _on_floor(measure: Measure, error: float) -> tuple[str, ...]:
     room = np.asarray(measure.headroom(frequencies)).reshape(len(frequencies), -1)
     # A silent channel is at its floor everywhere.
     low = ((room < 2) & (room.max(0) > 2)).any(1)
-    first = unwarped(frequencies[low.argmax()], measure.system.dt)
+    first = unwarped(float(frequencies[low.argmax()]), measure.system.dt)
     if low.any() and sampled:
         notes += (
             f"At {low.sum():,} of the samples, first at {first:.3g} rad/s, the data "

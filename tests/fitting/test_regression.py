@@ -1,4 +1,4 @@
-"""Each way to solve the regression and its Gauss–Newton model, against plain algebra."""
+"""Each way to solve the regression, and its slope, against plain algebra."""
 
 import numpy as np
 import pytest

@@ -8,6 +8,9 @@ The frequencies are a user's samples, or nodes that resolve the reference.
    poles, so that no resonance hides between them. For the peak, p doubles each time.
 3. The objective itself picks the best of the models met that meet the constraints.
 
+For samples the search starts from a vector fit, and where the ceiling on the gain may
+be what limits the error, it is repeated without one.
+
 A record's own fit is the same search on its spectrum, and comes with its reference.
 """
 
@@ -182,9 +185,8 @@ class RationalFit(AbstractReducer):
             models = [winner.model for winner in winners]
             fit, hints = frequencies.for_search(order, start, models)
             hints = itertools.chain(hints, [x.solution.pair for x in winners])
-            winners.append(
-                fitted := self._constrained(fit).search(order, hints, quick=goal > 0)
-            )
+            fitted = self._constrained(fit).search(order, hints, quick=goal > 0)
+            winners.append(fitted)
             for fitted, is_final in self._descents(winners[-1], goal):  # noqa: B007
                 try:
                     found += self._ranked(fitted.model, fitted if is_final else None)
