@@ -75,7 +75,7 @@ class RoughFits:
             found = self._cuts(order, 2) + self._neighbours(order)
             start, cost = min(found, key=_cost), goal**2 * problem.samples.energy
             steps = _STEPS_TO_GOAL if goal else _STEPS
-            self._found[order] = descend(problem, start, steps, 1e-3, cost)
+            self._found[order] = descend(problem, start, steps, 3e-3, cost)
         return RoughFit(self._found[order], self._error(self._found[order]))
 
     def starts(self, order: int) -> Iterator[OutputNormalPair]:

@@ -19,9 +19,9 @@ from ..problem import Candidate, Problem
 _CURVE_POINTS = 6
 # States that add less than this to the relative H2 norm are rounding noise.
 _EXACT = 1e-11
-# Where two orders' errors differ by less than this share, a search that has a
+# Where two orders miss a tolerance by less than this share of it, a search that has a
 # resolution makes it this many times coarser.
-_FLAT, _COARSER = 0.015, 6
+_FLAT, _COARSER = 0.025, 6
 
 
 class Tolerance(NamedTuple):
@@ -98,13 +98,11 @@ def smallest_order(
         order = min(max(order, failing + 1), meeting - 1)
         curve[order] = error_at(order, Tolerance(tolerance, failing))
         # Where further states only fit noise, it takes many to make a difference.
-        [*_, before, error] = np.inf, *curve.values()
-        flat = (
-            abs(before - error) < _FLAT * error and error < (1 + 3 * _FLAT) * tolerance
-        )
+        misses = [curve[each] for each in sorted(curve) if curve[each] > tolerance][-2:]
+        flat = len(misses) == 2 and max(misses) < (1 + _FLAT) * tolerance
         gap = max(int(orders.resolution * order * (_COARSER if flat else 1)), 1)
-        stride = max(stride, gap * (1 + (flat and gap > 1)))
-        if error <= tolerance:
+        stride = max(stride, 2 * gap if flat and gap > 1 else gap)
+        if curve[order] <= tolerance:
             meeting, order = order, order - stride
         else:
             failing, order = order, order + stride

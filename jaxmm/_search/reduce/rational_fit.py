@@ -66,6 +66,9 @@ _RESOLUTION = 1 / 32
 # A quick fit whose error is within this factor of a tolerance might meet it after a
 # thorough search.
 _NEARLY = 1.5
+# On the way to a tolerance, more states are quicker than steps that gain less than this
+# share of the cost.
+_WORTH_A_STEP = 3e-3
 
 # (a stable plant, an order) -> its model of least H2 error, or a smaller exact one
 H2Optimum = Callable[[StateSpace, int], StateSpace]
@@ -211,10 +214,11 @@ class RationalFit(AbstractReducer):
             steps = fit.steps(start.pair.order)
             # Constraints add to the error later on, so they leave no early end.
             early = power == 2 and fit.sampled and not self.problem.constraints
-            cost = 0.0
-            if early and not fit.is_small(start.pair.order):
+            cost, least_gain = 0.0, frequencies.tolerance
+            if goal and early and not fit.is_small(start.pair.order):
                 cost = (0.999 * goal) ** 2 * problem.samples.energy
-            end = descend(problem, start, steps, frequencies.tolerance, cost)
+                least_gain = _WORTH_A_STEP
+            end = descend(problem, start, steps, least_gain, cost)
             fitted = before._replace(solution=end)
             yield fitted, (is_final := power == powers[-1])
             if is_final and not frequencies.adaptive:
