@@ -9,6 +9,7 @@ from ._core.families import direct_model as direct_model
 from ._core.families import swapped_model as swapped_model
 from ._core.generators import DirectGenerator as DirectGenerator
 from ._core.generators import SwappedGenerator as SwappedGenerator
+from ._core.modes import Modes as Modes
 from ._core.moments import Moments as Moments
 from ._core.moments import realize as realize
 from ._core.points import Points as Points

@@ -90,7 +90,7 @@ def test_a_netlist_from_a_file_is_that_of_the_result(tmp_path):
     jaxmm.save(netlist, result)
     text = netlist.read_text()
     jaxmm.save(netlist, through(tmp_path / "model.mat")(result))
-    assert netlist.read_text() == text and "Rp1 p1 0 75\n" in text
+    assert netlist.read_text() == text and f" {-1 / 75:.17g}\n" in text
     with pytest.warns(jaxmm.ModelWarning, match="holds no points"):
         jaxmm.save(netlist, result, POINTS)
 

@@ -217,11 +217,8 @@ def _spread(system: Operand, shape: tuple[int, int]) -> Operand:
     """A system of one channel as every entry of a matrix; any other as it is."""
     if system.shape != (1, 1) or shape == (1, 1):
         return system
-    (_, B, C, D, *_), rows, columns = (
-        system.matrices,
-        np.ones((shape[0], 1)),
-        np.ones((1, shape[1])),
-    )
+    _, B, C, D, *_ = system.matrices
+    rows, columns = np.ones((shape[0], 1)), np.ones((1, shape[1]))
     matrices = system.matrices._replace(B=B @ columns, C=rows @ C, D=rows @ D @ columns)
     spread = _widened(system, matrices, shape)
     if spread.metadata.y0 is None:

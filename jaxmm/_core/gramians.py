@@ -139,10 +139,8 @@ def _traced(system: Realization) -> _Solution:
     P, Q = (
         gramian(M, transformed(rows, M)) for rows, M in jax.lax.stop_gradient(probes)
     )
-    energy, gradient = (
-        jnp.sum(C / scales @ P * C / scales),
-        2 * Q @ (A @ P if discrete else P),
-    )
+    energy = jnp.sum(C / scales @ P * C / scales)
+    gradient = 2 * Q @ (A @ P if discrete else P)
     C = jnp.where(stable, system.C, 0.0)
     stable &= _is_resolved(A, energy, gradient, 0.0 if discrete else shift)
     sides = (step, start), (step.T, transformed(C, step.T))

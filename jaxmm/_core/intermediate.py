@@ -272,6 +272,7 @@ class Parts(NamedTuple):
     unstable: Matrices
     error: float  # an estimate of the stable part's relative H2 error
     unresolved: bool  # whether some resonances kept as unstable may in truth be stable
+    rigid: bool  # whether the unstable part holds damped rigid-body motion
 
 
 class _Evaluation(NamedTuple):
@@ -464,7 +465,8 @@ class Intermediate:
         unproven = np.where(plan.stable, scores, plan.weights)[~plan.kept]
         error = np.linalg.norm([self._miss, worst, *unproven])
         unresolved = np.any(ritz.unresolved() & plan.kept)
-        return Parts(stable, unstable, float(error), bool(unresolved))
+        flags = bool(unresolved), bool(plan.rigid.any())
+        return Parts(stable, unstable, float(error), *flags)
 
 
 def _unchecked(targets: np.ndarray, points: np.ndarray, discrete: bool) -> np.ndarray:

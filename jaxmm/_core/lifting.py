@@ -60,11 +60,9 @@ def host_lifting(plant: Pencil, model: StateSpace) -> Float[np.ndarray, "states 
     """V in the scaled states of the pencil, for a model without E."""
     if model.order == 0:
         return np.zeros((len(plant.B), 0))
-    plant, own = (
-        _in_continuous_time(plant),
-        _in_continuous_time(pencil_of(realization_of(model))),
-    )
-    stable, unstable, _ = split_unstable(model)
+    plant = _in_continuous_time(plant)
+    own = _in_continuous_time(pencil_of(realization_of(model)))
+    stable, unstable, *_ = split_unstable(model)
     try:
         generators = [_stable_generator(stable)]
         if unstable is not None:

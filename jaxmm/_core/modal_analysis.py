@@ -188,11 +188,8 @@ def _assembled(
     frequency = xp.where(instant, np.inf, xp.where(rates == 0, 0.0, size))
     time = xp.where(poles.neutral, np.inf, 1 / xp.where(poles.neutral, 1.0, decay))
     total = energies.sum()
-    share = (
-        xp.where(values.imag > 0, 2.0, 1.0)
-        * energies
-        / xp.where(total == 0, 1.0, total)
-    )
+    with_conjugates = xp.where(values.imag > 0, 2.0, 1.0) * energies
+    share = with_conjugates / xp.where(total == 0, 1.0, total)
     # Of entries that are as large but for rounding, the first is taken.
     first = xp.argmax(abs(basis) >= (1 - 1e-9) * abs(basis).max(axis=0)[None], axis=0)
     modes = Modes(

@@ -28,6 +28,11 @@ _HIDDEN_ROUNDINGS, _HIDDEN_SHARE = 32, 1e-11
 # The hidden poles that a note lists.
 _MOST_LISTED = 6
 
+_RIGID_NOTE = (
+    "The plant moves as a damped rigid body. The slow poles of that motion are counted "
+    "and kept with its integrators, so the errors are those of the elastic modes."
+)
+
 
 class Parts(NamedTuple):
     """Two systems that sum to a system."""
@@ -37,16 +42,19 @@ class Parts(NamedTuple):
     unstable: StateSpace | None = None
     # Unstable poles of the matrices that are not in the transfer function.
     hidden: tuple[complex, ...] = ()
+    rigid: bool = False  # whether `unstable` holds damped rigid-body motion
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the user should know of the hidden poles."""
+        """What the user should know of rigid-body motion and of the hidden poles."""
+        notes = (_RIGID_NOTE,) if self.rigid else ()
         if not self.hidden:
-            return ()
+            return notes
         places = [f"{p if p.imag else p.real:.4g}" for p in self.hidden]
         if len(places) > _MOST_LISTED:
             places[_MOST_LISTED:] = ["…"]
         return (
+            *notes,
             f"The plant has unstable poles or integrators at {', '.join(places)} that "
             "its transfer function does not: they cancel, are stored twice, or are cut "
             "off from the inputs or the outputs. The model leaves them out. If such a "
@@ -84,7 +92,12 @@ def split_unstable(system: StateSpace, terms: np.ndarray | None = None) -> Parts
     shown = _minimal(rest, form, unstable | rigid, sizes)
     hidden = _lost_poles(rest[0], shown[0], form.poles, unstable)
     kept = with_matrices(system, shown, D=None) if len(shown[0]) else None
-    return Parts(with_matrices(system, stable), kept, hidden)
+    return Parts(
+        with_matrices(system, stable),
+        kept,
+        hidden,
+        kept is not None and bool(rigid.any()),
+    )
 
 
 def _on_boundary(

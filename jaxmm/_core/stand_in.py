@@ -63,11 +63,11 @@ def stand_in(system: Realization) -> Realization:
 def _projection(system: Realization) -> Realization:
     singular = has_algebraic_states(system)
     pencil = proper_pencil(system) if singular else pencil_of(system)
-    stable, unstable, error, _ = Intermediate(pencil, pencil.solver()).refined(_AIM)
+    stable, unstable, error, *_ = Intermediate(pencil, pencil.solver()).refined(_AIM)
     found = Realization(
         *added((*stable, pencil.D), (*unstable, 0 * pencil.D)), system.dt
     )
-    if error <= _ROUGH or len(unstable[0]):
+    if error <= _ROUGH:
         return found
     if len(system.B) <= limits.MOST_MADE_DENSE:
         E = None if system.E is None else system.E.toarray()

@@ -66,14 +66,15 @@ class CommonPoles(NamedTuple):
 
 
 class _Channels(NamedTuple):
-    """Samples of channels, in groups that share a weight."""
+    """Samples of channels, in groups that share a weight.
+
+    The channels are those of some combinations of the outputs, the `axes`.
+    """
 
     z: Complex[np.ndarray, " bands"]
     weights: Float[np.ndarray, "groups bands"]
     values: Complex[np.ndarray, "groups channels bands"]
-    axes: Float[
-        np.ndarray, "outputs outputs"
-    ]  # the combinations of outputs they are of
+    axes: Float[np.ndarray, "outputs outputs"]
     scales: Float[np.ndarray, "outputs inputs"]  # the factor on each channel's values
 
     @property

@@ -35,6 +35,8 @@ from .tables.text import read_text
 from .tables.timing import understand
 from .tables.wav import is_wav, read_wav
 
+_FORM_UNUSED = "A Touchstone file states its own unit and parts, so form is not used."
+
 
 def load(
     path: PathLike,
@@ -148,7 +150,10 @@ def _read_samples(
         return read_universal(path, form)
     if not is_workbook(path):
         if is_touchstone(path, opening := opening_text(path)):
-            return read_touchstone(path)
+            found = read_touchstone(path)
+            if form.scale or form.parts:
+                found.notes += (_FORM_UNUSED,)
+            return found
         try:
             return read_complex_cells(path, opening) or read_text(path)
         except InputError:

@@ -39,9 +39,8 @@ def _read_points(path: Path) -> Points:
     # Only beside an empty side do these names belong to the points.
     one_sided = any(side is not None and not np.size(side) for side in sides)
     poles, G, H = (fields.get(x) if one_sided else None for x in ("poles", "g", "h"))
-    rows: list[Any] = [None if one_sided and not np.size(x) else x for x in sides] + [
-        poles
-    ]
+    rows: list[Any] = [None if one_sided and not np.size(x) else x for x in sides]
+    rows.append(poles)
     # MATLAB has no vectors, so there one set comes back as a matrix of one row.
     batched = any(np.ndim(x) == 3 for x in (*directions, G, H) if x is not None)
     if path.suffix.lower() != ".npz" and not batched:

@@ -19,10 +19,8 @@ from .matrices.saved import stored_metadata, version_for
 from .matrices.variables import Variables
 from .spice import netlist
 
-POINT_FIELDS = (
-    *("direct", "swapped", "direct_directions", "swapped_directions"),
-    *("poles", "G", "H"),
-)
+_SIDES = "direct", "swapped", "direct_directions", "swapped_directions"
+POINT_FIELDS = *_SIDES, "poles", "G", "H"
 _SPICE = ".cir", ".sp", ".spice", ".sub", ".lib"
 
 

@@ -88,7 +88,10 @@ class BoundMethod(abc.ABC):
 
     def model_of(self, points: Points) -> StateSpace:
         """`scored_model` for any set."""
-        if not is_one_sided(points):
-            return self.scored_model(points)
-        model = model_at(self.moments(points), points)
-        return replace(model, **channel_names(self.reference.like))
+        if is_one_sided(points):
+            return self.one_sided_model(points, self.reference.like)
+        return self.scored_model(points)
+
+    def one_sided_model(self, points: Points, like: object) -> StateSpace:
+        """The model that the set's poles, G or H pick, with the names of `like`."""
+        return replace(model_at(self.moments(points), points), **channel_names(like))

@@ -14,8 +14,9 @@ from .._core.moments import Moments, singular_error
 from .._core.points import Points, generators_of, has_infinity, is_plain, sides
 from .._core.projection import Operators, project
 from .._core.resolvent import Resolvent, resolvent_of
+from .._core.schur import equilibrate
 from .._core.staging import Staged, staged
-from .._core.statespace import StateSpace, with_matrices
+from .._core.statespace import StateSpace, dense_matrices, with_matrices
 from .._numerics.compilation import program
 from .._references.matrices import DensePlant, SparsePlant, prepared_matrices
 from .._references.reference import Reference
@@ -85,8 +86,10 @@ class _Dense(BoundMethod):
     def _resolvent(self, points: Points) -> Resolvent:
         """The factored plant, once no point is known to be a pole."""
         plant = self._system
-        if is_traced(plant) or plant.order == 0:
+        if plant.order == 0:
             return Resolvent(plant)
+        if is_traced(plant):  # orthonormal bases lose digits in states of unlike size
+            return Resolvent(with_matrices(plant, equilibrate(*dense_matrices(plant))))
         if not is_traced(points):
             poles = self._kept("poles", lambda: schur_form(plant).poles.copy())
             rounding = 1e-12 * np.abs(poles) + 1e-15 * np.abs(poles).max()

@@ -1,12 +1,10 @@
 """From a plant and one set of points to its moments and its model."""
 
 from .._core.arrays import is_traced
-from .._core.checks import channel_names
 from .._core.errors import quiet, warn
-from .._core.families import model_at
 from .._core.moments import Moments
 from .._core.points import Points, is_one_sided
-from .._core.statespace import StateSpace, replace, with_metadata
+from .._core.statespace import StateSpace, with_metadata
 from .._plants.plant import Plant, as_plant
 from .method import AbstractMethod, bind, stated_metadata
 
@@ -40,7 +38,7 @@ def interpolate(
     plant = as_plant(plant)
     bound = bind(plant, method)
     if is_one_sided(points := bound.admitted(points)):
-        model = replace(model_at(bound.moments(points), points), **channel_names(plant))
+        model = bound.one_sided_model(points, plant)
     else:
         model = bound.interpolate(points)
     if not is_traced(model) and not model.is_stable():

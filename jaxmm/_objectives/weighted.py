@@ -78,10 +78,8 @@ class WeightedError(BoundObjective):
         self.measure, self.notes = measure_of(objective, norm, reference)
         sampled = reference.samples is not None
         self.norm = norm.sampled_name if sampled else norm.name
-        own = (
-            reference.samples is not None
-            and reference.samples.given.weights is not None
-        )
+        samples = reference.samples
+        own = samples is not None and samples.given.weights is not None
         self.name = f"{self.norm} error {described(objective, own)}".rstrip()
         self.ignores_gain = sampled or is_shaped(objective)
 
@@ -187,7 +185,7 @@ def _on_floor(measure: Measure, error: float) -> tuple[str, ...]:
 
 def _less_kept_part(model: StateSpace, reference: Reference) -> StateSpace | None:
     """The model's stable part, if the rest is the plant's unstable part."""
-    (stable, own, _), kept = split_unstable(model), reference.unstable
+    (stable, own, *_), kept = split_unstable(model), reference.unstable
     if own is None or kept is None:
         return None
     poles = np.concatenate([np.asarray(x.poles()) for x in (stable, kept)])

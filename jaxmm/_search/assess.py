@@ -199,10 +199,8 @@ def _over_samples(
     problem: Problem, model: StateSpace, appraisal: Appraisal
 ) -> tuple[Check, Figures]:
     """For frequency samples, over which every error is taken."""
-    from .._references.samples import (
-        on_causality,
-        on_delay,
-    )  # only samples pay for this
+    # Only samples pay for this import.
+    from .._references.samples import on_causality, on_delay
 
     reference, objective = problem.reference, problem.objective
     rms, peak = (WeightedError(x, reference).distance(model) for x in (H2(), Peak()))

@@ -37,6 +37,7 @@ def test_a_damaged_entry_is_replaced_in_silence(reduce, tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="modes are those of POSIX")
+@pytest.mark.slow
 def test_a_folder_that_others_can_write_to_is_not_used(reduce, tmp_path):
     (folder := tmp_path / "jaxmm").mkdir()
     folder.chmod(0o777)

@@ -49,6 +49,7 @@ def test_a_table_of_version_1_resumes(name, options, capsys):
     assert len(lines) == 42 and lines[:34] == saved.splitlines()[:34]
 
 
+@pytest.mark.slow
 def test_a_new_table_is_for_one_request_and_its_own_errors():
     assert run(LINE.split()) == 0
     assert run([*LINE.split(), "--sets", "41"]) == 2

@@ -14,6 +14,7 @@ MEMBERS[4] = StateSpace(-MEMBERS[4].A, MEMBERS[4].B, MEMBERS[4].C)
 GRID = jax.tree.map(lambda *x: np.reshape(x, (2, 3, *x[0].shape)), *MEMBERS)
 
 
+@pytest.mark.slow
 def test_a_batch_answers_for_each_member():
     assert (GRID.order, GRID.inputs, GRID.outputs) == (4, 2, 3)
     assert "[2,3,4,4]" in repr(GRID)

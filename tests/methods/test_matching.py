@@ -93,6 +93,7 @@ def test_h2_error_refuses_an_unstable_plant():
         jaxmm.h2_error(jaxmm.StateSpace(1, 1, 1), jaxmm.StateSpace(-1, 1, 1))
 
 
+@pytest.mark.slow
 def test_gradient_in_the_points_and_a_bad_neighbour(building):
     def error(x):
         points = jaxmm.Points(x[0] + 1j * x[1], x[0] + 1j * x[2])

@@ -87,6 +87,7 @@ def test_the_model_is_that_of_the_moments(kind, objective):
 
 
 @pytest.mark.parametrize("kind", ["dense", "record", "black box", "simulator"])
+@pytest.mark.slow
 def test_the_usual_moments_give_the_usual_error(kind):
     plant = combinations.plant_of(kind, 0)
     own, usual = (jaxmm.reduce(plant, 4, method=x) for x in (Usual(), None))

@@ -33,6 +33,7 @@ def assert_matches(plant, model, frequencies):
         pytest.param((2, 1), 4, combinations.loss, [0.0, 0.0], marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_repeat_matches_a_derivative(dt, shape, order, objective, match):
     plant = oracles.random_plant(2, 10, *shape, dt=dt)
     result = jaxmm.reduce(plant, order, objective=objective, match=match)
@@ -53,6 +54,7 @@ def test_samples_give_derivatives_by_a_fit():
     assert any("derivatives" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_a_match_at_infinity_keeps_d_under_a_peak():
     plant = combinations.circuit()
     assert jaxmm.reduce(plant, 2, objective=Peak()).model.D != plant.D

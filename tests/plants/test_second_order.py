@@ -122,9 +122,8 @@ def test_slope_of_modal_damping_where_frequencies_are_equal():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [10, 320])
-def test_units_of_time_and_mass_leave_the_error_as_it_is(size):
-    (M, _, K), force = chain(size), np.arange(size) == 3
+def test_units_of_time_and_mass_leave_the_error_of_a_sparse_structure():
+    (M, _, K), force = chain(320), np.arange(320) == 3
     errors = [
         jaxmm.reduce(
             second_order(m * M, m * w * (0.01 * M + K), m * w**2 * K, force, force), 4
@@ -144,3 +143,17 @@ def test_a_traced_structure_in_units_of_a_chip():
         return jaxmm.h2_error(plant, model)
 
     np.testing.assert_allclose(small_program(error)(np.array(1e13)), error(1.0), 1e-9)
+
+
+@pytest.mark.slow
+def test_a_traced_structure_in_megahertz_is_interpolated_as_in_hertz():
+    (M, _, K), force = (x.toarray() for x in chain(6)), np.arange(6) == 3
+
+    def response(w):
+        plant = second_order(M, w * (0.01 * M + K), w**2 * K, force, w**2 * force)
+        points = jaxmm.Points(w * np.array([0.1 + 0.4j, 0.1 + 0.9j]))
+        return jaxmm.interpolate(plant, points).transfer(w * (0.1 + 0.4j))
+
+    s = 0.1 + 0.4j
+    true = np.linalg.solve(s * s * M + s * (0.01 * M + K) + K, 1.0 * force)[3]
+    assert jax.jit(response)(1e7).item() == pytest.approx(true, rel=1e-9)

@@ -43,6 +43,7 @@ def test_a_table_that_cannot_be_drawn(errors, message):
         sweep_points(oracles.random_plant(0), sets, table_of(np.array(errors)))
 
 
+@pytest.mark.slow
 def test_the_command_draws_the_same_after_it_resumes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plant = oracles.random_plant(0)

@@ -95,6 +95,7 @@ def test_threads_are_as_many_as_the_process_may_use(monkeypatch):
     assert devices.threads() == 3
 
 
+@pytest.mark.slow
 def test_threads_follow_a_context_that_turns_on_float64():
     plant = oracles.random_plant(0)
     sets = jaxmm.random_points(plant, 4, 3333)

@@ -59,7 +59,7 @@ class DensePlant:
         if is_traced(system) or system.order == 0:
             return system
         if self.parts.hidden:
-            stable, unstable, _ = self.parts
+            stable, unstable, *_ = self.parts
             return stable if unstable is None else parallel(stable, unstable)
         form = schur_form(system)
         return with_matrices(system, form.scaled) if form.refined else system

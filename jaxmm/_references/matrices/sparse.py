@@ -75,7 +75,7 @@ class SparsePlant:
 
     def _projection(self, tolerance: float) -> tuple[Parts, float, tuple[str, ...]]:
         """The parts, the stable part's relative error, and notes."""
-        stable, rest, misfit, unresolved = self._intermediate.refined(tolerance)
+        stable, rest, misfit, unresolved, rigid = self._intermediate.refined(tolerance)
         stalled = misfit > max(30 * tolerance, _FIRST_TOLERANCE)
         if stalled and not self._intermediate.is_full:
             if self.plant.order <= MOST_MADE_DENSE:
@@ -87,9 +87,10 @@ class SparsePlant:
         order = int(np.argmax(balanced.tails() <= 0.01 * tolerance))
         parts = Parts(from_bilinear(*balanced.truncate(order)[:3], projection))
         if len(rest[0]):
-            parts = parts._replace(unstable=with_matrices(self.plant, rest, D=None))
+            kept = with_matrices(self.plant, rest, D=None)
+            parts = parts._replace(unstable=kept, rigid=rigid)
             # Rounding may have drawn hidden poles into the unstable part.
-            again = split_unstable(parallel(*parts[:2]))  # pyright: ignore[reportArgumentType]
+            again = split_unstable(parallel(parts.stable, kept))
             if again.hidden and again.stable.order == parts.stable.order:
                 parts = again._replace(stable=parts.stable)
         notes = [

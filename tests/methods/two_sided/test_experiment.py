@@ -35,6 +35,7 @@ def test_each_estimator_finds_the_moments_and_the_feedthrough(estimator):
     assert np.array_equal(moments.feedthrough, c.D)
 
 
+@pytest.mark.slow
 def test_a_named_estimator_can_be_wrapped():
     c = case()
     method = Experiment(*LONG, estimator=lambda x: jaxmm.estimators.by_loewner(x))

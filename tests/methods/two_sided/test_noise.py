@@ -66,6 +66,7 @@ def direct_moment(length, noise, key=KEY, plant=LAG, dt=0.1, **options):
     return jaxmm.moments(plant, POINTS, method).two_sided[0, 1]
 
 
+@pytest.mark.slow
 def test_a_loop_over_lengths_levels_and_keys_compiles_once(compilations):
     first, keys = direct_moment(10.0, 20.0), list(jax.random.split(KEY, 3))
     method = Experiment(5.0, 10.0, 0.1, 30, noise=20.0, key=KEY)
@@ -124,6 +125,7 @@ def test_a_simulator_takes_traced_lengths():
         jax.jit(lambda T: direct_moment(T, 20.0, plant=plant))(4.0)
 
 
+@pytest.mark.slow
 def test_traced_times_that_would_be_refused_give_nan():
     lengths, steps = np.array([10.0, 2.0, 10.0, 10.0]), np.array([0.1, 0.1, -0.1, 0.2])
     found = jax.jit(jax.vmap(lambda T, dt: direct_moment(T, None, dt=dt)))(

@@ -115,6 +115,7 @@ def _solved_loosely(u):
     ],
     ids=["three decimals", "quadratic", "saturated", "noisy", "loose solver"],
 )
+@pytest.mark.slow
 def test_the_amplitude_is_found_between_rounding_and_nonlinearity(run, within):
     assert error(jaxmm.reduce(jaxmm.BlackBox(run, DT), 3).model) < within
 

@@ -225,6 +225,7 @@ def test_lags_in_series_behind_an_algebraic_output(lags):
 
 
 @pytest.mark.parametrize("masses", [10, 320])
+@pytest.mark.slow
 def test_a_chain_with_a_rigid_link_has_index_three(masses):
     identity, ends = sparse.eye_array(masses), np.eye(masses)[[0, -1]]
     line, link = identity - ladder(masses), sparse.csr_array(ends[:1] - ends[1:])

@@ -23,6 +23,7 @@ def assert_has_the_first_mode(result, matrices, w, alpha):
     slowest = sorted(np.asarray(result.model.poles()), key=abs)[:2]
     assert slowest == pytest.approx([0, -alpha], abs=1e-3 * alpha)
     assert result.status == jaxmm.Status.UNSTABLE_PART_KEPT
+    assert any("damped rigid body" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("alpha", [1e-2, 1.0])

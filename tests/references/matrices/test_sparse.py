@@ -390,6 +390,7 @@ def test_a_projection_that_rounding_spoils_is_not_used(monkeypatch):
         assert "stored more than once" in str(error)
 
 
+@pytest.mark.slow
 def test_the_check_corrects_an_error_that_the_search_understated():
     plant = heated_cube(10)[0]
     reference, model = bind(plant, None).reference, jaxmm.reduce(plant, 2).model

@@ -87,6 +87,7 @@ def test_dead_time_in_periodic_data():
     assert steady_gain(result.model) == pytest.approx(2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_dead_time_is_sought_again_without_the_outliers():
     y = lagged([2], [1, 1], WHITE, delay=2.3) + 0.002 * WHITE[::-1]
     y[[100, 301, 450]] += 0.5

@@ -118,6 +118,7 @@ def test_the_reference_matches_awkward_plants(plant):
 
 
 @pytest.mark.parametrize("name", ["build", "heat-cont", "CDplayer", "iss"])
+@pytest.mark.slow
 def test_the_reference_matches_the_benchmarks(name):
     plant = oracles.read_plant(oracles.data_file(f"slicot/{name}.mat"))
     reference = StepResponse(plant).reference()

@@ -25,6 +25,7 @@ def starts(building):
     return sets[np.array(table.best)]
 
 
+@pytest.mark.slow
 def test_sweep_then_descend_on_the_building(building, starts):
     seen = []
     result = jaxmm.optimize(building, starts, progress=lambda *at: seen.append(at))

@@ -18,6 +18,7 @@ def best_of_many(building):
     return points[np.argmin(jaxmm.sweep(building, points).error)]
 
 
+@pytest.mark.slow
 def test_adam_from_the_best_random_set(building, best_of_many, compilations):
     result = jaxmm.optimize(
         building, best_of_many, optimizer=optax.adam(1e-2), steps=300

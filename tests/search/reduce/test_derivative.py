@@ -105,6 +105,7 @@ def test_a_batch_under_jit_gives_statuses_and_keeps_failures_apart():
         assert np.isnan(gradient(ORIGIN, np.arange(5) == failed)[0]).all()
 
 
+@pytest.mark.slow
 def test_a_tolerance_gives_the_derivative_at_its_order():
     build = family()
     untraced = jaxmm.reduce(build(ORIGIN), 3)

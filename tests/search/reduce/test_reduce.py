@@ -44,6 +44,7 @@ def test_published_global_optima(numerator, denominator, optima):
         assert oracles.h2_error(plant, model) == pytest.approx(optimum, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_seeds_agree_and_one_seed_repeats(building):
     results = [jaxmm.reduce(building, 20, seed=seed) for seed in (0, 1, 2, 3, 4, 0)]
     assert max(r.error for r in results) <= 1.01 * min(r.error for r in results)
@@ -230,6 +231,7 @@ def test_a_tall_building_needs_no_refinement_to_be_accurate():
     )
 
 
+@pytest.mark.slow
 def test_a_tolerance_gives_the_model_of_its_order_though_others_are_cut_short():
     plant = oracles.read_plant(oracles.data_file("slicot/iss.mat"))
     result = jaxmm.reduce(plant, tol=0.1)
