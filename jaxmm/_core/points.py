@@ -59,6 +59,9 @@ class Points(eqx.Module):
         H: That of a swapped set, of shape (outputs, order) or (sets, outputs, order).
     """
 
+    # `jax.jit(points.generators)` hashes the points, and arrays have no hash.
+    __hash__ = object.__hash__
+
     direct: Complex[Array, "*sets direct_entries"]
     swapped: Complex[Array, "*sets swapped_entries"]
     direct_directions: Complex[Array, "*sets direct_entries inputs"] | None

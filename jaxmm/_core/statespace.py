@@ -50,6 +50,7 @@ from .matrices import (
 )
 from .metadata import Kind, Metadata, as_delay, as_levels, as_ports
 from .modes import Modes
+from .pencil import pencil_of
 from .poles import stability_margin
 from .printing import with_values
 from .refinement import block_eigenvalues
@@ -285,12 +286,16 @@ class StateSpace(eqx.Module):
             return eigenvalues(dense_matrices(without_mass(self))[0])
         if _has_failed(self):
             return to_device(np.full(self.order, np.nan, complex))
-        if self.E is None and self.order:
-            form = SchurForm(*host_matrices(self), self.dt is not None)
-            if form.refined:
-                return to_device(block_eigenvalues(form.scaled[0]))
-        values = np.asarray(scipy.linalg.eigvals(self.A, self.E), complex)
-        return to_device(values[np.isfinite(values)])
+        system = realization_of(self)
+        if has_algebraic_states(system):
+            pencil = pencil_of(system)  # The QZ algorithm does not scale it.
+            A, E = pencil.A.toarray(), pencil.rate * pencil.E.toarray()
+            values = np.asarray(scipy.linalg.eigvals(A, E), complex)
+            return to_device(pencil.rate * values[np.isfinite(values)])
+        A, B, C = folded(system)[:3]
+        if self.order and (form := SchurForm(A, B, C, self.dt is not None)).refined:
+            return to_device(block_eigenvalues(form.scaled[0]))
+        return to_device(np.asarray(scipy.linalg.eigvals(A), complex))
 
     @over_batch
     def partial_fractions(

@@ -53,7 +53,8 @@ class Fit(AbstractMethod):
 
     def moments(self, plant: Plant, points: Points) -> Moments:
         """The moments of a record. The points may be traced; the record may not."""
-        return self._bind(as_plant(plant), Options()).moments(points)
+        bound = self._bind(as_plant(plant), Options())
+        return bound.moments(bound.admitted(points))
 
     def _bind(self, plant: OwnPlant, options: Options) -> BoundMethod:
         if isinstance(plant, Record):

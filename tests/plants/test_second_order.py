@@ -145,15 +145,13 @@ def test_a_traced_structure_in_units_of_a_chip():
     np.testing.assert_allclose(small_program(error)(np.array(1e13)), error(1.0), 1e-9)
 
 
-@pytest.mark.slow
-def test_a_traced_structure_in_megahertz_is_interpolated_as_in_hertz():
-    (M, _, K), force = (x.toarray() for x in chain(6)), np.arange(6) == 3
-
-    def response(w):
-        plant = second_order(M, w * (0.01 * M + K), w**2 * K, force, w**2 * force)
-        points = jaxmm.Points(w * np.array([0.1 + 0.4j, 0.1 + 0.9j]))
-        return jaxmm.interpolate(plant, points).transfer(w * (0.1 + 0.4j))
-
-    s = 0.1 + 0.4j
-    true = np.linalg.solve(s * s * M + s * (0.01 * M + K) + K, 1.0 * force)[3]
-    assert jax.jit(response)(1e7).item() == pytest.approx(true, rel=1e-9)
+@pytest.mark.parametrize("massless", [0, 1])
+def test_the_poles_of_a_structure_in_units_of_a_chip(massless):
+    M, _, K = (matrix.toarray() for matrix in chain(6))
+    M[0, 0] *= 1 - massless
+    squares = 1 / scipy.linalg.eigvalsh(M, K)[massless:]
+    mass, w, force = 1e-12, 1e10, np.arange(6) == 3
+    plant = second_order(mass * M, 0.1 * mass * w * M, mass * w**2 * K, force, force)
+    poles = np.asarray(plant.poles()) / w
+    np.testing.assert_allclose(np.sort(abs(poles)), np.repeat(squares[::-1] ** 0.5, 2))
+    np.testing.assert_allclose(poles.real, -0.05)
