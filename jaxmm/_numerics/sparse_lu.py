@@ -1,6 +1,7 @@
 """Sparse LU factors, with the scaling, ordering and error estimate that SciPy's lack.
 
 They are SuperLU's, or PARDISO's where that is installed and the fill will be heavy.
+A few dense rows and columns, as modal damping or a loop adds, are eliminated last.
 """
 
 import numpy as np
@@ -17,9 +18,12 @@ from . import EPS, pardiso
 _WIDE = 450
 # From this many entries in its factors, SuperLU takes over ten seconds for each.
 _SLOW_ENTRIES = 5e7
-# PARDISO's factors are used if a solve with them has at most this backward error in
+# Other factors than SuperLU's are used if a solve has at most this backward error in
 # every row. Stable ones reach 1e-14; less would call for refinement, which is slow.
 _BACKWARD_ERROR = 1e-13
+# A row or a column is dense if it has this many times √n entries, as COLAMD takes it.
+# Up to the second number of them are a border, whose blocks are stored dense.
+_DENSE, _MOST_BORDER = 10, 200
 
 _PARDISO_ADVICE = (
     "On x86-64 Linux and Windows, PARDISO factors large meshes many times faster than "
@@ -113,6 +117,70 @@ def _superlu(matrix: csc_array) -> scipy.sparse.linalg.SuperLU:
         raise _memory_error(matrix) from error
 
 
+def _is_stable(factors: "pardiso.Pardiso | _Bordered", matrix: csc_array) -> bool:
+    """Whether a solve with these factors has a small backward error in every row."""
+    rhs = matrix @ np.random.default_rng(0).normal(size=len(matrix.indptr) - 1)
+    solution = factors.solve(rhs)
+    allowed = _BACKWARD_ERROR * (abs(matrix) @ abs(solution))
+    return bool(np.all(abs(rhs - matrix @ solution) <= allowed))
+
+
+class _Bordered:
+    """The factors of a sparse block, and of its Schur complement in a dense border.
+
+    SuperLU's time on the whole would grow with the square of its size.
+    """
+
+    def __init__(self, matrix: csc_array, border: np.ndarray) -> None:
+        self._matrix, self._border = matrix, border
+        upper, lower = (matrix[np.flatnonzero(x)] for x in (~border, border))
+        block = csc_array(upper[:, ~border])
+        self._inner = inner = SparseLU(block, abs(block))
+        self._right = inner.solve(upper[:, border].toarray())
+        self._below = lower[:, ~border].toarray()
+        corner = lower[:, border].toarray() - self._below @ self._right
+        self._inverse = np.linalg.inv(corner)
+        self.nnz = inner.fill * len(self._right) + 2 * self._right.size
+
+    def solve(self, rhs: np.ndarray, trans: str = "N") -> np.ndarray:
+        """With a step of refinement, since no pivot is taken across the two parts."""
+        matrix = self._matrix if trans == "N" else self._matrix.T
+        solution = self._eliminated(rhs, trans)
+        return solution + self._eliminated(rhs - matrix @ solution, trans)
+
+    def log_determinant(self) -> float:
+        """log |det matrix|."""
+        return self._inner.log_determinant() - np.linalg.slogdet(self._inverse)[1]
+
+    def _eliminated(self, rhs: np.ndarray, trans: str) -> np.ndarray:
+        border = self._border
+        if trans == "N":
+            first = self._inner.solve(rhs[~border])
+            last = self._inverse @ (rhs[border] - self._below @ first)
+            first = first - self._right @ last
+        else:
+            last = self._inverse.T @ (rhs[border] - self._right.T @ rhs[~border])
+            first = self._inner.solve(rhs[~border] - self._below.T @ last, True)
+        solution = np.empty(rhs.shape, first.dtype)
+        solution[~border], solution[border] = first, last
+        return solution
+
+
+def _bordered(matrix: csc_array) -> _Bordered | None:
+    """None unless the matrix has a dense border, and its rest can be factored."""
+    size = len(matrix.indptr) - 1
+    counts = np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=size)
+    border = np.maximum(*counts) > _DENSE * np.sqrt(size)
+    if not 0 < border.sum() <= min(_MOST_BORDER, size // 10):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            factors = _Bordered(matrix, border)
+            return factors if _is_stable(factors, matrix) else None
+    except np.linalg.LinAlgError:
+        return None
+
+
 def _pardiso(
     matrix: csc_array, even: csc_array
 ) -> tuple[pardiso.Pardiso | None, str | None]:
@@ -128,13 +196,10 @@ def _pardiso(
         return None, _advice()
     symmetric = is_symmetric(matrix)
     matrix = matrix if symmetric else even
-    rhs = matrix @ np.random.default_rng(0).normal(size=len(even.indptr) - 1)
     try:
         factors = pardiso.Pardiso(mkl, matrix, symmetric)
         for _ in range(2):
-            solution = factors.solve(rhs)
-            allowed = _BACKWARD_ERROR * (abs(matrix) @ abs(solution))
-            if np.all(abs(rhs - matrix @ solution) <= allowed):
+            if _is_stable(factors, matrix):
                 return factors, None
             factors.refine()
         reason = "Its solution left too large a residual."
@@ -190,7 +255,8 @@ class SparseLU:
         # SuperLU prints to the terminal, or worse, if no pivot can exist.
         if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
             raise np.linalg.LinAlgError("A row or a column is zero.")
-        factors, self.note = _pardiso(matrix, even)
+        bordered = _bordered(even)
+        factors, self.note = (bordered, None) if bordered else _pardiso(matrix, even)
         self._factors = factors = factors or _superlu(even)
         # For each row: the entries that a solve reads, the memory, and the time of a
         # real factorization in that of reading one entry, fitted on squares and cubes.
@@ -221,6 +287,8 @@ class SparseLU:
     def log_determinant(self) -> float:
         """log |det matrix|."""
         factors = self._factors
+        if isinstance(factors, _Bordered):
+            return factors.log_determinant() - float(np.log(self._rows).sum())
         if isinstance(factors, pardiso.Pardiso):  # whose pivots are of its own scaling
             factors = _superlu(
                 scaled(self._matrix, self._rows, np.ones_like(self._rows))

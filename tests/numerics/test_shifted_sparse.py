@@ -157,3 +157,19 @@ def test_pardiso_takes_wide_integers_and_keeps_its_threads_in_a_search():
     subprocess.run(
         [sys.executable, "-c", FIRST_USE], env=os.environ | settings, check=True
     )
+
+
+@pytest.mark.parametrize("shift", [2.5, 2.5 + 1j, 0.0])
+def test_dense_rows_and_columns_are_eliminated_last(shift):
+    """With no shift the sparse block is singular, and the whole is factored."""
+    rng, size = np.random.default_rng(0), 201
+    block = sparse.diags_array([1.0, shift, 1.0], offsets=[-1, 0, 1], shape=(size,) * 2)
+    border = [sparse.csc_array(rng.normal(size=x)) for x in ((size, 2), (2, size))]
+    rows = [[block, border[0]], [border[1], 3 * sparse.eye_array(2)]]
+    matrix, rhs = sparse.block_array(rows, format="csc"), rng.normal(size=(size + 2, 2))
+    factors, dense = SparseLU(matrix, abs(matrix)), matrix.toarray()
+    assert isinstance(factors._factors, sparse_lu._Bordered) == bool(shift)
+    for transposed, whole in enumerate((dense, dense.T)):
+        solution = factors.solve(rhs, bool(transposed))
+        assert solution == pytest.approx(np.linalg.solve(whole, rhs), abs=1e-10)
+    assert factors.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])

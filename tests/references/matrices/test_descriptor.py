@@ -50,7 +50,7 @@ def peak_error(plant, model, points):
 )
 def test_the_constant_at_infinity_goes_into_d(force, sensor, mixed):
     plant = hidden(len(force), force, sensor, mixed)
-    stable, unstable, _ = bind(plant).reference.build()
+    stable, unstable, *_ = bind(plant).reference.build()
     assert unstable is None and stable.order == CORE.order
     np.testing.assert_allclose(stable.D, [[0.5 - 6]], rtol=1e-9)
     expected = oracles.transfer(CORE, POINTS) + 0.5 - 6
@@ -131,7 +131,7 @@ def test_a_sparse_ladder_whose_end_nodes_have_no_capacitor():
     )
     model = bind(plant).interpolate(jaxmm.Points([1e8j, 1e11j]))
     assert peak_error(plant, model, np.array([1e8j, 1e11j])) < 1e-10
-    stable, unstable, _ = bind(plant).reference.build()
+    stable, unstable, *_ = bind(plant).reference.build()
     assert unstable is None
     assert peak_error(plant, stable, 1j * np.geomspace(1e5, 1e17, 30)) < 1e-5
 
@@ -150,7 +150,7 @@ def test_a_sparse_plant_under_constraints():
         bind(jaxmm.StateSpace(A, B, C, E=E))
     B[size:] = 0
     plant = jaxmm.StateSpace(A, B, C, E=E)
-    stable, unstable, _ = bind(plant).reference.build()
+    stable, unstable, *_ = bind(plant).reference.build()
     assert unstable is None
     constant = -C[size:] @ np.linalg.solve((G @ G.T).toarray(), G @ B[:size])
     np.testing.assert_allclose(stable.D, [[constant]], rtol=1e-10)

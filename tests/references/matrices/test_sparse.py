@@ -293,7 +293,7 @@ def test_unstable_poles_are_kept_if_the_input_reaches_them(node, modes):
     plant = jaxmm.StateSpace(
         SIZE**2 * second_difference() + 100 * ONE, at(node), at(50).T
     )
-    stable, unstable, _ = bind(plant).reference.build()
+    stable, unstable, *_ = bind(plant).reference.build()
     expected = SIZE**2 * values[modes] + 100
     np.testing.assert_allclose(-np.sort(-unstable.poles().real), expected, rtol=1e-8)
     points = 1j * np.geomspace(1, 1e6, 20)
@@ -330,7 +330,7 @@ def test_a_relative_displacement_hides_the_rigid_body():
     plant = second_order(
         M, K, K, at(10, size=size), np.subtract(*np.eye(size)[[9, 200]])
     )
-    stable, unstable, _ = bind(plant).reference.build()
+    stable, unstable, *_ = bind(plant).reference.build()
     assert unstable is None
     assert_same_response(plant, stable, 1j * np.geomspace(1e-3, 2, 20), 1e-5)
 
@@ -383,7 +383,7 @@ def test_a_projection_that_rounding_spoils_is_not_used(monkeypatch):
     assert result.status == jaxmm.Status.UNSTABLE_PART_KEPT
     assert result.error == pytest.approx(expected.error, rel=1e-3)
     # Too large to be made dense, it gets the same model or none.
-    monkeypatch.setattr("jaxmm._references.matrices.sparse._MOST_MADE_DENSE", 0)
+    monkeypatch.setattr("jaxmm._references.matrices.sparse.MOST_MADE_DENSE", 0)
     try:
         assert jaxmm.reduce(plant, order).error == pytest.approx(result.error, rel=0.5)
     except jaxmm.ReductionError as error:
