@@ -69,6 +69,7 @@ def test_nothing_is_lost_on_the_way(carry, tmp_path, monkeypatch):
     assert (found.input_names, found.output_names) == tuple(NAMES.values())
 
 
+@pytest.mark.slow
 def test_a_result_and_its_model_agree():
     assert fields(jaxmm.reduce(MODEL, 2)) == FIELDS
     record = combinations.plant_of("record", 6)

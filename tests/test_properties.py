@@ -76,6 +76,7 @@ def test_reduce_is_stable_and_no_worse_than_balanced_truncation(plant, order):
     st.sampled_from([".npz", ".mat"]),
     st.integers(1, 3),
 )
+@pytest.mark.slow
 def test_save_then_load_is_the_identity(tmp_path_factory, seed, dt, suffix, states):
     model = oracles.random_plant(seed, states, 1 + seed % 2, 1 + seed % 3, dt)
     points = jaxmm.Points(*random_values(seed, 2, states))

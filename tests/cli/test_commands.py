@@ -210,6 +210,7 @@ def test_help_and_version_load_nothing_heavy():
         assert " numpy" not in done.stderr and " jax\n" not in done.stderr
 
 
+@pytest.mark.slow
 def test_reducing_matrices_loads_no_solver_optimizer_or_figure():
     environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
     line = [COMMAND, "reduce", "plant.mat", "--order", "2"]
@@ -219,6 +220,7 @@ def test_reducing_matrices_loads_no_solver_optimizer_or_figure():
     assert not loaded & {"diffrax", "optax", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_quiet():
     process = subprocess.Popen([COMMAND, "info", "plant.mat"], stdout=-1, stderr=-1)
     process.stdout.close()

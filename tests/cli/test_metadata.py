@@ -53,6 +53,7 @@ def names(found):
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.slow
 def test_a_saved_model(facts, command, suffix):
     levels = dict(delay=0.25, u0=[2.0], y0=[7.0])
     model = jaxmm.StateSpace(
@@ -74,6 +75,7 @@ def test_a_saved_model(facts, command, suffix):
 
 @pytest.mark.parametrize("command", COMMANDS)
 @pytest.mark.parametrize("levels", [{}, {"y0": [7.0]}])
+@pytest.mark.slow
 def test_only_the_levels_that_a_model_has_are_given(facts, command, levels):
     jaxmm.save("model.npz", jaxmm.StateSpace(-1.0, 1.0, 1.0, **levels))
     found = facts(f"{command} model.npz")
@@ -83,6 +85,7 @@ def test_only_the_levels_that_a_model_has_are_given(facts, command, levels):
 
 
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.slow
 def test_frequency_samples(facts, command):
     hertz = np.linspace(0.01, 2, 60)
     values = 0.5 / (2j * np.pi * hertz + 1)

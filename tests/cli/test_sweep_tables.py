@@ -61,6 +61,7 @@ def test_a_new_table_is_for_one_request_and_its_own_errors():
     assert run(LINE.split()) == 2
 
 
+@pytest.mark.slow
 def test_a_table_that_another_sweep_is_writing_is_refused(monkeypatch, capsys):
     statuses, score = [], sweep._score
 

@@ -23,6 +23,7 @@ def run(tolerance, times=UNEVEN):
     return jax.tree.map(np.asarray, found)
 
 
+@pytest.mark.slow
 def test_it_stops_at_the_first_sample_that_meets_the_rule():
     c, (final, history), (_, endless) = case(), run(1e-6), run(0.0)
     assert final.status == Status.OK

@@ -50,6 +50,7 @@ def test_the_feedthrough_is_kept_as_asked(feedthrough):
 
 
 @pytest.mark.parametrize("side", ["left", "right", "both"])
+@pytest.mark.slow
 def test_the_weighted_error_is_the_least_that_scipy_finds(side):
     values = oracles.transfer(oracles.random_plant(1, 6, 2, 2, dt=0.3), Z)
     mixing = np.array([[3.0, 1.0], [0.0, 0.5]])

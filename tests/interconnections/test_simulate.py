@@ -22,6 +22,7 @@ UNEVEN = np.array([0.0, 0.3, 0.6, 0.9, 2.0, 2.05, 7.0])
 
 
 @pytest.mark.parametrize("solver", [None, diffrax.Dopri8()], ids=["exact", "dopri8"])
+@pytest.mark.slow
 def test_two_sided_signals(solver):
     c = case()
     found = simulate(TwoSided(c.plant, *c.generators), UNEVEN, solver=solver)

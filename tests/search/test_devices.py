@@ -73,6 +73,7 @@ def test_many_devices_give_what_one_does(processes):
         assert least == pytest.approx(jaxmm.reduce(plant, 4).error, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_every_device_gets_as_many_real_entries():
     script = """
 import jax

@@ -186,6 +186,7 @@ def test_a_poor_experiment_is_reported():
         jaxmm.moments(c.plant, c.points_at([0.9, aliased], [2, 3]), Experiment(*LONG))
 
 
+@pytest.mark.slow
 def test_other_points_and_plants_go_to_one_transient():
     points = jaxmm.Points([1.1 + 1j, 1.1 + 1j], [1.5 + 2j, 3j])
     for plant in (case().plant, oracles.random_plant(1, dt=0.2)):
@@ -293,6 +294,7 @@ def test_an_estimator_is_never_stale():
         assert moments.feedthrough.item() == table.error[0] == setting["gain"]
 
 
+@pytest.mark.slow
 def test_a_sweep_warns_if_a_transient_replaces_the_two_experiments():
     plant, points = oracles.random_plant(1, dt=0.2), jaxmm.Points([2.0], [3.0])
     with pytest.warns(jaxmm.ModelWarning, match="need a dense plant in continuous"):

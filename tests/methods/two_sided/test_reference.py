@@ -29,6 +29,7 @@ def reference_of(plant, **options):
         (Noise(output=20, filter=20), 2 * 0.01 * 0.2),
     ],
 )
+@pytest.mark.slow
 def test_the_reference_has_the_noise_of_the_experiments(noise, density):
     """Least squares on white noise errs by one variance for each parameter."""
     plant = jaxmm.StateSpace([[-0.3, 2], [-2, -0.3]], [1, 0], [1, 1], D=0.5)

@@ -261,6 +261,7 @@ def _fails(y):
         (lambda y: None, jaxmm.InputError, "returned None"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_run_is_named(fault, kind, message):
     run = held()
     box = jaxmm.BlackBox(
@@ -286,6 +287,7 @@ def test_plants_with_no_model_are_refused_in_few_runs(run, message, runs):
     assert box.runs <= runs
 
 
+@pytest.mark.slow
 def test_progress_is_shown(capsys):
     run, steps = held(), []
 

@@ -49,6 +49,7 @@ def test_missing_samples_are_left_out_not_interpolated():
     ],
     ids=["code", "two codes", "spikes", "stuck", "whole rows"],
 )
+@pytest.mark.slow
 def test_faults_are_found(u, y, words):
     found = reference(u, y)
     assert noted(found, words)

@@ -43,6 +43,7 @@ def test_any_input_with_offsets_and_an_initial_state(name):
 
 
 @pytest.mark.parametrize("u", [TIMES == 0, TIMES > 0.25], ids=["blow", "step"])
+@pytest.mark.slow
 def test_an_input_in_the_first_samples_means_a_start_from_rest(u):
     result = jaxmm.reduce(Record(u, response(PLANT, 1.0 * u, noise=0.01), DT), 4)
     assert miss(PLANT, result.model) < 0.01
@@ -78,6 +79,7 @@ def test_a_reduced_model_matches_the_records_moments():
     assert oracles.h2_error(plant, result.model) > 0.01
 
 
+@pytest.mark.slow
 def test_spare_states_do_no_harm(noisy):
     model = jaxmm.reduce(noisy, 6).model
     assert model.order == 6 and oracles.h2_error(PLANT, model) < 0.06
@@ -149,6 +151,7 @@ def test_a_linear_hold():
     assert miss(PLANT, model) < 1e-7 and not np.any(model.D)
 
 
+@pytest.mark.slow
 def test_uneven_steps():
     times = np.cumsum(np.random.default_rng(4).uniform(0.03, 0.17, len(WHITE)))
     record = Record(WHITE, uneven_response(PLANT, WHITE, times, START), times=times)

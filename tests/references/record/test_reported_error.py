@@ -26,6 +26,7 @@ def test_the_error_is_no_less_than_that_of_a_run_from_the_operating_point():
 @pytest.mark.parametrize(
     "seed", [3, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 4, 5))]
 )
+@pytest.mark.slow
 def test_a_step_test_in_whole_degrees(seed):
     noise = 0.05 * np.random.default_rng(seed).normal(size=300)
     y = np.round(35 - 10 * np.expm1(-np.maximum(np.arange(300) - 1.1, 0) / 69) + noise)

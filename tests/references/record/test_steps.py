@@ -60,6 +60,7 @@ def test_a_step_with_dead_time():
 @pytest.mark.parametrize(
     ("dt", "delay", "expected"), [(DT, 8.23, 8.23), (None, 0.7, 7)]
 )
+@pytest.mark.slow
 def test_dead_time_in_seconds_and_in_samples(dt, delay, expected):
     record = Record(WHITE, lagged([2], [1, 1], WHITE, delay=delay), dt)
     result = jaxmm.reduce(record, 1, delay=True)
@@ -100,6 +101,7 @@ def test_the_operating_point_is_where_the_plant_rested():
     assert (result.u0[0], result.y0[0]) == pytest.approx((7, -3))
 
 
+@pytest.mark.slow
 def test_dead_time_in_a_staircase_whose_first_step_is_in_the_first_row():
     u = np.repeat([-0.5, 0.8, 0.0, -0.6], 150)
     y = lagged([2], [1, 1], u, delay=2.3) + 0.01 * WHITE

@@ -38,6 +38,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmm.ModelWarning")
 
 
 @pytest.mark.parametrize("x0", [np.ones(4), [1e-3, 50, 1e-2, 1e3]])
+@pytest.mark.slow
 def test_tanks_settle_before_they_are_stepped(x0):
     plant = tanks(x0)
     assert_allclose(response(plant), linearized_tanks(S), rtol=1e-6)
@@ -71,10 +72,12 @@ def double_well(x0):
 
 
 @pytest.mark.parametrize("x0, gain", [(0.4, 3), (-2.5, -1)])
+@pytest.mark.slow
 def test_the_start_chooses_among_equilibria(x0, gain):
     assert_allclose(response(double_well(x0)), gain / (S * S + 2 * S + 2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_unstable_equilibrium_typed_to_three_digits_is_refused():
     def field(t, x, u):
         return [x[1], u[0] - jnp.sin(x[0]) - x[1]]
@@ -104,6 +107,7 @@ def test_an_unstable_equilibrium_typed_to_three_digits_is_refused():
         ),  # a diode
     ],
 )
+@pytest.mark.slow
 def test_starts_that_have_no_useful_linearization(field, x0, u0, pole, gain):
     plant = jaxmm.Simulator(
         lambda t, x, u: field(x, u), lambda t, x, u: x[-1], x0, u0=u0
@@ -112,6 +116,7 @@ def test_starts_that_have_no_useful_linearization(field, x0, u0, pole, gain):
 
 
 @pytest.mark.parametrize("size", [1e-6, 1e-11])
+@pytest.mark.slow
 def test_a_spring_that_is_nonlinear_in_small_units(size):
     def field(t, x, u):
         stretch = x[0] / size
@@ -191,6 +196,7 @@ class State(NamedTuple):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_state_may_be_a_pytree(x0, field, output):
     plant = jaxmm.Simulator(field, output, x0)
     assert_allclose(response(plant), 1 / (S * S + S + 2), rtol=1e-7)

@@ -84,6 +84,7 @@ def test_discrete_time():
     assert reference_miss(StepResponse(plant), plant) < 1e-8
 
 
+@pytest.mark.slow
 def test_discrete_time_with_a_given_length_and_noise():
     plant, at = jaxmm.StateSpace(0.9, 1, 1, dt=1), jaxmm.Points(2.0)
     method = jaxmm.Experiment(impulse_time=300, noise=80, key=jax.random.key(0))
@@ -191,6 +192,7 @@ def test_the_reference_is_fitted_under_a_vmap_over_keys():
     assert gains[0] != gains[1]
 
 
+@pytest.mark.slow
 def test_a_response_lost_in_noise_is_refused():
     method = jaxmm.Experiment(noise=-70, key=jax.random.key(0))
     with pytest.raises(jaxmm.ReductionError, match="lower the noise"):
@@ -239,6 +241,7 @@ def test_a_nonlinear_plant_gives_its_linearization(solver):
     assert found.feedthrough.item() == pytest.approx(0.5, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_stiff_simulator_with_no_derivative():
     A = np.array([[-1e6, 0], [1e6, -1.0]])
 
@@ -304,6 +307,7 @@ def test_the_gradient_of_the_error_in_parameters_needs_no_settings():
 
 
 @pytest.mark.parametrize(("pole", "dt"), [(0.5, 1.0), (-0.5, None)])
+@pytest.mark.slow
 def test_gradients_in_the_matrices(pole, dt):
     def value_at_two(pole):
         plant = jaxmm.StateSpace(pole, 1.0, 1.0, dt=dt)

@@ -42,6 +42,7 @@ def test_guided_sets_find_the_fast_modes_that_balancing_drops():
     assert min(errors) < 1.02 * best_known("CDplayer", 30)
 
 
+@pytest.mark.slow
 def test_a_batch_gives_its_best_end_and_bad_starts_do_no_harm(
     building, starts, compilations
 ):

@@ -49,6 +49,7 @@ def test_forward_mode_differentiates_the_steps():
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.hessian])
+@pytest.mark.slow
 def test_reverse_mode_is_refused(derivative):
     with pytest.raises(jaxmm.InputError, match="stop_gradient"):
         jax.eval_shape(derivative(lambda x: descended(x).model.A.sum()), SIZES)

@@ -131,6 +131,7 @@ def test_a_tolerance_gives_the_derivative_at_its_order():
         lambda result: result.points.direct[0].real,
     ],
 )
+@pytest.mark.slow
 def test_other_fields_are_refused(field):
     with pytest.raises(InputError, match="Only the model and the error"):
         jax.grad(lambda w: field(jaxmm.reduce(family()(w), 3)))(ORIGIN)

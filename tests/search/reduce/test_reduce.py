@@ -69,6 +69,7 @@ def test_model_matches_the_moments_at_its_points(dt):
         assert_allclose(both if derivative else right, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_peak_error_agrees_with_a_fine_grid(building):
     result, s = jaxmm.reduce(building, 20), 1j * np.geomspace(1, 200, 4000)
     full, small = (oracles.transfer(x, s) for x in (building, result.model))
@@ -192,6 +193,7 @@ def test_a_dense_plant_is_reduced_with_nothing_to_compile(compilations):
     assert result.error == pytest.approx(oracles.h2_error(plant, result.model))
 
 
+@pytest.mark.slow
 def test_the_order_below_that_for_a_tolerance_fails_a_full_search():
     plant = oracles.random_plant(4, states=24)
     for tol in (0.3, 0.05):

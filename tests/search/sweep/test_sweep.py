@@ -38,6 +38,7 @@ def test_errors_agree_with_projection_ill_conditioned_sets_included(building):
     assert table.best[0] == np.argmin(table.error)
 
 
+@pytest.mark.slow
 def test_new_values_and_counts_do_not_compile(building, compilations):
     jaxmm.sweep(building, jaxmm.random_points(building, 20, 1500, band=(3, 90)))
     other = jaxmm.StateSpace(2 * np.asarray(building.A), building.B, building.C)
