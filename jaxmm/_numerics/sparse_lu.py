@@ -140,6 +140,7 @@ class _Bordered:
         self._below = lower[:, ~border].toarray()
         corner = lower[:, border].toarray() - self._below @ self._right
         self._inverse = np.linalg.inv(corner)
+        self.note = inner.note
         self.nnz = inner.fill * len(self._right) + 2 * self._right.size
 
     def solve(self, rhs: np.ndarray, trans: str = "N") -> np.ndarray:
@@ -255,8 +256,10 @@ class SparseLU:
         # SuperLU prints to the terminal, or worse, if no pivot can exist.
         if not (sizes.sum(axis=0).all() and sizes.sum(axis=1).all()):
             raise np.linalg.LinAlgError("A row or a column is zero.")
-        bordered = _bordered(even)
-        factors, self.note = (bordered, None) if bordered else _pardiso(matrix, even)
+        if bordered := _bordered(even):
+            factors, self.note = bordered, bordered.note
+        else:
+            factors, self.note = _pardiso(matrix, even)
         self._factors = factors = factors or _superlu(even)
         # For each row: the entries that a solve reads, the memory, and the time of a
         # real factorization in that of reading one entry, fitted on squares and cubes.
