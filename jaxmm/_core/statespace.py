@@ -26,7 +26,7 @@ from .arrays import (
     to_device,
 )
 from .batches import Index, batch_shape, broadcast, over_batch, pick, require_single
-from .blocks import without_states as without_states
+from .blocks import without_states
 from .checks import (
     as_names,
     as_numbers,

@@ -49,10 +49,10 @@ _MOST_ENTRIES = 2400
 _ORDERS = 2, 4, 8, 16, 32, 64
 
 
-def growing_errors(
-    error: Callable[[int], float], orders: range, surely: int, goal: float
+def _growing_errors(
+    error: Callable[[int], float], orders: range, surely: int
 ) -> dict[int, float]:
-    """The errors at growing orders, until one meets `goal` or more states stop helping.
+    """Errors at growing orders, until one is negligible or more states stop helping.
 
     Up to the order `surely`, a lack of gain is no reason to stop.
     """
@@ -64,7 +64,7 @@ def growing_errors(
         else:
             stalled += 1
         settled = stalled >= _PATIENCE and least < POOR_ERROR and order >= surely
-        if errors[order] <= goal or settled or order >= orders[-1]:
+        if errors[order] <= NEGLIGIBLE_ERROR or settled or order >= orders[-1]:
             return errors
         order = min(max(order + 1, round(_GROWTH * order)), orders[-1])
 
@@ -81,7 +81,7 @@ def lowest_tying_order(
     Orders below `first` are tried only if that one ties.
     """
     held_out, orders = functools.cache(held_out), range(first, most + 1)
-    errors = growing_errors(lambda x: held_out(x)[0], orders, surely, NEGLIGIBLE_ERROR)
+    errors = _growing_errors(lambda x: held_out(x)[0], orders, surely)
 
     def ties(order: int) -> bool:
         errors[order] = held_out(order)[0]

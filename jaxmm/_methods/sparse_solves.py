@@ -12,10 +12,10 @@ from scipy.sparse import csc_array
 from .._core.arrays import AnyArray, shape_of
 from .._core.errors import InputError, pole_error
 from .._core.generators import Side
+from .._core.pencil import Pencil
 from .._numerics.callback import call_host
 from .._numerics.shifted_sparse import ShiftedSolver
 from .._numerics.sparse_lu import SparseLU, is_singular
-from .._references.matrices import Pencil
 
 
 def host_vectors(

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_EPS = np.finfo(float).eps
+from . import EPS
+
 # The recursion is enough while its relative error is below this.
 _ACCURATE = 1e-11
 # A circle is clean if its defect is below this share of the values. For a function with
@@ -82,7 +83,7 @@ class DividedDifferences:
     def _by_recursion(self, nodes: tuple[complex, ...]) -> _Estimate:
         if nodes[0] == nodes[-1]:
             value = self._function(nodes[0]) * (1.0 if len(nodes) == 1 else np.nan)
-            return _Estimate(value, _EPS * np.abs(value).max())
+            return _Estimate(value, EPS * np.abs(value).max())
         pairs = itertools.combinations(range(len(nodes)), 2)
         i, j = max(pairs, key=lambda pair: abs(nodes[pair[0]] - nodes[pair[1]]))
         first, second = (self._estimate(nodes[:k] + nodes[k + 1 :]) for k in (i, j))
@@ -101,7 +102,7 @@ class DividedDifferences:
         if circle is None or np.abs(shifts).max() > _INNER * abs(circle.offsets[0]):
             return None
         kernel = circle.offsets / np.prod(circle.offsets[:, None] - shifts, axis=1)
-        error = max(circle.defect, _EPS * np.abs(circle.values).max())
+        error = max(circle.defect, EPS * np.abs(circle.values).max())
         value = np.tensordot(kernel, circle.values, 1) / len(kernel)
         return _Estimate(value, error * np.abs(kernel).max())
 

@@ -28,9 +28,9 @@ from .._core.arrays import (
 )
 from .._core.axis import WHOLE_AXIS, Band, point_at, warped_matrices, warped_poles
 from .._core.balancing import Balanced
-from .._core.blocks import beside, channel, series, transposed
+from .._core.blocks import beside, channel, series, transposed, without_states
 from .._core.resolvent import Resolvent, resolvent_of
-from .._core.statespace import StateSpace, without_states
+from .._core.statespace import StateSpace
 from .._numerics import OFF_ROUND
 from .._numerics.stacks import (
     Weights,

@@ -13,10 +13,10 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._core.axis import WHOLE_AXIS, unwarped, warped_matrices, warped_poles
-from .._core.blocks import beside
+from .._core.blocks import beside, without_states
 from .._core.errors import InputError, ReductionError
 from .._core.metadata import Kind
-from .._core.statespace import StateSpace, replace, without_states
+from .._core.statespace import StateSpace, replace
 from .._fitting.circle import Circle
 from .._fitting.criterion import STIFFNESS, Ceiling, PowerNorm
 from .._fitting.frequency_fit import Bound, Fitted, FrequencyFit, largest_gain

@@ -25,11 +25,11 @@ from .._core.axis import (
     warped_poles,
 )
 from .._core.balancing import Balanced
-from .._core.blocks import beside, series
+from .._core.blocks import beside, series, without_states
 from .._core.cache import kept
 from .._core.resolvent import Resolvent
 from .._core.schur import split_spectrum
-from .._core.statespace import StateSpace, replace, without_states
+from .._core.statespace import StateSpace, replace
 from .._numerics.stacks import largest_singular_values, root, squared
 from . import nodes
 from .binding import with_scale

@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.sparse
 
+from ..._core.blocks import without_states
 from ..._core.errors import InputError
 from ..._core.metadata import Kind, Metadata, as_ports
-from ..._core.statespace import StateSpace, replace, with_metadata, without_states
+from ..._core.statespace import StateSpace, replace, with_metadata
 from ..._plants.frequency_response import FrequencyResponse
 from ..._plants.notes import assumptions_of, with_notes
 from ..._plants.second_order import second_order

@@ -19,12 +19,13 @@ import scipy.linalg
 
 from ..._core.arrays import Matrices
 from ..._core.balancing import Balanced
+from ..._core.blocks import without_states
 from ..._core.channels import channel_sizes
 from ..._core.errors import ReductionError
 from ..._core.modal import diagonalize
 from ..._core.poles import mirror
 from ..._core.schur import split_spectrum
-from ..._core.statespace import StateSpace, without_states
+from ..._core.statespace import StateSpace
 from ..._numerics.cayley import cayley
 from ..reference import Channels
 from .responses import AbstractResponse, ContinuousResponse
