@@ -6,7 +6,7 @@ its signals; `transfer_samples` makes them from values of W and their weights.
 
 1. `starts` proposes pairs (A, C), held in the stable form of `output_normal`.
 2. `regression` solves for the best B and D of a pair, which enter linearly.
-3. `levenberg_marquardt` moves the pair downhill.
+3. `pair_descent` moves the pair downhill, by `levenberg_marquardt`.
 4. `multistart` runs many such descents, and `orders` compares orders.
 
 `circle` turns values on the frequency axis into such samples, and the model back. A

@@ -20,9 +20,9 @@ from .._numerics.stacks import Weights
 from .circle import Circle, even_units
 from .criterion import STIFFNESS, Ceiling, PowerNorm
 from .interpolation import infeasible_error
-from .levenberg_marquardt import descend_from
 from .multistart import best_near, best_solution
 from .output_normal import OutputNormalPair
+from .pair_descent import descend_from
 from .regression import Problem, Solution
 from .rough import RoughFit, RoughFits
 from .samples import as_measured

@@ -18,8 +18,8 @@ from typing import cast
 from . import starts
 from .criterion import PowerNorm
 from .interpolation import Interpolation, infeasible_error
-from .levenberg_marquardt import descend, descend_from
 from .output_normal import OutputNormalPair
+from .pair_descent import descend, descend_from
 from .regression import AbstractCriterion, AbstractPenalty, Problem, Solution
 from .samples import Samples, merged
 from .significance import RESOLUTION, effective_equations, is_better

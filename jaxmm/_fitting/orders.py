@@ -14,9 +14,9 @@ import numpy as np
 from . import starts
 from .criterion import misfit_of
 from .frequency_fit import FrequencyFit
-from .levenberg_marquardt import descend_from
 from .multistart import MultiStart
 from .output_normal import OutputNormalPair
+from .pair_descent import descend_from
 from .regression import Problem, Solution
 from .samples import Samples
 from .significance import (

@@ -14,8 +14,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from . import starts
-from .levenberg_marquardt import descend
 from .output_normal import OutputNormalPair
+from .pair_descent import descend
 from .regression import Problem, Solution, regress
 from .samples import Samples
 from .significance import POOR_ERROR, TIE

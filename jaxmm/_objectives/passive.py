@@ -20,7 +20,7 @@ from .._core.statespace import StateSpace, replace
 from .._fitting.circle import Circle
 from .._fitting.criterion import STIFFNESS, Ceiling, PowerNorm
 from .._fitting.frequency_fit import Bound, Fitted, FrequencyFit, largest_gain
-from .._fitting.levenberg_marquardt import descend
+from .._fitting.pair_descent import descend
 from .._fitting.regression import Problem
 from .._numerics import OFF_ROUND
 from .._plants.frequency_response import FrequencyResponse

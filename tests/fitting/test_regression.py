@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxmm._fitting.levenberg_marquardt import _quadratic_model
 from jaxmm._fitting.output_normal import output_normal
+from jaxmm._fitting.pair_descent import _quadratic_model
 from jaxmm._fitting.regression import Multipliers, Problem, regress
 from jaxmm._fitting.samples import Weight, transfer_samples
 

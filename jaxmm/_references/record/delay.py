@@ -12,8 +12,8 @@ import numpy as np
 import scipy.fft
 
 from ..._fitting import starts
-from ..._fitting.levenberg_marquardt import descend_from
 from ..._fitting.output_normal import OutputNormalPair
+from ..._fitting.pair_descent import descend_from
 from ..._fitting.regression import Problem
 from ..._fitting.samples import merged
 from ..._fitting.significance import effective_equations, is_better

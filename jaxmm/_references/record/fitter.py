@@ -22,10 +22,10 @@ from ..._core.errors import ReductionError
 from ..._core.modal import ModalForm, diagonalize
 from ..._core.schur import real_schur
 from ..._core.statespace import StateSpace
-from ..._fitting.levenberg_marquardt import descend_from
 from ..._fitting.multistart import MultiStart
 from ..._fitting.orders import significant_pair
 from ..._fitting.output_normal import OutputNormalPair, diagonal_blocks, output_normal
+from ..._fitting.pair_descent import descend_from
 from ..._fitting.regression import (
     AbstractPenalty,
     PenaltyMatrix,

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._core.axis import unwarped
 from ..._fitting.frequency_fit import FrequencyFit
-from ..._fitting.levenberg_marquardt import descend_from
 from ..._fitting.orders import NEGLIGIBLE_ERROR, TIE, held_out_order
+from ..._fitting.pair_descent import descend_from
 from ..._fitting.regression import Problem
 from ..._plants.frequency_response import FrequencyResponse
 from ..delay import (

@@ -36,10 +36,10 @@ from ..._fitting.frequency_fit import (
     fit_to_samples,
     largest_gain,
 )
-from ..._fitting.levenberg_marquardt import descend, descend_from
 from ..._fitting.multistart import MultiStart
 from ..._fitting.orders import most_states
 from ..._fitting.output_normal import OutputNormalPair
+from ..._fitting.pair_descent import descend, descend_from
 from ..._fitting.regression import Problem as FitProblem
 from ..._objectives import nodes
 from ..._objectives.binding import sampled_measure
