@@ -55,7 +55,7 @@ def direct_model(
         return over_batch(direct_model)(moments, G, poles=poles)
     generator = require_generator(moments.direct_generator, DirectGenerator)
     S, L = generator.S, generator.L
-    G = _parameter(S, L, G, poles, "G")
+    G = free_parameter(S, L, G, poles, "G")
     return StateSpace(S - G @ L, G, moments.direct, moments.feedthrough, moments.dt)
 
 
@@ -77,7 +77,7 @@ def swapped_model(
     generator = require_generator(moments.swapped_generator, SwappedGenerator)
     Q, R = generator.Q, generator.R
     H = None if H is None else channel_matrix(H, "H", len(Q), axis=1).T
-    H = _parameter(Q.T, R.T, H, poles, "H").T
+    H = free_parameter(Q.T, R.T, H, poles, "H").T
     return StateSpace(Q - R @ H, moments.swapped, H, moments.feedthrough, moments.dt)
 
 
@@ -99,9 +99,10 @@ def model_at(moments: Moments, points: Points) -> StateSpace:
     return StateSpace(*matrices, moments.feedthrough, moments.dt)
 
 
-def _parameter(
+def free_parameter(
     S: Array, L: Array, gain: MatrixLike | None, poles: ArrayLike | None, name: str
 ) -> Float[Array, "order channels"]:
+    """The G of S − GL: `gain` once it is checked, or the one that assigns the poles."""
     if (gain is None) == (poles is None):
         raise InputError(f"A one-sided model needs {name} or poles. Give exactly one.")
     if gain is None:

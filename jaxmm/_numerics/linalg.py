@@ -231,3 +231,31 @@ def least_squares(
     Q, R = qr(matrix)
     inverse = solve_upper(R, jnp.eye(len(R)), transposed=True).T
     return inverse @ (Q.T @ targets)
+
+
+@functools.partial(jax.jit, static_argnames="tolerance")
+def basic_least_squares(
+    matrix: Float[Array, "rows columns"],
+    targets: Float[Array, "rows targets"],
+    tolerance: float,
+) -> Float[Array, "columns targets"]:
+    """`least_squares` at any rank: X is zero for a column that earlier ones span.
+
+    A column counts as spanned if under `tolerance` of its length lies outside those
+    kept before it. The derivative holds that choice fixed.
+    """
+
+    def extend(basis: Array, index: Array) -> tuple[Array, Array]:
+        # Gram–Schmidt loses orthogonality in one pass, and keeps it in two.
+        rest = column = R[:, index]
+        for _ in range(2):
+            rest = rest - basis @ (rest @ basis)
+        length = jnp.linalg.norm(rest)
+        spanned = length <= tolerance * jnp.linalg.norm(column)
+        return basis.at[:, index].set(jnp.where(spanned, 0.0, rest / length)), spanned
+
+    R = triangular_factor(jax.lax.stop_gradient(matrix))
+    spanned = jax.lax.scan(extend, jnp.zeros_like(R), jnp.arange(R.shape[1]))[1]
+    # In place of each such column stands the equation that its row of X is zero.
+    full_rank = jnp.vstack([jnp.where(spanned[None], 0.0, matrix), jnp.diag(spanned)])
+    return least_squares(full_rank, jnp.pad(targets, ((0, len(spanned)), (0, 0))))

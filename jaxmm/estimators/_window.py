@@ -4,6 +4,8 @@ Each is linear least squares on an identity of the steady state, given in its do
 Where ω is noisy too, scaled total least squares takes its place.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,10 +27,17 @@ _least_squares, _solve_sylvester = jax.jit(least_squares), jax.jit(solve_sylvest
 _SAME_POINT = 1e-12
 
 
-def _regress(
-    regressors: AnyArray, targets: AnyArray, noise_ratio: Scalar | None = None
+def regress(
+    regressors: AnyArray,
+    targets: AnyArray,
+    noise_ratio: Scalar | None = None,
+    *,
+    solver: Callable[[Array, Array], Array] = _least_squares,
 ) -> Array:
-    """The matrix that best takes each row of `regressors` to its row of `targets`."""
+    """The matrix that best takes each row of `regressors` to its row of `targets`.
+
+    It is found by `solver`, or by total least squares if there is a `noise_ratio`.
+    """
     regressors, targets = jnp.asarray(regressors, float), jnp.asarray(targets, float)
     if regressors.ndim != 2 or targets.ndim != 2 or len(regressors) != len(targets):
         raise InputError(
@@ -41,7 +50,7 @@ def _regress(
             f"{window} snapshots cannot fix {order} unknowns. Give {order} or more."
         )
     if noise_ratio is None:
-        return _least_squares(regressors, targets).T
+        return solver(regressors, targets).T
     return total_least_squares(regressors, targets, noise_ratio).T
 
 
@@ -58,7 +67,7 @@ def estimate_direct(
         noise_ratio: If ω is noisy too, the standard deviation of its noise over that of
             the noise on y. The estimate is then by scaled total least squares.
     """
-    return _regress(generator_states, outputs, noise_ratio)
+    return regress(generator_states, outputs, noise_ratio)
 
 
 def estimate_swapped(
@@ -91,7 +100,7 @@ def estimate_two_sided(
         noise_ratio: If ω is noisy too, the standard deviation of its noise over that of
             the noise on ϖ. The estimate is then by scaled total least squares.
     """
-    return _regress(generator_states, surrogate_states - filter_states, noise_ratio)
+    return regress(generator_states, surrogate_states - filter_states, noise_ratio)
 
 
 def estimate_inverse(
@@ -104,7 +113,7 @@ def estimate_inverse(
     It needs the error in d − ϖ to be below the least singular value of ΥΠ, and so a
     longer experiment than `estimate_two_sided`, whose arguments it shares.
     """
-    return _regress(surrogate_states - filter_states, generator_states)
+    return regress(surrogate_states - filter_states, generator_states)
 
 
 def realize_inverse(
