@@ -11,6 +11,9 @@ from typing import ParamSpec, TypeVar
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
 
+# What follows every message that blames a plant's nonlinearity.
+NONLINEAR_REMEDY = "For a nonlinear model, use jaxmm.nonlinear.reduce (--nonlinear)."
+
 
 class InputError(ValueError):
     """The input or the request is malformed. The command line exits with 2."""

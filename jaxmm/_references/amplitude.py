@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from .._core.errors import ReductionError
+from .._core.errors import NONLINEAR_REMEDY, ReductionError
 
 # Each input is stepped twice, to these multiples of the amplitude. Their ratio is no
 # power of two, so that the two runs round differently.
@@ -104,7 +104,7 @@ class Verdicts(NamedTuple):
         """Refuse a response whose relative mismatch is over `LINEAR_WITHIN`."""
         if not mismatch <= LINEAR_WITHIN:
             rest = self.if_not_linear.format(mismatch=min(mismatch, 1.0), **details)
-            raise ReductionError(f"The response is not linear{rest}")
+            raise ReductionError(f"The response is not linear{rest} {NONLINEAR_REMEDY}")
 
 
 class Trial(Protocol):

@@ -10,6 +10,7 @@ import numpy as np
 from ..._core import limits
 from ..._core.cache import kept
 from ..._core.discretization import Hold, check_below_nyquist
+from ..._core.errors import NONLINEAR_REMEDY
 from ..._core.metadata import Metadata
 from ..._core.statespace import StateSpace, static_gain
 from ..._plants.black_box import BlackBox
@@ -54,7 +55,8 @@ class _Replayed(Data):
             self.notes = (
                 f"A broadband input, played twice, gave outputs that are {apart:.0%} "
                 "apart, which the error leaves out. The box varies with time, is "
-                "nonlinear, or has a solver that steps over its input.",
+                "nonlinear, or has a solver that steps over its input. "
+                + NONLINEAR_REMEDY,
             )
 
     def check(self, reference: Reference, model: StateSpace, error: float) -> Check:

@@ -12,10 +12,12 @@ import numpy as np
 import scipy.special
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..._core.errors import NONLINEAR_REMEDY
 from ..._core.statespace import StateSpace, host_matrices
 from ..._plants.record import Run, centred, deviations
 from .delay import evident_delay
 from .fitter import Fitter
+from .nonlinearity import nonlinearity_notes
 from .preparation import Prepared
 from .rest import is_blow
 from .signals import resampled
@@ -73,7 +75,8 @@ def record_notes(prepared: Prepared, sought_delay: bool) -> list[str]:
             f"The record shows a dead time of about {delay:.3g} {unit}. With "
             "delay=True (--delay) in reduce, it takes no states."
         )
-    return notes + _feedback_notes(fitter.reference.model, _residuals(prepared))
+    notes += _feedback_notes(fitter.reference.model, _residuals(prepared))
+    return notes + nonlinearity_notes(fitter)
 
 
 def _residuals(prepared: Prepared) -> list[Run]:
@@ -93,7 +96,8 @@ def model_notes(fitter: Fitter, model: StateSpace, error: float) -> list[str]:
     if error > _POOR:
         notes.append(
             "The model explains little of the held-out output. The order may be "
-            "too low, the output mostly noise, or the plant unstable or nonlinear."
+            "too low, the output mostly noise, or the plant unstable or nonlinear. "
+            + NONLINEAR_REMEDY
         )
     slow = np.abs(fitter.rates(model)) * fitter.longest < 1
     if slow.any():

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from ..._core.algebra import bilinear_transform, from_bilinear
 from ..._core.arrays import AnyArray, Scalar, is_traced, select
-from ..._core.errors import InputError, ReductionError
+from ..._core.errors import NONLINEAR_REMEDY, InputError, ReductionError
 from ..._core.h2 import as_series
 from ..._core.metadata import Metadata
 from ..._core.splitting import Parts
@@ -68,7 +68,8 @@ def fitted_reference(
             f"The model of the step responses is {replayed:.2g} off in a run with a "
             "broadband input, and the error includes that. The plant may be nonlinear "
             "at this amplitude, vary with time, or respond again after it seemed to "
-            "have settled: try a smaller amplitude, or a longer impulse_time.",
+            "have settled: try a smaller amplitude, or a longer impulse_time. "
+            + NONLINEAR_REMEDY,
         )
     misfit = max(misfit, replayed)
     if misfit > _NOTABLE_MISFIT:
