@@ -9,6 +9,7 @@ from .._core.points import Points
 from .._core.statespace import StateSpace
 from .._objectives.choice import Objective
 from .._plants.plant import Plant
+from .._references.validation import Validation
 from .._search.result import Result
 from .._search.sweep.sweep import Sweep
 from ._bode import bode_height, draw_bode
@@ -61,13 +62,30 @@ def result_figure(
         figure, main = canvas(bode_height(comparison))
         draw_bode(main, comparison, points)
         return figure
+    figure, main = canvas(_outputs_height(evidence))
+    _draw_worst_outputs(main, evidence)
+    return figure
+
+
+def nonlinear_figure(evidence: Validation, linear: Validation) -> Figure:
+    """The held-out outputs, with those of the linear and the nonlinear model."""
+    figure = new_figure(_outputs_height(evidence))
+    _draw_worst_outputs(figure, evidence, linear)
+    return figure
+
+
+def _outputs_height(evidence: Validation) -> float:
+    return OUTPUT_HEIGHT * max(min(len(evidence.fit), _MAX_OUTPUTS), 1.5)
+
+
+def _draw_worst_outputs(
+    canvas: Canvas, evidence: Validation, linear: Validation | None = None
+) -> None:
     worst = sorted(map(int, np.argsort(evidence.fit)[:_MAX_OUTPUTS]))
-    figure, main = canvas(OUTPUT_HEIGHT * max(len(worst), 1.5))
-    draw_outputs(main, evidence, worst)
+    draw_outputs(canvas, evidence, worst, linear)
     if len(worst) < len(evidence.fit):
         title = f"the {len(worst)} of {len(evidence.fit)} outputs with the worst fit"
-        main.suptitle(title, fontsize="medium")
-    return figure
+        canvas.suptitle(title, fontsize="medium")
 
 
 def sweep_figure(

@@ -20,7 +20,7 @@ from .._search.result import error_name
 
 PLANT, MODEL, ERROR = "#3b4a5a", "#e4572e", "#8f9aa6"
 DIRECT, SWAPPED = "#e0a100", "#1b9e77"
-WEIGHTED = "#2a6fdb"
+WEIGHTED = LINEAR = "#2a6fdb"
 # The label of a plant that is drawn from a model fitted to its data.
 ESTIMATE = "plant (estimate)"
 # Keywords of `Axes.plot`, whose values are of any type.

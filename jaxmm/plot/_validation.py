@@ -10,6 +10,7 @@ from .._core.errors import InputError
 from .._references.validation import Validation
 from ._style import (
     ERROR,
+    LINEAR,
     MODEL,
     PLANT,
     Canvas,
@@ -37,6 +38,7 @@ def validation(
     *,
     ax: Axes | None = None,
     residual_ax: Axes | None = None,
+    linear: Validation | None = None,
 ) -> Axes:
     """One measured output against the model's simulation of it.
 
@@ -48,8 +50,10 @@ def validation(
         output: The index of the output.
         ax: Where to draw the two signals, and nothing else.
         residual_ax: Where to draw the residual.
+        linear: A linear model's validation on the same data, to draw beside that of a
+            nonlinear one: the `linear_validation` of `jaxmm.nonlinear.reduce`.
     """
-    if not isinstance(evidence, Validation):
+    if not (isinstance(evidence, Validation) and isinstance(linear, Validation | None)):
         raise InputError(
             "There is no validation to draw. Give that of a result from a Record, or "
             "what jaxmm.validate returns."
@@ -59,13 +63,25 @@ def validation(
             f"There is no output {output}. Give an index from 0 to "
             f"{len(evidence.fit) - 1}."
         )
+    if linear is not None and not np.array_equal(
+        linear.measured, evidence.measured, equal_nan=True
+    ):
+        raise InputError(
+            "linear is a validation on other data. Give the linear_validation of the "
+            "same result."
+        )
     output %= len(evidence.fit)
     if ax is None and residual_ax is None:
-        return draw_outputs(new_figure(1.5 * OUTPUT_HEIGHT), evidence, [output])
-    return _draw_output(axes_or_new(ax), residual_ax, evidence, output)
+        return draw_outputs(new_figure(1.5 * OUTPUT_HEIGHT), evidence, [output], linear)
+    return _draw_output(axes_or_new(ax), residual_ax, evidence, output, linear)
 
 
-def draw_outputs(canvas: Canvas, evidence: Validation, outputs: Sequence[int]) -> Axes:
+def draw_outputs(
+    canvas: Canvas,
+    evidence: Validation,
+    outputs: Sequence[int],
+    linear: Validation | None = None,
+) -> Axes:
     """Fill a figure with these outputs, and return the axes of the first."""
     details = [_detail(evidence, output) for output in outputs]
     widths = (3, 1) if any(details) else (1,)
@@ -79,10 +95,10 @@ def draw_outputs(canvas: Canvas, evidence: Validation, outputs: Sequence[int]) -
         ax = canvas.add_subplot(cells[2 * row, 0])
         below = canvas.add_subplot(cells[2 * row + 1, 0], sharex=ax)
         ax.tick_params(labelbottom=False)
-        _draw_output(ax, below, evidence, output)
+        _draw_output(ax, below, evidence, output, linear)
         if detail is not None:
             beside = canvas.add_subplot(cells[2 * row : 2 * row + 2, 1])
-            _draw_signals(beside, evidence, output, detail)
+            _draw_signals(beside, evidence, output, linear, detail)
             beside.xaxis.set_major_locator(MaxNLocator(2))
             beside.set_title("detail", fontsize="small")
             beside.set_xlabel(below.get_xlabel())
@@ -130,8 +146,16 @@ def _dots(values: np.ndarray) -> Style:
     return dict(marker=".", ms=2.5, markevery=alone) if alone.any() else {}
 
 
+def _with_fit(name: str, fit: float) -> str:
+    return name if np.isnan(fit) else f"{name}, fit {fit:.{2 if fit > 99.9 else 1}f}%"
+
+
 def _draw_signals(
-    ax: Axes, evidence: Validation, output: int, part: slice = slice(None)
+    ax: Axes,
+    evidence: Validation,
+    output: int,
+    linear: Validation | None,
+    part: slice = slice(None),
 ) -> None:
     # If frequencies were held out, the model has seen a part of every sample.
     by_frequency = "frequencies" in (evidence.held_out or "")
@@ -140,8 +164,12 @@ def _draw_signals(
         label += f", held out: {evidence.held_out}"
     times, values = _line(evidence, evidence.measured[:, output], part)
     ax.plot(times, values, color=PLANT, lw=1.2, label=label, **_dots(values))
-    fit = evidence.fit[output]
-    label = "simulated" if np.isnan(fit) else f"simulated, fit {fit:.1f}%"
+    if linear is not None:
+        line = _line(linear, linear.simulated[:, output], part)
+        label = _with_fit("linear", linear.fit[output])
+        ax.plot(*line, color=LINEAR, lw=0.8, label=label, zorder=1.9)
+    name = "simulated" if linear is None else "nonlinear"
+    label = _with_fit(name, evidence.fit[output])
     if by_frequency:
         label += " at the frequencies held out"
     line = _line(evidence, evidence.simulated[:, output], part)
@@ -149,16 +177,28 @@ def _draw_signals(
     ticks_in_full(ax)
 
 
+def _draw_residual(
+    ax: Axes, evidence: Validation, output: int, color: str, label: str
+) -> None:
+    times, values = _line(evidence, (evidence.measured - evidence.simulated)[:, output])
+    ax.plot(times, values, color=color, lw=0.8, label=label, **_dots(values))
+
+
 def _draw_output(
-    ax: Axes, residual_ax: Axes | None, evidence: Validation, output: int
+    ax: Axes,
+    residual_ax: Axes | None,
+    evidence: Validation,
+    output: int,
+    linear: Validation | None,
 ) -> Axes:
-    _draw_signals(ax, evidence, output)
+    _draw_signals(ax, evidence, output, linear)
     xlabel = "time (samples)" if evidence.in_samples else "time (s)"
     if residual_ax is not None:
-        residual = (evidence.measured - evidence.simulated)[:, output]
-        times, values = _line(evidence, residual)
-        style: Style = dict(color=ERROR, lw=0.8, label="residual") | _dots(values)
-        residual_ax.plot(times, values, **style)
+        if linear is None:
+            _draw_residual(residual_ax, evidence, output, ERROR, "residual")
+        else:
+            _draw_residual(residual_ax, linear, output, LINEAR, "linear")
+            _draw_residual(residual_ax, evidence, output, MODEL, "nonlinear")
         residual_ax.axhline(0, color=PLANT, lw=0.6)
         residual_ax.set(xlabel=xlabel, ylabel="residual")
         ticks_in_full(residual_ax)

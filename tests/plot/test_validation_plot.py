@@ -63,3 +63,17 @@ def test_small_numbers_have_no_factor_under_the_legend():
 def test_an_output_that_is_not_there():
     with pytest.raises(jaxmm.InputError, match="from 0 to 0"):
         validation(evidence(np.ones(3), np.ones(3)), 1)
+
+
+def test_a_linear_model_is_drawn_beside_a_nonlinear_one(line):
+    measured = np.array([1.0, 4.0, 9.0])
+    nonlinear, linear = (
+        evidence(measured, measured - 0.1),
+        evidence(measured, np.r_[1.0, 5, 8]),
+    )
+    ax, residual = validation(nonlinear, linear=linear).figure.axes
+    assert_array_equal(line(ax, "linear, fit 90.0%").get_ydata(), [1, 5, 8])
+    assert_allclose(line(ax, "nonlinear").get_ydata(), [0.9, 3.9, 8.9])
+    assert_array_equal(line(residual, "linear").get_ydata(), [0, -1, 1])
+    with pytest.raises(jaxmm.InputError, match="other data"):
+        validation(nonlinear, linear=evidence(-measured, measured))
