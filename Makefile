@@ -4,8 +4,17 @@ DATA ?= $(or $(JAXMM_DATA),../shared/data)
 # Tests and experiments find the folder by this variable.
 export JAXMM_DATA := $(DATA)
 BIN := $(VENV)/bin
+# uv compiles no bytecode, so Python must keep that of the modules it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test checks unit slow lint docs data bench
+# Installs the extra $(1). uv is the quicker, but only pip knows pip's configuration.
+define install
+$(BIN)/python -m pip install --quiet uv \
+	&& $(BIN)/uv pip install --quiet --python $(BIN)/python --editable '.[$(1)]' \
+	|| $(BIN)/python -m pip install --quiet --editable '.[$(1)]'
+endef
+
+.PHONY: demo test checks unit slow lint docs pardiso data bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmm demo --plot demo.png
@@ -31,10 +40,14 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --strict --quiet
 
+pardiso: $(VENV)/.installed-dev
+	$(call install,pardiso)
+
 data: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.data $(if $(DATA_URL),--base-url "$(DATA_URL)")
 
 bench: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q -j 0 $(VENV)/lib
 	$(BIN)/python -m experiments.bench --write
 	$(BIN)/python -m experiments.bench.guided --write
 	$(BIN)/python -m experiments.bench.design --write
@@ -52,6 +65,6 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(call install,dev)
 	$(BIN)/python -m compileall -q jaxmm
 	touch $@ $(VENV)/.installed

@@ -7,11 +7,46 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
+from jax._src import compiler  # noqa: E402
 from oracles import data_file, read_plant  # noqa: E402
+
+from jaxmm._numerics.compilation import Effort, compiler_options  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many objects and little garbage, and each full collection visits all.
 gc.set_threshold(500_000, 20, 100)
+
+HOLDS_QUICK_PROGRAMS = pytest.StashKey[bool]()
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "usual_compiler: compile as a user's JAX does")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Compile with the least effort, since most programs here run once on a tiny plant.
+
+    `XLA_FLAGS` would neither reach jaxmm's own programs nor spare single tests, so this
+    wraps a private function of JAX, in the one release that `compiler_options` knows.
+    """
+    options, stash = compiler_options(Effort.LEAST), item.session.stash
+    asked = os.getenv("JAXMM_USUAL_COMPILER")
+    usual = bool(asked or item.get_closest_marker("usual_compiler") or not options)
+    if usual and stash.get(HOLDS_QUICK_PROGRAMS, False):
+        jax.clear_caches()
+    stash[HOLDS_QUICK_PROGRAMS] = not usual
+    if usual:
+        return (yield)
+    options["xla_cpu_parallel_codegen_split_count"] = 1
+    original = compiler.get_compile_options
+
+    def quick(*args, **kwargs):
+        return original(*args, **kwargs | {"env_options_overrides": options})
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiler, "get_compile_options", quick)
+        return (yield)
 
 
 def pytest_unconfigure():
@@ -44,3 +79,4 @@ def compilation_cache(tmp_path_factory):
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(base / "compiled"))
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

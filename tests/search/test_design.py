@@ -60,6 +60,7 @@ def test_a_sweep_gives_the_median_draw_and_the_share_that_is_unstable():
 
 
 @pytest.mark.slow
+@pytest.mark.usual_compiler
 def test_a_descent_leaves_a_start_where_half_of_the_draws_are_unstable():
     fresh = jax.random.split(jax.random.key(1), 101)
     assert 0.35 < np.isinf(errors_for(POOR, fresh)).mean() < 0.75
@@ -86,6 +87,7 @@ def test_draws_are_refused_where_there_is_no_noise_to_draw():
 
 
 @pytest.mark.slow
+@pytest.mark.usual_compiler
 def test_the_designed_experiments_on_the_building(building):
     def experiments(key):
         return Experiment(25.0, 40.0, 0.1, 100, noise=20.0, key=key)
@@ -104,6 +106,7 @@ def test_the_designed_experiments_on_the_building(building):
 
 
 @pytest.mark.slow
+@pytest.mark.usual_compiler
 def test_the_covariance_is_that_of_runs_and_the_bands_cover_as_often_as_they_say():
     """Each run has its own error bars: its moments, with the covariance of all."""
     frequencies, count = np.array([0.3, 1.0, 2.5, 4.0, 8.0]), 1500

@@ -57,6 +57,7 @@ def run_workers(*argument_lists):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.usual_compiler
 def test_many_devices_give_what_one_does(processes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

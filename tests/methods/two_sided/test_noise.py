@@ -44,6 +44,7 @@ def test_the_closed_form_meets_the_noise_that_diffrax_does(noise):
 
 
 @pytest.mark.slow
+@pytest.mark.usual_compiler
 def test_a_sensors_variance_gives_the_errors_of_the_closed_form():
     """ΥB integrates z, and CΠ is the amplitude of a tone in white noise."""
     noise = Noise(z=0.04, output=0.09, hold=0.05, unit="variance")

@@ -28,6 +28,7 @@ def check_against_projection(plant, points, table):
 
 
 @pytest.mark.slow
+@pytest.mark.usual_compiler
 def test_errors_agree_with_projection_ill_conditioned_sets_included(building):
     points = jaxmm.random_points(building, 20, 1500, band=(3, 90))
     table = jaxmm.sweep(building, points, keep=2)
