@@ -7,3 +7,5 @@ dead time, and `replay` checks models on a run that no fit has seen.
 """
 
 from .reference import BoxResponses as BoxResponses
+from .runner import FailedRun as FailedRun
+from .runner import Runner as Runner
