@@ -132,11 +132,10 @@ def run_recursion(
     return jax.lax.scan(step, jnp.asarray(x0), jnp.asarray(u))[1]
 
 
-def simulated(
-    system: Realization, u: object, dt: float | None, x0: object, states: bool
-) -> Any:
-    """`StateSpace.simulate`, for a dense system without E."""
-    (A, B, C, D), (order, inputs) = system[:4], system.B.shape
+def simulation_arguments(
+    order: int, inputs: int, own_dt: float | None, u: object, dt: Any, x0: object
+) -> tuple[AnyArray, float, AnyArray]:
+    """The checked u, dt and x0 of a `simulate`, for a system that steps by `own_dt`."""
     u = as_real(u, "u")
     u = u[:, None] if u.ndim == 1 else u
     x0 = np.zeros(order) if x0 is None else as_real(x0, "x0").ravel()
@@ -145,11 +144,22 @@ def simulated(
             f"u has shape {u.shape} and x0 has {len(x0)} entries. Give u as "
             f"(samples, {inputs}) and x0 with {order} entries."
         )
-    if system.dt is None:
-        A, B = _held(A, B, as_step(dt))
-    elif dt is not None and not np.isclose(dt, system.dt, rtol=1e-9, atol=0):
+    if own_dt is None:
+        return u, as_step(dt), x0
+    if dt is not None and not np.isclose(dt, own_dt, rtol=1e-9, atol=0):
         raise InputError(
-            f"dt is {dt}, but this discrete-time system steps by {system.dt}. "
+            f"dt is {dt}, but this discrete-time system steps by {own_dt}. "
             "Leave dt out, and sample u at the system's step."
         )
+    return u, own_dt, x0
+
+
+def simulated(
+    system: Realization, u: object, dt: float | None, x0: object, states: bool
+) -> Any:
+    """`StateSpace.simulate`, for a dense system without E."""
+    (A, B, C, D), (order, inputs) = system[:4], system.B.shape
+    u, dt, x0 = simulation_arguments(order, inputs, system.dt, u, dt, x0)
+    if system.dt is None:
+        A, B = _held(A, B, dt)
     return run_recursion((A, B, C, D), u, x0, states=states)

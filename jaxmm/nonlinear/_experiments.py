@@ -1,0 +1,162 @@
+"""The experiments on a plant that can be driven: which inputs, how fast and how long.
+
+The inputs are sums of sines in the band and staircases, large and small. They are
+played at several time steps that share no multiple, so that a continuous model is right
+between the samples too. One run is repeated with a slight change, which shows whether
+the plant is linear, or chaotic.
+"""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from .._core.axis import Band
+from .._core.errors import ReductionError
+from ._data import BLOCKS, SEGMENT, Data, Trace
+from ._drivers import AbstractDriver
+from ._steady_state import NO_STEADY_STATE, settling
+
+# The samples in a period of the band's highest frequency, for each group of runs.
+_SAMPLES_PER_PERIOD = (190, 97, 47, 23)
+# The group whose step is the typical one.
+_TYPICAL = 2
+# For a plant that is slow beside the band, the steps are up to this many times longer.
+_MOST_STRETCH = 4
+# Each group plays each kind of input once: the number of sines or the longest hold in
+# samples, and the share of the range.
+_KINDS = (
+    ("sines", 8, 1.0),
+    ("stairs", 60, 1.0),
+    ("sines", 2, 1.0),
+    ("stairs", 20, 1.0),
+    ("sines", 8, 1.0),
+    ("stairs", 150, 1.0),
+    ("sines", 5, 0.6),
+    ("stairs", 60, 0.2),
+)
+# A staircase is drawn from a range this much wider and clipped, so it visits the ends.
+_OVERSHOOT = 1.15
+# The share by which the repeated run differs. Its outputs may differ from those of a
+# linear plant by the second figure of that, and chaos makes the third of it.
+_NUDGE, _LINEAR_WITHIN, _CHAOTIC = 1e-3, 1e-3, 200
+# After this many times the settling time, which is to 2%, nothing is left to integrate.
+_HORIZON = 8
+
+
+def experiments(
+    driver: AbstractDriver,
+    ends: Float[np.ndarray, "2 inputs"],
+    band: Band,
+    discrete: bool,
+    names: dict[str, tuple[str, ...] | None],
+    rng: np.random.Generator,
+) -> Data:
+    """Runs of the plant with inputs between the `ends`, a quarter of them held out.
+
+    Raises:
+        ReductionError: If it has no unique steady state there, or diverges.
+    """
+    period = 2 * math.pi / band[1]
+    settled = settling(driver, ends, driver.nearest_step(period / 8))
+    if settled.fault:
+        raise ReductionError(NO_STEADY_STATE.format(settled.fault))
+    driver.allow_for(settled.time)
+    steps, joined = _timing(driver, period, settled.time)
+    groups = [_group(rng, k, x, band, ends, driver.u0) for k, x in enumerate(steps)]
+    u = np.reshape(groups, (-1, joined * SEGMENT, len(driver.u0)))
+    held_out = np.arange(len(_KINDS) * SEGMENT) >= len(_KINDS) * SEGMENT * (
+        1 - 1 / BLOCKS
+    )
+    held_out = np.tile(held_out, len(steps)).reshape(u.shape[:2])
+    run_steps = np.repeat(steps, len(u) // len(steps))
+    base = len(u) - len(u) // len(steps)  # the first run at the longest step
+    nudged = u[base] + _NUDGE * (_delayed(u[base], driver.u0) - u[base])
+    *y, repeated = driver(
+        np.array([*u, nudged]), np.append(run_steps, steps[-1]), "an experiment"
+    )
+    notes = driver.notes
+    if not settled.is_complete:
+        notes += (
+            f"The plant had not settled after {settled.time:.3g} s at a constant input, "
+            "so the model may be off over longer times. Give a lower band for those.",
+        )
+    return Data(
+        traces=[Trace(*each) for each in zip(u, y, run_steps.tolist(), held_out)],  # noqa: B905
+        u0=driver.u0,
+        y0=driver.y0,
+        input_range=np.array(
+            [np.fmin(ends[0], driver.u0), np.fmax(ends[1], driver.u0)]
+        ),
+        step=float(steps[_TYPICAL]),
+        horizon=None if discrete else float(_HORIZON * max(settled.time, period)),
+        names=names,
+        notes=notes,
+        is_linear=_superposes(y[base], repeated, driver.noise),
+    )
+
+
+def _timing(
+    driver: AbstractDriver, period: float, settling_time: float
+) -> tuple[np.ndarray, int]:
+    """The step of each group, and how many inputs are joined into one run."""
+    steps = period / np.array(_SAMPLES_PER_PERIOD)
+    needed = 2 * settling_time / (SEGMENT * steps[-1])
+    steps *= np.clip(needed / len(_KINDS), 1, _MOST_STRETCH)
+    joined = 2 ** math.ceil(math.log2(np.clip(needed, 1, len(_KINDS))))
+    steps = np.array([driver.nearest_step(step) for step in steps])
+    return steps, joined if driver.is_batched else len(_KINDS)
+
+
+def _group(
+    rng: np.random.Generator,
+    number: int,
+    step: float,
+    band: Band,
+    ends: np.ndarray,
+    u0: np.ndarray,
+) -> Float[np.ndarray, "kinds samples inputs"]:
+    """An input of each kind. Each group ends with other kinds, which are held out."""
+    t, inputs, signals = step * np.arange(SEGMENT), len(u0), []
+    lowest = max(band[0], min(1 / t[-1], band[1] / 2))
+    for name, count, size in np.roll(np.array(_KINDS, object), 2 * number, axis=0):
+        if name == "sines":
+            even = rng.uniform(*band, (count, inputs))
+            spread = lowest * (band[1] / lowest) ** rng.random((count, inputs))
+            frequencies = np.where(rng.random(even.shape) < 0.5, even, spread)
+            phases = rng.uniform(0, 2 * np.pi, even.shape)
+            waves = np.sin(t[:, None, None] * frequencies + phases).sum(axis=1)
+            signal = waves / np.abs(waves).max(axis=0)
+        else:
+            levels = rng.uniform(-_OVERSHOOT, _OVERSHOOT, (inputs, SEGMENT)).clip(-1, 1)
+            holds = rng.integers(1, count + 1, levels.shape)
+            stairs = map(np.repeat, levels, holds)
+            signal = np.column_stack([stair[:SEGMENT] for stair in stairs])
+        whole, centre = ends[0] + (signal + 1) / 2 * (ends[1] - ends[0]), u0.clip(*ends)
+        signals.append((centre + size * (whole - centre)).clip(*ends))
+    return np.array(signals)
+
+
+def _delayed(signal: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """The signal a tenth of a segment later."""
+    delay = SEGMENT // 10
+    return np.vstack([np.tile(before, (delay, 1)), signal[:-delay]])
+
+
+def _superposes(y: np.ndarray, nudged: np.ndarray, noise: np.ndarray | float) -> bool:
+    """Whether the nudge changed the outputs as it would those of a linear plant.
+
+    Raises:
+        ReductionError: If it changed them altogether.
+    """
+    change, spread = nudged - y, y.std(axis=0)
+    late = np.sqrt(np.mean(change[-len(y) // 4 :] ** 2, axis=0))
+    if np.any(late > _CHAOTIC * _NUDGE * spread + 3 * noise + 1e-12 * np.abs(y).max()):
+        raise ReductionError(
+            NO_STEADY_STATE.format(
+                f"two inputs that differ by {_NUDGE:.1%} gave outputs that differ by "
+                f"{np.max(late / (spread + 1e-300)):.0%}, so it is chaotic under them"
+            )
+        )
+    miss = change / _NUDGE - (_delayed(y, np.nan * y[0]) - y)
+    return bool(np.all(np.nanmax(np.abs(miss), axis=0) <= _LINEAR_WITHIN * spread))
