@@ -24,7 +24,10 @@ jaxmm reduce bench.csv --inputs force --outputs position --plot fit.png
 jaxmm reduce heater.csv --order 1 --delay
 jaxmm reduce transient.txt --step-height 2.5 --order 4
 jaxmm reduce filter.s2p --passive --save filter.cir
-jaxmm reduce plant.fmu --run --dt 0.01 --inputs valve --outputs level --order 4""",
+jaxmm reduce plant.fmu --run --dt 0.01 --inputs valve --outputs level --order 4
+jaxmm reduce tanks.csv --inputs pump --outputs level --order 2 --nonlinear
+jaxmm reduce plant.fmu --run --dt 0.01 --order 4 --nonlinear \\
+    --input-range -1,1 --band 0,2Hz""",
     "sweep": """jaxmm sweep plant.mat --order 20 --sets 1000000 --table errors.csv
 jaxmm sweep plant.mat --order 20 --sets 2000 --guided --method two-sided
 jaxmm sweep plant.mat --points sets.npz --save best.npz""",
@@ -42,6 +45,11 @@ _UNITS = {"": 1.0, "rad/s": 1.0} | {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # argparse would take a list that starts with a negative number for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxmm: error: {message}. See `{self.prog} --help`.\n")
 
@@ -172,6 +180,18 @@ def _add_reduce(parser: argparse.ArgumentParser) -> None:
     add("--reciprocal", action="store_true", help="make the model symmetric")
     ceiling = "the most gain at any frequency, as a multiple of the data's; inf for any"
     add("--max-gain", metavar="G", type=float, help=ceiling)
+    _add_nonlinear(parser)
+
+
+def _add_nonlinear(parser: argparse.ArgumentParser) -> None:
+    text = "An FMU needs the range and the band; a record shows its own."
+    add = parser.add_argument_group("for a nonlinear model", text).add_argument
+    nonlinear = "fit a nonlinear model of --order states to a record or an FMU"
+    levels = "the least and the greatest input; once for all inputs, or once for each"
+    band = "the frequencies of the inputs, in rad/s unless they carry Hz"
+    add("--nonlinear", action="store_true", help=nonlinear)
+    add("--input-range", metavar="LOW,HIGH", type=_range, action="append", help=levels)
+    add("--band", metavar="LOW,HIGH", type=_band, help=band)
 
 
 def _add_sweep(parser: argparse.ArgumentParser) -> None:
@@ -231,9 +251,22 @@ def _band(text: str) -> list[float]:
     return edges
 
 
+def _range(text: str) -> list[float]:
+    if len(ends := _numbers(text)) != 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not two numbers, LOW,HIGH")
+    return ends
+
+
+def flags_given(arguments: argparse.Namespace) -> list[str]:
+    """The options of a command that differ from their defaults."""
+    defaults = vars(make_parser().parse_args([arguments.command, "FILE"]))
+    changed = (name for name, x in vars(arguments).items() if x != defaults[name])
+    return ["--" + name.replace("_", "-") for name in changed if name != "file"]
+
+
 def make_parser() -> argparse.ArgumentParser:
     """The parser of the `jaxmm` command."""
-    summary = "Reduce a linear system to a small model by two-sided moment matching."
+    summary = "Reduce a dynamical system to a small model by moment matching."
     parser = _Parser(prog="jaxmm", **_described("", summary))
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")

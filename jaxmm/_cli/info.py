@@ -12,12 +12,14 @@ from .._core.limits import DENSE_UP_TO
 from .._core.modes import as_text
 from .._core.statespace import metadata_of
 from .._io.load import read, select
+from .._io.matrices.modules import ModuleModel, is_module_model, model_type
 from .._io.names import listing
 from .._io.tables.records import missing_note
 from .._io.tables.table import Table
 from .._objectives.passive import on_stated_samples
 from .._plants.notes import notes_of
 from .._search.result import channel_label
+from .options import refuse_module_model
 from .runtime import start_jax
 from .terminal import (
     Facts,
@@ -26,7 +28,9 @@ from .terminal import (
     describe,
     describe_metadata,
     describe_names,
+    describe_nonlinear,
     describe_step,
+    ranges,
     report,
 )
 
@@ -122,6 +126,21 @@ def _of_plant(plant: "jaxmm.StateSpace") -> tuple[Facts, Rows]:
     return facts | metadata | describe_names(plant)[0], rows
 
 
+def _of_model(model: ModuleModel) -> tuple[Facts, Rows]:
+    """A saved parametric or nonlinear model."""
+    if isinstance(model, jaxmm.nonlinear.Model):
+        facts, rows = describe_nonlinear(model)
+    else:
+        low, high = (np.asarray(end).tolist() for end in (model.low, model.high))
+        facts = {"order": model.order, "dt": model.dt or 0.0, "low": low, "high": high}
+        about = f"{describe(model)}, {counted(len(low), 'parameter')}"
+        rows = [("model", about), ("parameters", ranges(low, high))]
+    names, name_rows = describe_names(model)
+    sizes = {"inputs": model.inputs, "outputs": model.outputs}
+    kind = {"kind": f"{model_type(model)} model"}
+    return kind | facts | sizes | names, rows + name_rows
+
+
 def describe_modes(
     plant: "jaxmm.StateSpace", every: bool = True
 ) -> tuple[list[Facts], str]:
@@ -141,6 +160,8 @@ def describe_modes(
 
 def _modes_of(plant: object, asked: bool) -> tuple[Facts, str]:
     """All modes if they are `asked` for, and else the main ones if that is quick."""
+    if asked:
+        refuse_module_model(plant, "--modes")
     if not isinstance(plant, jaxmm.StateSpace):
         if asked:
             raise InputError(
@@ -186,6 +207,8 @@ def run(arguments: argparse.Namespace) -> None:
         chosen = None
     if isinstance(content, Table):
         facts, rows = _of_table(content, cast("jaxmm.Record | None", chosen))
+    elif is_module_model(chosen):
+        facts, rows = _of_model(chosen)
     elif isinstance(chosen, jaxmm.FrequencyResponse):
         facts, rows = _of_response(chosen)
     else:

@@ -1,7 +1,7 @@
 """From the options of `reduce` and `sweep` to a plant, a method and an objective."""
 
 import argparse
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import jaxmm
 
 from .._core.checks import as_count
 from .._core.errors import InputError
+from .._io.matrices.modules import model_type
 from .._methods.bound import BoundMethod
 from .._methods.two_sided import TwoExperiments
 from .._plants.record import with_runs, with_u0
@@ -33,6 +34,23 @@ def experiment_options(arguments: argparse.Namespace) -> dict[str, object]:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def refuse_module_model(content: object, user: str) -> None:
+    """Refuse a saved parametric or nonlinear model, which `user` cannot take."""
+    if (kind := model_type(content)) is not None:
+        linear = "model(p)" if kind == "parametric" else "model.linearize(u)"
+        raise InputError(
+            f"{user} cannot take a {kind} model, and the file holds one. In Python, "
+            f"model = jaxmm.load(path) opens it, and jaxmm.save(other, {linear}) "
+            "writes a linear model for the commands."
+        )
+
+
+def _load(path: str, user: str, **options: Any) -> Loaded:
+    """`jaxmm.load`, for a file that must hold a linear system or data."""
+    refuse_module_model(content := jaxmm.load(path, **options), user)
+    return cast("Loaded", content)
+
+
 def load_plant(
     arguments: argparse.Namespace,
 ) -> tuple[Loaded, "jaxmm.AbstractMethod | None"]:
@@ -51,8 +69,9 @@ def load_plant(
             raise InputError(
                 f"--{name} is for the runs of an FMU. Add --run, or leave it out."
             )
-    plant = jaxmm.load(
+    plant = _load(
         arguments.file,
+        f"jaxmm {arguments.command}",
         inputs=arguments.inputs,
         outputs=arguments.outputs,
         dt=arguments.dt,
@@ -171,7 +190,8 @@ def _weight(
         return None
     # As for the plant, --dt says that matrices are in discrete time.
     dt = arguments.dt if isinstance(plant, jaxmm.StateSpace) else None
-    if not isinstance(weight := jaxmm.load(path, dt=dt), jaxmm.StateSpace):
+    weight = _load(path, f"--{side}-weight", dt=dt)
+    if not isinstance(weight, jaxmm.StateSpace):
         raise InputError(
             f"--{side}-weight names {path}, which holds samples. Give a file with the "
             "matrices A, B, C and D of the weight."

@@ -23,6 +23,7 @@ from .._search.result import (
     percent,
     repeat_figures,
 )
+from . import nonlinear
 from .distributed import is_leader, join_job
 from .info import describe_modes
 from .options import describe_experiments, load_plant, objective_for
@@ -160,6 +161,9 @@ def _given_points(arguments: argparse.Namespace) -> "jaxmm.Points":
 
 def run(arguments: argparse.Namespace) -> None:
     """Reduce the plant in a file, and report on the model."""
+    if arguments.nonlinear:
+        return nonlinear.run(arguments)
+    nonlinear.refuse_options(arguments)
     started = time.perf_counter()
     start_jax()
     join_job(arguments)

@@ -5,15 +5,19 @@ import json
 import math
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxmm
 
 from .._core.metadata import Metadata
 from .._io.names import listing
+
+if TYPE_CHECKING:
+    from .._io.matrices.modules import ModuleModel
 
 # What a command finds in a file.
 Loaded: TypeAlias = (
@@ -68,8 +72,8 @@ def in_words(objective: str, norm: str) -> str:
     return f"relative, in the {norm} norm{',' if rest else ''}{rest}"
 
 
-def describe(plant: Loaded) -> str:
-    """The size of a plant or a record."""
+def describe(plant: "Loaded | ModuleModel") -> str:
+    """The size of a plant, a record or a model."""
     if isinstance(plant, jaxmm.BlackBox):
         outputs = counted(len(plant.output_names or ()), "output")
         return (
@@ -89,7 +93,7 @@ def describe(plant: Loaded) -> str:
     return f"{counted(plant.order, 'state')}, {channels}, {time}"
 
 
-def describe_names(plant: Loaded) -> tuple[Facts, Rows]:
+def describe_names(plant: "Loaded | ModuleModel") -> tuple[Facts, Rows]:
     """The names of a plant's inputs and outputs."""
     names = {"input": plant.input_names, "output": plant.output_names}
     facts = {f"{side}_names": found for side, found in names.items()}
@@ -112,18 +116,40 @@ def describe_metadata(metadata: Metadata) -> tuple[Facts, Rows]:
     delay = 0.0 if metadata.delay is None else np.asarray(metadata.delay, float).item()
     kind, ohms = metadata.kind, metadata.impedance
     ohms = None if ohms is None else tuple(np.ravel(ohms).tolist())
-    levels = {
-        name: np.ravel(level).tolist()
-        for name, level in (("u0", metadata.u0), ("y0", metadata.y0))
-        if level is not None
-    }
-    rows = [("delay", f"{delay:.6g} s")] if delay else []
-    if "u0" in levels and "y0" in levels:
-        parts = (f"{k} = {listing([f'{x:.6g}' for x in v])}" for k, v in levels.items())
-        rows.append(("operating point", "; ".join(parts)))
+    levels, rows = describe_levels(metadata.u0, metadata.y0)
+    if delay:
+        rows.insert(0, ("delay", f"{delay:.6g} s"))
     if kind is not None:
         rows.append(("ports", f"{kind} parameters{_at_ohms(ohms)}"))
     return {"delay": delay, "kind": kind, "impedance": ohms} | levels, rows
+
+
+def describe_levels(u0: ArrayLike | None, y0: ArrayLike | None) -> tuple[Facts, Rows]:
+    """An operating point. It has a row only if both levels are known."""
+    given = {"u0": u0, "y0": y0}
+    levels = {k: np.ravel(v).tolist() for k, v in given.items() if v is not None}
+    parts = (f"{k} = {listing([f'{x:.6g}' for x in v])}" for k, v in levels.items())
+    return levels, [("operating point", "; ".join(parts))] if len(levels) == 2 else []
+
+
+def describe_nonlinear(model: "jaxmm.nonlinear.Model") -> tuple[Facts, Rows]:
+    """A nonlinear model's size, operating point and range."""
+    ends = np.asarray(model.input_range).tolist()
+    facts = {
+        "order": model.order,
+        "units": model.units,
+        "dt": model.dt or 0.0,
+        "input_range": ends,
+    }
+    levels, level_rows = describe_levels(model.u0, model.y0)
+    about = f"{describe(model)}, {counted(model.units, 'nonlinear unit')}"
+    rows = [("model", about), *level_rows, ("input range", ranges(*ends))]
+    return facts | levels, rows
+
+
+def ranges(low: Sequence[float], high: Sequence[float]) -> str:
+    """The ends of some intervals."""
+    return listing([f"{a:.6g} to {b:.6g}" for a, b in zip(low, high, strict=True)])
 
 
 def _at_ohms(impedance: tuple[float, ...] | None) -> str:
