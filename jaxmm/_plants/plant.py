@@ -65,6 +65,11 @@ def as_plant(plant: Plant) -> OwnPlant:
         and library != "control"
     ):
         return FrequencyResponse(band_of(plant), plant)
+    if hasattr(getattr(plant, "model", plant), "linearize"):
+        raise InputError(
+            "This call is for linear models, and was given a nonlinear one. Give "
+            "model.linearize(u), or judge the model by model.simulate(u, dt)."
+        )
     raise InputError(
         f"A {type(plant).__name__} is not a plant. Give a jaxmm.StateSpace, Simulator, "
         "BlackBox, Record or FrequencyResponse, or a python-control, scipy.signal or "

@@ -18,6 +18,11 @@ from ._style import (
 
 
 def _require_single(result: Result) -> None:
+    if not isinstance(result, Result):
+        raise InputError(
+            "This figure is of a linear search. Give the result of jaxmm.reduce or "
+            "jaxmm.optimize."
+        )
     if shape := np.shape(result.error):
         raise InputError(
             f"This is a batch of {'×'.join(map(str, shape))} results, and a figure "

@@ -55,8 +55,8 @@ def validation(
     """
     if not (isinstance(evidence, Validation) and isinstance(linear, Validation | None)):
         raise InputError(
-            "There is no validation to draw. Give that of a result from a Record, or "
-            "what jaxmm.validate returns."
+            "There is no validation to draw. Give result.validation, of a Record or of "
+            "a nonlinear model, or what jaxmm.validate returns."
         )
     if not -len(evidence.fit) <= output < len(evidence.fit):
         raise InputError(
@@ -147,7 +147,7 @@ def _dots(values: np.ndarray) -> Style:
 
 
 def _with_fit(name: str, fit: float) -> str:
-    return name if np.isnan(fit) else f"{name}, fit {fit:.{2 if fit > 99.9 else 1}f}%"
+    return name if np.isnan(fit) else f"{name}, fit {fit:.1f}%"
 
 
 def _draw_signals(

@@ -81,6 +81,8 @@ def test_a_record_is_fitted_drawn_and_saved(facts, capsys):
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
     y = jaxmm.load("model.npz").simulate(other)[:, 0]
     np.testing.assert_allclose(y[50:], response(other)[50:], atol=0.01)
+    with pytest.raises(jaxmm.InputError, match="linearize"):
+        jaxmm.reduce(jaxmm.load("model.npz"), 1)
 
     shown = facts("info model.npz")
     assert (shown["kind"], shown["order"], shown["dt"]) == ("nonlinear model", 1, 0.5)
