@@ -1,4 +1,4 @@
-"""Model reduction of linear systems by data-driven two-sided moment matching."""
+"""Model reduction by data-driven two-sided moment matching."""
 
 import lazy_loader
 

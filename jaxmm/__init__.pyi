@@ -1,6 +1,8 @@
 from . import estimators as estimators
 from . import examples as examples
 from . import interconnections as interconnections
+from . import nonlinear as nonlinear
+from . import parametric as parametric
 from . import plot as plot
 from ._core.errors import InputError as InputError
 from ._core.errors import ModelWarning as ModelWarning

@@ -19,6 +19,7 @@ from .frequency.complex_cells import read_complex_cells
 from .frequency.tables import check_unnamed_spectrum, from_sheet, from_variables
 from .frequency.touchstone import is_touchstone, read_touchstone
 from .frequency.universal import is_universal, read_universal
+from .matrices.modules import ModuleModel, refuse_arguments, saved_module
 from .matrices.plants import build_plant, choose_channels
 from .matrices.variables import Variables, find_plant
 from .names import Choice, entries, matches
@@ -47,9 +48,10 @@ def load(
     collocated: bool = False,
     form: str | None = None,
     step_height: float | None = None,
-) -> StateSpace | Record | FrequencyResponse:
+) -> "StateSpace | Record | FrequencyResponse | ModuleModel":
     """Read matrices as a `StateSpace`, samples against time as a `Record`, or samples
-    against frequency as a `FrequencyResponse`.
+    against frequency as a `FrequencyResponse`. A parametric or a nonlinear model that
+    `save` wrote comes back as that `Model`.
 
     Matrices come from .mat or .npz files, or a set such as A.mtx or A.csv. Samples come
     from text, .xlsx, .npy, .npz, .mat, WAV, Touchstone or UFF files. No code in a file
@@ -97,7 +99,7 @@ def read(
     collocated: bool = False,
     form: str | None = None,
     has_input: bool = True,
-) -> StateSpace | Table | FrequencyResponse:
+) -> "StateSpace | Table | FrequencyResponse | ModuleModel":
     """All that a file holds, before channels are chosen.
 
     `inputs` only settles which arrays are meant, where they differ in length.
@@ -106,6 +108,9 @@ def read(
     path = as_path(path)
     with reading(path):
         variables = read_variables(path)
+        if (model := saved_module(variables or {})) is not None:
+            refuse_arguments(dt=dt, collocated=collocated or None, form=form)
+            return model
         if variables is not None and (fields := find_plant(variables)):
             return build_plant(fields, dt, collocated)
         dt = None if dt is None else as_positive(dt, "The time step dt")
@@ -165,15 +170,19 @@ def _read_samples(
 
 
 def select(
-    content: StateSpace | Table | FrequencyResponse,
+    content: "StateSpace | Table | FrequencyResponse | ModuleModel",
     path: PathLike,
     *,
     inputs: Choice = None,
     outputs: Choice | PathLike = None,
     dt: float | None = None,
     step_height: float | None = None,
-) -> StateSpace | Record | FrequencyResponse:
+) -> "StateSpace | Record | FrequencyResponse | ModuleModel":
     """The chosen channels of what `read` found in `path`."""
+    if not isinstance(content, StateSpace | Table | FrequencyResponse):
+        with reading(as_path(path)):
+            refuse_arguments(inputs=inputs, outputs=outputs, step_height=step_height)
+        return content
     if step_height is not None:
         with reading(as_path(path)):
             return _step_test(content, inputs, outputs, step_height)

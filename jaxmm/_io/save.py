@@ -1,7 +1,7 @@
 """Write a model, with its points, to a file that other tools can open."""
 
 from pathlib import Path
-from typing import IO, Any, Protocol, runtime_checkable
+from typing import IO, Any, Protocol, cast, runtime_checkable
 
 import numpy as np
 import scipy.io
@@ -14,6 +14,12 @@ from .._core.points import Points
 from .._core.statespace import StateSpace, metadata_of, with_metadata
 from .._plants.plant import System, as_system
 from .files import PathLike, as_path, atomic_write, check_writable
+from .matrices.modules import (
+    ModuleModel,
+    is_module_model,
+    module_variables,
+    refuse_arguments,
+)
 from .matrices.numpy_files import SPARSE_PARTS
 from .matrices.saved import stored_metadata, version_for
 from .matrices.variables import Variables
@@ -29,12 +35,12 @@ class HasModel(Protocol):
     """A `Result`, or anything else that holds a model and perhaps its points."""
 
     @property
-    def model(self) -> System: ...
+    def model(self) -> "System | ModuleModel": ...
 
 
 def save(
     path: PathLike,
-    model: System | HasModel,
+    model: "System | ModuleModel | HasModel",
     points: Points | None = None,
     *,
     kind: Kind | None = None,
@@ -48,7 +54,8 @@ def save(
     Args:
         path: The file to write. Its suffix chooses the format.
         model: A `StateSpace`, or a result with `.model` and `.points`. Its delay,
-            operating point, kind and impedance are saved too.
+            operating point, kind and impedance are saved too. Or a parametric or a
+            nonlinear model or result, of which the model alone is saved.
         points: Points to store with the model, for `load_points`; a result's own by
             default.
         kind: What the ports are, as in `FrequencyResponse`; the model's own by default.
@@ -58,7 +65,16 @@ def save(
     path = check_model_path(path)
     holder = model if isinstance(model, HasModel) else None
     system = model.model if isinstance(model, HasModel) else model
-    system = as_system(system, "Save the result of jaxmm.reduce.")
+    if is_module_model(system):
+        if path.suffix.lower() in _SPICE:
+            raise InputError(
+                "A SPICE subcircuit holds one linear model. End the name with .npz or "
+                ".mat, or save model(p) or model.linearize()."
+            )
+        refuse_arguments(points=points, kind=kind, impedance=impedance)
+        _write(path, module_variables(system))
+        return
+    system = as_system(cast(System, system), "Save the result of jaxmm.reduce.")
     held = {name: getattr(holder, name, None) for name in Metadata._fields}
     held["delay"] = held["delay"] or None
     metadata = metadata_of(system).updated(**held)
@@ -74,7 +90,10 @@ def save(
         return
     if points is None:
         points = getattr(holder, "points", None)
-    variables = _variables(system, points)
+    _write(path, _variables(system, points))
+
+
+def _write(path: Path, variables: Variables) -> None:
     write = _write_npz if path.suffix.lower() == ".npz" else _write_mat
     with atomic_write(path) as scratch, open(scratch, "wb") as stream:
         write(stream, variables)

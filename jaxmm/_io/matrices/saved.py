@@ -12,7 +12,7 @@ from .variables import Variables, groups, scalar
 
 # The version that brought each variable which changes what the matrices mean, and which
 # an older release must therefore not overlook. A file takes the lowest that it can.
-_SINCE = {"delay": 2}
+_SINCE = {"delay": 2, "model_type": 3}
 
 
 def stored_metadata(model: StateSpace) -> Variables:

@@ -33,7 +33,7 @@ from ..sweep.random_sets import as_order
 from ..threads import searching
 from .h2_descent import H2Descent, least_h2_model
 from .interrupted import attach_best_so_far
-from .orders import AbstractReducer, Tolerance, minimal, smallest_order
+from .orders import AbstractReducer, Orders, Tolerance, minimal, smallest_order
 from .point_search import at_mirrored_poles, search_points
 from .rational_fit import RationalFit, SpectrumFit, weighted_samples
 
@@ -178,7 +178,7 @@ def _reduce(problem: Problem, order: int | None, tol: float | None) -> Result:
     curve, notes = {}, ()
     if is_free := order is None and tol is None:
         problem, order, curve, notes = _by_held_out_error(problem)
-    solver = _Solver(problem)
+    solver = Solver(problem)
     if order is None:
         order, curve = solver.smallest_order(cast(float, tol))
     problem, candidate = solver.solve(order)
@@ -213,7 +213,7 @@ def _reducer(problem: Problem) -> AbstractReducer:
     return RationalFit(problem, functools.partial(least_h2_model, problem))
 
 
-class _Solver:
+class Solver:
     """Solves a problem at any order, on a finer reference wherever that takes one."""
 
     def __init__(self, problem: Problem) -> None:
@@ -241,13 +241,17 @@ class _Solver:
             self._solved[order] = problem, candidate
         return problem, candidate
 
-    def smallest_order(self, tol: float) -> tuple[int, dict[int, float]]:
-        """The smallest order that meets a tolerance, and the errors that were seen."""
+    def orders_for(self, tol: float) -> Orders:
+        """Where the search for an order starts, and the orders that it may try."""
         problem = self._reducer.problem
         # Nothing tells where a loss meets it, so the lowest order is the guess.
         orders = self._reducer.orders_for(np.inf if problem.has_loss else tol)
         if problem.has_loss or problem.needs_points:  # each order is then a long search
-            orders = orders._replace(on_curve=0)
+            return orders._replace(on_curve=0)
+        return orders
+
+    def smallest_order(self, tol: float) -> tuple[int, dict[int, float]]:
+        """The smallest order that meets a tolerance, and the errors that were seen."""
 
         def error_at(order: int, tolerance: Tolerance) -> float:
             try:
@@ -259,7 +263,7 @@ class _Solver:
                 candidate = self.solve(order)[1]
             return candidate.error
 
-        return smallest_order(error_at, tol, orders)
+        return smallest_order(error_at, tol, self.orders_for(tol))
 
     def _best_in_norm(self, order: int, tolerance: Tolerance | None) -> Candidate:
         reference = self._reducer.problem.reference

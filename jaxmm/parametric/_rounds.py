@@ -1,0 +1,172 @@
+"""The search at one order: starts, and then rounds of a new kernel and more values."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from .._core.errors import quiet
+from . import _starts
+from ._descent import FamilyFit
+from ._form import Form
+from ._local import guide_costs
+from ._misfit import Misfit
+from ._values import AbstractValues
+
+# A fit is finished at this multiple of the error of reducing afresh, or at this error,
+# under which the kernel's rounding begins to count.
+_AS_GOOD, _EXACT = 1.02, 1e-7
+# A round that lowers the error by less than this factor has stalled. The search ends
+# after the first number of such rounds in a row, or after the second if the judges'
+# errors are higher than the fitted ones by the last factor, beside reducing afresh.
+_STALLED, _PATIENCE, _UNDERSAMPLED = 0.97, (2, 4), 1.3
+# The rounds that are run for the kernel's sake, even with no plant to add.
+_LEAST_ROUNDS = 2
+# The weight of the fitted values' errors in the choice among fits. The judges are few,
+# and may all miss a corner where the model is poor.
+_FITTED_WEIGHT = 0.25
+# The first smoothing of a round is at least this share of the squared error that is
+# still to be gained, which counts up to the second number.
+_LEAST_SMOOTHING, _MOST_EXCESS = 0.03, 0.03
+# The smoothings of a round are this factor apart. Each takes these steps, and must
+# lower the score by the last factor for another to be tried.
+_ROUGHER, _STEPS, _TOLERANCE, _WORTH_GOING_ON = 10.0, 6, 4e-3, 0.98
+# A start from another constant is tried if the fitted values' cost is this factor above
+# that of their guides.
+_STUCK = 1.02
+# A second fit is kept while its cost at the fitted values is under this share of the
+# best one's, and each round lowers its own score by as much. It may yet win.
+_PROMISING = 0.7
+
+
+class Scored(NamedTuple):
+    """A fit, with the mean of its squared errors at the judges and at its own
+    values."""
+
+    fit: FamilyFit
+    unseen: float
+    seen: float
+
+    @property
+    def score(self) -> float:
+        """What the choice among fits minimizes."""
+        return self.unseen + _FITTED_WEIGHT * self.seen
+
+
+class Rounds:
+    """The search for one form.
+
+    Args:
+        form: The model's sizes.
+        values: The plants.
+        enough: The error at which the search may end, whatever reducing afresh gives.
+        on_fit: Called with the best fit so far, whenever one has been scored.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        values: AbstractValues,
+        enough: float,
+        on_fit: Callable[[FamilyFit], None],
+    ) -> None:
+        self._form, self._values, self._on_fit = form, values, on_fit
+        errors = [plant.afresh(form.order)[1] for plant in values.judges]
+        self._afresh = float(np.mean(np.square(errors)))
+        self._goal = max(_AS_GOOD**2 * self._afresh, enough**2, _EXACT**2)
+        self._best: Scored | None = None
+
+    @property
+    def _record(self) -> Scored:
+        """The best fit so far, once there is one."""
+        return cast(Scored, self._best)
+
+    def run(self, most: int) -> FamilyFit:
+        """The best fit, to at most so many values."""
+        kept, stalled = self._started(), 0
+        for done in itertools.count():
+            best, room = self._record, self._values.room(most)
+            guides = guide_costs(self._form, self._values.fitted).mean()
+            undersampled = best.unseen * guides > (
+                _UNDERSAMPLED**2 * best.seen * self._afresh
+            )
+            spent = not room and done >= _LEAST_ROUNDS
+            if (
+                best.unseen <= self._goal
+                or spent
+                or stalled >= _PATIENCE[int(undersampled)]
+            ):
+                break
+            kept = self._next_round(kept, room)
+            has_gained = self._record.unseen < _STALLED**2 * best.unseen
+            stalled = 0 if has_gained else stalled + 1
+        return self._record.fit
+
+    @quiet
+    def _started(self) -> list[Scored]:
+        """The fits that are worth going on with. Later starts are tried as needed."""
+        form, box, plants = self._form, self._values.box, self._values.fitted
+        places = box.first_kernel().warped(box.shares(plants))
+        central = plants[np.argmin(np.linalg.norm(places, axis=1))]
+        found = [
+            first := self._tuned(_starts.from_constant(form, box, plants, central))
+        ]
+        if first.unseen > self._goal:
+            start = _starts.from_common_basis(form, box, plants, first.unseen)
+            found += [] if start is None else [self._tuned(start)]
+        guides = guide_costs(form, plants)
+        if self._record.unseen > self._goal and first.seen > _STUCK * guides.mean():
+            worst = plants[np.argmax(first.fit.costs - guides)]
+            found.append(self._tuned(_starts.from_constant(form, box, plants, worst)))
+        return _promising(found)
+
+    def _next_round(self, kept: list[Scored], count: int) -> list[Scored]:
+        """The fits on their likeliest kernels, with so many more plants."""
+        values, found = self._values, []
+        warps = np.asarray(values.box.first_kernel().warps)
+        kernels = [each.fit.likeliest_kernel(warps) for each in kept]
+        values.extend(kernels[0], count)
+        for before, kernel in zip(kept, kernels, strict=True):
+            start = _starts.extended(before.fit, kernel, values.box, values.fitted)
+            after = self._tuned(start)
+            if not found or after.score < max(
+                _PROMISING * before.score, found[0].score
+            ):
+                found.append(after)
+        return _promising(found)
+
+    @quiet
+    def _tuned(self, fit: FamilyFit) -> Scored:
+        """The best on a path of falling smoothings, from one above the start's.
+
+        A high one also straightens the spare coordinates, which a low one cannot.
+        """
+        targets = [plant.target for plant in self._values.fitted]
+        path = [self._scored(fit)]
+        excess = min(abs(self._record.unseen - self._afresh), _MOST_EXCESS)
+        smoothing = np.clip(_ROUGHER * fit.smoothing, _LEAST_SMOOTHING * excess, excess)
+        while len(path) < 3 or path[-1].score < _WORTH_GOING_ON * path[-2].score:
+            fit = fit.descended(targets, smoothing, _STEPS, _TOLERANCE)
+            path.append(self._scored(fit))
+            smoothing /= _ROUGHER
+        return min(path, key=lambda each: each.score)
+
+    def _scored(self, fit: FamilyFit) -> Scored:
+        costs = []
+        for trial, _, unseen in self._values.splits(fit):
+            found = trial.coordinates(self._values.box.shares(unseen))
+            pairs = zip(unseen, found, strict=True)
+            costs += [Misfit(self._form, plant.target, x).cost for plant, x in pairs]
+        scored = Scored(fit, float(np.mean(costs)), float(fit.costs.mean()))
+        if self._best is None or scored.score < self._best.score:
+            self._best = scored
+        self._on_fit(self._record.fit)
+        return scored
+
+
+def _promising(fits: list[Scored]) -> list[Scored]:
+    """The best, and the closest to its own values if that is much closer."""
+    best = min(fits, key=lambda each: each.score)
+    closest = min(fits, key=lambda each: each.seen)
+    return [best, closest] if closest.seen < _PROMISING * best.seen else [best]

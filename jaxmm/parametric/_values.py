@@ -1,0 +1,193 @@
+"""Where the plants come from, and on which of them a fit is judged."""
+
+import abc
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.errors import InputError
+from .._plants.plant import Plant
+from ._descent import FIRST_LENGTH, GREATEST_WARP, FamilyFit
+from ._kernel import Kernel
+from ._local import Local, Wanted, require_alike
+from ._model import in_words
+
+# Each round adds this share of the values so far, and at least so many. Smaller rounds
+# would waste fewer plants at the end, and take more fits.
+_GROWTH, _LEAST_ADDED = 0.5, 4
+# Those two held-out values in warped coordinates, and the fewest others that they join.
+_NEAR_CORNERS, _LEAST_FOR_CORNERS = (-0.98, 0.98), 4
+# The most parts that a list is cut into, to be left out in turn, and the steps in which
+# a fit forgets one.
+_FOLDS, _FORGETTING_STEPS = 8, 6
+
+
+class Box(NamedTuple):
+    """The range of each parameter."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def shares(self, plants: Sequence[Local]) -> np.ndarray:
+        """The values of some plants, as shares of the ranges."""
+        values = np.array([plant.value for plant in plants])
+        return np.clip((values - self.low) / (self.high - self.low), 0, 1)
+
+    def value(self, shares: np.ndarray) -> np.ndarray:
+        """The value at these shares. It is exact at the ends."""
+        value = (1 - shares) * self.low + shares * self.high
+        return np.clip(value, self.low, self.high)
+
+    def first_kernel(self) -> Kernel:
+        """The kernel in which each parameter that keeps its sign is logarithmic."""
+        signed = np.sign(self.low) == np.sign(self.high)
+        warps = np.log(np.where(signed, self.high, 1) / np.where(signed, self.low, 1))
+        metric = FIRST_LENGTH * np.eye(len(warps))
+        return Kernel(np.clip(warps, -GREATEST_WARP, GREATEST_WARP), metric)
+
+
+class Split(NamedTuple):
+    """A fit, the plants that it was fitted to, and some that it has not seen."""
+
+    fit: FamilyFit
+    seen: Sequence[Local]
+    unseen: Sequence[Local]
+
+
+class AbstractValues(abc.ABC):
+    """The plants so far.
+
+    Attributes:
+        box: The range of each parameter.
+        fitted: The plants that a model is fitted to. The list only grows.
+        judges: The plants at which its error is taken.
+    """
+
+    def __init__(self, box: Box, wanted: Wanted, on_plant: Callable[[], None]) -> None:
+        self.box, self._wanted, self._on_plant = box, wanted, on_plant
+        self.fitted: list[Local] = []
+        self.judges: list[Local] = []
+
+    @property
+    def count(self) -> int:
+        """The number of plants."""
+        return len({*self.fitted, *self.judges})
+
+    def room(self, most: int) -> int:
+        """How many plants the next round would add to `fitted`, for `most` in all."""
+        return 0
+
+    def extend(self, kernel: Kernel, count: int) -> None:  # noqa: B027
+        """Add so many."""
+
+    @abc.abstractmethod
+    def splits(self, fit: FamilyFit) -> Iterator[Split]:
+        """Fits like this one, among which each judge is unseen once, in their order."""
+
+    def _local(self, value: np.ndarray, plant: Plant, checked: bool) -> Local:
+        local = Local(value, plant, self._wanted, checked)
+        require_alike((self.fitted or [local])[0], local)
+        self._on_plant()
+        return local
+
+
+class BuiltValues(AbstractValues):
+    """Plants that a function builds, at most `budget` of them.
+
+    The judges are never fitted. They are a Latin hypercube over the box, and a value
+    near its lowest and its highest corner, where an error may rise too steeply for so
+    few others to show it.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[np.ndarray], Plant],
+        budget: int,
+        box: Box,
+        wanted: Wanted,
+        on_plant: Callable[[], None],
+    ) -> None:
+        super().__init__(box, wanted, on_plant)
+        self._build, self._budget = build, budget
+        self._rng, size = np.random.default_rng(wanted.seed), len(box.low)
+        kernel = box.first_kernel()
+        # The ends come early, since a plant is likeliest to fail there.
+        for shares in kernel.unwarped(np.zeros(size)), np.zeros(size), np.ones(size):
+            self.fitted.append(self._built(shares))
+        count = min(8 + 3 * size, budget // 4)
+        strata = self._rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+        held_out = list((strata + self._rng.uniform(size=strata.shape)) / count)
+        if count >= _LEAST_FOR_CORNERS:
+            held_out += [kernel.unwarped(np.full(size, x)) for x in _NEAR_CORNERS]
+        for shares in held_out:
+            self.judges.append(self._built(shares, checked=True, keep_matrices=False))
+        self._add(kernel, min(4 * size + size**2 + 1, 9 * size, budget - self.count))
+
+    def room(self, most: int) -> int:
+        wanted = max(int(_GROWTH * len(self.fitted)), _LEAST_ADDED)
+        return max(min(wanted, most - len(self.fitted), self._budget - self.count), 0)
+
+    def extend(self, kernel: Kernel, count: int) -> None:
+        self._add(kernel, count, keep_matrices=False)
+
+    def splits(self, fit: FamilyFit) -> Iterator[Split]:
+        yield Split(fit, self.fitted[: len(fit.shares)], self.judges)
+
+    def _add(self, kernel: Kernel, count: int, keep_matrices: bool = True) -> None:
+        known = self.box.shares(self.fitted)
+        for shares in kernel.most_telling(known, count, self._rng):
+            self.fitted.append(self._built(shares, keep_matrices=keep_matrices))
+
+    def _built(
+        self, shares: np.ndarray, checked: bool = False, keep_matrices: bool = True
+    ) -> Local:
+        """The plant at a value. Its matrices are large, and serve only for a start."""
+        value = self.box.value(shares)
+        try:
+            plant = self._build(value.copy())
+        except Exception as error:
+            raise InputError(
+                f"build raised {type(error).__name__} at {in_words(value)}: {error} "
+                "Mend it, or narrow the box to leave that value out."
+            ) from error
+        local = self._local(value, plant, checked)
+        local.matrices = local.matrices if keep_matrices else None
+        return local
+
+
+class ListedValues(AbstractValues):
+    """Plants that are given. All are fitted, and errors are cross-validated.
+
+    A value at a corner is never left out, since the others could only extrapolate to
+    it.
+    """
+
+    def __init__(
+        self,
+        pairs: Sequence[tuple[np.ndarray, Plant]],
+        box: Box,
+        wanted: Wanted,
+        on_plant: Callable[[], None],
+    ) -> None:
+        super().__init__(box, wanted, on_plant)
+        for value, plant in pairs:
+            self.fitted.append(self._local(value, plant, checked=True))
+        values = np.array([value for value, _ in pairs])
+        at_ends = (values == values.min(axis=0)) | (values == values.max(axis=0))
+        inner = ~at_ends.all(axis=1) | at_ends.all()
+        # Plants at one value are left out together, and neighbours apart.
+        ranks = (
+            np.unique(values[inner], axis=0, return_inverse=True)[1].ravel() % _FOLDS
+        )
+        plants = np.array(self.fitted)[inner]
+        self._folds = [list(plants[ranks == rank]) for rank in np.unique(ranks)]
+        self.judges = [plant for fold in self._folds for plant in fold]
+
+    def splits(self, fit: FamilyFit) -> Iterator[Split]:
+        for fold in self._folds:
+            seen = [plant for plant in self.fitted if plant not in fold]
+            shares, targets = self.box.shares(seen), [plant.target for plant in seen]
+            rest = fit.through(fit.kernel, shares, fit.coordinates(shares))
+            rest = rest.descended(targets, fit.smoothing, _FORGETTING_STEPS, 1e-2)
+            yield Split(rest, seen, fold)
