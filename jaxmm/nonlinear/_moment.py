@@ -113,7 +113,7 @@ def estimate_moment(
 
     Args:
         generator_states: Snapshots of ω, taken once the transient has died out.
-        outputs: y at the same times.
+        outputs: y at the same times; a vector for one output.
         basis: The highest degree of the monomials in ω, which are ordered ω₁, ω₂, ω₁²,
             ω₁ω₂, ω₂², and so on. Or a JAX function from one ω to a vector of any other
             functions, the simplest first.
@@ -129,8 +129,9 @@ def estimate_moment(
         basis = _monomials(as_count(basis, "basis"), *states.shape)
     values = as_real(_at_each(basis, states), "The basis at the snapshots")
     solver = functools.partial(basic_least_squares, tolerance=_DEPENDENT)
-    coefficients = regress(values, as_real(outputs, "outputs"), solver=solver)
-    return Moment(_as_pytree(basis), coefficients)
+    targets = as_real(outputs, "outputs")
+    targets = targets[:, None] if targets.ndim == 1 else targets
+    return Moment(_as_pytree(basis), regress(values, targets, solver=solver))
 
 
 def _monomials(degree: int, window: int, order: int) -> Monomials:

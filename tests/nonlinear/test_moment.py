@@ -127,7 +127,7 @@ def test_gradients_through_the_estimate_and_the_model():
     @jax.jit
     def energy(parameters):
         radius, sharpness, gain = parameters
-        outputs = jnp.tanh(sharpness * CIRCLE[:, :1])
+        outputs = jnp.tanh(sharpness * CIRCLE[:, 0])
         moment = estimate_moment(radius * CIRCLE, outputs, 5)
         model = MomentModel(moment, COSINE, jnp.array([gain, 0.0]))
         return jnp.sum(model.simulate(u, 0.3) ** 2)
