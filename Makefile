@@ -55,6 +55,8 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.compare --write
 	$(BIN)/python -m experiments.objectives --write
 	$(BIN)/python -m experiments.frequency --write
+	$(BIN)/python -m experiments.parametric --write
+	$(BIN)/python -m experiments.nonlinear --write
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

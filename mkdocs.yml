@@ -28,6 +28,8 @@ nav:
       - guides/black-box.md
       - guides/measurement.md
       - guides/frequency.md
+      - guides/parametric.md
+      - guides/nonlinear.md
       - guides/objectives.md
       - guides/control.md
       - guides/plots.md

@@ -158,8 +158,7 @@ class Local:
 def _as_plant(plant: Plant) -> Plant:
     """A plant, which may be given as (A, B, C) or (A, B, C, D) too."""
     is_matrices = isinstance(plant, tuple | list) and len(plant) in (3, 4)
-    return StateSpace(*plant) if is_matrices else as_plant(plant)  # pyright:
-    ignore[reportGeneralTypeIssues]
+    return StateSpace(*plant) if is_matrices else as_plant(plant)  # pyright: ignore[reportGeneralTypeIssues]
 
 
 def _fine_enough(reference: Reference, wanted: Wanted) -> Reference:

@@ -1,12 +1,14 @@
 """The parametric model."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .._core.algebra import from_bilinear
-from .._core.arrays import AnyArray, is_traced, namespace
+from .._core.arrays import AnyArray, is_traced, namespace, on_host
 from .._core.checks import as_real
 from .._core.errors import InputError, warn
 from .._core.metadata import Kind, Metadata
@@ -80,15 +82,13 @@ class Model(eqx.Module):
                 f"p has shape {value.shape}. Give a list of {len(self.low)}, one for "
                 "each parameter, or map the model over many values with jax.vmap."
             )
-        xp = namespace(self, value)
-        warps, metric, *rest = map(
-            xp.asarray,
-            (self.warps, self.metric, self.centres, self.offset, self.weights),
-        )
-        numbers = Expansion(Kernel(warps, metric), *rest)(self._shares(value.ravel()))
+        own = jax.tree.map(on_host, self)
+        kernel = Kernel(own.warps, own.metric)
+        expansion = Expansion(kernel, own.centres, own.offset, own.weights)
+        numbers = expansion(_shares(value.ravel(), own.low, own.high))
         form = Form(self.order, self.inputs, self.outputs)
         counts = [form.size, *map(level_sizes(self).get, ("D", *self.levels))]
-        x, D, *levels = xp.split(numbers, np.cumsum(counts[:-1]))
+        x, D, *levels = namespace(numbers).split(numbers, np.cumsum(counts[:-1]))
         gain = static_gain(D.reshape(self.outputs, self.inputs), self.dt, like=self)
         metadata = Metadata(kind=self.kind, impedance=self.impedance)
         return with_metadata(
@@ -105,18 +105,18 @@ class Model(eqx.Module):
             f"dt={self.dt}, p in {box})"
         )
 
-    def _shares(self, value: AnyArray) -> AnyArray:
-        xp = namespace(self, value)
-        low, high = xp.asarray(self.low), xp.asarray(self.high)
-        shares = (value - low) / (high - low)
-        inside = (abs(shares - 0.5) <= 0.5 + _ROUNDING).all()
-        if is_traced(shares):
-            # As a factor, the NaN reaches the derivatives too.
-            return shares * xp.where(inside, 1.0, np.nan)
-        if not inside:
-            warn(
-                f"{in_words(np.asarray(value))} is outside the model's box, so this is "
-                f"the model at {in_words(np.clip(value, low, high))}. Reduce the plant "
-                "over a box that holds that value."
-            )
-        return np.clip(shares, 0, 1)
+
+def _shares(value: AnyArray, low: AnyArray, high: AnyArray) -> AnyArray:
+    """A value as its shares of each range."""
+    shares = (value - low) / (high - low)
+    inside = (abs(shares - 0.5) <= 0.5 + _ROUNDING).all()
+    if is_traced(shares):
+        # As a factor, the NaN reaches the derivatives too.
+        return shares * jnp.where(inside, 1.0, np.nan)
+    if not inside:
+        warn(
+            f"{in_words(np.asarray(value))} is outside the model's box, so this is the "
+            f"model at {in_words(np.clip(value, low, high))}. Reduce the plant over a "
+            "box that holds that value."
+        )
+    return np.clip(shares, 0, 1)

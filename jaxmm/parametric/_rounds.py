@@ -17,10 +17,11 @@ from ._values import AbstractValues
 # A fit is finished at this multiple of the error of reducing afresh, or at this error,
 # under which the kernel's rounding begins to count.
 _AS_GOOD, _EXACT = 1.02, 1e-7
-# A round that lowers the error by less than this factor has stalled. The search ends
-# after the first number of such rounds in a row, or after the second if the judges'
-# errors are higher than the fitted ones by the last factor, beside reducing afresh.
-_STALLED, _PATIENCE, _UNDERSAMPLED = 0.97, (2, 4), 1.3
+# A round that lowers the error by less than this factor has stalled.
+_STALLED = 0.97
+# One such round ends a search that is within the first factor of reducing afresh. It
+# takes four in a row if the judges are worse than the fitted values by the second.
+_NEARLY_AS_GOOD, _UNDERSAMPLED = 1.1, 1.3
 # The rounds that are run for the kernel's sake, even with no plant to add.
 _LEAST_ROUNDS = 2
 # The weight of the fitted values' errors in the choice among fits. The judges are few,
@@ -87,21 +88,21 @@ class Rounds:
         kept, stalled = self._started(), 0
         for done in itertools.count():
             best, room = self._record, self._values.room(most)
-            guides = guide_costs(self._form, self._values.fitted).mean()
-            undersampled = best.unseen * guides > (
-                _UNDERSAMPLED**2 * best.seen * self._afresh
-            )
             spent = not room and done >= _LEAST_ROUNDS
-            if (
-                best.unseen <= self._goal
-                or spent
-                or stalled >= _PATIENCE[int(undersampled)]
-            ):
+            if best.unseen <= self._goal or spent or stalled >= self._patience(best):
                 break
             kept = self._next_round(kept, room)
             has_gained = self._record.unseen < _STALLED**2 * best.unseen
             stalled = 0 if has_gained else stalled + 1
         return self._record.fit
+
+    def _patience(self, best: Scored) -> int:
+        """The number of stalled rounds that end the search."""
+        if best.unseen <= _NEARLY_AS_GOOD**2 * self._afresh:
+            return 1
+        guides = guide_costs(self._form, self._values.fitted).mean()
+        gap = best.unseen * guides > _UNDERSAMPLED**2 * best.seen * self._afresh
+        return 4 if gap else 2
 
     @quiet
     def _started(self) -> list[Scored]:
