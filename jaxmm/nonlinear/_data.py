@@ -19,8 +19,12 @@ BLOCKS = 4
 # An output saturates if it stays at its extreme, while the input moves, for this share
 # of the samples, and this many times as often as at any other level.
 _SATURATED_SHARE, _SATURATED_EXCESS = 0.01, 3
-# A record that is too long is thinned to this many stretches.
-_STRETCHES = 16
+# A record that is too long is thinned to about this many stretches, and one of very
+# many runs to that many.
+_STRETCHES, _MOST_RUNS = 16, 256
+# The bulk of a signal leaves out this share at each end. A sample is wild if it lies
+# this many times the bulk's width outside it.
+_TAIL, _WILD = 0.02, 5
 
 
 class Trace(NamedTuple):
@@ -81,24 +85,27 @@ def recorded(record: Record, most: int) -> Data:
     """At most about `most` samples of a record, with a quarter of each run held out."""
     if not record.is_even:
         raise InputError(
-            "The record's time steps are uneven, and its nonlinear model is in discrete "
-            "time. Interpolate it to even steps, with NaN for outputs that are missing."
+            "The record's time steps are uneven, and its nonlinear model is in "
+            "discrete time. Interpolate it to even steps, with NaN for missing outputs."
         )
+    _refuse_wild_samples(record)
     runs, notes, step = list(record.runs), record.notes, record.dt or 1.0
-    if record.samples > most:
+    if record.samples > most or len(runs) > _MOST_RUNS:
         length = max(most // _STRETCHES, SEGMENT)
         runs = [
             run.cut(slice(start, start + length))
             for run in runs
             for start in range(0, len(run.u), length)
         ]
-        count = math.ceil(len(runs) * most / record.samples)
+        count = math.ceil(len(runs) * min(most / record.samples, 1))
+        count = min(count, _MOST_RUNS)
         runs = [runs[k] for k in np.linspace(0, len(runs) - 1, count).astype(int)]
+        used = sum(len(run.u) for run in runs)
         notes += (
-            f"Of the record's {record.samples:,} samples, "
-            f"{sum(len(run.u) for run in runs):,} were used, in evenly spread stretches.",
+            f"Of the record's {record.samples:,} samples, {used:,} were used, in "
+            "evenly spread stretches.",
         )
-    traces = [Trace(run.u, run.y, step, _held_out(len(run.u))) for run in runs]
+    traces = [Trace(run.u, run.y, step, _held_out(run.y)) for run in runs]
     u, names = (
         record.u,
         {x: getattr(record, x) for x in ("input_names", "output_names")},
@@ -108,10 +115,35 @@ def recorded(record: Record, most: int) -> Data:
     return Data(traces, u0, None, ends, step, None, names, notes)
 
 
-def _held_out(samples: int) -> Bool[np.ndarray, " samples"]:
-    """The last quarter of a short run, and of each stretch of a long one."""
+def _refuse_wild_samples(record: Record) -> None:
+    """A dropout would swell the standard deviation, and so hide the model's error."""
+
+    def excess(signal: np.ndarray) -> np.ndarray:
+        """How far each sample lies outside the bulk, in widths of that."""
+        low, high = np.nanquantile(signal, [_TAIL, 1 - _TAIL], axis=0)
+        outside = np.nan_to_num(np.fmax(low - signal, signal - high))
+        return outside / np.where(high > low, high - low, np.inf)
+
+    # An input that is mostly still, as in a test by pulses, explains rare outputs.
+    is_pulsed = np.any(
+        np.ptp(np.quantile(record.u, [_TAIL, 1 - _TAIL], axis=0), 0) == 0
+    )
+    wildness = excess(record.y)
+    if not is_pulsed and wildness.max() > _WILD * max(excess(record.u).max(), 1):
+        row, k = np.unravel_index(wildness.argmax(), wildness.shape)
+        raise InputError(
+            f"Output {k + 1} is {record.y[row, k]:.6g} in row {row + 1} (counting from "
+            "1), far from nearly all its other values. Every sample is fitted as it "
+            "stands, so write NaN for a dropout or a logger's code."
+        )
+
+
+def _held_out(y: np.ndarray) -> Bool[np.ndarray, " samples"]:
+    """The last quarter of a short run's outputs, and of each stretch of a long one."""
+    is_present = ~np.isnan(y).all(axis=1)
+    samples, earlier = max(is_present.sum(), 1), np.cumsum(is_present) - is_present
     blocks = BLOCKS * max(round(samples / (BLOCKS * SEGMENT)), 1)
-    return np.arange(samples) * blocks // samples % BLOCKS == BLOCKS - 1
+    return earlier * blocks // samples % BLOCKS == BLOCKS - 1
 
 
 def output_limits(data: Data) -> Float[np.ndarray, "2 outputs"]:
@@ -162,5 +194,5 @@ def validation(data: Data, simulated: np.ndarray, in_samples: bool) -> Validatio
         starts=np.flatnonzero(np.concatenate(firsts)[rows]),
         output_names=data.names["output_names"],
         in_samples=in_samples,
-        held_out="a quarter of the samples",
+        held_out="inputs that were not fitted to",
     )

@@ -23,20 +23,25 @@ Outputs = Float[np.ndarray, "runs samples outputs"]
 # After so many steps in one sample an implicit solver is the quicker, and after so many
 # any solver has met a singularity.
 _MOST_EXPLICIT_STEPS, _MOST_STEPS = 512, 4096
-# The implicit solver's tolerance. At 1e-9 it takes minutes on a hundred states.
-_STIFF_RTOL = 1e-5
+# The tolerance of rough runs, and of the implicit solver, which at 1e-9 takes minutes
+# on a hundred states.
+_ROUGH_RTOL = 1e-5
 _STIFF = (
     f"The plant is stiff, so it was integrated by diffrax.Kvaerno5() at rtol="
-    f"{_STIFF_RTOL:g}. Give the Simulator that solver to have its own rtol used."
+    f"{_ROUGH_RTOL:g}. Give the Simulator that solver to have its own rtol used."
 )
 # The samples of a black box at u0: to tell its noise, and before each run.
 _AT_REST, _LEAD = 256, 16
 # The most samples in one run of a black box whose length is still being sought.
 _LONGEST_RUN = 2**18
+_HELD = (
+    "The box joins its input samples by lines, and the model holds them. Its dynamics "
+    "make up for that half sample, so they are right at the box's dt alone."
+)
 
 DIVERGES = (
-    "The plant diverges within input_range: {}. Narrow the range, or close a loop that "
-    "makes the plant stable."
+    "The plant diverges within input_range, or cannot be simulated there: {}. Narrow "
+    "the range, make the plant stable by feedback, or mend its code for those inputs."
 )
 
 
@@ -47,6 +52,7 @@ class AbstractDriver(abc.ABC):
         u0: The input at the operating point, where each run starts.
         y0: The output there, if it is known exactly.
         noise: The standard deviation of the noise on each output.
+        scatter: That of the part of it which differs from run to run.
         is_batched: Whether many runs cost no more than one that is as long as all.
         notes: What was assumed.
     """
@@ -54,12 +60,16 @@ class AbstractDriver(abc.ABC):
     u0: np.ndarray
     y0: np.ndarray | None = None
     noise: np.ndarray | float = 0.0
+    scatter: np.ndarray | float = 0.0
     is_batched: bool
     notes: tuple[str, ...]
 
     @abc.abstractmethod
-    def __call__(self, u: Inputs, steps: np.ndarray, purpose: str) -> Outputs:
-        """The outputs of runs in which each sample is held for that run's step."""
+    def __call__(self, u: Inputs, steps: np.ndarray, rough: bool = False) -> Outputs:
+        """The outputs of runs in which each sample is held for that run's step.
+
+        `rough` runs only test how the plant settles, and no model is fitted to them.
+        """
 
     def nearest_step(self, step: float) -> float:
         """The possible step that is nearest to this one."""
@@ -82,29 +92,36 @@ class SimulatorDriver(AbstractDriver):
         at_rest, self.notes = prepared(plant)
         assert isinstance(at_rest, Simulator)
         self._plant, self.u0 = at_rest, np.asarray(plant.u0)
+        # At an infinite slope, as of an empty tank, an implicit solver stands still.
+        slope = jax.jvp(
+            lambda x: at_rest.dynamics(0.0, x, at_rest.u0),
+            (at_rest.x0,),
+            (jnp.ones_like(at_rest.x0),),
+        )[1]
+        self._is_smooth = bool(np.isfinite(slope).all())
         self.y0 = np.asarray(at_rest.output(0.0, at_rest.x0, at_rest.u0))
 
-    def __call__(self, u: Inputs, steps: np.ndarray, purpose: str) -> Outputs:
+    def __call__(self, u: Inputs, steps: np.ndarray, rough: bool = False) -> Outputs:
         plant = self._plant
-        attempts = [(plant.solver, plant.rtol, _MOST_STEPS)]
-        if plant.solver is None:
+        rtol = max(plant.rtol, _ROUGH_RTOL * rough)
+        attempts = [(plant.solver or diffrax.Tsit5(), rtol, _MOST_STEPS)]
+        if plant.solver is None and self._is_smooth:
             attempts = [
-                (diffrax.Tsit5(), plant.rtol, _MOST_EXPLICIT_STEPS),
-                (diffrax.Kvaerno5(), max(plant.rtol, _STIFF_RTOL), _MOST_STEPS),
+                (diffrax.Tsit5(), rtol, _MOST_EXPLICIT_STEPS),
+                (diffrax.Kvaerno5(), max(plant.rtol, _ROUGH_RTOL), _MOST_STEPS),
             ]
         for solver, rtol, most_steps in attempts:
             y = np.asarray(_integrated(plant, solver, rtol, most_steps, u, steps))
             if np.isfinite(y).all():
-                if rtol > plant.rtol and _STIFF not in self.notes:
+                if rtol > plant.rtol and not rough and _STIFF not in self.notes:
                     self.notes += (_STIFF,)
                 return y
         sample, run = np.argwhere(~np.isfinite(y).all(axis=2).T)[0]
         level = ", ".join(f"{x:.4g}" for x in u[run, max(sample - 1, 0)])
-        stiff = ", or else it is too stiff for its solver" if plant.solver else ""
         raise ReductionError(
             DIVERGES.format(
-                f"at t = {sample * steps[run]:.4g} s of {purpose}, with u = {level}, "
-                f"its state escaped or its equations gave NaN{stiff}"
+                f"at t = {sample * steps[run]:.4g} s of a run, with u = {level}, "
+                f"its state escaped, or its equations gave NaN, or the solver gave up"
             )
         )
 
@@ -175,23 +192,26 @@ class BoxDriver(AbstractDriver):
         still = np.zeros((_AT_REST, box.inputs))
         first = self._run(still, "at u0")
         self._starts_at_rest, self._lead = not np.ptp(first, axis=0).any(), _LEAD
-        if not self._starts_at_rest:  # What a second run does not repeat is noise.
-            change = np.std(self._run(still, "at u0") - first, axis=0) / np.sqrt(2)
-            self.noise = np.maximum(change, white_noise(first[_AT_REST // 2 :]))
+        if not self._starts_at_rest:
+            self.scatter = np.std(self._run(still, "at u0") - first, axis=0) / 2**0.5
+            self.noise = np.maximum(self.scatter, white_noise(first[_AT_REST // 2 :]))
 
     @property
     def notes(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self._box.notes
+        is_joined = self._box.hold == "linear" and not self._box.discrete
+        return self._box.notes + ((_HELD,) if is_joined else ())
 
-    def __call__(self, u: Inputs, steps: np.ndarray, purpose: str) -> Outputs:
-        outputs = []
+    def __call__(self, u: Inputs, steps: np.ndarray, rough: bool = False) -> Outputs:
+        outputs, purpose = [], "a test of settling" if rough else "over the range"
         for run, step in zip(u, steps, strict=True):
             stride = round(step / self._box.dt)
             moves = np.repeat(run - self.u0, stride, axis=0)
             try:
                 y = self._run(np.pad(moves, ((self._lead, 0), (0, 0))), purpose)
             except FailedRun as error:
-                cause = f"or else its simulator fails there. {str(error).rstrip('.')}"
+                raised = error.__cause__
+                cause = f"raised {raised!r}" if raised else "returned NaN or infinity"
+                cause = f"run {self._box.runs} of the black box {cause}"
                 raise ReductionError(DIVERGES.format(cause)) from error
             outputs.append(y[self._lead :: stride])
         return np.array(outputs)

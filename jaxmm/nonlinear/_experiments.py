@@ -13,16 +13,17 @@ from jaxtyping import Float
 
 from .._core.axis import Band
 from .._core.errors import ReductionError
-from ._data import BLOCKS, SEGMENT, Data, Trace
+from ._data import SEGMENT, Data, Trace
 from ._drivers import AbstractDriver
-from ._steady_state import NO_STEADY_STATE, settling
+from ._steady_state import NO_STEADY_STATE, rise_time, settling
 
-# The samples in a period of the band's highest frequency, for each group of runs.
-_SAMPLES_PER_PERIOD = (190, 97, 47, 23)
-# The group whose step is the typical one.
-_TYPICAL = 2
-# For a plant that is slow beside the band, the steps are up to this many times longer.
-_MOST_STRETCH = 4
+# The step of each group of runs, over the shortest, and the group that is typical.
+_STEP_RATIOS, _TYPICAL = (1.0, 1.65, 2.6, 4.1), 2
+# The shortest step is this share of the rise time, within the first two of these shares
+# of the band's shortest period. For a plant that settles slowly it may reach the third.
+_OF_RISE_TIME, _SHORTEST, _USUAL, _LONGEST = 0.6, 1 / 1500, 1 / 96, 1 / 24
+# The rise time and the settling time are first sought at these shares of that period.
+_RISE_STEP, _SETTLING_STEP = 1 / 512, 1 / 8
 # Each group plays each kind of input once: the number of sines or the longest hold in
 # samples, and the share of the range.
 _KINDS = (
@@ -52,34 +53,36 @@ def experiments(
     names: dict[str, tuple[str, ...] | None],
     rng: np.random.Generator,
 ) -> Data:
-    """Runs of the plant with inputs between the `ends`, a quarter of them held out.
+    """Runs of the plant with inputs between the `ends`, some of them held out.
 
     Raises:
         ReductionError: If it has no unique steady state there, or diverges.
     """
     period = 2 * math.pi / band[1]
-    settled = settling(driver, ends, driver.nearest_step(period / 8))
+    settled = settling(driver, ends, driver.nearest_step(_SETTLING_STEP * period))
     if settled.fault:
         raise ReductionError(NO_STEADY_STATE.format(settled.fault))
     driver.allow_for(settled.time)
-    steps, joined = _timing(driver, period, settled.time)
-    groups = [_group(rng, k, x, band, ends, driver.u0) for k, x in enumerate(steps)]
+    rise = rise_time(driver, ends, driver.nearest_step(_RISE_STEP * period))
+    steps, joined = _timing(driver, period, rise, settled.time)
+    # A batch costs little more if it is twice as large, so there half is held out.
+    passes, fitted = (2, len(_KINDS)) if driver.is_batched else (1, len(_KINDS) - 2)
+    groups = [
+        [_each_kind(rng, k, step, band, ends, driver.u0) for _ in range(passes)]
+        for k, step in enumerate(steps)
+    ]
     u = np.reshape(groups, (-1, joined * SEGMENT, len(driver.u0)))
-    held_out = np.arange(len(_KINDS) * SEGMENT) >= len(_KINDS) * SEGMENT * (
-        1 - 1 / BLOCKS
-    )
-    held_out = np.tile(held_out, len(steps)).reshape(u.shape[:2])
+    held_out = np.arange(passes * len(_KINDS)) >= fitted
+    held_out = np.tile(held_out.repeat(SEGMENT), len(steps)).reshape(u.shape[:2])
     run_steps = np.repeat(steps, len(u) // len(steps))
     base = len(u) - len(u) // len(steps)  # the first run at the longest step
     nudged = u[base] + _NUDGE * (_delayed(u[base], driver.u0) - u[base])
-    *y, repeated = driver(
-        np.array([*u, nudged]), np.append(run_steps, steps[-1]), "an experiment"
-    )
+    *y, repeated = driver(np.array([*u, nudged]), np.append(run_steps, steps[-1]))
     notes = driver.notes
     if not settled.is_complete:
         notes += (
-            f"The plant had not settled after {settled.time:.3g} s at a constant input, "
-            "so the model may be off over longer times. Give a lower band for those.",
+            f"The plant had not settled after {settled.time:.3g} s at one input, so "
+            "the model may be off over longer times. Give a lower band for those.",
         )
     return Data(
         traces=[Trace(*each) for each in zip(u, y, run_steps.tolist(), held_out)],  # noqa: B905
@@ -92,23 +95,24 @@ def experiments(
         horizon=None if discrete else float(_HORIZON * max(settled.time, period)),
         names=names,
         notes=notes,
-        is_linear=_superposes(y[base], repeated, driver.noise),
+        is_linear=_superposes(y[base], repeated, driver.scatter),
     )
 
 
 def _timing(
-    driver: AbstractDriver, period: float, settling_time: float
+    driver: AbstractDriver, period: float, rise: float, settling_time: float
 ) -> tuple[np.ndarray, int]:
     """The step of each group, and how many inputs are joined into one run."""
-    steps = period / np.array(_SAMPLES_PER_PERIOD)
-    needed = 2 * settling_time / (SEGMENT * steps[-1])
-    steps *= np.clip(needed / len(_KINDS), 1, _MOST_STRETCH)
-    joined = 2 ** math.ceil(math.log2(np.clip(needed, 1, len(_KINDS))))
-    steps = np.array([driver.nearest_step(step) for step in steps])
+    step = np.clip(_OF_RISE_TIME * rise, _SHORTEST * period, _USUAL * period)
+    # The longest run is to last twice the settling time, by its length if that will do.
+    needed = 2 * settling_time / (SEGMENT * _STEP_RATIOS[-1])
+    step = min(max(step, needed / len(_KINDS)), _LONGEST * period)
+    joined = 2 ** math.ceil(math.log2(np.clip(needed / step, 2, len(_KINDS))))
+    steps = np.array([driver.nearest_step(ratio * step) for ratio in _STEP_RATIOS])
     return steps, joined if driver.is_batched else len(_KINDS)
 
 
-def _group(
+def _each_kind(
     rng: np.random.Generator,
     number: int,
     step: float,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import AnyArray, Scalar, has_values
 from .._core.checks import as_real, channel_names
 from .._core.discretization import simulation_arguments
-from .._core.errors import ReductionError, warn
+from .._core.errors import InputError, ReductionError, warn
 from .._core.matrices import signal_vector
 from .._core.statespace import Input, StateSpace
 from .._numerics.compilation import Effort, program
@@ -120,6 +120,11 @@ class Model(eqx.Module):
             The outputs, of shape (samples, outputs). With `states`, a pair of those and
                 the states at the same samples, of shape (samples, order).
         """
+        if self.M.ndim > 2:
+            raise InputError(
+                "This is a batch of models, where one is needed. Map the call over the "
+                "batch with jax.vmap."
+            )
         u, dt, x0 = simulation_arguments(self.order, self.inputs, self.dt, u, dt, x0)
         self._warn_if_outside(u)
         substeps = 1

@@ -13,6 +13,7 @@ from .._core.checks import as_count, as_real, channel_names, require_x64
 from .._core.errors import InputError, quiet, warn
 from .._core.statespace import StateSpace
 from .._plants.black_box import BlackBox
+from .._plants.nonlinear_io import is_io_system
 from .._plants.plant import Plant, as_plant
 from .._plants.record import Record
 from .._plants.simulator import Simulator
@@ -33,10 +34,31 @@ _UNITS_EACH, _FEWEST_UNITS, _MOST_UNITS = 4, 3, 30
 _VALUES_PER_WEIGHT = 8
 # The most entries of the Jacobian, which bounds the samples of a record that are used.
 _MOST_ENTRIES = 2**23
-# A nonlinear model is returned if its error is below this share of the linear one's.
-_WORTHWHILE = 0.9
+# A nonlinear model must lower the error by this share, and by what chance may give: the
+# second figure over the root of the number of held-out samples.
+_WORTHWHILE, _CHANCE = 0.05, 1.5
+# A linear model with this error leaves nothing but rounding.
+_EXACT = 1e-6
 # A model with a higher error than this gets a warning.
 _POOR = 0.5
+
+_IS_LINEAR = (
+    "The plant is linear in this range, so this is the linear model. jaxmm.reduce has "
+    "more to offer for such a plant."
+)
+_NONE_BETTER = (
+    "No nonlinear model was clearly better on the held-out data, so this is the linear "
+    "model. The plant may be linear, or the noise or the order may be the limit."
+)
+_REFITTED = (
+    "The errors are those of a simulation on a quarter of the samples, by models "
+    "fitted to the rest. The models returned are fitted to all."
+)
+_IS_POOR = (
+    "The model is {} off, so it is of little use. The order may be too low, or the "
+    "output mostly noise. Or the plant has a long dead time, or no unique steady "
+    "state: it may be bistable, oscillating or chaotic."
+)
 
 
 def reduce(
@@ -53,11 +75,12 @@ def reduce(
     It starts from the best linear model, adds bounded nonlinear terms to both of its
     equations, and descends on the simulation error from several starts. Held-out data
     choose among them, and return the linear model, with a note, if none is clearly
-    better. The model is in continuous time, but for a `Record` or a discrete `BlackBox`.
+    better. A `Record` or a discrete `BlackBox` gives a model in discrete time.
 
     Args:
         plant: A `Simulator` or a `BlackBox`, which is driven by sums of sines and by
-            staircases; or a `Record` with even time steps.
+            staircases; or a `Record` with even time steps. `input_range` takes the
+            place of a plant's `amplitude`, which is for linear models.
         order: The number of states of the model.
         input_range: For a plant that is driven, (low, high): the levels between which
             the inputs stay. Each is one number, or one for each input.
@@ -71,7 +94,15 @@ def reduce(
             state there: if it is bistable, oscillates or is chaotic.
     """
     require_x64()
-    plant, order = as_plant(plant), as_count(order, "order")
+    if is_io_system(plant):
+        plant = as_plant(plant)
+    if not isinstance(plant, Simulator | BlackBox | Record):
+        raise InputError(
+            f"nonlinear.reduce cannot take a {type(plant).__name__}. Give a Simulator, "
+            "a Record, or a function of input samples as BlackBox(function, dt). A "
+            "linear plant goes to jaxmm.reduce."
+        )
+    order = as_count(order, "order")
     rng = np.random.default_rng(as_count(seed, "seed", least=0))
     if order > _HIGHEST_ORDER:
         raise InputError(
@@ -80,8 +111,8 @@ def reduce(
         )
     if is_traced(plant, input_range, band) or is_staging():
         raise InputError(
-            "nonlinear.reduce runs on the host. Call it outside jit, vmap and grad; the "
-            "model that it returns works under them."
+            "nonlinear.reduce runs on the host. Call it outside jit, vmap and grad; "
+            "the model that it returns works under them."
         )
     counter = _Counter(progress)
     data = _data_of(plant, order, input_range, band, rng, counter.count)
@@ -107,7 +138,7 @@ class _Counter:
 
 
 def _data_of(
-    plant: object,
+    plant: Simulator | BlackBox | Record,
     order: int,
     input_range: object,
     band: object,
@@ -117,22 +148,17 @@ def _data_of(
     if isinstance(plant, Record):
         if input_range is not None or band is not None:
             raise InputError(
-                "input_range and band are for a plant that can be driven, and a Record's "
-                "inputs are what they were. Leave both out."
+                "input_range and band are for a plant that can be driven, and a "
+                "Record's inputs are what they were. Leave both out."
             )
         sizes = order, plant.inputs, plant.outputs
         entries = plant.outputs * weight_count(*sizes, _wanted_units(*sizes[:2]))
         return recorded(plant, _MOST_ENTRIES // entries)
-    if not isinstance(plant, Simulator | BlackBox):
-        raise InputError(
-            f"A {type(plant).__name__} is linear, so give it to jaxmm.reduce. "
-            "nonlinear.reduce takes a Simulator, a BlackBox or a Record."
-        )
     if input_range is None or band is None:
         raise InputError(
             "A nonlinear model holds only for the inputs that it was made for. Give "
-            "their levels as input_range=(low, high), and their frequencies in rad/s as "
-            "band=(low, high)."
+            "their levels as input_range=(low, high), and their frequencies in rad/s "
+            "as band=(low, high)."
         )
     ends, band = _as_range(input_range, plant.inputs), _as_band(band)
     if isinstance(plant, Simulator):
@@ -145,8 +171,8 @@ def _data_of(
 
 def _as_range(input_range: object, inputs: int) -> np.ndarray:
     remedy = (
-        "Give (low, high) with low below high; each is one number, or one for each of "
-        f"the {inputs} inputs."
+        "Give (low, high) with low below high; each is one number, or one for each "
+        f"input, of which the plant has {inputs}."
     )
     try:
         low, high = (np.broadcast_to(x, inputs) for x in input_range)  # pyright: ignore[reportGeneralTypeIssues]
@@ -189,8 +215,8 @@ def _units_for(data: Data, order: int) -> int:
     needed = len(y) + math.ceil((_VALUES_PER_WEIGHT * weights - values) / y.shape[1])
     raise InputError(
         f"{len(y):,} samples are too few for a nonlinear model of order {order}, which "
-        f"has at least {weights} weights and needs {needed:,}. Record for longer, lower "
-        "the order, or take a linear model from jaxmm.reduce."
+        f"has at least {weights} weights and needs {needed:,}. Record for longer, "
+        "lower the order, or take a linear model from jaxmm.reduce."
     )
 
 
@@ -200,39 +226,29 @@ def _fitted(
 ) -> Result:
     search = Search(data, order, _units_for(data, order), counter.count)
     counter.total = counter.done + search.steps
-    best = linear = search.linear()
-    notes, warnings = list(data.notes), []
-    if data.is_linear:
-        notes.append(
-            "The plant is linear in this range, so this is the linear model. "
-            "jaxmm.reduce has more to offer for such a plant."
-        )
-    elif (found := search.nonlinear(linear, rng)).error < _WORTHWHILE * linear.error:
-        best = found
+    linear, notes, warnings = search.linear(), list(data.notes), []
+    ranked = [linear]
+    if data.is_linear or linear.error < _EXACT:
+        notes.append(_IS_LINEAR)
     else:
-        notes.append(
-            "No nonlinear model was clearly better on the held-out data, so this is the "
-            "linear model. The plant may be linear, or the noise or the order the limit."
-        )
+        found = search.nonlinear(linear, rng)
+        margin = max(_WORTHWHILE, _CHANCE / math.sqrt(data.held_out.sum()))
+        if found[0].error < (1 - margin) * linear.error:
+            ranked = found
+        else:
+            notes.append(_NONE_BETTER)
+    best = ranked[0]
     model, linear_model = best.model, linear.model
-    if is_record := isinstance(plant, Record):
-        linear_model = search.refitted(linear).model
-        model = linear_model if best is linear else search.refitted(best).model
-        notes.append(
-            "The errors are those of a simulation on a quarter of the samples, by models "
-            "fitted to the rest. The models returned are fitted to all."
-        )
-    error = max(best.error, best.fitted_error)
-    if error > _POOR:
-        warnings.append(
-            f"The model is {percent(error)} off, so it is of little use. The order may "
-            "be too low, the output mostly noise, or the plant without a unique steady "
-            "state: bistable, oscillating or chaotic."
-        )
+    if isinstance(plant, Record):
+        linear_model = search.refitted([linear])
+        model = linear_model if best is linear else search.refitted(ranked)
+        notes.append(_REFITTED)
+    if (error := max(best.error, best.fitted_error)) > _POOR:
+        warnings.append(_IS_POOR.format(percent(error)))
     warnings += _on_steady_states(model, data)
     for message in warnings:
         warn(message)
-    in_samples = is_record and plant.dt is None
+    in_samples = isinstance(plant, Record) and plant.dt is None
     return Result(
         model=model,
         error=error,
@@ -252,7 +268,10 @@ def _on_steady_states(model: Model, data: Data) -> list[str]:
     box = BlackBox(
         lambda u: model.simulate(u, data.step), data.step, u0=data.u0, progress=False
     )
-    fault = settling(BoxDriver(box), data.input_range, 8 * data.step).fault
+    try:
+        fault = settling(BoxDriver(box), data.input_range, 8 * data.step).fault
+    except ReductionError:
+        fault = "under a constant input its output runs far away"
     if fault is None:
         return []
     return [
@@ -262,9 +281,7 @@ def _on_steady_states(model: Model, data: Data) -> list[str]:
 
 
 def _as_state_space(linear: Model) -> StateSpace:
-    (A, B), (C, D) = (
-        np.hsplit(x, [linear.order])
-        for x in np.vsplit(np.asarray(linear.M), [linear.order])
-    )
+    M, n = np.asarray(linear.M), linear.order
+    A, B, C, D = M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
     levels = {"u0": linear.u0, "y0": linear.y0}
     return StateSpace(A, B, C, D, linear.dt, **levels, **channel_names(linear))

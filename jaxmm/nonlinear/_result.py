@@ -20,7 +20,8 @@ class Result:
             was not fitted to; a root mean square over the outputs.
         linear: The linear model of the same order that fits the same data best.
         linear_error: The same error for that.
-        validation: The held-out outputs beside the model's.
+        validation: The held-out outputs beside the model's. The stretches follow one
+            another, and `times` counts from the first of them.
         linear_validation: The same beside the linear model's.
         held_out_inputs: The inputs, row for row with those.
         notes: What else you should know about this result.

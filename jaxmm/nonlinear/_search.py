@@ -19,7 +19,7 @@ from .._core.errors import ModelWarning
 from .._methods.fit import Fit
 from .._plants.record import Record
 from .._search.reduce.reduce import reduce as reduce_linear
-from ._data import SEGMENT, Data, output_limits, relative_errors, replayed
+from ._data import BLOCKS, SEGMENT, Data, output_limits, relative_errors, replayed
 from ._descent import Descent, Segments, Unknowns, decay_rates, flat, simulated
 from ._equations import Weights
 from ._model import Model
@@ -32,7 +32,14 @@ _TIME_CONSTANTS = 8
 _STEPS = 10
 # The work of a search, in entries of the Jacobian times states and outputs. It sets the
 # number of those looks, between the two limits.
-WORK, _FEWEST_LOOKS, _MOST_LOOKS = 2e9, 8, 80
+_WORK, _FEWEST_LOOKS, _MOST_LOOKS = 2.6e9, 8, 60
+# In those terms, the work of the stages of one step in continuous time.
+_STAGES_WORK = 600
+# The search ends at this error, and a start once a look changes its error this little.
+_GOOD_ENOUGH, _STALLED = 1e-4, 0.005
+# A record's best models are fitted again to all of it: one for so many looks of the
+# search, and each for at most so many looks.
+_LOOKS_PER_REFIT, _MOST_REFIT_LOOKS = 10, 3
 # The most by which overfitting raises the ridge.
 _MOST_INFLATION = 30.0
 
@@ -72,8 +79,10 @@ class Search:
         self._segments, self._firsts = self._cut(data)
         self._start, self._rates = self._whitened(np.block([[A, B], [C, D]]))
         weights = weight_count(order, len(data.u0), len(self._y0), units)
-        work = self._segments.u[..., 0].size * weights * (order + len(self._y0))
-        self.looks = int(np.clip(WORK / work / _STEPS, _FEWEST_LOOKS, _MOST_LOOKS))
+        each = weights * (order + len(self._y0)) + _STAGES_WORK * (not self._discrete)
+        work = self._segments.u[..., 0].size * each
+        self.looks = int(np.clip(_WORK / work / _STEPS, _FEWEST_LOOKS, _MOST_LOOKS))
+        self._refits = max(self.looks // _LOOKS_PER_REFIT, 1)
 
     @property
     def steps(self) -> int:
@@ -84,28 +93,42 @@ class Search:
         """The best linear model."""
         return self._descended(self._start, self._segments, linear=True)
 
-    def nonlinear(self, linear: Candidate, rng: np.random.Generator) -> Candidate:
-        """The best model that starts from the linear one lead to."""
+    def nonlinear(self, linear: Candidate, rng: np.random.Generator) -> list[Candidate]:
+        """The best model from each start near the linear one, the very best first."""
         states = np.asarray(simulated(linear.unknowns, self._segments)[1])
         visited = np.concatenate([states, self._segments.u], axis=2)
         visited = visited[~np.isnan(self._segments.y).all(axis=2)]
-        starts = [
-            self._with_units(linear.unknowns, visited, _WIDTHS[k % len(_WIDTHS)], rng)
-            for k in range(max(self.looks // 4, 3))
-        ]
-        latest = [self._descended(start, self._segments) for start in starts]
-        best, looks = list(latest), self.looks - len(starts)
-        for count in (math.ceil(len(starts) / 2), math.ceil(len(starts) / 4)):
+        latest: list[Candidate] = []
+        for k in range(max(self.looks // 4, len(_WIDTHS))):
+            width = _WIDTHS[k % len(_WIDTHS)]
+            start = self._with_units(linear.unknowns, visited, width, rng)
+            latest.append(self._descended(start, self._segments))
+        best, looks, stalled = list(latest), self.looks - len(latest), set()
+        for count in (math.ceil(len(best) / 2), math.ceil(len(best) / 4)):
             kept = np.argsort([each.error for each in best])[:count]
-            for k in np.repeat(kept, max(looks // 2 // count, 1)):
-                latest[k] = self._continued(latest[k], self._segments)
+            for k in np.repeat(kept, max(round(looks / 2 / count), 1)):
+                if k in stalled or min(each.error for each in best) < _GOOD_ENOUGH:
+                    continue
+                before = latest[k]
+                latest[k] = self._continued(before, self._segments)
                 best[k] = min(best[k], latest[k], key=lambda each: each.error)
-        return min(best, key=lambda each: each.error)
+                if abs(latest[k].fitted_error / before.fitted_error - 1) < _STALLED:
+                    stalled.add(k)
+        return sorted(best, key=lambda each: each.error)
 
-    def refitted(self, candidate: Candidate) -> Candidate:
-        """The candidate after a descent on the held-out samples too."""
-        segments = self._cut(self.data.with_none_held_out())[0]
-        return self._continued(candidate, segments)
+    def refitted(self, candidates: list[Candidate]) -> Model:
+        """The model that fits best once the first few have seen all the samples."""
+        segments, refits = self._cut(self.data.with_none_held_out())[0], []
+        for candidate in candidates[: self._refits]:
+            refit = candidate
+            for _ in range(min(self._refits, _MOST_REFIT_LOOKS)):
+                # The ridge stays as the held-out samples had set it.
+                start = candidate._replace(unknowns=refit.unknowns)
+                refit = self._continued(start, segments)
+            refits.append(refit)
+        return min(
+            refits, key=lambda x: x.error**2 + (BLOCKS - 1) * x.fitted_error**2
+        ).model
 
     def _continued(self, candidate: Candidate, segments: Segments) -> Candidate:
         # The ridge follows the noise, which a fit understates as far as it overfits.

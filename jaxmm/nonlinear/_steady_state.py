@@ -16,8 +16,9 @@ from ._drivers import DIVERGES, AbstractDriver
 _SHARES = (0.0, 0.3, 0.5, 0.7, 1.0)
 # The samples at the end of the range, and then at the level.
 _BEFORE, _AT_LEVEL = 32, 64
-# The runs are made this many times as long, at most so often.
-_GROWTH, _MOST_ROUNDS = 4, 5
+# The runs are made this many times as long in each round. An oscillation is believed
+# from the first of these rounds on, and anything else in the last.
+_GROWTH, _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 3, 5
 # Outputs agree, or are still, within this share of how far they range.
 _TOLERANCE = 0.02
 # What falls below this share of itself as the runs are lengthened is dying out.
@@ -25,6 +26,7 @@ _DYING = 0.8
 # Outputs that grow this much as the runs are lengthened do so faster than a drift.
 _ESCAPING = _GROWTH**3
 
+_OSCILLATES = "still oscillates: a limit cycle, chaos, or a plant that varies in time"
 NO_STEADY_STATE = (
     "The plant has no unique steady state: {}. Its output is then no function of the "
     "recent inputs, and no model here can follow it. Narrow input_range to where it "
@@ -54,11 +56,9 @@ def settling(driver: AbstractDriver, ends: np.ndarray, step: float) -> Settling:
         ReductionError: If it diverges.
     """
     levels, u = _inputs(driver.u0, ends)
-    runs = u if driver.is_batched else u.reshape(1, -1, u.shape[-1])
     earlier_unrest = earlier_spread = np.inf
-    for rounds_left in reversed(range(_MOST_ROUNDS)):
-        y = driver(runs, np.full(len(runs), step), "a test of its steady states")
-        y = y.reshape(len(levels), 2, u.shape[1], -1)
+    for done in range(1, _MOST_ROUNDS + 1):
+        y = _played(driver, ends, step)
         spread, y = np.ptp(y, axis=(0, 1, 2)), y[:, :, _BEFORE:]
         if np.any(spread > _ESCAPING * (earlier_spread + 1e-300)):
             growth = f"under constant inputs its output grew to {np.abs(y).max():.3g}"
@@ -70,21 +70,38 @@ def settling(driver: AbstractDriver, ends: np.ndarray, step: float) -> Settling:
         if late.max() <= 1:
             moving = np.flatnonzero(unrest.max(axis=(0, 1, 3)) > 1)
             return Settling(step * (moving.max(initial=0) + 1), is_complete=True)
-        if not (rounds_left and driver.can_run(_GROWTH * step * runs.shape[1])):
-            break
-        earlier_unrest, earlier_spread = (
-            late.max(),
-            np.where(spread > 0, spread, np.inf),
-        )
-        step *= _GROWTH
-    if late.max() < _DYING * earlier_unrest:
-        return Settling(step * _AT_LEVEL)
-    level, output = np.unravel_index(late.argmax(), late.shape)
-    tails = y[level, :, _AT_LEVEL // 2 :, output]
-    fault = _in_words(tails, allowed[output], step * _AT_LEVEL)
-    held = ", ".join(f"{x:.4g}" for x in levels[level])
-    name = f"output {output + 1}" if y.shape[-1] > 1 else "the output"
-    return Settling(step * _AT_LEVEL, f"with u held at {held}, {name} {fault}")
+        level, output = np.unravel_index(late.argmax(), late.shape)
+        fault = _fault(y[level, :, _AT_LEVEL // 2 :, output], allowed[output])
+        is_dying = late.max() < _DYING * earlier_unrest
+        # Motion that goes on is costly to simulate, and is not mistaken for slowness.
+        is_certain = fault == _OSCILLATES and not is_dying and done >= _FEWEST_ROUNDS
+        longer = _GROWTH * step * u[..., 0].size
+        if is_certain or done == _MOST_ROUNDS or not driver.can_run(longer):
+            held = ", ".join(f"{x:.4g}" for x in levels[level])
+            name = f"output {output + 1}" if y.shape[-1] > 1 else "the output"
+            fault = f"after {step * _AT_LEVEL:.3g} s at u = {held}, {name} {fault}"
+            return Settling(step * _AT_LEVEL, None if is_dying else fault)
+        earlier_unrest, step = late.max(), _GROWTH * step
+        earlier_spread = np.where(spread > 0, spread, np.inf)
+    raise AssertionError("The last round returns.")
+
+
+def rise_time(driver: AbstractDriver, ends: np.ndarray, step: float) -> float:
+    """How soon an output covers half of what it does in the samples after a step."""
+    y = _played(driver, ends, step)[:, :, _BEFORE:]
+    moves = np.abs(y - y[:, :, :1]).max(axis=(0, 1))
+    is_half = moves > moves.max(axis=0) / 2 + 5 * driver.noise + 1e-9 * np.abs(y).max(
+        (0, 1, 2)
+    )
+    return step * float(is_half.any(axis=1).argmax() or np.inf)
+
+
+def _played(driver: AbstractDriver, ends: np.ndarray, step: float) -> np.ndarray:
+    """The outputs, by level, side from which it is reached, sample and channel."""
+    levels, u = _inputs(driver.u0, ends)
+    runs = u if driver.is_batched else u.reshape(1, -1, u.shape[-1])
+    y = driver(runs, np.full(len(runs), step), rough=True)
+    return y.reshape(len(levels), 2, u.shape[1], -1)
 
 
 def _inputs(u0: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +116,7 @@ def _inputs(u0: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return levels, np.hstack([before.repeat(_BEFORE, 1), after.repeat(_AT_LEVEL, 1)])
 
 
-def _in_words(tails: np.ndarray, allowed: float, duration: float) -> str:
+def _fault(tails: np.ndarray, allowed: float) -> str:
     """What the ends of two runs do that should have come to the same rest."""
     travel = np.abs(np.diff(tails)).sum(axis=1)
     if np.ptp(tails, axis=1).max() <= allowed:
@@ -109,5 +126,5 @@ def _in_words(tails: np.ndarray, allowed: float, duration: float) -> str:
             "other, so it is bistable, or has hysteresis or an integrator"
         )
     if np.all(travel <= 2 * np.abs(tails[:, -1] - tails[:, 0]) + allowed):
-        return f"still drifts after {duration:.3g} s, as an integrator does"
-    return f"still oscillates after {duration:.3g} s, in a limit cycle or in chaos"
+        return "still drifts, as an integrator does"
+    return _OSCILLATES
