@@ -29,6 +29,8 @@ TANKS = "measured/nonlinear/cascaded_tanks.csv"
 PLANT_ORDER, RECORD_ORDER = 4, 2
 # The tolerance at which the plant gives the truth, and that at which it is timed.
 EXACT, TIMED = 1e-8, 1e-4
+# jax-sysid gets at most so many samples. On all of the Silverbox it takes many minutes.
+PEER_SAMPLES = 8192
 
 
 def ladder(v: Array, u: Array) -> Array:
@@ -67,7 +69,7 @@ class Plant(NamedTuple):
         rng, t = np.random.default_rng(seed), self.dt * np.arange(samples)
         cycles = self.hertz * rng.uniform(0.02, 1, (pairs, 8, 1)) * t
         waves = np.sin(2 * np.pi * (cycles + rng.random((pairs, 8, 1)))).sum(axis=1)
-        holds = rng.integers(1, 2 / self.hertz / self.dt + 2, (pairs, samples))
+        holds = rng.integers(1, int(2 / self.hertz / self.dt) + 2, (pairs, samples))
         stairs = [rng.uniform(-1, 1, samples).repeat(row)[:samples] for row in holds]
         rows = np.vstack([waves / np.abs(waves).max(axis=1, keepdims=True), stairs])
         return np.interp(rows, (-1, 1), self.input_range)
@@ -103,7 +105,9 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def linear_outputs(linear: jaxmm.StateSpace, u: np.ndarray, dt: float) -> np.ndarray:
+def linear_outputs(
+    linear: jaxmm.StateSpace, u: np.ndarray, dt: float | None
+) -> np.ndarray:
     return np.asarray(linear.simulate(u - np.asarray(linear.u0), dt) + linear.y0)[:, 0]
 
 
@@ -114,7 +118,7 @@ def pod_galerkin(plant: Plant, trials: np.ndarray) -> np.ndarray:
     basis = np.linalg.svd(snapshots, full_matrices=False)[2][:PLANT_ORDER].T
 
     def projected(x: Array, u: Array) -> Array:
-        return plant.field(basis @ x, u) @ basis
+        return plant.field(jnp.dot(basis, x), u) @ basis
 
     states = [states_of(projected, PLANT_ORDER, plant.dt, EXACT, u) for u in trials]
     return np.array(states) @ basis[plant.measured]
@@ -207,13 +211,13 @@ def jax_sysid(record: jaxmm.Record, u: np.ndarray, units: int = 12) -> np.ndarra
     weights = [0.1 * rng.normal(size=shape) for shape in shapes]
     weights[0][:order, :order] = 0.5 * np.eye(order)
     model.init(params=weights)
-    model.loss(rho_x0=1e-4, rho_th=1e-4 * 1000 / record.samples)
+    u_fit, y_fit = record.u[:PEER_SAMPLES], record.y[:PEER_SAMPLES]
+    u_mean, u_spread = u_fit.mean(), u_fit.std()
+    y_mean, y_spread = y_fit.mean(), y_fit.std()
+    model.loss(rho_x0=1e-4, rho_th=0.1 / len(u_fit))
     model.optimization(adam_epochs=1000, lbfgs_epochs=2000, iprint=-1)
-    (u_mean, u_spread), (y_mean, y_spread) = (
-        (x.mean(), x.std()) for x in (record.u, record.y)
-    )
     with contextlib.redirect_stdout(io.StringIO()):
-        model.fit((record.y - y_mean) / y_spread, (record.u - u_mean) / u_spread)
+        model.fit((y_fit - y_mean) / y_spread, (u_fit - u_mean) / u_spread)
     y = model.predict(model.x0, (u[:, None] - u_mean) / u_spread)[0]
     return y_mean + y_spread * np.ravel(y)
 

@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._core.checks import channel_names
 from .._core.errors import InputError
 from .._plants.record import Record
 from .._references.validation import Validation
@@ -56,7 +57,7 @@ class Data:
     input_range: Float[np.ndarray, "2 inputs"]
     step: float
     horizon: float | None
-    names: dict[str, tuple[str, ...] | None]
+    names: dict[str, Any]
     notes: tuple[str, ...] = ()
     is_linear: bool = False
 
@@ -106,10 +107,7 @@ def recorded(record: Record, most: int) -> Data:
             "evenly spread stretches.",
         )
     traces = [Trace(run.u, run.y, step, _held_out(run.y)) for run in runs]
-    u, names = (
-        record.u,
-        {x: getattr(record, x) for x in ("input_names", "output_names")},
-    )
+    u, names = record.u, channel_names(record)
     u0 = u.mean(axis=0) if record.u0 is None else record.u0
     ends = np.array([u.min(axis=0), u.max(axis=0)])
     return Data(traces, u0, None, ends, step, None, names, notes)

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float
 
+from .._core.arrays import AnyArray
 from .._fitting.least_squares import cholesky
 from .._fitting.levenberg_marquardt import Stepper, Trial, levenberg_marquardt
 from .._numerics.compilation import Effort, program
@@ -78,7 +79,7 @@ def simulated(unknowns: Unknowns, segments: Segments) -> tuple[Array, Array, Sch
 
 
 def _sensitivities(
-    weights: Weights, scheme: Scheme, states: Array, u: Array, seen: Array
+    weights: Weights, scheme: Scheme, states: Array, u: AnyArray, seen: AnyArray
 ) -> tuple[Array, Array]:
     """The derivatives of one segment's outputs: in the weights and offsets, and in x0.
 
@@ -99,7 +100,7 @@ def _sensitivities(
 
         return jnp.concatenate(advance(field, scheme, x)), used
 
-    def carry(slopes: list[Array], sample: tuple[Array, ...]) -> tuple[list, list]:
+    def carry(slopes: list[Array], sample: tuple) -> tuple[list, list]:
         x, held, is_seen = sample
         shifts = jnp.zeros((stages, len(M))), jnp.zeros((stages, len(V)))
         derivatives = jax.jacrev(step, (0, 1, 2, 3), has_aux=True)
@@ -146,7 +147,7 @@ def decay_rates(A: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
     poles, right = np.linalg.eig(A)
     slopes = np.linalg.pinv(right)[:, :, None] * right.T[:, None, :]
     if not discrete:
-        return -poles.real, -slopes.real
+        return -np.real(poles), -np.real(slopes)
     return (1 - np.abs(poles) ** 2) / 2, -np.real(poles.conj()[:, None, None] * slopes)
 
 
@@ -168,7 +169,8 @@ class Descent:
 
     Attributes:
         scales: The size of a large change in each unknown; 0 for one that is fixed.
-        ridge: 1 for each unknown that is pulled to zero, and 0 for the others.
+        ridge: How hard each unknown is pulled to zero. At 1, a large change costs as
+            much as one independent sample's error.
         on_step: Called after each step.
     """
 
@@ -191,18 +193,17 @@ class Descent:
 
     def _at(self, unknowns: Unknowns) -> _Point | None:
         """None if A is not stable."""
-        M, order = unknowns.weights.M, unknowns.x0.shape[1]
+        M, order = np.asarray(unknowns.weights.M), unknowns.x0.shape[1]
         if not np.isfinite(M).all():
             return None
         rates, slopes = decay_rates(M[:order, :order], self.segments.steps is None)
         if rates.min() <= 0:
             return None
-        samples = self.segments.u.shape[1]
-        barrier, in_M = 1 / (samples * rates), np.zeros((order, *M.shape))
-        in_M[:, :order, :order] = -(barrier / rates)[:, None, None] * slopes
-        in_all = np.pad(
-            in_M.reshape(order, -1), ((0, 0), (0, len(self.scales) - M.size))
-        )
+        # The barrier is each mode's time constant over the length of a segment.
+        barrier = 1 / (self.segments.u.shape[1] * rates)
+        in_A = np.arange(M.size).reshape(M.shape)[:order, :order]
+        in_all = np.zeros((order, len(self.scales)))
+        in_all[:, in_A] = -(barrier / rates)[:, None, None] * slopes
         y, states, schemes = simulated(unknowns, self.segments)
         measured, (low, high) = self.segments.y, self.segments.limits
         errors = np.asarray(y) - measured
@@ -216,7 +217,7 @@ class Descent:
         errors = point.errors.reshape(self.segments.y.shape)
         power = np.mean(np.abs(np.fft.rfft(errors, axis=1)) ** 2, axis=(0, 2))
         share = np.mean(~np.isnan(self.segments.y))
-        return float(power @ power / (power.sum() + 1e-300) / errors.shape[1] / share)
+        return float(power @ power / (power.sum() + 1e-300) / len(errors[0]) / share)
 
     def _stepper(self, point: _Point) -> Stepper[_Point]:
         arguments = point.schemes, point.states, self.segments.u, point.counted
@@ -245,9 +246,10 @@ class Descent:
 
         def stepper(damping: float) -> Trial[_Point] | None:
             factor = cholesky(gram, damping), True
-            solve = functools.partial(
-                scipy.linalg.cho_solve, factor, check_finite=False
-            )
+
+            def solve(right: np.ndarray) -> np.ndarray:
+                return scipy.linalg.cho_solve(factor, right, check_finite=False)
+
             step = solve(gradient)
             promised, best, least = step @ (gradient + damping * step), None, np.inf
             # Further steps with the same Jacobian follow a curved valley, as geodesic
@@ -259,6 +261,6 @@ class Descent:
                 best, least = trial, after
                 step = step + solve(downhill(trial) - damping * step)
             gain = before - least
-            return best and Trial(best, gain, promised, gain < _SLOW * before)
+            return best and Trial(best, gain, float(promised), gain < _SLOW * before)
 
         return stepper

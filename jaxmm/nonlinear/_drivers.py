@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable
+from typing import cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.errors import ReductionError
 from .._numerics.compilation import program
@@ -90,7 +91,7 @@ class SimulatorDriver(AbstractDriver):
 
     def __init__(self, plant: Simulator) -> None:
         at_rest, self.notes = prepared(plant)
-        assert isinstance(at_rest, Simulator)
+        at_rest = cast(Simulator, at_rest)
         self._plant, self.u0 = at_rest, np.asarray(plant.u0)
         # At an infinite slope, as of an empty tank, an implicit solver stands still.
         slope = jax.jvp(
@@ -110,6 +111,7 @@ class SimulatorDriver(AbstractDriver):
                 (diffrax.Tsit5(), rtol, _MOST_EXPLICIT_STEPS),
                 (diffrax.Kvaerno5(), max(plant.rtol, _ROUGH_RTOL), _MOST_STEPS),
             ]
+        y = np.zeros(0)
         for solver, rtol, most_steps in attempts:
             y = np.asarray(_integrated(plant, solver, rtol, most_steps, u, steps))
             if np.isfinite(y).all():
@@ -141,7 +143,7 @@ def _integrated(
         x: Array, reach: Array, trial: Array, held: Array, step: Array, k: Array
     ) -> tuple[Array, Array]:
         # Time counts samples, so that the solver meets no tiny or huge numbers.
-        def field(t: Array, x: Array, _: None) -> Array:
+        def field(t: PyTree, x: PyTree, args: None) -> Array:
             rate = step * plant.dynamics(step * (k + t), plant.x0 + x, held)
             # diffrax shortens a trial step that gives NaN, but not one that overflows.
             return jnp.where(jnp.abs(rate) < 1e150, rate, jnp.nan)
@@ -166,13 +168,15 @@ def _integrated(
         )
         solved = solution.result == diffrax.RESULTS.successful
         mean_step = 1 / jnp.maximum(solution.stats["num_accepted_steps"], 1)
-        return jnp.where(solved, solution.ys[0], jnp.nan), mean_step.astype(float)
+        return jnp.where(
+            solved, cast(Array, solution.ys)[0], jnp.nan
+        ), mean_step.astype(float)
 
     def every_run(carry: tuple, entry: tuple) -> tuple[tuple, Array]:
         (x, reach, trial), (held, k) = carry, entry
         y = jax.vmap(plant.output)(steps * k, plant.x0 + x, held) + 0 * x[:, :1]
         each = jax.vmap(sample, (0, None, 0, 0, 0, None))
-        x, mean_step = each(x, reach, trial, held, steps, k)
+        x, mean_step = each(x, reach, trial, held, jnp.asarray(steps), k)
         trial = jnp.minimum(1.5 * mean_step, 1.0)
         reach = jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.maximum(reach, abs(x).max()))
         return (x, reach, trial), y

@@ -79,18 +79,17 @@ def experiments(
     nudged = u[base] + _NUDGE * (_delayed(u[base], driver.u0) - u[base])
     *y, repeated = driver(np.array([*u, nudged]), np.append(run_steps, steps[-1]))
     notes = driver.notes
-    if not settled.is_complete:
+    if not settled.is_complete or settled.time > u.shape[1] * steps[-1]:
         notes += (
-            f"The plant had not settled after {settled.time:.3g} s at one input, so "
-            "the model may be off over longer times. Give a lower band for those.",
+            f"The plant takes {settled.time:.3g} s or more to settle, and the longest "
+            f"run lasted {u.shape[1] * steps[-1]:.3g} s, so the model may be off over "
+            "longer times. For those, give a lower band or a black box a longer dt.",
         )
     return Data(
-        traces=[Trace(*each) for each in zip(u, y, run_steps.tolist(), held_out)],  # noqa: B905
+        traces=list(map(Trace, u, y, run_steps.tolist(), held_out)),
         u0=driver.u0,
         y0=driver.y0,
-        input_range=np.array(
-            [np.fmin(ends[0], driver.u0), np.fmax(ends[1], driver.u0)]
-        ),
+        input_range=np.sort([*ends, driver.u0], axis=0)[[0, -1]],
         step=float(steps[_TYPICAL]),
         horizon=None if discrete else float(_HORIZON * max(settled.time, period)),
         names=names,

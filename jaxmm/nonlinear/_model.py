@@ -221,7 +221,7 @@ def _linearized(model: Model, u: AnyArray) -> tuple[Array, ...]:
         return x - move, jnp.abs(move).max()
 
     counts = np.arange(1, _CONTINUATION_STEPS + _FINAL_STEPS + 1)
-    shares = np.minimum(counts / _CONTINUATION_STEPS, 1)
+    shares = jnp.minimum(counts / _CONTINUATION_STEPS, 1)
     x, moves = jax.lax.scan(newton, jnp.zeros(model.order), shares)
     x = jnp.where(moves[-1] <= _CONVERGED * (1 + jnp.abs(x).max()), x, jnp.nan)
     A, B = jax.jacfwd(model.dynamics, (1, 2))(0.0, x, u)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from .._core.arrays import is_staging, is_traced
 from .._core.axis import Band, require_below_nyquist
 from .._core.checks import as_count, as_real, channel_names, require_x64
-from .._core.errors import InputError, quiet, warn
+from .._core.errors import InputError, ReductionError, quiet, warn
 from .._core.statespace import StateSpace
 from .._plants.black_box import BlackBox
 from .._plants.nonlinear_io import is_io_system

@@ -211,7 +211,7 @@ class Search:
         A, B, C, D = map(np.asarray, (found.A, found.B, found.C, found.D))
         # States that the linear fit has no use for may yet serve the nonlinear terms.
         rates = np.geomspace(0.3, 0.03, order - len(A))
-        A = scipy.linalg.block_diag(A, np.diag(self._discrete - rates))
+        A = np.asarray(scipy.linalg.block_diag(A, np.diag(self._discrete - rates)))
         B = np.vstack([B, np.outer(rates, np.ones(B.shape[1]))])
         return A, B, np.pad(C, ((0, 0), (0, len(rates)))), D
 
@@ -233,7 +233,9 @@ class Search:
             )
 
         states = np.asarray(simulated(unknowns(linear), self._segments)[1])
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(np.vstack(states).T)))
+        variances, axes = np.linalg.eigh(
+            np.atleast_2d(np.cov(states.reshape(-1, order).T))
+        )
         spreads = np.sqrt(np.maximum(variances, 1e-10 * variances.max()))
         linear = transformed(linear, axes * spreads)
         motion = linear[:order] - self._discrete * np.eye(order, columns)
