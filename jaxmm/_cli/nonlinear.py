@@ -102,10 +102,7 @@ def _summarize(result: "jaxmm.nonlinear.Result", seconds: float) -> tuple[Facts,
         "seconds": round(seconds, 3),
         "notes": result.notes,
     }
-    error = (
-        f"{result.error:.4g} of the output's standard deviation, on "
-        f"{result.validation.held_out}, which it was not fitted to"
-    )
+    error = f"{result.error:.4g} of the output's standard deviation, on held-out data"
     return facts, [
         *rows,
         ("error", error),
