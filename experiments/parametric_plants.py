@@ -134,5 +134,5 @@ FAMILIES = {
     "crossing": Family(crossing, [0.5], [3], 8),
     "absorber": Family(absorber, [1, 0.05], [100, 3], 6),
     "transport": Family(transport, [0.2], [5], 8),
-    "fin": Family(fin, [0.2, 1e-4], [5, 1e-2], 4),
+    "fin": Family(fin, [0.2, 1e-4], [5, 1e-3], 4),
 }

@@ -16,7 +16,6 @@ from .._search.reduce.orders import Orders, Tolerance, smallest_order
 from .._search.result import Progress
 from .._search.sweep.random_sets import as_order
 from ._descent import FamilyFit
-from ._form import Form
 from ._local import Wanted
 from ._model import in_words
 from ._result import Result, assess, rms
@@ -25,9 +24,6 @@ from ._values import AbstractValues, Box, BuiltValues, ListedValues
 
 # The most parameters. The values that a family needs grow quickly with their number.
 _MOST_PARAMETERS = 10
-# The rows of the dual: values × order × (inputs + outputs). A step takes about a second
-# at the first number, which holds by default, and 20 s and 2 GB at the second.
-_USUAL_ROWS, _MOST_ROWS = 3000, 8000
 # With a tolerance, the search aims this far below it, since the judges are few. It
 # tries these orders above the first at which reducing afresh meets it.
 _MARGIN, _FURTHER_ORDERS = 0.9, (0, 1, 2, 4)
@@ -106,10 +102,9 @@ def reduce(
                 "shorter list."
             )
         budget = as_count(budget, "budget", least=2 * size + 4)
-    search = _Search(wanted, progress, _MOST_ROWS if budget or pairs else _USUAL_ROWS)
+    search = _Search(wanted, progress)
     try:
         if callable(build):
-            budget = budget or 20 + 20 * size + 4 * size**2
             values = BuiltValues(build, budget, box, wanted, search.count)
         else:
             values = ListedValues(pairs or [], box, wanted, search.count)
@@ -122,8 +117,8 @@ def reduce(
 class _Search:
     """Chooses the order, tells of its progress, and keeps the best fit so far."""
 
-    def __init__(self, wanted: Wanted, progress: Progress | None, rows: int) -> None:
-        self._wanted, self._progress, self._rows, self._done = wanted, progress, rows, 0
+    def __init__(self, wanted: Wanted, progress: Progress | None) -> None:
+        self._wanted, self._progress, self._done = wanted, progress, 0
         self._results: list[Result] = []
         self._unassessed: tuple[FamilyFit, AbstractValues] | None = None
 
@@ -161,21 +156,14 @@ class _Search:
             self._progress(self._done, self._done + to_come)
 
     def _at_order(self, values: AbstractValues, order: int) -> Result:
-        like = values.fitted[0].outline
-        form = Form(order, like.inputs, like.outputs)
-        limits.check_limit(
-            len(values.fitted) * form.freedoms,
-            _MOST_ROWS,
-            "unknowns, the values times the order times the inputs and outputs,",
-            "Ask for a lower order, or use fewer channels or fewer plants.",
-        )
+        form = values.form_for(order, len(values.fitted))
 
         def on_fit(fit: FamilyFit) -> None:
             self._unassessed = fit, values
             self.count()
 
         enough = _MARGIN * (self._wanted.tol or 0.0)
-        fit = Rounds(form, values, enough, on_fit).run(self._rows // form.freedoms)
+        fit = Rounds(form, values, enough, on_fit).run()
         self._unassessed = None
         return assess(fit, values)
 
@@ -197,15 +185,13 @@ def _orders(values: AbstractValues, tol: float) -> Orders:
 
 def _as_pairs(given: Any) -> list[tuple[np.ndarray, Plant]]:
     """The values and their plants, from a list of pairs or a dictionary."""
-    try:
-        pairs = [
-            (p, x) for p, x in (given.items() if isinstance(given, Mapping) else given)
-        ]
-    except (TypeError, ValueError):
+    items = given.items() if isinstance(given, Mapping) else given
+    pairs = list(items) if isinstance(items, Iterable) else [None]
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise InputError(
-            f"build is a {type(given).__name__}. Give a function from p to a plant, "
-            "or a list of pairs (p, plant)."
-        ) from None
+            f"build is a {type(given).__name__}, and no list of pairs. Give a function "
+            "from p to a plant, or a list of pairs (p, plant)."
+        )
     pairs = [(_as_value(p, "A value in the list"), plant) for p, plant in pairs]
     for value, _ in pairs:
         if len(value) != len(pairs[0][0]):

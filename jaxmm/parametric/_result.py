@@ -22,6 +22,8 @@ from ._values import AbstractValues, Box, ListedValues
 _FAR_FROM_AFRESH, _NEGLIGIBLE = 1.25, 1e-5
 # A D or a level that is missed by this share of its largest size gets a note.
 _MISSED_LEVEL = 0.01
+# So does a part of the box that is this much farther from any plant than a judge is.
+_WIDE_GAP = 1.5
 # The most notes of the plants that are passed on.
 _MOST_NOTES = 6
 
@@ -184,6 +186,7 @@ def _on_error(
         notes += (
             "Each error is that of a fit without that value. The model is fitted to "
             "all, so it is likely to be better between them.",
+            *_on_gaps(values),
         )
     if error > max(_FAR_FROM_AFRESH * afresh, _NEGLIGIBLE):
         more = "Give plants at more values" if is_listed else "Raise the budget"
@@ -199,6 +202,21 @@ def _on_error(
             )
         notes += (f"The error is well above that of reducing afresh. {remedy}",)
     return notes
+
+
+def _on_gaps(values: AbstractValues) -> tuple[str, ...]:
+    """A note if part of the box is farther from a list than cross-validation tried."""
+    box, kernel = values.box, values.box.first_kernel()
+    known = np.unique(box.shares(values.fitted), axis=0)
+    tried = np.sort(-kernel(box.shares(values.judges), known))[:, 1].max()
+    farthest = kernel.most_telling(known, 1, np.random.default_rng(0))
+    # Near zero the kernel is the square of a distance.
+    if -kernel(farthest, known).max() <= _WIDE_GAP**2 * tried:
+        return ()
+    return (
+        f"No plant is near {in_words(box.value(farthest[0]))}, so the model is a guess "
+        "there, and the errors do not show that. Give plants all over the box.",
+    )
 
 
 def _on_levels(

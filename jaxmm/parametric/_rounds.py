@@ -33,17 +33,17 @@ _LEAST_SMOOTHING, _MOST_EXCESS = 0.03, 0.03
 # The smoothings of a round are this factor apart. Each takes these steps, and must
 # lower the score by the last factor for another to be tried.
 _ROUGHER, _STEPS, _TOLERANCE, _WORTH_GOING_ON = 10.0, 6, 4e-3, 0.98
-# A start from another constant is tried if the fitted values' cost is this factor above
-# that of their guides.
-_STUCK = 1.02
+# A fit is stuck if its error at the fitted values is this factor above that of their
+# guides. So many starts from another constant are then tried, each on the latest
+# kernel.
+_STUCK, _RESTARTS = 1.3, 3
 # A second fit is kept while its cost at the fitted values is under this share of the
 # best one's, and each round lowers its own score by as much. It may yet win.
 _PROMISING = 0.7
 
 
 class Scored(NamedTuple):
-    """A fit, with the mean of its squared errors at the judges and at its own
-    values."""
+    """A fit, with its mean squared error at the judges and at its own values."""
 
     fit: FamilyFit
     unseen: float
@@ -77,17 +77,18 @@ class Rounds:
         self._afresh = float(np.mean(np.square(errors)))
         self._goal = max(_AS_GOOD**2 * self._afresh, enough**2, _EXACT**2)
         self._best: Scored | None = None
+        self._restarts = _RESTARTS
 
     @property
     def _record(self) -> Scored:
         """The best fit so far, once there is one."""
         return cast(Scored, self._best)
 
-    def run(self, most: int) -> FamilyFit:
-        """The best fit, to at most so many values."""
+    def run(self) -> FamilyFit:
+        """The best fit."""
         kept, stalled = self._started(), 0
         for done in itertools.count():
-            best, room = self._record, self._values.room(most)
+            best, room = self._record, self._values.room(self._form)
             spent = not room and done >= _LEAST_ROUNDS
             if best.unseen <= self._goal or spent or stalled >= self._patience(best):
                 break
@@ -108,19 +109,29 @@ class Rounds:
     def _started(self) -> list[Scored]:
         """The fits that are worth going on with. Later starts are tried as needed."""
         form, box, plants = self._form, self._values.box, self._values.fitted
-        places = box.first_kernel().warped(box.shares(plants))
+        kernel = box.first_kernel()
+        places = kernel.warped(box.shares(plants))
         central = plants[np.argmin(np.linalg.norm(places, axis=1))]
-        found = [
-            first := self._tuned(_starts.from_constant(form, box, plants, central))
-        ]
+        first = self._tuned(_starts.from_constant(form, kernel, box, plants, central))
+        found = [first]
         if first.unseen > self._goal:
             start = _starts.from_common_basis(form, box, plants, first.unseen)
             found += [] if start is None else [self._tuned(start)]
-        guides = guide_costs(form, plants)
-        if self._record.unseen > self._goal and first.seen > _STUCK * guides.mean():
-            worst = plants[np.argmax(first.fit.costs - guides)]
-            found.append(self._tuned(_starts.from_constant(form, box, plants, worst)))
-        return _promising(found)
+        return _promising(found + self._restarted(first))
+
+    @quiet
+    def _restarted(self, stuck: Scored) -> list[Scored]:
+        """A new fit, from the plant that this one misses most, if it misses much."""
+        form, box, plants = self._form, self._values.box, self._values.fitted
+        guides, fit = guide_costs(form, plants), stuck.fit
+        is_stuck = stuck.seen > _STUCK**2 * guides.mean() + _EXACT**2
+        if not (is_stuck and self._restarts and self._record.unseen > self._goal):
+            return []
+        self._restarts -= 1
+        worst = plants[np.argmax(fit.costs - guides)]
+        return [
+            self._tuned(_starts.from_constant(form, fit.kernel, box, plants, worst))
+        ]
 
     def _next_round(self, kept: list[Scored], count: int) -> list[Scored]:
         """The fits on their likeliest kernels, with so many more plants."""
@@ -135,7 +146,7 @@ class Rounds:
                 _PROMISING * before.score, found[0].score
             ):
                 found.append(after)
-        return _promising(found)
+        return _promising(found + self._restarted(min(found, key=lambda x: x.seen)))
 
     @quiet
     def _tuned(self, fit: FamilyFit) -> Scored:

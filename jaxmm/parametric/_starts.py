@@ -22,6 +22,7 @@ from .._core.errors import InputError, ReductionError, quiet
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, realization_of, replace, with_matrices
 from .._methods.bases import bases
+from .._numerics import EPS
 from .._numerics.sparse_lu import SparseLU
 from ._descent import FamilyFit
 from ._form import Form
@@ -30,22 +31,25 @@ from ._local import Local, guide_costs
 from ._misfit import Misfit, SystemTarget, Target
 from ._values import Box
 
-# A fit is near enough to be drawn in at this squared error; it needs no guide at the
-# second one.
-_NEAR, _ARRIVED = 0.03, 0.01
+# σ starts where a fit has the first squared error from a guide. With more, it often
+# took one mode for another. Under the second, on the axis, it needs no guide.
+_NEAR, _ARRIVED = 0.005, 0.01
 # Each stage divides σ by the first number and the smoothing by the second, and takes
 # these steps. Slower stages find a smoother realization.
 _SHARPER, _ROUGHER, _STAGE_STEPS, _STAGE_TOLERANCE = 3.0, 10.0, 5, 2e-2
 # The smoothing of the first stage, and the last as a share of the guides' own cost.
 _FIRST_SMOOTHING, _LAST_SMOOTHING = 1e-4, 0.01
+# The projections serve if this share of them is stable.
+_STABLE_SHARE = 0.8
 # Where the projections are made dissipative, σ is the first share of a typical pole.
 # They are damped by at least the second share of σ, which keeps R smooth.
 _DISSIPATIVE_BLUR, _LEAST_DISSIPATION = 0.1, 0.03
 
 
 def _width(guide: Matrices) -> float:
-    """Half the width of the sharpest resonance."""
-    return -float(np.real(np.linalg.eigvals(guide[0])).max())
+    """Half the width of the sharpest resonance, or what rounding leaves of it."""
+    poles = np.linalg.eigvals(guide[0])
+    return float(max(-np.real(poles).max(), EPS * np.abs(poles).max()))
 
 
 def _blur(form: Form, plant: Local, x: np.ndarray) -> float:
@@ -93,11 +97,11 @@ def _drawn_in(
 
 
 def from_constant(
-    form: Form, box: Box, plants: Sequence[Local], anchor: Local
+    form: Form, kernel: Kernel, box: Box, plants: Sequence[Local], anchor: Local
 ) -> FamilyFit:
     """The start from the best model of one plant."""
     centre = form.coordinates(*anchor.afresh(form.order)[0])
-    weights, kernel = np.zeros((len(plants), form.size)), box.first_kernel()
+    weights = np.zeros((len(plants), form.size))
     fit = FamilyFit(form, kernel, box.shares(plants), centre, weights, _FIRST_SMOOTHING)
     cost = guide_costs(form, plants).mean()
     return _drawn_in(fit, plants, 0, max(_LAST_SMOOTHING * float(cost), 1e-12))
@@ -123,12 +127,12 @@ def from_common_basis(
         guides = _projections(form, given)
     except (InputError, ReductionError, np.linalg.LinAlgError):
         return None
-    stable = [k for k, guide in enumerate(guides) if _width(guide) > 0]
-    if len(stable) < max(0.8 * len(guides), 3):
+    poles = np.array([np.linalg.eigvals(guide[0]) for guide in guides])
+    stable = [k for k, own in enumerate(poles) if np.real(own).max() < 0]
+    if len(stable) < max(_STABLE_SHARE * len(guides), 3):
         return None
     given, guides = [given[k] for k in stable], [guides[k] for k in stable]
-    poles = np.abs([np.linalg.eigvals(guide[0]) for guide in guides])
-    blur = _DISSIPATIVE_BLUR * np.exp(np.log(poles).mean())
+    blur = _DISSIPATIVE_BLUR * np.exp(np.log(np.abs(poles[stable])).mean())
     pairs = zip(given, guides, strict=True)
     errors = [x.error(from_bilinear(*guide, x.outline)) for x, guide in pairs]
     if not (cost := float(np.median(errors)) ** 2) < to_beat:

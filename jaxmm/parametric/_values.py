@@ -7,12 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.errors import InputError
+from .._core.limits import check_limit
 from .._plants.plant import Plant
 from ._descent import FIRST_LENGTH, GREATEST_WARP, FamilyFit
+from ._form import Form
 from ._kernel import Kernel
 from ._local import Local, Wanted, require_alike
 from ._model import in_words
 
+# The rows of the dual: values × order × (inputs + outputs). A step takes about a second
+# at the first number, which holds unless a budget is given, and 2 GB at the second.
+_USUAL_ROWS, _MOST_ROWS = 3000, 8000
 # Each round adds this share of the values so far, and at least so many. Smaller rounds
 # would waste fewer plants at the end, and take more fits.
 _GROWTH, _LEAST_ADDED = 0.5, 4
@@ -74,8 +79,20 @@ class AbstractValues(abc.ABC):
         """The number of plants."""
         return len({*self.fitted, *self.judges})
 
-    def room(self, most: int) -> int:
-        """How many plants the next round would add to `fitted`, for `most` in all."""
+    def form_for(self, order: int, count: int) -> Form:
+        """That of a model, once it is known that so many values can be fitted."""
+        like = self.fitted[0].outline
+        form = Form(order, like.inputs, like.outputs)
+        check_limit(
+            count * form.freedoms,
+            _MOST_ROWS,
+            "unknowns, the values times the order times the inputs and outputs,",
+            "Ask for a lower order, or use fewer channels or fewer plants.",
+        )
+        return form
+
+    def room(self, form: Form) -> int:
+        """How many plants the next round would add to `fitted`."""
         return 0
 
     def extend(self, kernel: Kernel, count: int) -> None:  # noqa: B027
@@ -103,18 +120,20 @@ class BuiltValues(AbstractValues):
     def __init__(
         self,
         build: Callable[[np.ndarray], Plant],
-        budget: int,
+        budget: int | None,
         box: Box,
         wanted: Wanted,
         on_plant: Callable[[], None],
     ) -> None:
         super().__init__(box, wanted, on_plant)
-        self._build, self._budget = build, budget
         self._rng, size = np.random.default_rng(wanted.seed), len(box.low)
-        kernel = box.first_kernel()
+        self._rows = _MOST_ROWS if budget else _USUAL_ROWS
+        budget = budget or 20 + 20 * size + 4 * size**2
+        self._build, self._budget, kernel = build, budget, box.first_kernel()
         # The ends come early, since a plant is likeliest to fail there.
         for shares in kernel.unwarped(np.zeros(size)), np.zeros(size), np.ones(size):
             self.fitted.append(self._built(shares))
+        form = self.form_for(wanted.order or 1, 3 + size)
         count = min(8 + 3 * size, budget // 4)
         strata = self._rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
         held_out = list((strata + self._rng.uniform(size=strata.shape)) / count)
@@ -122,17 +141,23 @@ class BuiltValues(AbstractValues):
             held_out += [kernel.unwarped(np.full(size, x)) for x in _NEAR_CORNERS]
         for shares in held_out:
             self.judges.append(self._built(shares, checked=True, keep_matrices=False))
-        self._add(kernel, min(4 * size + size**2 + 1, 9 * size, budget - self.count))
+        first = min(4 * size + size**2 + 1, 9 * size)
+        self._add(kernel, max(min(first, self._left(form)), size))
 
-    def room(self, most: int) -> int:
+    def room(self, form: Form) -> int:
         wanted = max(int(_GROWTH * len(self.fitted)), _LEAST_ADDED)
-        return max(min(wanted, most - len(self.fitted), self._budget - self.count), 0)
+        return max(min(wanted, self._left(form)), 0)
 
     def extend(self, kernel: Kernel, count: int) -> None:
         self._add(kernel, count, keep_matrices=False)
 
     def splits(self, fit: FamilyFit) -> Iterator[Split]:
         yield Split(fit, self.fitted[: len(fit.shares)], self.judges)
+
+    def _left(self, form: Form) -> int:
+        """The plants that the budget and the size of the dual still allow."""
+        most = self._rows // form.freedoms
+        return min(most - len(self.fitted), self._budget - self.count)
 
     def _add(self, kernel: Kernel, count: int, keep_matrices: bool = True) -> None:
         known = self.box.shares(self.fitted)
@@ -159,8 +184,7 @@ class BuiltValues(AbstractValues):
 class ListedValues(AbstractValues):
     """Plants that are given. All are fitted, and errors are cross-validated.
 
-    A value at a corner is never left out, since the others could only extrapolate to
-    it.
+    A value at a corner is never left out, since the others could only extrapolate.
     """
 
     def __init__(
@@ -173,13 +197,13 @@ class ListedValues(AbstractValues):
         super().__init__(box, wanted, on_plant)
         for value, plant in pairs:
             self.fitted.append(self._local(value, plant, checked=True))
+            self.form_for(wanted.order or 1, len(pairs))
         values = np.array([value for value, _ in pairs])
         at_ends = (values == values.min(axis=0)) | (values == values.max(axis=0))
         inner = ~at_ends.all(axis=1) | at_ends.all()
         # Plants at one value are left out together, and neighbours apart.
-        ranks = (
-            np.unique(values[inner], axis=0, return_inverse=True)[1].ravel() % _FOLDS
-        )
+        _, ranks = np.unique(values[inner], axis=0, return_inverse=True)
+        ranks = ranks.ravel() % _FOLDS
         plants = np.array(self.fitted)[inner]
         self._folds = [list(plants[ranks == rank]) for rank in np.unique(ranks)]
         self.judges = [plant for fold in self._folds for plant in fold]

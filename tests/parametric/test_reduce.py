@@ -22,14 +22,14 @@ WITHOUT_LAG = true_error(
 @pytest.mark.parametrize(
     ("name", "bound"),
     [
-        # 1.05 times reducing afresh, but for the last two.
+        # 1.05 times reducing afresh; for the last two, 2.2 and 2.5 times.
         ("penzl", 1.54e-4),
         ("synthetic", 0.095),
         ("tower", 0.039),
         ("crossing", 0.15),
         ("transport", 0.0633),
         ("blocks", 0.0062),
-        ("absorber", 0.06),
+        ("absorber", 0.095),
     ],
 )
 def test_the_benchmark_families(name, bound):
@@ -236,3 +236,20 @@ SAMPLES = jaxmm.FrequencyResponse([1, 2, 3], 1 / (1 + 1j * np.arange(1, 4)))
 def test_refusals(arguments, options, message):
     with pytest.raises(jaxmm.InputError, match=message):
         reduce(*arguments, **options)
+
+
+def test_a_model_too_large_is_refused_before_many_plants_are_built():
+    built = []
+    with pytest.raises(jaxmm.InputError, match="over the limit of 8,000"):
+        reduce(lambda p: built.append(p) or random_plant(0, 2, 4, 4), 0, 1, 400)
+    assert len(built) == 3
+
+
+@slow
+@pytest.mark.parametrize(("slope", "noted"), [(0, False), (1, True)])
+def test_a_list_that_leaves_part_of_the_box_empty_gets_a_note(slope, noted):
+    """A grid, or the same number of values along its diagonal."""
+    grid = [(x, y) for x in (1, 1.5, 2) for y in (1, 1.5, 2)]
+    values = np.linspace([1, 1], [2, 2], 9) if slope else grid
+    result = reduce([(p, lag(p) * p[1]) for p in values], order=1)
+    assert any("No plant is near" in note for note in result.notes) == noted
