@@ -55,7 +55,7 @@ def common_bases(family: Family) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     plants = [family.build(p) for p in family.drawn(_SNAPSHOTS * len(family.low), 1)]
     local = [jaxmm.bases(x, jaxmm.reduce(x, family.order).model) for x in plants]
 
-    def joined(bases: Sequence[np.ndarray]) -> np.ndarray:
+    def joined(bases: Sequence[jax.Array]) -> np.ndarray:
         columns = np.hstack([scipy.linalg.orth(np.asarray(basis)) for basis in bases])
         return scipy.linalg.svd(columns, full_matrices=False)[0][:, : family.order]
 

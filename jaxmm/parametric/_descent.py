@@ -11,36 +11,26 @@ That linear problem is a Gaussian process, and its likelihood chooses the kernel
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 from jaxtyping import Float
 
 from .._core.errors import quiet
 from .._fitting.levenberg_marquardt import Stepper, Trial, levenberg_marquardt
 from ._form import Form
-from ._kernel import Expansion, Kernel
+from ._kernel import Expansion, Kernel, likeliest
 from ._misfit import Misfit, Target
 
-# The variance of a typical coordinate over the box. λ is the noise in one freedom over
-# it.
+# A typical coordinate's variance over the box. λ is the noise in a freedom over that.
 _VARIANCE = 0.02
 # The spare coordinates move along curves, so a step that keeps less than this share of
 # its promise gets second-order corrections, up to this many.
 _KEPT_PROMISE, _CORRECTIONS = 0.7, 2
-# The rows of the dual that the likelihood sees, and the kernels that are tried. Its
-# time grows with the cube of the first.
-_LIKELIHOOD_ROWS, _KERNELS = 800, 10
-# The first guess at each length in the metric, and the range that a length may take.
-# Shorter ones leave the covariance singular.
-FIRST_LENGTH, _LENGTHS = 0.4, (0.1, 20.0)
-# The greatest warp, and how far a warp, the logarithm of a length and a shear are
-# expected to lie from their first guesses. Those are narrow, since the rows of the dual
-# are far from independent.
-GREATEST_WARP, _SPREADS = 14.0, (0.45, 0.3, 0.15)
+# The rows of the dual that the likelihood sees. Its time grows with their cube.
+_LIKELIHOOD_ROWS = 800
 
 
 class _State(NamedTuple):
@@ -52,9 +42,8 @@ class _State(NamedTuple):
 
 def _linear_problem(misfits: Sequence[Misfit]) -> tuple[np.ndarray, ...]:
     """The Jacobians, the residuals, and the inner products of the Jacobians' rows."""
-    jacobians, residuals = (
-        np.array([m.linearized[k] for m in misfits]) for k in (0, 1)
-    )
+    jacobians, residuals, _ = zip(*(x.linearized for x in misfits), strict=True)
+    jacobians, residuals = np.array(jacobians), np.array(residuals)
     rows = jacobians.reshape(residuals.size, -1)
     return jacobians, residuals, (rows @ rows.T).reshape(2 * residuals.shape)
 
@@ -106,9 +95,7 @@ def _descend(
                 return None
 
             def solved(right: np.ndarray) -> np.ndarray:
-                found = scipy.linalg.cho_solve(
-                    factor, right.ravel(), check_finite=False
-                )
+                found = scipy.linalg.cho_solve(factor, right.ravel(), False, False)
                 return found.reshape(right.shape)
 
             def moved(dual: np.ndarray) -> _State:
@@ -214,9 +201,9 @@ class FamilyFit:
         )
 
     @quiet
-    def likeliest_kernel(self, natural_warps: np.ndarray) -> Kernel:
+    def likeliest_kernel(self, expected: Kernel) -> Kernel:
         """The kernel of greatest likelihood for the linear problem about this fit."""
-        count = max(_LIKELIHOOD_ROWS // self.form.freedoms, 4 * len(natural_warps))
+        count = max(_LIKELIHOOD_ROWS // self.form.freedoms, 4 * len(expected.warps))
         misfits, shares = self.misfits[:count], self.shares[:count]
         jacobians, residuals, products = _linear_problem(misfits)
         moves = np.array([misfit.x for misfit in misfits]) - self.centre
@@ -236,9 +223,7 @@ class FamilyFit:
             return value, np.einsum("afbg,afbg->ab", slopes, products)
 
         try:
-            return _best_kernel(
-                unlikelihood, shares, self.kernel, natural_warps, len(data)
-            )
+            return likeliest(unlikelihood, shares, self.kernel, expected, len(data))
         except np.linalg.LinAlgError:
             return self.kernel
 
@@ -248,49 +233,3 @@ class FamilyFit:
 
     def _penalty(self, smoothing: float) -> float:
         return smoothing / (self.form.freedoms * _VARIANCE)
-
-
-def _best_kernel(
-    unlikelihood: Callable[[Kernel], tuple[float, np.ndarray]],
-    shares: np.ndarray,
-    start: Kernel,
-    natural_warps: np.ndarray,
-    rows: int,
-) -> Kernel:
-    """A few steps of L-BFGS on the warps, the logarithms of the metric's diagonal, and
-    the shears that mix the parameters."""
-    count = len(natural_warps)
-    above = np.triu_indices(count, 1)
-    sizes = count, count, len(above[0])
-
-    def kernel_of(numbers: np.ndarray) -> Kernel:
-        shear = np.eye(count)
-        shear[above] = shear.T[above] = numbers[2 * count :]
-        return Kernel(numbers[:count], np.exp(numbers[count : 2 * count, None]) * shear)
-
-    spreads = np.repeat(_SPREADS, sizes)
-    expected = np.repeat([0, np.log(FIRST_LENGTH), 0], sizes)
-    expected[:count] = natural_warps
-
-    def cost(numbers: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slopes = unlikelihood(kernel_of(numbers))
-        steps, surprise = 1e-4 * np.eye(len(numbers)), (numbers - expected) / spreads
-        ahead, behind = (
-            np.array([np.sum(slopes * kernel_of(x).covariance(shares)) for x in moved])
-            for moved in (numbers + steps, numbers - steps)
-        )
-        gradient = (ahead - behind) / 2e-4 + surprise / spreads
-        return float(value + surprise @ surprise / 2) / rows, gradient / rows
-
-    lengths = np.diagonal(start.metric)
-    shears = (np.asarray(start.metric) / lengths[:, None])[above]
-    bounds = np.array([(-GREATEST_WARP, GREATEST_WARP), np.log(_LENGTHS), (-1, 1)])
-    found = scipy.optimize.minimize(
-        cost,
-        np.hstack([start.warps, np.log(lengths), shears]),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=np.repeat(bounds, sizes, axis=0),
-        options={"maxfun": _KERNELS, "ftol": 0.1 / rows},
-    )
-    return kernel_of(found.x)

@@ -9,6 +9,7 @@ Chebyshev series needed half as many values again for four parameters, since the
 follow a direction that mixes them, such as a ratio of two conductivities.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -19,6 +20,15 @@ from .._core.arrays import AnyArray, namespace
 # The size of a function's mean over the values, beside that of its changes. With more,
 # a fit lets the scale of the states drift.
 _CONSTANT = 0.1
+# The first guess at the metric's diagonal, and the range that its entries may take.
+# Lower ones leave the covariance singular.
+_FIRST_RATE, _RATES = 0.4, (0.1, 20.0)
+# The greatest warp, and how far a warp, the logarithm of a rate and a shear are
+# expected to lie from their first guesses. Those are narrow, since the data of a
+# likelihood are far from independent.
+_GREATEST_WARP, _SPREADS = 14.0, (0.45, 0.3, 0.15)
+# The kernels that one search for the likeliest tries.
+_TRIED = 10
 # A warp of zero is the limit of small ones.
 _LEAST_WARP = 1e-6
 # A variance below this is lost in rounding.
@@ -116,6 +126,66 @@ class Expansion(NamedTuple):
     def __call__(self, shares: AnyArray) -> np.ndarray:
         terms = self.kernel(shares, self.centres)
         return cast(np.ndarray, self.offset + terms @ self.weights)
+
+
+def natural_kernel(low: np.ndarray, high: np.ndarray) -> Kernel:
+    """The kernel in which each parameter that keeps its sign is logarithmic."""
+    signed = np.sign(low) == np.sign(high)
+    warps = np.log(np.where(signed, high, 1) / np.where(signed, low, 1))
+    metric = _FIRST_RATE * np.eye(len(warps))
+    return Kernel(np.clip(warps, -_GREATEST_WARP, _GREATEST_WARP), metric)
+
+
+def likeliest(
+    unlikelihood: Callable[[Kernel], tuple[float, np.ndarray]],
+    centres: np.ndarray,
+    start: Kernel,
+    expected: Kernel,
+    data: int,
+) -> Kernel:
+    """A few steps of L-BFGS on the warps, the logarithms of the metric's diagonal, and
+    the shears that mix the parameters.
+
+    `unlikelihood` gives −log likelihood of so many `data`, and its gradient in the
+    covariance of the centres.
+    """
+    import scipy.optimize  # which a model that is only loaded need not wait for
+
+    count = len(start.warps)
+    above = np.triu_indices(count, 1)
+    sizes = count, count, len(above[0])
+
+    def kernel_of(numbers: np.ndarray) -> Kernel:
+        shear = np.eye(count)
+        shear[above] = shear.T[above] = numbers[2 * count :]
+        return Kernel(numbers[:count], np.exp(numbers[count : 2 * count, None]) * shear)
+
+    def numbers_of(kernel: Kernel) -> np.ndarray:
+        rates = np.diagonal(kernel.metric)
+        shears = (np.asarray(kernel.metric) / rates[:, None])[above]
+        return np.hstack([kernel.warps, np.log(rates), shears])
+
+    def cost(numbers: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slopes = unlikelihood(kernel_of(numbers))
+        steps, spreads = 1e-4 * np.eye(len(numbers)), np.repeat(_SPREADS, sizes)
+        ahead, behind = (
+            np.array([np.sum(slopes * kernel_of(x).covariance(centres)) for x in moved])
+            for moved in (numbers + steps, numbers - steps)
+        )
+        surprise = (numbers - numbers_of(expected)) / spreads
+        gradient = (ahead - behind) / 2e-4 + surprise / spreads
+        return float(value + surprise @ surprise / 2) / data, gradient / data
+
+    bounds = np.array([(-_GREATEST_WARP, _GREATEST_WARP), np.log(_RATES), (-1, 1)])
+    found = scipy.optimize.minimize(
+        cost,
+        numbers_of(start),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.repeat(bounds, sizes, axis=0),
+        options={"maxfun": _TRIED, "ftol": 0.1 / data},
+    )
+    return kernel_of(found.x)
 
 
 def regressed(kernel: Kernel, centres: np.ndarray, columns: np.ndarray) -> Expansion:

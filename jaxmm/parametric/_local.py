@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -30,10 +31,12 @@ from ._model import in_words
 _TRUNCATION = 3e-3
 # The steps from a balanced truncation toward the best model.
 _GUIDE_STEPS = 5
+# The fields of a plant that no model can vary.
+_FIXED = "inputs", "outputs", "dt", "input_names", "output_names", "kind", "impedance"
 
 
 @contextlib.contextmanager
-def naming(value: np.ndarray) -> Iterator[None]:
+def _naming(value: np.ndarray) -> Iterator[None]:
     """Add the value to any of jaxmm's errors that is raised in this context."""
     try:
         yield
@@ -77,7 +80,7 @@ class Local:
     ) -> None:
         self.value, self._seed, self.uncertainty = value, wanted.seed, 0.0
         self._guides: dict[int, Misfit] = {}
-        with naming(value), searching(_as_plant(plant), wanted.method) as method:
+        with _naming(value), searching(_as_plant(plant), wanted.method) as method:
             if method.has_own_moments:
                 raise InputError(
                     "A parametric model is fitted, and not made of a method's own "
@@ -127,7 +130,7 @@ class Local:
     def afresh(self, order: int) -> tuple[Matrices, float]:
         """The model that `jaxmm.reduce` finds, balanced and in continuous time, and its
         error."""
-        with naming(self.value), searching(self.stand_in, None):
+        with _naming(self.value), searching(self.stand_in, None):
             candidate = self._solver.solve(order)[1]
         error = float(np.hypot(candidate.error, self.uncertainty))
         return minimal(candidate.model)[:3], error
@@ -137,7 +140,7 @@ class Local:
         return self._solver.orders_for(tol)
 
     def guide(self, form: Form) -> Misfit:
-        """A model that is nearly as good as that, and quick to find."""
+        """A model that is nearly as good as reducing afresh, and quick to find."""
         if form.order not in self._guides:
             if isinstance(self.stand_in, StateSpace):
                 start = minimal(self.stand_in).truncate(form.order)[:3]
@@ -189,24 +192,19 @@ def guide_costs(form: Form, plants: Sequence[Local]) -> np.ndarray:
 
 
 def require_alike(first: Local, other: Local) -> None:
-    """Refuse a plant that differs from the first in what no model can vary."""
-    for name in "inputs", "outputs", "dt", "input_names", "output_names", "kind":
-        _require_same(name, first, other)
-    _require_same("impedance", first, other)
+    """Refuse a plant that cannot share a model with the first."""
+    for name in _FIXED:
+        before, now = getattr(first.outline, name), getattr(other.outline, name)
+        if name == "dt" and before and now:  # which a record's clock may round
+            now = before if math.isclose(before, now) else now
+        if before != now:
+            raise InputError(
+                f"The plant has {name}={now} at {in_words(other.value)}, and "
+                f"{name}={before} at {in_words(first.value)}. Give the same channels, "
+                "time step and ports for every value."
+            )
     if type(first.target) is not type(other.target):
         raise InputError(
             f"Of the plants at {in_words(first.value)} and at {in_words(other.value)}, "
             "only one is frequency samples. Give one kind of plant for every value."
-        )
-
-
-def _require_same(name: str, first: Local, other: Local) -> None:
-    before, now = getattr(first.outline, name), getattr(other.outline, name)
-    if before != now and not (
-        name == "dt" and np.isclose(before or 0, now or 0, 1e-9, 0)
-    ):
-        raise InputError(
-            f"The plant has {name}={now} at {in_words(other.value)}, and "
-            f"{name}={before} at {in_words(first.value)}. Give the same channels, time "
-            "step and ports for every value."
         )

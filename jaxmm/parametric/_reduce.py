@@ -120,7 +120,7 @@ class _Search:
     def __init__(self, wanted: Wanted, progress: Progress | None) -> None:
         self._wanted, self._progress, self._done = wanted, progress, 0
         self._results: list[Result] = []
-        self._unassessed: tuple[FamilyFit, AbstractValues] | None = None
+        self._unassessed: tuple[list[FamilyFit], AbstractValues] | None = None
 
     def run(self, values: AbstractValues) -> Result:
         """The result, at the order that is given or the first that meets `tol`."""
@@ -158,14 +158,14 @@ class _Search:
     def _at_order(self, values: AbstractValues, order: int) -> Result:
         form = values.form_for(order, len(values.fitted))
 
-        def on_fit(fit: FamilyFit) -> None:
-            self._unassessed = fit, values
+        def on_fit(fits: list[FamilyFit]) -> None:
+            self._unassessed = fits, values
             self.count()
 
         enough = _MARGIN * (self._wanted.tol or 0.0)
-        fit = Rounds(form, values, enough, on_fit).run()
+        fits = Rounds(form, values, enough, on_fit).run()
         self._unassessed = None
-        return assess(fit, values)
+        return assess(fits, values)
 
     def _first_order(self, values: AbstractValues, tol: float) -> int:
         """The lowest at which reducing afresh meets the tolerance."""
@@ -186,7 +186,7 @@ def _orders(values: AbstractValues, tol: float) -> Orders:
 def _as_pairs(given: Any) -> list[tuple[np.ndarray, Plant]]:
     """The values and their plants, from a list of pairs or a dictionary."""
     items = given.items() if isinstance(given, Mapping) else given
-    pairs = list(items) if isinstance(items, Iterable) else [None]
+    pairs: list[Any] = list(items) if isinstance(items, Iterable) else [None]
     if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
         raise InputError(
             f"build is a {type(given).__name__}, and no list of pairs. Give a function "

@@ -12,7 +12,7 @@ from .._core.checks import channel_names
 from .._core.errors import ReductionError, quiet
 from .._core.statespace import StateSpace
 from ._descent import FamilyFit
-from ._kernel import Expansion, regressed
+from ._kernel import Expansion, natural_kernel, regressed
 from ._local import Local, guide_costs
 from ._model import Model, in_words, level_sizes
 from ._values import AbstractValues, Box, ListedValues
@@ -96,14 +96,15 @@ def rms(errors: Sequence[float] | np.ndarray) -> float:
 
 
 @quiet
-def assess(fit: FamilyFit, values: AbstractValues) -> Result:
-    """The result of a fit. Each error is taken anew, from the `Model` itself."""
-    box, judges = values.box, values.judges
+def assess(fits: Sequence[FamilyFit], values: AbstractValues) -> Result:
+    """The result of a fit for each split. Each error is taken anew, from a `Model`."""
+    models, unseen = [], []
+    for fit, split in zip(fits, values.splits, strict=True):
+        # Plants may have been added since the fit was made.
+        models.append(_as_model(fit, values.box, split.seen[: len(fit.shares)]))
+        unseen += [models[-1](plant.value) for plant in split.unseen]
+    fit, model, judges = fits[0], models[0], values.judges
     fitted = values.fitted[: len(fit.shares)]
-    model, unseen = _as_model(fit, box, fitted), []
-    for trial, seen, plants in values.splits(fit):
-        other = model if trial is fit else _as_model(trial, box, seen)
-        unseen += [other(plant.value) for plant in plants]
     errors = np.array([x.error(y) for x, y in zip(judges, unseen, strict=True)])
     own = np.array([plant.error(model(plant.value)) for plant in fitted])
     if not (np.isfinite(errors).all() and np.isfinite(own).all()):
@@ -191,11 +192,8 @@ def _on_error(
     if error > max(_FAR_FROM_AFRESH * afresh, _NEGLIGIBLE):
         more = "Give plants at more values" if is_listed else "Raise the budget"
         remedy = f"{more}, or narrow the box."
-        guides = guide_costs(fit.form, values.fitted)
-        if (
-            np.sqrt(fit.costs.mean() / np.mean(guides)) * _FAR_FROM_AFRESH
-            > error / afresh
-        ):
+        fitted = np.sqrt(fit.costs.mean() / guide_costs(fit.form, values.fitted).mean())
+        if _FAR_FROM_AFRESH * fitted * afresh > error:
             remedy = (
                 "It is no better at the fitted values, so the best models may jump "
                 "within the box. Raise the order, or split the box."
@@ -206,7 +204,7 @@ def _on_error(
 
 def _on_gaps(values: AbstractValues) -> tuple[str, ...]:
     """A note if part of the box is farther from a list than cross-validation tried."""
-    box, kernel = values.box, values.box.first_kernel()
+    box, kernel = values.box, natural_kernel(*values.box)
     known = np.unique(box.shares(values.fitted), axis=0)
     tried = np.sort(-kernel(box.shares(values.judges), known))[:, 1].max()
     farthest = kernel.most_telling(known, 1, np.random.default_rng(0))

@@ -10,6 +10,7 @@ from .._core.errors import quiet
 from . import _starts
 from ._descent import FamilyFit
 from ._form import Form
+from ._kernel import natural_kernel
 from ._local import guide_costs
 from ._misfit import Misfit
 from ._values import AbstractValues
@@ -43,9 +44,10 @@ _PROMISING = 0.7
 
 
 class Scored(NamedTuple):
-    """A fit, with its mean squared error at the judges and at its own values."""
+    """A fit for each of the `splits`, all made by the same steps; with the mean squared
+    error at the judges, and that of the first fit at its own values."""
 
-    fit: FamilyFit
+    fits: list[FamilyFit]
     unseen: float
     seen: float
 
@@ -62,7 +64,7 @@ class Rounds:
         form: The model's sizes.
         values: The plants.
         enough: The error at which the search may end, whatever reducing afresh gives.
-        on_fit: Called with the best fit so far, whenever one has been scored.
+        on_fit: Called with the best fits so far, whenever some have been scored.
     """
 
     def __init__(
@@ -70,7 +72,7 @@ class Rounds:
         form: Form,
         values: AbstractValues,
         enough: float,
-        on_fit: Callable[[FamilyFit], None],
+        on_fit: Callable[[list[FamilyFit]], None],
     ) -> None:
         self._form, self._values, self._on_fit = form, values, on_fit
         errors = [plant.afresh(form.order)[1] for plant in values.judges]
@@ -84,8 +86,8 @@ class Rounds:
         """The best fit so far, once there is one."""
         return cast(Scored, self._best)
 
-    def run(self) -> FamilyFit:
-        """The best fit."""
+    def run(self) -> list[FamilyFit]:
+        """The best fits."""
         kept, stalled = self._started(), 0
         for done in itertools.count():
             best, room = self._record, self._values.room(self._form)
@@ -95,7 +97,7 @@ class Rounds:
             kept = self._next_round(kept, room)
             has_gained = self._record.unseen < _STALLED**2 * best.unseen
             stalled = 0 if has_gained else stalled + 1
-        return self._record.fit
+        return self._record.fits
 
     def _patience(self, best: Scored) -> int:
         """The number of stalled rounds that end the search."""
@@ -108,40 +110,47 @@ class Rounds:
     @quiet
     def _started(self) -> list[Scored]:
         """The fits that are worth going on with. Later starts are tried as needed."""
-        form, box, plants = self._form, self._values.box, self._values.fitted
-        kernel = box.first_kernel()
-        places = kernel.warped(box.shares(plants))
-        central = plants[np.argmin(np.linalg.norm(places, axis=1))]
-        first = self._tuned(_starts.from_constant(form, kernel, box, plants, central))
-        found = [first]
+        form, box, splits = self._form, self._values.box, self._values.splits
+        kernel, starts = natural_kernel(*box), []
+        for plants, _ in splits:
+            places = kernel.warped(box.shares(plants))
+            central = plants[int(np.argmin(np.linalg.norm(places, axis=1)))]
+            starts.append(_starts.from_constant(form, kernel, box, plants, central))
+        found = [first := self._tuned(starts)]
         if first.unseen > self._goal:
-            start = _starts.from_common_basis(form, box, plants, first.unseen)
-            found += [] if start is None else [self._tuned(start)]
+            common = (
+                _starts.from_common_basis(form, box, plants, first.unseen)
+                for plants, _ in splits
+            )
+            starts = list(itertools.takewhile(lambda fit: fit is not None, common))
+            if len(starts) == len(splits):
+                found.append(self._tuned(cast(list[FamilyFit], starts)))
         return _promising(found + self._restarted(first))
 
     @quiet
     def _restarted(self, stuck: Scored) -> list[Scored]:
-        """A new fit, from the plant that this one misses most, if it misses much."""
-        form, box, plants = self._form, self._values.box, self._values.fitted
-        guides, fit = guide_costs(form, plants), stuck.fit
-        is_stuck = stuck.seen > _STUCK**2 * guides.mean() + _EXACT**2
+        """A new start, from the plant that a fit misses most, if it misses much."""
+        form, box, starts = self._form, self._values.box, []
+        guides = guide_costs(form, self._values.fitted).mean()
+        is_stuck = stuck.seen > _STUCK**2 * guides + _EXACT**2
         if not (is_stuck and self._restarts and self._record.unseen > self._goal):
             return []
         self._restarts -= 1
-        worst = plants[np.argmax(fit.costs - guides)]
-        return [
-            self._tuned(_starts.from_constant(form, fit.kernel, box, plants, worst))
-        ]
+        for fit, (plants, _) in zip(stuck.fits, self._values.splits, strict=True):
+            worst = plants[int(np.argmax(fit.costs - guide_costs(form, plants)))]
+            starts.append(_starts.from_constant(form, fit.kernel, box, plants, worst))
+        return [self._tuned(starts)]
 
     def _next_round(self, kept: list[Scored], count: int) -> list[Scored]:
         """The fits on their likeliest kernels, with so many more plants."""
-        values, found = self._values, []
-        warps = np.asarray(values.box.first_kernel().warps)
-        kernels = [each.fit.likeliest_kernel(warps) for each in kept]
+        values, box, found = self._values, self._values.box, []
+        kernels = [x.fits[0].likeliest_kernel(natural_kernel(*box)) for x in kept]
         values.extend(kernels[0], count)
         for before, kernel in zip(kept, kernels, strict=True):
-            start = _starts.extended(before.fit, kernel, values.box, values.fitted)
-            after = self._tuned(start)
+            pairs = zip(before.fits, values.splits, strict=True)
+            after = self._tuned(
+                [_starts.extended(fit, kernel, box, seen) for fit, (seen, _) in pairs]
+            )
             if not found or after.score < max(
                 _PROMISING * before.score, found[0].score
             ):
@@ -149,31 +158,36 @@ class Rounds:
         return _promising(found + self._restarted(min(found, key=lambda x: x.seen)))
 
     @quiet
-    def _tuned(self, fit: FamilyFit) -> Scored:
+    def _tuned(self, fits: list[FamilyFit]) -> Scored:
         """The best on a path of falling smoothings, from one above the start's.
 
         A high one also straightens the spare coordinates, which a low one cannot.
         """
-        targets = [plant.target for plant in self._values.fitted]
-        path = [self._scored(fit)]
+        targets = [[x.target for x in seen] for seen, _ in self._values.splits]
+        path = [self._scored(fits)]
         excess = min(abs(self._record.unseen - self._afresh), _MOST_EXCESS)
-        smoothing = np.clip(_ROUGHER * fit.smoothing, _LEAST_SMOOTHING * excess, excess)
+        smoothing = _ROUGHER * fits[0].smoothing
+        smoothing = float(np.clip(smoothing, _LEAST_SMOOTHING * excess, excess))
         while len(path) < 3 or path[-1].score < _WORTH_GOING_ON * path[-2].score:
-            fit = fit.descended(targets, smoothing, _STEPS, _TOLERANCE)
-            path.append(self._scored(fit))
+            pairs = zip(path[-1].fits, targets, strict=True)
+            fits = [fit.descended(x, smoothing, _STEPS, _TOLERANCE) for fit, x in pairs]
+            path.append(self._scored(fits))
             smoothing /= _ROUGHER
         return min(path, key=lambda each: each.score)
 
-    def _scored(self, fit: FamilyFit) -> Scored:
-        costs = []
-        for trial, _, unseen in self._values.splits(fit):
-            found = trial.coordinates(self._values.box.shares(unseen))
-            pairs = zip(unseen, found, strict=True)
-            costs += [Misfit(self._form, plant.target, x).cost for plant, x in pairs]
-        scored = Scored(fit, float(np.mean(costs)), float(fit.costs.mean()))
+    def _scored(self, fits: list[FamilyFit]) -> Scored:
+        box, pairs = self._values.box, zip(fits, self._values.splits, strict=True)
+        costs = [
+            Misfit(
+                self._form, plant.target, fit.coordinates(box.shares([plant])[0])
+            ).cost
+            for fit, (_, unseen) in pairs
+            for plant in unseen
+        ]
+        scored = Scored(fits, float(np.mean(costs)), float(fits[0].costs.mean()))
         if self._best is None or scored.score < self._best.score:
             self._best = scored
-        self._on_fit(self._record.fit)
+        self._on_fit(self._record.fits)
         return scored
 
 

@@ -26,7 +26,7 @@ from .._numerics import EPS
 from .._numerics.sparse_lu import SparseLU
 from ._descent import FamilyFit
 from ._form import Form
-from ._kernel import Kernel
+from ._kernel import Kernel, natural_kernel
 from ._local import Local, guide_costs
 from ._misfit import Misfit, SystemTarget, Target
 from ._values import Box
@@ -138,7 +138,7 @@ def from_common_basis(
     if not (cost := float(np.median(errors)) ** 2) < to_beat:
         return None
     x = np.array([form.coordinates(*_dissipative(guide, blur)) for guide in guides])
-    kernel, shares = box.first_kernel(), box.shares(given)
+    kernel, shares = natural_kernel(*box), box.shares(given)
     fit = FamilyFit(form, kernel, shares, x.mean(axis=0), 0 * x, _FIRST_SMOOTHING)
     fit = fit.through(kernel, shares, x, noise=1e-3)
     targets, blurs = [SystemTarget(guide) for guide in guides], np.full(len(x), blur)

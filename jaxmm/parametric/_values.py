@@ -1,7 +1,7 @@
 """Where the plants come from, and on which of them a fit is judged."""
 
 import abc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,8 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.limits import check_limit
 from .._plants.plant import Plant
-from ._descent import FIRST_LENGTH, GREATEST_WARP, FamilyFit
 from ._form import Form
-from ._kernel import Kernel
+from ._kernel import Kernel, natural_kernel
 from ._local import Local, Wanted, require_alike
 from ._model import in_words
 
@@ -23,9 +22,8 @@ _USUAL_ROWS, _MOST_ROWS = 3000, 8000
 _GROWTH, _LEAST_ADDED = 0.5, 4
 # Those two held-out values in warped coordinates, and the fewest others that they join.
 _NEAR_CORNERS, _LEAST_FOR_CORNERS = (-0.98, 0.98), 4
-# The most parts that a list is cut into, to be left out in turn, and the steps in which
-# a fit forgets one.
-_FOLDS, _FORGETTING_STEPS = 8, 6
+# The most parts that a list is cut into, to be left out in turn. Each takes a fit.
+_FOLDS = 6
 
 
 class Box(NamedTuple):
@@ -44,18 +42,10 @@ class Box(NamedTuple):
         value = (1 - shares) * self.low + shares * self.high
         return np.clip(value, self.low, self.high)
 
-    def first_kernel(self) -> Kernel:
-        """The kernel in which each parameter that keeps its sign is logarithmic."""
-        signed = np.sign(self.low) == np.sign(self.high)
-        warps = np.log(np.where(signed, self.high, 1) / np.where(signed, self.low, 1))
-        metric = FIRST_LENGTH * np.eye(len(warps))
-        return Kernel(np.clip(warps, -GREATEST_WARP, GREATEST_WARP), metric)
-
 
 class Split(NamedTuple):
-    """A fit, the plants that it was fitted to, and some that it has not seen."""
+    """The plants that one fit is made to, and those that it is judged on."""
 
-    fit: FamilyFit
     seen: Sequence[Local]
     unseen: Sequence[Local]
 
@@ -98,9 +88,10 @@ class AbstractValues(abc.ABC):
     def extend(self, kernel: Kernel, count: int) -> None:  # noqa: B027
         """Add so many."""
 
+    @property
     @abc.abstractmethod
-    def splits(self, fit: FamilyFit) -> Iterator[Split]:
-        """Fits like this one, among which each judge is unseen once, in their order."""
+    def splits(self) -> list[Split]:
+        """The first has all that is `fitted`. Each judge is unseen once, in turn."""
 
     def _local(self, value: np.ndarray, plant: Plant, checked: bool) -> Local:
         local = Local(value, plant, self._wanted, checked)
@@ -129,7 +120,7 @@ class BuiltValues(AbstractValues):
         self._rng, size = np.random.default_rng(wanted.seed), len(box.low)
         self._rows = _MOST_ROWS if budget else _USUAL_ROWS
         budget = budget or 20 + 20 * size + 4 * size**2
-        self._build, self._budget, kernel = build, budget, box.first_kernel()
+        self._build, self._budget, kernel = build, budget, natural_kernel(*box)
         # The ends come early, since a plant is likeliest to fail there.
         for shares in kernel.unwarped(np.zeros(size)), np.zeros(size), np.ones(size):
             self.fitted.append(self._built(shares))
@@ -151,8 +142,9 @@ class BuiltValues(AbstractValues):
     def extend(self, kernel: Kernel, count: int) -> None:
         self._add(kernel, count, keep_matrices=False)
 
-    def splits(self, fit: FamilyFit) -> Iterator[Split]:
-        yield Split(fit, self.fitted[: len(fit.shares)], self.judges)
+    @property
+    def splits(self) -> list[Split]:
+        return [Split(self.fitted, self.judges)]
 
     def _left(self, form: Form) -> int:
         """The plants that the budget and the size of the dual still allow."""
@@ -184,6 +176,9 @@ class BuiltValues(AbstractValues):
 class ListedValues(AbstractValues):
     """Plants that are given. All are fitted, and errors are cross-validated.
 
+    Each fold has a fit of its own from the start. One that has ever seen a plant keeps
+    a trace of it in the spare coordinates of its neighbours, and would flatter.
+
     A value at a corner is never left out, since the others could only extrapolate.
     """
 
@@ -208,10 +203,7 @@ class ListedValues(AbstractValues):
         self._folds = [list(plants[ranks == rank]) for rank in np.unique(ranks)]
         self.judges = [plant for fold in self._folds for plant in fold]
 
-    def splits(self, fit: FamilyFit) -> Iterator[Split]:
-        for fold in self._folds:
-            seen = [plant for plant in self.fitted if plant not in fold]
-            shares, targets = self.box.shares(seen), [plant.target for plant in seen]
-            rest = fit.through(fit.kernel, shares, fit.coordinates(shares))
-            rest = rest.descended(targets, fit.smoothing, _FORGETTING_STEPS, 1e-2)
-            yield Split(rest, seen, fold)
+    @property
+    def splits(self) -> list[Split]:
+        rests = ([x for x in self.fitted if x not in fold] for fold in self._folds)
+        return [Split(self.fitted, []), *map(Split, rests, self._folds)]
