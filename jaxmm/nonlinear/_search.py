@@ -32,11 +32,12 @@ _TIME_CONSTANTS = 8
 _STEPS = 10
 # The work of a search, in entries of the Jacobian times states and outputs. It sets the
 # number of those looks, between the two limits.
-_WORK, _FEWEST_LOOKS, _MOST_LOOKS = 2.6e9, 8, 60
+_WORK, _FEWEST_LOOKS, _MOST_LOOKS = 3e9, 8, 60
 # In those terms, the work of the stages of one step in continuous time.
-_STAGES_WORK = 600
-# The search ends at this error, and a start once a look changes its error this little.
-_GOOD_ENOUGH, _STALLED = 1e-4, 0.005
+_STAGES_WORK = 1200
+# The search ends at this error. A start ends after so many looks in a row that gain
+# less than this share on the held-out samples.
+_GOOD_ENOUGH, _PATIENCE, _LEAST_GAIN = 1e-4, 2, 0.005
 # A record's best models are fitted again to all of it: one for so many looks of the
 # search, and each for at most so many looks.
 _LOOKS_PER_REFIT, _MOST_REFIT_LOOKS = 10, 3
@@ -103,17 +104,17 @@ class Search:
             width = _WIDTHS[k % len(_WIDTHS)]
             start = self._with_units(linear.unknowns, visited, width, rng)
             latest.append(self._descended(start, self._segments))
-        best, looks, stalled = list(latest), self.looks - len(latest), set()
+        best, looks, misses = list(latest), self.looks - len(latest), [0] * len(latest)
         for count in (math.ceil(len(best) / 2), math.ceil(len(best) / 4)):
             kept = np.argsort([each.error for each in best])[:count]
             for k in np.repeat(kept, max(round(looks / 2 / count), 1)):
-                if k in stalled or min(each.error for each in best) < _GOOD_ENOUGH:
+                if misses[k] == _PATIENCE or min(x.error for x in best) < _GOOD_ENOUGH:
                     continue
-                before = latest[k]
-                latest[k] = self._continued(before, self._segments)
-                best[k] = min(best[k], latest[k], key=lambda each: each.error)
-                if abs(latest[k].fitted_error / before.fitted_error - 1) < _STALLED:
-                    stalled.add(k)
+                latest[k] = self._continued(latest[k], self._segments)
+                gains = latest[k].error < (1 - _LEAST_GAIN) * best[k].error
+                best[k], misses[k] = (
+                    (latest[k], 0) if gains else (best[k], misses[k] + 1)
+                )
         return sorted(best, key=lambda each: each.error)
 
     def refitted(self, candidates: list[Candidate]) -> Model:
