@@ -40,6 +40,10 @@ _HELD = (
     "make up for that half sample, so they are right at the box's dt alone."
 )
 
+_AMPLITUDE = (
+    "The plant's amplitude is for linear models. Here input_range took its place."
+)
+
 DIVERGES = (
     "The plant diverges within input_range, or cannot be simulated there: {}. Narrow "
     "the range, make the plant stable by feedback, or mend its code for those inputs."
@@ -91,6 +95,8 @@ class SimulatorDriver(AbstractDriver):
 
     def __init__(self, plant: Simulator) -> None:
         at_rest, self.notes = prepared(plant)
+        if not plant._adjustable:
+            self.notes += (_AMPLITUDE,)
         at_rest = cast(Simulator, at_rest)
         self._plant, self.u0 = at_rest, np.asarray(plant.u0)
         # At an infinite slope, as of an empty tank, an implicit solver stands still.
@@ -202,8 +208,10 @@ class BoxDriver(AbstractDriver):
 
     @property
     def notes(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        is_joined = self._box.hold == "linear" and not self._box.discrete
-        return self._box.notes + ((_HELD,) if is_joined else ())
+        box, notes = self._box, self._box.notes
+        if box.hold == "linear" and not box.discrete:
+            notes += (_HELD,)
+        return notes if box.amplitude is None else (*notes, _AMPLITUDE)
 
     def __call__(self, u: Inputs, steps: np.ndarray, rough: bool = False) -> Outputs:
         outputs, purpose = [], "a test of settling" if rough else "over the range"

@@ -5,8 +5,8 @@ A value is held as its shares of each parameter's range. Each share is warped to
 by a matrix to z. The kernel is 1 − √(1 + ‖z − z′‖²). So the warps choose each
 parameter's scale, and the matrix says how fast a function changes in each direction.
 
-Chebyshev series needed half as many values again for four parameters, since they cannot
-follow a direction that mixes them, such as a ratio of two conductivities.
+Unlike a Chebyshev series it can follow a direction that mixes the parameters, such as a
+ratio of two conductivities, and its terms do not multiply with their number.
 """
 
 from collections.abc import Callable

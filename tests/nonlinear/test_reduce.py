@@ -121,7 +121,9 @@ def test_a_linear_black_box_is_found_out_and_gets_its_continuous_model():
     box = jaxmm.BlackBox(
         lambda u: scipy.signal.lfilter([0, 1 - pole], [1, -pole], u, axis=0), 0.1
     )
+    box.amplitude = 0.01
     result = reduce(box, 1, **DRIVEN)
+    assert "input_range took its place" in repr(result)
     assert result.model.units == 0 and "The plant is linear" in repr(result)
     assert result.linear.transfer(1j).item() == pytest.approx(1 / (1 + 1j))
 

@@ -75,9 +75,8 @@ def saved_module(variables: Variables) -> "ModuleModel | None":
         settings = json.loads(text)
         shapes = settings.pop("shapes")
         arrays = {x: np.reshape(variables[x], shape) for x, shape in shapes.items()}
-        if kind not in _TYPES or _checksum(text, arrays) != scalar(
-            variables["checksum"]
-        ):
+        is_whole = _checksum(text, arrays) == scalar(variables["checksum"])
+        if not (is_whole and kind in _TYPES):
             raise ValueError
         fields: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value
