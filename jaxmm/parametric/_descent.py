@@ -120,23 +120,7 @@ def _descend(
         return stepped
 
     start = judged(weights)
-    damping = penalty or 10 * start.cost + 1e-20
-    return levenberg_marquardt(start, linearized, damping=damping, steps=steps)
-
-
-def descended_alone(form: Form, target: Target, x: np.ndarray, steps: int) -> Misfit:
-    """The end of a descent on one target."""
-    state = _descend(
-        form,
-        [target],
-        np.eye(1),
-        x,
-        np.zeros((1, len(x))),
-        penalty=0.0,
-        steps=steps,
-        tolerance=1e-2,
-    )
-    return state.misfits[0]
+    return levenberg_marquardt(start, linearized, damping=penalty, steps=steps)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

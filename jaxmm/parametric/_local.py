@@ -19,18 +19,15 @@ from .._objectives.h2 import H2, h2_error
 from .._plants.plant import Plant, as_plant
 from .._references.reference import FrequencySamples, Reference
 from .._search.problem import Request, state_problem
-from .._search.reduce.orders import Orders, minimal
+from .._search.reduce.orders import Orders, Tolerance, minimal
 from .._search.reduce.reduce import Solver
 from .._search.threads import searching
-from ._descent import descended_alone
 from ._form import Form
 from ._misfit import Misfit, SampleTarget, SystemTarget, Target
 from ._model import in_words
 
 # A plant is truncated where that costs this share of the error that is sought.
 _TRUNCATION = 3e-3
-# The steps from a balanced truncation toward the best model.
-_GUIDE_STEPS = 5
 # The fields of a plant that no model can vary.
 _FIXED = "inputs", "outputs", "dt", "input_names", "output_names", "kind", "impedance"
 
@@ -142,17 +139,19 @@ class Local:
     def guide(self, form: Form) -> Misfit:
         """A model that is nearly as good as reducing afresh, and quick to find."""
         if form.order not in self._guides:
-            if isinstance(self.stand_in, StateSpace):
-                start = minimal(self.stand_in).truncate(form.order)[:3]
-            else:
-                start = self.afresh(form.order)[0]
-            x = form.coordinates(*start)
-            found = descended_alone(form, self.target, x, _GUIDE_STEPS)
-            self._guides[form.order] = found
+            # An order under one that is known to fail gets only a short search.
+            sketch = Tolerance(error=0.0, failing=form.order + 1)
+            with _naming(self.value), searching(self.stand_in, None):
+                model = self._new_solver().solve(form.order, sketch)[1].model
+            x = form.coordinates(*minimal(model)[:3])
+            self._guides[form.order] = Misfit(form, self.target, x)
         return self._guides[form.order]
 
     @functools.cached_property
     def _solver(self) -> Solver:
+        return self._new_solver()
+
+    def _new_solver(self) -> Solver:
         method = bind(self.stand_in)
         request = Request(H2(), seed=self._seed)
         return Solver(state_problem(request, method, method.reference))

@@ -28,6 +28,8 @@ _LEAST_ROUNDS = 2
 # The weight of the fitted values' errors in the choice among fits. The judges are few,
 # and may all miss a corner where the model is poor.
 _FITTED_WEIGHT = 0.25
+# Squared errors at the judges tie if they are within this factor.
+_TIE = 1.02
 # The first smoothing of a round is at least this share of the squared error that is
 # still to be gained, which counts up to the second number.
 _LEAST_SMOOTHING, _MOST_EXCESS = 0.03, 0.03
@@ -55,6 +57,12 @@ class Scored(NamedTuple):
     def score(self) -> float:
         """What the choice among fits minimizes."""
         return self.unseen + _FITTED_WEIGHT * self.seen
+
+    def beats(self, other: "Scored") -> bool:
+        """Whether this is the better. In a tie, it is the one with more values."""
+        if len(self.fits[0].shares) == len(other.fits[0].shares):
+            return self.score < other.score
+        return self.unseen < _TIE * other.unseen or self.score < other.score
 
 
 class Rounds:
@@ -92,7 +100,9 @@ class Rounds:
         for done in itertools.count():
             best, room = self._record, self._values.room(self._form)
             spent = not room and done >= _LEAST_ROUNDS
-            if best.unseen <= self._goal or spent or stalled >= self._patience(best):
+            # A start has too few values to be taken on the judges' word.
+            is_met = done > 0 and best.unseen <= self._goal
+            if is_met or spent or stalled >= self._patience(best):
                 break
             kept = self._next_round(kept, room)
             has_gained = self._record.unseen < _STALLED**2 * best.unseen
@@ -166,6 +176,7 @@ class Rounds:
         targets = [[x.target for x in seen] for seen, _ in self._values.splits]
         path = [self._scored(fits)]
         excess = min(abs(self._record.unseen - self._afresh), _MOST_EXCESS)
+        excess = max(excess, _EXACT**2)
         smoothing = _ROUGHER * fits[0].smoothing
         smoothing = float(np.clip(smoothing, _LEAST_SMOOTHING * excess, excess))
         while len(path) < 3 or path[-1].score < _WORTH_GOING_ON * path[-2].score:
@@ -185,7 +196,7 @@ class Rounds:
             for plant in unseen
         ]
         scored = Scored(fits, float(np.mean(costs)), float(fits[0].costs.mean()))
-        if self._best is None or scored.score < self._best.score:
+        if self._best is None or scored.beats(self._best):
             self._best = scored
         self._on_fit(self._record.fits)
         return scored

@@ -39,11 +39,17 @@ _NEAR, _ARRIVED = 0.005, 0.01
 _SHARPER, _ROUGHER, _STAGE_STEPS, _STAGE_TOLERANCE = 3.0, 10.0, 5, 2e-2
 # The smoothing of the first stage, and the last as a share of the guides' own cost.
 _FIRST_SMOOTHING, _LAST_SMOOTHING = 1e-4, 0.01
+# The least smoothing of a start, for guides that are exact.
+_LEAST_SMOOTHING = 1e-12
 # The projections serve if this share of them is stable.
 _STABLE_SHARE = 0.8
 # Where the projections are made dissipative, σ is the first share of a typical pole.
 # They are damped by at least the second share of σ, which keeps R smooth.
 _DISSIPATIVE_BLUR, _LEAST_DISSIPATION = 0.1, 0.03
+
+
+def _last_smoothing(cost: float) -> float:
+    return max(_LAST_SMOOTHING * cost, _LEAST_SMOOTHING)
 
 
 def _width(guide: Matrices) -> float:
@@ -104,7 +110,7 @@ def from_constant(
     weights = np.zeros((len(plants), form.size))
     fit = FamilyFit(form, kernel, box.shares(plants), centre, weights, _FIRST_SMOOTHING)
     cost = guide_costs(form, plants).mean()
-    return _drawn_in(fit, plants, 0, max(_LAST_SMOOTHING * float(cost), 1e-12))
+    return _drawn_in(fit, plants, 0, _last_smoothing(float(cost)))
 
 
 @quiet
@@ -142,7 +148,7 @@ def from_common_basis(
     fit = FamilyFit(form, kernel, shares, x.mean(axis=0), 0 * x, _FIRST_SMOOTHING)
     fit = fit.through(kernel, shares, x, noise=1e-3)
     targets, blurs = [SystemTarget(guide) for guide in guides], np.full(len(x), blur)
-    fit = _sharpened(fit, targets, guides, blurs, _LAST_SMOOTHING * cost)
+    fit = _sharpened(fit, targets, guides, blurs, _last_smoothing(cost))
     fit = fit.descended(targets, fit.smoothing, 2 * _STAGE_STEPS, _STAGE_TOLERANCE)
     shares = box.shares(plants)
     fit = fit.through(kernel, shares, fit.coordinates(shares))

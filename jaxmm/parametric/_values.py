@@ -137,7 +137,9 @@ class BuiltValues(AbstractValues):
 
     def room(self, form: Form) -> int:
         wanted = max(int(_GROWTH * len(self.fitted)), _LEAST_ADDED)
-        return max(min(wanted, self._left(form)), 0)
+        # A small remainder is not worth a round of its own.
+        left = max(self._left(form), 0)
+        return left if left < 1.6 * wanted else wanted
 
     def extend(self, kernel: Kernel, count: int) -> None:
         self._add(kernel, count, keep_matrices=False)

@@ -178,6 +178,7 @@ def test_own_sets_and_the_best_model(facts):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how, status", [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@pytest.mark.usual_compiler
 def test_a_stopped_sweep_resumes_to_the_same_table(facts, capsys, how, status):
     line, table = "sweep plant.mat --order 4 --sets 400001 --table", Path("broken.csv")
     # A background job ignores SIGINT, and would pass that on to its children.

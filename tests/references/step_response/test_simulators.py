@@ -39,6 +39,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmm.ModelWarning")
 
 @pytest.mark.parametrize("x0", [np.ones(4), [1e-3, 50, 1e-2, 1e3]])
 @pytest.mark.slow
+@pytest.mark.usual_compiler
 def test_tanks_settle_before_they_are_stepped(x0):
     plant = tanks(x0)
     assert_allclose(response(plant), linearized_tanks(S), rtol=1e-6)
