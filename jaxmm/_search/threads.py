@@ -19,6 +19,13 @@ _controller = functools.cache(ThreadpoolController)
 
 
 @contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The context of `searching`, for a fit that has no plant of its own."""
+    with _controller().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
+
+
+@contextlib.contextmanager
 def searching(
     plant: Plant,
     method: AbstractMethod | None,

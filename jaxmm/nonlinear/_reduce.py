@@ -5,12 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from .._core.arrays import is_staging, is_traced
 from .._core.axis import Band, require_below_nyquist
 from .._core.checks import as_count, as_real, channel_names, require_x64
-from .._core.errors import InputError, ReductionError, quiet, warn
+from .._core.errors import InputError, ReductionError, warn
 from .._core.statespace import StateSpace
 from .._plants.black_box import BlackBox
 from .._plants.nonlinear_io import is_io_system
@@ -18,6 +17,7 @@ from .._plants.plant import Plant, as_plant
 from .._plants.record import Record
 from .._plants.simulator import Simulator
 from .._search.result import Progress, percent
+from .._search.threads import one_blas_thread
 from ._data import Data, recorded, validation
 from ._drivers import BoxDriver, SimulatorDriver
 from ._experiments import experiments
@@ -116,8 +116,7 @@ def reduce(
         )
     counter = _Counter(progress)
     data = _data_of(plant, order, input_range, band, rng, counter.count)
-    with threadpool_limits(1, "blas"):
-        result = _fitted(plant, data, order, rng, counter)
+    result = _fitted(plant, data, order, rng, counter)
     counter.finish()
     return result
 
@@ -220,7 +219,7 @@ def _units_for(data: Data, order: int) -> int:
     )
 
 
-@quiet
+@one_blas_thread()
 def _fitted(
     plant: object, data: Data, order: int, rng: np.random.Generator, counter: _Counter
 ) -> Result:

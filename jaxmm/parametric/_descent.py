@@ -18,7 +18,6 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from .._core.errors import quiet
 from .._fitting.levenberg_marquardt import Stepper, Trial, levenberg_marquardt
 from ._form import Form
 from ._kernel import Expansion, Kernel, likeliest
@@ -184,7 +183,6 @@ class FamilyFit:
             self, weights=state.weights, smoothing=smoothing, misfits=state.misfits
         )
 
-    @quiet
     def likeliest_kernel(self, expected: Kernel) -> Kernel:
         """The kernel of greatest likelihood for the linear problem about this fit."""
         count = max(_LIKELIHOOD_ROWS // self.form.freedoms, 4 * len(expected.warps))

@@ -59,7 +59,7 @@ def reduce(
         order: The number of states of the model.
         tol: Instead of `order`: find a small order with at most this `error`.
         budget: The most calls of `build`, those for held-out values included. The
-            default is 44 for one parameter, 76 for two, 116 for three and 164 for four,
+            default is 46 for one parameter, 84 for two, 134 for three and 196 for four,
             and less for a large model.
         method: How a plant that is data is read, as in `jaxmm.reduce`: a `Fit`, or an
             `Experiment` without a time.

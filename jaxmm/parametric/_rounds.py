@@ -6,11 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._core.errors import quiet
+from .._search.threads import one_blas_thread
 from . import _starts
 from ._descent import FamilyFit
 from ._form import Form
-from ._kernel import natural_kernel
+from ._kernel import Kernel, natural_kernel
 from ._local import guide_costs
 from ._misfit import Misfit
 from ._values import AbstractValues
@@ -37,9 +37,9 @@ _LEAST_SMOOTHING, _MOST_EXCESS = 0.03, 0.03
 # lower the score by the last factor for another to be tried.
 _ROUGHER, _STEPS, _TOLERANCE, _WORTH_GOING_ON = 10.0, 6, 4e-3, 0.98
 # A fit is stuck if its error at the fitted values is this factor above that of their
-# guides. So many starts from another constant are then tried, each on the latest
-# kernel.
-_STUCK, _RESTARTS = 1.3, 3
+# guides; smoothing alone accounts for less. So many starts from another constant are
+# then tried, each on the latest kernel.
+_STUCK, _RESTARTS = 1.8, 3
 # A second fit is kept while its cost at the fitted values is under this share of the
 # best one's, and each round lowers its own score by as much. It may yet win.
 _PROMISING = 0.7
@@ -117,7 +117,7 @@ class Rounds:
         gap = best.unseen * guides > _UNDERSAMPLED**2 * best.seen * self._afresh
         return 4 if gap else 2
 
-    @quiet
+    @one_blas_thread()
     def _started(self) -> list[Scored]:
         """The fits that are worth going on with. Later starts are tried as needed."""
         form, box, splits = self._form, self._values.box, self._values.splits
@@ -137,7 +137,6 @@ class Rounds:
                 found.append(self._tuned(cast(list[FamilyFit], starts)))
         return _promising(found + self._restarted(first))
 
-    @quiet
     def _restarted(self, stuck: Scored) -> list[Scored]:
         """A new start, from the plant that a fit misses most, if it misses much."""
         form, box, starts = self._form, self._values.box, []
@@ -153,9 +152,15 @@ class Rounds:
 
     def _next_round(self, kept: list[Scored], count: int) -> list[Scored]:
         """The fits on their likeliest kernels, with so many more plants."""
+        values, expected = self._values, natural_kernel(*self._values.box)
+        with one_blas_thread():
+            kernels = [each.fits[0].likeliest_kernel(expected) for each in kept]
+        values.extend(kernels[0], count)  # where the user's code has all the threads
+        return self._refitted(kept, kernels)
+
+    @one_blas_thread()
+    def _refitted(self, kept: list[Scored], kernels: list[Kernel]) -> list[Scored]:
         values, box, found = self._values, self._values.box, []
-        kernels = [x.fits[0].likeliest_kernel(natural_kernel(*box)) for x in kept]
-        values.extend(kernels[0], count)
         for before, kernel in zip(kept, kernels, strict=True):
             pairs = zip(before.fits, values.splits, strict=True)
             after = self._tuned(
@@ -167,7 +172,6 @@ class Rounds:
                 found.append(after)
         return _promising(found + self._restarted(min(found, key=lambda x: x.seen)))
 
-    @quiet
     def _tuned(self, fits: list[FamilyFit]) -> Scored:
         """The best on a path of falling smoothings, from one above the start's.
 

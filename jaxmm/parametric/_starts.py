@@ -18,7 +18,7 @@ from scipy.sparse import csc_array
 from .._core.algebra import bilinear_transform, from_bilinear
 from .._core.arrays import Matrices
 from .._core.balancing import balance
-from .._core.errors import InputError, ReductionError, quiet
+from .._core.errors import InputError, ReductionError
 from .._core.schur import SchurForm
 from .._core.statespace import StateSpace, realization_of, replace, with_matrices
 from .._methods.bases import bases
@@ -113,7 +113,6 @@ def from_constant(
     return _drawn_in(fit, plants, 0, _last_smoothing(float(cost)))
 
 
-@quiet
 def extended(
     fit: FamilyFit, kernel: Kernel, box: Box, plants: Sequence[Local]
 ) -> FamilyFit:

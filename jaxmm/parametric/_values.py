@@ -119,7 +119,7 @@ class BuiltValues(AbstractValues):
         super().__init__(box, wanted, on_plant)
         self._rng, size = np.random.default_rng(wanted.seed), len(box.low)
         self._rows = _MOST_ROWS if budget else _USUAL_ROWS
-        budget = budget or 20 + 20 * size + 4 * size**2
+        budget = budget or 20 + 20 * size + 6 * size**2
         self._build, self._budget, kernel = build, budget, natural_kernel(*box)
         # The ends come early, since a plant is likeliest to fail there.
         for shares in kernel.unwarped(np.zeros(size)), np.zeros(size), np.ones(size):
