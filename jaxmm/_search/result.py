@@ -22,6 +22,23 @@ from .._references.validation import Validation
 Progress = Callable[[int, int], None]
 
 
+class ProgressCounter:
+    """Counts pieces of work for a `Progress`, where the total can only be guessed."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress, self.done = progress, 0
+
+    def advance(self, to_come: int) -> None:
+        """Tell of one more piece, with a guess at how many are left."""
+        self.done += 1
+        if self._progress is not None:
+            self._progress(self.done, self.done + to_come)
+
+    def finish(self) -> None:
+        """Tell of the last piece."""
+        self.advance(0)
+
+
 # A table of more channels than this is printed as its worst entry.
 _MOST_PRINTED = 64
 

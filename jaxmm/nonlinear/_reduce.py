@@ -16,7 +16,7 @@ from .._plants.nonlinear_io import is_io_system
 from .._plants.plant import Plant, as_plant
 from .._plants.record import Record
 from .._plants.simulator import Simulator
-from .._search.result import Progress, percent
+from .._search.result import Progress, ProgressCounter, percent
 from .._search.threads import one_blas_thread
 from ._data import Data, recorded, validation
 from ._drivers import BoxDriver, SimulatorDriver
@@ -121,19 +121,17 @@ def reduce(
     return result
 
 
-class _Counter:
-    """Tells `progress` of each run and each step."""
+class _Counter(ProgressCounter):
+    """Tells `progress` of each run and each step, toward an expected `total`."""
 
-    def __init__(self, progress: Progress | None) -> None:
-        self._progress, self.done, self.total = progress or (lambda *_: None), 0, 200
+    total = 200
 
     def count(self) -> None:
-        self.done += 1
-        self._progress(self.done, max(self.total, self.done + 1))
+        self.advance(max(self.total - self.done - 1, 1))
 
     def finish(self) -> None:
-        total = max(self.total, self.done + 1)
-        self._progress(total, total)
+        self.done = max(self.total - 1, self.done)
+        super().finish()
 
 
 def _data_of(

@@ -13,7 +13,7 @@ from .._core.errors import InputError, ReductionError
 from .._methods.method import AbstractMethod
 from .._plants.plant import Plant
 from .._search.reduce.orders import Orders, Tolerance, smallest_order
-from .._search.result import Progress
+from .._search.result import Progress, ProgressCounter
 from .._search.sweep.random_sets import as_order
 from ._descent import FamilyFit
 from ._local import Wanted
@@ -118,7 +118,7 @@ class _Search:
     """Chooses the order, tells of its progress, and keeps the best fit so far."""
 
     def __init__(self, wanted: Wanted, progress: Progress | None) -> None:
-        self._wanted, self._progress, self._done = wanted, progress, 0
+        self._wanted, self._counter = wanted, ProgressCounter(progress)
         self._results: list[Result] = []
         self._unassessed: tuple[list[FamilyFit], AbstractValues] | None = None
 
@@ -132,7 +132,7 @@ class _Search:
         for order in orders:
             self._results.append(result := self._at_order(values, order))
             if result.error <= tol:
-                self.count(to_come=0)
+                self._counter.finish()
                 return result
         best = min(self._results, key=lambda result: result.error)
         raise ReductionError(
@@ -149,11 +149,9 @@ class _Search:
             self._results.append(assess(*self._unassessed))
         return min(self._results, key=lambda result: result.error, default=None)
 
-    def count(self, to_come: int = _FITS_TO_COME) -> None:
+    def count(self) -> None:
         """Tell of one more plant or fit."""
-        self._done += 1
-        if self._progress is not None:
-            self._progress(self._done, self._done + to_come)
+        self._counter.advance(_FITS_TO_COME)
 
     def _at_order(self, values: AbstractValues, order: int) -> Result:
         form = values.form_for(order, len(values.fitted))

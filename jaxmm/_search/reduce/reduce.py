@@ -27,7 +27,7 @@ from ..._plants.record import Record
 from ..._references.reference import DelaySearch, Reference, Refinement
 from ..assess import assess
 from ..problem import Candidate, NoPointsError, Problem, Request, state_problem
-from ..result import Progress, Result
+from ..result import Progress, ProgressCounter, Result
 from ..so_far import ModelsSoFar
 from ..sweep.random_sets import as_order
 from ..threads import searching
@@ -325,28 +325,17 @@ def _by_held_out_error(
     return dataclasses.replace(problem, reference=reference), order, curve, notes
 
 
-class _Counter:
+class _Counter(ProgressCounter):
     """Tells `progress` of each run of a black box and each round of a search."""
 
-    def __init__(self, progress: Progress | None) -> None:
-        self._progress, self._done = progress, 0
-
     def count_round(self) -> None:
-        self._advance(_ROUNDS_TO_COME)
+        self.advance(_ROUNDS_TO_COME)
 
     def count_step(self) -> None:
-        self._advance(_STEPS_TO_COME)
+        self.advance(_STEPS_TO_COME)
 
     def count_run(self) -> None:
-        self._advance(_WITH_RUNS_TO_COME)
-
-    def finish(self) -> None:
-        self._advance(0)
-
-    def _advance(self, to_come: int) -> None:
-        self._done += 1
-        if self._progress is not None:
-            self._progress(self._done, self._done + to_come)
+        self.advance(_WITH_RUNS_TO_COME)
 
 
 def _as_max_gain(max_gain: float) -> float:
